@@ -1,0 +1,87 @@
+"""The ``apcd`` command.
+
+Only the module of the command being run is imported, so ``--help``, ``check`` and the node-side
+commands never load the planner. Each module has a ``command``: a function, or a Typer of subcommands.
+"""
+
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from apcd.core.errors import ApcdError
+from apcd.terminal import printable
+
+_COMMANDS = {
+    "Plan": {
+        "demo": ("apcd.tools.commands.demo", "Watch a daemon follow drifting links."),
+        "check": ("apcd.commands.check", "Validate a config."),
+        "plan": ("apcd.commands.plan", "Plan every request of a config once."),
+        "simulate": ("apcd.tools.commands.simulate", "Execute plans by Monte Carlo."),
+    },
+    "Operate": {
+        "run": ("apcd.commands.run", "Run the daemon."),
+        "status": ("apcd.commands.status", "Show a daemon's links, plans and agents."),
+        "control": ("apcd.commands.control", "Add or remove paths, fetch a frontier, force a re-plan."),
+        "send": ("apcd.tools.commands.send", "Send telemetry, from options or from a log."),
+        "watch": ("apcd.commands.watch", "Print plans as they are published."),
+        "agent": ("apcd.commands.agent", "Act as a node and print its instructions."),
+        "keygen": ("apcd.commands.keygen", "Make a CURVE key pair."),
+    },
+    "Study": {
+        "record": ("apcd.tools.commands.record", "Write live telemetry and plans to a trace."),
+        "generate": ("apcd.tools.commands.generate", "Write a synthetic trace."),
+        "replay": ("apcd.tools.commands.replay", "Compare control policies on traces or lab logs."),
+        "sweep": ("apcd.tools.commands.sweep", "Repeat a plan or a replay over a grid of settings."),
+        "figures": ("apcd.tools.commands.figures", "Redraw the paper's eight figures."),
+        "benchmark": ("apcd.tools.commands.benchmark", "Measure speed and plan quality."),
+    },
+    "Exchange": {
+        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe or GraphML topology into a config."),
+        "export": ("apcd.tools.commands.export", "Write plans as MQNS instructions."),
+        "schema": ("apcd.tools.commands.schema", "Print the JSON Schemas of the wire messages."),
+    },
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"apcd {version('apcd')}")
+        raise typer.Exit
+
+
+def _root(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """The adaptive purification controller for quantum networks."""
+
+
+def _listed_only() -> None:
+    """Holds a command's line in the help without importing it."""
+
+
+def _build_app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for panel, commands in _COMMANDS.items():
+        for name, (module, summary) in commands.items():
+            command = import_module(module).command if name == chosen else _listed_only
+            if isinstance(command, typer.Typer):
+                app.add_typer(command, name=name)
+            else:
+                app.command(name, short_help=summary, rich_help_panel=panel)(command)
+    return app
+
+
+def main() -> None:
+    try:
+        _build_app(sys.argv[1:])(prog_name="apcd")
+    except ApcdError as error:
+        message = "\n".join(printable(line) for line in str(error).split("\n"))
+        print(f"apcd: {message}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,128 @@
+"""The config file."""
+
+import codecs
+import os
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from apcd.core.checked import check_field, field_types
+from apcd.core.cv.request import CVRequest
+from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.errors import InputError
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.link import Link
+from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.core.request import PathRequest
+from apcd.settings import DaemonSettings
+from apcd.tables import build, check_keys, list_of_tables, located
+
+CONFIG_VERSION = 1
+
+AnyRequest = PathRequest | GHZRequest | CVRequest
+REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
+
+_TABLES = dict.fromkeys(("version", "daemon", "planner", "replan", "defaults", "link", *REQUEST_KINDS))
+_RAW_PAIR_KEYS = {"f0", "bell"}
+
+
+@dataclass(frozen=True)
+class Config:
+    network: Network
+    requests: tuple[AnyRequest, ...]
+    planner: PlannerOptions
+    replan: ReplanPolicy
+    daemon: DaemonSettings
+
+
+def load_config(file: str | os.PathLike[str]) -> Config:
+    """Read and check a config. Every ``InputError`` names the file, the table and the key."""
+    document = read_document(file)
+    with located(file):
+        return build_config(document, Path(file).absolute().parent)
+
+
+def read_document(file: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file's tables, unchecked."""
+    with located(file):
+        try:
+            return tomllib.loads(read_text(file))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"not valid TOML: {error}") from None
+
+
+def read_text(file: str | os.PathLike[str]) -> str:
+    """A text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line ends."""
+    try:
+        data = Path(file).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8: save the file as UTF-8") from None
+    if "\0" in text:
+        raise InputError("is not UTF-8 text: save the file as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def build_config(document: dict[str, Any], folder: Path) -> Config:
+    """Check a parsed config. Relative file names in it start from ``folder``."""
+    check_keys(document, _TABLES)
+    if (version := document.get("version", CONFIG_VERSION)) != CONFIG_VERSION:
+        raise InputError(f"version is {version!r}, but this release reads version {CONFIG_VERSION}")
+    with located("[daemon]"):
+        daemon = build(DaemonSettings, document.get("daemon", {})).anchored(folder)
+    with located("[planner]"):
+        planner = build(PlannerOptions, document.get("planner", {}))
+    with located("[replan]"):
+        replan = build(ReplanPolicy, document.get("replan", {}))
+    network = _build_network(document)
+    return Config(network, _build_requests(document, network), planner, replan, daemon)
+
+
+def _build_network(document: dict[str, Any]) -> Network:
+    with located("[defaults]"):
+        defaults = check_keys(document.get("defaults", {}), field_types(Link))
+        for key, value in defaults.items():
+            check_field(Link, key, value)
+    hardware_defaults = {key: value for key, value in defaults.items() if key not in _RAW_PAIR_KEYS}
+    links = []
+    for label, table in list_of_tables(document.get("link", []), "link"):
+        with located(label):
+            own = check_keys(table, field_types(Link))
+            inherited = hardware_defaults if _RAW_PAIR_KEYS & own.keys() else defaults
+            links.append(build(Link, inherited | own))
+    if not links:
+        raise InputError("there is no [[link]] table: a config needs at least one")
+    with located("[[link]]"):
+        return Network(links)
+
+
+def _build_requests(document: dict[str, Any], network: Network) -> tuple[AnyRequest, ...]:
+    requests: dict[str, AnyRequest] = {}
+    for heading in REQUEST_KINDS:
+        for label, table in list_of_tables(document.get(heading, []), heading):
+            with located(label):
+                request = build_request(heading, table, network)
+                if request.name in requests:
+                    raise InputError(f"name {request.name!r} is given to two requests")
+                requests[request.name] = request
+    return tuple(requests.values())
+
+
+def build_request(heading: str, table: object, network: Network) -> AnyRequest:
+    """The request that one ``[[path]]``, ``[[ghz]]`` or ``[[cv]]`` table describes."""
+    if heading == "path" and isinstance(table, dict) and table.get("objective") == "secret_key":
+        table = {"target_fidelity": 0.5} | table  # The key rate already prices fidelity.
+    request: AnyRequest = build(REQUEST_KINDS[heading], table)
+    request.check_against(network)
+    return request

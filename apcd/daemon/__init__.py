@@ -1,0 +1,1 @@
+"""The daemon: sockets, scheduler, state store, metrics and systemd."""

@@ -1,0 +1,40 @@
+"""Terminal output in which users' names stay text."""
+
+import math
+import sys
+
+import msgspec
+from rich.console import Console
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that never reads markup or emoji codes in a string. Style with ``rich.text.Text``."""
+    plain = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not plain.is_terminal:
+        plain.width = 160  # A pipe has no width to wrap to.
+    return plain
+
+
+def print_json(value: object) -> None:
+    sys.stdout.flush()
+    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value), indent=2) + b"\n")
+
+
+def format_seconds(seconds: float | None) -> str:
+    if seconds is None or not math.isfinite(seconds):
+        return "never"
+    for unit, scale in (("s", 1.0), ("ms", 1e-3)):
+        if seconds >= scale:
+            return f"{seconds / scale:.4g} {unit}"
+    return f"{seconds * 1e6:.4g} µs"
+
+
+def format_rate(rate_hz: float) -> str:
+    return f"{rate_hz:,.0f}/s" if rate_hz >= 1000 else f"{rate_hz:.4g}/s"

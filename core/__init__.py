@@ -1,0 +1,1 @@
+"""Physics, cost models, planners and re-plan decisions. No I/O and no clock."""

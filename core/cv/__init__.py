@@ -1,0 +1,1 @@
+"""Continuous-variable entanglement over one link."""

@@ -1,0 +1,1 @@
+"""The state machine that turns telemetry and clock ticks into plan decisions."""

@@ -1,0 +1,1 @@
+"""GHZ states over a star of paths."""

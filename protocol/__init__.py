@@ -1,0 +1,1 @@
+"""What a node needs to talk to the daemon."""

@@ -1,0 +1,25 @@
+"""Small builders shared by the tests."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from apcd.core.link import Link
+from apcd.core.network import Network
+
+ROOT = Path(__file__).parent.parent
+APCD = [sys.executable, "-m", "apcd"]
+
+
+def run_apcd(*arguments, **options):
+    """Run the command line as a real process."""
+    command = [*APCD, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def chain(*per_link, **common):
+    """A route n0, n1, ... over links l0, l1, ..., each with its own values on top of the common ones."""
+    links = [
+        Link(name=f"l{i}", nodes=(f"n{i}", f"n{i + 1}"), **(common | own)) for i, own in enumerate(per_link)
+    ]
+    return Network(links).route([f"n{i}" for i in range(len(links) + 1)])

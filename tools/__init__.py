@@ -1,0 +1,1 @@
+"""Offline tools built on the planner and the daemon."""

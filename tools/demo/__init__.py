@@ -1,0 +1,1 @@
+"""A daemon, drifting links and node agents on loopback."""

@@ -1,0 +1,1 @@
+"""Scoring of control policies on recorded telemetry."""

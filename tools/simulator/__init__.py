@@ -1,0 +1,1 @@
+"""A Monte Carlo executor of plans."""
