@@ -1,0 +1,107 @@
+"""Samples put in time order on disk, so that a log of any size and order needs little memory."""
+
+import heapq
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby, islice
+from operator import attrgetter
+
+import msgspec
+
+from apcd.trace_file import Sample
+
+_SORTED_AT_ONCE = 32768
+_BLOCK = 256
+
+_time_of = attrgetter("ts")
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(list[Sample]).decode
+
+_Place = tuple[int, int]
+
+
+class Spool:
+    """Sorts its samples at once, keeping the order of equal times. Can be iterated often, and pickled."""
+
+    def __init__(self, samples: Iterable[Sample]) -> None:
+        self._open()
+        self.count = 0
+        self.start = self.end = 0.0
+        self._places: list[_Place] = []
+        merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
+        for block in _batches(join_simultaneous(merged), _BLOCK):
+            self._places.append(self._write(_encode(block)))
+            self.start = self.start if self.count else block[0].ts
+            self.end = block[-1].ts
+            self.count += len(block)
+
+    def __iter__(self) -> Iterator[Sample]:
+        return self._read(self._places)
+
+    def __getstate__(self) -> tuple[int, float, float, list[bytes]]:
+        return self.count, self.start, self.end, [self._block(place) for place in self._places]
+
+    def __setstate__(self, state: tuple[int, float, float, list[bytes]]) -> None:
+        self._open()
+        self.count, self.start, self.end, blocks = state
+        self._places = [self._write(block) for block in blocks]
+
+    def _open(self) -> None:
+        self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
+        self._size = 0
+        weakref.finalize(self, self._file.close)
+
+    def _sorted_runs(self, samples: Iterable[Sample]) -> list[list[_Place]]:
+        runs: list[list[_Place]] = []
+        latest = float("inf")
+        for batch in _batches(samples, _SORTED_AT_ONCE):
+            batch.sort(key=_time_of)
+            if batch[0].ts < latest:
+                runs.append([])
+            runs[-1] += [self._write(_encode(block)) for block in _batches(batch, _BLOCK)]
+            latest = batch[-1].ts
+        return runs
+
+    def _write(self, block: bytes) -> _Place:
+        self._file.seek(self._size)
+        self._size += self._file.write(block)
+        return self._size - len(block), len(block)
+
+    def _block(self, place: _Place) -> bytes:
+        self._file.seek(place[0])
+        return self._file.read(place[1])
+
+    def _read(self, places: list[_Place]) -> Iterator[Sample]:
+        return chain.from_iterable(_decode(self._block(place)) for place in places)
+
+
+def join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
+    """Make one sample of what a link reported at one time over several rows or files."""
+    for _, group in groupby(samples, _time_of):
+        latest: dict[str, Sample] = {}
+        for sample in group:
+            earlier = latest.setdefault(sample.link, sample)
+            if earlier is sample:
+                continue
+            if _agree(earlier, sample):
+                earlier.values.update(sample.values)
+            else:
+                yield from latest.values()
+                latest = {sample.link: sample}
+        yield from latest.values()
+
+
+def _agree(earlier: Sample, later: Sample) -> bool:
+    joined = later.values | earlier.values
+    return (
+        (earlier.stamp, earlier.truth) == (later.stamp, later.truth)
+        and later.values.items() <= joined.items()
+        and not ("f0" in joined and "bell" in joined)
+    )
+
+
+def _batches(samples: Iterable[Sample], size: int) -> Iterator[list[Sample]]:
+    remaining = iter(samples)
+    while batch := list(islice(remaining, size)):
+        yield batch
