@@ -1,0 +1,234 @@
+import json
+import math
+import tomllib
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from apcd.config import build_config, load_config
+from apcd.core import physics
+from apcd.core.errors import InputError
+from apcd.tools.interop.importer import import_topology
+from tests.helpers import ROOT, run_apcd
+
+RING = ROOT / "examples" / "sequence_ring.json"
+
+
+def imported(file, **options):
+    result = import_topology(file, target_fidelity=0.8, **options)
+    return build_config(tomllib.loads(result.text), Path()), "\n".join(result.report)
+
+
+def router(name, **keys):
+    return {"name": name, "type": "QuantumRouter", "seed": 0, "memo_size": 6, **keys}
+
+
+def connection(a, b, **keys):
+    return {"node1": a, "node2": b, "distance": 20_000, "attenuation": 2e-4, **keys}
+
+
+@pytest.fixture
+def sequence(tmp_path):
+    def write(**document):
+        file = tmp_path / "topology.json"
+        pair = {"nodes": [router("a"), router("b")], "qconnections": [connection("a", "b")]}
+        file.write_text(json.dumps(pair | document))
+        return file
+
+    return write
+
+
+@pytest.fixture
+def graphml(tmp_path):
+    def write(edges, nodes=(), kind=nx.Graph):
+        graph = kind()
+        graph.add_nodes_from(nodes)
+        graph.add_edges_from(edges)
+        nx.write_graphml(graph, tmp_path / "graph.graphml")
+        return tmp_path / "graph.graphml"
+
+    return write
+
+
+def test_sequence_units_and_defaults(sequence):
+    config, report = imported(sequence())
+    link = config.network.link("a-b")
+    assert (link.length_km, link.loss_db, link.f0, link.t2_s) == (20, 4, 0.85, math.inf)
+    assert link.efficiency == pytest.approx(0.5 * 0.9**2)
+    assert "f0 = 0.85: SeQUeNCe's default" in report
+    assert "length_km" not in report
+
+
+def test_sequence_channels_meet_at_a_bsm_node(sequence):
+    file = sequence(
+        templates={
+            "r": {"MemoryArray": {"fidelity": 0.97, "efficiency": 0.5, "frequency": 100}},
+            "m": {
+                "encoding_type": "single_heralded",
+                "SingleHeraldedBSM": {"detectors": [{"efficiency": 0.8}] * 2},
+            },
+        },
+        nodes=[
+            router("a", template="r", gate_fidelity=0.98),
+            router("b", template="r", gate_fidelity=0.99, measurement_fidelity=0.995),
+            {"name": "mid", "type": "BSMNode", "template": "m"},
+        ],
+        qconnections=[],
+        qchannels=[
+            {"source": "a", "destination": "mid", "distance": 1000, "attenuation": 2e-4},
+            {"source": "b", "destination": "mid", "distance": 3000, "attenuation": 3e-4},
+        ],
+    )
+    config, report = imported(file)
+    link = config.network.link("a-b")
+    assert (link.length_km, link.loss_db, link.f0, link.attempt_s) == (4, 1.1, 0.97, 0.01)
+    assert link.efficiency == pytest.approx(0.5 * 0.5**2 * 0.8**2)
+    assert physics.gate_reliability(0, link.p2, 0, (0, 1, 0)) == pytest.approx(0.98)
+    assert link.p_meas == 0.005
+    assert "efficiency" not in report
+
+
+@pytest.mark.parametrize("errors", [(1 / 3, 1 / 3, 1 / 3), (0, 0, 1)])
+def test_memory_decay_equals_pauli_errors_at_sequences_rate(sequence, errors):
+    times, seconds = (2.0, 0.5), 0.3
+    templates = {str(t): {"MemoryArray": {"coherence_time": t, "decoherence_errors": errors}} for t in times}
+    nodes = [router("a", template="2.0"), router("b", template="0.5")]
+    config, _ = imported(sequence(templates=templates, nodes=nodes, formalism="bell_diagonal"))
+    link = config.network.link("a-b")
+
+    x, y, z = (share * sum(1 / t for t in times) for share in errors)
+    expected = (1 + sum(math.exp(-2 * rate * seconds) for rate in (x + y, x + z, y + z))) / 4
+    parity_hz, phase_hz = physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing")
+    assert physics.age(physics.werner(1), 2 * parity_hz, 2 * phase_hz, seconds)[0] == pytest.approx(expected)
+
+
+def test_no_router_is_given_more_memories_than_it_has():
+    config, _ = imported(RING)
+    for node in json.loads(RING.read_text())["nodes"]:
+        links = config.network.neighbours[node["name"]].values()
+        assert 0 < sum(link.memory_qubits for link in links) <= node["memo_size"]
+
+
+@pytest.mark.parametrize(
+    ("document", "message"),
+    [
+        ({"qconnections": []}, "no quantum link"),
+        ({"qconnections": [connection("a", "bb")]}, "'bb', which is no router; did you mean 'b'"),
+        ({"qconnections": [connection("a", "b", distance="far")]}, r"qconnections\[0\].distance"),
+        ({"qconnections": [connection("a", "b", attenuation=0.2)]}, "loss_db must be"),
+        ({"qconnections": [connection("a", "b", template="gone")]}, "no template 'gone'"),
+        ({"nodes": [router("a"), router("a")]}, "two nodes"),
+        ({"nodes": [router("a"), router("b", memo_size=0)]}, "'b' has no memories"),
+        ({"qchannels": [{"source": "a", "destination": "b", "distance": 1, "attenuation": 0}]}, "no BSMNode"),
+    ],
+)
+def test_a_bad_sequence_file_is_refused_with_the_cause(sequence, document, message):
+    with pytest.raises(InputError, match=f"topology.json: .*{message}"):
+        imported(sequence(**document))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "neither"),
+        (b"[1]", "neither"),
+        (b"{", "not valid JSON"),
+        (b"<a>", "not valid XML"),
+        (b"<a/>", "GraphML"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, content, message):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        imported(tmp_path / "file")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_encodings_read_alike(tmp_path, graphml, encoding):
+    for original in (RING, graphml([("ä", "b", {"f0": 0.9})])):
+        text = original.read_text(encoding="utf-8").replace("'utf-8'", f"'{encoding.removesuffix('-sig')}'")
+        (tmp_path / "other").write_text(text, encoding=encoding)
+        assert imported(tmp_path / "other")[0].network.links == imported(original)[0].network.links
+
+
+def test_graphml_attributes_become_link_keys(graphml):
+    edges = [
+        ("a", "b", {"Length_m": 2500, "F0": "0.91", "memory_qubits": 3, "colour": "red"}),
+        ("b", "c", {"length_km": 7.0, "bell": "0.9, 0.05, 0.03, 0.02", "name": "spur", "up": False}),
+        ("c", "d", {}),
+    ]
+    config, report = imported(graphml(edges))
+    first, spur, bare = config.network.links.values()
+    assert (first.length_km, first.f0, first.memory_qubits) == (2.5, 0.91, 3)
+    assert (spur.name, spur.length_km, spur.bell, spur.up) == ("spur", 7, (0.9, 0.05, 0.03, 0.02), False)
+    assert (bare.length_km, bare.f0) == (10, 0.95)
+    assert "f0 = 0.95 on 1 of 3 links" in report
+    assert "not used: colour" in report
+
+
+def test_graphml_never_guesses_a_unit(graphml):
+    file = graphml([("a", "b", {"distance": 500})])
+    with pytest.raises(InputError, match="--length distance:km or --length distance:m"):
+        imported(file)
+    with pytest.raises(InputError, match="did you mean 'distance'"):
+        imported(file, length="distanse:m")
+    assert imported(file, length="distance:m")[0].network.link("a-b").length_km == 0.5
+
+
+def test_graphml_labels_and_coordinates(graphml):
+    nodes = [
+        (0, {"label": "Paris", "Latitude": 48.8566, "Longitude": 2.3522}),
+        (1, {"label": "London", "Latitude": 51.5074, "Longitude": -0.1278}),
+    ]
+    config, report = imported(graphml([(0, 1)], nodes))
+    assert config.network.link("Paris-London").length_km == pytest.approx(343.6, abs=0.5)
+    assert "great circle" in report
+
+
+def test_graphml_names_the_edge_with_a_bad_value(graphml):
+    with pytest.raises(InputError, match=r"edge from 'a' to 'b': f0 must be a number from 0 to 1, not 93"):
+        imported(graphml([("a", "b", {"f0": 93})]))
+
+
+def test_what_is_left_out_is_reported(graphml):
+    config, report = imported(graphml([("a", "b"), ("b", "a"), ("a", "a")], ["lonely"], nx.MultiDiGraph))
+    assert list(config.network.links) == ["a-b"]
+    assert all(name in report for name in ("b-a", "a-a", "lonely"))
+
+
+def test_all_pairs_stay_within_each_part(graphml):
+    config, _ = imported(graphml([("a", "b"), ("b", "c"), ("x", "y")]), all_pairs=True)
+    assert [request.name for request in config.requests] == ["a:b", "a:c", "b:c", "x:y"]
+
+
+@given(
+    st.lists(
+        st.text('a-:/_"\\\n\x1b#é😀', max_size=3) | st.just("n" * 300), min_size=2, max_size=5, unique=True
+    )
+)
+def test_any_names_give_a_valid_config_of_the_same_shape(tmp_path_factory, names):
+    file = tmp_path_factory.mktemp("names") / "topology.json"
+    links = [connection(a, b) for a in names for b in names if a < b]
+    file.write_text(json.dumps({"nodes": [router(name) for name in names], "qconnections": links}))
+    config, report = imported(file, all_pairs=True)
+    assert len(config.network.neighbours) == len(names)
+    assert len(config.network.links) == len(config.requests) == len(links)
+    assert {name for name in names if name.isprintable() and "/" not in name and 0 < len(name) < 300} <= set(
+        config.network.neighbours
+    )
+    assert "\x1b" not in report
+
+
+def test_the_command_writes_a_config_and_never_overwrites_one(tmp_path):
+    output = tmp_path / "ring.toml"
+    first = run_apcd("import", RING, "--all-pairs", "--target-fidelity", 0.9, "-o", output)
+    assert first.returncode == 0
+    assert "Assumed" in first.stderr
+    assert [request.target_fidelity for request in load_config(output).requests] == [0.9] * 6
+
+    output.write_text("my edits")
+    second = run_apcd("import", RING, "-o", output)
+    assert (second.returncode, output.read_text()) == (2, "my edits")

@@ -1,0 +1,42 @@
+"""``apcd import``"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apcd.core.errors import ApcdError
+
+
+def command(
+    topology: Annotated[Path, typer.Argument(help="A SeQUeNCe topology (JSON) or a GraphML file.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write to this new file, not to standard output.")
+    ] = None,
+    all_pairs: Annotated[
+        bool, typer.Option("--all-pairs", help="Add a routed request for every pair of nodes.")
+    ] = False,
+    target_fidelity: Annotated[float, typer.Option(min=0, max=1, help="The target of those requests.")] = 0.8,
+    length: Annotated[
+        str | None,
+        typer.Option(metavar="ATTRIBUTE:UNIT", help="GraphML: where the lengths are, as in distance:km."),
+    ] = None,
+) -> None:
+    """Turn a SeQUeNCe or GraphML topology into a commented config, and say what had to be assumed."""
+    from apcd.tools.interop.importer import import_topology
+
+    imported = import_topology(topology, all_pairs=all_pairs, target_fidelity=target_fidelity, length=length)
+    if output is None:
+        sys.stdout.buffer.write(imported.text.encode())  # TOML is UTF-8, whatever the locale.
+        sys.stdout.flush()
+    else:
+        try:
+            with output.open("x", encoding="utf-8") as file:
+                file.write(imported.text)
+        except FileExistsError:
+            raise ApcdError(f"{output} exists and may hold your edits: remove it or name another") from None
+        except OSError as error:
+            raise ApcdError(f"{output} cannot be written: {error.strerror}") from None
+    if output is not None or not sys.stdout.isatty():  # Otherwise the config's header has just said it.
+        print(*imported.report, sep="\n", file=sys.stderr)
