@@ -11,6 +11,7 @@ import typer
 
 from apcd.core.errors import InputError
 from apcd.terminal import printable
+from apcd.tools.commands.progress import progress_bar
 from apcd.tools.traces.log import Log, read_log
 from apcd.tools.traces.options import LogOptions
 
@@ -58,7 +59,9 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def load_log(sources: Sequence[str | Path], links: Collection[str] | None, options: LogOptions) -> Log:
     """``read_log`` for a command: shows progress, then says on stderr what was skipped or assumed."""
-    log = read_log(sources, links, options)
+    size = sum(path.stat().st_size for path in map(Path, sources) if path.is_file())
+    with progress_bar("Reading", size or None) as advance:
+        log = read_log(sources, links, options, advance)
     for note in log.notes:
         print_note(note)
     return log

@@ -2,10 +2,11 @@
 
 import heapq
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, islice
-from operator import attrgetter
+from operator import attrgetter, sub
 
 import msgspec
 
@@ -28,28 +29,39 @@ class Spool:
         self._open()
         self.count = 0
         self.start = self.end = 0.0
+        self.longest_gap = (0.0, 0.0)
         self._places: list[_Place] = []
         merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
         for block in _batches(join_simultaneous(merged), _BLOCK):
             self._places.append(self._write(_encode(block)))
-            self.start = self.start if self.count else block[0].ts
-            self.end = block[-1].ts
-            self.count += len(block)
+            self._measure(list(map(_time_of, block)))
 
     def __iter__(self) -> Iterator[Sample]:
         return self._read(self._places)
 
-    def __getstate__(self) -> tuple[int, float, float, list[bytes]]:
-        return self.count, self.start, self.end, [self._block(place) for place in self._places]
+    def __getstate__(self) -> tuple[dict[str, object], list[bytes]]:
+        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return public, [self._block(place) for place in self._places]
 
-    def __setstate__(self, state: tuple[int, float, float, list[bytes]]) -> None:
+    def __setstate__(self, state: tuple[dict[str, object], list[bytes]]) -> None:
+        public, blocks = state
+        vars(self).update(public)
         self._open()
-        self.count, self.start, self.end, blocks = state
         self._places = [self._write(block) for block in blocks]
+
+    def _measure(self, times: list[float]) -> None:
+        if not self.count:
+            self.start = self.end = times[0]
+        gap, start = max(zip(map(sub, times, [self.end, *times]), [self.end, *times], strict=False))
+        if gap > self.longest_gap[1] - self.longest_gap[0]:
+            self.longest_gap = (start, start + gap)
+        self.end = times[-1]
+        self.count += len(times)
 
     def _open(self) -> None:
         self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
         self._size = 0
+        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def _sorted_runs(self, samples: Iterable[Sample]) -> list[list[_Place]]:
@@ -69,8 +81,9 @@ class Spool:
         return self._size - len(block), len(block)
 
     def _block(self, place: _Place) -> bytes:
-        self._file.seek(place[0])
-        return self._file.read(place[1])
+        with self._lock:
+            self._file.seek(place[0])
+            return self._file.read(place[1])
 
     def _read(self, places: list[_Place]) -> Iterator[Sample]:
         return chain.from_iterable(_decode(self._block(place)) for place in places)

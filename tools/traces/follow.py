@@ -1,0 +1,66 @@
+"""Logs read while they are being written. Each row is news when it comes, whatever time it bears."""
+
+import sys
+from collections.abc import Callable, Collection
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, cast
+
+from apcd.tables import located
+from apcd.tools.traces.live_text import GrowingFile, Pipe
+from apcd.tools.traces.log import is_pipe, name_of
+from apcd.tools.traces.notes import Notes
+from apcd.tools.traces.options import LogOptions
+from apcd.tools.traces.reader import Reader
+from apcd.tools.traces.text import open_binary
+from apcd.trace_file import Sample
+
+
+def follow(
+    source: Path,
+    links: Collection[str] | None,
+    options: LogOptions,
+    notes: Notes,
+    deliver: Callable[[Sample], None],
+) -> None:
+    """Deliver the samples of a pipe until it closes, or those of a file for ever.
+
+    Of what a file already holds, only the newest values of each link are delivered.
+    """
+    reader = Reader(links, options, notes)
+    if is_pipe(source):
+        with located(source):
+            opened = nullcontext(cast(Any, sys.stdin.buffer)) if str(source) == "-" else open_binary(source)
+        with opened as stream:
+            for sample in reader.samples(Pipe(stream, name_of(source), options.encoding)):
+                deliver(sample)
+    else:
+        backlog = _Backlog(deliver)
+        for sample in reader.samples(GrowingFile(source, options.encoding, backlog.release)):
+            backlog.take(sample)
+
+
+class _Backlog:
+    """Holds back the newest value of each metric until the end of the file is first reached."""
+
+    def __init__(self, deliver: Callable[[Sample], None]) -> None:
+        self._deliver = deliver
+        self._newest: dict[str, dict[str, tuple[float, str, Any]]] = {}
+        self._released = False
+
+    def take(self, sample: Sample) -> None:
+        if self._released:
+            self._deliver(sample)
+            return
+        newest = self._newest.setdefault(sample.link, {})
+        for key, value in sample.values.items():
+            slot = "f0" if key == "bell" else key  # Each replaces the other.
+            if slot not in newest or newest[slot][0] <= sample.ts:
+                newest[slot] = (sample.ts, key, value)
+
+    def release(self) -> None:
+        newest, self._newest = self._newest, {}
+        self._released |= bool(newest)
+        for link, held in newest.items():
+            values = {key: value for _, key, value in held.values()}
+            self._deliver(Sample(max((ts for ts, _, _ in held.values()), default=0.0), link, values))

@@ -1,0 +1,258 @@
+"""Which column of a table gives the time, the link and each value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import PurePath
+from shlex import quote
+from typing import NamedTuple
+
+from apcd.core.errors import InputError
+from apcd.tools.traces.dates import take_apart
+from apcd.tools.traces.headings import Headings, Meaning
+from apcd.tools.traces.notes import Notes, quoted
+from apcd.tools.traces.options import LogOptions
+from apcd.tools.traces.outages import RAW_KEYS
+from apcd.tools.traces.quantities import KEY_RATE, LOSS, QBER, QUANTITIES, scale_of
+from apcd.tools.traces.rows import Header, Survey
+from apcd.tools.traces.text import tidy
+from apcd.tools.traces.times import TimeColumn
+from apcd.tools.traces.values import CellReader, DecimalMark, cell_reader
+
+_LISTED_NAMES = 6
+
+
+class Column(NamedTuple):
+    at: int
+    name: str
+    meaning: Meaning
+
+
+class Field(NamedTuple):
+    at: int
+    name: str
+    key: str
+    read: CellReader
+
+
+@dataclass(frozen=True)
+class Layout:
+    time_at: tuple[int, ...]
+    """One column, a date and a clock time, or none."""
+    read_time: Callable[[str], float] | None
+    link_at: int | None
+    fields: dict[str | None, list[Field]]
+    """By link. Under None stand the fields of the link that each row names."""
+    has_raw_keys: bool
+
+
+class Layouts:
+    """Works out the layouts of one file. It has several if its header or its JSON keys change."""
+
+    def __init__(
+        self,
+        source: str,
+        headings: Headings,
+        survey: Survey,
+        options: LogOptions,
+        notes: Notes,
+        *,
+        live: bool,
+    ) -> None:
+        self._source = source
+        self._headings = headings
+        self._links = headings.links
+        self._survey = survey
+        self._options = options
+        self._notes = notes
+        self._live = live
+        self._mark = DecimalMark(options.decimal, survey)
+        self._times: dict[str, TimeColumn] = {}
+        self._readers: dict[tuple[str, Meaning], CellReader] = {}
+
+    def of(self, header: Header, cells: list[str]) -> Layout:
+        """``cells`` is the first row under the header. Raises ``UnusableHeader`` if no row can be read."""
+        columns = [
+            Column(at, name, self._headings.meaning(name, at + 1, header.title))
+            for at, name in enumerate(header.names)
+            if name is not None
+        ]
+        times = self._time_columns(columns, cells)
+        link = self._link_column(columns)
+        measured = self._measurements([c for c in columns if c not in times and c != link], link, header)
+        if not times and not self._live:
+            raise UnusableHeader(
+                f"no column gives the time (there are {_names(columns)}): give --map COLUMN=time"
+            )
+        fields: dict[str | None, list[Field]] = {}
+        for column in self._without_rivals(measured):
+            fields.setdefault(column.meaning.link, []).append(self._field(column))
+        return Layout(
+            tuple(column.at for column in times),
+            self._time_reader(times),
+            link.at if link else None,
+            fields,
+            any(field.key in RAW_KEYS for group in fields.values() for field in group),
+        )
+
+    def _time_columns(self, columns: list[Column], cells: list[str]) -> list[Column]:
+        times = [column for column in columns if column.meaning.role == "time"]
+        chosen = [column for column in times if column.meaning.is_mapped]
+        if len(times) < 2:
+            return times
+        written = {column: take_apart(tidy(cells[column.at])) for column in times}
+        clocks = [column for column, time in written.items() if time and not time.date and cells[column.at]]
+        dates = [column for column in times if column not in clocks and ":" not in cells[column.at]]
+        if clocks and dates:
+            return [next((c for c in dates if c in chosen), dates[0]), clocks[0]]
+        if len(chosen) == 1:
+            return chosen
+        raise InputError(
+            f"columns {_names(times)} each give a time: choose with --map {_option(times[0], 'time')}"
+        )
+
+    def _time_reader(self, times: list[Column]) -> Callable[[str], float] | None:
+        if not times:
+            return None
+        name, meaning = times[0].name, times[0].meaning
+        if name not in self._times:
+            meaning = replace(meaning, unit=meaning.unit or times[-1].meaning.unit)
+            self._times[name] = TimeColumn(name, meaning, self._survey, self._options, self._notes)
+        return self._times[name].read
+
+    def _link_column(self, columns: list[Column]) -> Column | None:
+        links = [column for column in columns if column.meaning.role == "link"]
+        links = [column for column in links if column.meaning.is_mapped] or links
+        links = [column for column in links if "link" in column.name.casefold()] or links
+        if len(links) > 1:
+            raise InputError(
+                f"columns {_names(links)} each give a link: choose with --map {_option(links[0], 'link')}"
+            )
+        return links[0] if links else None
+
+    def _measurements(self, columns: list[Column], link: Column | None, header: Header) -> list[Column]:
+        columns = [column for column in columns if column.meaning.role != "ignore"]
+        has_one_link = (
+            link or self._options.link or any(c.meaning.quantity and not c.meaning.link for c in columns)
+        )
+        measured = [
+            c for c in columns if c.meaning.quantity and not (has_one_link and c.meaning.link_is_guess)
+        ]
+        if (
+            not any(column.meaning.quantity is not KEY_RATE for column in measured)
+            and None not in header.names
+        ):
+            raise UnusableHeader(self._nothing_measured(columns, header))
+        for column in columns:
+            if column not in measured and (
+                column.name or any(map(tidy, self._unnamed_cells(header, column)))
+            ):
+                option = _option(column, "LINK" if self._headings.shared_metric(header.title) else "METRIC")
+                label = quoted(column.name) if column.name else f"number {column.at + 1}"
+                self._notes.lose(f"column {label}", f"not a known metric or link (see --map {option})")
+        if header.title and any(c.meaning != self._headings.meaning(c.name, c.at + 1) for c in measured):
+            quantity, unit = self._headings.shared_metric(header.title) or (LOSS, None)
+            self._notes.remark(
+                f"going by the title, the columns hold {quantity.name}{f' in {unit}' if unit else ''}"
+            )
+        measured = [column for column in measured if self._has_valid_unit(column)]
+        if link is None and not all(column.meaning.link for column in measured):
+            only = self._only_link()
+            return [c._replace(meaning=replace(c.meaning, link=c.meaning.link or only)) for c in measured]
+        return measured
+
+    def _unnamed_cells(self, header: Header, column: Column) -> list[str]:
+        return [cells[column.at] for _, above, cells in self._survey.first_rows if above == header]
+
+    def _nothing_measured(self, columns: list[Column], header: Header) -> str:
+        named = [column for column in columns if column.name]
+        if not named:
+            return "no column holds a measurement"
+        if shared := self._headings.shared_metric(header.title):
+            return (
+                f"columns {_names(named)} hold {shared[0].name}, but none is named after a known link: "
+                f"say which is which, as in --map {_option(named[0], self._links.example)}"
+            )
+        if all(column.meaning.link and not column.meaning.link_is_guess for column in named):
+            return f"nothing says what columns {_names(named)} hold: give --metric, such as --metric f0"
+        metrics = ", ".join(quantity.name for quantity in QUANTITIES)
+        return (
+            f"no column is a known metric (there are {_names(named)}): say what they hold, as in "
+            f"--map {_option(named[0], 'f0')} or --map {_option(named[0], f'{self._links.example}/f0')}. "
+            f"The metrics are {metrics}"
+        )
+
+    def _has_valid_unit(self, column: Column) -> bool:
+        quantity, unit = column.meaning.quantity, column.meaning.unit
+        assert quantity
+        if unit is None or quantity is KEY_RATE or not quantity.units or scale_of(quantity, unit):
+            return True
+        trouble = f"{quoted(unit)} is not a unit of {quantity.name}"
+        if column.meaning.unit_is_certain:
+            raise InputError(f"--unit: {trouble}: use {', '.join(quantity.units)}")
+        self._notes.lose(f"column {quoted(column.name)}", f"{trouble} (see --unit {_option(column, 'UNIT')})")
+        return False
+
+    def _only_link(self) -> str:
+        if self._options.link:
+            return self._links.require(self._options.link, "--link")
+        if self._links.known and len(self._links.known) == 1:
+            return self._links.example
+        name = PurePath(self._source)
+        for stem in (name.stem, PurePath(name.stem).stem):
+            if self._links.is_stated(stem) and (link := self._links.find(stem)):
+                self._notes.remark(f"going by the file's name, the link is {link!r}")
+                return link
+        raise UnusableHeader(
+            f"no column names the link: give --link {quote(self._links.example)}, or --map COLUMN=link"
+        )
+
+    def _without_rivals(self, columns: list[Column]) -> list[Column]:
+        """A value that is given directly beats one that has to be converted."""
+        rivals: dict[tuple[str | None, str], list[Column]] = {}
+        for column in columns:
+            assert column.meaning.quantity
+            rivals.setdefault((column.meaning.link, column.meaning.quantity.key), []).append(column)
+        kept = []
+        for (_, key), group in rivals.items():
+            best = [c for c in group if c.meaning.is_mapped]
+            best = (
+                best or [c for c in group if c.meaning.quantity and not c.meaning.quantity.convert] or group
+            )
+            if len(best) > 1:
+                twins = best[0].name == best[1].name
+                option = quote(f"#{best[1].at + 1}=ignore") if twins else _option(best[1], "ignore")
+                raise InputError(f"columns {_names(best)} each give {key}: drop one, as in --map {option}")
+            for column in group:
+                if column is not best[0]:
+                    self._notes.remark(
+                        f"{key} is taken from column {quoted(best[0].name)}, not {quoted(column.name)}"
+                    )
+            # A QBER still shows the outages.
+            kept += [c for c in group if c is best[0] or c.meaning.quantity is QBER][:2]
+        return kept
+
+    def _field(self, column: Column) -> Field:
+        at, name, meaning = column
+        quantity = meaning.quantity
+        assert quantity
+        if (name, meaning) not in self._readers:
+            self._readers[name, meaning] = cell_reader(name, meaning, self._survey, self._mark, self._notes)
+        if quantity.formula and meaning.unit != "db":
+            self._notes.remark(f"{quantity.name} is converted by {quantity.formula}")
+        key = quantity.name if quantity.name in RAW_KEYS else quantity.key
+        if quantity is LOSS and meaning.unit in ("%", "fraction"):
+            key = "transmittance"  # All of the light may be lost.
+        return Field(at, name, key, self._readers[name, meaning])
+
+
+class UnusableHeader(InputError):
+    """No row under this header can be read. In JSON, other records may still have other keys."""
+
+
+def _names(columns: list[Column]) -> str:
+    listed = ", ".join(quoted(column.name) for column in columns[:_LISTED_NAMES])
+    return listed + (f" and {len(columns) - _LISTED_NAMES} more" if len(columns) > _LISTED_NAMES else "")
+
+
+def _option(column: Column, value: str) -> str:
+    return quote(f"{column.name or f'#{column.at + 1}'}={value}")

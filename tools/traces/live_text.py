@@ -1,0 +1,132 @@
+"""The lines of a pipe or of a growing file, each as soon as it is complete."""
+
+import codecs
+import io
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from apcd.core.errors import InputError
+from apcd.tools.traces.notes import Notes
+from apcd.tools.traces.text import (
+    MAX_LINE,
+    TextFile,
+    choose_encoding,
+    error_handler,
+    open_binary,
+    unpacker,
+)
+
+_CHUNK = 1 << 16
+_POLL_S = 0.1
+_REMEMBERED_BYTES = 256
+
+
+class _LineSplitter:
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding = encoding
+        self._decoder: io.IncrementalNewlineDecoder | None = None
+        self._start = b""
+        self.unfinished = ""
+
+    def feed(self, data: bytes) -> list[str]:
+        """The lines that ``data`` completes. No data means the end."""
+        final = not data
+        if self._decoder is None:
+            data = self._start = self._start + data
+            if len(data) < 4 and not final:
+                return []
+            if unpacker(data):
+                raise InputError("is compressed, and cannot be read as it grows: pipe it through zcat")
+            encoding = choose_encoding(data, self._encoding)
+            decoder = codecs.getincrementaldecoder(encoding)(error_handler(encoding))
+            self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
+        *lines, self.unfinished = (self.unfinished + self._decoder.decode(data, final)).split("\n")
+        if len(self.unfinished) > MAX_LINE:
+            raise InputError(f"has a line of more than {MAX_LINE:,} characters")
+        return [line + "\n" for line in lines]
+
+
+class Pipe:
+    live = True
+
+    def __init__(self, stream: io.BufferedIOBase, name: str, encoding: str | None) -> None:
+        self.name = name
+        self._batches = self._read(stream, _LineSplitter(encoding))
+        self._head: list[str] = []
+
+    def lines(self, notes: Notes) -> Iterator[str]:
+        yield from self._head
+        for batch in self._batches:
+            yield from batch
+
+    def preview(self) -> Iterator[str]:
+        return iter(self._head)
+
+    def wait(self) -> bool:
+        batch = next(self._batches, None)
+        self._head += batch or ()
+        return batch is not None
+
+    @staticmethod
+    def _read(stream: io.BufferedIOBase, splitter: _LineSplitter) -> Iterator[list[str]]:
+        while data := stream.read1(_CHUNK):
+            yield splitter.feed(data)
+        yield [*splitter.feed(b""), splitter.unfinished]
+
+
+class GrowingFile:
+    """Goes on for ever, through rotation by renaming or truncation. Calls ``idle`` whenever it waits."""
+
+    live = True
+
+    def __init__(self, path: Path, encoding: str | None, idle: Callable[[], None]) -> None:
+        self.name = str(path)
+        self._path = path
+        self._encoding = encoding
+        self._idle = idle
+
+    def lines(self, notes: Notes) -> Iterator[str]:
+        while True:
+            splitter = _LineSplitter(self._encoding)
+            with open_binary(self._path) as stream:
+                for data in self._until_rotated(stream.fileno()):
+                    yield from splitter.feed(data)
+            if splitter.unfinished.strip():
+                notes.lose("the last line before a rotation", "it was never finished")
+
+    def preview(self) -> Iterator[str]:
+        lines = TextFile(self._path, self.name, self._encoding).preview()
+        return (line for line in lines if line.endswith("\n"))
+
+    def wait(self) -> bool:
+        self._idle()
+        time.sleep(_POLL_S)
+        return True
+
+    def _until_rotated(self, descriptor: int) -> Iterator[bytes]:
+        position, recent = 0, b""
+        while True:
+            # Asked first, so that the old file is read to its end afterwards.
+            replaced = self._is_replaced(descriptor)
+            # Reading the latest bytes again shows a truncation even if the file has grown back.
+            os.lseek(descriptor, position - len(recent), os.SEEK_SET)
+            data = os.read(descriptor, len(recent) + _CHUNK)
+            if not data.startswith(recent):
+                return
+            if fresh := data[len(recent) :]:
+                position, recent = position + len(fresh), data[-_REMEMBERED_BYTES:]
+                yield fresh
+            elif replaced:
+                return
+            else:
+                self.wait()
+
+    def _is_replaced(self, descriptor: int) -> bool:
+        """A logger may go on with the renamed file until it first writes to the new one."""
+        try:
+            named = self._path.stat()
+        except FileNotFoundError:
+            return False
+        return named.st_size > 0 and not os.path.samestat(named, os.fstat(descriptor))

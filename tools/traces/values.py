@@ -1,0 +1,224 @@
+"""A column of measurements, read as telemetry values."""
+
+import re
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from functools import cached_property
+from shlex import quote
+from typing import Any
+
+from apcd.core.errors import InputError
+from apcd.core.link import Link
+from apcd.tools.traces.headings import Meaning
+from apcd.tools.traces.notes import Notes, Unreadable, quoted
+from apcd.tools.traces.quantities import (
+    BELL,
+    KEY_RATE,
+    LOSS,
+    T2,
+    UP,
+    Quantity,
+    Scale,
+    find_unit,
+    scale_of,
+)
+from apcd.tools.traces.rows import Survey
+from apcd.tools.traces.text import tidy
+
+_NO_DATA = {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
+_NO_DATA |= {"nil", "nd", "n.d.", "no data", "nodata", "no_data", "missing", "<na>"}
+_STATES = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "up", "on", "ok", "online"), True)
+_STATES |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "down", "off", "offline", "outage"), False)
+_NUMBER_AND_UNIT = re.compile(r"([-+]?[.,]?\d(?:[\d.,' ]*\d)?[.,]?)([eE][-+]?\d{1,3})?\s*([^\d\s]*)")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?"),
+    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?"),
+}
+_PROBE = Link(name="probe", nodes=("a", "b"), f0=1.0)
+
+CellReader = Callable[[str], Any]
+"""Gives None for a cell with no data, and raises ``Unreadable`` for a bad one."""
+
+
+class DecimalMark:
+    """Settles whether 1,234 is about one or about a thousand, from the other numbers of the file."""
+
+    def __init__(self, given: str | None, survey: Survey) -> None:
+        self._given = {"point": ".", "comma": ","}.get(given or "")
+        self._survey = survey
+
+    @cached_property
+    def _seen(self) -> set[str]:
+        cells = (tidy(cell) for _, _, row in self._survey.first_rows for cell in row)
+        numbers = {match[1] for cell in cells if (match := _NUMBER_AND_UNIT.fullmatch(cell))}
+        certain = [number for number in numbers if not _MAYBE_THOUSANDS.fullmatch(number)]
+        return {mark for number in certain if (mark := _evident_mark(number)) and mark in number}
+
+    def of(self, number: str, column: str) -> str:
+        if self._given:
+            return self._given
+        if len(self._seen) == 1:
+            return next(iter(self._seen))
+        if "." in number and not self._seen:
+            return "."
+        raise InputError(
+            f"column {quoted(column)}: {number} may have a decimal mark or a thousands mark: "
+            "give --decimal point or --decimal comma"
+        )
+
+
+def _evident_mark(number: str) -> str | None:
+    return next((mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(number)), None)
+
+
+def cell_reader(name: str, meaning: Meaning, survey: Survey, mark: DecimalMark, notes: Notes) -> CellReader:
+    special = {UP: _read_state, BELL: _read_bell, KEY_RATE: _read_has_key}
+    assert meaning.quantity
+    return (
+        special.get(meaning.quantity) or _Numbers(name, meaning.quantity, meaning, survey, mark, notes).read
+    )
+
+
+class _Numbers:
+    def __init__(
+        self, name: str, quantity: Quantity, meaning: Meaning, survey: Survey, mark: DecimalMark, notes: Notes
+    ) -> None:
+        self._name = name
+        self._quantity = quantity
+        self._meaning = meaning
+        self._survey = survey
+        self._mark = mark
+        self._notes = notes
+        self._can_reach_thousands = quantity is T2
+        self._scale = Scale(0, 1, 0, None)  # Nothing is in range until the unit has been settled.
+        self._exponent = ""
+
+    def read(self, cell: str) -> float | None:
+        if not cell:
+            return None
+        scale = self._scale
+        try:
+            value = float(cell.replace(",", ".") + self._exponent)
+        except ValueError:
+            return self._read_carefully(cell)
+        if not scale.low <= value <= scale.high or "_" in cell:
+            return self._read_carefully(cell)
+        if self._can_reach_thousands and cell[-4:-3] in ".," and _MAYBE_THOUSANDS.fullmatch(cell.strip()):
+            return self._read_carefully(cell)
+        return scale.convert(value) if scale.convert else value
+
+    def _read_carefully(self, cell: str) -> float | None:
+        if _is_blank(cell):
+            return None
+        number, unit = self._split(cell)
+        if not unit and not self._exponent:
+            self._settle_unit(number)
+        scale = scale_of(self._quantity, find_unit(unit) or "") if unit else self._scale
+        if scale is None:
+            raise Unreadable(f"not a unit of {self._quantity.name}")
+        value = float(number.scaleb(scale.power))
+        if not scale.low <= value <= scale.high:
+            low, high = (bound / 10**scale.power for bound in (scale.low, scale.high))
+            raise Unreadable(f"not from {low:g} to {high:g}")
+        return scale.convert(value) if scale.convert else value
+
+    def _split(self, cell: str) -> tuple[Decimal, str]:
+        match = _NUMBER_AND_UNIT.fullmatch(tidy(cell))
+        mark = match and _evident_mark(match[1])
+        if not match or not mark:
+            raise Unreadable("not a number")
+        if _MAYBE_THOUSANDS.fullmatch(match[1]):
+            mark = self._mark.of(match[1], self._name) if self._can_reach_thousands else match[1][-4]
+        digits = re.sub(rf"[^-+\d{mark}]", "", match[1]).replace(",", ".")
+        return Decimal(digits + (match[2] or "")), match[3]
+
+    def _settle_unit(self, number: Decimal) -> None:
+        unit = self._meaning.unit
+        if not self._meaning.unit_is_certain:
+            numbers = [number, *self._plain_numbers(self._survey.first_cells(self._name))]
+            unit = self._likely_unit([float(number) for number in numbers if number])
+        scale = scale_of(self._quantity, unit or "")
+        assert scale
+        self._scale, self._exponent = scale, f"e{scale.power}"
+
+    def _plain_numbers(self, cells: Iterable[str]) -> Iterable[Decimal]:
+        for cell in cells:
+            try:
+                number, unit = self._split(cell)
+            except Unreadable:
+                continue
+            if not unit:
+                yield number
+
+    def _likely_unit(self, numbers: list[float]) -> str:
+        """The stated unit, or the only one that the numbers allow."""
+        quantity, stated = self._quantity, self._meaning.unit
+        if (
+            stated == "%"
+            and quantity.percent_above > 1
+            and numbers
+            and max(numbers) <= 1
+            and quantity is not LOSS
+        ):
+            raise self._doubt(f"says percent, but has values such as {numbers[0]:g}", "fraction", "%")
+        if stated:
+            return stated
+        if quantity is T2:
+            raise self._doubt("has no unit", "s", "ms", "us")
+        if quantity is LOSS:
+            if max(numbers, default=0) <= 1:
+                raise self._doubt("has no unit", "dB", "fraction", "%")
+            self._notes.remark(f"column {quoted(self._name)} has no unit, and is read in dB")
+            return "db"
+        least = max(quantity.percent_above, 1 if self._name == quantity.key else 0)
+        large = [number for number in numbers if least < number <= 100]
+        if large and 3 * len(large) >= len(numbers):
+            raise self._doubt(f"has values such as {large[0]:g}, which may be percent", "%", "fraction")
+        if quantity.percent_above <= 1 and self._name != quantity.key:
+            self._notes.remark(f"column {quoted(self._name)} has no unit, and is read as a fraction")
+        return "fraction"
+
+    def _doubt(self, trouble: str, likeliest: str, *others: str) -> InputError:
+        option = quote(f"{self._name}={likeliest}")
+        return InputError(
+            f"column {quoted(self._name)} {trouble}: give --unit {option}, or {' or '.join(others)}"
+        )
+
+
+def _is_blank(cell: str) -> bool:
+    return tidy(cell).casefold() in _NO_DATA
+
+
+def _read_state(cell: str) -> bool | None:
+    state = _STATES.get(tidy(cell).casefold())
+    if state is None and not _is_blank(cell):
+        raise Unreadable("neither up nor down")
+    return state
+
+
+def _read_has_key(cell: str) -> bool | None:
+    """Only whether a key rate is zero matters, so its unit and decimal mark do not."""
+    if match := _NUMBER_AND_UNIT.fullmatch(tidy(cell)):
+        return bool(match[1].strip("+-0., '")) and not match[1].startswith("-")
+    if _is_blank(cell):
+        return None
+    raise Unreadable("not a number")
+
+
+def _read_bell(cell: str) -> list[float] | None:
+    if _is_blank(cell):
+        return None
+    try:
+        weights = [float(part.strip("'\"")) for part in re.split(r"[\s,;|]+", tidy(cell).strip("[]() "))]
+        check_bell(weights)
+    except (ValueError, Unreadable):
+        raise Unreadable("not four weights that sum to 1") from None
+    return weights
+
+
+def check_bell(weights: object) -> None:
+    try:
+        _PROBE.updated({"bell": weights})
+    except InputError:
+        raise Unreadable("bell is not four weights that sum to 1") from None
