@@ -4,8 +4,13 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from apcd.core.checked import Checked, Name, Probability, Weight, check_name
+from apcd.core.checked import Checked, Name, PositiveProbability, Probability, Weight, check_name
+from apcd.core.cv.gaussian import SqueezedState
+from apcd.core.cv.plan import Amplifier
+from apcd.core.errors import InputError
 from apcd.core.network import Network
+
+Gain = Annotated[float, Meta(ge=1, le=10)]
 
 
 class CVRequest(Checked, frozen=True, kw_only=True):
@@ -13,14 +18,29 @@ class CVRequest(Checked, frozen=True, kw_only=True):
 
     name: Name
     link: Name
-    squeezing: Annotated[float, Meta(gt=0, le=3)]
+    squeezing: Annotated[float, Meta(ge=1e-3, le=3)]
     target_fidelity: Probability
     max_stages: Annotated[int, Meta(ge=0, le=16)] = 4
+    gain: Gain | None = None
+    """Of each stage, where the hardware fixes it. Otherwise it is chosen, up to ``max_gain``."""
+    max_gain: Gain = 2.0
+    amplifier: Amplifier = "truncated"
+    photon_cutoff: Annotated[int, Meta(ge=1, le=12)] = 4
+    envelope_prefactor: PositiveProbability = 1.0
+    max_gaussification_rounds: Annotated[int, Meta(ge=0, le=3)] = 0
     weight: Weight = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_name("name", self.name)
+        if self.amplifier == "envelope" and self.max_gaussification_rounds:
+            raise InputError(
+                'max_gaussification_rounds needs amplifier = "truncated": the envelope\'s output is '
+                "Gaussian already, and Gaussification would not change it"
+            )
 
     def check_against(self, network: Network) -> None:
-        network.link(self.link)
+        """Raise ``InputError`` unless the link exists and a fixed gain is physical on it."""
+        link = network.link(self.link)
+        if self.amplifier == "envelope" and self.gain is not None:
+            SqueezedState.across(link, self.squeezing).amplified(self.gain)

@@ -1,11 +1,16 @@
 """A request for a GHZ state."""
 
+from collections import Counter
 from typing import Annotated
 
 from msgspec import Meta
 
 from apcd.core.checked import Checked, Name, Probability, Weight, check_name
+from apcd.core.errors import InputError
 from apcd.core.network import Network
+from apcd.core.options import GateCount
+
+MAX_LEAVES = 255
 
 
 class GHZRequest(Checked, frozen=True, kw_only=True):
@@ -13,15 +18,25 @@ class GHZRequest(Checked, frozen=True, kw_only=True):
 
     name: Name
     hub: Name
-    leaves: Annotated[tuple[Name, ...], Meta(min_length=1)]
+    leaves: Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_LEAVES)]
     target_fidelity: Probability
+    arm_target_fidelity: Probability | None = None
+    """The paper's fixed per-link target: each arm is planned for it alone, and only the passes are chosen."""
     max_passes: Annotated[int, Meta(ge=0, le=16)] = 2
+    fusion_gates: tuple[GateCount, GateCount, GateCount] = (1, 1, 1)
+    """(one-qubit gates, two-qubit gates, measurements) to merge one arm."""
     weight: Weight = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_name("name", self.name)
+        if self.hub in self.leaves:
+            raise InputError(f"leaves names the hub {self.hub!r}, which is a party already")
+        leaf, count = Counter(self.leaves).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"leaves names {leaf!r} twice: each leaf holds one qubit of the state")
 
     def check_against(self, network: Network) -> None:
+        """Raise ``InputError`` unless every leaf has a route to the hub."""
         for leaf in self.leaves:
             network.check_connected(self.hub, leaf)
