@@ -1,0 +1,198 @@
+"""The client that a node's control program runs."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import secrets
+import time
+from collections.abc import Mapping
+from typing import Self
+
+import zmq
+import zmq.asyncio
+
+from apcd.protocol.bus import Bus
+from apcd.protocol.control import AsyncControl, async_socket, receive
+from apcd.protocol.errors import BusError, MalformedError, NoAnswerError, RefusedError
+from apcd.protocol.framing import decode, topic
+from apcd.protocol.messages import Instruction, Switch
+from apcd.protocol.node_state import Check, NodeState, Stop
+from apcd.protocol.replies import Lease, NodeSnapshot, Reply
+from apcd.protocol.requests import Ack, Join, Leave
+
+_log = logging.getLogger("apcd.agent")
+
+_REPLY_TIMEOUT_S = 2.0
+_RETRY_S = 0.1
+_IN_FLIGHT_S = 0.1
+"""How long a message that the daemon says it has sent may take to arrive."""
+
+
+class Agent:
+    """Registers as ``node``, and yields its orders: an ``Instruction`` to start, a ``Stop`` to stop.
+
+    Carry out each order before asking for the next, because asking tells the daemon that a stop is
+    complete. A path is always stopped before its next version starts. ``check`` may refuse an instruction
+    by returning the reason; it runs on the event loop, so it must be quick.
+
+    The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
+    all work has stopped. If an error ends the block, the node stays registered and its paths do not switch.
+    """
+
+    def __init__(self, node: str, bus: Bus | None = None, *, check: Check | None = None) -> None:
+        self.node = node
+        self._bus = bus or Bus()
+        self._topics = (topic("node", node), topic("switch", node))
+        self._session = secrets.token_hex(8)
+        self._state = NodeState(check or (lambda _: None))
+        self._control = AsyncControl(self._bus)
+        self._heartbeat_s = 1.0
+        self._in_step = False
+        self._news = asyncio.Event()
+        self._work = asyncio.Event()
+
+    @property
+    def connected(self) -> bool:
+        """Whether the daemon has answered within the plans' lifetime."""
+        return time.monotonic() < self._state.expires
+
+    @property
+    def running(self) -> Mapping[str, Instruction]:
+        """By path, the instructions that were yielded and not stopped since."""
+        return self._state.running
+
+    async def __aenter__(self) -> Self:
+        self._socket = self._subscribe()
+        self._task = asyncio.create_task(self._stay_in_step())
+        self._task.add_done_callback(lambda _: self._news.set())
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._task.cancel()
+        try:
+            await asyncio.gather(self._task, return_exceptions=True)
+            # Cancellation and Ctrl-C are ways to end on purpose, and are not an Exception.
+            on_purpose = failure is None or not issubclass(failure, Exception)
+            if self._state.epoch and (on_purpose or (failure is RefusedError and not self.running)):
+                with contextlib.suppress(BusError):
+                    leave = Leave(node=self.node, session=self._session)
+                    await self._control.call(leave, Reply, _REPLY_TIMEOUT_S)
+        finally:
+            self._socket.close()
+            self._control.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Instruction | Stop:
+        state = self._state
+        while True:
+            self._news.clear()
+            failure = self._task.exception() if self._task.done() else None
+            if failure:
+                state.abandon(str(failure))
+            now = time.monotonic()
+            order = state.next_order(now)
+            if state.owes_answers:
+                self._work.set()
+            if order:
+                return order
+            if failure:
+                raise failure
+            wake = min((due for due in (state.expires, state.held_until) if due > now), default=math.inf)
+            await _wait(self._news, wake - now)
+
+    def _subscribe(self) -> zmq.asyncio.Socket:
+        socket = async_socket(zmq.SUB)
+        for subject in self._topics:
+            socket.subscribe(subject)
+        return self._bus.connect(socket, self._bus.plans)
+
+    async def _stay_in_step(self) -> None:
+        absent = False
+        while True:
+            try:
+                await self._join()
+                if absent:
+                    _log.info("node %r has reached the daemon", self.node)
+                absent = False
+                await self._follow()
+            except (NoAnswerError, MalformedError) as error:
+                if not absent:
+                    _log.warning("node %r keeps trying: %s", self.node, error)
+                absent = True
+                # ZeroMQ notices neither a peer that lost power, nor that a refused key is now admitted.
+                self._socket.close()
+                self._socket = self._subscribe()
+                await asyncio.sleep(_RETRY_S)
+            except RefusedError as error:
+                if error.code not in {"rejoin", "busy", "failed"}:
+                    raise
+                await asyncio.sleep(_RETRY_S)
+
+    async def _join(self) -> None:
+        # What is queued predates the snapshot, and may be of an earlier epoch.
+        while await receive(self._socket, 0):
+            pass
+        sent = time.monotonic()
+        request = Join(node=self.node, session=self._session, resume=self._state.epoch is not None)
+        snapshot = await self._control.call(request, NodeSnapshot, _REPLY_TIMEOUT_S)
+        self._state.restore(snapshot, sent, time.monotonic())
+        self._heartbeat_s = snapshot.heartbeat_s
+        self._in_step = True
+        self._news.set()
+
+    async def _follow(self) -> None:
+        """Answer and renew until an update is found to be missing."""
+        listener = asyncio.create_task(self._listen())
+        try:
+            while True:
+                if not self._state.owes_answers:
+                    await _wait(self._work, self._heartbeat_s)
+                self._work.clear()
+                if not self._in_step or not await self._acknowledge():
+                    return
+        finally:
+            listener.cancel()
+            await asyncio.wait([listener])
+            if not listener.cancelled():
+                listener.result()
+
+    async def _listen(self) -> None:
+        try:
+            while self._in_step:
+                if frames := await receive(self._socket, self._heartbeat_s):
+                    is_switch = frames[0].startswith(b"switch/")
+                    message = decode(frames[-1], Switch) if is_switch else decode(frames[-1], Instruction)
+                    self._in_step = self._state.take(message)
+                    self._news.set()
+                    if self._state.owes_answers:
+                        self._work.set()
+        finally:
+            self._in_step = False
+            self._work.set()
+
+    async def _acknowledge(self) -> bool:
+        """Renew the lifetime, and say whether all that the daemon has sent has arrived."""
+        state = self._state
+        sent = time.monotonic()
+        ack = Ack(
+            node=self.node, session=self._session, epoch=state.epoch or "", answers=state.take_answers()
+        )
+        lease = await self._control.call(ack, Lease, _REPLY_TIMEOUT_S)
+        state.renew(lease, sent)
+        self._heartbeat_s = lease.heartbeat_s
+        self._news.set()
+        patience = time.monotonic() + _IN_FLIGHT_S
+        while state.sequence < lease.sequence:
+            if not self._in_step or time.monotonic() > patience:
+                return False
+            await asyncio.sleep(0.001)
+        return True
+
+
+async def _wait(event: asyncio.Event, timeout_s: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s if math.isfinite(timeout_s) else None):
+            await event.wait()

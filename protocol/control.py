@@ -1,0 +1,118 @@
+"""Clients of the control socket."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+import zmq
+import zmq.asyncio
+
+from apcd.protocol import replies, requests
+from apcd.protocol.bus import Bus
+from apcd.protocol.framing import Body, decode_reply, encode
+from apcd.protocol.messages import PlanUpdate
+
+# Both clients drop their socket after a timeout. That discards the unsent request, which would otherwise
+# reach a daemon long after the caller was told that it had failed.
+
+
+class ControlClient:
+    """Blocking requests to a daemon. Each raises ``RefusedError`` or ``NoAnswerError`` if it fails."""
+
+    def __init__(self, bus: Bus | None = None, *, timeout_s: float = 5.0) -> None:
+        self._bus = bus or Bus()
+        self._timeout_s = timeout_s
+        self._socket: zmq.Socket[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def snapshot(self, paths: Iterable[str] | None = None) -> dict[str, PlanUpdate]:
+        """The plans in force, by path."""
+        request = requests.GetSnapshot(paths=None if paths is None else tuple(paths))
+        return {update.path: update for update in self._call(request, replies.Snapshot).plans}
+
+    def status(self) -> replies.Status:
+        return self._call(requests.GetStatus(), replies.Status)
+
+    def history(self, path: str | None = None, limit: int = 50) -> tuple[replies.Change, ...]:
+        """The latest changes, oldest first."""
+        return self._call(requests.GetHistory(path=path, limit=limit), replies.History).changes
+
+    def frontier(self, path: str) -> tuple[dict[str, Any], ...]:
+        return self._call(requests.GetFrontier(path=path), replies.Frontier).points
+
+    def add(self, kind: Literal["path", "ghz", "cv"] = "path", **request: Any) -> None:
+        """Add a request, given the keys of its config table."""
+        self._call(requests.AddPath(kind=kind, request=request), replies.Reply)
+
+    def change(self, path: str, **changes: Any) -> None:
+        """Replace some keys of a request. None drops a key."""
+        self._call(requests.ChangePath(path=path, changes=changes), replies.Reply)
+
+    def remove(self, path: str) -> None:
+        self._call(requests.RemovePath(path=path), replies.Reply)
+
+    def replan(self, path: str | None = None) -> None:
+        self._call(requests.Replan(path=path), replies.Reply)
+
+    def forget(self, node: str) -> None:
+        """Stop waiting for a node's agent. Make sure first that the node has stopped work."""
+        self._call(requests.ForgetAgent(node=node), replies.Reply)
+
+    def _call(self, request: requests.Request, reply: type[Body]) -> Body:
+        socket = self._socket or self._bus.connect(zmq.Context.instance().socket(zmq.REQ), self._bus.control)
+        self._socket = socket
+        try:
+            socket.send(encode(request))
+            if not socket.poll(round(self._timeout_s * 1000)):
+                raise self._bus.no_answer(self._bus.control, self._timeout_s)
+            body = socket.recv()
+        except BaseException:
+            self.close()
+            raise
+        return decode_reply(body, reply)
+
+
+class AsyncControl:
+    """One request at a time, for the asyncio clients."""
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self._socket: zmq.asyncio.Socket | None = None
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    async def call(self, request: requests.Request, reply: type[Body], timeout_s: float) -> Body:
+        socket = self._socket or self._bus.connect(async_socket(zmq.REQ), self._bus.control)
+        self._socket = socket
+        try:
+            await socket.send(encode(request))
+            frames = await receive(socket, timeout_s)
+            if frames is None:
+                raise self._bus.no_answer(self._bus.control, timeout_s)
+        except BaseException:
+            self.close()
+            raise
+        return decode_reply(frames[-1], reply)
+
+
+def async_socket(kind: int) -> zmq.asyncio.Socket:
+    return zmq.asyncio.Socket(zmq.asyncio.Context.instance(), kind)
+
+
+async def receive(socket: zmq.asyncio.Socket, timeout_s: float) -> list[bytes] | None:
+    """The next message, or None. Cancelling a pending ``recv`` can lose one, and cancelling a poll cannot."""
+    if await socket.poll(max(0, round(timeout_s * 1000))):
+        return await socket.recv_multipart(zmq.NOBLOCK)
+    return None

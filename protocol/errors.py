@@ -1,0 +1,25 @@
+"""What can go wrong between a program and a daemon."""
+
+from typing import Literal
+
+ErrorCode = Literal["invalid", "forbidden", "busy", "rejoin", "superseded", "failed"]
+
+
+class BusError(Exception):
+    """A failure whose message names the cause."""
+
+
+class MalformedError(BusError, ValueError):
+    """A message that breaks the wire format or its limits."""
+
+
+class NoAnswerError(BusError, TimeoutError):
+    """The daemon did not answer in time."""
+
+
+class RefusedError(BusError):
+    """The daemon answered with an error."""
+
+    def __init__(self, message: str, code: ErrorCode = "invalid") -> None:
+        super().__init__(message)
+        self.code = code

@@ -1,0 +1,135 @@
+"""Topics, msgpack bodies and the limits on both."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, Literal, TypeVar
+
+import msgpack
+import msgspec
+
+from apcd.protocol.errors import MalformedError, RefusedError
+from apcd.protocol.messages import WIRE_VERSION, Telemetry
+from apcd.protocol.replies import Failure, Reply
+from apcd.protocol.requests import Request
+
+MAX_TELEMETRY_BYTES = 4096
+MAX_REQUEST_BYTES = 1 << 20
+MAX_NESTING = 8
+MAX_ITEMS = 20_000
+
+HEARTBEAT_TOPIC = b"heartbeat/"
+
+Body = TypeVar("Body", bound=msgspec.Struct)
+
+_ERROR_LENGTH = 200
+_BELL_SUM_TOLERANCE = 1e-3
+_decode_telemetry = msgspec.msgpack.Decoder(Telemetry).decode
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+def topic(kind: Literal["telemetry", "sample", "plan", "node", "switch"], name: str) -> bytes:
+    """Topics match by prefix, so the closing slash keeps ``node1`` from getting ``node10``."""
+    if not name or "/" in name or not name.isprintable():
+        raise MalformedError(f"a name may hold any printable character but '/', not {name!r}")
+    return f"{kind}/{name}/".encode()
+
+
+def decode(body: bytes, kind: type[Body]) -> Body:
+    """A message from the daemon."""
+    try:
+        message: Body = _decoder(kind).decode(body)
+    except (ValueError, RecursionError) as error:
+        raise MalformedError(f"not a {kind.__name__} message: {_brief(error)}") from None
+    return message
+
+
+def decode_reply(body: bytes, kind: type[Body]) -> Body:
+    """The reply, or ``RefusedError`` if it is an error."""
+    if not decode(body, Reply).ok:
+        failure = decode(body, Failure)
+        raise RefusedError(failure.error, failure.code)
+    return decode(body, kind)
+
+
+def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
+    """The type has no open-ended field, so decoding stops at the first thing that is nested or unknown."""
+    if len(frames) != 2:
+        raise MalformedError(f"a message has two frames, a topic and a body, not {len(frames)}")
+    subject, body = frames
+    if len(body) > MAX_TELEMETRY_BYTES:
+        raise MalformedError(f"the body has {len(body)} bytes, and the limit is {MAX_TELEMETRY_BYTES}")
+    try:
+        message = _decode_telemetry(body)
+    except ValueError as error:
+        raise MalformedError(_brief(error)) from None
+    if subject != f"telemetry/{message.link}/".encode():
+        raise MalformedError(f"the topic must be telemetry/LINK/ with the body's link, {message.link!r}")
+    if message.bell is not msgspec.UNSET:
+        if message.f0 is not msgspec.UNSET:
+            raise MalformedError("f0 and bell both describe the raw pair: give only one")
+        if abs(sum(message.bell) - 1.0) > _BELL_SUM_TOLERANCE:
+            raise MalformedError(f"bell must be four weights that sum to 1, not to {sum(message.bell):.6g}")
+    return message
+
+
+def decode_request(body: bytes) -> Request:
+    fields = _unpack(body)
+    if not isinstance(fields, dict):
+        raise MalformedError("a request must be a msgpack map")
+    if fields.get("v") != WIRE_VERSION:
+        raise MalformedError(f"v must be {WIRE_VERSION}, the wire version of this daemon")
+    try:
+        request: Request = msgspec.convert(fields, Request)
+    except ValueError as error:
+        raise MalformedError(_brief(error)) from None
+    return request
+
+
+def _unpack(body: bytes) -> Any:
+    if len(body) > MAX_REQUEST_BYTES:
+        raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+    items = 0
+
+    def count(container: Any) -> Any:
+        nonlocal items
+        items += 1 + len(container)
+        if items > MAX_ITEMS:
+            raise ValueError(f"it holds more than {MAX_ITEMS} items")
+        return container
+
+    try:
+        value = msgpack.unpackb(
+            body,
+            list_hook=count,
+            object_hook=count,
+            max_str_len=4096,
+            max_bin_len=4096,
+            max_array_len=MAX_ITEMS,
+            max_map_len=64,
+            max_ext_len=0,
+        )
+    except ValueError as error:
+        raise MalformedError(f"not msgpack within the limits: {_brief(error)}") from None
+    _check_nesting(value)
+    return value
+
+
+def _check_nesting(value: object) -> None:
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        containers = [item for item in level if isinstance(item, dict | list)]
+        if not containers:
+            return
+        level = [item for one in containers for item in (one.values() if isinstance(one, dict) else one)]
+    raise MalformedError(f"the request is nested more than {MAX_NESTING} deep")
+
+
+@cache
+def _decoder(kind: type[msgspec.Struct]) -> msgspec.msgpack.Decoder[Any]:
+    return msgspec.msgpack.Decoder(kind)
+
+
+def _brief(error: Exception) -> str:
+    """Decoders quote their input, which may be long."""
+    return str(error)[:_ERROR_LENGTH] or type(error).__name__

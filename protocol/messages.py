@@ -1,0 +1,111 @@
+"""The messages that are published: telemetry towards the daemon, and everything on its plans socket."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from apcd.protocol.operations import Operation
+
+WIRE_VERSION = 1
+
+Name = Annotated[str, Meta(min_length=1, max_length=200)]
+UnixSeconds = Annotated[float, Meta(ge=0, le=1e19)]
+_Probability = Annotated[float, Meta(ge=0, le=1)]
+
+
+class Message(Struct, frozen=True, kw_only=True):
+    """Readers of the daemon's messages must skip keys that they do not know."""
+
+    v: Literal[1] = 1
+
+
+class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, gc=False):
+    """On ``telemetry/LINK/``: new values of one link. An absent key keeps its value."""
+
+    v: Literal[1]
+    link: Name
+    ts: UnixSeconds | None = None
+    loss_db: Annotated[float, Meta(ge=0, le=300)] | UnsetType = UNSET
+    f0: _Probability | UnsetType = UNSET
+    bell: tuple[_Probability, _Probability, _Probability, _Probability] | UnsetType = UNSET
+    p1: _Probability | UnsetType = UNSET
+    p2: _Probability | UnsetType = UNSET
+    p_meas: _Probability | UnsetType = UNSET
+    t2_s: Annotated[float, Meta(ge=1e-15, le=1e300)] | UnsetType = UNSET
+    up: bool | UnsetType = UNSET
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The metrics that the message carries."""
+        return {key: value for key in _METRICS if (value := getattr(self, key)) is not UNSET}
+
+
+_METRICS = tuple(key for key in Telemetry.__struct_fields__ if key not in {"v", "link", "ts"})
+
+
+class SampleEcho(Message, frozen=True, kw_only=True):
+    """On ``sample/LINK/``: telemetry that the daemon took, repeated for recorders."""
+
+    link: str
+    received: float
+    """The daemon's wall clock, in Unix seconds."""
+    ts: float | None
+    values: dict[str, Any]
+
+
+class PlanUpdate(Message, frozen=True, kw_only=True):
+    """On ``plan/PATH/``: the plan in force, or None once the path is removed."""
+
+    path: str
+    version: int
+    plan: dict[str, Any] | None
+    why: str = ""
+    ts: float = 0.0
+    """When it took force, in Unix seconds."""
+
+
+class Instruction(Message, frozen=True, kw_only=True):
+    """On ``node/NODE/``: a node's part of the plan in force for one path. It ends any switch of that path.
+
+    With no operations the node has nothing to do, and ``reason`` says why.
+    """
+
+    node: str
+    path: str
+    version: int
+    kind: Literal["path", "ghz", "cv"] = "path"
+    partners: tuple[str, ...] = ()
+    operations: tuple[Operation, ...] = ()
+    share: float = 0.0
+    """The fraction of the time for which this path has its links."""
+    reason: str | None = None
+    epoch: str = ""
+    """Names one run of the daemon."""
+    sequence: int = 0
+    """Counts this node's ``node/`` and ``switch/`` messages within an epoch, so that a gap shows."""
+
+
+class Switch(Message, frozen=True, kw_only=True):
+    """On ``switch/NODE/``: a change to ``version`` is under way.
+
+    ``offer`` asks whether the node can run ``instruction``, and work goes on. ``halt`` asks it to stop
+    work on the path. After ``cancel`` the plan in force stays, and work resumes.
+    """
+
+    node: str
+    path: str
+    version: int
+    phase: Literal["offer", "halt", "cancel"]
+    instruction: Instruction | None = None
+    epoch: str
+    sequence: int
+
+
+class Heartbeat(Message, frozen=True, kw_only=True):
+    """On ``heartbeat/``: the daemon is alive, and these are the versions in force."""
+
+    epoch: str
+    ts: float
+    lifetime_s: float
+    """The controller is gone if no heartbeat follows within this time."""
+    versions: dict[str, int]

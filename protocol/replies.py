@@ -1,0 +1,132 @@
+"""The control socket's replies."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from apcd.protocol.errors import ErrorCode
+from apcd.protocol.messages import Instruction, Message, PlanUpdate, Switch
+
+
+class Reply(Message, frozen=True, kw_only=True):
+    """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``forget`` and ``leave``."""
+
+    ok: bool = True
+
+
+class Failure(Reply, frozen=True, kw_only=True):
+    """The reply to any request that was refused."""
+
+    ok: bool = False
+    error: str
+    code: ErrorCode = "invalid"
+
+
+class Snapshot(Reply, frozen=True, kw_only=True):
+    """The reply to ``snapshot``."""
+
+    epoch: str
+    plans: tuple[PlanUpdate, ...]
+
+
+class Lease(Reply, frozen=True, kw_only=True):
+    """The reply to ``ack``. The node may work until ``lifetime_s`` after it *sent* the request."""
+
+    epoch: str
+    sequence: int
+    lifetime_s: float
+    heartbeat_s: float
+
+
+class NodeSnapshot(Lease, frozen=True, kw_only=True):
+    """The reply to ``join``: all that holds for the node as of ``sequence``."""
+
+    instructions: tuple[Instruction, ...]
+    switches: tuple[Switch, ...]
+    hold_s: float = 0.0
+    """Do no work for this long: the daemon lost state, and waits for plans it cannot know to expire."""
+
+
+class Frontier(Reply, frozen=True, kw_only=True):
+    """The reply to ``frontier``. Each point has ``steps`` and ``predicted``, fastest first."""
+
+    path: str
+    points: tuple[dict[str, Any], ...]
+
+
+class Change(Struct, frozen=True, kw_only=True):
+    """One line of the history."""
+
+    ts: float
+    path: str
+    version: int
+    event: Literal["in_force", "refused", "removed"]
+    why: str
+    feasible: bool | None = None
+    fidelity: float | None = None
+    goodput_hz: float | None = None
+
+
+class History(Reply, frozen=True, kw_only=True):
+    """The reply to ``history``."""
+
+    changes: tuple[Change, ...]
+
+
+class SwitchStatus(Struct, frozen=True, kw_only=True):
+    """A change of plan that has not taken force."""
+
+    version: int
+    phase: Literal["offer", "halt", "refused"]
+    waiting_for: tuple[str, ...] = ()
+    refusals: dict[str, str] = {}
+    age_s: float
+
+
+class PathStatus(Struct, frozen=True, kw_only=True):
+    """A request, and its plan in force as assessed on the latest link values."""
+
+    path: str
+    kind: str
+    target_fidelity: float
+    version: int | None = None
+    nodes: tuple[str, ...] = ()
+    feasible: bool = False
+    reason: str | None = None
+    fidelity: float | None = None
+    goodput_hz: float | None = None
+    share: float | None = None
+    why: str | None = None
+    age_s: float | None = None
+    switch: SwitchStatus | None = None
+
+
+class LinkStatus(Struct, frozen=True, kw_only=True):
+    """``age_s`` is the time since the last sample, or None if this run has had none."""
+
+    link: str
+    values: dict[str, Any]
+    age_s: float | None
+    stale: bool
+
+
+class AgentStatus(Struct, frozen=True, kw_only=True):
+    """A registered agent. ``age_s`` is the time since it was last heard."""
+
+    node: str
+    state: Literal["live", "silent", "superseded"]
+    age_s: float
+    refusals: dict[str, str] = {}
+    """By path: why it does not run the plan in force."""
+
+
+class Status(Reply, frozen=True, kw_only=True):
+    """The reply to ``status``. ``problems`` is empty when all is well."""
+
+    epoch: str
+    uptime_s: float
+    problems: tuple[str, ...]
+    paths: tuple[PathStatus, ...]
+    links: tuple[LinkStatus, ...]
+    agents: tuple[AgentStatus, ...]
+    counters: dict[str, int]

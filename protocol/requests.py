@@ -1,0 +1,124 @@
+"""The requests that the control socket takes, told apart by ``op``."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from apcd.protocol.messages import Name
+
+MAX_ANSWERS = 256
+MAX_REASON_LENGTH = 500
+
+_Token = Annotated[str, Meta(min_length=1, max_length=64)]
+
+
+class _Request(Struct, frozen=True, kw_only=True, tag_field="op", forbid_unknown_fields=True):
+    v: Literal[1] = 1
+
+
+class GetSnapshot(_Request, frozen=True, kw_only=True, tag="snapshot"):
+    """The plans in force: all, or those of ``paths``."""
+
+    paths: tuple[Name, ...] | None = None
+
+
+class GetStatus(_Request, frozen=True, kw_only=True, tag="status"):
+    """Links, paths, agents and problems."""
+
+
+class GetHistory(_Request, frozen=True, kw_only=True, tag="history"):
+    """The latest plan changes and refusals, oldest first."""
+
+    path: Name | None = None
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 50
+
+
+class GetFrontier(_Request, frozen=True, kw_only=True, tag="frontier"):
+    """A path's trade-off between rate and fidelity on the present link values."""
+
+    path: Name
+
+
+class AddPath(_Request, frozen=True, kw_only=True, tag="add"):
+    """Start planning a request. ``request`` holds the keys of a ``[[path]]``, ``[[ghz]]`` or ``[[cv]]``."""
+
+    kind: Literal["path", "ghz", "cv"] = "path"
+    request: dict[str, Any]
+
+
+class ChangePath(_Request, frozen=True, kw_only=True, tag="change"):
+    """Replace some keys of a request. A key set to nil is dropped."""
+
+    path: Name
+    changes: dict[str, Any]
+
+
+class RemovePath(_Request, frozen=True, kw_only=True, tag="remove"):
+    """Stop planning a request, and withdraw its plan."""
+
+    path: Name
+
+
+class Replan(_Request, frozen=True, kw_only=True, tag="replan"):
+    """Plan one request, or all, now."""
+
+    path: Name | None = None
+
+
+class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
+    """Stop waiting for a node's agent. The caller vouches that the node has stopped work."""
+
+    node: Name
+
+
+class Join(_Request, frozen=True, kw_only=True, tag="join"):
+    """Register as a node's agent, and fetch the node's state.
+
+    ``session`` is random and names one agent process. ``resume`` says that it has joined before, and so
+    must not displace a newer one.
+    """
+
+    node: Name
+    session: _Token
+    resume: bool = False
+
+
+class Answer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """``accept`` or ``refuse`` answers an offer, and ``halted`` a halt."""
+
+    path: Name
+    version: int
+    verdict: Literal["accept", "refuse", "halted"]
+    reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] | None = None
+
+
+class Ack(_Request, frozen=True, kw_only=True, tag="ack"):
+    """An agent's heartbeat, with any answers that it owes. The reply renews its plans' lifetime."""
+
+    node: Name
+    session: _Token
+    epoch: _Token
+    answers: Annotated[tuple[Answer, ...], Meta(max_length=MAX_ANSWERS)] = ()
+
+
+class Leave(_Request, frozen=True, kw_only=True, tag="leave"):
+    """The agent has stopped all work, and switches need no longer wait for it."""
+
+    node: Name
+    session: _Token
+
+
+Request = (
+    GetSnapshot
+    | GetStatus
+    | GetHistory
+    | GetFrontier
+    | AddPath
+    | ChangePath
+    | RemovePath
+    | Replan
+    | ForgetAgent
+    | Join
+    | Ack
+    | Leave
+)
