@@ -1,10 +1,56 @@
 """When to re-plan."""
 
-from apcd.core.checked import Checked, PositiveSeconds
+from typing import Annotated
+
+from msgspec import Meta, field
+
+from apcd.core.checked import Checked, Probability, Seconds
+from apcd.core.engine.schedule import triggers
+
+Fraction = Annotated[float, Meta(ge=0, le=1000)]
+Period = Annotated[float, Meta(ge=1e-3, le=1e9)]
+
+
+class Thresholds(Checked, frozen=True, kw_only=True):
+    """How far a metric may move from the value last planned on. ``f0`` also covers each Bell weight."""
+
+    f0: Probability = 0.001
+    loss_db: Fraction = 0.1
+    p1: Probability = 1e-4
+    p2: Probability = 2e-4
+    p_meas: Probability = 2e-4
+    t2_fraction: Fraction = 0.05
+
+
+class Smoothing(Checked, frozen=True, kw_only=True):
+    """Time constants in seconds. A metric without one is smoothed only as far as it proves noisy."""
+
+    f0: Seconds | None = None
+    loss_db: Seconds | None = None
+    p1: Seconds | None = None
+    p2: Seconds | None = None
+    p_meas: Seconds | None = None
+    t2_s: Seconds | None = None
 
 
 class ReplanPolicy(Checked, frozen=True, kw_only=True):
     """The ``[replan]`` table."""
 
-    interval_s: PositiveSeconds | None = None
+    interval_s: Period | None = None
     cron: str | None = None
+    timezone: str = "UTC"
+    thresholds: Thresholds = field(default_factory=Thresholds)
+    smoothing_s: Smoothing = field(default_factory=Smoothing)
+    margin: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    noise_margin: Annotated[float, Meta(ge=0, le=10)] = 2.0
+    hysteresis: Fraction = 0.03
+    reroute_gain: Fraction = 0.1
+    hold_down_s: Seconds = 0.0
+    refresh_s: Seconds = 1.0
+    retry_s: Period = 5.0
+    stale_s: Period = 300.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cron is not None or self.timezone != "UTC":
+            triggers(self)

@@ -1,0 +1,134 @@
+"""Planning from Python, with no daemon."""
+
+import os
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, Self, overload
+
+from apcd.config import Config, load_config
+from apcd.core.cv.plan import CVPlan
+from apcd.core.cv.request import CVRequest
+from apcd.core.errors import InputError, suggestion
+from apcd.core.ghz.plan import GHZPlan
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.kinds import AnyPlan, AnyRequest, Planner
+from apcd.core.link import Link
+from apcd.core.network import Network, Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Alternative, Plan
+from apcd.core.planners import planner_for
+from apcd.core.request import PathRequest
+from apcd.core.routed import RoutedPlanner
+from apcd.core.routing import Router
+from apcd.core.sharing import share_out
+
+
+class APCController:
+    """Plans requests on a network whose link values may change. Not thread-safe.
+
+    Every answer is the one that a new controller would give on the present values, but after an
+    ``update`` only the work that the link touches is done again.
+    """
+
+    def __init__(
+        self, links: Iterable[Link], requests: Iterable[AnyRequest] = (), options: PlannerOptions | None = None
+    ) -> None:
+        network = Network(links)
+        self._router = Router(network)
+        self._options = options or PlannerOptions()
+        self._links = dict(network.links)
+        self._requests: dict[str, AnyRequest] = {}
+        for request in requests:
+            if request.name in self._requests:
+                raise InputError(f"name {request.name!r} is given to two requests")
+            request.check_against(network)
+            self._requests[request.name] = request
+        self._planners: dict[str, tuple[AnyRequest, Planner]] = {}
+        self._alone: dict[str, AnyPlan] = {}
+        self._shared: dict[str, AnyPlan] | None = None
+
+    @classmethod
+    def from_file(cls, file: str | os.PathLike[str]) -> Self:
+        """The links, requests and planner options of a config file."""
+        return cls.from_config(load_config(file))
+
+    @classmethod
+    def from_config(cls, config: Config) -> Self:
+        return cls(config.network.links.values(), config.requests, config.planner)
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        """The links by name, with their present values."""
+        return MappingProxyType(self._links)
+
+    @property
+    def requests(self) -> Mapping[str, AnyRequest]:
+        return MappingProxyType(self._requests)
+
+    @overload
+    def plan(self, request: PathRequest) -> Plan: ...
+    @overload
+    def plan(self, request: GHZRequest) -> GHZPlan: ...
+    @overload
+    def plan(self, request: CVRequest) -> CVPlan: ...
+    @overload
+    def plan(self, request: str) -> AnyPlan: ...
+    def plan(self, request: str | AnyRequest) -> AnyPlan:
+        """The plan of a named request, with its share of the links, or of a request object, as if alone."""
+        if isinstance(request, str):
+            return self._plan_together()[self._named(request).name]
+        return share_out({request.name: self._plan_alone(request)}, {request.name: 1.0})[request.name]
+
+    def plan_all(self) -> list[AnyPlan]:
+        """One plan for each request, in their order."""
+        return list(self._plan_together().values())
+
+    def frontier(self, request: str | PathRequest) -> tuple[Alternative, ...]:
+        """The plans that trade rate against fidelity on a path's best route, fastest first."""
+        asked = self._named(request) if isinstance(request, str) else request
+        planner = self._planner(asked)
+        if not isinstance(planner, RoutedPlanner):
+            raise InputError(f"{asked.name!r} is not a path, and only paths have a frontier")
+        return planner.frontier(self._links)
+
+    def update(self, link: str, **values: Any) -> None:
+        """Change a link's ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` or ``up``."""
+        self._router.network.link(link)
+        self._links[link] = self._links[link].updated(values)
+        self._shared = None
+        for name, (request, planner) in self._planners.items():
+            # Any link may have become part of a better route.
+            routed = isinstance(request, PathRequest) and request.nodes is None
+            if routed or link in planner.links or self._requests.get(name) != request:
+                self._alone.pop(name, None)
+
+    def route(self, plan: Plan) -> Route:
+        """The nodes of a path's plan, and the present values of the links between them."""
+        return self._router.network.route(plan.nodes).with_values(self._links)
+
+    def _named(self, name: str) -> AnyRequest:
+        if name not in self._requests:
+            raise InputError(f"there is no request {name!r}{suggestion(name, self._requests)}")
+        return self._requests[name]
+
+    def _plan_together(self) -> dict[str, AnyPlan]:
+        if self._shared is None:
+            for name, request in self._requests.items():
+                if name not in self._alone:
+                    self._alone[name] = self._plan_alone(request)
+            weights = {name: request.weight for name, request in self._requests.items()}
+            self._shared = share_out({name: self._alone[name] for name in self._requests}, weights)
+        return self._shared
+
+    def _plan_alone(self, request: AnyRequest) -> AnyPlan:
+        return self._planner(request).plan(self._links)
+
+    def _planner(self, request: AnyRequest) -> Planner:
+        before, planner = self._planners.get(request.name, (None, None))
+        if planner is None or before != request:
+            request.check_against(self._router.network)
+            planner = planner_for(request, self._router, self._options, planner)
+            self._planners[request.name] = (request, planner)
+        if isinstance(planner, RoutedPlanner):
+            planner.forget_routes()
+        return planner

@@ -1,0 +1,28 @@
+"""What comes out of the engine."""
+
+from typing import Literal, NamedTuple
+
+from apcd.core.kinds import AnyPlan
+
+Cause = Literal[
+    "start", "request", "config", "forced", "link_down", "below_target", "threshold", "schedule", "retry",
+    "refresh", "share",
+]  # fmt: skip
+
+
+class Trigger(NamedTuple):
+    """Why a request is looked at."""
+
+    cause: Cause
+    why: str
+
+
+class Decision(NamedTuple):
+    """A plan to publish."""
+
+    name: str
+    plan: AnyPlan
+    cause: Cause
+    why: str
+    changed: bool
+    """True if the nodes must do something else. False if only the prediction or the share is new."""

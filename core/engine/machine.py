@@ -1,0 +1,392 @@
+"""The state machine: telemetry and the time go in, decisions come out.
+
+Work passes through four stages, so that each call is short however large the network is.
+
+1. ``observe`` stores a sample and notes that its link changed. It never looks at a request.
+2. ``take_jobs`` *checks* a bounded number of the requests that watch changed links. A check predicts
+   the plan in force on the newest values. A plan that misses its target is queued as urgent, whatever
+   smoothing, hysteresis and hold-down say. Otherwise a search is queued only if a smoothed value has
+   crossed its threshold, or the schedule asks for one.
+3. A ``Job`` *searches* on a snapshot, on any thread. A request has one job at a time; whatever happens
+   meanwhile is seen by the check that follows ``finish``.
+4. ``take_decisions`` shares out the links and returns what must be published.
+
+Everything but ``Job.run`` belongs to one thread. ``now`` is any clock that never steps back.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from msgspec import structs
+
+from apcd.core.engine.decision import Decision, Trigger
+from apcd.core.engine.job import Job, Setup
+from apcd.core.engine.metrics import limits
+from apcd.core.engine.monitor import LinkMonitor, LinkStatus, Reading
+from apcd.core.engine.outbox import Outbox, has_drifted
+from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.queue import WorkQueue, pop_oldest
+from apcd.core.engine.task import Task, still_fits
+from apcd.core.errors import InputError, suggestion
+from apcd.core.kinds import AnyPlan, AnyRequest
+from apcd.core.link import Link
+from apcd.core.merit import same_steps
+from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Alternative
+from apcd.core.request import PathRequest
+from apcd.core.routed import RoutedPlanner
+from apcd.core.routing import Router
+
+_CHECKED_LINKS_PER_CALL = 600
+_LINKS_WORTH_ONE_CHECK = 5
+_REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
+_PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
+
+
+class Engine:
+    def __init__(
+        self, network: Network, requests: Iterable[AnyRequest], options: PlannerOptions, policy: ReplanPolicy
+    ) -> None:
+        self.requests: dict[str, AnyRequest] = {}
+        self.links: dict[str, Link] = dict(network.links)
+        """The newest values."""
+        self.searches = 0
+        self._setup = Setup(Router(network), options, policy)
+        self._limits = limits(policy.thresholds)
+        self._monitors = {name: LinkMonitor(link, policy.smoothing_s) for name, link in self.links.items()}
+        self._tasks: dict[str, Task] = {}
+        self._watchers: defaultdict[str, dict[str, None]] = defaultdict(dict)
+        self._changed_links: dict[str, None] = {}
+        self._unchecked: dict[str, None] = {}
+        self._queue = WorkQueue()
+        self._timers: list[tuple[float, str]] = []
+        self._outbox = Outbox()
+        self._started_at = math.inf
+        for request in requests:
+            self._set_request(request, Trigger("start", "the first plan"))
+
+    @property
+    def plans(self) -> Mapping[str, AnyPlan]:
+        """The plans last decided on."""
+        return self._outbox.published
+
+    @property
+    def backlog(self) -> int:
+        """How many requests wait for a search."""
+        return len(self._queue)
+
+    # Links
+
+    def observe(
+        self, link: str, values: Mapping[str, Any], now: float, ts: float | None = None, wall: float | None = None
+    ) -> bool:
+        """Take a sample. False if it is late or a duplicate; ``InputError`` if it is refused whole.
+
+        ``ts`` is the sender's stamp, and ``wall`` is the present on the same clock.
+        """
+        monitor = self._monitors.get(link) or self._monitor(link)
+        if not monitor.observe(values, now, ts, wall):
+            return False
+        self.links[link] = monitor.link
+        self._changed_links[link] = None
+        return True
+
+    def restore_link(
+        self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float] | None = None
+    ) -> None:
+        """Bring back a ``LinkStatus``'s ``reported`` and ``stamps`` after a restart."""
+        monitor = self._monitor(link)
+        monitor.restore(values, stamps or {})
+        self.links[link] = monitor.link
+
+    def link_status(self, link: str, now: float) -> LinkStatus:
+        monitor = self._monitor(link)
+        return monitor.status(now, self._is_stale(monitor, now))
+
+    def stale_links(self, now: float) -> list[str]:
+        return [name for name, monitor in self._monitors.items() if self._is_stale(monitor, now)]
+
+    def _is_stale(self, monitor: LinkMonitor, now: float) -> bool:
+        since = self._started_at if monitor.heard_at is None else monitor.heard_at
+        return now - since > self._setup.policy.stale_s
+
+    def _monitor(self, link: str) -> LinkMonitor:
+        return self._monitors[self._setup.router.network.link(link).name]
+
+    # Requests
+
+    def set_request(self, request: AnyRequest) -> None:
+        """Add a request, or change the one of that name."""
+        request.check_against(self._setup.router.network)
+        verb = "changed" if request.name in self.requests else "added"
+        self._set_request(request, Trigger("request", f"the request was {verb}"))
+
+    def _set_request(self, request: AnyRequest, trigger: Trigger) -> None:
+        if self.requests.get(request.name) != request:
+            self.requests[request.name] = request
+            task = self._tasks.setdefault(request.name, Task(request))
+            task.request = request
+            self._start_over(task, trigger)
+
+    def _start_over(self, task: Task, trigger: Trigger) -> None:
+        task.rebuild = True
+        if task.plan and not still_fits(task.plan, task.request, self._setup):
+            task.plan = None
+        self._enqueue(task, trigger)
+
+    def remove_request(self, name: str) -> None:
+        self._watch(self._task(name), {})
+        del self._tasks[name], self.requests[name]
+        self._queue.discard(name)
+        self._unchecked.pop(name, None)
+        self._outbox.remove(name)
+
+    def reconfigure(
+        self,
+        network: Network,
+        requests: Iterable[AnyRequest],
+        options: PlannerOptions,
+        policy: ReplanPolicy,
+        now: float,
+    ) -> None:
+        """Switch to a new config. Reported values stay, and so do plans that are still good."""
+        wanted = {request.name: request for request in requests}
+        for name in self.requests.keys() - wanted.keys():
+            self.remove_request(name)
+        old = self._setup
+        router = old.router if network.links == old.router.network.links else Router(network)
+        if (setup := Setup(router, options, policy)) != old:
+            self._setup = setup
+            self._limits = limits(policy.thresholds)
+            self._replace_links(network, old.router.network, now)
+            for task in self._tasks.values():
+                if options != old.options:
+                    task.plan = None
+                self._start_over(task, Trigger("config", "the config was reloaded"))
+        for request in wanted.values():
+            verb = "changed" if request.name in self.requests else "added"
+            self._set_request(request, Trigger("request", f"the request was {verb} in the config"))
+
+    def _replace_links(self, network: Network, old: Network, now: float) -> None:
+        smoothing = self._setup.policy.smoothing_s
+        monitors = {}
+        for name, link in network.links.items():
+            if name in old.links and set(old.links[name].nodes) == set(link.nodes):
+                monitors[name] = self._monitors[name]
+                monitors[name].reconfigure(link, smoothing)
+            else:
+                monitors[name] = LinkMonitor(link, smoothing)
+        self._monitors = monitors
+        self.links = {name: monitor.link for name, monitor in monitors.items()}
+        self._started_at = min(self._started_at, now)
+
+    def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
+        """Search again although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
+        for task in self._tasks.values() if names is None else [self._task(name) for name in names]:
+            if force:
+                self._enqueue(task, Trigger("forced", "a re-plan was forced"))
+            else:
+                task.due = Trigger("schedule", "a scheduled re-plan")
+                self._unchecked[task.request.name] = None
+
+    def restore_plan(self, plan: AnyPlan) -> bool:
+        """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
+        if (task := self._tasks.get(plan.path)) is None:
+            return False
+        self._outbox.published[plan.path] = plan
+        if still_fits(plan, task.request, self._setup):
+            task.plan = structs.replace(plan, share=1.0)
+        task.trigger = Trigger("start", "planned again after a restart")
+        return task.plan is not None
+
+    def refuse(self, name: str, in_force: AnyPlan | None, now: float) -> None:
+        """The nodes did not take the last decision and still run ``in_force``. It is offered again later."""
+        task = self._task(name)
+        task.refused, task.plan = task.plan, None
+        self._retry_later(task, now)
+        self._outbox.remove(name)
+        if in_force is None:
+            return
+        self._outbox.published[name] = in_force
+        if task.planner and still_fits(in_force, task.request, self._setup, same_goal=False):
+            asked = structs.replace(in_force, share=1.0, target_fidelity=task.request.target_fidelity)
+            self._publish(task, task.planner.assess(asked, self.links), _REFRESH)
+            self._unchecked[name] = None
+
+    def frontier_job(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
+        """A function that any thread can call for the frontier of a path's present route."""
+        task = self._task(name)
+        if not isinstance(task.request, PathRequest):
+            raise InputError(f"{name!r} is not a path, and only paths have a frontier")
+        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
+        links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
+        return lambda: planner.frontier(links, nodes)
+
+    def _task(self, name: str) -> Task:
+        if name not in self._tasks:
+            raise InputError(f"there is no request {name!r}{suggestion(name, self._tasks)}")
+        return self._tasks[name]
+
+    # Driving
+
+    def settle(self, now: float) -> list[Decision]:
+        """Do all the work that is due, on this thread."""
+        while (deadline := self.next_deadline()) is not None and deadline <= now:
+            for job in self.take_jobs(now):
+                job.run()
+                self.finish(job, now)
+        return self.take_decisions(now)
+
+    def next_deadline(self) -> float | None:
+        """When ``take_jobs`` next has something to do if no sample comes: minus infinity if it has now."""
+        if self._changed_links or self._unchecked or self._queue:
+            return -math.inf
+        return self._timers[0][0] if self._timers else None
+
+    def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
+        """Check some plans, and hand out up to ``limit`` searches."""
+        self._started_at = min(self._started_at, now)
+        self._collect_unchecked(now)
+        budget = _CHECKED_LINKS_PER_CALL
+        while self._unchecked and budget > 0:
+            task = self._tasks[pop_oldest(self._unchecked)]
+            budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
+            self._check(task, now)
+        return [self._start(self._tasks[self._queue.pop()], now) for _ in range(min(limit, self.backlog))]
+
+    def finish(self, job: Job, now: float) -> None:
+        """Take back a job, whether or not its ``run`` succeeded."""
+        task = self._tasks.get(job.name)
+        if task is None or task.job is not job:
+            return
+        task.job = None
+        if job.plan is None:
+            task.rebuild = True
+            self._retry_later(task, now)
+        else:
+            task.planner, task.guarded = job.planner, job.guarded
+            if not task.rebuild:
+                self._adopt(task, job, job.plan, now)
+        if task.trigger:
+            self._enqueue(task, task.trigger)
+
+    def take_decisions(self, now: float) -> list[Decision]:
+        """What must be published, in order."""
+        return self._outbox.take()
+
+    def _collect_unchecked(self, now: float) -> None:
+        while self._timers and self._timers[0][0] <= now:
+            time, name = heapq.heappop(self._timers)
+            if (task := self._tasks.get(name)) and task.wake_at == time:
+                task.wake_at = math.inf
+                self._unchecked[name] = None
+        for link in self._changed_links:
+            self._unchecked.update(self._watchers[link])
+        self._changed_links.clear()
+
+    def _check(self, task: Task, now: float) -> None:
+        if task.job or (task.trigger and task.trigger.cause in _PRECEDENCE):
+            return
+        if now >= task.retry_at:
+            self._enqueue(task, Trigger("retry", "another try"))
+            return
+        self._wake(task, task.retry_at)
+        if task.rebuild or task.plan is None or task.planner is None:
+            return
+        actual = task.planner.assess(task.plan, self.links)
+        if task.plan.feasible and not actual.feasible:
+            self._enqueue(task, self._breakage(actual))
+            return
+        if has_drifted(task.plan, actual):
+            self._refresh(task, task.plan, actual, now)
+        if task.trigger is None and (trigger := self._movement(task, now, raw=not actual.feasible) or task.due):
+            held_until = task.changed_at + self._setup.policy.hold_down_s
+            if now < held_until and actual.feasible:
+                self._wake(task, held_until)
+            else:
+                self._enqueue(task, trigger)
+
+    def _breakage(self, actual: AnyPlan) -> Trigger:
+        if down := [name for name in actual.links if not self.links[name].up]:
+            return Trigger("link_down", f"{down[0]} is down")
+        fidelity, target = actual.predicted.fidelity, actual.target_fidelity
+        return Trigger("below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}")
+
+    def _refresh(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> None:
+        allowed_at = task.refreshed_at + self._setup.policy.refresh_s
+        if now < allowed_at and published.feasible == actual.feasible:
+            self._wake(task, allowed_at)
+        else:
+            task.refreshed_at = now
+            self._publish(task, actual, _REFRESH)
+
+    def _movement(self, task: Task, now: float, *, raw: bool) -> Trigger | None:
+        quiet_at = math.inf
+        for name, then in task.planned_on.items():
+            monitor = self._monitors[name]
+            if monitor.link is then.link and not then.estimates and now >= monitor.quiet_at:
+                continue
+            if why := monitor.movement(then, now, self._limits, raw=raw):
+                return Trigger("threshold", why)
+            if now < monitor.quiet_at < quiet_at:
+                quiet_at = monitor.quiet_at
+        self._wake(task, quiet_at)
+        return None
+
+    def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
+        task.plan = plan
+        self._outbox.put(plan, task.request.weight, trigger)
+
+    def _retry_later(self, task: Task, now: float) -> None:
+        task.retry_at = now + self._setup.policy.retry_s
+        self._wake(task, task.retry_at)
+
+    def _wake(self, task: Task, time: float) -> None:
+        if time < task.wake_at:
+            task.wake_at = time
+            heapq.heappush(self._timers, (time, task.request.name))
+
+    def _enqueue(self, task: Task, trigger: Trigger) -> None:
+        if not task.trigger or _PRECEDENCE.get(trigger.cause, 0) > _PRECEDENCE.get(task.trigger.cause, 0):
+            task.trigger = trigger
+        if task.job is None:
+            self._queue.add(task.request.name, urgent=task.trigger.cause in _PRECEDENCE)
+
+    def _start(self, task: Task, now: float) -> Job:
+        readings = {name: self._monitors[name].reading(now) for name in task.planned_on if name in self.links}
+        trigger = task.trigger or _REFRESH
+        task.job = Job(
+            task.request, self._setup, trigger, dict(self.links), readings,
+            task.plan, task.planner, task.guarded, task.rebuild,
+        )  # fmt: skip
+        task.trigger = task.due = None
+        task.rebuild = False
+        if now >= task.retry_at or trigger.cause in ("forced", "request"):
+            task.retry_at, task.refused = math.inf, None
+        self.searches += 1
+        return task.job
+
+    def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
+        self._watch(task, job.planned_on())
+        self._unchecked[job.name] = None
+        held = task.plan
+        if task.refused and same_steps(task.refused, plan):
+            if held and task.planner:
+                self._publish(task, task.planner.assess(held, self.links), _REFRESH)
+        elif held is None or not same_steps(held, plan):
+            task.changed_at = now
+            self._publish(task, plan, job.trigger)
+        elif job.rebuild or held.feasible != plan.feasible:
+            self._publish(task, plan, job.trigger)
+
+    def _watch(self, task: Task, planned_on: dict[str, Reading]) -> None:
+        name = task.request.name
+        for link in task.planned_on.keys() - planned_on.keys():
+            del self._watchers[link][name]
+        for link in planned_on.keys() - task.planned_on.keys():
+            self._watchers[link][name] = None
+        task.planned_on = planned_on
