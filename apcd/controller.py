@@ -31,7 +31,10 @@ class APCController:
     """
 
     def __init__(
-        self, links: Iterable[Link], requests: Iterable[AnyRequest] = (), options: PlannerOptions | None = None
+        self,
+        links: Iterable[Link],
+        requests: Iterable[AnyRequest] = (),
+        options: PlannerOptions | None = None,
     ) -> None:
         network = Network(links)
         self._router = Router(network)

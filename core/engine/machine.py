@@ -82,7 +82,12 @@ class Engine:
     # Links
 
     def observe(
-        self, link: str, values: Mapping[str, Any], now: float, ts: float | None = None, wall: float | None = None
+        self,
+        link: str,
+        values: Mapping[str, Any],
+        now: float,
+        ts: float | None = None,
+        wall: float | None = None,
     ) -> bool:
         """Take a sample. False if it is late or a duplicate; ``InputError`` if it is refused whole.
 
@@ -185,7 +190,7 @@ class Engine:
         self._started_at = min(self._started_at, now)
 
     def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
-        """Search again although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
+        """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
         for task in self._tasks.values() if names is None else [self._task(name) for name in names]:
             if force:
                 self._enqueue(task, Trigger("forced", "a re-plan was forced"))
@@ -303,7 +308,9 @@ class Engine:
             return
         if has_drifted(task.plan, actual):
             self._refresh(task, task.plan, actual, now)
-        if task.trigger is None and (trigger := self._movement(task, now, raw=not actual.feasible) or task.due):
+        if task.trigger is None and (
+            trigger := self._movement(task, now, raw=not actual.feasible) or task.due
+        ):
             held_until = task.changed_at + self._setup.policy.hold_down_s
             if now < held_until and actual.feasible:
                 self._wake(task, held_until)
@@ -314,7 +321,9 @@ class Engine:
         if down := [name for name in actual.links if not self.links[name].up]:
             return Trigger("link_down", f"{down[0]} is down")
         fidelity, target = actual.predicted.fidelity, actual.target_fidelity
-        return Trigger("below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}")
+        return Trigger(
+            "below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}"
+        )
 
     def _refresh(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> None:
         allowed_at = task.refreshed_at + self._setup.policy.refresh_s

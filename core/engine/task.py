@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
+from apcd.core.cv.plan import CVPlan, Squeeze
+from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.monitor import Reading
 from apcd.core.errors import InputError
-from apcd.core.kinds import AnyPlan, AnyRequest, Planner
-from apcd.core.cv.plan import CVPlan, Squeeze
-from apcd.core.cv.request import CVRequest
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.kinds import AnyPlan, AnyRequest, Planner
 from apcd.core.plan import Plan
 from apcd.core.request import PathRequest
 from apcd.core.steps import memory_needed

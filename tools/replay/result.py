@@ -1,0 +1,76 @@
+"""What a replay found. Its size does not grow with the length of the trace."""
+
+from msgspec import Struct
+
+from apcd.core.kinds import AnyPlan
+from apcd.core.plan import Alternative
+
+ADAPTIVE = "adaptive"
+ORACLE = "oracle"
+FROZEN = "frozen"
+PAPER = "paper"
+STATIC = "static"
+
+
+class Timeline(Struct, frozen=True):
+    """Equal bins from the start of the replay to its end. Means are weighted by time."""
+
+    fidelity: tuple[float | None, ...]
+    """None in a bin in which no pair was made."""
+    lowest_fidelity: tuple[float | None, ...]
+    goodput_hz: tuple[float, ...]
+    below_target: tuple[float, ...]
+    """The fraction of the bin."""
+
+
+class Score(Struct, frozen=True, kw_only=True):
+    """How one policy served one request."""
+
+    good_pairs: float
+    seconds_below_target: float
+    plan_changes: int
+    regret: float | None
+    """The good pairs that the oracle delivered beyond these. None if the oracle was not run."""
+    note: str | None
+    """Why the policy's plan could not be run at some time, such as too few memory qubits."""
+    timeline: Timeline
+
+
+class PlanChange(Struct, frozen=True):
+    ts: float
+    cause: str
+    why: str
+    plan: AnyPlan
+
+
+class RequestResult(Struct, frozen=True, kw_only=True):
+    target_fidelity: float
+    scores: dict[str, Score]
+    """By policy: adaptive, oracle, frozen, paper, then those named ``static-…``."""
+    changes: tuple[PlanChange, ...]
+    """The adaptive policy's first plan and those that followed, up to a limit."""
+    changes_omitted: int
+    links: tuple[str, ...]
+    """Those that the adaptive policy's plans used."""
+    frontier: tuple[Alternative, ...]
+    """On the last values at which the links were up. Empty for GHZ and CV requests."""
+
+
+class ReplayResult(Struct, frozen=True, kw_only=True):
+    start: float
+    end: float
+    samples: int
+    bins: int
+    requests: dict[str, RequestResult]
+
+    def bin_start(self, index: int) -> float:
+        return self.start + (self.end - self.start) * index / self.bins
+
+    def summary(self) -> dict[str, object]:
+        """What ``apcd replay --json`` prints."""
+        fields = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note")
+        paths = {
+            name: {policy: {key: getattr(score, key) for key in fields} for policy, score in r.scores.items()}
+            for name, r in self.requests.items()
+        }
+        return {"paths": paths, "start": self.start, "end": self.end, "samples": self.samples}
