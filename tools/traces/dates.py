@@ -4,7 +4,6 @@ General date parsers guess at 01/02/2024 cell by cell, which is the one thing th
 """
 
 import re
-from collections.abc import Iterable
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
@@ -67,15 +66,6 @@ def readings(text: str) -> dict[str, date]:
     if len(found) == 1 and (has_month_name or len(parts[0]) == 4):
         return dict.fromkeys(ORDERS, *found.values())
     return found
-
-
-def possible_orders(dates: Iterable[str]) -> list[str]:
-    """The orders in which all of the dates are valid. Of orders that give the same days, one is kept."""
-    all_readings = [found for text in set(dates) if (found := readings(text))]
-    valid = [order for order in ORDERS if all(order in found for found in all_readings)]
-    return list({tuple(found[order] for found in all_readings): order for order in reversed(valid)}.values())[
-        ::-1
-    ]
 
 
 def looks_like_time(cell: str) -> bool:

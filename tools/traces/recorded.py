@@ -48,6 +48,7 @@ def _values(line: Any) -> dict[str, Any]:
         key: value for key, value in zip(METRICS, structs.astuple(line), strict=False) if value is not None
     }
     if "bell" in values:
+        values["bell"] = list(values["bell"])
         check_bell(values["bell"])
         if "f0" in values:
             raise Unreadable("it has both f0 and bell")

@@ -20,6 +20,7 @@ from apcd.trace_file import Sample
 DEFAULT_START = 1767225600.0  # 2026-01-01T00:00:00Z: fixed, so that a seed gives one trace.
 
 _DB_PER_STRAIN = 10 / math.log(10)
+_LEAST_T2_S = 1e-15
 _WORST_INFIDELITY = 0.75
 _LEAST_INFIDELITY = 1e-3  # A perfect link would have nothing to scale.
 
@@ -123,7 +124,7 @@ class _DriftingLink:
         values = _raw_pair(link, min(max(infidelity, 0.0), _WORST_INFIDELITY))
         values["loss_db"] = round(min(max(link.total_loss_db + _DB_PER_STRAIN * loss, 0.0), MAX_LOSS_DB), 4)
         if math.isfinite(link.t2_s):
-            values["t2_s"] = float(f"{link.t2_s * math.exp(-memory):.5g}")
+            values["t2_s"] = float(f"{max(link.t2_s * math.exp(-memory), _LEAST_T2_S):.5g}")
         values["up"] = True
         return values
 

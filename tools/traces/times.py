@@ -2,15 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cached_property
 from shlex import quote
 from statistics import median_low
 
 from apcd.core.errors import InputError
-from apcd.tools.traces.dates import Written, find_zone, possible_orders, readings, take_apart
+from apcd.tools.traces.dates import ORDERS, Written, find_zone, readings, take_apart
 from apcd.tools.traces.headings import Meaning
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.options import LogOptions
@@ -29,7 +29,6 @@ _UNIX_EPOCH_IN = {"excel": 25569, "mjd": 40587, "labview": 2082844800}
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?)?")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _FORMAT_HINT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.: tz]|f+)+")
-_CLOCK_AND_AFTER = re.compile(r"[ T_]+\d\d?:\d\d(:\d\d([.,]\d+)?)?$")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -45,24 +44,34 @@ class TimeColumn:
         self._notes = notes
         self._unit = find_unit(meaning.unit or "")
         self._zone = self._default_zone("" if self._unit else meaning.unit or "")
-        self._order = options.date_order
+        self._orders = {options.date_order} if options.date_order else set(ORDERS)
+        self._latest_day = ("", "?")
         self._number_reader: Callable[[float], float] | None = None
         self._previous = -math.inf
 
     def read(self, cell: str) -> float:
         if self._options.time_format:
             ts = self._formatted(tidy(cell), self._options.time_format)
-        elif cell[4:5] == "-":
+        else:
             try:
-                ts = self._instant(datetime.fromisoformat(cell))
+                ts = self._familiar(cell)
             except ValueError:
                 ts = self._free_form(tidy(cell))
-        else:
-            ts = self._free_form(tidy(cell))
         if not -LATEST < ts < LATEST:
             raise Unreadable("the time is out of range")
         self._previous = ts
         return ts
+
+    def _familiar(self, cell: str) -> float:
+        """The quick way, for ISO 8601, for another time of the latest day and for another number."""
+        if cell[4:5] == "-":
+            return self._instant(datetime.fromisoformat(cell))
+        if self._number_reader and " " not in cell:
+            return self._number_reader(float(cell))
+        day, _, clock = cell.rpartition(" ")
+        if day != self._latest_day[0] or clock[2:3] != ":":
+            raise ValueError(cell)
+        return self._instant(datetime.fromisoformat(self._latest_day[1] + clock))
 
     def _default_zone(self, stated: str) -> tzinfo:
         zone = find_zone(stated) or find_zone(self._options.timezone or "")
@@ -82,7 +91,7 @@ class TimeColumn:
 
     def _free_form(self, text: str) -> float:
         if _NUMBER.fullmatch(text):
-            if self._unit or len(text) == 10 or not (compact := _COMPACT.fullmatch(text)):
+            if self._unit or not (compact := _COMPACT.fullmatch(text)):
                 return self._number(float(text.replace(",", ".")))
             text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
         if not text:
@@ -93,12 +102,10 @@ class TimeColumn:
                 f"column {quoted(self._name)} has times of day such as {quoted(text)}, but no date: give "
                 "--map COLUMN=time for the dates, or --time-format %H:%M:%S if all are of one day"
             )
-        if not written or not (days := readings(written.date)):
+        if not written or not readings(written.date):
             raise Unreadable("the time cannot be read (for an unusual spelling, give --time-format)")
-        if len(days) < 3 or days["dmy"] != days["mdy"] or days["dmy"] != days["ymd"]:
-            self._order = self._order or self._settle_order(written.date)
-        if not (day := days.get(self._order or "ymd")):
-            raise Unreadable(f"not a date with the {_ORDER_WORDS[self._order or 'ymd']}, as the others are")
+        day = self._day(written.date)
+        self._latest_day = (written.date, f"{day}T")
         moment = datetime(day.year, day.month, day.day) + timedelta(seconds=written.seconds)
         return self._instant(moment, self._written_zone(written))
 
@@ -111,15 +118,29 @@ class TimeColumn:
             )
         return zone
 
-    def _settle_order(self, example: str) -> str:
-        cells = {_CLOCK_AND_AFTER.sub("", cell) for cell in self._survey.all_cells(self._name)}
-        dates = [written.date for cell in cells if (written := take_apart(tidy(cell)))]
-        orders = possible_orders([example, *dates])
-        if len(orders) == 1:
-            return orders[0]
-        trouble = "can be read in more than one way" if orders else "and the other dates fit no one order"
-        choices = " or ".join(f"--date-order {o} ({_ORDER_WORDS[o]})" for o in orders or ("dmy", "mdy"))
-        raise InputError(f"column {quoted(self._name)}: {quoted(example)} {trouble}: give {choices}")
+    def _day(self, text: str) -> date:
+        """Each date rules out the orders in which it is not valid. If it is still unclear, look ahead."""
+        days = readings(text)
+        if self._options.date_order and not self._orders & days.keys():
+            raise Unreadable(f"not a date with the {_ORDER_WORDS[self._options.date_order]}")
+        self._orders &= days.keys()
+        ahead = self._dates_ahead()
+        while len(possible := {days[order] for order in self._orders}) > 1 and (other := next(ahead, None)):
+            self._orders &= readings(other).keys() or self._orders
+        if len(possible) == 1:
+            return possible.pop()
+        trouble = "can be read in more than one way" if possible else "and the other dates fit no one order"
+        choices = [f"--date-order {o} ({_ORDER_WORDS[o]})" for o in ORDERS if o in (self._orders or ORDERS)]
+        raise InputError(
+            f"column {quoted(self._name)}: {quoted(text)} {trouble}: give {' or '.join(choices)}"
+        )
+
+    def _dates_ahead(self) -> Iterator[str]:
+        same_day = "?"
+        for cell in self._survey.all_cells(self._name):
+            if not cell.startswith(same_day) and (written := take_apart(tidy(cell))) and written.date:
+                same_day = written.date + " "
+                yield written.date
 
     def _instant(self, moment: datetime, zone: tzinfo | None = None) -> float:
         if moment.tzinfo:

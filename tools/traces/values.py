@@ -90,29 +90,31 @@ class _Numbers:
         self._survey = survey
         self._mark = mark
         self._notes = notes
-        self._can_reach_thousands = quantity is T2
-        self._scale = Scale(0, 1, 0, None)  # Nothing is in range until the unit has been settled.
-        self._exponent = ""
+        self._scale: Scale | None = None
+        self._low, self._high, self._exponent = 1.0, 0.0, ""  # Nothing is in range until the unit is settled.
+        self._convert = quantity.convert
+        # Only T2 can run into thousands. A mark is crossed off once it is known to be the decimal one.
+        self._doubtful_marks = {".", ","} if quantity is T2 else set()
 
     def read(self, cell: str) -> float | None:
-        if not cell:
+        """The quick way, for plain numbers in range."""
+        if cell in _NO_DATA:
             return None
-        scale = self._scale
         try:
             value = float(cell.replace(",", ".") + self._exponent)
         except ValueError:
             return self._read_carefully(cell)
-        if not scale.low <= value <= scale.high or "_" in cell:
+        if not self._low <= value <= self._high or "_" in cell:
             return self._read_carefully(cell)
-        if self._can_reach_thousands and cell[-4:-3] in ".," and _MAYBE_THOUSANDS.fullmatch(cell.strip()):
+        if self._doubtful_marks and cell[0] != "0" and cell.rstrip()[-4:-3] in self._doubtful_marks:
             return self._read_carefully(cell)
-        return scale.convert(value) if scale.convert else value
+        return self._convert(value) if self._convert else value
 
     def _read_carefully(self, cell: str) -> float | None:
         if _is_blank(cell):
             return None
         number, unit = self._split(cell)
-        if not unit and not self._exponent:
+        if not unit and not self._scale:
             self._settle_unit(number)
         scale = scale_of(self._quantity, find_unit(unit) or "") if unit else self._scale
         if scale is None:
@@ -129,7 +131,8 @@ class _Numbers:
         if not match or not mark:
             raise Unreadable("not a number")
         if _MAYBE_THOUSANDS.fullmatch(match[1]):
-            mark = self._mark.of(match[1], self._name) if self._can_reach_thousands else match[1][-4]
+            mark = self._mark.of(match[1], self._name) if self._quantity is T2 else match[1][-4]
+            self._doubtful_marks.discard(mark)
         digits = re.sub(rf"[^-+\d{mark}]", "", match[1]).replace(",", ".")
         return Decimal(digits + (match[2] or "")), match[3]
 
@@ -140,7 +143,8 @@ class _Numbers:
             unit = self._likely_unit([float(number) for number in numbers if number])
         scale = scale_of(self._quantity, unit or "")
         assert scale
-        self._scale, self._exponent = scale, f"e{scale.power}"
+        self._scale, self._low, self._high, self._convert = scale, scale.low, scale.high, scale.convert
+        self._exponent = f"e{scale.power}" if scale.power else ""
 
     def _plain_numbers(self, cells: Iterable[str]) -> Iterable[Decimal]:
         for cell in cells:
