@@ -10,10 +10,12 @@ from apcd.terminal import console
 
 
 @contextmanager
-def progress_bar(what: str, total: float | None) -> Iterator[Callable[[float], None]]:
+def progress_bar(
+    what: str, total: float | None, *, hidden: bool = False
+) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes each further amount done. Drawn on stderr, if that is a terminal."""
     screen = console(stderr=True)
     with Progress(
-        console=screen, transient=True, redirect_stdout=False, disable=not screen.is_terminal
+        console=screen, transient=True, redirect_stdout=False, disable=hidden or not screen.is_terminal
     ) as bar:
         yield partial(bar.advance, bar.add_task(what, total=total))

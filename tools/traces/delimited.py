@@ -80,29 +80,28 @@ class DelimitedTable:
         header, time_at = Header(tuple(self._given or ())), self._time_column(self._given or [])
         above: deque[list[str]] = deque(maxlen=HEAD_LINES)
         may_be_units = False
+        plain_width = -1  # While rows follow one another, any of this width that starts a time is one more.
         for line, cells in self._split(lines, self.separator, notes):
-            fits = len(cells) == len(header.names) and time_at is not None
-            if not (fits and cells[time_at or 0][:1].isdigit() and line > self._header_line):
-                if not any(map(tidy, cells)):
-                    continue
-                if line == self._header_line or (line > self._header_line and self._is_new_header(cells)):
-                    header = self._header(cells, above, header.title)
-                    time_at, may_be_units = self._time_column(header.names), True
-                    above.clear()
-                    continue
-                if may_be_units and _is_units(cells):
-                    header, may_be_units = _with_units(header, cells), False
-                    continue
-                if not (fitted := self._fit(line, cells, header, notes)):
-                    above.append(cells)
-                    continue
-                cells = fitted
-            if above and any(map(_is_data, cells)):
+            if len(cells) == plain_width and cells[time_at or 0].lstrip()[:1].isdigit():
+                yield line, header, cells
+                continue
+            plain_width = -1
+            if not any(map(tidy, cells)):
+                continue
+            if line == self._header_line or (line > self._header_line and self._is_new_header(cells)):
+                header = self._header(cells, above, header.title)
+                time_at, may_be_units = self._time_column(header.names), True
                 above.clear()
-            elif not may_be_units and time_at is not None and not any(cells[1:]):
-                above.append(cells)  # Perhaps the title of the next table, padded by a spreadsheet.
-            may_be_units = False
-            yield line, header, cells
+            elif may_be_units and _is_units(cells):
+                header, may_be_units = _with_units(header, cells), False
+            else:
+                above.append(cells)  # Perhaps the title of the next table.
+                if fitted := self._fit(line, cells, header, notes):
+                    may_be_units = False
+                    if any(map(_is_data, cells)):
+                        above.clear()
+                        plain_width = -1 if time_at is None else len(fitted)
+                    yield line, header, fitted
 
     def _fit(self, line: int, cells: list[str], header: Header, notes: Notes) -> list[str] | None:
         if line < self._header_line:
@@ -167,26 +166,31 @@ class DelimitedTable:
         numbered = enumerate(lines, 1)
         if len(separator) > 1:
             spaces = re.compile(separator)
-            for number, text in numbered:
-                yield number, [cell.strip('"') for cell in spaces.split(text.strip())]
-            return
+            return ((n, [cell.strip('"') for cell in spaces.split(text.strip())]) for n, text in numbered)
+        return self._split_at(separator, numbered, notes)
+
+    def _split_at(
+        self, separator: str, numbered: Iterator[tuple[int, str]], notes: Notes
+    ) -> Iterator[_Split]:
         put_back: deque[tuple[int, str]] = deque()
-        while item := put_back.popleft() if put_back else next(numbered, None):
-            number, text = item
+        for number, text in numbered:
             if '"' not in text:
                 yield number, text.rstrip("\n").split(separator)
                 continue
-            taken = [item]
-            while (cells := _unquote(taken, separator)) is None and len(taken) < self._lines_in_a_cell:
-                if not (item := put_back.popleft() if put_back else next(numbered, None)):
-                    break
-                taken.append(item)
-            # A stray quote costs its own row, and not those that it would swallow.
-            if cells is None or any(_is_whole_row(more, text, separator) for _, more in taken[1:]):
-                notes.skip(number, "row", "a quote is not closed", text.strip())
-                put_back.extendleft(reversed(taken[1:]))
-            else:
-                yield number, cells
+            put_back.append((number, text))
+            while put_back:
+                taken = [put_back.popleft()]
+                while (cells := _unquote(taken, separator)) is None and len(taken) < self._lines_in_a_cell:
+                    if not (item := put_back.popleft() if put_back else next(numbered, None)):
+                        break
+                    taken.append(item)
+                number, text = taken[0]
+                # A stray quote costs its own row, and not those that it would swallow.
+                if cells is None or any(_is_whole_row(more, text, separator) for _, more in taken[1:]):
+                    notes.skip(number, "row", "a quote is not closed", text.strip())
+                    put_back.extendleft(reversed(taken[1:]))
+                else:
+                    yield number, cells
 
 
 def _unquote(lines: list[tuple[int, str]], separator: str) -> list[str] | None:

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, cast
 
+from apcd.core.errors import InputError
 from apcd.tables import located
 from apcd.tools.traces.live_text import GrowingFile, Pipe
 from apcd.tools.traces.log import is_pipe, name_of
@@ -28,16 +29,22 @@ def follow(
     Of what a file already holds, only the newest values of each link are delivered.
     """
     reader = Reader(links, options, notes)
-    if is_pipe(source):
-        with located(source):
-            opened = nullcontext(cast(Any, sys.stdin.buffer)) if str(source) == "-" else open_binary(source)
-        with opened as stream:
-            for sample in reader.samples(Pipe(stream, name_of(source), options.encoding)):
-                deliver(sample)
-    else:
+    if str(source) != "-" and not is_pipe(source):
         backlog = _Backlog(deliver)
         for sample in reader.samples(GrowingFile(source, options.encoding, backlog.release)):
             backlog.take(sample)
+        return
+    with located(source):
+        opened = nullcontext(cast(Any, sys.stdin.buffer)) if str(source) == "-" else open_binary(source)
+    latest: dict[str, float] = {}
+    with opened as stream:
+        for sample in reader.samples(Pipe(stream, name_of(source), options.encoding)):
+            if sample.ts < latest.get(sample.link, sample.ts):
+                notes.remark("the rows are out of order, and are sent as they come: a file would be sorted")
+            latest[sample.link] = sample.ts
+            deliver(sample)
+    if not latest:
+        raise InputError(f"{name_of(source)}: no sample could be read")
 
 
 class _Backlog:

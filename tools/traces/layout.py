@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import PurePath
 from shlex import quote
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from apcd.tools.traces.times import TimeColumn
 from apcd.tools.traces.values import CellReader, DecimalMark, cell_reader
 
 _LISTED_NAMES = 6
+_CACHED_COLUMNS = 32
 
 
 class Column(NamedTuple):
@@ -236,7 +238,10 @@ class Layouts:
         quantity = meaning.quantity
         assert quantity
         if (name, meaning) not in self._readers:
-            self._readers[name, meaning] = cell_reader(name, meaning, self._survey, self._mark, self._notes)
+            read = cell_reader(name, meaning, self._survey, self._mark, self._notes)
+            # Instruments give few digits, so cells repeat.
+            is_cached = len(self._readers) < _CACHED_COLUMNS
+            self._readers[name, meaning] = lru_cache(maxsize=2048)(read) if is_cached else read
         if quantity.formula and meaning.unit != "db":
             self._notes.remark(f"{quantity.name} is converted by {quantity.formula}")
         key = quantity.name if quantity.name in RAW_KEYS else quantity.key

@@ -10,7 +10,6 @@ from pathlib import Path
 from apcd.core.errors import InputError
 from apcd.tools.traces.notes import Notes
 from apcd.tools.traces.text import (
-    MAX_LINE,
     TextFile,
     choose_encoding,
     error_handler,
@@ -19,6 +18,7 @@ from apcd.tools.traces.text import (
 )
 
 _CHUNK = 1 << 16
+_MAX_LINE = 1 << 24
 _POLL_S = 0.1
 _REMEMBERED_BYTES = 256
 
@@ -43,8 +43,8 @@ class _LineSplitter:
             decoder = codecs.getincrementaldecoder(encoding)(error_handler(encoding))
             self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
         *lines, self.unfinished = (self.unfinished + self._decoder.decode(data, final)).split("\n")
-        if len(self.unfinished) > MAX_LINE:
-            raise InputError(f"has a line of more than {MAX_LINE:,} characters")
+        if len(self.unfinished) > _MAX_LINE:
+            raise InputError(f"has a line of more than {_MAX_LINE:,} characters")
         return [line + "\n" for line in lines]
 
 

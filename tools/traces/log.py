@@ -77,7 +77,9 @@ def read_log(
 
 
 def is_pipe(source: Path) -> bool:
-    return str(source) == "-" or source.is_fifo() or source.is_char_device()
+    if str(source) == "-":
+        return not sys.stdin.seekable()
+    return source.is_fifo() or source.is_char_device()
 
 
 def name_of(source: str | Path) -> str:
@@ -109,7 +111,7 @@ def _samples(reader: Reader, text: TextFile, notes: Notes, files: int) -> Iterat
 def _rereadable(source: str | Path, stack: ExitStack) -> Path:
     """The file itself, or a copy of what a pipe holds."""
     path = Path(source)
-    if not is_pipe(path):
+    if str(source) != "-" and not is_pipe(path):
         return path
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="apcd-"))) / "pipe"
     with located(name_of(source)), copy.open("wb") as target:

@@ -7,11 +7,12 @@ import msgspec
 from msgspec import Meta, structs
 
 from apcd.core.checked import field_types
+from apcd.core.errors import InputError
 from apcd.core.link import METRICS, Link
 from apcd.tools.traces.json_rows import Record
-from apcd.tools.traces.notes import Notes, Unreadable
+from apcd.tools.traces.notes import Notes
 from apcd.tools.traces.times import LATEST
-from apcd.tools.traces.values import check_bell
+from apcd.tools.traces.values import checked_values
 from apcd.trace_file import VERSION_KEY, Sample, check_version
 
 _VALUE_FIELDS = [(key, field_types(Link)[key] | None, None) for key in METRICS]
@@ -39,7 +40,7 @@ def recorded_samples(records: Iterable[Record], notes: Notes) -> Iterator[tuple[
                 line = msgspec.convert(record, _Line, strict=False)
                 truth = line.truth and _values(line.truth)
                 yield number, Sample(line.ts, line.link, _values(line), line.stamp, truth)
-            except (msgspec.ValidationError, Unreadable) as error:
+            except (msgspec.ValidationError, InputError) as error:
                 notes.skip(number, "row", f"not a valid sample: {error}")
 
 
@@ -49,7 +50,5 @@ def _values(line: Any) -> dict[str, Any]:
     }
     if "bell" in values:
         values["bell"] = list(values["bell"])
-        check_bell(values["bell"])
-        if "f0" in values:
-            raise Unreadable("it has both f0 and bell")
+        checked_values(values)
     return values

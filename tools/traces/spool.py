@@ -5,7 +5,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterable, Iterator
-from itertools import chain, groupby, islice
+from itertools import chain, islice
 from operator import attrgetter, sub
 
 import msgspec
@@ -32,7 +32,7 @@ class Spool:
         self.longest_gap = (0.0, 0.0)
         self._places: list[_Place] = []
         merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
-        for block in _batches(join_simultaneous(merged), _BLOCK):
+        for block in _batches(_join_simultaneous(merged), _BLOCK):
             self._places.append(self._write(_encode(block)))
             self._measure(list(map(_time_of, block)))
 
@@ -89,20 +89,21 @@ class Spool:
         return chain.from_iterable(_decode(self._block(place)) for place in places)
 
 
-def join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
+def _join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
     """Make one sample of what a link reported at one time over several rows or files."""
-    for _, group in groupby(samples, _time_of):
-        latest: dict[str, Sample] = {}
-        for sample in group:
+    latest: dict[str, Sample] = {}
+    now = None
+    for sample in samples:
+        if sample.ts == now:
             earlier = latest.setdefault(sample.link, sample)
             if earlier is sample:
                 continue
             if _agree(earlier, sample):
                 earlier.values.update(sample.values)
-            else:
-                yield from latest.values()
-                latest = {sample.link: sample}
+                continue
         yield from latest.values()
+        latest, now = {sample.link: sample}, sample.ts
+    yield from latest.values()
 
 
 def _agree(earlier: Sample, later: Sample) -> bool:

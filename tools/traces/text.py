@@ -9,16 +9,16 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, Protocol
 
 from apcd.core.errors import InputError
 from apcd.tools.traces.notes import Notes
 
-MAX_LINE = 1 << 24
 UNDECODED = re.compile("[\udc80-\udcff]")
 
-_PROGRESS_LINES = 8192
+_BATCH_CHARACTERS = 4096
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -71,15 +71,15 @@ class TextFile:
         self._progress = progress
 
     def lines(self, notes: Notes) -> Iterator[str]:
-        return self._read(notes, self._progress)
+        return chain.from_iterable(self._batches(notes, self._progress))
 
     def preview(self) -> Iterator[str]:
-        return self._read(Notes(), None)
+        return chain.from_iterable(self._batches(Notes(), None))
 
     def wait(self) -> bool:
         return False
 
-    def _read(self, notes: Notes, progress: Callable[[int], None] | None) -> Iterator[str]:
+    def _batches(self, notes: Notes, progress: Callable[[int], None] | None) -> Iterator[list[str]]:
         number = reported = 0
         with open_binary(self._path) as packed:
             try:
@@ -87,10 +87,10 @@ class TextFile:
                 stream = unpack(packed) if unpack else packed
                 encoding = choose_encoding(stream.peek(64), self._encoding)
                 with io.TextIOWrapper(stream, encoding, error_handler(encoding)) as text:
-                    while line := text.readline(MAX_LINE):
-                        yield line
-                        number += 1
-                        if progress and not number % _PROGRESS_LINES:
+                    while batch := text.readlines(_BATCH_CHARACTERS):
+                        yield batch
+                        number += len(batch)
+                        if progress:
                             progress(packed.tell() - reported)
                             reported = packed.tell()
             except EOFError:

@@ -215,14 +215,13 @@ def _read_bell(cell: str) -> list[float] | None:
         return None
     try:
         weights = [float(part.strip("'\"")) for part in re.split(r"[\s,;|]+", tidy(cell).strip("[]() "))]
-        check_bell(weights)
-    except (ValueError, Unreadable):
+        checked_values({"bell": weights})
+    except ValueError:
         raise Unreadable("not four weights that sum to 1") from None
     return weights
 
 
-def check_bell(weights: object) -> None:
-    try:
-        _PROBE.updated({"bell": weights})
-    except InputError:
-        raise Unreadable("bell is not four weights that sum to 1") from None
+def checked_values(values: dict[str, Any]) -> dict[str, Any]:
+    """Raises ``InputError`` unless they are valid telemetry."""
+    _PROBE.updated(values)
+    return values

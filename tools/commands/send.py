@@ -1,0 +1,139 @@
+"""``apcd send``"""
+
+import json
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from apcd.commands.bus_options import with_bus
+from apcd.config import load_config
+from apcd.core.errors import InputError
+from apcd.core.link import METRICS
+from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
+from apcd.terminal import printable
+from apcd.tools.commands.log_options import load_log, print_note, with_log_options
+from apcd.tools.commands.progress import progress_bar
+from apcd.tools.traces.dates import format_time
+from apcd.tools.traces.follow import follow as follow_log
+from apcd.tools.traces.link_names import LinkNames
+from apcd.tools.traces.log import is_pipe, open_notes
+from apcd.tools.traces.options import LogOptions
+from apcd.tools.traces.sending import paced, send_sample
+from apcd.tools.traces.values import checked_values
+from apcd.trace_file import Sample
+
+_Deliver = Callable[[Sample], None]
+
+
+def _value(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Values of one --link", show_default=False)
+
+
+@with_log_options
+@with_bus
+def command(
+    bus: Bus,
+    log_options: LogOptions,
+    logs: Annotated[
+        list[Path] | None, typer.Argument(help="Logs or traces. - is standard input.", show_default=False)
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option("--config", "-c", envvar="APCD_CONFIG", help="Gives the addresses and the link names."),
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Send the log's newest values, then each row added to it.")
+    ] = False,
+    speed: Annotated[
+        float | None, typer.Option(help="Keep the log's own pace, times this. Default: all at once.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", "-n", help="Print the samples instead. Needs no daemon.")
+    ] = False,
+    f0: Annotated[float | None, _value("The fidelity of a raw pair.")] = None,
+    bell: Annotated[tuple[float, float, float, float] | None, _value("Its four Bell weights.")] = None,
+    loss_db: Annotated[float | None, _value("The loss.")] = None,
+    t2_s: Annotated[float | None, _value("The memory's coherence time.")] = None,
+    p1: Annotated[float | None, _value("The error of a one-qubit gate.")] = None,
+    p2: Annotated[float | None, _value("The error of a two-qubit gate.")] = None,
+    p_meas: Annotated[float | None, _value("The error of a measurement.")] = None,
+    up: Annotated[bool | None, _value("Whether the link works.", "--up/--down")] = None,
+) -> None:
+    """Send telemetry to a daemon: from options, from logs, from a pipe or from a growing log."""
+    values = {key: value for key, value in locals().items() if key in METRICS and value is not None}
+    logs = logs or []
+    _check_choices(logs, values, follow, speed)
+    links = load_config(config).network.links if config else None if dry_run else _daemons_links(bus)
+    with _printer() if dry_run else _sender(bus) as deliver:
+        if values:
+            deliver(_from_options(values, log_options.link, links))
+        elif follow or (len(logs) == 1 and is_pipe(logs[0]) and speed is None):
+            _send_live(logs[0], links, log_options, deliver)
+        else:
+            log = load_log(logs, links, log_options)
+            with progress_bar("Sending", len(log), hidden=dry_run) as advance:
+                for sample in paced(log, speed):
+                    deliver(sample)
+                    advance(1)
+
+
+def _check_choices(logs: list[Path], values: dict[str, Any], follow: bool, speed: float | None) -> None:
+    if bool(logs) == bool(values):
+        raise InputError("give either a log (- for standard input), or values as in --link a-b --f0 0.93")
+    if follow and (len(logs) != 1 or speed is not None):
+        raise InputError("--follow takes exactly one log, and no --speed")
+    if speed is not None and not speed > 0:
+        raise InputError(f"--speed must be above 0, not {speed:g}")
+
+
+def _daemons_links(bus: Bus) -> Collection[str] | None:
+    """The daemon would drop a misspelt name without telling the sender."""
+    usual = Bus()
+    if bus.control == usual.control and bus.telemetry != usual.telemetry:
+        return None  # That control socket would be another daemon's.
+    with suppress(BusError), ControlClient(bus, timeout_s=2) as control:
+        return [status.link for status in control.status().links]
+    return None
+
+
+def _from_options(values: dict[str, Any], link: str | None, links: Collection[str] | None) -> Sample:
+    names = LinkNames(links, {})
+    if link is None and len(links or ()) != 1:
+        raise InputError(f"say whose values these are, as in --link {names.example}")
+    return Sample(time.time(), names.require(link or names.example, "--link"), checked_values(values))
+
+
+def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, deliver: _Deliver) -> None:
+    told: set[str] = set()
+
+    def tell(note: str) -> None:
+        if note not in told:
+            told.add(note)
+            print_note(note)
+
+    with open_notes(options, tell) as notes:
+        try:
+            follow_log(log, links, options, notes, deliver)
+        finally:
+            for note in notes.summary():
+                tell(note)
+
+
+@contextmanager
+def _sender(bus: Bus) -> Iterator[_Deliver]:
+    with TelemetryPublisher(bus) as publisher:
+        yield partial(send_sample, publisher)
+
+
+@contextmanager
+def _printer() -> Iterator[_Deliver]:
+    def show(sample: Sample) -> None:
+        values = (f"{key}={json.dumps(sample.values[key])}" for key in METRICS if key in sample.values)
+        print(format_time(sample.ts), printable(sample.link), *values, flush=True)
+
+    yield show
