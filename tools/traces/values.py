@@ -180,7 +180,7 @@ class _Numbers:
         if large and 3 * len(large) >= len(numbers):
             raise self._doubt(f"has values such as {large[0]:g}, which may be percent", "%", "fraction")
         if quantity.percent_above <= 1 and self._name != quantity.key:
-            self._notes.remark(f"column {quoted(self._name)} has no unit, and is read as a fraction")
+            self._notes.remark(f"{quantity.name} has no unit, and is read as a fraction")
         return "fraction"
 
     def _doubt(self, trouble: str, likeliest: str, *others: str) -> InputError:
