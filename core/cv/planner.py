@@ -127,7 +127,7 @@ class CVPlanner:
         request = self._request
         lossless = model.state._replace(eta_a=1.0, eta_b=1.0).fidelity
         if lossless < request.target_fidelity:
-            cause = f"squeezing {request.squeezing:g}, which gives {lossless:.4f} even without loss"
+            cause = f"squeezing {request.squeezing:g}, which gives {lossless:.4f} with no loss and no gain"
         else:
             cause = f"the loss of link {link.name!r}, {link.total_loss_db:.3g} dB"
         reason = f"fidelity {fidelity:.4f} misses the target {request.target_fidelity:g}: limited by {cause}"

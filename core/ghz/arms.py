@@ -1,0 +1,113 @@
+"""The routes from the hub to its leaves, and the plans that each offers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+from msgspec import structs
+
+from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.link import Link
+from apcd.core.network import Network, Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Alternative, Plan
+from apcd.core.planner import PathPlanner
+from apcd.core.request import PathRequest
+from apcd.core.routing import Router
+from apcd.core.steps import memory_needed
+
+_Key = tuple[tuple[str, ...], tuple[int, ...]]
+
+
+class ArmPlanner:
+    """Keeps a path planner for each arm, so that only arms whose links changed are searched again."""
+
+    def __init__(self, request: GHZRequest, network: Network, options: PlannerOptions) -> None:
+        request.check_against(network)
+        self._options = options
+        self._fixed = request.arm_target_fidelity is not None
+        self._name = request.name
+        self._target = request.target_fidelity ** (1.0 / len(request.leaves))
+        if request.arm_target_fidelity is not None:
+            self._target = request.arm_target_fidelity
+        router = Router(network)
+        self._candidates = [
+            router.candidates(request.hub, leaf, network.links, options.candidate_routes, avoid_down=False)
+            for leaf in request.leaves
+        ]
+        self.links = frozenset(link.name for routes in self._candidates for r in routes for link in r.links)
+        self._planners: dict[_Key, PathPlanner] = {}
+        self._idle: dict[_Key, PathPlanner] = {}
+
+    def routes(self, links: Mapping[str, Link]) -> list[Route]:
+        """Start a new search with a route for each leaf.
+
+        Long arms come first: where arms take turns, those need the most memory and should wait the least.
+        """
+        self._idle, self._planners = self._planners, {}
+        chosen: list[Route] = []
+        busy_s: defaultdict[str, float] = defaultdict(float)
+        contested = any(len(routes) > 1 for routes in self._candidates)
+        for candidates in sorted(self._candidates, key=len):
+            routes = [route.with_values(links) for route in candidates]
+            routes = [route for route in routes if all(link.up for link in route.links)] or routes[:1]
+            route = self._quickest(routes, chosen, busy_s) if len(routes) > 1 else routes[0]
+            chosen.append(route)
+            if contested:
+                seconds = _seconds_per_pair(self._plan(route))
+                for link in route.links:
+                    busy_s[link.name] += seconds
+        return sorted(chosen, key=lambda route: -len(route.links))
+
+    def frontier(self, route: Route) -> tuple[Alternative, ...]:
+        """The arm's options, fastest first."""
+        if not self._fixed and (found := self._planner(route).frontier(route, self._request(route))):
+            return found
+        plan = self._plan(route)
+        return (Alternative(plan.steps, plan.predicted),)
+
+    def within(
+        self, route: Route, free: Mapping[str, int], known: tuple[Alternative, ...] | None = None
+    ) -> tuple[Alternative, ...]:
+        """The options that need no more than the ``free`` qubits. ``known`` are those with more memory."""
+        if self._options.model == "paper":
+            return known or self.frontier(route)
+        # The best options usually need the most, so a frontier that does not fit is found out at once.
+        needs = (memory_needed(route, option.steps) for option in reversed(known or ()))
+        if known and all(need[name] <= free[name] for need in needs for name in need):
+            return known
+        links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
+        return self.frontier(Route(route.nodes, tuple(links)))
+
+    def _quickest(self, routes: list[Route], chosen: list[Route], busy_s: Mapping[str, float]) -> Route:
+        """The route that is done first, counting the turns of the arms that already use its links."""
+        best, best_score = routes[0], (True, math.inf, math.inf)
+        for route in routes:
+            queue_s = max(busy_s[link.name] for link in route.links)
+            least_s = queue_s + max(link.attempt_time_s / link.attempt_success for link in route.links)
+            if (False, 0.0, least_s) >= best_score:
+                continue
+            plan = self._plan(route)
+            crowded = min(free_qubits([*chosen, route], holding_state=False)[-1].values()) < 1
+            shortfall = max(self._target - plan.predicted.fidelity, 0.0)
+            score = (crowded and self._options.model != "paper", shortfall, queue_s + _seconds_per_pair(plan))
+            if score < best_score:
+                best, best_score = route, score
+        return best
+
+    def _plan(self, route: Route) -> Plan:
+        return self._planner(route).plan(route, self._request(route))
+
+    def _request(self, route: Route) -> PathRequest:
+        return PathRequest(name=self._name, nodes=route.nodes, target_fidelity=self._target)
+
+    def _planner(self, route: Route) -> PathPlanner:
+        key = (route.nodes, tuple(link.memory_qubits for link in route.links))
+        if key not in self._planners:
+            self._planners[key] = self._idle.pop(key, None) or PathPlanner(self._options)
+        return self._planners[key]
+
+
+def _seconds_per_pair(plan: Plan) -> float:
+    return 1.0 / plan.predicted.rate_hz if plan.predicted.rate_hz else math.inf

@@ -1,0 +1,69 @@
+"""Plans a GHZ state: the route and the plan of each arm, and the number of stabiliser passes."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
+
+from apcd.core.ghz.arms import ArmPlanner
+from apcd.core.ghz.layout import free_qubits, turns
+from apcd.core.ghz.plan import Arm, Fuse, GHZPlan, GHZStep, Stabilise
+from apcd.core.ghz.predictor import GHZPredictor
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.ghz.search import ArmSearch
+from apcd.core.ghz.star import Star, tabulate
+from apcd.core.link import Link
+from apcd.core.network import Network, Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Alternative, Step
+from apcd.core.static import static_steps
+
+
+class GHZPlanner:
+    """Plans one request. ``assess`` may be called while another thread is in ``plan``."""
+
+    def __init__(self, request: GHZRequest, network: Network, options: PlannerOptions) -> None:
+        self._request, self._options = request, options
+        self._arms = ArmPlanner(request, network, options)
+        self._new_predictor = partial(GHZPredictor, request, network, options)
+        self._predictor = lru_cache(maxsize=4)(self._new_predictor)
+        self.links = self._arms.links
+
+    def plan(self, links: Mapping[str, Link]) -> GHZPlan:
+        """The best plan on these link values, or else the one of highest fidelity."""
+        routes = self._arms.routes(links)
+        if not all(link.up for route in routes for link in route.links):
+            return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
+        star = Star(self._request, routes, turns(routes), self._options)
+        plans = []
+        known: Sequence[tuple[Alternative, ...] | None] = [None] * len(routes)
+        # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
+        for passes in filter(None, (range(1), range(1, self._request.max_passes + 1))):
+            room = free_qubits(routes, holding_state=passes[0] > 0)
+            if plans and not star.paper and min(min(free.values()) for free in room) < 1:
+                break
+            frontiers = list(map(self._arms.within, routes, room, known))
+            tables = [tabulate([o.predicted for o in options], paper=star.paper) for options in frontiers]
+            choice = ArmSearch(star, tables, passes, self._request.target_fidelity).best()
+            steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
+            plans.append(self._build(routes, steps, choice.passes, links))
+            known = frontiers
+        return max(plans, key=_merit)
+
+    def assess(self, plan: GHZPlan, links: Mapping[str, Link]) -> GHZPlan:
+        """The same steps, predicted on these link values."""
+        return self._predictor(plan.steps).assess(links, plan.share)
+
+    def _build(
+        self, routes: list[Route], arm_steps: list[tuple[Step, ...]], passes: int, links: Mapping[str, Link]
+    ) -> GHZPlan:
+        steps: list[GHZStep] = [
+            Arm(nodes=route.nodes, steps=own, after=after)
+            for route, own, after in zip(routes, arm_steps, turns(routes), strict=True)
+        ]
+        steps.append(Fuse(node=self._request.hub))
+        if passes:
+            steps.append(Stabilise(passes=passes))
+        return self._new_predictor(tuple(steps)).assess(links)
+
+
+def _merit(plan: GHZPlan) -> tuple[bool, float, float]:
+    return plan.feasible, plan.predicted.goodput_hz, plan.predicted.fidelity

@@ -1,0 +1,113 @@
+"""Predicts the steps of a GHZ plan on any link values, and names what limits them."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from apcd.core.ghz.fusion import fused_fidelity
+from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.plan import Arm, GHZPlan, GHZPrediction, GHZStep, Stabilise
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.ghz.star import Pairs, Star, tabulate
+from apcd.core.link import Link
+from apcd.core.network import Network, Route
+from apcd.core.options import PlannerOptions
+from apcd.core.predictor import Predictor
+from apcd.core.steps import memory_needed
+
+_LOG_MAX = 700.0
+
+
+class GHZPredictor:
+    """Checks and encodes one plan's steps once."""
+
+    def __init__(
+        self, request: GHZRequest, network: Network, options: PlannerOptions, steps: tuple[GHZStep, ...]
+    ) -> None:
+        self._request, self._options, self._steps = request, options, steps
+        self._arms = [step for step in steps if isinstance(step, Arm)]
+        self._passes = sum(step.passes for step in steps if isinstance(step, Stabilise))
+        self._routes = [network.route(arm.nodes) for arm in self._arms]
+        self._predictors = [
+            Predictor(route, arm.steps, options) for route, arm in zip(self._routes, self._arms, strict=True)
+        ]
+        self._needs = [
+            memory_needed(route, arm.steps) for route, arm in zip(self._routes, self._arms, strict=True)
+        ]
+        self._parties = (request.hub, *request.leaves)
+        self._nodes = tuple(dict.fromkeys([*self._parties, *(n for arm in self._arms for n in arm.nodes)]))
+
+    def assess(self, links: Mapping[str, Link], share: float = 1.0) -> GHZPlan:
+        request = self._request
+        routes = [route.with_values(links) for route in self._routes]
+        arms = [each.predict(route.links, 0.0) for each, route in zip(self._predictors, routes, strict=True)]
+        star = Star(request, routes, [arm.after for arm in self._arms], self._options)
+        pairs = Pairs(*tabulate(arms, paper=star.paper)[..., None])
+        outcome = star.evaluate(pairs, self._passes)
+        fidelity, log_rate, log_time, log_success, log_cost = (float(field[-1, 0]) for field in outcome)
+
+        reason = self._obstacle(routes)
+        runs = reason is None and all(arm.makespan_s is not None for arm in arms)
+        reason = reason or self._shortfall(pairs, fidelity, runs=runs)
+        rate_hz = math.exp(log_rate) if runs else 0.0
+        predicted = GHZPrediction(
+            fidelity=fidelity,
+            rate_hz=rate_hz,
+            goodput_hz=0.0 if reason else rate_hz,
+            makespan_s=math.exp(log_time) if runs and log_time < _LOG_MAX else None,
+            success_probability=math.exp(log_success) if runs else 0.0,
+            raw_pairs=math.exp(min(log_cost, _LOG_MAX)),
+            arm_fidelities=tuple(arm.fidelity for arm in arms),
+            estimate=self._passes > 0,
+        )
+        return GHZPlan(
+            path=request.name,
+            model=self._options.model,
+            feasible=reason is None,
+            reason=reason,
+            target_fidelity=request.target_fidelity,
+            parties=self._parties,
+            nodes=self._nodes,
+            steps=self._steps,
+            predicted=predicted,
+            share=share,
+        )
+
+    def _obstacle(self, routes: list[Route]) -> str | None:
+        """Why the steps cannot run at all."""
+        for route in routes:
+            for link in route.links:
+                if not link.up:
+                    return f"link {link.name!r} is down, on the arm to {route.nodes[-1]!r}"
+        if self._options.model == "paper":
+            return None
+        room = free_qubits(routes, holding_state=self._passes > 0)
+        for route, needs, free in zip(routes, self._needs, room, strict=True):
+            for link in route.links:
+                if needs[link.name] > free[link.name]:
+                    return (
+                        f"link {link.name!r} has too little memory for all that the star holds on it: "
+                        f"memory_qubits is {link.memory_qubits}"
+                    )
+        return None
+
+    def _shortfall(self, pairs: Pairs, fidelity: float, *, runs: bool) -> str | None:
+        request = self._request
+        weakest = int(np.argmin(pairs.fidelity))
+        arm = f"the arm to {self._arms[weakest].nodes[-1]!r}"
+        lowest = float(pairs.fidelity[weakest, 0])
+        if not runs:
+            return "an arm never delivers a pair"
+        if request.arm_target_fidelity is not None and lowest < request.arm_target_fidelity:
+            return f"{arm} reaches {lowest:.4f}, below arm_target_fidelity {request.arm_target_fidelity:g}"
+        if fidelity >= request.target_fidelity:
+            return None
+        missed = f"fidelity {fidelity:.4f} misses the target {request.target_fidelity:g}"
+        ideal = float(fused_fidelity(pairs.parity, pairs.phase)[0])
+        if ideal < request.target_fidelity:
+            return (
+                f"{missed}: limited by the arms, which would give {ideal:.4f} in a perfect fusion; "
+                f"the weakest is {arm}, at {lowest:.4f}"
+            )
+        return f"{missed}: limited by memory decay and gate noise at fusion, without which it is {ideal:.4f}"

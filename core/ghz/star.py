@@ -1,0 +1,193 @@
+"""What a star delivers, given what each arm delivers.
+
+Lanes of arms start together, and each pair waits and ages until the last is there. All pairs wait for the
+same event, so their ageing is correlated, and the mean of the fused fidelity is not that of the mean waits.
+It is integrated with a fixed lattice rule over the arms' times, each taken as a shifted exponential with the
+arm's mean and spread. That is deterministic, linear in the arms, and handles many candidates in one call.
+
+Times, costs and probabilities are carried as logarithms, since products over many arms would underflow.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from apcd.core import physics
+from apcd.core.ghz.fusion import Floats, disturbed, fused_fidelity, stabiliser_pass
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.link import Link
+from apcd.core.network import Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Prediction
+
+# Korobov rules, as (points, multiplier).
+Lattice = tuple[int, int]
+FINE: Lattice = (1021, 76)
+COARSE: Lattice = (31, 12)
+
+
+class Pairs(NamedTuple):
+    """What arms deliver. In a batch, each array has the shape (arms, candidates)."""
+
+    fidelity: Floats
+    parity: Floats
+    phase: Floats
+    mean_s: Floats
+    sd_s: Floats
+    log_success: Floats
+    raw_pairs: Floats
+
+
+class Outcome(NamedTuple):
+    """Each array has the shape (passes + 1, candidates)."""
+
+    fidelity: Floats
+    log_rate: Floats
+    log_makespan: Floats
+    log_success: Floats
+    log_raw_pairs: Floats
+
+
+def tabulate(predictions: Sequence[Prediction], *, paper: bool) -> Floats:
+    """The fields of ``Pairs`` as rows, with a column for each prediction."""
+    columns = []
+    for predicted in predictions:
+        a, b, c, d = predicted.bell
+        mean_s = predicted.makespan_s or 1.0  # The caller knows an arm that never delivers.
+        sd_s, log_success = min(predicted.makespan_sd_s or 0.0, mean_s), 0.0
+        if paper:
+            sd_s, log_success = 0.0, (predicted.log10_rate_hz or 0.0) * math.log(10.0) + math.log(mean_s)
+        columns.append((a, a - b - c + d, a - d, mean_s, sd_s, log_success, max(predicted.raw_pairs, 1.0)))
+    return np.array(columns).T
+
+
+class Star:
+    """One star on one set of link values."""
+
+    def __init__(
+        self,
+        request: GHZRequest,
+        routes: Sequence[Route],
+        after: Sequence[int | None],
+        options: PlannerOptions,
+    ) -> None:
+        self.paper = options.model == "paper"
+        if self.paper and options.generation_time == "sum":
+            after = [None, *range(len(routes) - 1)]
+        self.after = after
+        self._parties = len(routes) + 1
+        hub_links, leaf_links = [route.links[0] for route in routes], [route.links[-1] for route in routes]
+        hub_decay, leaf_decay = _decay_hz(hub_links), _decay_hz(leaf_links)
+        self.pair_decay_hz = hub_decay + leaf_decay
+        self._hub_decay_hz, self._leaf_decay_hz = hub_decay[:, 0], leaf_decay
+        longest_km = max(sum(link.length_km for link in route.links) for route in routes)
+        herald_s = (2.0 if self.paper else 1.0) * longest_km / physics.FIBRE_KM_PER_S
+
+        kept, merged = hub_links[0], hub_links[1:]
+        gates = request.fusion_gates
+        reliability = [min(_reliability(kept, gates), _reliability(link, gates)) for link in merged]
+        self._reliability = np.array([1.0, *reliability])[:, None]
+        self._log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
+        self._fusion_s = sum(max(_gate_s(kept, gates), _gate_s(link, gates)) for link in merged)
+        self._fusion_s += herald_s if merged else 0.0
+
+        self._misread = np.array(
+            [max(a.p_meas, b.p_meas) for a, b in zip(hub_links, leaf_links, strict=True)]
+        )
+        check_s = max(link.t_2q_s + link.t_meas_s for link in hub_links + leaf_links) + herald_s
+        self._checks_s = self._parties * check_s
+
+    def evaluate(self, pairs: Pairs, passes: int, lattice: Lattice = FINE) -> Outcome:
+        """The outcome of each candidate after 0, 1, ... ``passes`` passes."""
+        fidelity, gather_s = self._fuse(pairs, lattice)
+        log_arms = pairs.log_success.sum(axis=0)
+        log_retries = 0.0 if self.paper else -self._log_fusion
+        log_time = np.log(gather_s + self._fusion_s) + log_retries
+        log_gather_cost = np.log(pairs.raw_pairs.sum(axis=0))
+        log_cost = log_gather_cost - self._log_fusion
+        log_success = log_arms + self._log_fusion
+        rows = [(fidelity, log_time, log_success, log_cost)]
+        if passes:
+            # The ZZ checks spend one pair of each arm, and the X check spends a second fused state.
+            checks_right = _right(pairs.fidelity, self._misread[:, None]).prod(axis=0)
+            checks_right *= _right(fidelity, self._misread.max())
+            log_pass_time = np.logaddexp(np.log(gather_s + self._checks_s), log_time)
+            log_pass_cost = np.logaddexp(log_gather_cost, log_cost)
+            log_ancillas = log_arms + log_success if self.paper else 0.0
+            # The ZZ checks cannot see what happens after them, so that ageing is not cleaned.
+            before, after = self._unharmed(gather_s), self._unharmed(_exp(log_time) + self._checks_s)
+        for _ in range(passes):
+            fidelity, success = stabiliser_pass(
+                disturbed(fidelity, before, self._parties), checks_right, self._parties
+            )
+            fidelity = disturbed(fidelity, after, self._parties)
+            log_pass = np.log(success)
+            log_time = np.logaddexp(log_time, log_pass_time) - (0.0 if self.paper else log_pass)
+            log_cost = np.logaddexp(log_cost, log_pass_cost) - log_pass
+            log_success = log_success + log_ancillas + log_pass
+            rows.append((fidelity, log_time, log_success, log_cost))
+        fidelity, log_time, log_success, log_cost = np.array(rows).swapaxes(0, 1)
+        log_rate = log_success - log_time if self.paper else -log_time
+        return Outcome(fidelity, log_rate, log_time, log_success, log_cost)
+
+    def _fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
+        """The mean fidelity of the fused state, and the mean time until all pairs are there."""
+        spread = np.zeros(1) if self.paper else _centred_exponentials(self._parties - 1, lattice)
+        done_s = pairs.mean_s[..., None] + pairs.sd_s[..., None] * spread
+        for arm, earlier in enumerate(self.after):
+            if earlier is not None:
+                done_s[arm] += done_s[earlier]
+        last_s = done_s.max(axis=0)
+        wait_s = last_s - done_s
+        surviving = self._reliability * np.exp(-self._leaf_decay_hz[..., None] * self._fusion_s)
+        parity, phase = (
+            (correlation * kept)[..., None] * np.exp(-decay_hz[:, None, None] * wait_s)
+            for correlation, kept, decay_hz in zip(
+                (pairs.parity, pairs.phase), surviving, self.pair_decay_hz, strict=True
+            )
+        )
+        fidelity = fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz * self._fusion_s))
+        return fidelity.mean(axis=-1), last_s.mean(axis=-1)
+
+    def _unharmed(self, seconds: Floats) -> Floats:
+        """The fidelity of a perfect GHZ state after storage."""
+        parity, phase = np.exp(-self._leaf_decay_hz[..., None] * seconds)
+        return fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz[:, None] * seconds))
+
+
+def _exp(logarithm: Floats) -> Floats:
+    return np.exp(np.minimum(logarithm, 500.0))
+
+
+def _right(ancilla_fidelity: Floats, misread: Floats) -> Floats:
+    return np.maximum(ancilla_fidelity - misread, 0.0)
+
+
+def _decay_hz(links: Sequence[Link]) -> Floats:
+    """Rows of the parity and phase rates of one qubit of each link."""
+    return np.array([physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing") for link in links]).T
+
+
+def _reliability(link: Link, gates: tuple[int, int, int]) -> float:
+    return physics.gate_reliability(link.p1, link.p2, link.p_meas, gates)
+
+
+def _gate_s(link: Link, gates: tuple[int, int, int]) -> float:
+    return gates[0] * link.t_1q_s + gates[1] * link.t_2q_s + gates[2] * link.t_meas_s
+
+
+@lru_cache(maxsize=32)
+def _centred_exponentials(arms: int, lattice: Lattice) -> Floats:
+    """Points of shape (arms, 1, points) that stand for independent exponentials, less their mean."""
+    points, multiplier = lattice
+    above = np.arange(points, 0, -1) / points
+    tail = np.append(above * (1.0 - np.log(above)), 0.0)
+    stratum_means = (tail[:-1] - tail[1:]) * points
+    generators = np.array([pow(multiplier, arm, points) for arm in range(arms)])[:, None]
+    # Unshifted, every arm would be at its fastest at point 0.
+    shifts = np.random.default_rng(0).integers(points, size=(arms, 1))
+    centred: Floats = stratum_means[(generators * np.arange(points) + shifts) % points] - 1.0
+    return centred[:, None, :]
