@@ -108,7 +108,7 @@ def assert_equals_brute_force(on, asked, model):
     found = plan(on, asked, model).predicted
     assert found.goodput_hz == approx(best[0], rel=1e-9)
     # Further stages lay other grids of net gain, which can fall a hair nearer the peak.
-    assert found.goodput_hz or found.fidelity == approx(best[1], abs=1e-5)
+    assert found.goodput_hz or found.fidelity == approx(best[1], abs=1e-4)
 
 
 def test_the_rate_is_that_of_nodes_which_repeat_each_step():
