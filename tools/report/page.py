@@ -1,0 +1,141 @@
+"""The report of a replay: one HTML file, with no script and nothing to fetch."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from importlib.resources import files
+from xml.etree.ElementTree import Element, tostring
+
+import msgspec
+
+from apcd.config import Config
+from apcd.tools.replay.result import ADAPTIVE, ReplayResult, RequestResult
+from apcd.tools.report import figures, scores
+from apcd.tools.report.axes import time_axis
+from apcd.tools.report.markup import Content, element, remark
+from apcd.tools.report.telemetry import Telemetry, bin_telemetry
+from apcd.tools.traces.log import Log
+
+_MOST_REQUESTS = 12
+_MOST_LINKS = 8
+_MOST_SOURCES = 5
+_CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_TERMS = {
+    "good pairs": "Pairs delivered while the plan in force met the target. They are predicted, by the "
+    "operational model on the link values of each moment, and not measured.",
+    "below target": "The time in which the plan in force missed the target or could not run.",
+    "regret": "The good pairs that the oracle delivered beyond a policy's own.",
+    "adaptive": "The daemon's own decisions, with the settings below.",
+    "oracle": "Plans again on every sample. In a synthetic trace it sees the values without their noise.",
+    "frozen": "Keeps the first plan.",
+    "paper": "The planner of Kulkarni, Sünkel and Kölle.",
+    "static": "One protocol and depth on every link.",
+}
+
+
+def render_page(result: ReplayResult, log: Log, config: Config) -> str:
+    style = Element("style")
+    style.text = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    head = element(
+        "head",
+        element("meta", charset="utf-8"),
+        element("meta", http_equiv="Content-Security-Policy", content=_CONTENT_POLICY),
+        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        element("title", f"Replay of {_sources(log)}"),
+        style,
+    )
+    body = element("body", _header(result, log), element("main", *_main(result, log)), _footer(config))
+    page = element("html", head, body, lang="en")
+    return f"<!DOCTYPE html>\n{tostring(page, encoding='unicode', method='html')}\n"
+
+
+def _sources(log: Log) -> str:
+    more = len(log.sources) - _MOST_SOURCES
+    return ", ".join(log.sources[:_MOST_SOURCES]) + (f" and {more} more" if more > 0 else "")
+
+
+def _header(result: ReplayResult, log: Log) -> Element:
+    label = element("mark", "synthetic data") if log.synthetic else None
+    period = f"{figures.format_moment(result.start)} to {figures.format_moment(result.end)} UTC"
+    facts = f"{result.samples:,} samples over {scores.format_duration(result.end - result.start)}, {period}"
+    notes = None
+    if log.notes:
+        summary = element("summary", f"Skipped or assumed in reading the logs ({len(log.notes)})")
+        listed = element("ul", *(element("li", note) for note in log.notes))
+        notes = element("details", summary, listed, open="" if len(log.notes) <= 5 else None)
+    return element("header", element("h1", f"Replay of {_sources(log)} ", label), remark(facts), notes)
+
+
+def _main(result: ReplayResult, log: Log) -> Iterator[Element]:
+    by_regret = sorted(result.requests, key=lambda name: -_regret(result.requests[name]))[:_MOST_REQUESTS]
+    shown = {name: request for name, request in result.requests.items() if name in by_regret}
+    anchors = {name: f"request{number}" for number, name in enumerate(shown, 1)}
+    if len(result.requests) > 1:
+        yield element("h2", "All requests under adaptive control")
+        yield scores.overview(result.requests, anchors, result.end - result.start)
+    if len(shown) < len(result.requests):
+        yield remark(f"The {len(shown)} with the most regret are shown below. The exports hold all.")
+    telemetry = bin_telemetry(log, {link for request in shown.values() for link in request.links}, result)
+    for name, request in shown.items():
+        yield element("section", *_request(name, request, result, telemetry), id=anchors[name])
+
+
+def _regret(request: RequestResult) -> float:
+    own = request.scores.get(ADAPTIVE)
+    return (own.regret or 0.0) if own else 0.0
+
+
+def _request(
+    name: str, request: RequestResult, result: ReplayResult, telemetry: Telemetry
+) -> Iterator[Content]:
+    time = time_axis(result.start, result.end)
+    yield element("h2", name, " ", element("small", f"target fidelity {request.target_fidelity:g}"))
+    yield scores.headline(request)
+    yield from scores.score_tables(request, result.end - result.start)
+    yield element("h3", "What each policy delivered")
+    yield figures.delivery(request, time)
+    if request.links:
+        yield element("h3", "Telemetry")
+        links = _worst_links(request, telemetry)
+        yield figures.link_values(telemetry, links, time)
+        if len(links) < len(request.links):
+            yield remark(f"Of {len(request.links):,} links, the {len(links)} whose fidelity fell lowest.")
+    if request.changes:
+        yield element("h3", "Plan changes under adaptive control")
+        yield from figures.plan_changes(request, time)
+    if request.frontier:
+        yield element("h3", "Frontier")
+        yield from figures.frontier(request)
+
+
+def _worst_links(request: RequestResult, telemetry: Telemetry) -> list[str]:
+    reporting = {link for link, _ in telemetry}
+
+    def standing(link: str) -> tuple[bool, float]:
+        lows = telemetry[link, "f0"].lowest if (link, "f0") in telemetry else []
+        return link not in reporting, min((low for low in lows if low is not None), default=1.0)
+
+    worst = sorted(request.links, key=standing)[:_MOST_LINKS]
+    return [link for link in request.links if link in worst]
+
+
+def _footer(config: Config) -> Element:
+    terms = (
+        element(tag, text) for pair in _TERMS.items() for tag, text in zip(("dt", "dd"), pair, strict=True)
+    )
+    settings = (
+        element(
+            "p",
+            element(
+                "code", f"[{heading}] {msgspec.json.format(msgspec.json.encode(table), indent=0).decode()}"
+            ),
+        )
+        for heading, table in (("planner", config.planner), ("replan", config.replan))
+    )
+    return element(
+        "footer",
+        element("h2", "How to read this page"),
+        element("dl", *terms),
+        remark("A line is the mean over a short time, and the shade around it reaches to the extremes."),
+        element("details", element("summary", "Settings"), *settings),
+        remark(f"Made by apcd {version('apcd')}."),
+    )

@@ -1,0 +1,98 @@
+"""The figures of a report: who delivered how much."""
+
+from collections.abc import Iterator, Mapping
+from xml.etree.ElementTree import Element
+
+from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, PAPER, STATIC, RequestResult, Score
+from apcd.tools.report.markup import Content, element, table
+
+_RIVALS = {ORACLE: "the oracle", FROZEN: "the first plan, frozen", PAPER: "the paper's planner"}
+_UNITS_OF_TIME = (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 2))
+
+
+def featured(request: RequestResult) -> dict[str, str]:
+    """The policies that are drawn, each with its style: of the static ones, only the best."""
+    styles = {policy: policy for policy in (ADAPTIVE, *_RIVALS) if policy in request.scores}
+    static = {policy: score for policy, score in request.scores.items() if policy.startswith(STATIC)}
+    if static:
+        styles[max(static, key=lambda policy: static[policy].good_pairs)] = STATIC
+    return styles
+
+
+def headline(request: RequestResult) -> Element | None:
+    if ADAPTIVE not in request.scores:
+        return None
+    own = request.scores[ADAPTIVE]
+    tiles = [_tile(format_count(own.good_pairs), "good pairs under adaptive control", ADAPTIVE)]
+    for policy, style in featured(request).items():
+        if policy != ADAPTIVE:
+            rival = _RIVALS.get(policy, f"the best static plan ({policy})")
+            tiles.append(_comparison(own, request.scores[policy], rival, style))
+    return element("div", *tiles, class_="tiles")
+
+
+def score_tables(request: RequestResult, duration_s: float) -> Iterator[Element]:
+    styles = featured(request)
+    yield _score_table(request, styles, duration_s)
+    if others := {policy: STATIC for policy in request.scores if policy not in styles}:
+        summary = element("summary", f"The other static plans ({len(others)})")
+        yield element("details", summary, _score_table(request, others, duration_s))
+
+
+def overview(requests: Mapping[str, RequestResult], anchors: Mapping[str, str], duration_s: float) -> Element:
+    rows = (
+        [element("a", name, href=f"#{anchors[name]}") if name in anchors else name, *_cells(own, duration_s)]
+        for name, request in requests.items()
+        if (own := request.scores.get(ADAPTIVE))
+    )
+    return table("overview", ("request", "good pairs", "below target", "plan changes", "regret"), rows)
+
+
+def format_count(count: float) -> str:
+    """Three figures, or all of them for a whole number that is short enough to read."""
+    for word, size in (("billion", 1e9), ("million", 1e6)):
+        if size <= abs(count) < 999.5 * size:
+            return f"{count / size:.3g} {word}"
+    return f"{count:,.0f}" if 100 <= abs(count) < 1e6 else f"{count:.3g}"
+
+
+def format_duration(seconds: float) -> str:
+    for unit, size, least in _UNITS_OF_TIME:
+        if seconds >= least * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:
+    if not other.good_pairs:
+        return _tile("none", f"under {rival}", style)
+    ratio = own.good_pairs / other.good_pairs
+    if style == ORACLE:
+        changes = f"{own.plan_changes:,} plan changes against its {other.plan_changes:,}"
+        return _tile(f"{ratio:.1%}", f"of the oracle's, with {changes}", style)
+    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", f"those of {rival}", style)
+
+
+def _tile(figure: str, words: str, style: str) -> Element:
+    return element("p", element("strong", figure), " ", words, class_=style)
+
+
+def _score_table(request: RequestResult, styles: Mapping[str, str], duration_s: float) -> Element:
+    most = max(score.good_pairs for score in request.scores.values()) or 1.0
+    rows = []
+    for policy, style in styles.items():
+        score = request.scores[policy]
+        bar = element("div", class_=f"bar {style}", style=f"width:{100 * score.good_pairs / most:.1f}%")
+        note = element("small", score.note) if score.note else None
+        rows.append([policy, element("div", bar, note), *_cells(score, duration_s)])
+    return table("scores", ("policy", "", "good pairs", "below target", "plan changes", "regret"), rows)
+
+
+def _cells(score: Score, duration_s: float) -> list[Content]:
+    below = score.seconds_below_target
+    return [
+        format_count(score.good_pairs),
+        f"{format_duration(below)} ({below / (duration_s or 1.0):.1%})",
+        f"{score.plan_changes:,}",
+        "" if score.regret is None else format_count(score.regret),
+    ]
