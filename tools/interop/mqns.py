@@ -1,0 +1,110 @@
+"""Plans as the ``INSTALL_PATH`` messages of MQNS, NIST's network simulator (its revision 13aa0b3).
+
+A message gives each node a swap rank and a cut-off, and each segment a number of rounds. MQNS purifies only
+two pairs that have had equally many rounds, and runs one protocol throughout a simulation.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from msgspec import Struct, structs
+
+from apcd.core.errors import InputError
+from apcd.core.network import Route
+from apcd.core.plan import Generate, Purify, Step, Swap
+from apcd.core.steps import inputs, memory_needed, spans
+
+DEFAULT_SLOTS_PER_SECOND = 1_000_000
+_NO_CUTOFF = -1
+
+
+class Inexpressible(InputError):
+    """The message has no way to say what the plan does."""
+
+
+class PathInstructions(Struct):
+    req_id: int
+    route: list[str]
+    swap: list[int]
+    swap_cutoff: list[int]
+    m_v: list[tuple[int, int]]
+    purif: dict[str, int]
+
+
+class InstallPath(Struct, kw_only=True):
+    cmd: Literal["INSTALL_PATH"] = "INSTALL_PATH"
+    path_id: int
+    instructions: PathInstructions
+
+
+def install_path(
+    route: Route, steps: Sequence[Step], path_id: int = 0, slots_per_second: int = DEFAULT_SLOTS_PER_SECOND
+) -> InstallPath:
+    """The message that runs ``steps``, or ``Inexpressible`` naming the step that it cannot."""
+    covered = spans(route.nodes, [link.name for link in route.links], steps)
+    used = _used_steps(steps)
+    _check_rounds(steps, used)
+    ranks = [0] * len(route.nodes)
+    cutoffs = [_NO_CUTOFF] * len(route.nodes)
+    purif: dict[str, int] = {}
+    rounds = dict.fromkeys(used, 0)
+    for index in used:
+        first, last = covered[index]
+        match steps[index]:
+            case Purify(keep=keep):
+                rounds[index] = rounds[keep] + 1
+                purif[_segment(index, route.nodes[first], route.nodes[last])] = rounds[index]
+            case Swap(left=left, cutoff_s=cutoff_s):
+                middle = covered[left][1]
+                inner = [*ranks[first + 1 : middle], *ranks[middle + 1 : last]]
+                ranks[middle] = max(inner, default=-1) + 1
+                if cutoff_s is not None:
+                    cutoffs[middle] = round(cutoff_s * slots_per_second)
+    ranks[0] = ranks[-1] = max(ranks[1:-1], default=-1) + 1
+    qubits = memory_needed(route, steps)
+    m_v = [(qubits[link.name],) * 2 for link in route.links]
+    instructions = PathInstructions(path_id, list(route.nodes), ranks, cutoffs, m_v, purif)
+    return InstallPath(path_id=path_id, instructions=instructions)
+
+
+def _used_steps(steps: Sequence[Step]) -> list[int]:
+    used = {len(steps) - 1}
+    for index in reversed(range(len(steps))):
+        if index in used:
+            used.update(inputs(steps[index]))
+    return sorted(used)
+
+
+def _check_rounds(steps: Sequence[Step], used: list[int]) -> None:
+    recipes: dict[Step, int] = {}
+    same_as: dict[int, int] = {}  # A plan may spell one recipe twice, so compare what the steps do.
+    protocols: set[str] = set()
+    for index in used:
+        step = steps[index]
+        if isinstance(step, Swap):
+            step = structs.replace(step, left=same_as[step.left], right=same_as[step.right])
+        elif isinstance(step, Purify):
+            step = structs.replace(step, keep=same_as[step.keep], sacrifice=same_as[step.sacrifice])
+            protocols.add(step.protocol)
+            if objection := _objection(step, protocols):
+                raise Inexpressible(f"step {index} {objection}")
+        same_as[index] = recipes.setdefault(step, index)
+
+
+def _objection(step: Purify, protocols: set[str]) -> str | None:
+    if step.keep != step.sacrifice:
+        return "purifies unequal inputs (pumping), and MQNS pairs only those with equally many rounds"
+    if step.cutoff_s is not None:
+        return "has a cut-off on a purification, and MQNS has them only on swaps"
+    if step.protocol == "dejmps" and step.rotation != "x":
+        return f"needs the DEJMPS rotation {step.rotation!r}, and the message cannot name a rotation"
+    if len(protocols) > 1:
+        return "mixes DEJMPS with BBPSSW, and MQNS runs one protocol throughout"
+    return None
+
+
+def _segment(index: int, first: str, last: str) -> str:
+    for node in (first, last):
+        if "-" in node:
+            raise Inexpressible(f"step {index} purifies at {node!r}, and MQNS splits a segment's name at '-'")
+    return f"{first}-{last}"
