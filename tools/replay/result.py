@@ -1,7 +1,10 @@
 """What a replay found. Its size does not grow with the length of the trace."""
 
+from collections.abc import Iterable
+
 from msgspec import Struct
 
+from apcd.core.errors import InputError, suggestion
 from apcd.core.kinds import AnyPlan
 from apcd.core.plan import Alternative
 
@@ -10,6 +13,14 @@ ORACLE = "oracle"
 FROZEN = "frozen"
 PAPER = "paper"
 STATIC = "static"
+POLICIES = (ADAPTIVE, ORACLE, FROZEN, PAPER, STATIC)
+
+
+def check_policies(policies: Iterable[str]) -> None:
+    for name in policies:
+        if name not in POLICIES:
+            hint = suggestion(name, POLICIES)
+            raise InputError(f"a policy is one of {', '.join(POLICIES)}, not {name!r}{hint}")
 
 
 class Timeline(Struct, frozen=True):

@@ -1,0 +1,116 @@
+"""Scoring one policy. Every policy is scored by this same code.
+
+A plan is judged under the operational model on the link values of the moment, whatever its maker believed.
+The links are shared fairly among the plans that meet their targets.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from apcd.config import Config
+from apcd.core.kinds import AnyPlan, Planner
+from apcd.core.link import Link
+from apcd.core.memory import memory_shortfall
+from apcd.core.merit import same_steps
+from apcd.core.planners import planner_for
+from apcd.core.routing import Router
+from apcd.core.sharing import Claim, fair_shares
+from apcd.tools.replay.result import Score
+from apcd.tools.replay.tally import Bins, Tally
+
+
+@dataclass(slots=True)
+class _Entry:
+    judge: Planner
+    weight: float
+    tally: Tally
+    plan: AnyPlan | None = None
+    links: tuple[str, ...] = ()
+    runs: bool = False
+    note: str | None = None
+    changes: int = 0
+    fidelity: float | None = None
+    goodput_hz: float = 0.0
+    """With the links to itself."""
+    claim: Claim | None = None
+    share: float = 0.0
+
+
+class Scoreboard:
+    def __init__(self, config: Config, bins: Bins) -> None:
+        options, router = structs.replace(config.planner, model="operational"), Router(config.network)
+        self._network = config.network
+        self._bins = bins
+        self._entries = {
+            request.name: _Entry(planner_for(request, router, options), request.weight, Tally(bins))
+            for request in config.requests
+        }
+        self._users: defaultdict[str, dict[str, _Entry]] = defaultdict(dict)
+
+    def update(
+        self, now: float, links: Mapping[str, Link], changed: Iterable[str], plans: Iterable[AnyPlan]
+    ) -> None:
+        """From ``now`` on these plans are in force, and the links named in ``changed`` have new values."""
+        touched = {plan.path: self._entries[plan.path] for plan in plans if self._install(plan, now)}
+        shares_moved = bool(touched)
+        for link in changed:
+            touched.update(self._users[link])
+        for entry in touched.values():
+            shares_moved |= self._judge(entry, links)
+        if shares_moved:
+            touched.update(self._share_again())
+        for entry in touched.values():
+            entry.tally.set(now, entry.fidelity, entry.goodput_hz * entry.share, entry.claim is None)
+
+    def _install(self, plan: AnyPlan, now: float) -> bool:
+        entry = self._entries[plan.path]
+        if entry.plan and same_steps(entry.plan, plan):
+            return False
+        # A plan that the very first samples replace was never run.
+        entry.changes += now > self._bins.start
+        for link in entry.links:
+            del self._users[link][plan.path]
+        entry.plan, entry.links, entry.claim = plan, plan.links, None
+        for link in entry.links:
+            self._users[link][plan.path] = entry
+        shortfall = memory_shortfall(plan, self._network)
+        entry.runs = shortfall is None
+        entry.note = (entry.note if now > self._bins.start else None) or shortfall
+        return True
+
+    def _judge(self, entry: _Entry, links: Mapping[str, Link]) -> bool:
+        """Whether the plan has begun or ceased to meet its target."""
+        entry.fidelity, entry.goodput_hz, feasible = None, 0.0, False
+        if entry.runs:
+            actual = entry.judge.assess(entry.plan, links)
+            feasible = actual.feasible
+            if actual.predicted.makespan_s is not None:
+                entry.fidelity = actual.predicted.fidelity
+                entry.goodput_hz = actual.predicted.rate_hz if feasible else 0.0
+        if feasible == (entry.claim is not None):
+            return False
+        entry.claim = Claim(entry.weight, entry.links) if feasible else None
+        return True
+
+    def _share_again(self) -> dict[str, _Entry]:
+        shares = fair_shares({name: entry.claim for name, entry in self._entries.items() if entry.claim})
+        moved = {name: entry for name, entry in self._entries.items() if entry.share != shares.get(name, 0.0)}
+        for name, entry in moved.items():
+            entry.share = shares.get(name, 0.0)
+        return moved
+
+    def score(self, name: str, oracle_pairs: float | None = None) -> Score:
+        entry = self._entries[name]
+        tally = entry.tally
+        tally.advance(self._bins.end)
+        return Score(
+            good_pairs=tally.good_pairs,
+            seconds_below_target=tally.seconds_below_target,
+            plan_changes=entry.changes,
+            regret=None if oracle_pairs is None else oracle_pairs - tally.good_pairs,
+            note=entry.note and f"its plan {entry.note}",
+            timeline=tally.timeline(),
+        )

@@ -1,0 +1,65 @@
+"""A replay's scores for the terminal."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from apcd.terminal import printable
+from apcd.tools.replay.result import ADAPTIVE, ORACLE, ReplayResult, RequestResult
+
+
+def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
+    kind = "synthetic sample" if synthetic else "sample"
+    heading = (
+        f"{result.samples:,} {kind}{'s' * (result.samples != 1)} over {_span(result.end - result.start)}"
+    )
+    parts = [part for name, request in result.requests.items() for part in _request(name, request)]
+    return Group(Text(heading), *parts)
+
+
+def _request(name: str, request: RequestResult) -> Iterator[RenderableType]:
+    yield Text(f"\n{printable(name)}: target fidelity {request.target_fidelity:g}", style="bold")
+    oracle = request.scores.get(ORACLE)
+    table = Table("policy", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    compared = ["of oracle", "regret"] if oracle else []
+    for column in ("good pairs", *compared, "below target", "plan changes"):
+        table.add_column(column, justify="right")
+    notes = []
+    for policy, score in request.scores.items():
+        cells = [_pairs(score.good_pairs)]
+        if oracle:
+            cells.append(f"{score.good_pairs / oracle.good_pairs:.1%}" if oracle.good_pairs else "")
+            cells.append(_pairs(score.regret or 0.0))
+        cells += [_span(score.seconds_below_target), f"{score.plan_changes:,}"]
+        table.add_row(policy + " *" * bool(score.note), *cells, style="bold" if policy == ADAPTIVE else None)
+        if score.note:
+            notes.append(Text(f"* {policy}: {printable(score.note)}", style="dim"))
+    yield table
+    yield from notes
+    yield from _verdict(request)
+
+
+def _verdict(request: RequestResult) -> Iterator[Text]:
+    adaptive = request.scores[ADAPTIVE].good_pairs
+    others = {name: s.good_pairs for name, s in request.scores.items() if name not in (ADAPTIVE, ORACLE)}
+    best = max(others, key=others.__getitem__, default=None)
+    if not adaptive and request.changes and (reason := request.changes[-1].plan.reason):
+        yield Text(f"adaptive delivered nothing: {printable(reason)}")
+    elif adaptive and best and others[best]:
+        yield Text(f"adaptive delivered {adaptive / others[best]:.3g} times the best baseline, {best}")
+    elif adaptive and best:
+        yield Text("no baseline delivered a good pair")
+
+
+def _pairs(count: float) -> str:
+    return f"{count:,.0f}" if abs(count) >= 100 else f"{count:.3g}"
+
+
+def _span(seconds: float) -> str:
+    for unit, size in (("days", 86400.0), ("h", 3600.0), ("min", 60.0)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.4g} s"

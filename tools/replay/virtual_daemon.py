@@ -1,0 +1,58 @@
+"""The daemon's engine and schedule on a virtual clock."""
+
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from apcd.config import Config
+from apcd.core.engine.decision import Decision
+from apcd.core.engine.machine import Engine
+from apcd.core.engine.schedule import cron_triggers
+from apcd.trace_file import Sample
+
+
+class VirtualDaemon:
+    """Searches take no time, and the nodes take every plan at once."""
+
+    def __init__(self, config: Config, start: float) -> None:
+        self.engine = Engine(config.network, config.requests, config.planner, config.replan)
+        self._start = start
+        self._interval_s = config.replan.interval_s
+        self._cron = cron_triggers(config.replan) if config.replan.cron else []
+        self._scheduled_at = math.inf
+
+    def observe(self, sample: Sample) -> bool:
+        return self.engine.observe(sample.link, sample.values, sample.ts, sample.stamp, sample.ts)
+
+    def settle(self, now: float) -> list[Decision]:
+        """What is decided at ``now``, after samples or a timer."""
+        if self._scheduled_at == math.inf:
+            self._scheduled_at = self._next_scheduled(now)
+        return self.engine.settle(now)
+
+    def idle_until(self, end: float) -> Iterator[tuple[float, list[Decision]]]:
+        """What timers and the schedule decide before ``end``.
+
+        A scheduled re-plan is skipped if nothing has happened since the last, which it would only repeat.
+        """
+        while True:
+            deadline = self.engine.next_deadline()
+            if deadline is not None and deadline < min(end, self._scheduled_at):
+                yield deadline, self.settle(deadline)
+            elif self._scheduled_at < end:
+                now, self._scheduled_at = self._scheduled_at, math.inf
+                self.engine.mark_due()
+                yield now, self.engine.settle(now)
+            else:
+                return
+
+    def _next_scheduled(self, now: float) -> float:
+        """The first time from ``now`` on at which the schedule fires."""
+        times = [math.inf]
+        if self._interval_s:
+            intervals = max(1, math.ceil((now - self._start) / self._interval_s))
+            times.append(max(now, self._start + intervals * self._interval_s))
+        for trigger in self._cron:
+            if fires := trigger.get_next_fire_time(None, datetime.fromtimestamp(now, UTC)):
+                times.append(max(now, fires.timestamp()))
+        return min(times)
