@@ -1,8 +1,8 @@
 """Candidate routes between two nodes."""
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -11,6 +11,7 @@ from apcd.core.network import Network, Route
 
 _SHORT_ATTEMPT_S = 1e-5
 _COST_PER_LOST_FIDELITY = 30.0
+_COST_CHANGE = 1.2
 
 
 def link_cost(link: Link) -> float:
@@ -57,3 +58,51 @@ class Router:
             return [self.network.route(nodes) for nodes in islice(paths, count)]
         except networkx.NetworkXNoPath:
             return []
+
+
+class Shortlist:
+    """The candidate routes between two nodes, found again when one of their links changes much."""
+
+    def __init__(self, router: Router, source: str, destination: str, count: int) -> None:
+        self._router, self._source, self._destination, self._count = router, source, destination, count
+        self._routes: list[Route] = []
+        self._surveyed: dict[str, Link] = {}
+        self._best_cost: dict[str, float] = {}
+        self.links: frozenset[str] = frozenset()
+        """The candidates' links, and those whose recovery would bring a route back."""
+
+    def forget(self) -> None:
+        """Look at the whole network again next time."""
+        self._routes = []
+
+    def routes(self, links: Mapping[str, Link]) -> list[Route]:
+        """Routes whose links are all up, or else the one route that would be cheapest if they were."""
+        if not self._routes or any(_changed_much(then, links[name]) for name, then in self._surveyed.items()):
+            self._survey(links)
+        return self._routes
+
+    def _survey(self, links: Mapping[str, Link]) -> None:
+        search = partial(self._router.candidates, self._source, self._destination, links, self._count)
+        self._routes, down = search(avoid_down=False), []
+        if not all(link.up for route in self._routes for link in route.with_values(links).links):
+            self._routes = search(avoid_down=True) or self._routes[:1]
+            down = [name for name, link in links.items() if not link.up]  # Any may open a better detour.
+        costs = {name: link_cost(links[name]) for name in link_names(self._routes)}
+        for name, best in self._best_cost.items():
+            if name in costs:
+                costs[name] = min(costs[name], best)
+            elif link_cost(links[name]) > best * math.sqrt(_COST_CHANGE):
+                costs[name] = best
+        self._best_cost = costs
+        self.links = frozenset(costs).union(down)
+        self._surveyed = {name: links[name] for name in self.links}
+
+
+def link_names(routes: Iterable[Route]) -> frozenset[str]:
+    return frozenset(link.name for route in routes for link in route.links)
+
+
+def _changed_much(then: Link, now: Link) -> bool:
+    if then is now:
+        return False
+    return then.up != now.up or not 1.0 / _COST_CHANGE < link_cost(now) / link_cost(then) < _COST_CHANGE

@@ -11,6 +11,12 @@ _STEP_SIGMAS = 4.0
 _MEDIAN_BEND = 0.6745 * math.sqrt(6.0)
 _MEAN_BEND = math.sqrt(12.0 / math.pi)
 
+_QUIET_S = 1.0
+_QUIET_GAPS = 6.0
+_QUIET_TIME_CONSTANTS = 3.0
+_SHORTEST_GAP_S = 0.05
+_GAP_FACTOR = 1.25
+
 
 class Estimator:
     """Noise is measured on second differences, which steady drift does not show in.
@@ -18,21 +24,27 @@ class Estimator:
     Until noise has been seen, and after a jump that noise cannot explain, the level is the newest value.
     """
 
-    __slots__ = ("_at", "_bends", "_largest_noise", "_last", "_slope", "level", "noise", "time_constant_s")
+    __slots__ = (
+        "_at", "_bends", "_gap_s", "_largest_noise", "_last", "_slope", "_time_constant_s",
+        "level", "noise", "quiet_at",
+    )  # fmt: skip
 
     def __init__(self, value: float, now: float, largest_noise: float, time_constant_s: float | None) -> None:
         self.level = value
         self.noise = 0.0
         """The standard deviation of one sample."""
-        self.time_constant_s = time_constant_s
+        self.quiet_at = -math.inf
+        """From then on no further sample is expected to correct the newest, so it is believed."""
+        self._time_constant_s = time_constant_s
         self._largest_noise = largest_noise
         self._last = value
         self._at = now
+        self._gap_s = 0.0
         self._slope: float | None = None
         self._bends: list[float] | None = []
 
     def add(self, value: float, now: float) -> None:
-        slope = value - self._last
+        slope, gap_s = value - self._last, now - self._at
         surprise = value - self.level
         jump = abs(surprise) > self._largest_noise
         if jump:
@@ -41,14 +53,15 @@ class Estimator:
             if self._slope is not None:
                 self._measure_noise(abs(slope - self._slope))
             self._slope = slope
-        if self.time_constant_s:
-            self.level -= surprise * math.expm1((self._at - now) / self.time_constant_s)
-        elif jump or self.time_constant_s == 0.0 or abs(surprise) > _STEP_SIGMAS * self.noise:
+        if self._time_constant_s:
+            self.level -= surprise * math.expm1(-gap_s / self._time_constant_s)
+        elif jump or self._time_constant_s == 0.0 or abs(surprise) > _STEP_SIGMAS * self.noise:
             self.level = value
         else:
             self.level += _LEVEL_WEIGHT * surprise
         self._last = value
         self._at = now
+        self._expect_next(gap_s, now)
 
     def _measure_noise(self, bend: float) -> None:
         if self._bends is None:
@@ -60,3 +73,18 @@ class Estimator:
         if len(self._bends) == _WARM_UP:
             self.noise = median(self._bends) / _MEDIAN_BEND
             self._bends = None
+
+    def _expect_next(self, gap_s: float, now: float) -> None:
+        """Follows the median gap between samples, which pauses and bursts hardly move."""
+        if not self._gap_s:
+            self._gap_s = max(gap_s, _SHORTEST_GAP_S)
+        elif gap_s > self._gap_s:
+            self._gap_s = min(gap_s, self._gap_s * _GAP_FACTOR)
+        else:
+            self._gap_s = max(gap_s, self._gap_s / _GAP_FACTOR, _SHORTEST_GAP_S)
+        if self._time_constant_s:
+            self.quiet_at = now + max(
+                _QUIET_GAPS * self._gap_s, _QUIET_TIME_CONSTANTS * self._time_constant_s
+            )
+        elif self.noise:
+            self.quiet_at = now + max(_QUIET_GAPS * self._gap_s, _QUIET_S)

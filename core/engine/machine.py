@@ -337,12 +337,11 @@ class Engine:
         quiet_at = math.inf
         for name, then in task.planned_on.items():
             monitor = self._monitors[name]
-            if monitor.link is then.link and not then.estimates and now >= monitor.quiet_at:
+            if monitor.link is then.link and not then.estimates:
                 continue
             if why := monitor.movement(then, now, self._limits, raw=raw):
                 return Trigger("threshold", why)
-            if now < monitor.quiet_at < quiet_at:
-                quiet_at = monitor.quiet_at
+            quiet_at = min(quiet_at, monitor.next_quiet(now))
         self._wake(task, quiet_at)
         return None
 

@@ -10,9 +10,6 @@ from apcd.core.engine.policy import Smoothing
 from apcd.core.link import Link
 
 _CLOCK_SKEW_S = 1.0
-_QUIET_S = 1.0
-_QUIET_GAPS = 5.0
-_QUIET_TIME_CONSTANTS = 3.0
 _THRESHOLD_SIGMAS = 0.5
 
 
@@ -35,20 +32,12 @@ class Reading(NamedTuple):
     estimates: dict[str, tuple[float, float]]
     """Level and noise of each metric whose newest value is not simply believed."""
 
-    def level(self, key: str) -> float:
-        return self.estimates[key][0] if key in self.estimates else METRICS[key].read(self.link)
-
 
 class LinkMonitor:
     def __init__(self, link: Link, smoothing: Smoothing) -> None:
         self.link = link
         self.heard_at: float | None = None
-        self.quiet_at = -math.inf
-        """From then on no further sample is expected to correct the newest, so it is believed."""
         self._smoothing = smoothing
-        self._gap_s = 0.0
-        self._doubted = False
-        self._least_quiet_s = _QUIET_S
         self._stamps: dict[str, float] = {}
         self._estimators: dict[str, Estimator] = {}
         self._reported: dict[str, None] = {}
@@ -67,11 +56,7 @@ class LinkMonitor:
         for key in values:
             self._reported[key] = None
             self._estimate("f0" if key == "bell" else key, now)
-        if self.heard_at is not None and (gap_s := now - self.heard_at) > 0.0:
-            self._gap_s = max(gap_s, 0.9 * self._gap_s)
         self.heard_at = now
-        if self._doubted:
-            self.quiet_at = now + max(self._least_quiet_s, _QUIET_GAPS * self._gap_s)
         return True
 
     def _newer(self, values: Mapping[str, Any], ts: float, horizon: float) -> list[str]:
@@ -89,12 +74,9 @@ class LinkMonitor:
     def _estimate(self, key: str, now: float) -> None:
         if estimator := self._estimators.get(key):
             estimator.add(METRICS[key].read(self.link), now)
-            if estimator.noise or estimator.time_constant_s:
-                self._doubted = True
         elif metric := METRICS.get(key):
             constant_s = getattr(self._smoothing, key)
             self._estimators[key] = Estimator(metric.read(self.link), now, metric.largest_noise, constant_s)
-            self._least_quiet_s = max(self._least_quiet_s, _QUIET_TIME_CONSTANTS * (constant_s or 0.0))
 
     def restore(self, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
         self.link = self.link.updated(values)
@@ -107,7 +89,6 @@ class LinkMonitor:
         if smoothing != self._smoothing:
             self._smoothing = smoothing
             self._estimators = {}
-            self._least_quiet_s = _QUIET_S
 
     def _reported_values(self) -> dict[str, Any]:
         return {key: value for key in self._reported if (value := getattr(self.link, key)) is not None}
@@ -117,27 +98,28 @@ class LinkMonitor:
         return LinkStatus(self.link, self._reported_values(), dict(self._stamps), silent_s, stale)
 
     def reading(self, now: float) -> Reading:
-        if now >= self.quiet_at:
-            return Reading(self.link, {})
-        doubted = self._estimators.items()
-        return Reading(self.link, {k: (e.level, e.noise) for k, e in doubted if e.noise or e.time_constant_s})
+        estimators = self._estimators.items()
+        return Reading(self.link, {key: (e.level, e.noise) for key, e in estimators if now < e.quiet_at})
+
+    def next_quiet(self, now: float) -> float:
+        """When silence will next make a doubted value believed."""
+        return min([e.quiet_at for e in self._estimators.values() if now < e.quiet_at], default=math.inf)
 
     def movement(self, then: Reading, now: float, limits: Mapping[str, float], *, raw: bool) -> str | None:
         """What has crossed its threshold since ``then``, in words. ``raw`` looks at the newest values."""
         link = self.link
         if link.up != then.link.up:
             return f"{link.name} is {'up' if link.up else 'down'}"
-        raw = raw or now >= self.quiet_at
         for key, estimator in self._estimators.items():
-            before = then.level(key)
-            if raw:
-                level, limit = METRICS[key].read(link), limits[key]
+            before, noise_then = then.estimates.get(key) or (METRICS[key].read(then.link), 0.0)
+            limit, noise = limits[key], estimator.noise if now < estimator.quiet_at else 0.0
+            if raw or now >= estimator.quiet_at:
+                level = METRICS[key].read(link)
             else:
-                level, limit = estimator.level, max(limits[key], _THRESHOLD_SIGMAS * estimator.noise)
+                level, limit = estimator.level, max(limit, _THRESHOLD_SIGMAS * noise)
             if abs(level - before) > limit:
                 return f"{link.name} {key} went from {natural(key, before):.4g} to {natural(key, level):.4g}"
-            noise_then = then.estimates[key][1] if key in then.estimates else 0.0
-            if noise_then > limits[key] / 2 and (raw or estimator.noise < noise_then / 2):
+            if noise_then > limits[key] / 2 and noise < noise_then / 2:
                 return f"{link.name} {key} has steadied"
         if link.bell is not then.link.bell and self._errors_shifted(then.link, limits["f0"]):
             return f"{link.name} has another mix of errors"

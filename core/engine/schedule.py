@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from apcd.core.engine.policy import ReplanPolicy
 
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat")
+_EPOCH = "1970-01-02"
 _CRON_FORM = 'five fields (minute, hour, day, month, weekday) such as "*/15 * * * *"'
 
 
@@ -41,12 +42,17 @@ def cron_triggers(policy: "ReplanPolicy") -> list[Any]:
     try:
         weekday = _weekday_names(weekday)
         days = [(day, "*"), ("*", weekday)] if either else [(day, weekday)]
-        return [
-            CronTrigger(minute=minute, hour=hour, day=d, month=month, day_of_week=w, timezone=zone)
+        found = [
+            CronTrigger(
+                minute=minute, hour=hour, day=d, month=month, day_of_week=w, timezone=zone, start_date=_EPOCH
+            )
             for d, w in days
         ]
     except ValueError as error:
         raise InputError(f"cron must be {_CRON_FORM}, not {policy.cron!r}: {error}") from None
+    if not any(trigger.get_next_fire_time(None, trigger.start_date) for trigger in found):
+        raise InputError(f"cron {policy.cron!r} would never fire: those months have no such day")
+    return found
 
 
 def _zone(name: str) -> Any:

@@ -54,7 +54,7 @@ def command(
     policies = [name.strip() for names in policy or POLICIES for name in names.split(",")]
     check_policies(policies)
     loaded = load_config(config)
-    check_reports(report, timeline, inputs=[config, *traces])
+    check_reports(report, timeline)
     log = load_log(traces, loaded.network.links, log_options)
     if live:
         _send(log, bus, speed or 1.0)

@@ -1,0 +1,27 @@
+import pytest
+
+from apcd.tools.replay.tally import Bins, Tally
+
+
+def test_values_hold_until_the_next_and_are_split_between_bins():
+    tally = Tally(Bins(100.0, 140.0, 4))
+    tally.set(100.0, 0.9, 10.0, False)
+    tally.set(115.0, 0.7, 0.0, True)
+    tally.set(120.0, None, 0.0, True)
+    tally.set(135.0, 0.5, 99.0, True)
+    tally.set(135.0, 0.95, 4.0, False)
+    tally.advance(140.0)
+    assert (tally.good_pairs, tally.seconds_below_target) == (170, 20)
+    timeline = tally.timeline()
+    assert timeline.fidelity == pytest.approx((0.9, 0.8, None, 0.95))
+    assert timeline.lowest_fidelity == (0.9, 0.7, None, 0.95)
+    assert timeline.goodput_hz == (10, 5, 0, 2)
+    assert timeline.below_target == (0, 0.5, 1, 0.5)
+
+
+def test_a_replay_in_which_no_time_passes_scores_nothing():
+    tally = Tally(Bins(5.0, 5.0, 3))
+    tally.set(5.0, 0.9, 10.0, False)
+    tally.advance(5.0)
+    assert tally.good_pairs == 0
+    assert tally.timeline().fidelity == (None, None, None)
