@@ -15,7 +15,7 @@ def planner_for(
 ) -> Planner:
     """A planner for the request. It takes over the caches of ``previous`` where they still apply."""
     if isinstance(request, GHZRequest):
-        return GHZPlanner(request, router.network, options)
+        return GHZPlanner(request, router, options)
     if isinstance(request, CVRequest):
         return CVPlanner(request, router.network, options)
     planner = RoutedPlanner(request, router, options)

@@ -9,12 +9,12 @@ from msgspec import structs
 from apcd.core.ghz.layout import free_qubits
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.link import Link
-from apcd.core.network import Network, Route
+from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan
 from apcd.core.planner import PathPlanner
 from apcd.core.request import PathRequest
-from apcd.core.routing import Router
+from apcd.core.routing import Router, Shortlist
 from apcd.core.steps import memory_needed
 
 _Key = tuple[tuple[str, ...], tuple[int, ...]]
@@ -23,20 +23,17 @@ _Key = tuple[tuple[str, ...], tuple[int, ...]]
 class ArmPlanner:
     """Keeps a path planner for each arm, so that only arms whose links changed are searched again."""
 
-    def __init__(self, request: GHZRequest, network: Network, options: PlannerOptions) -> None:
-        request.check_against(network)
+    def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
+        request.check_against(router.network)
         self._options = options
         self._fixed = request.arm_target_fidelity is not None
         self._name = request.name
         self._target = request.target_fidelity ** (1.0 / len(request.leaves))
         if request.arm_target_fidelity is not None:
             self._target = request.arm_target_fidelity
-        router = Router(network)
-        self._candidates = [
-            router.candidates(request.hub, leaf, network.links, options.candidate_routes, avoid_down=False)
-            for leaf in request.leaves
+        self.shortlists = [
+            Shortlist(router, request.hub, leaf, options.candidate_routes) for leaf in request.leaves
         ]
-        self.links = frozenset(link.name for routes in self._candidates for r in routes for link in r.links)
         self._planners: dict[_Key, PathPlanner] = {}
         self._idle: dict[_Key, PathPlanner] = {}
 
@@ -48,10 +45,10 @@ class ArmPlanner:
         self._idle, self._planners = self._planners, {}
         chosen: list[Route] = []
         busy_s: defaultdict[str, float] = defaultdict(float)
-        contested = any(len(routes) > 1 for routes in self._candidates)
-        for candidates in sorted(self._candidates, key=len):
+        shortlisted = sorted((shortlist.routes(links) for shortlist in self.shortlists), key=len)
+        contested = len(shortlisted[-1]) > 1
+        for candidates in shortlisted:
             routes = [route.with_values(links) for route in candidates]
-            routes = [route for route in routes if all(link.up for link in route.links)] or routes[:1]
             route = self._quickest(routes, chosen, busy_s) if len(routes) > 1 else routes[0]
             chosen.append(route)
             if contested:

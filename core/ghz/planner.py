@@ -11,21 +11,30 @@ from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.search import ArmSearch
 from apcd.core.ghz.star import Star, tabulate
 from apcd.core.link import Link
-from apcd.core.network import Network, Route
+from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Step
+from apcd.core.routing import Router
 from apcd.core.static import static_steps
 
 
 class GHZPlanner:
     """Plans one request. ``assess`` may be called while another thread is in ``plan``."""
 
-    def __init__(self, request: GHZRequest, network: Network, options: PlannerOptions) -> None:
+    def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
         self._request, self._options = request, options
-        self._arms = ArmPlanner(request, network, options)
-        self._new_predictor = partial(GHZPredictor, request, network, options)
+        self._arms = ArmPlanner(request, router, options)
+        self._new_predictor = partial(GHZPredictor, request, router.network, options)
         self._predictor = lru_cache(maxsize=4)(self._new_predictor)
-        self.links = self._arms.links
+
+    @property
+    def links(self) -> frozenset[str]:
+        return frozenset(name for shortlist in self._arms.shortlists for name in shortlist.links)
+
+    def forget_routes(self) -> None:
+        """Look at the whole network again before the next plan."""
+        for shortlist in self._arms.shortlists:
+            shortlist.forget()
 
     def plan(self, links: Mapping[str, Link]) -> GHZPlan:
         """The best plan on these link values, or else the one of highest fidelity."""

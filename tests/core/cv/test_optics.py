@@ -71,6 +71,14 @@ def test_an_ideal_amplifier_names_its_limit():
         state.amplified(1.2756)
 
 
+@pytest.mark.parametrize(("r", "eta"), [(1.2, 0.3), (1.2, 0.7), (0.4, 0.9)])
+def test_an_ideal_amplifier_peaks_at_the_gain_coth_r(r, eta):
+    state, best = squeezed(r, eta, eta), 1 / math.tanh(r)
+    below, peak, above = (state.amplified(best * factor).fidelity for factor in (0.999, 1, 1.001))
+    assert below < peak > above
+    assert peak == approx(1 / (2 - eta))
+
+
 def test_a_high_cutoff_approaches_the_ideal_amplifier():
     state = squeezed(0.3, 0.6, 0.6)
     assert TruncatedAmplifier(state, 12).outcome(1.4)[0] == approx(state.amplified(1.4).fidelity, abs=1e-8)
