@@ -16,7 +16,7 @@ from apcd.core.link import Link
 from apcd.core.network import Network, Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan
-from apcd.core.planners import planner_for
+from apcd.core.planners import Routing, planner_for
 from apcd.core.request import PathRequest
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
@@ -101,7 +101,9 @@ class APCController:
         self._shared = None
         for name, (request, planner) in self._planners.items():
             # Any link may have become part of a better route.
-            routed = isinstance(request, PathRequest) and request.nodes is None
+            routed = isinstance(request, GHZRequest) or (
+                isinstance(request, PathRequest) and not request.nodes
+            )
             if routed or link in planner.links or self._requests.get(name) != request:
                 self._alone.pop(name, None)
 
@@ -132,6 +134,6 @@ class APCController:
             request.check_against(self._router.network)
             planner = planner_for(request, self._router, self._options, planner)
             self._planners[request.name] = (request, planner)
-        if isinstance(planner, RoutedPlanner):
+        if isinstance(planner, Routing):
             planner.forget_routes()
         return planner

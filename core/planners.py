@@ -1,5 +1,7 @@
 """Which planner serves which kind of request."""
 
+from typing import Protocol, runtime_checkable
+
 from apcd.core.cv.planner import CVPlanner
 from apcd.core.cv.request import CVRequest
 from apcd.core.ghz.planner import GHZPlanner
@@ -8,6 +10,14 @@ from apcd.core.kinds import AnyRequest, Planner
 from apcd.core.options import PlannerOptions
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
+
+
+@runtime_checkable
+class Routing(Protocol):
+    """A planner that may choose routes."""
+
+    def forget_routes(self) -> None:
+        """Look at the whole network again before the next plan."""
 
 
 def planner_for(

@@ -48,12 +48,13 @@ def fair_shares(claims: Mapping[str, Claim]) -> dict[str, float]:
 
 
 def with_share(plan: SomePlan, share: float) -> SomePlan:
-    """A plan that was predicted with its links to itself, as it does with this fraction of their time."""
-    if share == 1.0 and plan.share == 1.0:
+    """The plan as it does with this fraction of its links' time."""
+    if share == plan.share:
         return plan
-    scaled = {"goodput_hz": plan.predicted.goodput_hz * share}
+    factor = share / plan.share if plan.share else 0.0
+    scaled = {"goodput_hz": plan.predicted.goodput_hz * factor}
     if isinstance(plan, Plan):
-        scaled["secret_key_hz"] = plan.predicted.secret_key_hz * share
+        scaled["secret_key_hz"] = plan.predicted.secret_key_hz * factor
     return structs.replace(plan, share=share, predicted=structs.replace(plan.predicted, **scaled))
 
 

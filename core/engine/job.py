@@ -14,7 +14,8 @@ from apcd.core.kinds import AnyPlan, AnyRequest, Planner
 from apcd.core.link import Link
 from apcd.core.merit import beats, same_steps
 from apcd.core.options import PlannerOptions
-from apcd.core.planners import planner_for
+from apcd.core.plan import Plan
+from apcd.core.planners import Routing, planner_for
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
 
@@ -66,7 +67,10 @@ class Job:
         planner = self._prepare()
         held = self.held and planner.assess(self.held, self.links)
         fresh = self._search(planner, held)
-        self.plan = held if held and self._keeps(planner, held, fresh) else fresh
+        plan = held if held and self._keeps(held, fresh) else fresh
+        if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
+            plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
+        self.plan = plan
 
     def planned_on(self) -> dict[str, Reading]:
         """The links that can change the outcome, with the values that it was searched on."""
@@ -86,7 +90,7 @@ class Job:
                 self.guarded = None
         if self.trigger.cause in ("forced", "schedule"):
             for planner in (self.planner, self.guarded):
-                if isinstance(planner, RoutedPlanner):
+                if isinstance(planner, Routing):
                     planner.forget_routes()
         return self.planner
 
@@ -132,7 +136,7 @@ class Job:
             links[name] = with_numbers(reading.link, numbers)
         return links
 
-    def _keeps(self, planner: Planner, held: AnyPlan, fresh: AnyPlan) -> bool:
+    def _keeps(self, held: AnyPlan, fresh: AnyPlan) -> bool:
         if self.trigger.cause in _UNCONDITIONAL or same_steps(held, fresh):
             return False
         if held.feasible:

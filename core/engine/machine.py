@@ -24,8 +24,8 @@ from msgspec import structs
 
 from apcd.core.engine.decision import Decision, Trigger
 from apcd.core.engine.job import Job, Setup
-from apcd.core.engine.metrics import limits
-from apcd.core.engine.monitor import LinkMonitor, LinkStatus, Reading
+from apcd.core.engine.links import LinkTable
+from apcd.core.engine.monitor import LinkStatus, Reading
 from apcd.core.engine.outbox import Outbox, has_drifted
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
@@ -36,13 +36,15 @@ from apcd.core.link import Link
 from apcd.core.merit import same_steps
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative
+from apcd.core.plan import Alternative, Plan
 from apcd.core.request import PathRequest
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
+from apcd.core.sharing import with_share
 
 _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
+_SEARCH_PATIENCE_S = 1.0
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
@@ -52,22 +54,24 @@ class Engine:
         self, network: Network, requests: Iterable[AnyRequest], options: PlannerOptions, policy: ReplanPolicy
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
-        self.links: dict[str, Link] = dict(network.links)
-        """The newest values."""
         self.searches = 0
         self._setup = Setup(Router(network), options, policy)
-        self._limits = limits(policy.thresholds)
-        self._monitors = {name: LinkMonitor(link, policy.smoothing_s) for name, link in self.links.items()}
+        self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
         self._watchers: defaultdict[str, dict[str, None]] = defaultdict(dict)
-        self._changed_links: dict[str, None] = {}
         self._unchecked: dict[str, None] = {}
         self._queue = WorkQueue()
         self._timers: list[tuple[float, str]] = []
         self._outbox = Outbox()
-        self._started_at = math.inf
+        self._started = False
+        self._running = 0
         for request in requests:
             self._set_request(request, Trigger("start", "the first plan"))
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """The newest values."""
+        return self._links.newest
 
     @property
     def plans(self) -> Mapping[str, AnyPlan]:
@@ -93,34 +97,19 @@ class Engine:
 
         ``ts`` is the sender's stamp, and ``wall`` is the present on the same clock.
         """
-        monitor = self._monitors.get(link) or self._monitor(link)
-        if not monitor.observe(values, now, ts, wall):
-            return False
-        self.links[link] = monitor.link
-        self._changed_links[link] = None
-        return True
+        return self._links.observe(link, values, now, ts, wall)
 
     def restore_link(
         self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float] | None = None
     ) -> None:
         """Bring back a ``LinkStatus``'s ``reported`` and ``stamps`` after a restart."""
-        monitor = self._monitor(link)
-        monitor.restore(values, stamps or {})
-        self.links[link] = monitor.link
+        self._links.restore(link, values, stamps or {})
 
     def link_status(self, link: str, now: float) -> LinkStatus:
-        monitor = self._monitor(link)
-        return monitor.status(now, self._is_stale(monitor, now))
+        return self._links.status(link, now)
 
     def stale_links(self, now: float) -> list[str]:
-        return [name for name, monitor in self._monitors.items() if self._is_stale(monitor, now)]
-
-    def _is_stale(self, monitor: LinkMonitor, now: float) -> bool:
-        since = self._started_at if monitor.heard_at is None else monitor.heard_at
-        return now - since > self._setup.policy.stale_s
-
-    def _monitor(self, link: str) -> LinkMonitor:
-        return self._monitors[self._setup.router.network.link(link).name]
+        return [name for name in self.links if self._links.is_stale(name, now)]
 
     # Requests
 
@@ -166,8 +155,8 @@ class Engine:
         router = old.router if network.links == old.router.network.links else Router(network)
         if (setup := Setup(router, options, policy)) != old:
             self._setup = setup
-            self._limits = limits(policy.thresholds)
-            self._replace_links(network, old.router.network, now)
+            self._links.configure(network, policy)
+            self._links.expect_samples(now)
             for task in self._tasks.values():
                 if options != old.options:
                     task.plan = None
@@ -175,19 +164,6 @@ class Engine:
         for request in wanted.values():
             verb = "changed" if request.name in self.requests else "added"
             self._set_request(request, Trigger("request", f"the request was {verb} in the config"))
-
-    def _replace_links(self, network: Network, old: Network, now: float) -> None:
-        smoothing = self._setup.policy.smoothing_s
-        monitors = {}
-        for name, link in network.links.items():
-            if name in old.links and set(old.links[name].nodes) == set(link.nodes):
-                monitors[name] = self._monitors[name]
-                monitors[name].reconfigure(link, smoothing)
-            else:
-                monitors[name] = LinkMonitor(link, smoothing)
-        self._monitors = monitors
-        self.links = {name: monitor.link for name, monitor in monitors.items()}
-        self._started_at = min(self._started_at, now)
 
     def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
         """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
@@ -202,9 +178,9 @@ class Engine:
         """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
         if (task := self._tasks.get(plan.path)) is None:
             return False
-        self._outbox.published[plan.path] = plan
+        self._outbox.restore(plan, task.request.weight)
         if still_fits(plan, task.request, self._setup):
-            task.plan = structs.replace(plan, share=1.0)
+            task.plan = with_share(plan, 1.0)
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
@@ -216,9 +192,9 @@ class Engine:
         self._outbox.remove(name)
         if in_force is None:
             return
-        self._outbox.published[name] = in_force
+        self._outbox.restore(in_force, task.request.weight)
         if task.planner and still_fits(in_force, task.request, self._setup, same_goal=False):
-            asked = structs.replace(in_force, share=1.0, target_fidelity=task.request.target_fidelity)
+            asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
             self._publish(task, task.planner.assess(asked, self.links), _REFRESH)
             self._unchecked[name] = None
 
@@ -240,21 +216,27 @@ class Engine:
 
     def settle(self, now: float) -> list[Decision]:
         """Do all the work that is due, on this thread."""
-        while (deadline := self.next_deadline()) is not None and deadline <= now:
+        while self._has_work() or (self._timers and self._timers[0][0] <= now):
             for job in self.take_jobs(now):
                 job.run()
                 self.finish(job, now)
         return self.take_decisions(now)
 
     def next_deadline(self) -> float | None:
-        """When ``take_jobs`` next has something to do if no sample comes: minus infinity if it has now."""
-        if self._changed_links or self._unchecked or self._queue:
+        """When there is next something to take if no sample comes: minus infinity if there is now."""
+        if self._has_work():
             return -math.inf
-        return self._timers[0][0] if self._timers else None
+        deadline = min(self._timers[0][0] if self._timers else math.inf, self._outbox.held_until)
+        return deadline if deadline < math.inf else None
+
+    def _has_work(self) -> bool:
+        return bool(self._links.changed or self._unchecked or self._queue)
 
     def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
         """Check some plans, and hand out up to ``limit`` searches."""
-        self._started_at = min(self._started_at, now)
+        if not self._started:
+            self._started = True
+            self._links.expect_samples(now)
         self._collect_unchecked(now)
         budget = _CHECKED_LINKS_PER_CALL
         while self._unchecked and budget > 0:
@@ -265,6 +247,7 @@ class Engine:
 
     def finish(self, job: Job, now: float) -> None:
         """Take back a job, whether or not its ``run`` succeeded."""
+        self._running -= 1
         task = self._tasks.get(job.name)
         if task is None or task.job is not job:
             return
@@ -276,12 +259,13 @@ class Engine:
             task.planner, task.guarded = job.planner, job.guarded
             if not task.rebuild:
                 self._adopt(task, job, job.plan, now)
+        self._unchecked[job.name] = None
         if task.trigger:
             self._enqueue(task, task.trigger)
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""
-        return self._outbox.take()
+        return self._outbox.take(now, more_to_come=bool(self._running or self._queue))
 
     def _collect_unchecked(self, now: float) -> None:
         while self._timers and self._timers[0][0] <= now:
@@ -289,33 +273,43 @@ class Engine:
             if (task := self._tasks.get(name)) and task.wake_at == time:
                 task.wake_at = math.inf
                 self._unchecked[name] = None
-        for link in self._changed_links:
+        for link in self._links.changed:
             self._unchecked.update(self._watchers[link])
-        self._changed_links.clear()
+        self._links.changed.clear()
 
     def _check(self, task: Task, now: float) -> None:
-        if task.job or (task.trigger and task.trigger.cause in _PRECEDENCE):
-            return
-        if now >= task.retry_at:
+        if task.job is None and now >= task.retry_at:
             self._enqueue(task, Trigger("retry", "another try"))
-            return
-        self._wake(task, task.retry_at)
-        if task.rebuild or task.plan is None or task.planner is None:
+        else:
+            self._wake(task, task.retry_at if task.job is None else math.inf)
+        if task.plan is None or task.planner is None:
             return
         actual = task.planner.assess(task.plan, self.links)
-        if task.plan.feasible and not actual.feasible:
-            self._enqueue(task, self._breakage(actual))
-            return
+        if (
+            task.job is None
+            and not task.rebuild
+            and (trigger := self._search_reason(task, task.plan, actual, now))
+        ):
+            self._enqueue(task, trigger)
         if has_drifted(task.plan, actual):
             self._refresh(task, task.plan, actual, now)
-        if task.trigger is None and (
-            trigger := self._movement(task, now, raw=not actual.feasible) or task.due
-        ):
-            held_until = task.changed_at + self._setup.policy.hold_down_s
-            if now < held_until and actual.feasible:
-                self._wake(task, held_until)
-            else:
-                self._enqueue(task, trigger)
+        else:
+            task.untrue_since = math.inf
+
+    def _search_reason(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> Trigger | None:
+        if published.feasible and not actual.feasible:
+            return self._breakage(actual)
+        if task.trigger:
+            return None
+        why = self._links.movement(task.planned_on, now, raw=not actual.feasible)
+        trigger = Trigger("threshold", why) if why else task.due
+        held_until = task.changed_at + self._setup.policy.hold_down_s
+        if trigger is None:
+            self._wake(task, self._links.next_quiet(task.planned_on, now))
+        elif now < held_until and actual.feasible:
+            self._wake(task, held_until)
+            return None
+        return trigger
 
     def _breakage(self, actual: AnyPlan) -> Trigger:
         if down := [name for name in actual.links if not self.links[name].up]:
@@ -326,27 +320,22 @@ class Engine:
         )
 
     def _refresh(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> None:
-        allowed_at = task.refreshed_at + self._setup.policy.refresh_s
-        if now < allowed_at and published.feasible == actual.feasible:
+        """Correct a published prediction. A search that is on its way gets a moment to do better."""
+        task.untrue_since = min(task.untrue_since, now)
+        same_verdict = published.feasible == actual.feasible
+        allowed_at = task.refreshed_at + self._setup.policy.refresh_s if same_verdict else now
+        if task.trigger or task.job:
+            allowed_at = max(allowed_at, task.untrue_since + _SEARCH_PATIENCE_S)
+        if now < allowed_at:
             self._wake(task, allowed_at)
         else:
             task.refreshed_at = now
-            self._publish(task, actual, _REFRESH)
-
-    def _movement(self, task: Task, now: float, *, raw: bool) -> Trigger | None:
-        quiet_at = math.inf
-        for name, then in task.planned_on.items():
-            monitor = self._monitors[name]
-            if monitor.link is then.link and not then.estimates:
-                continue
-            if why := monitor.movement(then, now, self._limits, raw=raw):
-                return Trigger("threshold", why)
-            quiet_at = min(quiet_at, monitor.next_quiet(now))
-        self._wake(task, quiet_at)
-        return None
+            self._publish(
+                task, actual, _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
+            )
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
-        task.plan = plan
+        task.plan, task.untrue_since = plan, math.inf
         self._outbox.put(plan, task.request.weight, trigger)
 
     def _retry_later(self, task: Task, now: float) -> None:
@@ -365,7 +354,7 @@ class Engine:
             self._queue.add(task.request.name, urgent=task.trigger.cause in _PRECEDENCE)
 
     def _start(self, task: Task, now: float) -> Job:
-        readings = {name: self._monitors[name].reading(now) for name in task.planned_on if name in self.links}
+        readings = self._links.readings(task.planned_on, now)
         trigger = task.trigger or _REFRESH
         task.job = Job(
             task.request, self._setup, trigger, dict(self.links), readings,
@@ -376,11 +365,11 @@ class Engine:
         if now >= task.retry_at or trigger.cause in ("forced", "request"):
             task.retry_at, task.refused = math.inf, None
         self.searches += 1
+        self._running += 1
         return task.job
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
         self._watch(task, job.planned_on())
-        self._unchecked[job.name] = None
         held = task.plan
         if task.refused and same_steps(task.refused, plan):
             if held and task.planner:
@@ -388,7 +377,7 @@ class Engine:
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
             self._publish(task, plan, job.trigger)
-        elif job.rebuild or held.feasible != plan.feasible:
+        elif job.rebuild or held.feasible != plan.feasible or _frontier(held) != _frontier(plan):
             self._publish(task, plan, job.trigger)
 
     def _watch(self, task: Task, planned_on: dict[str, Reading]) -> None:
@@ -398,3 +387,7 @@ class Engine:
         for link in planned_on.keys() - task.planned_on.keys():
             self._watchers[link][name] = None
         task.planned_on = planned_on
+
+
+def _frontier(plan: AnyPlan) -> tuple[Alternative, ...]:
+    return plan.frontier if isinstance(plan, Plan) else ()

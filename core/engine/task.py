@@ -12,9 +12,9 @@ from apcd.core.errors import InputError
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
+from apcd.core.memory import memory_shortfall
 from apcd.core.plan import Plan
 from apcd.core.request import PathRequest
-from apcd.core.steps import memory_needed
 
 
 @dataclass(slots=True)
@@ -34,6 +34,8 @@ class Task:
     job: Job | None = None
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf
+    untrue_since: float = math.inf
+    """When the published prediction was found to be out of date."""
     wake_at: float = math.inf
     refused: AnyPlan | None = None
     """What the nodes would not take. It is not offered again before the next retry."""
@@ -63,7 +65,7 @@ def _path_fits(plan: Plan, request: PathRequest, setup: Setup) -> bool:
         return False
     network = setup.router.network
     try:
-        needed = memory_needed(network.route(plan.nodes), plan.steps)
+        shortfall = memory_shortfall(plan, network)
     except InputError:
         return False
-    return plan.model == "paper" or all(n <= network.links[name].memory_qubits for name, n in needed.items())
+    return plan.model == "paper" or shortfall is None
