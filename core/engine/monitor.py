@@ -39,6 +39,7 @@ class LinkMonitor:
         self.heard_at: float | None = None
         self._smoothing = smoothing
         self._stamps: dict[str, float] = {}
+        self._early_stamps: dict[str, float] = {}
         self._estimators: dict[str, Estimator] = {}
         self._reported: dict[str, None] = {}
 
@@ -60,14 +61,16 @@ class LinkMonitor:
         return True
 
     def _newer(self, values: Mapping[str, Any], ts: float, horizon: float) -> list[str]:
-        """Metrics are ordered one by one, because different instruments report them."""
-        if not ts <= horizon:  # A stamp from the future says nothing about order.
-            return list(values)
+        """Metrics are ordered one by one, because different instruments report them.
+
+        A stamp from the future may be a mistake, so it can only outdate stamps just before its own.
+        """
+        stamps, until = (self._stamps, horizon) if ts <= horizon else (self._early_stamps, ts + _CLOCK_SKEW_S)
         fresh = []
         for key in values:
             metric = "f0" if key == "bell" else key
-            if not ts <= self._stamps.get(metric, -math.inf) <= horizon:
-                self._stamps[metric] = ts
+            if not ts <= stamps.get(metric, -math.inf) <= until:
+                stamps[metric] = ts
                 fresh.append(key)
         return fresh
 
