@@ -187,7 +187,7 @@ class Engine:
     def refuse(self, name: str, in_force: AnyPlan | None, now: float) -> None:
         """The nodes did not take the last decision and still run ``in_force``. It is offered again later."""
         task = self._task(name)
-        task.refused, task.plan = task.plan, None
+        task.refused, task.plan, task.blocked = task.plan, None, True
         self._retry_later(task, now)
         self._outbox.remove(name)
         if in_force is None:
@@ -197,6 +197,10 @@ class Engine:
             asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
             self._publish(task, task.planner.assess(asked, self.links), _REFRESH)
             self._unchecked[name] = None
+
+    def is_blocked(self, name: str) -> bool:
+        """Whether the nodes refused a plan, and no search has since been content with the one they have."""
+        return name in self._tasks and self._tasks[name].blocked
 
     def frontier_job(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
@@ -371,6 +375,8 @@ class Engine:
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
         self._watch(task, job.planned_on())
         held = task.plan
+        if held and same_steps(held, plan):
+            task.blocked = False
         if task.refused and same_steps(task.refused, plan):
             if held and task.planner:
                 self._publish(task, task.planner.assess(held, self.links), _REFRESH)

@@ -39,6 +39,7 @@ class Task:
     wake_at: float = math.inf
     refused: AnyPlan | None = None
     """What the nodes would not take. It is not offered again before the next retry."""
+    blocked: bool = False
     retry_at: float = math.inf
 
 
