@@ -69,6 +69,20 @@ def _ends(span: Span, nodes: Sequence[str]) -> str:
     return f"{nodes[span[0]]!r} and {nodes[span[1]]!r}"
 
 
+def links_in_order(steps: Sequence[Step]) -> list[str]:
+    """The links of a well-formed plan, from its first node to its last."""
+    names, waiting = [], [steps[-1]]
+    while waiting:
+        step = waiting.pop()
+        if isinstance(step, Generate):
+            names.append(step.link)
+        else:
+            waiting += (
+                [steps[step.keep]] if isinstance(step, Purify) else [steps[step.right], steps[step.left]]
+            )
+    return names
+
+
 def memory_needed(route: Route, steps: Sequence[Step]) -> dict[str, int]:
     """The most qubits that the plan holds at once at either end of each link."""
     covered = spans(route.nodes, [link.name for link in route.links], steps)

@@ -1,0 +1,117 @@
+"""Plans for people to read. Nothing here loads the planner."""
+
+from collections.abc import Iterable
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+from rich.tree import Tree
+
+from apcd.core.kinds import AnyPlan
+from apcd.core.plan import Generate, Plan, Purify, Step, Swap
+from apcd.core.steps import depth, inputs, links_in_order, spans
+from apcd.terminal import format_rate, format_seconds, printable
+
+_MOST_TREE_LINES = 60
+
+
+def new_table(*headings: str, title: str | None = None) -> Table:
+    """A heading that starts with ``>`` is over numbers, which align to the right."""
+    table = Table(
+        title=title and Text(printable(title), "bold"),
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        show_edge=False,
+    )
+    for heading in headings:
+        table.add_column(
+            heading.lstrip(">"), justify="right" if heading.startswith(">") else "left", overflow="fold"
+        )
+    return table
+
+
+def plan_table(plans: Iterable[AnyPlan]) -> Table:
+    table = new_table("path", "status", ">target", ">fidelity", ">goodput", ">share", ">raw pairs", "plan")
+    for plan in plans:
+        table.add_row(
+            Text(printable(plan.path), "bold"),
+            Text("feasible", "green") if plan.feasible else Text("infeasible", "red"),
+            f"{plan.target_fidelity:g}",
+            f"{plan.predicted.fidelity:.4f}",
+            format_rate(plan.predicted.goodput_hz),
+            f"{plan.share:.0%}",
+            f"{plan.predicted.raw_pairs:.3g}",
+            Text(plan_summary(plan)),
+        )
+    return table
+
+
+def plan_summary(plan: AnyPlan) -> str:
+    """The plan in a few words."""
+    if not isinstance(plan, Plan):
+        return ", ".join(dict.fromkeys(type(step).__name__.lower() for step in plan.steps))
+    rounds, cutoffs = depth(plan.steps), sum(_cutoff(step) is not None for step in plan.steps)
+    parts = [_counted(len(plan.nodes) - 1, "link"), f"depth {rounds}" if rounds else "no purification"]
+    return ", ".join([*parts, _counted(cutoffs, "cut-off")] if cutoffs else parts)
+
+
+def plan_tree(plan: AnyPlan) -> Tree:
+    """The delivered step at the top, and under each step its inputs."""
+    tree = Tree(Text.assemble((printable(plan.path), "bold"), "  ", _route(plan.nodes)), guide_style="dim")
+    if plan.reason:
+        tree.add(Text(printable(f"infeasible: {plan.reason}"), "red"))
+    if not isinstance(plan, Plan):
+        for line in plan.describe():
+            tree.add(Text(printable(line)))
+        return tree
+
+    labels = step_labels(plan)
+    shown: set[int] = set()
+    waiting = [(tree, len(plan.steps) - 1, "")]
+    while waiting:
+        parent, index, role = waiting.pop()
+        step = plan.steps[index]
+        if len(shown) == _MOST_TREE_LINES:
+            tree.add(Text(f"and {len(plan.steps) - len(shown)} more steps, which --json lists", "dim"))
+            break
+        if index in shown and not isinstance(step, Generate):
+            parent.add(Text(f"{role}another of #{index}", "dim"))
+            continue
+        shown.add(index)
+        branch = parent.add(Text.assemble((f"{role}#{index} ", "dim"), labels[index]))
+        if isinstance(step, Purify) and step.keep == step.sacrifice:
+            waiting.append((branch, step.keep, "twice: "))
+        elif not isinstance(step, Generate):
+            roles = ("keep: ", "sacrifice: ") if isinstance(step, Purify) else ("", "")
+            waiting += reversed([(branch, *child) for child in zip(inputs(step), roles, strict=True)])
+    return tree
+
+
+def step_labels(plan: Plan) -> list[str]:
+    labels = []
+    for step, (start, end) in zip(
+        plan.steps, spans(plan.nodes, links_in_order(plan.steps), plan.steps), strict=True
+    ):
+        if isinstance(step, Generate):
+            label = f"generate on {step.link}"
+        elif isinstance(step, Swap):
+            label = f"swap at {step.node}"
+        else:
+            rotation = f" {step.rotation}" if step.protocol == "dejmps" else ""
+            label = f"purify {plan.nodes[start]} – {plan.nodes[end]} ({step.protocol}{rotation})"
+        cutoff = _cutoff(step)
+        labels.append(printable(label if cutoff is None else f"{label}, cut-off {format_seconds(cutoff)}"))
+    return labels
+
+
+def _cutoff(step: Step) -> float | None:
+    return None if isinstance(step, Generate) else step.cutoff_s
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _route(nodes: tuple[str, ...]) -> str:
+    return printable(" – ".join(nodes if len(nodes) <= 12 else (*nodes[:3], "…", *nodes[-3:])))

@@ -1,0 +1,44 @@
+"""The cut-offs that the planner may choose: those that waste no time, and that it can predict."""
+
+import math
+
+from apcd.core.kernels.durations import Duration
+from apcd.core.kernels.jit import helper
+from apcd.core.kernels.waiting import on_lattice
+from apcd.core.program import SWAP
+
+# A hair above a whole number of attempts, so that no node's rounding can cut the last one off.
+_HAIR = 0.01
+_FEWEST_ATTEMPTS = 2.0
+_RAREST_SMOOTH_PURIFY = 0.3
+_RAREST_SMOOTH_SWAP = 0.01
+
+
+@helper
+def _is_exact(kind: int, first: Duration, second: Duration) -> bool:
+    return on_lattice(first, second) if kind == SWAP else second.attempt_success > 0.0
+
+
+@helper
+def usable_cutoff(kind: int, first: Duration, second: Duration, wanted_s: float, attempt_s: float) -> float:
+    """The usable cut-off nearest to ``wanted_s``. ``attempt_s`` is the longest attempt on the span."""
+    if not _is_exact(kind, first, second):
+        # A smooth law is right about halfway between attempts, once a few of them fit.
+        return (max(wanted_s // attempt_s, _FEWEST_ATTEMPTS) + 0.5) * attempt_s
+    if kind != SWAP:
+        return (max((wanted_s / second.grain + 0.5) // 1.0, 1.0) + _HAIR) * second.grain
+    if first.grain == second.grain:
+        return ((wanted_s / second.grain + 0.5) // 1.0 + _HAIR) * second.grain
+    return max(wanted_s, 0.5 * min(first.grain, second.grain))
+
+
+@helper
+def is_predictable(kind: int, first: Duration, second: Duration, met: float) -> bool:
+    """Whether a step that beats its cut-off with the chance ``met`` avoids the tails of the fitted laws."""
+    if _is_exact(kind, first, second):
+        return met > 0.0
+    if kind != SWAP:
+        return met >= _RAREST_SMOOTH_PURIFY
+    # The sides meet in the bulk of both laws unless one nearly always comes first.
+    overlap = abs(first.mean - second.mean) <= math.hypot(first.sd, second.sd)
+    return met >= (_RAREST_SMOOTH_SWAP if overlap else _RAREST_SMOOTH_PURIFY)

@@ -1,0 +1,161 @@
+"""The search over plan trees, under the operational model.
+
+The frontier of a span comes from swapping the frontiers of its two sides at each split, and purifying the
+results. Short paths try every split. Long ones are halved down to small blocks, so that a path of N links
+has about 2N spans and each link lies in about log N of them.
+
+Only the search of the whole path sees the exact target. The spans below it see just its order of magnitude,
+so a new target is usually answered from their cached frontiers.
+"""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from apcd.core import physics
+from apcd.core.hardware import Table
+from apcd.core.kernels import grid, operational, span
+from apcd.core.network import Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Alternative, Objective
+from apcd.core.predictions import operational_prediction
+from apcd.core.search.pareto import undominated
+from apcd.core.search.recipes import Frontier, Sides
+from apcd.core.search.spans import SpanCache
+
+_COST_WEIGHTS: dict[Objective, tuple[float, ...]] = {"cost": (1.0 - 1e-6,), "pareto": (0.0, 0.5, 1.0 - 1e-6)}
+_KEY_ERROR = 0.1
+"""About the error at which secret key rates peak."""
+_FLOOR_PER_ERROR = 0.1
+_MOST_CACHES = 4
+_NO_SIDES = np.empty((0, grid.COLUMNS))
+_NO_SPLITS = np.empty((0, 3), dtype=np.int64)
+
+
+class _Effort(NamedTuple):
+    longest_path: float
+    block: int
+    """Spans of up to this many links try every split."""
+    width: int
+
+
+_EFFORTS = (_Effort(3, 3, 64), _Effort(10, 10, 32), _Effort(64, 5, 32), _Effort(math.inf, 3, 20))
+
+
+class _Workspace(threading.local):
+    """The kernel's scratch arrays, kept because fresh pages cost more than a small span's search."""
+
+    def __init__(self) -> None:
+        self.cells = self.marks = self.rows = _NO_SIDES
+        self.scratch = np.empty(0, dtype=np.int64)
+
+    def reserve(self, bins: int, rounds: int) -> None:
+        cells = grid.FREE_CLASSES**2 * grid.cells_per_class(bins)
+        if len(self.cells) < cells:
+            self.cells, self.marks = np.empty((cells, grid.COLUMNS)), np.empty((cells, 3))
+        if len(self.rows) < (rows := cells * (rounds + 1)):
+            self.rows, self.scratch = np.empty((rows, grid.COLUMNS)), np.empty(rows, dtype=np.int64)
+
+
+_workspace = _Workspace()
+
+
+class TreeSearch:
+    def __init__(self, length: int, options: PlannerOptions) -> None:
+        self.spans_searched = 0
+        self._length = length
+        self._options = options
+        self._effort = next(effort for effort in _EFFORTS if length <= effort.longest_path)
+        self._caches: dict[tuple[float, float], SpanCache[Frontier]] = {}
+
+    @property
+    def spans_cached(self) -> int:
+        return sum(map(len, self._caches.values()))
+
+    def forget(self, links: Sequence[int]) -> None:
+        for cache in self._caches.values():
+            cache.forget(links)
+
+    def best(self, route: Route, table: Table, target: float, objective: Objective) -> list[Alternative]:
+        """The plans that the objective asks for, or else the one that comes closest to the target."""
+        roots = [
+            self._root(table, target, objective, weight) for weight in _COST_WEIGHTS.get(objective, (0.0,))
+        ]
+        found: list[tuple[Frontier, int]] = []
+        for root in roots:
+            champions = root.rows[:, grid.ROLES].astype(int) & grid.AS_CHAMPION
+            wanted = root.rows[:, 0] >= target if objective == "pareto" else champions
+            found += [(root, row) for row in np.flatnonzero(wanted).tolist()]
+        if not found:
+            found = [(roots[0], int(np.argmax(roots[0].rows[:, 0])))]
+        if len(found) > 1:
+            rows = np.array([root.rows[row] for root, row in found])
+            found = [
+                found[i] for i in undominated(rows[:, operational.MEAN_S], rows[:, operational.RAW_PAIRS])
+            ]
+        return [_alternative(root, row, route, target) for root, row in found]
+
+    def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
+        """Rate against fidelity, fastest first."""
+        root = self._root(table, target, "goodput", 0.0)
+        rows = undominated(root.rows[:, operational.MEAN_S], -root.rows[:, 0])
+        return [_alternative(root, row, route, target) for row in rows]
+
+    def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
+        return float(self._root(table, target, "goodput", 0.0).rows[:, 0].max())
+
+    def _root(self, table: Table, target: float, objective: Objective, cost_weight: float) -> Frontier:
+        error = min(1.0 - target, _KEY_ERROR) if objective == "secret_key" else 1.0 - target
+        floor = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9)))
+        cache = self._caches.pop((floor, cost_weight), None) or SpanCache(self._length, self._splits)
+        self._caches[floor, cost_weight] = cache
+        if len(self._caches) > _MOST_CACHES:
+            del self._caches[next(iter(self._caches))]
+
+        settings = self._settings(floor, cost_weight)
+        sides = cache.sides(0, self._length, lambda *span: self._search(table, settings, *span))
+        settings[span.TARGET], settings[span.SECRET_KEY] = target, objective == "secret_key"
+        settings[span.METHODS] = self._methods(sparing=False)
+        return self._search(table, settings, 0, self._length, sides)
+
+    def _settings(self, floor: float, cost_weight: float) -> Table:
+        options = self._options
+        # The width is the number of bins for a target near 0.9. A higher target has more, of the same size.
+        bin_width = 4.0 / (options.frontier_width or self._effort.width)
+        bins = math.ceil(math.log1p(0.75 / floor) / bin_width)
+        _workspace.reserve(bins, options.max_rounds)
+        methods = self._methods(sparing=self._length > 2)
+        return np.array(
+            [floor, bin_width, bins, cost_weight, 2.0, 0.0, options.max_rounds, methods, options.cutoffs]
+        )
+
+    def _methods(self, *, sparing: bool) -> int:
+        """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
+        protocols = self._options.protocols
+        methods = (
+            [physics.DEJMPS_X, physics.DEJMPS_Y, physics.DEJMPS_UNROTATED] if "dejmps" in protocols else []
+        )
+        if "bbpssw" in protocols and not (methods and sparing):
+            methods.append(physics.BBPSSW)
+        return sum(1 << method for method in methods)
+
+    def _splits(self, start: int, end: int) -> Sequence[int]:
+        return range(start + 1, end) if end - start <= self._effort.block else ((start + end) // 2,)
+
+    def _search(self, table: Table, settings: Table, start: int, end: int, sides: Sides) -> Frontier:
+        self.spans_searched += 1
+        splits, inputs, work = _NO_SPLITS, _NO_SIDES, _workspace
+        if sides:
+            splits = np.array([(middle, len(left.rows), len(right.rows)) for middle, left, right in sides])
+            inputs = np.concatenate([side.rows for _, *pair in sides for side in pair])
+        count = span.search_span(
+            table, start, end, splits, inputs, settings, work.cells, work.marks, work.rows, work.scratch
+        )
+        return Frontier(work.rows[:count].copy(), sides)
+
+
+def _alternative(root: Frontier, row: int, route: Route, target: float) -> Alternative:
+    return Alternative(root.steps(row, route), operational_prediction(root.rows[row], target))

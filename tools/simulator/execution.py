@@ -1,0 +1,87 @@
+"""Executing a plan by Monte Carlo, and summing up the pairs that it delivers."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from apcd.core import physics
+from apcd.core.errors import InputError
+from apcd.core.hardware import Table, hardware_table
+from apcd.core.kernels import executor
+from apcd.core.network import Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Step
+from apcd.core.program import encode
+
+_FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
+
+
+class Spread(Struct, frozen=True):
+    """Over single delivered pairs."""
+
+    sd: float
+    p05: float
+    p50: float
+    p95: float
+
+
+class Measured(Struct, frozen=True, kw_only=True):
+    pairs: int
+    rate_hz: float
+    rate_hz_se: float
+    fidelity: float
+    fidelity_se: float
+    secret_key_hz: float
+    bell: physics.Bell
+    fidelity_spread: Spread
+    waiting_time_s: Spread
+
+
+def simulate(
+    route: Route,
+    steps: Sequence[Step],
+    options: PlannerOptions,
+    *,
+    pairs: int,
+    seed: int,
+    advance: Callable[[int], object] = lambda pairs: None,
+) -> Measured:
+    """Deliver at least two pairs. The plan must be able to deliver them: see ``check_runnable``."""
+    if pairs < 2:
+        raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
+    table, program = hardware_table(route.links, options), encode(route, steps)
+    frames, delivered = (
+        np.empty((len(steps), executor.FRAME_COLUMNS)),
+        np.empty((pairs, executor.ELAPSED_S + 1)),
+    )
+    random = np.random.default_rng(seed)
+    done, step, draw = 0, -1, _FIRST_DRAW
+    while done < pairs:
+        uniforms = random.random(draw + len(steps))
+        count, step = executor.execute(table, *program, uniforms, frames, step, delivered[done:])
+        done, draw = done + count, min(2 * draw, _LARGEST_DRAW)
+        advance(count)
+    return _summary(delivered[:, :4], delivered[:, executor.ELAPSED_S])
+
+
+def _summary(states: Table, seconds: Table) -> Measured:
+    a, b, c, d = states.mean(axis=0).tolist()
+    fidelities, times = _spread(states[:, 0]), _spread(seconds)
+    rate_hz, root_pairs = 1.0 / float(seconds.mean()), math.sqrt(len(seconds))
+    return Measured(
+        pairs=len(seconds),
+        rate_hz=rate_hz,
+        rate_hz_se=rate_hz * rate_hz * times.sd / root_pairs,
+        fidelity=a,
+        fidelity_se=fidelities.sd / root_pairs,
+        secret_key_hz=rate_hz * physics.secret_fraction((a, b, c, d)),
+        bell=(a, b, c, d),
+        fidelity_spread=fidelities,
+        waiting_time_s=times,
+    )
+
+
+def _spread(values: Table) -> Spread:
+    return Spread(float(values.std(ddof=1)), *np.percentile(values, (5, 50, 95)).tolist())
