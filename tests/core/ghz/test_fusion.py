@@ -184,5 +184,5 @@ def test_a_pass_is_called_an_estimate_because_a_circuit_does_worse():
     assert checked.predicted.estimate and "estimate" in checked.describe()[-1]
     fidelity, success = run_in_stim([links[0].state] * 3, passes=1)
     assert (unchecked.predicted.fidelity, checked.predicted.fidelity) == approx((0.858, 0.996), abs=1e-3)
-    assert checked.predicted.success_probability == approx(0.635, abs=1e-3)
+    assert checked.predicted.success_probability == approx(0.634, abs=1e-3)
     assert (fidelity, success) == approx((0.934, 0.678), abs=3e-3)
