@@ -53,12 +53,10 @@ class RoutedPlanner:
         return held if held and held.feasible and not beats(best, held, unless_gain) else best
 
     def assess(self, plan: Plan, links: Mapping[str, Link]) -> Plan:
-        """May be called while another thread plans."""
-        assessed = self._assessed
-        if assessed is None or assessed[0] is not plan.steps:
+        if self._assessed is None or self._assessed[0] is not plan.steps:
             route = self._router.network.route(plan.nodes)
-            self._assessed = assessed = (plan.steps, route, Predictor(route, plan.steps, self._options))
-        _, route, predictor = assessed
+            self._assessed = (plan.steps, route, Predictor(route, plan.steps, self._options))
+        _, route, predictor = self._assessed
         return predictor.assess(plan, [links[link.name] for link in route.links])
 
     def frontier(self, links: Mapping[str, Link], nodes: Nodes = ()) -> tuple[Alternative, ...]:

@@ -37,6 +37,7 @@ from apcd.core.merit import same_steps
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan
+from apcd.core.planners import planner_for
 from apcd.core.request import PathRequest
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
@@ -127,7 +128,7 @@ class Engine:
             self._start_over(task, trigger)
 
     def _start_over(self, task: Task, trigger: Trigger) -> None:
-        task.rebuild = True
+        task.rebuild, task.judge = True, None
         if task.plan and not still_fits(task.plan, task.request, self._setup):
             task.plan = None
         self._enqueue(task, trigger)
@@ -193,9 +194,9 @@ class Engine:
         if in_force is None:
             return
         self._outbox.restore(in_force, task.request.weight)
-        if task.planner and still_fits(in_force, task.request, self._setup, same_goal=False):
+        if still_fits(in_force, task.request, self._setup, same_goal=False):
             asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
-            self._publish(task, task.planner.assess(asked, self.links), _REFRESH)
+            self._publish(task, self._assess(task, asked), _REFRESH)
             self._unchecked[name] = None
 
     def is_blocked(self, name: str) -> bool:
@@ -234,7 +235,7 @@ class Engine:
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        return bool(self._links.changed or self._unchecked or self._queue)
+        return bool(self._links.changed or self._unchecked or self._queue) or not self._started
 
     def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
         """Check some plans, and hand out up to ``limit`` searches."""
@@ -286,9 +287,9 @@ class Engine:
             self._enqueue(task, Trigger("retry", "another try"))
         else:
             self._wake(task, task.retry_at if task.job is None else math.inf)
-        if task.plan is None or task.planner is None:
+        if task.plan is None:
             return
-        actual = task.planner.assess(task.plan, self.links)
+        actual = self._assess(task, task.plan)
         if (
             task.job is None
             and not task.rebuild
@@ -299,6 +300,10 @@ class Engine:
             self._refresh(task, task.plan, actual, now)
         else:
             task.untrue_since = math.inf
+
+    def _assess(self, task: Task, plan: AnyPlan) -> AnyPlan:
+        task.judge = task.judge or planner_for(task.request, self._setup.router, self._setup.options)
+        return task.judge.assess(plan, self.links)
 
     def _search_reason(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> Trigger | None:
         if published.feasible and not actual.feasible:
@@ -378,8 +383,8 @@ class Engine:
         if held and same_steps(held, plan):
             task.blocked = False
         if task.refused and same_steps(task.refused, plan):
-            if held and task.planner:
-                self._publish(task, task.planner.assess(held, self.links), _REFRESH)
+            if held:
+                self._publish(task, self._assess(task, held), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
             self._publish(task, plan, job.trigger)

@@ -24,6 +24,8 @@ class Task:
     """The plan in force as last published, but with its links to itself."""
     planner: Planner | None = None
     guarded: Planner | None = None
+    judge: Planner | None = None
+    """Assesses on the engine's thread, while the two planners belong to the jobs."""
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""

@@ -73,7 +73,8 @@ class Scoreboard:
         entry.changes += now > self._bins.start
         for link in entry.links:
             del self._users[link][plan.path]
-        entry.plan, entry.links, entry.claim = plan, plan.links, None
+        # A plan that comes with a reason is spared the slow search for one whenever it misses.
+        entry.plan, entry.links, entry.claim = structs.replace(plan, reason="unused"), plan.links, None
         for link in entry.links:
             self._users[link][plan.path] = entry
         shortfall = memory_shortfall(plan, self._network)

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from rich import box
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
+from apcd.commands.render import new_table
 from apcd.terminal import printable
 from apcd.tools.replay.result import ADAPTIVE, ORACLE, ReplayResult, RequestResult
 
@@ -23,10 +22,8 @@ def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
 def _request(name: str, request: RequestResult) -> Iterator[RenderableType]:
     yield Text(f"\n{printable(name)}: target fidelity {request.target_fidelity:g}", style="bold")
     oracle = request.scores.get(ORACLE)
-    table = Table("policy", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    compared = ["of oracle", "regret"] if oracle else []
-    for column in ("good pairs", *compared, "below target", "plan changes"):
-        table.add_column(column, justify="right")
+    compared = [">of oracle", ">regret"] if oracle else []
+    table = new_table("policy", ">good pairs", *compared, ">below target", ">plan changes")
     notes = []
     for policy, score in request.scores.items():
         cells = [_pairs(score.good_pairs)]

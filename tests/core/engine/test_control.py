@@ -1,0 +1,200 @@
+"""What the daemon needs: run-time changes, restarts, refusals, and searches that take time or fail."""
+
+import pytest
+from msgspec import structs
+
+from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.errors import InputError
+from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.core.planner import PathPlanner
+from apcd.core.steps import depth
+from tests.core.engine.driver import Driver, changes
+from tests.networks import links, path, routed
+
+
+def test_requests_come_and_go_and_the_shares_follow():
+    driver = Driver(links("ab", "bc"), [path("ab")])
+    driver.engine.set_request(path("abc", weight=3))
+    assert [(d.name, d.cause, d.plan.share) for d in driver.wait(0)] == [
+        ("ab", "share", 0.25),
+        ("abc", "request", 0.75),
+    ]
+    driver.engine.remove_request("abc")
+    driver.engine.take_decisions(driver.now)
+    assert driver.engine.plans == driver.from_scratch()
+    assert driver.searches("bc", f0=0.8) == 0
+
+
+def test_a_request_with_no_route_is_refused_and_changes_nothing():
+    driver = Driver(links("ab", "cd"), [path("ab")])
+    with pytest.raises(InputError, match="no route from 'a' to 'd'"):
+        driver.engine.set_request(routed("ad"))
+    with pytest.raises(InputError, match="no request 'ad'"):
+        driver.engine.remove_request("ad")
+    assert list(driver.engine.requests) == ["ab"]
+
+
+def test_a_new_target_is_answered_from_the_cache(monkeypatch):
+    planners = set()
+    plan = PathPlanner.plan
+    monkeypatch.setattr(PathPlanner, "plan", lambda self, *given: planners.add(self) or plan(self, *given))
+    driver = Driver(links("ab", "bc", "cd"), [path("abcd", 0.91)])
+    (planner,) = planners
+    searched = planner.spans_searched
+    driver.engine.set_request(path("abcd", 0.9))
+    (decision,) = driver.wait(0)
+    assert planners == {planner}
+    assert planner.spans_searched == searched + 1
+    assert decision.plan == driver.from_scratch()["abcd"]
+
+
+def test_a_reload_keeps_telemetry_and_good_plans():
+    driver = Driver(links("ab", "bc"), [path("ab"), path("bc")])
+    driver.send("ab", f0=0.85)
+    network = Network([*links("ab", "cd"), *links("bd", f0=0.8)])
+    driver.engine.reconfigure(network, [path("ab"), path("cd")], PlannerOptions(), ReplanPolicy(), driver.now)
+    assert [decision.name for decision in driver.wait(5)] == ["cd"]
+    assert driver.engine.links["ab"].f0 == 0.85
+    assert driver.engine.plans == driver.from_scratch()
+
+
+def test_a_reload_that_takes_qubits_away_replaces_the_plan():
+    driver = Driver(links("ab", f0=0.85), [path("ab")])
+    smaller = Network(links("ab", f0=0.85, memory_qubits=1))
+    driver.engine.reconfigure(smaller, [path("ab")], PlannerOptions(), ReplanPolicy(), driver.now)
+    (decision,) = driver.wait(0)
+    assert (decision.cause, decision.plan.feasible, depth(decision.plan.steps)) == ("config", False, 0)
+
+
+def test_after_a_restart_the_same_plans_are_served_and_nothing_is_published():
+    requests = [path("ab"), path("abc", weight=2), path("bc", 1.0)]
+    before = Driver(links("ab", "bc"), requests, hysteresis=5)
+    before.send("ab", f0=0.89)
+    before.send("ab", f0=0.91)
+    before.wait(2)
+    assert before.engine.plans != before.from_scratch()
+
+    after = Driver(links("ab", "bc"), requests, start=False, hysteresis=5)
+    status = before.engine.link_status("ab", before.now)
+    after.engine.restore_link("ab", status.reported, status.stamps)
+    assert all(after.engine.restore_plan(plan) for plan in before.engine.plans.values())
+    while jobs := after.engine.take_jobs(0.0):
+        jobs[0].run()
+        after.engine.finish(jobs[0], 0.0)
+        assert after.engine.take_decisions(5.0) == []
+    assert after.engine.plans == before.engine.plans
+
+
+def test_a_stored_plan_for_another_target_is_replaced():
+    stored = Driver(links("ab"), [path("ab")]).plan
+    driver = Driver(links("ab"), [path("ab", 0.99)], start=False)
+    assert not driver.engine.restore_plan(stored)
+    assert not driver.engine.restore_plan(structs.replace(stored, path="gone"))
+    assert driver.wait(0)[0].plan == driver.from_scratch()["ab"]
+
+
+def test_first_plans_wait_for_each_other_so_that_their_shares_are_right():
+    engine = Driver(links("ab", "bc"), [path("ab"), path("abc")], start=False).engine
+    published = []
+    while jobs := engine.take_jobs(0.0):
+        jobs[0].run()
+        engine.finish(jobs[0], 0.0)
+        published += engine.take_decisions(0.0)
+    assert [decision.plan.share for decision in published] == [0.5, 0.5]
+
+
+def test_a_slow_first_search_holds_the_other_plans_for_a_second_at_most():
+    engine = Driver(links("ab", "bc"), [path("ab"), path("bc")], start=False).engine
+    quick, _slow = engine.take_jobs(0.0, 2)
+    quick.run()
+    engine.finish(quick, 0.0)
+    assert engine.settle(0.0) == []
+    assert [decision.name for decision in engine.settle(engine.next_deadline())] == ["ab"]
+
+
+def test_a_refused_plan_is_offered_again_later_and_the_old_one_is_told_truthfully():
+    driver = Driver(links("ab"), [path("ab")], retry_s=5)
+    old = driver.plan
+    (offer,) = driver.send("ab", f0=0.85)
+    driver.engine.refuse("ab", old, driver.now)
+    assert not changes(driver.send("ab", f0=0.85) + driver.wait(4))
+    assert (driver.plan.steps, driver.plan.feasible) == (old.steps, False)
+    (again,) = changes(driver.wait(1))
+    assert (again.cause, again.plan) == ("retry", offer.plan)
+
+
+def test_a_refusal_is_moot_once_the_old_plan_is_right_again():
+    driver = Driver(links("ab"), [path("ab")])
+    old = driver.plan
+    driver.send("ab", f0=0.85)
+    driver.engine.refuse("ab", old, driver.now)
+    driver.wait(1)
+    assert driver.engine.is_blocked("ab")
+    assert not changes(driver.send("ab", f0=0.97) + driver.wait(10))
+    assert (driver.engine.is_blocked("ab"), driver.plan) == (False, old)
+
+
+def test_a_sample_that_arrives_during_a_search_is_answered_after_it():
+    driver = Driver(links("ab"), [path("ab")])
+    engine = driver.engine
+    engine.observe("ab", {"f0": 0.89}, 0.0)
+    (job,) = engine.take_jobs(0.0)
+    engine.observe("ab", {"f0": 0.8}, 0.0)
+    assert engine.take_jobs(0.0) == []
+    job.run()
+    engine.finish(job, 0.0)
+    driver.wait(0)
+    assert engine.plans == driver.from_scratch()
+
+
+def test_a_miss_is_admitted_if_its_search_takes_long():
+    driver = Driver(links("ab"), [path("ab")])
+    driver.engine.observe("ab", {"f0": 0.85}, 0.0)
+    (job,) = driver.engine.take_jobs(0.0)
+    assert driver.wait(0.9) == []
+    (interim,) = driver.wait(0.2)
+    assert (interim.cause, interim.changed, interim.plan.feasible) == ("below_target", False, False)
+    job.run()
+    driver.engine.finish(job, driver.now)
+    assert driver.wait(0)[0].plan == driver.from_scratch()["ab"]
+
+
+def test_a_search_that_fails_is_tried_again():
+    driver = Driver(links("ab"), [path("ab")], retry_s=5)
+    driver.engine.observe("ab", {"f0": 0.85}, 0.0)
+    (job,) = driver.engine.take_jobs(0.0)
+    driver.engine.finish(job, 0.0)
+    assert [decision.plan.feasible for decision in driver.wait(4)] == [False]
+    assert driver.wait(2)[0].plan == driver.from_scratch()["ab"]
+
+
+def test_the_search_of_a_request_that_was_changed_or_removed_meanwhile_is_dropped():
+    driver = Driver(links("ab", "bc"), [path("ab"), path("bc")], start=False)
+    jobs = driver.engine.take_jobs(0.0, 2)
+    driver.engine.set_request(path("ab", 0.99))
+    driver.engine.remove_request("bc")
+    for job in jobs:
+        job.run()
+        driver.engine.finish(job, 0.0)
+    assert [decision.plan for decision in driver.wait(0)] == [driver.from_scratch()["ab"]]
+
+
+def test_a_path_that_breaks_without_end_does_not_starve_the_others():
+    driver = Driver(links("ab", "bc", "cd", f0=0.85), [path("ab"), path("bc"), path("cd")])
+    engine = driver.engine
+    engine.observe("cd", {"f0": 0.97}, 0.0)
+    for turn in range(8):
+        for link in ("ab", "bc"):
+            engine.observe(link, {"f0": 0.83 - 0.02 * turn}, 0.0)
+        for job in engine.take_jobs(0.0):
+            job.run()
+            engine.finish(job, 0.0)
+        engine.take_decisions(0.0)
+    assert depth(engine.plans["cd"].steps) == 0
+
+
+def test_a_frontier_is_that_of_the_newest_values():
+    driver = Driver(links("ab"), [path("ab")])
+    driver.send("ab", f0=0.93)
+    assert driver.engine.frontier_job("ab")()[0].predicted.fidelity == pytest.approx(0.93)

@@ -1,0 +1,123 @@
+"""Routes and shared links, as the engine runs them."""
+
+from collections import Counter
+from itertools import combinations
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from apcd.core.ghz.request import GHZRequest
+from apcd.tools.benchmarks.topologies import starlight
+from tests.core.engine.driver import Driver, changes
+from tests.networks import links, path, routed
+
+
+def diamond(**policy):
+    """From s to t by a, or by b with a decibel more loss."""
+    return Driver([*links("sa", "at", loss_db=3), *links("sb", "bt", loss_db=4)], [routed("st")], **policy)
+
+
+def via(driver):
+    return "".join(driver.plan.nodes[1:-1])
+
+
+def test_the_route_is_chosen_by_goodput_and_not_by_hops():
+    assert via(Driver([*links("st", loss_db=20), *links("sa", "at")], [routed("st")])) == "a"
+    assert via(Driver([*links("st", loss_db=2), *links("sa", "at")], [routed("st")])) == ""
+
+
+def test_a_path_moves_at_once_when_a_link_fails_and_back_when_it_returns():
+    driver = diamond(hold_down_s=10)
+    (decision,) = driver.send("at", up=False)
+    assert (decision.cause, decision.plan.feasible, via(driver)) == ("link_down", True, "b")
+    driver.send("at", up=True)
+    assert via(driver) == "b"
+    driver.wait(10)
+    assert via(driver) == "a"
+
+
+def test_a_path_moves_only_to_a_route_that_is_clearly_better():
+    driver = diamond()
+    for link in ("sb", "bt"):
+        assert not changes(driver.send(link, loss_db=2.8))
+    for link in ("sb", "bt"):
+        driver.send(link, loss_db=1)
+    assert via(driver) == "b"
+
+
+def test_when_every_candidate_is_down_a_further_route_is_found():
+    ways = [links(f"s{node}", f"{node}t", loss_db=loss_db) for loss_db, node in enumerate("abcde")]
+    driver = Driver([link for way in ways for link in way], [routed("st")])
+    assert driver.searches("se", f0=0.96) == 0
+    for node in "abcd":
+        driver.engine.observe(f"s{node}", {"up": False}, 0.0)
+    driver.wait(0)
+    assert (via(driver), driver.plan.feasible) == ("e", True)
+    driver.send("se", up=False)
+    assert not driver.plan.feasible
+    driver.send("sd", up=True)
+    assert (via(driver), driver.plan.feasible) == ("d", True)
+
+
+def test_an_infeasible_path_takes_no_share():
+    driver = Driver(links("ab", "bc"), [path("ab"), path("abc", weight=3)])
+    alone = driver.engine.plans["ab"].predicted.rate_hz
+    assert driver.engine.plans["ab"].predicted.goodput_hz == pytest.approx(alone / 4)
+    driver.send("bc", f0=0.3)
+    assert [(plan.share, plan.predicted.goodput_hz) for plan in driver.engine.plans.values()] == [
+        (1, pytest.approx(alone)),
+        (0, 0),
+    ]
+
+
+def load(plans):
+    total = Counter()
+    for plan in plans.values():
+        total.update(dict.fromkeys(plan.links, plan.share))
+    return total
+
+
+def test_starlight_serves_its_36_pairs_around_any_failed_link_that_has_a_way_round():
+    network, requests = starlight()
+    driver = Driver(network, requests)
+    assert [plan.feasible for plan in driver.engine.plans.values()] == [True] * 36
+    for link in ("UChicago_PME-Argonne_1", "Fermilab_1-Argonne_1"):
+        assert load(driver.engine.plans)[link] > 0
+        driver.send(link, up=False)
+        assert all(plan.feasible and link not in plan.links for plan in driver.engine.plans.values())
+        assert max(load(driver.engine.plans).values()) == pytest.approx(1)
+        driver.send(link, up=True)
+
+
+RING = ("ab", "bc", "cd", "da", "ac")
+events = st.tuples(
+    st.sampled_from(RING),
+    st.sampled_from(
+        [{"up": False}, {"up": True}, {"f0": 0.4}, {"f0": 0.97}, {"loss_db": 15}, {"loss_db": 1}]
+    ),
+    st.integers(0, 6),
+)
+
+
+@settings(max_examples=25)
+@given(st.lists(events, max_size=8), st.lists(st.floats(0.1, 10), min_size=6, max_size=6))
+def test_no_link_ever_gives_out_more_than_its_whole(events, weights):
+    """Also halfway through answering an event, when only some of the searches are done."""
+    requests = [routed(a + b, weight=w) for (a, b), w in zip(combinations("abcd", 2), weights, strict=True)]
+    requests.append(GHZRequest(name="ghz", hub="a", leaves=("b", "d"), target_fidelity=0.8))
+    engine = Driver(links(*RING), requests).engine
+    for now, (link, values, searches) in enumerate(events):
+        engine.observe(link, values, now)
+        for _ in range(searches):
+            for job in engine.take_jobs(now):
+                job.run()
+                engine.finish(job, now)
+            engine.take_decisions(now)
+            assert max(load(engine.plans).values()) <= 1 + 1e-9
+    engine.settle(len(events))
+    total = load(engine.plans)
+    for plan in engine.plans.values():
+        assert (
+            max(total[link] for link in plan.links) == pytest.approx(1) if plan.feasible else not plan.share
+        )

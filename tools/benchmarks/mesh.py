@@ -1,0 +1,126 @@
+"""Routing and shared links at scale, on the engine alone: no socket and no store."""
+
+import random
+import resource
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from statistics import median
+from typing import Any, NamedTuple
+
+from apcd.core.engine.machine import Engine
+from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.link import Link
+from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.core.planner import warm_up
+from apcd.core.request import PathRequest
+from apcd.core.routing import Router, link_names
+from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.benchmarks.topologies import mesh, starlight
+
+_REACH = 10
+
+
+class _Work(NamedTuple):
+    seconds: float
+    searched: set[str]
+
+
+class _Bench:
+    """Drives an engine as the daemon does, and times the calls that would block its event loop."""
+
+    def __init__(self, links: Iterable[Link], requests: Iterable[PathRequest]) -> None:
+        self.engine = Engine(Network(links), requests, PlannerOptions(), ReplanPolicy())
+        self.longest_call_s = 0.0
+
+    def send(self, link: str, values: Mapping[str, Any]) -> _Work:
+        self.engine.observe(link, values, time.monotonic())
+        return self.settle()
+
+    def settle(self) -> _Work:
+        engine, searched, began = self.engine, set(), time.monotonic()
+        while (deadline := engine.next_deadline()) is not None and deadline <= (now := time.monotonic()):
+            jobs = engine.take_jobs(now)
+            blocked_s = time.monotonic() - now
+            for job in jobs:
+                job.run()
+                searched.add(job.name)
+            now = time.monotonic()
+            for job in jobs:
+                engine.finish(job, now)
+            engine.take_decisions(now)
+            self.longest_call_s = max(self.longest_call_s, blocked_s + time.monotonic() - now)
+        return _Work(time.monotonic() - began, searched)
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    warm_up()
+    yield from _starlight()
+    yield from _mesh(*((10, 10, 100) if quick else (40, 25, 1000)))
+
+
+def _starlight() -> Iterator[Figure]:
+    links, requests = starlight()
+    bench = _Bench(links, requests)
+    yield Figure("Starlight, 36 pairs: cold", _ms(bench.settle().seconds))
+    times = []
+    for link in links:
+        times.append(bench.send(link.name, {"up": False}).seconds)
+        bench.send(link.name, {"up": True})
+    measured = f"{_ms(median(times))} median, {_ms(max(times))} at worst"
+    yield Figure("Starlight: a link fails, until every request is answered", measured, "target 100 ms")
+
+
+def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
+    links, requests = mesh(width, height, count, _REACH)
+    bench = _Bench(links, requests)
+    engine, name = bench.engine, f"mesh of {width * height:,} nodes"
+    seconds = bench.settle().seconds
+    feasible = sum(plan.feasible for plan in engine.plans.values())
+    yield Figure(f"{name}, {count:,} requests: cold", f"{seconds:.3g} s, {feasible:,} feasible")
+
+    users = _candidate_users(links, requests)
+    chosen = random.Random(0).sample(sorted(users), 20)
+    changes = {link: bench.send(link, {"loss_db": engine.links[link].total_loss_db + 0.5}) for link in chosen}
+    yield Figure(
+        f"{name}: requests searched over {len(chosen)} changes of one link",
+        f"{sum(len(work.searched) for work in changes.values())}, of which "
+        f"{sum(len(work.searched - users[link]) for link, work in changes.items())} do not use it",
+        f"{sum(len(users[link]) for link in chosen)} have it on a candidate route",
+    )
+    yield Figure(f"{name}: one link changes, median", _ms(median(w.seconds for w in changes.values())))
+    failures = [bench.send(link, {"up": False}).seconds for link in chosen]
+    yield Figure(f"{name}: one link fails, median", _ms(median(failures)))
+    yield Figure(f"{name}: one sample", f"{_sample_s(engine) * 1e6:.2g} µs")
+    bench.settle()
+    yield Figure(f"{name}: longest call outside a search", _ms(bench.longest_call_s), "target 50 ms")
+    yield Figure(f"{name}: peak memory of the process", f"{peak_memory_mb():.0f} MB", "target 300 MB")
+
+
+def _candidate_users(links: list[Link], requests: list[PathRequest]) -> dict[str, set[str]]:
+    """Found apart from the engine, to check whom it searches."""
+    router, count = Router(Network(links)), PlannerOptions().candidate_routes
+    users: dict[str, set[str]] = {}
+    for request in requests:
+        ends = (request.source or "", request.destination or "")
+        for link in link_names(router.candidates(*ends, router.network.links, count, avoid_down=False)):
+            users.setdefault(link, set()).add(request.name)
+    return users
+
+
+def _sample_s(engine: Engine) -> float:
+    samples = [(name, {"f0": link.f0}) for name, link in engine.links.items()] * 10
+    began = time.monotonic()
+    for name, values in samples:
+        engine.observe(name, values, began)
+    return (time.monotonic() - began) / len(samples)
+
+
+def peak_memory_mb() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1e3:,.1f} ms"
