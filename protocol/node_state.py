@@ -45,7 +45,7 @@ class NodeState:
         self.epoch, self.sequence = snapshot.epoch, snapshot.sequence
         self.held_until = now + snapshot.hold_s
         self.renew(snapshot, sent)
-        for table in (self._in_force, self._switches, self._refused, self._owed):
+        for table in (self._in_force, self._switches, self._accepted, self._refused, self._owed):
             table.clear()
         for instruction in snapshot.instructions:
             self._take_instruction(instruction)
@@ -79,6 +79,7 @@ class NodeState:
         for path, instruction in self.running.items():
             if reason := self._reason_to_stop(instruction, now):
                 del self.running[path]
+                self._forget_if_idle(path)
                 self._stopping = path
                 return Stop(path, instruction.version, reason)
         for path, instruction in self._in_force.items():
@@ -108,7 +109,7 @@ class NodeState:
             return "the node is no longer part of the plan"
         if not current.operations:
             return current.reason or "the node has nothing to do"
-        if (current.version, current.operations) != (instruction.version, instruction.operations):
+        if not _same_work(current, instruction):
             return f"version {current.version} is in force"
         refusal = self._refused.get(instruction.path)
         return refusal.reason if refusal else None
@@ -118,13 +119,18 @@ class NodeState:
         for table in (self._switches, self._refused, self._owed):
             table.pop(path, None)
         self._in_force[path] = instruction
-        if instruction.operations and self._accepted.get(path) != instruction.version:
-            # It took force without this node's consent, before the node joined.
-            running = self.running.get(path)
-            if running is None or running.version != instruction.version:
-                answer = self._judge(instruction)
-                if answer.verdict == "refuse":
-                    self._owed[path] = self._refused[path] = answer
+        consented = self._accepted.pop(path, None) == instruction.version
+        if not instruction.operations:
+            self._forget_if_idle(path)
+        elif not consented and not (path in self.running and _same_work(self.running[path], instruction)):
+            # It took force before this agent joined.
+            answer = self._judge(instruction)
+            if answer.verdict == "refuse":
+                self._owed[path] = self._refused[path] = answer
+
+    def _forget_if_idle(self, path: str) -> None:
+        if path in self._in_force and not self._in_force[path].operations and path not in self.running:
+            del self._in_force[path]
 
     def _take_switch(self, switch: Switch) -> None:
         self._owed.pop(switch.path, None)
@@ -148,3 +154,8 @@ class NodeState:
         switch = self._switches.get(path)
         if switch and switch.phase == "halt" and path not in self.running and path != self._stopping:
             self._owed[path] = Answer(path=path, version=switch.version, verdict="halted")
+
+
+def _same_work(one: Instruction, other: Instruction) -> bool:
+    """The version alone would not do: a daemon whose state folder was replaced counts from 1 again."""
+    return one is other or (one.version, one.operations) == (other.version, other.operations)

@@ -55,4 +55,55 @@ class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
     cutoff_s: float | None
 
 
-Operation = Generate | Purify | Swap | AwaitSwap
+PairOperation = Generate | Purify | Swap | AwaitSwap
+
+
+class Arm(_Operation, frozen=True, kw_only=True, tag="arm"):
+    """GHZ: this node's part in the pair between ``hub`` and ``leaf``. Its steps are numbered on their own.
+
+    Arms that share links take turns: this one starts when the arm of step ``after`` is done.
+    """
+
+    hub: str
+    leaf: str
+    after: int | None
+    operations: tuple[PairOperation, ...]
+
+
+class Fuse(_Operation, frozen=True, kw_only=True, tag="fuse"):
+    """GHZ: ``hub`` merges the arms and heralds the outcome, and ``leaves`` apply the correction."""
+
+    hub: str
+    leaves: tuple[str, ...]
+
+
+class Stabilise(_Operation, frozen=True, kw_only=True, tag="stabilise"):
+    """GHZ: check the state ``passes`` times. Each pass makes the arms twice more, as ancillas."""
+
+    passes: int
+
+
+class Squeeze(_Operation, frozen=True, kw_only=True, tag="squeeze"):
+    """CV: take one mode from the source in the middle of ``link``. ``partner`` takes the other."""
+
+    link: str
+    partner: str
+    squeezing: float
+
+
+class Amplify(_Operation, frozen=True, kw_only=True, tag="amplify"):
+    """CV: ``node`` amplifies its mode and heralds the outcome, for which the other end waits."""
+
+    node: str
+    stages: int
+    gain: float
+    photon_cutoff: int | None
+
+
+class Gaussify(_Operation, frozen=True, kw_only=True, tag="gaussify"):
+    """CV: in each round, both ends mix two copies and keep one port if the other is dark."""
+
+    rounds: int
+
+
+Operation = PairOperation | Arm | Fuse | Stabilise | Squeeze | Amplify | Gaussify

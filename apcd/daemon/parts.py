@@ -1,0 +1,128 @@
+"""Splitting a plan into what each node does."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from msgspec import structs
+
+from apcd.core.cv import plan as cv
+from apcd.core.ghz import plan as ghz
+from apcd.core.plan import Generate, Plan, Purify, Step, Swap
+from apcd.protocol import operations as ops
+from apcd.protocol.messages import Instruction
+
+AnyPlan = Plan | ghz.GHZPlan | cv.CVPlan
+_Side = Literal["left", "right"]
+
+
+def kind_of(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
+    return "path" if isinstance(plan, Plan) else "ghz" if isinstance(plan, ghz.GHZPlan) else "cv"
+
+
+def instructions(plan: AnyPlan, version: int) -> dict[str, Instruction]:
+    """By node. An infeasible plan has no share of its links, so its nodes are told to do nothing."""
+    by_node: dict[str, list[ops.Operation]] = {node: [] for node in plan.nodes}
+    if plan.feasible:
+        for node, operation in _operations(plan):
+            by_node[node].append(operation)
+    return {
+        node: Instruction(
+            node=node,
+            path=plan.path,
+            version=version,
+            kind=kind_of(plan),
+            partners=tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)),
+            operations=tuple(own),
+            share=plan.share if plan.feasible else 0.0,
+            reason=plan.reason,
+        )
+        for node, own in by_node.items()
+    }
+
+
+def _operations(plan: AnyPlan) -> Iterator[tuple[str, ops.Operation]]:
+    if isinstance(plan, Plan):
+        return _pair_operations(plan.nodes, plan.steps)
+    return _ghz_operations(plan) if isinstance(plan, ghz.GHZPlan) else _cv_operations(plan)
+
+
+def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, ops.PairOperation]]:
+    for index, (step, (first, last)) in enumerate(zip(steps, _ends(nodes, steps), strict=True)):
+        ends: tuple[tuple[str, str, _Side], ...] = ((first, last, "left"), (last, first, "right"))
+        for node, partner, side in ends:
+            yield node, _end_operation(index, step, partner, side)
+        if isinstance(step, Swap):
+            yield (
+                step.node,
+                ops.Swap(
+                    step=index,
+                    left=step.left,
+                    right=step.right,
+                    left_partner=first,
+                    right_partner=last,
+                    cutoff_s=step.cutoff_s,
+                ),
+            )
+
+
+def _ends(nodes: Sequence[str], steps: Sequence[Step]) -> list[tuple[str, str]]:
+    """The two nodes that hold each step's pair. The last step spans the path, and inputs come earlier."""
+    ends = [(nodes[0], nodes[-1])] * len(steps)
+    for index in reversed(range(len(steps))):
+        step, (first, last) = steps[index], ends[index]
+        if isinstance(step, Purify):
+            ends[step.keep] = ends[step.sacrifice] = (first, last)
+        elif isinstance(step, Swap):
+            ends[step.left], ends[step.right] = (first, step.node), (step.node, last)
+    return ends
+
+
+def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:
+    if isinstance(step, Generate):
+        return ops.Generate(step=index, link=step.link, partner=partner)
+    if isinstance(step, Purify):
+        return ops.Purify(step=index, partner=partner, side=side, **structs.asdict(step))
+    pair = step.left if side == "left" else step.right
+    return ops.AwaitSwap(
+        step=index, pair=pair, swapper=step.node, partner=partner, side=side, cutoff_s=step.cutoff_s
+    )
+
+
+def _ghz_operations(plan: ghz.GHZPlan) -> Iterator[tuple[str, ops.Operation]]:
+    hub, *leaves = plan.parties
+    for index, step in enumerate(plan.steps):
+        if isinstance(step, ghz.Arm):
+            by_node = defaultdict(list)
+            for node, operation in _pair_operations(step.nodes, step.steps):
+                by_node[node].append(operation)
+            leaf = step.nodes[-1]
+            for node, own in by_node.items():
+                yield node, ops.Arm(step=index, hub=hub, leaf=leaf, after=step.after, operations=tuple(own))
+        elif isinstance(step, ghz.Fuse):
+            yield from ((node, ops.Fuse(step=index, hub=hub, leaves=tuple(leaves))) for node in plan.parties)
+        else:
+            yield from ((node, ops.Stabilise(step=index, passes=step.passes)) for node in plan.parties)
+
+
+def _cv_operations(plan: cv.CVPlan) -> Iterator[tuple[str, ops.Operation]]:
+    for index, step in enumerate(plan.steps):
+        for node, partner in (plan.nodes, plan.nodes[::-1]):
+            if isinstance(step, cv.Squeeze):
+                yield node, ops.Squeeze(step=index, partner=partner, **structs.asdict(step))
+            elif isinstance(step, cv.Amplify):
+                yield node, ops.Amplify(step=index, **structs.asdict(step))
+            else:
+                yield node, ops.Gaussify(step=index, rounds=step.rounds)
+
+
+def _named_nodes(operations: Sequence[ops.Operation]) -> Iterator[str]:
+    for operation in operations:
+        if isinstance(operation, ops.Generate | ops.Purify | ops.Squeeze):
+            yield operation.partner
+        elif isinstance(operation, ops.AwaitSwap):
+            yield from (operation.swapper, operation.partner)
+        elif isinstance(operation, ops.Arm):
+            yield from _named_nodes(operation.operations)
+        elif isinstance(operation, ops.Fuse):
+            yield from (operation.hub, *operation.leaves)

@@ -1,0 +1,243 @@
+"""Putting plans in force so that no pair is ever worked on under two versions. Free of I/O.
+
+Theory of operation
+-------------------
+
+Two nodes that run different plans on one pair make garbage and cannot tell. Messages are lost, clocks
+differ and either side may be killed at any moment, so nodes cannot switch *at the same time*. They can
+switch *through a gap*: all stop the old version before any starts the new one.
+
+    offer   Each registered node of the new plan is asked whether it can run it. Work goes on, so a
+            refusal or a silent node costs nothing, and the last good plan stays.
+    halt    All accepted. Each stops work on the path, discards unfinished pairs, and says so.
+    save    All halted. The plan is written to the store. This is the commit point.
+    start   The plan is published, and each node starts as it hears. The pause was one round trip
+            and one write.
+
+The invariant: while a node works under the version in force, every registered node of that plan works
+under that version or not at all. It rests on four rules, and on no clock.
+
+1. A version is published only after every registered agent of its nodes has said ``halted`` for it.
+2. An agent that has said ``halted`` starts again only when the daemon says what is in force: the new
+   version, or after ``cancel`` the old one. It never decides by itself, however long it waits.
+3. An agent never acts on older news than it has answered. Messages to a node are numbered within an
+   epoch, which names one run of the daemon. A gap or a new epoch sends the agent for a snapshot, and
+   answers count only for the epoch and the version that asked. A cancelled version is not offered again.
+4. Registrations and plans are saved before anyone hears of them.
+
+So if the daemon is killed before the commit point, it restarts with the old plan, which nobody has
+left for a newer one; and after it, with the new plan, for which everybody has halted. If an agent is
+killed, its node stays registered and its paths keep their plans until an agent is back. An agent that
+joins in the middle of a switch finds that switch in its snapshot, and is waited for like the others.
+
+Nobody waits for a node that the new plan leaves out, since no node of the new plan makes a pair with it.
+That lets a path move away from a dead node. Likewise an infeasible plan or a removal, which give nobody
+any work, take force at once, as does any plan with no registered agent.
+
+Plans also have a lifetime, which an agent's heartbeats renew. It counts from when the heartbeat was sent,
+so no delay can stretch it, and an agent that outlives it stops. Safety leans on it only where a rule
+above cannot be kept:
+
+- A second agent takes over a node at once, but the first may be alive and unaware. Switches wait until
+  the first has left, or its lifetime is over.
+- If the store lost a write (a full disk, damage), the next run cannot know who works under what. It holds
+  all agents idle until every lifetime granted earlier is over.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+from msgspec import structs
+
+from apcd.daemon.parts import AnyPlan, instructions
+from apcd.daemon.roster import Roster, Session
+from apcd.protocol.messages import Instruction, Switch
+from apcd.protocol.requests import Answer
+
+
+@dataclass(eq=False)
+class Edition:
+    """A numbered plan, or with no plan the removal of a path."""
+
+    path: str
+    version: int
+    plan: AnyPlan | None
+    why: str
+    ts: float = 0.0
+    parts: dict[str, Instruction] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.parts = instructions(self.plan, self.version) if self.plan else {}
+
+
+@dataclass(eq=False)
+class Transition:
+    edition: Edition
+    phase: Literal["offer", "halt", "save"]
+    since: float
+    answered: set[Session] = field(default_factory=set)
+    successor: tuple[AnyPlan | None, str] | None = None
+    """The latest plan proposed meanwhile. Replacing this one instead could starve the path in a storm."""
+
+
+class Effects(Protocol):
+    def save(self, edition: Edition) -> None:
+        """Write it to the store, and call ``Switchboard.saved`` later."""
+
+    def announce(self, edition: Edition) -> None:
+        """It is in force."""
+
+    def send(self, message: Instruction | Switch) -> None: ...
+
+    def refused(self, edition: Edition, reasons: dict[str, str], superseded: bool) -> None:
+        """The plan in force stays. ``reasons`` is by node; ``superseded`` says that a newer plan follows."""
+
+
+class Switchboard:
+    def __init__(
+        self, effects: Effects, roster: Roster, *, epoch: str, last_version: int, ack_timeout_s: float
+    ) -> None:
+        self._effects = effects
+        self.roster = roster
+        self.epoch = epoch
+        self.last_version = last_version
+        self.ack_timeout_s = ack_timeout_s
+        self.in_force: dict[str, Edition] = {}
+        self.transitions: dict[str, Transition] = {}
+        self.sequences: Counter[str] = Counter()
+
+    def next_version(self) -> int:
+        self.last_version += 1
+        return self.last_version
+
+    def propose(self, path: str, plan: AnyPlan | None, why: str, now: float) -> None:
+        """Work towards ``plan``, or with None towards removing the path."""
+        if transition := self.transitions.get(path):
+            gives_work = plan is not None and plan.feasible
+            if transition.phase == "save" or (gives_work and not self.is_overdue(transition, now)):
+                transition.successor = (plan, why)
+                return
+            self._cancel(transition)
+        edition = Edition(path, self.next_version(), plan, why)
+        transition = self.transitions[path] = Transition(edition, "offer", now)
+        self._ask(transition, now)
+
+    def saved(self, edition: Edition, now: float) -> None:
+        transition = self.transitions.pop(edition.path)
+        self.put_in_force(edition)
+        if transition.successor:
+            self.propose(edition.path, *transition.successor, now)
+
+    def put_in_force(self, edition: Edition) -> None:
+        previous = self.in_force.pop(edition.path, None)
+        if edition.plan is not None:
+            self.in_force[edition.path] = edition
+        self._effects.announce(edition)
+        for part in edition.parts.values():
+            self._send(part)
+        reason = "the node is no longer part of the plan" if edition.plan else "the path was removed"
+        for node, part in previous.parts.items() if previous else ():
+            for session in self.roster.of(node):
+                session.refusals.pop(edition.path, None)
+            if node not in edition.parts:
+                version = edition.version
+                self._send(Instruction(node=node, path=part.path, version=version, kind=part.kind, reason=reason))
+
+    def answer(self, session: Session, answer: Answer, now: float) -> None:
+        reason = answer.reason or "no reason given"
+        current, transition = self.in_force.get(answer.path), self.transitions.get(answer.path)
+        if current and current.version == answer.version and session.node in current.parts:
+            if answer.verdict == "refuse":
+                session.refusals[answer.path] = reason
+        elif transition and transition.edition.version == answer.version and _has_work(transition, session.node):
+            if answer.verdict == "refuse" and transition.phase != "save":
+                self._give_up(transition, {session.node: reason}, now)
+            elif (transition.phase, answer.verdict) in {("offer", "accept"), ("halt", "halted")}:
+                transition.answered.add(session)
+                self._advance(transition, now)
+
+    def tick(self, now: float) -> None:
+        """Call it now and then, and after an agent was dropped."""
+        for node in {session.node for session in self.roster if session.superseded}:
+            self.roster.drop(node, lambda one: one.superseded and now >= one.expires + self.ack_timeout_s)
+        for transition in list(self.transitions.values()):
+            self._advance(transition, now)
+            if not self.is_overdue(transition, now):
+                continue
+            if transition.phase == "halt":
+                late = f"it did not stop within {self.ack_timeout_s:g} s"
+                self._give_up(transition, dict.fromkeys(self.waiting_for(transition), late), now)
+            elif transition.successor:
+                self.propose(transition.edition.path, *transition.successor, now)
+
+    def view(self, node: str) -> tuple[tuple[Instruction, ...], tuple[Switch, ...]]:
+        """All that holds for a node, as of its present sequence number."""
+        parts = tuple(edition.parts[node] for edition in self.in_force.values() if node in edition.parts)
+        involved = (transition for transition in self.transitions.values() if _has_work(transition, node))
+        return parts, tuple(self._question(transition, node) for transition in involved)
+
+    def waiting_for(self, transition: Transition) -> list[str]:
+        return [
+            node for node in self._participants(transition) if not transition.answered >= {*self.roster.of(node)}
+        ]
+
+    def is_overdue(self, transition: Transition, now: float) -> bool:
+        return transition.phase != "save" and now - transition.since >= self.ack_timeout_s
+
+    def _participants(self, transition: Transition) -> Iterable[str]:
+        return (node for node, part in transition.edition.parts.items() if part.operations and node in self.roster)
+
+    def _ask(self, transition: Transition, now: float) -> None:
+        for node in self._participants(transition):
+            self._send(self._question(transition, node))
+        self._advance(transition, now)
+
+    def _question(self, transition: Transition, node: str) -> Switch:
+        if transition.phase == "offer":
+            return self._switch(transition, node, "offer", transition.edition.parts[node])
+        return self._switch(transition, node, "halt")
+
+    def _switch(
+        self,
+        transition: Transition,
+        node: str,
+        phase: Literal["offer", "halt", "cancel"],
+        part: Instruction | None = None,
+    ) -> Switch:
+        path, version = transition.edition.path, transition.edition.version
+        return Switch(
+            node=node, path=path, version=version, phase=phase, instruction=part, epoch=self.epoch, sequence=0
+        )
+
+    def _advance(self, transition: Transition, now: float) -> None:
+        if transition.phase == "save" or self.waiting_for(transition):
+            return
+        transition.since, transition.answered = now, set()
+        if transition.phase == "offer":
+            transition.phase = "halt"
+            self._ask(transition, now)
+        else:
+            transition.phase = "save"
+            self._effects.save(transition.edition)
+
+    def _give_up(self, transition: Transition, reasons: dict[str, str], now: float) -> None:
+        self._cancel(transition)
+        self._effects.refused(transition.edition, reasons, transition.successor is not None)
+        if transition.successor:
+            self.propose(transition.edition.path, *transition.successor, now)
+
+    def _cancel(self, transition: Transition) -> None:
+        del self.transitions[transition.edition.path]
+        for node in self._participants(transition):
+            self._send(self._switch(transition, node, "cancel"))
+
+    def _send(self, message: Instruction | Switch) -> None:
+        self.sequences[message.node] += 1
+        self._effects.send(structs.replace(message, epoch=self.epoch, sequence=self.sequences[message.node]))
+
+
+def _has_work(transition: Transition, node: str) -> bool:
+    part = transition.edition.parts.get(node)
+    return part is not None and bool(part.operations)
