@@ -33,8 +33,9 @@ class Agent:
     """Registers as ``node``, and yields its orders: an ``Instruction`` to start, a ``Stop`` to stop.
 
     Carry out each order before asking for the next, because asking tells the daemon that a stop is
-    complete. A path is always stopped before its next version starts. ``check`` may refuse an instruction
-    by returning the reason; it runs on the event loop, so it must be quick.
+    complete. A path is always stopped before its next version starts, so an instruction for a path that is
+    running only changes its share. ``check`` may refuse an instruction by returning the reason; it runs on
+    the event loop, so it must be quick.
 
     The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
     all work has stopped. If an error ends the block, the node stays registered and its paths do not switch.
@@ -167,7 +168,8 @@ class Agent:
                     message = decode(frames[-1], Switch) if is_switch else decode(frames[-1], Instruction)
                     self._in_step = self._state.take(message)
                     self._news.set()
-                    if self._state.owes_answers:
+                    # A repeat shows that the subscription has only just arrived, and may have missed something.
+                    if self._state.owes_answers or message.sequence == 0:
                         self._work.set()
         finally:
             self._in_step = False

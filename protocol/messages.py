@@ -59,6 +59,8 @@ class PlanUpdate(Message, frozen=True, kw_only=True):
     path: str
     version: int
     plan: dict[str, Any] | None
+    steps_version: int = 0
+    """The version at which the nodes last had to switch. Later ones only renew the prediction or the share."""
     why: str = ""
     ts: float = 0.0
     """When it took force, in Unix seconds."""
@@ -73,6 +75,7 @@ class Instruction(Message, frozen=True, kw_only=True):
     node: str
     path: str
     version: int
+    """The plan's ``steps_version``."""
     kind: Literal["path", "ghz", "cv"] = "path"
     partners: tuple[str, ...] = ()
     operations: tuple[Operation, ...] = ()
@@ -82,7 +85,10 @@ class Instruction(Message, frozen=True, kw_only=True):
     epoch: str = ""
     """Names one run of the daemon."""
     sequence: int = 0
-    """Counts this node's ``node/`` and ``switch/`` messages within an epoch, so that a gap shows."""
+    """Counts this node's ``node/`` and ``switch/`` messages within an epoch, so that a gap shows.
+
+    It is 0 in a snapshot, and in a repeat for a new subscriber.
+    """
 
 
 class Switch(Message, frozen=True, kw_only=True):

@@ -83,7 +83,8 @@ class NodeState:
                 self._stopping = path
                 return Stop(path, instruction.version, reason)
         for path, instruction in self._in_force.items():
-            if path not in self.running and not self._reason_to_stop(instruction, now):
+            told = self.running.get(path)
+            if (told is None or told.share != instruction.share) and not self._reason_to_stop(instruction, now):
                 self.running[path] = instruction
                 return instruction
         return None

@@ -7,6 +7,8 @@ from msgspec import Struct
 from apcd.protocol.errors import ErrorCode
 from apcd.protocol.messages import Instruction, Message, PlanUpdate, Switch
 
+AgentState = Literal["live", "silent", "superseded"]
+
 
 class Reply(Message, frozen=True, kw_only=True):
     """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``forget`` and ``leave``."""
@@ -84,12 +86,13 @@ class SwitchStatus(Struct, frozen=True, kw_only=True):
 
 
 class PathStatus(Struct, frozen=True, kw_only=True):
-    """A request, and its plan in force as assessed on the latest link values."""
+    """A request, and its plan in force."""
 
     path: str
     kind: str
     target_fidelity: float
     version: int | None = None
+    steps_version: int | None = None
     nodes: tuple[str, ...] = ()
     feasible: bool = False
     reason: str | None = None
@@ -97,12 +100,13 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     goodput_hz: float | None = None
     share: float | None = None
     why: str | None = None
+    """Why the steps last changed. ``age_s`` is the time since then."""
     age_s: float | None = None
     switch: SwitchStatus | None = None
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
-    """``age_s`` is the time since the last sample, or None if this run has had none."""
+    """``values`` has every metric. ``age_s`` is the time since the last sample, if this run has had one."""
 
     link: str
     values: dict[str, Any]
@@ -114,7 +118,7 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
     """A registered agent. ``age_s`` is the time since it was last heard."""
 
     node: str
-    state: Literal["live", "silent", "superseded"]
+    state: AgentState
     age_s: float
     refusals: dict[str, str] = {}
     """By path: why it does not run the plan in force."""

@@ -8,22 +8,22 @@ from msgspec import structs
 
 from apcd.core.cv import plan as cv
 from apcd.core.ghz import plan as ghz
+from apcd.core.kinds import AnyPlan
 from apcd.core.plan import Generate, Plan, Purify, Step, Swap
 from apcd.protocol import operations as ops
 from apcd.protocol.messages import Instruction
 
-AnyPlan = Plan | ghz.GHZPlan | cv.CVPlan
 _Side = Literal["left", "right"]
 
 
-def kind_of(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
+def _kind(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
     return "path" if isinstance(plan, Plan) else "ghz" if isinstance(plan, ghz.GHZPlan) else "cv"
 
 
-def instructions(plan: AnyPlan, version: int) -> dict[str, Instruction]:
-    """By node. An infeasible plan has no share of its links, so its nodes are told to do nothing."""
+def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
+    """By node. Unless the path is ``working``, they have no operations."""
     by_node: dict[str, list[ops.Operation]] = {node: [] for node in plan.nodes}
-    if plan.feasible:
+    if working:
         for node, operation in _operations(plan):
             by_node[node].append(operation)
     return {
@@ -31,10 +31,10 @@ def instructions(plan: AnyPlan, version: int) -> dict[str, Instruction]:
             node=node,
             path=plan.path,
             version=version,
-            kind=kind_of(plan),
+            kind=_kind(plan),
             partners=tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)),
             operations=tuple(own),
-            share=plan.share if plan.feasible else 0.0,
+            share=plan.share,
             reason=plan.reason,
         )
         for node, own in by_node.items()

@@ -1,4 +1,7 @@
-"""The SQLite store. Blocking, and for one thread at a time."""
+"""The SQLite store. Blocking, and for one thread at a time.
+
+Values are msgpack, since JSON could not hold an infinite T2.
+"""
 
 import sqlite3
 from collections import deque
@@ -10,22 +13,24 @@ from typing import Any
 import msgspec
 
 from apcd.core.errors import ApcdError
-from apcd.daemon.parts import AnyPlan
+from apcd.daemon.edition import Edition
 from apcd.protocol.replies import Change
 
 SCHEMA_VERSION = 1
 
 _SCHEMA = f"""
 BEGIN;
-CREATE TABLE progress (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE links (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE requests (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE plans (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE agents (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE history (id INTEGER PRIMARY KEY, path TEXT NOT NULL, value TEXT NOT NULL);
+CREATE TABLE progress (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE links (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE requests (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE plans (name TEXT PRIMARY KEY, value BLOB NOT NULL);
+CREATE TABLE agents (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE history (id INTEGER PRIMARY KEY, path TEXT NOT NULL, value BLOB NOT NULL);
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
+
+_encode = msgspec.msgpack.encode
 
 
 class DamagedStoreError(Exception):
@@ -35,14 +40,18 @@ class DamagedStoreError(Exception):
 class Progress(msgspec.Struct, frozen=True):
     writes: int = 0
     last_version: int = 0
+    lifetime_s: float = 0.0
+    """The longest that an agent may go on working under what it was last told."""
     recovering: bool = False
     """State was lost, and the agents have not yet been held idle for a whole lifetime."""
 
 
 class StoredLink(msgspec.Struct, frozen=True):
+    nodes: tuple[str, str]
     reported: dict[str, Any]
+    stamps: dict[str, float]
     configured: dict[str, Any]
-    """What the config said of the same metrics, so that a later edit of the config shows."""
+    """What the config said, so that a later edit of it shows."""
 
 
 class RequestTable(msgspec.Struct, frozen=True):
@@ -57,13 +66,6 @@ class StoredRequest(msgspec.Struct, frozen=True):
     configured: RequestTable | None
 
 
-class StoredPlan(msgspec.Struct, frozen=True):
-    version: int
-    plan: AnyPlan
-    why: str
-    ts: float
-
-
 class StoredAgent(msgspec.Struct, frozen=True):
     session: str
     superseded: bool
@@ -74,7 +76,7 @@ class Contents:
     progress: Progress = field(default_factory=Progress)
     links: dict[str, StoredLink] = field(default_factory=dict)
     requests: dict[str, StoredRequest] = field(default_factory=dict)
-    plans: dict[str, StoredPlan] = field(default_factory=dict)
+    plans: dict[str, Edition] = field(default_factory=dict)
     agents: dict[str, tuple[StoredAgent, ...]] = field(default_factory=dict)
 
 
@@ -125,14 +127,14 @@ def _read_contents(database: sqlite3.Connection, file: Path) -> Contents:
         return Contents()
 
     def table(name: str, kind: Any) -> dict[str, Any]:
-        decode = msgspec.json.Decoder(kind).decode
+        decode = msgspec.msgpack.Decoder(kind).decode
         return {key: decode(value) for key, value in database.execute(f"SELECT name, value FROM {name}")}
 
     return Contents(
         table("progress", Progress).get("progress", Progress()),
         table("links", StoredLink),
         table("requests", StoredRequest),
-        table("plans", StoredPlan),
+        table("plans", Edition),
         table("agents", tuple[StoredAgent, ...]),
     )
 
@@ -152,9 +154,9 @@ class Store:
                     if value is None:
                         database.execute(f"DELETE FROM {table} WHERE name = ?", (name,))
                     else:
-                        database.execute(f"REPLACE INTO {table} VALUES (?, ?)", (name, _json(value)))
+                        database.execute(f"REPLACE INTO {table} VALUES (?, ?)", (name, _encode(value)))
                 if batch.history:
-                    lines = [(change.path, _json(change)) for change in batch.history]
+                    lines = [(change.path, _encode(change)) for change in batch.history]
                     database.executemany("INSERT INTO history (path, value) VALUES (?, ?)", lines)
                     database.execute(
                         "DELETE FROM history WHERE id <= (SELECT max(id) FROM history) - ?", (history_length,)
@@ -166,7 +168,7 @@ class Store:
     def history(self, path: str | None, limit: int) -> list[Change]:
         query = "SELECT value FROM history WHERE ?1 IS NULL OR path = ?1 ORDER BY id DESC LIMIT ?2"
         rows = self._open().execute(query, (path, limit)).fetchall()
-        return [msgspec.json.decode(value, type=Change) for (value,) in reversed(rows)]
+        return [msgspec.msgpack.decode(value, type=Change) for (value,) in reversed(rows)]
 
     def close(self) -> None:
         database, self._database = self._database, None
@@ -181,7 +183,3 @@ class Store:
             if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                 self._database.executescript(_SCHEMA)
         return self._database
-
-
-def _json(value: object) -> str:
-    return msgspec.json.encode(value).decode()

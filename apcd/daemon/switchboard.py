@@ -32,7 +32,8 @@ joins in the middle of a switch finds that switch in its snapshot, and is waited
 
 Nobody waits for a node that the new plan leaves out, since no node of the new plan makes a pair with it.
 That lets a path move away from a dead node. Likewise an infeasible plan or a removal, which give nobody
-any work, take force at once, as does any plan with no registered agent.
+any work, take force at once, as does any plan with no registered agent. So does a new prediction or share
+for the same steps: the nodes go on under the version that they have.
 
 Plans also have a lifetime, which an agent's heartbeats renew. It counts from when the heartbeat was sent,
 so no delay can stretch it, and an agent that outlives it stops. Safety leans on it only where a rule
@@ -51,25 +52,10 @@ from typing import Literal, Protocol
 
 from msgspec import structs
 
-from apcd.daemon.parts import AnyPlan, instructions
+from apcd.daemon.edition import Edition, Proposal
 from apcd.daemon.roster import Roster, Session
 from apcd.protocol.messages import Instruction, Switch
 from apcd.protocol.requests import Answer
-
-
-@dataclass(eq=False)
-class Edition:
-    """A numbered plan, or with no plan the removal of a path."""
-
-    path: str
-    version: int
-    plan: AnyPlan | None
-    why: str
-    ts: float = 0.0
-    parts: dict[str, Instruction] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.parts = instructions(self.plan, self.version) if self.plan else {}
 
 
 @dataclass(eq=False)
@@ -78,7 +64,7 @@ class Transition:
     phase: Literal["offer", "halt", "save"]
     since: float
     answered: set[Session] = field(default_factory=set)
-    successor: tuple[AnyPlan | None, str] | None = None
+    successor: Proposal | None = None
     """The latest plan proposed meanwhile. Replacing this one instead could starve the path in a storm."""
 
 
@@ -108,37 +94,37 @@ class Switchboard:
         self.transitions: dict[str, Transition] = {}
         self.sequences: Counter[str] = Counter()
 
-    def next_version(self) -> int:
-        self.last_version += 1
-        return self.last_version
-
-    def propose(self, path: str, plan: AnyPlan | None, why: str, now: float) -> None:
-        """Work towards ``plan``, or with None towards removing the path."""
+    def propose(self, proposal: Proposal, now: float) -> None:
+        path = proposal.path
         if transition := self.transitions.get(path):
-            gives_work = plan is not None and plan.feasible
-            if transition.phase == "save" or (gives_work and not self.is_overdue(transition, now)):
-                transition.successor = (plan, why)
+            if transition.phase == "save" or proposal.working:
+                transition.successor = proposal.after(transition.successor)
                 return
             self._cancel(transition)
-        edition = Edition(path, self.next_version(), plan, why)
+        if proposal.plan is None and path not in self.in_force:
+            return
+        self.last_version += 1
+        edition = proposal.edition(self.last_version, self.in_force.get(path))
         transition = self.transitions[path] = Transition(edition, "offer", now)
         self._ask(transition, now)
 
     def saved(self, edition: Edition, now: float) -> None:
         transition = self.transitions.pop(edition.path)
-        self.put_in_force(edition)
+        self._put_in_force(edition)
         if transition.successor:
-            self.propose(edition.path, *transition.successor, now)
+            self.propose(transition.successor, now)
 
-    def put_in_force(self, edition: Edition) -> None:
+    def _put_in_force(self, edition: Edition) -> None:
         previous = self.in_force.pop(edition.path, None)
         if edition.plan is not None:
             self.in_force[edition.path] = edition
         self._effects.announce(edition)
+        if previous and not edition.is_switch and edition.terms == previous.terms:
+            return
         for part in edition.parts.values():
             self._send(part)
         reason = "the node is no longer part of the plan" if edition.plan else "the path was removed"
-        for node, part in previous.parts.items() if previous else ():
+        for node, part in previous.parts.items() if previous and edition.is_switch else ():
             for session in self.roster.of(node):
                 session.refusals.pop(edition.path, None)
             if node not in edition.parts:
@@ -148,7 +134,7 @@ class Switchboard:
     def answer(self, session: Session, answer: Answer, now: float) -> None:
         reason = answer.reason or "no reason given"
         current, transition = self.in_force.get(answer.path), self.transitions.get(answer.path)
-        if current and current.version == answer.version and session.node in current.parts:
+        if current and current.steps_version == answer.version and session.node in current.parts:
             if answer.verdict == "refuse":
                 session.refusals[answer.path] = reason
         elif transition and transition.edition.version == answer.version and _has_work(transition, session.node):
@@ -160,17 +146,12 @@ class Switchboard:
 
     def tick(self, now: float) -> None:
         """Call it now and then, and after an agent was dropped."""
-        for node in {session.node for session in self.roster if session.superseded}:
-            self.roster.drop(node, lambda one: one.superseded and now >= one.expires + self.ack_timeout_s)
         for transition in list(self.transitions.values()):
             self._advance(transition, now)
-            if not self.is_overdue(transition, now):
-                continue
-            if transition.phase == "halt":
-                late = f"it did not stop within {self.ack_timeout_s:g} s"
+            if transition.phase != "save" and now - transition.since >= self.ack_timeout_s:
+                verb = "stop" if transition.phase == "halt" else "answer"
+                late = f"it did not {verb} within {self.ack_timeout_s:g} s"
                 self._give_up(transition, dict.fromkeys(self.waiting_for(transition), late), now)
-            elif transition.successor:
-                self.propose(transition.edition.path, *transition.successor, now)
 
     def view(self, node: str) -> tuple[tuple[Instruction, ...], tuple[Switch, ...]]:
         """All that holds for a node, as of its present sequence number."""
@@ -183,11 +164,9 @@ class Switchboard:
             node for node in self._participants(transition) if not transition.answered >= {*self.roster.of(node)}
         ]
 
-    def is_overdue(self, transition: Transition, now: float) -> bool:
-        return transition.phase != "save" and now - transition.since >= self.ack_timeout_s
-
     def _participants(self, transition: Transition) -> Iterable[str]:
-        return (node for node, part in transition.edition.parts.items() if part.operations and node in self.roster)
+        plan = transition.edition.plan
+        return (node for node in (plan.nodes if plan else ()) if node in self.roster and _has_work(transition, node))
 
     def _ask(self, transition: Transition, now: float) -> None:
         for node in self._participants(transition):
@@ -226,7 +205,7 @@ class Switchboard:
         self._cancel(transition)
         self._effects.refused(transition.edition, reasons, transition.successor is not None)
         if transition.successor:
-            self.propose(transition.edition.path, *transition.successor, now)
+            self.propose(transition.successor, now)
 
     def _cancel(self, transition: Transition) -> None:
         del self.transitions[transition.edition.path]
@@ -239,5 +218,6 @@ class Switchboard:
 
 
 def _has_work(transition: Transition, node: str) -> bool:
-    part = transition.edition.parts.get(node)
-    return part is not None and bool(part.operations)
+    """Whether the node would have to start something new."""
+    edition = transition.edition
+    return edition.is_switch and edition.working and node in edition.parts

@@ -1,0 +1,54 @@
+"""``apcd run``"""
+
+import asyncio
+import os
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apcd.core.errors import ApcdError
+
+
+def command(config: Annotated[Path, typer.Argument(help="The config file.")]) -> None:
+    """Run the daemon: take telemetry, and publish plans. SIGHUP reloads the config, and SIGTERM stops it."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # It waits until the daemon can reload.
+
+    from apcd.daemon.limits import load_within_limits
+    from apcd.daemon.logs import Log
+    from apcd.daemon.sockets import Sockets
+    from apcd.daemon.state_folder import StateFolder
+    from apcd.protocol import BusError
+
+    loaded = load_within_limits(config)
+    log = Log(loaded.daemon)
+
+    async def serve(folder: StateFolder, sockets: Sockets) -> None:
+        from apcd.daemon.service import Service
+
+        await Service(config, loaded, log, folder, sockets).run()
+        sockets.close()
+        log.close()
+        # All is saved, and the interpreter's own exit would be slow, or wait for a search.
+        os._exit(0)
+
+    try:
+        # Before the planner is loaded, so that a second daemon is refused at once.
+        claimed = StateFolder(loaded.daemon.state_folder), Sockets(loaded.daemon)
+        _warm_up()
+        asyncio.run(serve(*claimed))
+    except BusError as error:
+        raise ApcdError(f"{config}: [daemon]: {error}") from None
+    finally:
+        log.close()
+
+
+def _warm_up() -> None:
+    import structlog
+
+    from apcd.core.planner import kernels_cached, warm_up
+
+    if not kernels_cached():
+        structlog.get_logger().info("compiling the planner, which only the first start does")
+    warm_up()

@@ -1,0 +1,224 @@
+"""The daemon's life: starting, its timers, reloading and stopping."""
+
+import asyncio
+import contextlib
+import gc
+import signal
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import structlog
+import zmq
+
+from apcd.config import Config
+from apcd.core.errors import ApcdError
+from apcd.daemon.answers import answer
+from apcd.daemon.assembly import Assembly
+from apcd.daemon.control import Control
+from apcd.daemon.limits import load_within_limits
+from apcd.daemon.logs import Log
+from apcd.daemon.metrics import serve_metrics
+from apcd.daemon.notify import notify, watchdog_s
+from apcd.daemon.pump import Pump
+from apcd.daemon.sockets import Sockets
+from apcd.daemon.state_folder import StateFolder
+from apcd.daemon.status import read_status
+from apcd.daemon.worker import Worker
+from apcd.protocol.framing import HEARTBEAT_TOPIC, encode
+from apcd.protocol.messages import Heartbeat
+
+_TICK_S = 0.1
+_LINKS_SAVED_PER_TICK = 100
+_FIRST_ROUND_S = 10.0
+_PATIENCE_AT_START_S = 0.5
+_PATIENCE_AT_EXIT_S = 0.5
+_TELEMETRY_SLICE_S = 0.008
+_GIL_TURN_S = 0.001
+_FIXED_AT_START = (
+    "telemetry", "plans", "control", "metrics", "state_dir", "key", "record", "record_max_mb", "record_keep",
+)  # fmt: skip
+
+_log = structlog.get_logger()
+
+
+class Service:
+    def __init__(self, file: Path, config: Config, log: Log, folder: StateFolder, sockets: Sockets) -> None:
+        self._file = file
+        self._log = log
+        self._sockets = sockets
+        self._daemon = daemon = Assembly(config, folder, sockets)
+        limit = config.daemon.max_requests_per_s
+        self._control = Control(sockets.control, partial(answer, daemon), daemon.access, daemon.tally, limit)
+        self._telemetry = Pump(
+            sockets.telemetry, daemon.intake.take, slice_s=_TELEMETRY_SLICE_S, after_batch=daemon.planning.poke
+        )
+        authenticator = Pump(sockets.authenticator, self._authenticate)
+        self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
+        self._reload_wanted = asyncio.Event()
+        self._stale: set[str] = set()
+
+    async def run(self) -> None:
+        """Returns after SIGTERM or SIGINT, with the state saved."""
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        loop.set_exception_handler(self._report_fault)
+        sys.setswitchinterval(_GIL_TURN_S)  # How long a search may keep the loop waiting, each time it wakes.
+        if address := self._daemon.config.daemon.metrics:
+            serve_metrics(address, self._daemon.tally, partial(read_status, self._daemon))
+        for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, self._reload_wanted)):
+            loop.add_signal_handler(number, event.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+        serving = asyncio.create_task(self._serve())
+        serving.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        serving.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await serving
+        await self._stop()
+
+    async def _serve(self) -> None:
+        daemon = self._daemon
+        _exempt_from_collection()
+        daemon.planning.poke()
+        # A small network has its plans before the first client is answered. A large one keeps nobody waiting.
+        await self._first_round(_PATIENCE_AT_START_S)
+        for pump in self._pumps:
+            pump.start()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
+            tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
+            if not daemon.publishing:
+                await self._first_round(_FIRST_ROUND_S)
+                daemon.publishing = True
+                daemon.planning.poke()
+                _exempt_from_collection()
+            self._announce_ready()
+            if limit_s := watchdog_s():
+                tasks.create_task(self._every(lambda: limit_s / 2, partial(self._ping, limit_s)))
+            await self._reload_on_demand()
+
+    async def _first_round(self, patience_s: float) -> None:
+        daemon, deadline = self._daemon, time.monotonic() + patience_s
+        while not daemon.planning.idle:
+            if time.monotonic() > deadline:
+                return
+            await asyncio.sleep(0.002)
+        daemon.publishing = True
+        daemon.dispatcher.collect()
+        await daemon.keeper.saved()
+
+    def _announce_ready(self) -> None:
+        config, requests = self._daemon.config, len(self._daemon.engine.requests)
+        addresses = {name: getattr(config.daemon, name) for name in ("telemetry", "plans", "control")}
+        state = str(config.daemon.state_folder)
+        _log.info("ready", links=len(config.network.links), requests=requests, **addresses, state=state)
+        notify("READY=1")
+
+    # Timers, all on the monotonic clock
+
+    async def _every(self, period_s: Callable[[], float], act: Callable[[float], None]) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            loop.call_soon(act, time.monotonic())  # So that a fault is reported, and the timer goes on.
+            due = time.monotonic() + period_s()
+            await asyncio.sleep(period_s())
+            self._daemon.tally.loop_lag_seconds.observe(max(0.0, time.monotonic() - due))
+
+    def _tick(self, now: float) -> None:
+        daemon = self._daemon
+        daemon.planning.poke()
+        daemon.agents.tick(now)
+        daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
+        daemon.keeper.tick(now)
+        daemon.dispatcher.forget_moot_refusals()
+        daemon.scheduler.tick(time.monotonic(), time.time())
+        if daemon.recorder:
+            daemon.recorder.tick()
+        self._log.tick(now)
+
+    def _beat(self, now: float) -> None:
+        daemon = self._daemon
+        versions = {path: edition.version for path, edition in daemon.dispatcher.board.in_force.items()}
+        lifetime_s = daemon.config.daemon.lifetime_s
+        heartbeat = Heartbeat(epoch=daemon.epoch, ts=time.time(), lifetime_s=lifetime_s, versions=versions)
+        daemon.outlet.publish(HEARTBEAT_TOPIC, encode(heartbeat))
+        stale = set(daemon.engine.stale_links(now))
+        for link in stale - self._stale:
+            _log.warning("link is stale", link=link)
+        self._stale = stale
+
+    def _ping(self, limit_s: float, now: float) -> None:
+        busy_s = {"planner": self._daemon.planning.busy_s(now), "store": self._daemon.keeper.worker.busy_s(now)}
+        if hung := [name for name, seconds in busy_s.items() if seconds > limit_s]:
+            _log.error("watchdog not pinged", hung=" and ".join(hung), limit_s=limit_s)
+        else:
+            notify("WATCHDOG=1")
+
+    # Events
+
+    def _authenticate(self, frames: list[zmq.Frame]) -> None:
+        if not self._sockets.authenticate(frames, self._daemon.access.admits):
+            self._daemon.tally.counts["keys_refused"] += 1
+
+    def _report_fault(self, _loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        self._daemon.tally.counts["internal_errors"] += 1
+        _log.error("internal error", message=context["message"], exc_info=context.get("exception"))
+
+    async def _reload_on_demand(self) -> None:
+        daemon, reader = self._daemon, Worker("config")
+        while await self._reload_wanted.wait():
+            self._reload_wanted.clear()
+            notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            try:
+                config = await reader.submit(partial(load_within_limits, self._file))
+                self._check_reloadable(config)
+            except Exception as error:
+                daemon.reload_error = str(error)
+                daemon.tally.counts["reloads_failed"] += 1
+                _log.error("reload failed", error=str(error), exc_info=not isinstance(error, ApcdError))
+                notify("READY=1", "STATUS=The last reload failed, so an older config is running")
+            else:
+                await self._configure(config)
+                daemon.reload_error = None
+                daemon.tally.counts["reloads"] += 1
+                _log.info("reloaded", links=len(config.network.links), requests=len(daemon.engine.requests))
+                notify("READY=1", "STATUS=")
+
+    def _check_reloadable(self, config: Config) -> None:
+        running = self._daemon.config.daemon
+        if changed := [key for key in _FIXED_AT_START if getattr(config.daemon, key) != getattr(running, key)]:
+            raise ApcdError(f"{self._file}: [daemon]: a change of {', '.join(changed)} needs a restart")
+
+    async def _configure(self, config: Config) -> None:
+        self._log.configure(config.daemon)
+        self._control.rate.per_s = config.daemon.max_requests_per_s
+        self._daemon.configure(config)
+        if self._daemon.access.configure(config.daemon):
+            await self._sockets.drop_subscribers()
+            self._daemon.outlet.pump.wake()
+
+    async def _stop(self) -> None:
+        notify("STOPPING=1")
+        daemon = self._daemon
+        self._telemetry.drain()
+        for pump in self._pumps:
+            pump.stop()
+        daemon.scheduler.close()
+        daemon.publishing = False
+        daemon.links.save(oldest=len(daemon.links.unsaved))
+        try:
+            async with asyncio.timeout(_PATIENCE_AT_EXIT_S):
+                await daemon.keeper.close()
+                if daemon.recorder:
+                    await daemon.recorder.close()
+        except TimeoutError:
+            _log.warning("stopping before the last write is done")
+        _log.info("stopped")
+
+
+def _exempt_from_collection() -> None:
+    """A full collection would stall the loop to visit all of Numba's objects, which live for ever anyway."""
+    gc.freeze()

@@ -1,0 +1,124 @@
+"""The reply to ``status``."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
+
+from msgspec import structs
+
+from apcd.daemon.assembly import Assembly
+from apcd.daemon.catalogue import request_kind
+from apcd.daemon.link_values import link_values
+from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status, SwitchStatus
+
+_ROWS_PER_TURN = 250
+_NAMES_PER_PROBLEM = 5
+
+Row = TypeVar("Row")
+
+
+async def read_status(daemon: Assembly) -> Status:
+    paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
+    links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name))
+    now = time.monotonic()
+    agents = daemon.agents.statuses(now)
+    return Status(
+        epoch=daemon.epoch,
+        uptime_s=now - daemon.started,
+        problems=(*_own_problems(daemon, now), *_network_problems(paths, links, agents)),
+        paths=paths,
+        links=links,
+        agents=agents,
+        counters=dict(daemon.tally.counts),
+    )
+
+
+async def _rows(present: Callable[[], Mapping[str, object]], row: Callable[[str], Row]) -> tuple[Row, ...]:
+    """A large network is read in turns, between which names may go."""
+    rows = []
+    for count, name in enumerate(list(present()), start=1):
+        if name in present():
+            rows.append(row(name))
+        if count % _ROWS_PER_TURN == 0:
+            await asyncio.sleep(0)
+    return tuple(rows)
+
+
+def _path(daemon: Assembly, name: str) -> PathStatus:
+    request = daemon.engine.requests[name]
+    status = PathStatus(
+        path=name, kind=request_kind(request), target_fidelity=request.target_fidelity, switch=_switch(daemon, name)
+    )
+    edition = daemon.dispatcher.board.in_force.get(name)
+    if edition is None or (plan := edition.plan) is None:
+        return status
+    return structs.replace(
+        status,
+        version=edition.version,
+        steps_version=edition.steps_version,
+        nodes=plan.nodes,
+        feasible=plan.feasible,
+        reason=plan.reason,
+        fidelity=plan.predicted.fidelity,
+        goodput_hz=plan.predicted.goodput_hz,
+        share=plan.share,
+        why=edition.steps_why,
+        age_s=max(0.0, time.time() - edition.steps_ts),
+    )
+
+
+def _switch(daemon: Assembly, path: str) -> SwitchStatus | None:
+    board, now = daemon.dispatcher.board, time.monotonic()
+    transition, refusal = board.transitions.get(path), daemon.dispatcher.refusals.get(path)
+    if transition and transition.phase != "save":
+        return SwitchStatus(
+            version=transition.edition.version,
+            phase=transition.phase,
+            waiting_for=tuple(board.waiting_for(transition)),
+            refusals=refusal.reasons if refusal else {},
+            age_s=now - (refusal or transition).since,
+        )
+    if refusal:
+        version = refusal.edition.version
+        return SwitchStatus(version=version, phase="refused", refusals=refusal.reasons, age_s=now - refusal.since)
+    return None
+
+
+def _link(daemon: Assembly, name: str) -> LinkStatus:
+    status = daemon.engine.link_status(name, time.monotonic())
+    return LinkStatus(link=name, values=link_values(status.link), age_s=status.silent_s, stale=status.stale)
+
+
+def _own_problems(daemon: Assembly, now: float) -> Iterator[str]:
+    if daemon.keeper.problem:
+        yield f"the state cannot be saved: {daemon.keeper.problem}"
+    if daemon.folder.set_aside and daemon.folder.set_aside.exists():
+        yield f"the store was damaged, and is kept as {daemon.folder.set_aside}"
+    if now < daemon.agents.held_until:
+        yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
+    if daemon.recorder and daemon.recorder.problem:
+        yield f"the recording cannot be written: {daemon.recorder.problem}"
+    if daemon.reload_error:
+        yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
+    for name, reason in daemon.catalogue.unfit.items():
+        yield f"request {name!r}, from run time, does not fit the config: {reason}"
+    if count := daemon.tally.counts["internal_errors"]:
+        yield f"internal errors, which the log describes: {count}"
+
+
+def _network_problems(
+    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus]
+) -> Iterator[str]:
+    findings = {
+        "target out of reach": [one.path for one in paths if one.version and not one.feasible],
+        "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
+        "link down": [one.link for one in links if not one.values["up"]],
+        "stale telemetry": [one.link for one in links if one.stale],
+        "silent agent": [one.node for one in agents if one.state == "silent"],
+        "agent refuses a plan in force": [one.node for one in agents if one.refusals],
+    }
+    for finding, names in findings.items():
+        if names:
+            more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""
+            yield f"{finding}: {', '.join(names[:_NAMES_PER_PROBLEM])}{more}"

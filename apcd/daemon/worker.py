@@ -1,0 +1,60 @@
+"""A thread for blocking work, whose results come back on the event loop."""
+
+import asyncio
+import contextlib
+import itertools
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Worker:
+    """Unlike an executor it never holds up the exit, and it knows how long its present work has taken."""
+
+    def __init__(self, name: str, threads: int = 1) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._work: queue.SimpleQueue[tuple[int, Callable[[], Any], asyncio.Future[Any]]] = queue.SimpleQueue()
+        self._numbers = itertools.count()
+        self._started: dict[int, float] = {}
+        self.pending = 0
+        """How many calls are queued or running."""
+        for _ in range(threads):
+            threading.Thread(target=self._serve, name=f"apcd-{name}", daemon=True).start()
+
+    def submit(self, call: Callable[[], Result]) -> asyncio.Future[Result]:
+        future: asyncio.Future[Result] = self._loop.create_future()
+        self.pending += 1
+        self._work.put((next(self._numbers), call, future))
+        return future
+
+    def busy_s(self, now: float) -> float:
+        """For how long the oldest running call has run."""
+        return now - min(self._started.copy().values(), default=now)
+
+    def _serve(self) -> None:
+        while True:
+            self._run(*self._work.get())
+
+    def _run(self, number: int, call: Callable[[], Any], future: asyncio.Future[Any]) -> None:
+        self._started[number] = time.monotonic()
+        result, failure = None, None
+        try:
+            result = call()
+        except Exception as error:
+            failure = error
+        del self._started[number]
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(self._settle, future, result, failure)
+
+    def _settle(self, future: asyncio.Future[Any], result: object, failure: Exception | None) -> None:
+        self.pending -= 1
+        if future.cancelled():
+            return
+        if failure:
+            future.set_exception(failure)
+        else:
+            future.set_result(result)
