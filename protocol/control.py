@@ -49,11 +49,11 @@ class ControlClient:
     def frontier(self, path: str) -> tuple[dict[str, Any], ...]:
         return self._call(requests.GetFrontier(path=path), replies.Frontier).points
 
-    def add(self, kind: Literal["path", "ghz", "cv"] = "path", **request: Any) -> None:
+    def add(self, kind: Literal["path", "ghz", "cv"] = "path", /, **request: Any) -> None:
         """Add a request, given the keys of its config table."""
         self._call(requests.AddPath(kind=kind, request=request), replies.Reply)
 
-    def change(self, path: str, **changes: Any) -> None:
+    def change(self, path: str, /, **changes: Any) -> None:
         """Replace some keys of a request. None drops a key."""
         self._call(requests.ChangePath(path=path, changes=changes), replies.Reply)
 

@@ -84,7 +84,9 @@ class NodeState:
                 return Stop(path, instruction.version, reason)
         for path, instruction in self._in_force.items():
             told = self.running.get(path)
-            if (told is None or told.share != instruction.share) and not self._reason_to_stop(instruction, now):
+            if (told is None or told.share != instruction.share) and not self._reason_to_stop(
+                instruction, now
+            ):
                 self.running[path] = instruction
                 return instruction
         return None

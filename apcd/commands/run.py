@@ -47,8 +47,6 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
 def _warm_up() -> None:
     import structlog
 
-    from apcd.core.planner import kernels_cached, warm_up
+    from apcd.core.planner import warm_up
 
-    if not kernels_cached():
-        structlog.get_logger().info("compiling the planner, which only the first start does")
-    warm_up()
+    warm_up(on_compile=lambda: structlog.get_logger().info("compiling the planner, once: this takes a while"))

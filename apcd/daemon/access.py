@@ -29,7 +29,9 @@ class Role:
 
     def check_admin(self) -> None:
         if not self.admin:
-            raise RefusedError(f"the key {self.name!r} may not administer: it needs admin = true", "forbidden")
+            raise RefusedError(
+                f"the key {self.name!r} may not administer: it needs admin = true", "forbidden"
+            )
 
 
 _ANYONE = Role("anyone")

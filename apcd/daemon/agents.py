@@ -27,7 +27,9 @@ def stored_roster(stored: Mapping[str, tuple[StoredAgent, ...]], keeper: Keeper)
     roster, now = Roster(save), time.monotonic()
     for node, agents in stored.items():
         for agent in agents:
-            roster.restore(Session(node, agent.session, agent.superseded, now, now + keeper.progress.lifetime_s))
+            roster.restore(
+                Session(node, agent.session, agent.superseded, now, now + keeper.progress.lifetime_s)
+            )
     return roster
 
 
@@ -103,14 +105,20 @@ class Agents:
 
     def statuses(self, now: float) -> tuple[AgentStatus, ...]:
         return tuple(
-            AgentStatus(node=one.node, state=self._state(one, now), age_s=now - one.heard, refusals=dict(one.refusals))
+            AgentStatus(
+                node=one.node, state=self._state(one, now), age_s=now - one.heard, refusals=dict(one.refusals)
+            )
             for one in self._roster
         )
 
     def _state(self, session: Session, now: float) -> AgentState:
         if session.superseded:
             return "superseded"
-        return "silent" if now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s else "live"
+        return (
+            "silent"
+            if now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s
+            else "live"
+        )
 
     def _go_on_without(self, node: str) -> None:
         self._board.tick(time.monotonic())

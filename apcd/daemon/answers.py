@@ -60,7 +60,11 @@ async def _once_saved(daemon: Assembly) -> Reply:
 
 def _snapshot(daemon: Assembly, paths: tuple[str, ...] | None) -> Snapshot:
     bodies = daemon.dispatcher.bodies
-    chosen = bodies.values() if paths is None else [bodies[path] for path in dict.fromkeys(paths) if path in bodies]
+    chosen = (
+        bodies.values()
+        if paths is None
+        else [bodies[path] for path in dict.fromkeys(paths) if path in bodies]
+    )
     return Snapshot(epoch=daemon.epoch, plans=cast(tuple[PlanUpdate, ...], tuple(map(msgspec.Raw, chosen))))
 
 

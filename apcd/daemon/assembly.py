@@ -65,7 +65,13 @@ class Assembly:
         self.dispatcher.restore(stored.plans)
         self.agents = Agents(self.dispatcher, self.keeper, settings)
         self.intake = Intake(
-            self.engine, self.links, self.access, self.outlet, self.recorder, self.tally, settings.max_samples_per_s
+            self.engine,
+            self.links,
+            self.access,
+            self.outlet,
+            self.recorder,
+            self.tally,
+            settings.max_samples_per_s,
         )
         self.scheduler = Scheduler(config.replan, self._mark_due)
         self.publishing = False

@@ -85,7 +85,9 @@ class Catalogue:
         else:
             self.requests[name] = request
         configured = self._configured.get(name)
-        self._remember(name, None if request == configured else StoredRequest(_table(request), _table(configured)))
+        self._remember(
+            name, None if request == configured else StoredRequest(_table(request), _table(configured))
+        )
 
     def _remember(self, name: str, change: StoredRequest | None) -> None:
         if change is None:
@@ -101,6 +103,8 @@ def _table(request: AnyRequest | None) -> RequestTable | None:
 
 def _keys(request: AnyRequest) -> dict[str, Any]:
     """As the store would return them. Defaults are left out, so that a later release may add keys."""
-    given = {f.name: value for f in structs.fields(request) if (value := getattr(request, f.name)) != f.default}
+    given = {
+        f.name: value for f in structs.fields(request) if (value := getattr(request, f.name)) != f.default
+    }
     keys: dict[str, Any] = msgspec.msgpack.decode(msgspec.msgpack.encode(given))
     return keys

@@ -20,7 +20,12 @@ from apcd.protocol.replies import Failure, Reply
 Handler = Callable[[requests.Request], Reply | Awaitable[Reply]]
 
 _MAX_ENVELOPE = 8
-_MAX_UNANSWERED = {requests.Join: 10_000, requests.GetFrontier: 8, requests.GetStatus: 8, requests.GetHistory: 8}
+_MAX_UNANSWERED = {
+    requests.Join: 10_000,
+    requests.GetFrontier: 8,
+    requests.GetStatus: 8,
+    requests.GetHistory: 8,
+}
 _DEFAULT_UNANSWERED = 1000
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
 
@@ -31,7 +36,12 @@ class Control:
     """Checks each request's form, rights and rate, and hands it to ``handle``."""
 
     def __init__(
-        self, socket: zmq.Socket[bytes], handle: Handler, access: Access, tally: Tally, max_requests_per_s: float
+        self,
+        socket: zmq.Socket[bytes],
+        handle: Handler,
+        access: Access,
+        tally: Tally,
+        max_requests_per_s: float,
     ) -> None:
         self.rate = RateLimit(max_requests_per_s)
         self.pump = Pump(socket, self._take)

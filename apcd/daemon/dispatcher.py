@@ -33,6 +33,7 @@ class Refusal(NamedTuple):
     reasons: dict[str, str]
     """By node."""
     since: float
+    latest: float
 
 
 class Dispatcher:
@@ -53,7 +54,9 @@ class Dispatcher:
         poke: Callable[[], None],
     ) -> None:
         last_version = keeper.progress.last_version
-        self.board = Switchboard(self, roster, epoch=epoch, last_version=last_version, ack_timeout_s=ack_timeout_s)
+        self.board = Switchboard(
+            self, roster, epoch=epoch, last_version=last_version, ack_timeout_s=ack_timeout_s
+        )
         self.bodies: dict[str, bytes] = {}
         """By path: the ``plan/`` message in force."""
         self.refusals: dict[str, Refusal] = {}
@@ -115,10 +118,10 @@ class Dispatcher:
             self._engine.mark_due(paths, force=True)
             self._poke()
 
-    def forget_moot_refusals(self) -> None:
-        """Call now and then: the engine may have come back to the plan in force."""
-        for path in [path for path in self.refusals if not self._engine.is_blocked(path)]:
-            if path not in self.board.transitions and path not in self._waiting:
+    def forget_refusals(self, before: float) -> None:
+        """A plan that the engine has not offered again when it could have is no longer wanted."""
+        for path, refusal in list(self.refusals.items()):
+            if refusal.latest < before and path not in self.board.transitions and path not in self._waiting:
                 del self.refusals[path]
 
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
@@ -171,7 +174,7 @@ class Dispatcher:
         path, now = edition.path, time.monotonic()
         self._counts["switches_refused"] += 1
         earlier = self.refusals.get(path)
-        self.refusals[path] = Refusal(edition, reasons, earlier.since if earlier else now)
+        self.refusals[path] = Refusal(edition, reasons, earlier.since if earlier else now, now)
         if earlier is None or earlier.reasons != reasons:
             why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
             _log.warning("plan refused", path=path, version=edition.version, why=why)

@@ -20,7 +20,9 @@ def link_values(link: Link) -> dict[str, Any]:
 class LinkValues:
     """The later word wins: a reported value holds until the config's value of that metric is edited."""
 
-    def __init__(self, engine: Engine, network: Network, stored: Mapping[str, StoredLink], keeper: Keeper) -> None:
+    def __init__(
+        self, engine: Engine, network: Network, stored: Mapping[str, StoredLink], keeper: Keeper
+    ) -> None:
         self._engine = engine
         self._network = network
         self._keeper = keeper
@@ -32,7 +34,9 @@ class LinkValues:
                 keeper.put("links", name, None)
                 continue
             edited = _edited(kept.configured, link)
-            engine.restore_link(name, {k: v for k, v in kept.reported.items() if k not in edited}, kept.stamps)
+            engine.restore_link(
+                name, {k: v for k, v in kept.reported.items() if k not in edited}, kept.stamps
+            )
             if edited:
                 self.unsaved[name] = None
 
@@ -63,7 +67,9 @@ class LinkValues:
             if name in self.unsaved:
                 del self.unsaved[name]
                 status, link = self._engine.link_status(name, 0.0), self._network.links[name]
-                self._keeper.put("links", name, StoredLink(link.nodes, status.reported, status.stamps, link_values(link)))
+                self._keeper.put(
+                    "links", name, StoredLink(link.nodes, status.reported, status.stamps, link_values(link))
+                )
 
     def _reported(self, name: str) -> dict[str, Any]:
         return self._engine.link_status(name, 0.0).reported

@@ -42,7 +42,10 @@ class Log:
         terminal = sys.stderr.isatty()
         render: list[Any] = [structlog.processors.JSONRenderer()]
         if settings.log_format == "text" or (settings.log_format == "auto" and terminal):
-            render = [_as_text, structlog.dev.ConsoleRenderer(colors=terminal, sort_keys=False, pad_event_to=18)]
+            render = [
+                _as_text,
+                structlog.dev.ConsoleRenderer(colors=terminal, sort_keys=False, pad_event_to=18),
+            ]
         structlog.configure(
             processors=[
                 self._limit_repeats,

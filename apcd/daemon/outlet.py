@@ -42,7 +42,9 @@ class Outlet:
         action, prefix = message[:1], message[1:]
         if action == b"\x00":  # Arrives only when the prefix's last subscriber has gone.
             self.sample_prefixes.discard(prefix)
-        elif action == b"\x01" and len(prefix) <= _MAX_PREFIX_BYTES and len(self._new_prefixes) < _MAX_PREFIXES:
+        elif (
+            action == b"\x01" and len(prefix) <= _MAX_PREFIX_BYTES and len(self._new_prefixes) < _MAX_PREFIXES
+        ):
             if prefix.startswith(_SAMPLES):
                 self.sample_prefixes.add(prefix)
             self._new_prefixes.add(prefix)

@@ -33,6 +33,7 @@ from apcd.protocol.messages import Heartbeat
 
 _TICK_S = 0.1
 _LINKS_SAVED_PER_TICK = 100
+_RETRY_MARGIN_S = 2.0
 _FIRST_ROUND_S = 10.0
 _PATIENCE_AT_START_S = 0.5
 _PATIENCE_AT_EXIT_S = 0.5
@@ -54,7 +55,10 @@ class Service:
         limit = config.daemon.max_requests_per_s
         self._control = Control(sockets.control, partial(answer, daemon), daemon.access, daemon.tally, limit)
         self._telemetry = Pump(
-            sockets.telemetry, daemon.intake.take, slice_s=_TELEMETRY_SLICE_S, after_batch=daemon.planning.poke
+            sockets.telemetry,
+            daemon.intake.take,
+            slice_s=_TELEMETRY_SLICE_S,
+            after_batch=daemon.planning.poke,
         )
         authenticator = Pump(sockets.authenticator, self._authenticate)
         self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
@@ -68,7 +72,11 @@ class Service:
         sys.setswitchinterval(_GIL_TURN_S)  # How long a search may keep the loop waiting, each time it wakes.
         if address := self._daemon.config.daemon.metrics:
             serve_metrics(address, self._daemon.tally, partial(read_status, self._daemon))
-        for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, self._reload_wanted)):
+        for number, event in (
+            (signal.SIGTERM, stop),
+            (signal.SIGINT, stop),
+            (signal.SIGHUP, self._reload_wanted),
+        ):
             loop.add_signal_handler(number, event.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         serving = asyncio.create_task(self._serve())
@@ -133,7 +141,7 @@ class Service:
         daemon.agents.tick(now)
         daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
         daemon.keeper.tick(now)
-        daemon.dispatcher.forget_moot_refusals()
+        daemon.dispatcher.forget_refusals(now - daemon.config.replan.retry_s - _RETRY_MARGIN_S)
         daemon.scheduler.tick(time.monotonic(), time.time())
         if daemon.recorder:
             daemon.recorder.tick()
@@ -151,7 +159,10 @@ class Service:
         self._stale = stale
 
     def _ping(self, limit_s: float, now: float) -> None:
-        busy_s = {"planner": self._daemon.planning.busy_s(now), "store": self._daemon.keeper.worker.busy_s(now)}
+        busy_s = {
+            "planner": self._daemon.planning.busy_s(now),
+            "store": self._daemon.keeper.worker.busy_s(now),
+        }
         if hung := [name for name, seconds in busy_s.items() if seconds > limit_s]:
             _log.error("watchdog not pinged", hung=" and ".join(hung), limit_s=limit_s)
         else:
@@ -189,7 +200,9 @@ class Service:
 
     def _check_reloadable(self, config: Config) -> None:
         running = self._daemon.config.daemon
-        if changed := [key for key in _FIXED_AT_START if getattr(config.daemon, key) != getattr(running, key)]:
+        if changed := [
+            key for key in _FIXED_AT_START if getattr(config.daemon, key) != getattr(running, key)
+        ]:
             raise ApcdError(f"{self._file}: [daemon]: a change of {', '.join(changed)} needs a restart")
 
     async def _configure(self, config: Config) -> None:

@@ -48,7 +48,10 @@ async def _rows(present: Callable[[], Mapping[str, object]], row: Callable[[str]
 def _path(daemon: Assembly, name: str) -> PathStatus:
     request = daemon.engine.requests[name]
     status = PathStatus(
-        path=name, kind=request_kind(request), target_fidelity=request.target_fidelity, switch=_switch(daemon, name)
+        path=name,
+        kind=request_kind(request),
+        target_fidelity=request.target_fidelity,
+        switch=_switch(daemon, name),
     )
     edition = daemon.dispatcher.board.in_force.get(name)
     if edition is None or (plan := edition.plan) is None:
@@ -81,7 +84,9 @@ def _switch(daemon: Assembly, path: str) -> SwitchStatus | None:
         )
     if refusal:
         version = refusal.edition.version
-        return SwitchStatus(version=version, phase="refused", refusals=refusal.reasons, age_s=now - refusal.since)
+        return SwitchStatus(
+            version=version, phase="refused", refusals=refusal.reasons, age_s=now - refusal.since
+        )
     return None
 
 

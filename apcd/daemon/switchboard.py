@@ -129,7 +129,9 @@ class Switchboard:
                 session.refusals.pop(edition.path, None)
             if node not in edition.parts:
                 version = edition.version
-                self._send(Instruction(node=node, path=part.path, version=version, kind=part.kind, reason=reason))
+                self._send(
+                    Instruction(node=node, path=part.path, version=version, kind=part.kind, reason=reason)
+                )
 
     def answer(self, session: Session, answer: Answer, now: float) -> None:
         reason = answer.reason or "no reason given"
@@ -137,7 +139,11 @@ class Switchboard:
         if current and current.steps_version == answer.version and session.node in current.parts:
             if answer.verdict == "refuse":
                 session.refusals[answer.path] = reason
-        elif transition and transition.edition.version == answer.version and _has_work(transition, session.node):
+        elif (
+            transition
+            and transition.edition.version == answer.version
+            and _has_work(transition, session.node)
+        ):
             if answer.verdict == "refuse" and transition.phase != "save":
                 self._give_up(transition, {session.node: reason}, now)
             elif (transition.phase, answer.verdict) in {("offer", "accept"), ("halt", "halted")}:
@@ -161,12 +167,18 @@ class Switchboard:
 
     def waiting_for(self, transition: Transition) -> list[str]:
         return [
-            node for node in self._participants(transition) if not transition.answered >= {*self.roster.of(node)}
+            node
+            for node in self._participants(transition)
+            if not transition.answered >= {*self.roster.of(node)}
         ]
 
     def _participants(self, transition: Transition) -> Iterable[str]:
         plan = transition.edition.plan
-        return (node for node in (plan.nodes if plan else ()) if node in self.roster and _has_work(transition, node))
+        return (
+            node
+            for node in (plan.nodes if plan else ())
+            if node in self.roster and _has_work(transition, node)
+        )
 
     def _ask(self, transition: Transition, now: float) -> None:
         for node in self._participants(transition):

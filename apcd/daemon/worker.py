@@ -17,7 +17,9 @@ class Worker:
 
     def __init__(self, name: str, threads: int = 1) -> None:
         self._loop = asyncio.get_running_loop()
-        self._work: queue.SimpleQueue[tuple[int, Callable[[], Any], asyncio.Future[Any]]] = queue.SimpleQueue()
+        self._work: queue.SimpleQueue[tuple[int, Callable[[], Any], asyncio.Future[Any]]] = (
+            queue.SimpleQueue()
+        )
         self._numbers = itertools.count()
         self._started: dict[int, float] = {}
         self.pending = 0

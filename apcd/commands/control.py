@@ -1,0 +1,130 @@
+"""``apcd control``"""
+
+import tomllib
+from typing import Annotated, Any, Literal
+
+import msgspec
+import typer
+
+from apcd.commands.bus_options import with_bus
+from apcd.commands.status_view import table
+from apcd.core.errors import InputError
+from apcd.core.plan import Alternative
+from apcd.core.steps import depth
+from apcd.protocol import Bus, ControlClient
+from apcd.terminal import console, format_rate, print_json, printable
+
+_NAMES = {"source", "destination", "hub", "link"}
+_LISTS_OF_NAMES = {"nodes", "leaves"}
+_FRONTIER_TIMEOUT_S = 120.0
+
+Name = Annotated[str, typer.Argument(help="The request's name.")]
+Keys = Annotated[
+    list[str],
+    typer.Argument(metavar="KEY=VALUE...", help="Keys of its config table: nodes=a,b,c target_fidelity=0.9"),
+]
+
+command = typer.Typer(no_args_is_help=True, help="Change what a running daemon plans.")
+
+
+@command.command()
+@with_bus
+def add(
+    bus: Bus,
+    name: Name,
+    keys: Keys,
+    kind: Annotated[Literal["path", "ghz", "cv"], typer.Option(help="Which config table.")] = "path",
+) -> None:
+    """Add a request. It outlasts restarts."""
+    given = {key: value for key, value in _parse(keys).items() if value is not None}
+    with ControlClient(bus) as control:
+        control.add(kind, **(given | {"name": name}))
+    print(f"Added {printable(name)}")
+
+
+@command.command()
+@with_bus
+def change(bus: Bus, name: Name, keys: Keys) -> None:
+    """Change some keys of a request. KEY= drops a key."""
+    with ControlClient(bus) as control:
+        control.change(name, **_parse(keys))
+    print(f"Changed {printable(name)}")
+
+
+@command.command()
+@with_bus
+def remove(bus: Bus, name: Name) -> None:
+    """Remove a request, and stop its nodes' work on it."""
+    with ControlClient(bus) as control:
+        control.remove(name)
+    print(f"Removed {printable(name)}")
+
+
+@command.command()
+@with_bus
+def replan(
+    bus: Bus, name: Annotated[str | None, typer.Argument(help="Default: all requests.")] = None
+) -> None:
+    """Plan now, whatever thresholds, hysteresis and hold-down say."""
+    with ControlClient(bus) as control:
+        control.replan(name)
+    print(f"Re-planning {printable(name or 'all requests')}")
+
+
+@command.command()
+@with_bus
+def frontier(
+    bus: Bus, name: Name, as_json: Annotated[bool, typer.Option("--json", help="With the steps.")] = False
+) -> None:
+    """Show what a path's fidelity costs in rate, on the present link values."""
+    with ControlClient(bus) as control:
+        control.snapshot([])  # An absent daemon shows sooner than a long search may take.
+    with ControlClient(bus, timeout_s=_FRONTIER_TIMEOUT_S) as control:
+        points = control.frontier(name)
+    if as_json:
+        print_json(points)
+        return
+    rows = [
+        (
+            f"{one.predicted.fidelity:.5f}",
+            format_rate(one.predicted.rate_hz),
+            f"{one.predicted.raw_pairs:.4g}",
+            str(depth(one.steps)),
+        )
+        for one in msgspec.convert(points, list[Alternative])
+    ]
+    console().print(table(("fidelity", "rate", "raw pairs", "purification depth"), rows))
+
+
+@command.command()
+@with_bus
+def forget(bus: Bus, node: Annotated[str, typer.Argument(help="A node whose agent is gone.")]) -> None:
+    """Stop waiting for a node's agent. Make sure first that the node has stopped work."""
+    with ControlClient(bus) as control:
+        control.forget(node)
+    print(f"Forgot the agent of {printable(node)}")
+
+
+def _parse(assignments: list[str]) -> dict[str, Any]:
+    keys = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not key or not equals:
+            raise InputError(f"{assignment!r} must be KEY=VALUE, as in target_fidelity=0.9")
+        keys[key] = _value(key, text) if text else None
+    return keys
+
+
+def _value(key: str, text: str) -> Any:
+    """TOML, except that names need no quotes or brackets."""
+    if key in _NAMES:
+        return text
+    if key in _LISTS_OF_NAMES and not text.startswith("["):
+        return text.split(",")
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)  # TOML has no ".9".
+        except ValueError:
+            return text

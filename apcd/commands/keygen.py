@@ -1,0 +1,43 @@
+"""``apcd keygen``"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apcd.core.errors import ApcdError
+from apcd.protocol import BusError, keys
+from apcd.terminal import printable
+
+
+def command(
+    name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret, as in keys/alice.")],
+) -> None:
+    """Make a CURVE key pair for a daemon or a client, and show how a config names it."""
+    if not name.name or name.is_dir():
+        raise ApcdError(f"{name} is a folder: name the key too, as in {name / 'alice'}")
+    try:
+        public_file, secret_file = keys.write_key_pair(name)
+        public = keys.public_key(public_file).decode()
+    except BusError as error:
+        raise ApcdError(str(error)) from None
+    lines = [
+        f"Wrote {public_file}, and {secret_file}, which must stay secret.",
+        "",
+        "If it is the daemon's key, add to [daemon]:",
+        f"    key = {_toml(str(secret_file.absolute()))}",
+        "",
+        "If it is a client's, add this table, and fill in its roles:",
+        "    [[daemon.client]]",
+        f"    name = {_toml(name.name)}",
+        f"    key = {_toml(public)}",
+        '    links = []      # which it may report, or "all"',
+        '    nodes = []      # for which it may act as the agent, or "all"',
+        "    admin = false",
+    ]
+    print("\n".join(map(printable, lines)))
+
+
+def _toml(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

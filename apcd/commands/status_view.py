@@ -1,0 +1,114 @@
+"""A daemon's status and history, for a terminal."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from apcd.protocol.replies import AgentStatus, Change, LinkStatus, PathStatus, Status
+from apcd.terminal import format_rate, format_seconds, printable
+
+_Row = Sequence[str | Text]
+
+
+def table(headings: Sequence[str], rows: Iterable[_Row]) -> Table:
+    """Only the first and the last column, which hold names and sentences, are ever wrapped."""
+    grid = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in headings:
+        grid.add_column(heading, overflow="fold", no_wrap=heading not in (headings[0], headings[-1]))
+    for row in rows:
+        grid.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
+    return grid
+
+
+def status_view(status: Status) -> RenderableType:
+    counters = status.counters
+    samples = ", ".join(f"{counters[f'samples_{fate}']:,} {fate}" for fate in ("taken", "ignored", "refused"))
+    parts: list[RenderableType] = [
+        Text(f"Up {_age(status.uptime_s)}. Samples: {samples}. Plan changes: {counters['plan_changes']:,}.")
+    ]
+    parts += [_text(f"! {problem}", "red") for problem in status.problems] or [Text("No problems.", "green")]
+    if status.paths:
+        headings = ("path", "version", "fidelity", "target", "goodput", "share", "last change")
+        parts += ["", table(headings, map(_path_row, status.paths))]
+        parts += [note for path in status.paths for note in _path_notes(path)]
+    headings = ("link", "f0", "loss", "T2", "p1", "p2", "p_meas", "last sample")
+    parts += ["", table(headings, map(_link_row, status.links)), ""]
+    agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
+    return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
+
+
+def history_view(changes: Sequence[Change]) -> RenderableType:
+    headings = ("path", "time", "version", "outcome", "why")
+    return table(headings, map(_change_row, changes)) if changes else Text("No plan changes.")
+
+
+def _path_row(path: PathStatus) -> _Row:
+    target = f"{path.target_fidelity:g}"
+    if path.version is None:
+        return (path.path, "-", "-", target, "-", "-", "no plan yet")
+    steps = "" if path.steps_version == path.version else f" (steps {path.steps_version})"
+    return (
+        path.path,
+        f"{path.version}{steps}",
+        Text(f"{path.fidelity:.4f}", "green" if path.feasible else "red"),
+        target,
+        format_rate(path.goodput_hz or 0.0),
+        f"{path.share:.3g}",
+        f"{_age(path.age_s or 0.0)} ago: {path.why}",
+    )
+
+
+def _path_notes(path: PathStatus) -> Iterator[Text]:
+    if path.reason:
+        yield _text(f"{path.path}: {path.reason}", "red")
+    if switch := path.switch:
+        for node, reason in switch.refusals.items():
+            yield _text(f"{path.path}: blocked for {_age(switch.age_s)} by node {node}: {reason}", "red")
+        if switch.waiting_for:
+            yield _text(
+                f"{path.path}: version {switch.version} waits for {', '.join(switch.waiting_for)}", "yellow"
+            )
+
+
+def _link_row(link: LinkStatus) -> _Row:
+    values = link.values
+    heard = "none" if link.age_s is None else f"{_age(link.age_s)} ago"
+    flags = ("" if values["up"] else ", down") + (", stale" if link.stale else "")
+    return (
+        link.link,
+        f"{values['f0']:.4f}",
+        f"{values['loss_db']:.3g} dB",
+        format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "inf",
+        *(f"{values[key]:.3g}" for key in ("p1", "p2", "p_meas")),
+        Text(heard + flags, "red" if flags else ""),
+    )
+
+
+def _agent_row(agent: AgentStatus) -> _Row:
+    refusals = "".join(f"; refuses {path}: {reason}" for path, reason in agent.refusals.items())
+    state = Text(agent.state, "green" if agent.state == "live" else "red")
+    return (agent.node, state, f"{_age(agent.age_s)} ago{refusals}")
+
+
+def _change_row(change: Change) -> _Row:
+    outcome = Text(change.event, "red" if change.event == "refused" else "")
+    if change.event == "in_force":
+        figures = f"F {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
+        outcome = Text(figures) if change.feasible else Text("infeasible", "red")
+    time = f"{datetime.fromtimestamp(change.ts):%Y-%m-%d %H:%M:%S}"
+    return (change.path, time, str(change.version), outcome, change.why)
+
+
+def _text(words: str, style: str = "") -> Text:
+    return Text(printable(words), style)
+
+
+def _age(seconds: float) -> str:
+    for unit, length in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
