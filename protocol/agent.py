@@ -168,7 +168,7 @@ class Agent:
                     message = decode(frames[-1], Switch) if is_switch else decode(frames[-1], Instruction)
                     self._in_step = self._state.take(message)
                     self._news.set()
-                    # A repeat shows that the subscription has only just arrived, and may have missed something.
+                    # A repeat shows that the subscription is new, and may have missed something.
                     if self._state.owes_answers or message.sequence == 0:
                         self._work.set()
         finally:

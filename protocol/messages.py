@@ -60,7 +60,7 @@ class PlanUpdate(Message, frozen=True, kw_only=True):
     version: int
     plan: dict[str, Any] | None
     steps_version: int = 0
-    """The version at which the nodes last had to switch. Later ones only renew the prediction or the share."""
+    """When the nodes last had to switch. Later versions only renew the prediction or the share."""
     why: str = ""
     ts: float = 0.0
     """When it took force, in Unix seconds."""

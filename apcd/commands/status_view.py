@@ -35,8 +35,8 @@ def status_view(status: Status) -> RenderableType:
         headings = ("path", "version", "fidelity", "target", "goodput", "share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
         parts += [note for path in status.paths for note in _path_notes(path)]
-    headings = ("link", "f0", "loss", "T2", "p1", "p2", "p_meas", "last sample")
-    parts += ["", table(headings, map(_link_row, status.links)), ""]
+    metrics = ("link", "f0", "loss", "T2", "p1", "p2", "p_meas", "last sample")
+    parts += ["", table(metrics, map(_link_row, status.links)), ""]
     agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
     return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
 

@@ -68,7 +68,7 @@ class Sockets:
     async def drop_subscribers(self) -> None:
         """Make every subscriber connect again, which those with a revoked key cannot."""
         with contextlib.suppress(zmq.ZMQError):
-            self.plans.unbind(self.plans.last_endpoint)
+            self.plans.unbind(self.plans.get_string(zmq.LAST_ENDPOINT))
         while True:
             await asyncio.sleep(0.02)  # ZeroMQ closes the listener in the background.
             try:

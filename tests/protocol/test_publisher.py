@@ -1,0 +1,83 @@
+import subprocess
+import sys
+import threading
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from apcd.protocol import Bus, BusError, NoAnswerError, TelemetryPublisher
+from tests.daemon_process import PATIENCE_S, free_ports
+
+
+@pytest.fixture
+def bus():
+    return Bus(telemetry=f"tcp://127.0.0.1:{free_ports(1)[0]}")
+
+
+@pytest.fixture
+def listener():
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger, socket.rcvtimeo = 0, PATIENCE_S * 1000
+        socket.subscribe(b"telemetry/")
+        yield socket
+
+
+def receive(listener):
+    subject, body = listener.recv_multipart()
+    return subject, msgpack.unpackb(body)
+
+
+def test_numpy_values_arrive_as_plain_msgpack(bus, listener):
+    listener.bind(bus.telemetry)
+
+    def send():
+        with TelemetryPublisher(bus, timeout_s=PATIENCE_S) as publisher:
+            bell = np.array([0.5, 0.25, 0.25, 0], np.float32)
+            publisher.send("a-b", ts=np.int64(7), loss_db=np.float32(1.5), up=np.True_, bell=bell)
+
+    threading.Thread(target=send).start()
+    expected = {"v": 1, "link": "a-b", "ts": 7, "loss_db": 1.5, "up": True, "bell": [0.5, 0.25, 0.25, 0]}
+    assert receive(listener) == (b"telemetry/a-b/", expected)
+
+
+def test_a_script_that_sends_a_burst_and_just_ends_loses_nothing(bus, listener):
+    count = 15_000  # More than any queue on the way holds.
+    code = f"""
+from apcd.protocol import Bus, TelemetryPublisher
+publisher = TelemetryPublisher(Bus(telemetry={bus.telemetry!r}), timeout_s=60)
+for i in range({count}):
+    publisher.send("a-b", ts=i, up=True)
+"""
+    with subprocess.Popen([sys.executable, "-c", code]) as script:
+        listener.bind(bus.telemetry)
+        assert [receive(listener)[1]["ts"] for _ in range(count)] == list(range(count))
+    assert script.returncode == 0
+
+
+def test_with_no_daemon_a_send_fails_and_the_exit_does_not_hang(bus):
+    with (
+        pytest.raises(NoAnswerError, match=bus.telemetry),
+        TelemetryPublisher(bus, timeout_s=0.05) as publisher,
+    ):
+        publisher.send("a-b", f0=0.9)
+
+
+@pytest.mark.parametrize(
+    ("link", "values", "cause"),
+    [
+        ("a-b", {"f0": 93}, "f0"),
+        ("a-b", {"fo": 0.9}, "fo"),
+        ("a/b", {}, "'/'"),
+        ("a-b", {"f0": object()}, "object"),
+    ],
+)
+def test_a_bad_value_raises_in_the_sender(bus, link, values, cause):
+    with TelemetryPublisher(bus) as publisher, pytest.raises(ValueError, match=cause):
+        publisher.send(link, **values)
+
+
+def test_a_bad_address_is_named():
+    with pytest.raises(BusError, match="tcp://HOST:PORT"):
+        TelemetryPublisher(Bus(telemetry="localhost:5570"))
