@@ -1,0 +1,35 @@
+"""``apcd export``"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apcd.config import load_config
+from apcd.terminal import print_json, printable
+from apcd.tools.interop.mqns import DEFAULT_SLOTS_PER_SECOND
+
+
+def command(
+    config: Annotated[Path, typer.Argument(help="The config file.")],
+    path: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Export only this path. May be repeated.")
+    ] = None,
+    substitute: Annotated[
+        bool, typer.Option("--substitute", help="Where MQNS cannot express a plan, find one that it can.")
+    ] = False,
+    slots_per_second: Annotated[
+        int, typer.Option(min=1, max=10**15, help="The MQNS simulator's accuracy, for cut-offs.")
+    ] = DEFAULT_SLOTS_PER_SECOND,
+) -> None:
+    """Plan a config's paths, and print a JSON list of MQNS INSTALL_PATH messages."""
+    loaded = load_config(config)
+
+    from apcd.commands.kernels import announcing_compile
+    from apcd.tools.interop.mqns_export import export
+
+    with announcing_compile():
+        exported = export(loaded, path, substitute=substitute, slots_per_second=slots_per_second)
+    print_json(exported.messages)
+    print(*map(printable, exported.report), sep="\n", file=sys.stderr)
