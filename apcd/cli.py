@@ -4,6 +4,7 @@ Only the module of the command being run is imported, so ``--help``, ``check`` a
 commands never load the planner. Each module has a ``command``: a function, or a Typer of subcommands.
 """
 
+import io
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -79,6 +80,8 @@ def _build_app(arguments: list[str]) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale.
     try:
         _build_app(sys.argv[1:])(prog_name="apcd")
     except ApcdError as error:

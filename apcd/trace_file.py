@@ -38,7 +38,7 @@ class Sample(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 def check_version(header: Mapping[str, Any]) -> None:
-    if str(version := header[VERSION_KEY]) != str(TRACE_VERSION):
+    if (version := header[VERSION_KEY]) not in (TRACE_VERSION, str(TRACE_VERSION)):
         raise InputError(
             f"the trace has version {version!r:.20}, but this release reads version {TRACE_VERSION}"
         )

@@ -225,6 +225,11 @@ def _is_data_row(cells: list[str]) -> bool:
     return len(cells) > 1 and not tidy(cells[0]).startswith(_COMMENT_MARKS) and any(map(_is_data, cells))
 
 
+def _is_mostly_data(cells: list[str]) -> bool:
+    """Unlike a title with a number in it."""
+    return _is_data_row(cells) and (_is_data(cells[0]) or 2 * sum(map(_is_data, cells)) >= len(cells))
+
+
 def _is_units(cells: list[str]) -> bool:
     stated = [cell for cell in map(tidy, cells) if cell.strip("-[]()1")]
     return not any(map(_is_data, stated)) and (not stated or any(map(find_unit, stated)))
@@ -249,7 +254,7 @@ def _no_table(lines: list[str]) -> InputError:
         return NoRowsYet("is empty")
     if "\0\0" in text[0] or sum(not char.isprintable() for char in text[0].expandtabs()) > 8:
         return InputError("is not text, or is in an unusual encoding: give --encoding")
-    if any(_is_data_row(text[0].split(separator)) for separator in ",;\t "):
+    if any(all(_is_mostly_data(text[at].split(mark)) for at in (0, -1)) for mark in ",;\t| "):
         return InputError(
             f"has no header above {quoted(text[0])}: name the columns, as in --header time,link,f0"
         )

@@ -39,6 +39,8 @@ class Reader:
         self._notes = notes
         self._links = LinkNames(links, options.rename)
         self.headings = Headings(options, self._links)
+        self._has_values: dict[str, bool] = {}
+        """By column of the file being read."""
         self._link_of = lru_cache(maxsize=16384)(self._look_up_link)
         if options.link:
             self._links.require(options.link, "--link")
@@ -86,6 +88,7 @@ class Reader:
         survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings))
         layouts = Layouts(text.name, self.headings, survey, self._options, notes, live=text.live)
         outages = Outages(notes)
+        self._has_values.clear()
         rows = widened(split(text.lines(notes), notes), self.headings)
         for line, ts, layout, cells in self._timed(rows, layouts, keys_vary):
             is_empty = True
@@ -108,6 +111,9 @@ class Reader:
             if is_empty:
                 notes.pass_over(line, "no value to read")
         outages.finish()
+        for name, has_values in self._has_values.items():
+            if not has_values:
+                notes.remark(f"skipped column {quoted(name)}: it holds no value")
 
     def _timed(
         self, rows: Iterable[Row], layouts: Layouts, keys_vary: bool
@@ -150,6 +156,9 @@ class Reader:
             try:
                 if (value := read(cells[at])) is not None:
                     values[key] = value
+                    self._has_values[name] = True
+                elif name not in self._has_values:
+                    self._has_values[name] = False
             except Unreadable as error:
                 self._notes.skip(line, "cell", f"{error}, in column {quoted(name)}", cells[at])
         return values

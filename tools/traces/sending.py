@@ -26,10 +26,3 @@ def send_sample(publisher: TelemetryPublisher, sample: Sample) -> None:
     if values.get("t2_s", 0) > _LONGEST_T2_S:
         values = values | {"t2_s": _LONGEST_T2_S}
     publisher.send(sample.link, **values)
-
-
-def send_samples(
-    samples: Iterable[Sample], publisher: TelemetryPublisher, speed: float | None = None
-) -> None:
-    for sample in paced(samples, speed):
-        send_sample(publisher, sample)

@@ -65,6 +65,11 @@ def test_a_file_may_begin_empty_and_be_written_byte_by_byte(file, watch):
     assert [values for batch in delivered for values in batch] == [{"f0": 0.91}, {"f0": 0.92}]
 
 
+def test_a_title_and_a_header_may_wait_for_their_first_row(file, watch):
+    file.write_text("Log of lab 2\n" + HEADER)
+    assert watch(appending(file, "1,a-b,0.91,\n")) == [[], [{"f0": 0.91}]]
+
+
 def test_rotation_by_renaming_loses_nothing_and_may_change_the_columns(file, watch):
     file.write_text(HEADER + "1,a-b,0.91,\n")
     old = file.with_suffix(".1")

@@ -8,6 +8,7 @@ import pickle
 import random
 import re
 import shlex
+import tracemalloc
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -245,6 +246,7 @@ def test_an_ambiguous_log_stops_and_the_named_option_settles_it(read, text, advi
     [
         ("", {}, "is empty"),
         ("ts,link,f0\n", {}, "no rows of data"),
+        ("Log of lab 2\nts,link,f0\n", {}, "no rows of data"),
         ("CNOT error\ndate,(0,1),(1,0)\n2020-12-01,0.01,0.02", {}, "(0,1) hold a comma and are not quoted"),
         ("ts,link,f0\n1,a-b,0,93", {}, "decimal commas"),
         ("date,link,f0\n13/01/2026,a-b,0.9\n01/13/2026,a-b,0.9", {}, "fit no one order"),
@@ -294,6 +296,12 @@ def test_whatever_is_skipped_is_reported_with_its_line(read, tmp_path):
     assert "skipped column 'Humidity'" in notes(log)
     assert re.findall(r"\(line (\d)\)", notes(log)) == list("345678")
     assert re.findall(r"csv:(\d): ", (tmp_path / "skipped.txt").read_text()) == list("345678")
+
+
+def test_a_column_with_no_value_is_reported(read):
+    log = read("ts,link,f0,loss_db\n1,a-b,,n/a\n2,a-b,0.9,\n")
+    assert "skipped column 'loss_db': it holds no value" in notes(log)
+    assert "'f0'" not in notes(log)
 
 
 def test_strict_stops_instead(read):
@@ -398,6 +406,24 @@ def test_files_in_any_order_merge_as_a_stable_sort_does(read, monkeypatch):
     log = read(*texts)
     assert listed(log) == sorted(rows, key=lambda row: row[0]) == listed(pickle.loads(pickle.dumps(log)))
     assert (len(log), log.start, log.end) == (2000, min(rows, key=lambda r: r[0])[0], max(r[0] for r in rows))
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch, direction):
+    monkeypatch.setattr(spool, "_SORTED_AT_ONCE", 1024)
+    monkeypatch.setattr(spool, "_BLOCK", 32)
+
+    def peak(rows):
+        file = tmp_path / "log.csv"
+        file.write_text("ts,f0\n" + "".join(f"{n},0.9\n" for n in range(rows)[::direction]))
+        tracemalloc.start()
+        try:
+            assert sum(1 for _ in read_log([file], ["a-b"])) == rows
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(20_000) < 1.5 * peak(4_000)
 
 
 @given(
