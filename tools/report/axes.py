@@ -50,7 +50,7 @@ def rate_axis(values: Iterable[float]) -> Axis:
     if not positive or max(positive) < 30 * min(positive):
         return linear_axis([0.0, *positive])
     first, last = math.floor(math.log10(min(positive))), math.ceil(math.log10(max(positive)))
-    marks = [10.0**power for power in range(last, first - 1, -math.ceil((last - first) / 6))]
+    marks = [10.0**power for power in range(first, last + 1, math.ceil((last - first) / 6))]
     return Axis(10.0**first, 10.0**last, tuple((mark, _label(mark, mark)) for mark in marks), True)
 
 
@@ -73,7 +73,7 @@ def _round_step(least: float) -> float:
 
 
 def _label(value: float, step: float) -> str:
-    if not 1e-6 <= step < 1e6:
+    if not 1e-6 <= step < 1e7:
         return f"{value:.6g}"
     return f"{value:,.{max(0, math.ceil(-math.log10(step) - 1e-9))}f}"
 

@@ -50,7 +50,7 @@ class Chart:
     def level(self, y: float, label: str) -> None:
         at = f"{self._from_top(y)}%"
         self._plot.append(element("line", x1=0, x2="100%", y1=at, y2=at, class_="level"))
-        self._plot.append(element("text", label, x="100%", y=at, dx=-4, dy=14, class_="level"))
+        self._plot.append(element("text", label, x="100%", y=at, dx=6, class_="level"))
 
     def figure(self, kind: str) -> Element:
         return element("figure", element("figcaption", self._title), self._plot, class_=kind)

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
-from apcd.commands.render import plan_summary
-from apcd.core.steps import depth
+from apcd.commands.render import plan_summary, step_labels
+from apcd.core.kinds import AnyPlan
+from apcd.core.plan import Plan
+from apcd.core.steps import depth, inputs
 from apcd.terminal import format_rate
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis
@@ -14,6 +16,7 @@ from apcd.tools.report.scores import featured
 from apcd.tools.report.telemetry import Telemetry
 from apcd.tools.traces.dates import format_time
 
+_MOST_STEPS = 30
 _METRICS = {
     "f0": "Raw fidelity",
     "loss_db": "Loss (dB)",
@@ -37,7 +40,7 @@ def delivery(request: RequestResult, time: Axis) -> Element:
     for timeline, style in lines:
         fidelity.steps(timeline.fidelity, style)
         goodput.steps(timeline.goodput_hz, style)
-    fidelity.level(request.target_fidelity, f"target {request.target_fidelity:g}")
+    fidelity.level(request.target_fidelity, "target")
     below = Lanes("Below target", time)
     for policy, style in styles.items():
         below.fractions(policy, request.scores[policy].timeline.below_target, style)
@@ -86,7 +89,7 @@ def frontier(request: RequestResult) -> Iterator[Element]:
     target = request.target_fidelity
     x, y = rate_axis(rate for rate, _ in points), linear_axis([target, *(f for _, f in points)])
     chart = Chart("Fidelity against rate (pairs/s)", x, y)
-    chart.level(target, f"target {target:g}")
+    chart.level(target, "target")
     chart.curve(points, ADAPTIVE)
     for (rate, fidelity), point in zip(points, request.frontier, strict=True):
         tip = (
@@ -108,10 +111,23 @@ def _change_row(change: PlanChange) -> list[Element | str]:
     return [
         format_moment(change.ts),
         change.why,
-        element("div", plan_summary(plan), limit),
+        element("div", _steps(plan), limit),
         f"{predicted.fidelity:.4f}" if predicted.makespan_s is not None else "",
         format_rate(predicted.rate_hz),
     ]
+
+
+def _steps(plan: AnyPlan) -> Element | str:
+    if len(plan.steps) > _MOST_STEPS:
+        return plan_summary(plan)
+    if isinstance(plan, Plan):
+        sources = (" and ".join(str(index + 1) for index in inputs(step)) for step in plan.steps)
+        labelled = zip(step_labels(plan), sources, strict=True)
+        lines = [f"{label}, from {source}" if source else label for label, source in labelled]
+    else:
+        lines = plan.describe()
+    listed = element("ol", *(element("li", line) for line in lines))
+    return element("details", element("summary", plan_summary(plan)), listed)
 
 
 def _spanning(*series: Series) -> Axis:

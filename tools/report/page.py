@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.resources import files
+from pathlib import PurePath
 from xml.etree.ElementTree import Element, tostring
 
 import msgspec
@@ -25,9 +26,9 @@ _TERMS = {
     "below target": "The time in which the plan in force missed the target or could not run.",
     "regret": "The good pairs that the oracle delivered beyond a policy's own.",
     "adaptive": "The daemon's own decisions, with the settings below.",
-    "oracle": "Plans again on every sample. In a synthetic trace it sees the values without their noise.",
+    "oracle": "Plans again on every sample, on the very values that are scored.",
     "frozen": "Keeps the first plan.",
-    "paper": "The planner of Kulkarni, Sünkel and Kölle.",
+    "paper": "The daemon's decisions, with the planner of Kulkarni, Sünkel and Kölle.",
     "static": "One protocol and depth on every link.",
 }
 
@@ -49,8 +50,9 @@ def render_page(result: ReplayResult, log: Log, config: Config) -> str:
 
 
 def _sources(log: Log) -> str:
+    names = (PurePath(source).name for source in log.sources[:_MOST_SOURCES])
     more = len(log.sources) - _MOST_SOURCES
-    return ", ".join(log.sources[:_MOST_SOURCES]) + (f" and {more} more" if more > 0 else "")
+    return ", ".join(names) + (f" and {more} more" if more > 0 else "")
 
 
 def _header(result: ReplayResult, log: Log) -> Element:

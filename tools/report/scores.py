@@ -26,7 +26,7 @@ def headline(request: RequestResult) -> Element | None:
     tiles = [_tile(format_count(own.good_pairs), "good pairs under adaptive control", ADAPTIVE)]
     for policy, style in featured(request).items():
         if policy != ADAPTIVE:
-            rival = _RIVALS.get(policy, f"the best static plan ({policy})")
+            rival = _RIVALS.get(policy, "the best static plan")
             tiles.append(_comparison(own, request.scores[policy], rival, style))
     return element("div", *tiles, class_="tiles")
 
@@ -50,9 +50,9 @@ def overview(requests: Mapping[str, RequestResult], anchors: Mapping[str, str], 
 
 def format_count(count: float) -> str:
     """Three figures, or all of them for a whole number that is short enough to read."""
-    for word, size in (("billion", 1e9), ("million", 1e6)):
+    for word, size in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
         if size <= abs(count) < 999.5 * size:
-            return f"{count / size:.3g} {word}"
+            return f"{count / size:#.3g}".rstrip(".") + f" {word}"
     return f"{count:,.0f}" if 100 <= abs(count) < 1e6 else f"{count:.3g}"
 
 
@@ -68,8 +68,7 @@ def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:
         return _tile("none", f"under {rival}", style)
     ratio = own.good_pairs / other.good_pairs
     if style == ORACLE:
-        changes = f"{own.plan_changes:,} plan changes against its {other.plan_changes:,}"
-        return _tile(f"{ratio:.1%}", f"of the oracle's, with {changes}", style)
+        return _tile(f"{ratio:.1%}", "of the oracle's, which re-plans on every sample", style)
     return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", f"those of {rival}", style)
 
 
