@@ -1,0 +1,1 @@
+"""Plans or replays repeated over a grid of settings."""
