@@ -11,7 +11,7 @@ from msgspec import Struct, structs
 
 from apcd.core.errors import InputError
 from apcd.core.network import Route
-from apcd.core.plan import Generate, Purify, Step, Swap
+from apcd.core.plan import Purify, Step, Swap
 from apcd.core.steps import inputs, memory_needed, spans
 
 DEFAULT_SLOTS_PER_SECOND = 1_000_000

@@ -1,0 +1,116 @@
+"""The demo as a real process."""
+
+import os
+import pty
+import re
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from tests.daemon_process import PATIENCE_S, wait_until
+from tests.helpers import APCD, run_apcd
+
+
+@contextmanager
+def demo(tmp_path, *arguments, stdout=subprocess.PIPE):
+    """In a process group of its own, as a shell would run it, and with its own folder for temporary files."""
+    environment = {"TMPDIR": str(tmp_path), "TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
+    with subprocess.Popen(
+        [*APCD, "demo", *arguments],
+        stdout=stdout,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        cwd=tmp_path,
+        env=os.environ | environment,
+        process_group=0,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def read_until(process, pattern):
+    for line in process.stdout:
+        if match := re.search(pattern, line):
+            return match
+    raise AssertionError(f"it ended without {pattern!r}: {process.stderr.read()}")
+
+
+def has_ended(pid):
+    try:
+        os.kill(pid, 0)
+        return (
+            Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] == "Z"
+        )  # An orphan may go unreaped.
+    except ProcessLookupError:
+        return True
+    except FileNotFoundError:
+        return False
+
+
+def complaints(process):
+    return [line for line in process.stderr if "compiling" not in line]
+
+
+def test_plans_follow_the_drift_and_leave_a_failed_link_until_ctrl_c(tmp_path):
+    with demo(tmp_path) as process:
+        pid, control = read_until(process, r"process (\d+), control socket (\S+)").groups()
+        read_until(process, r"plan v\d+: the first plan")
+        assert "alice-bob" in run_apcd("status", "--control", control).stdout
+        read_until(process, r"plan v\d+: (the plan in force fell|.* went from)")
+        read_until(process, r"plan v\d+: r1-r2 is down")
+        read_until(process, r"swap at r3")
+        read_until(process, r"agents: alice (v\d+), r1 idle, r2 idle, bob \1, r3 \1")
+        os.killpg(process.pid, signal.SIGINT)
+        adaptive, frozen = read_until(process, r"on target: (\d+)%, against (\d+)%").groups()
+        assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
+    assert int(adaptive) > int(frozen)
+    assert has_ended(int(pid))
+    assert not list(tmp_path.iterdir())
+
+
+def test_on_a_terminal_it_draws_a_screen_and_gives_it_back(tmp_path):
+    ours, theirs = pty.openpty()
+    with demo(tmp_path, "--seconds", "0.5", stdout=theirs) as process, open(ours, "rb", 0) as terminal:
+        os.close(theirs)
+        shown = b""
+        while b"if the first plan had been kept" not in shown:
+            shown += terminal.read(1 << 16)
+        assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
+    live, after = shown.decode().split("\x1b[?1049l")
+    assert "\x1b[?1049h" in live
+    assert "Ctrl-C stops" in live
+    assert "In 0.5 s the daemon was sent 25 samples" in after
+    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l"), "the cursor is hidden"
+
+
+@pytest.mark.parametrize("end", ["killed", "pipe closed"])
+def test_the_daemon_does_not_outlive_the_demo(tmp_path, end):
+    with demo(tmp_path) as process:
+        pid = int(read_until(process, r"process (\d+)")[1])
+        if end == "killed":
+            process.kill()
+        else:
+            process.stdout.close()
+        process.wait(PATIENCE_S)
+        wait_until(lambda: has_ended(pid), "the daemon to end")
+        assert complaints(process) == []
+
+
+def test_a_dead_daemon_is_reported(tmp_path):
+    with demo(tmp_path) as process:
+        os.kill(int(read_until(process, r"process (\d+)")[1]), signal.SIGKILL)
+        assert process.wait(PATIENCE_S) == 2
+        message = process.stderr.read()
+    assert "the daemon ended with status -9" in message
+    assert "Traceback" not in message
+
+
+@pytest.mark.parametrize("seconds", ["-1", "nan"])
+def test_bad_seconds_are_refused(seconds):
+    result = run_apcd("demo", "--seconds", seconds)
+    assert (result.returncode, result.stderr) == (2, f"apcd: --seconds must be 0 or more, not {seconds}\n")

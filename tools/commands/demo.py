@@ -1,0 +1,31 @@
+"""``apcd demo``"""
+
+import asyncio
+import math
+from typing import Annotated
+
+import typer
+
+from apcd.core.errors import InputError
+from apcd.terminal import console
+
+
+def command(
+    seconds: Annotated[
+        float | None, typer.Option(help="Stop this long after it is ready. Otherwise it runs until Ctrl-C.")
+    ] = None,
+) -> None:
+    """Watch a real daemon and its node agents follow drifting links, on free loopback ports."""
+    if seconds is not None and not seconds >= 0:
+        raise InputError(f"--seconds must be 0 or more, not {seconds:g}")
+
+    from apcd.commands.kernels import prepare_kernels
+    from apcd.tools.demo.lines import LineDisplay
+    from apcd.tools.demo.screen import ScreenDisplay
+    from apcd.tools.demo.session import run_demo
+
+    prepare_kernels()
+    output = console()
+    live = output.is_terminal and not output.is_dumb_terminal
+    display = ScreenDisplay(output) if live else LineDisplay(output)
+    asyncio.run(run_demo(display, math.inf if seconds is None else seconds))

@@ -1,0 +1,134 @@
+"""The demo's live view. It fits 80 × 24, and gives more room to the charts and the list of changes."""
+
+from collections.abc import Iterator, Sequence
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from apcd.terminal import format_rate, format_seconds
+from apcd.tools.demo.diagram import diagram
+from apcd.tools.demo.lines import summary
+from apcd.tools.demo.local_daemon import LocalDaemon
+from apcd.tools.demo.state import DemoState, Score
+
+_BARS = "▁▂▃▄▅▆▇█"
+_RAW_RANGE = (0.85, 0.99)
+_AROUND_TARGET = 0.06
+_DIAGRAM_LINES = 4
+_BESIDE_CHART = 40
+_MAX_WIDTH = 140
+_FRESH_S = 1.0
+
+
+class ScreenDisplay:
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._live = Live(console=console, screen=True, auto_refresh=False)
+        self._hint = ""
+
+    def start(self, daemon: LocalDaemon, state: DemoState) -> None:
+        self._hint = f"Ctrl-C stops. From another terminal: apcd status --control {daemon.bus.control}"
+        self._live.start()
+
+    def show(self, state: DemoState) -> None:
+        self._live.update(frame(state, *self._console.size, self._hint), refresh=True)
+
+    def finish(self, state: DemoState) -> None:
+        self._live.stop()
+        # The view ran on the alternate screen, so leave its last state where the user can read it.
+        closing = summary(state)
+        self._console.print(frame(state, self._console.width, 24 - len(closing) - 1, ""))
+        self._console.print("\n".join(closing))
+
+
+def frame(state: DemoState, width: int, height: int, hint: str) -> Text:
+    width = min(width, _MAX_WIDTH)
+    lines = [_title(state, width), Text(), *_links(state, width), Text(), *_plan(state, width), Text()]
+    lines += [*_scores(state, width), Text()]
+    room = max(height - len(lines) - 2, 1)
+    changes = list(_changes(state, room))
+    lines += [*changes, *[Text()] * (room + 1 - len(changes)), Text(hint, "dim")]
+    for line in lines:
+        line.truncate(width, overflow="ellipsis")
+    return Text("\n").join(lines)
+
+
+def _title(state: DemoState, width: int) -> Text:
+    about = f"  a real daemon and {len(state.running)} node agents, on synthetic telemetry"
+    return _spread(
+        Text.assemble((" apcd demo ", "bold reverse"), about), Text(f"{state.seconds:.0f} s"), width
+    )
+
+
+def _links(state: DemoState, width: int) -> Iterator[Text]:
+    chart = _chart_width(width)
+    yield Text(f"{'Link':<11}{'raw fidelity':<{chart + 7}}{'loss':>10}{'T2':>12}", "bold")
+    for name, link in state.measured.items():
+        used = name in state.adaptive.plan.links
+        line = Text(f"{name:<11}", "" if used else "dim")
+        line.append(f"{link.state[0]:.3f}  " if link.up else "down   ", "" if link.up else "bold red")
+        line += _sparkline(state.raw_fidelities[name], chart, *_RAW_RANGE, "cyan" if used else "dim")
+        if link.up:
+            line.append(f"{link.total_loss_db:7.1f} dB{format_seconds(round(link.t2_s, 3)):>12}")
+        yield line
+
+
+def _plan(state: DemoState, width: int) -> Iterator[Text]:
+    change = state.changes[-1]
+    fresh = state.change_count and state.seconds - change.seconds < _FRESH_S
+    heading = Text.assemble((f"Plan v{change.version}", "bold black on yellow" if fresh else "bold"), "  ")
+    if change.plan.feasible:
+        heading.append(format_rate(state.adaptive.plan.predicted.goodput_hz))
+        working = [node for node, version in state.running.items() if version == change.version]
+        yield _spread(heading, Text(f"agents running it: {' '.join(working) or 'none yet'}", "dim"), width)
+    else:
+        yield heading.append(f"paused: {change.plan.reason}", "red")
+    drawing = diagram(change.plan, width)
+    yield from (*drawing, *[Text()] * (_DIAGRAM_LINES - len(drawing)))
+
+
+def _scores(state: DemoState, width: int) -> Iterator[Text]:
+    chart = _chart_width(width)
+    heading = f"Predicted end-to-end fidelity, target {state.adaptive.plan.target_fidelity:g}"
+    yield Text(f"{heading:<{chart + 18}}{'on target':>10}{'good pairs':>12}", "bold")
+    yield _score("adaptive", state.adaptive, chart)
+    yield _score("first plan", state.frozen, chart)
+
+
+def _score(name: str, score: Score, chart: int) -> Text:
+    target = score.plan.target_fidelity
+    now = score.fidelities[-1] if score.fidelities else None
+    line = Text(f"{name:<11}")
+    line.append("none   " if now is None else f"{now:.3f}  ", "green" if now and now >= target else "red")
+    line += _sparkline(
+        score.fidelities, chart, target - _AROUND_TARGET, target + _AROUND_TARGET, "green", target
+    )
+    return line.append(f"{score.on_target:>10.0%}{score.good_pairs:>12,.0f}")
+
+
+def _changes(state: DemoState, room: int) -> Iterator[Text]:
+    yield Text("Why the plan changed", "bold")
+    for age, change in enumerate(list(reversed(state.changes))[:room]):
+        yield Text(f"{change.seconds:5.1f} s  {f'v{change.version}':<4} {change.why}", "dim" if age else "")
+
+
+def _chart_width(width: int) -> int:
+    return max(width - _BESIDE_CHART, 4)
+
+
+def _sparkline(
+    values: Sequence[float | None], width: int, low: float, high: float, style: str, target: float = 0.0
+) -> Text:
+    line = Text()
+    for value in list(values)[-width:]:
+        if value is None:
+            line.append("·", "red")
+        else:
+            height = min(max(int((value - low) / (high - low) * len(_BARS)), 0), len(_BARS) - 1)
+            line.append(_BARS[height], style if value >= target else "red")
+    return line.append(" " * (width - len(line)))
+
+
+def _spread(left: Text, right: Text, width: int) -> Text:
+    return left + Text(" " * max(width - len(left) - len(right), 2)) + right
