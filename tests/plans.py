@@ -1,12 +1,14 @@
 """Hand-written plans, for tests that need no planner."""
 
+from itertools import pairwise
+
 from apcd.core.plan import Generate, Plan, Prediction, Purify, Swap
 
 
 def plan_on(nodes, *, path="p", rounds=0, feasible=True, share=1.0, fidelity=0.9):
     """Swaps from left to right over links named like ``a-b``, then pumps so many rounds."""
     steps = [Generate(f"{nodes[0]}-{nodes[1]}")]
-    for middle, last in zip(nodes[1:], nodes[2:], strict=False):
+    for middle, last in pairwise(nodes[1:]):
         steps += [Generate(f"{middle}-{last}"), Swap(node=middle, left=len(steps) - 1, right=len(steps))]
     raw = len(steps) - 1
     steps += [Purify(keep=raw + done, sacrifice=raw) for done in range(rounds)]

@@ -93,7 +93,7 @@ def frontier(
         )
         for one in msgspec.convert(points, list[Alternative])
     ]
-    console().print(table(("fidelity", "rate", "raw pairs", "purification depth"), rows))
+    console().print(table((">fidelity", ">rate", ">raw pairs", ">purification depth"), rows))
 
 
 @command.command()

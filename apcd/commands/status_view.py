@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from apcd.commands.render import new_table
 from apcd.protocol.replies import AgentStatus, Change, LinkStatus, PathStatus, Status
 from apcd.terminal import format_rate, format_seconds, printable
 
@@ -15,10 +16,7 @@ _Row = Sequence[str | Text]
 
 
 def table(headings: Sequence[str], rows: Iterable[_Row]) -> Table:
-    """Only the first and the last column, which hold names and sentences, are ever wrapped."""
-    grid = Table(box=None, pad_edge=False, header_style="bold")
-    for heading in headings:
-        grid.add_column(heading, overflow="fold", no_wrap=heading not in (headings[0], headings[-1]))
+    grid = new_table(*headings)
     for row in rows:
         grid.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
     return grid
@@ -32,17 +30,17 @@ def status_view(status: Status) -> RenderableType:
     ]
     parts += [_text(f"! {problem}", "red") for problem in status.problems] or [Text("No problems.", "green")]
     if status.paths:
-        headings = ("path", "version", "fidelity", "target", "goodput", "share", "last change")
+        headings = ("path", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
         parts += [note for path in status.paths for note in _path_notes(path)]
-    metrics = ("link", "f0", "loss", "T2", "p1", "p2", "p_meas", "last sample")
+    metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
     parts += ["", table(metrics, map(_link_row, status.links)), ""]
     agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
     return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
 
 
 def history_view(changes: Sequence[Change]) -> RenderableType:
-    headings = ("path", "time", "version", "outcome", "why")
+    headings = ("path", "time", ">version", "outcome", "why")
     return table(headings, map(_change_row, changes)) if changes else Text("No plan changes.")
 
 

@@ -49,8 +49,8 @@ class Assembly:
         self.links = LinkValues(self.engine, config.network, stored.links, self.keeper)
         self.recorder = self._start_recording()
         self.outlet = Outlet(sockets.plans, self._retained)
-        self.planning = Planning(self.engine, self.tally, self._collect)
-        self.dispatcher = Dispatcher(
+        self.planning = Planning(self.engine, self.tally, lambda: self.dispatcher.collect())
+        self.dispatcher: Dispatcher = Dispatcher(
             self.engine,
             stored_roster(stored.agents, self.keeper),
             epoch=self.epoch,
@@ -74,8 +74,6 @@ class Assembly:
             settings.max_samples_per_s,
         )
         self.scheduler = Scheduler(config.replan, self._mark_due)
-        self.publishing = False
-        """False at first: until every request has a plan, the shares are not yet true."""
         folder.contents = Contents()
 
     def configure(self, config: Config) -> None:
@@ -98,10 +96,6 @@ class Assembly:
         for link, values in self.links.all_reported():
             recorder.add(Sample(time.time(), link, values))
         return recorder
-
-    def _collect(self) -> None:
-        if self.publishing:
-            self.dispatcher.collect()
 
     def _retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
         yield from self.intake.retained(prefixes)

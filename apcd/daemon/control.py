@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
 
+import msgspec
 import structlog
 import zmq
 
@@ -28,6 +29,7 @@ _MAX_UNANSWERED = {
 }
 _DEFAULT_UNANSWERED = 1000
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
+_ACTING = (requests.Join, requests.Ack, requests.Leave)
 
 _log = structlog.get_logger()
 
@@ -61,6 +63,8 @@ class Control:
             request = decode_request(frames[-1].bytes)
             self._admit(request, role)
             reply = self._handle(request)
+            if not isinstance(request, _READING + _ACTING):
+                _log.info("administered", client=role.name, request=msgspec.to_builtins(request))
         except Exception as error:
             reply = self._failure(error, role)
         if isawaitable(reply):
@@ -73,7 +77,7 @@ class Control:
 
     def _admit(self, request: requests.Request, role: Role) -> None:
         kind = type(request)
-        if isinstance(request, requests.Join | requests.Ack | requests.Leave):
+        if isinstance(request, _ACTING):
             role.check_node(request.node)
         elif not isinstance(request, _READING):
             role.check_admin()
@@ -82,8 +86,6 @@ class Control:
             raise RefusedError(f"more than max_requests_per_s, which is {self.rate.per_s:g}", "busy")
         if len(self._unanswered.get(kind, ())) >= _MAX_UNANSWERED.get(kind, _DEFAULT_UNANSWERED):
             raise RefusedError("too many such requests wait for their answers", "busy")
-        if not isinstance(request, (*_READING, requests.Join, requests.Ack, requests.Leave)):
-            _log.info("admin request", op=request.__struct_config__.tag, client=role.name)
 
     async def _reply_later(self, envelope: list[bytes], coming: Awaitable[Reply], role: Role | None) -> None:
         try:

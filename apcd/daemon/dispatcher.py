@@ -33,7 +33,6 @@ class Refusal(NamedTuple):
     reasons: dict[str, str]
     """By node."""
     since: float
-    latest: float
 
 
 class Dispatcher:
@@ -77,6 +76,13 @@ class Dispatcher:
 
     def restore(self, editions: Mapping[str, Edition]) -> None:
         for path, edition in editions.items():
+            if self._keeper.progress.recovering:
+                # Later versions may have been published and lost, and this one must outrank them.
+                self.board.last_version += 1
+                edition = Proposal(path, edition.plan, edition.working, "state was lost").edition(
+                    self.board.last_version, None
+                )
+                self._write(edition)
             self.board.in_force[path] = edition
             self._keep_body(edition)
             if edition.plan:
@@ -101,12 +107,13 @@ class Dispatcher:
             self._waiting[decision.name] = self._proposal(decision).after(earlier)
         for proposal in ready_proposals(self._waiting, self.board):
             self.board.propose(proposal, now)
+        self._forget_moot_refusals()
 
     def _proposal(self, decision: Decision) -> Proposal:
         proposal = Proposal(decision.name, decision.plan, decision.plan.feasible, decision.why)
         if refusal := self.refusals.get(decision.name):
             in_force, kept = self.board.in_force.get(decision.name), proposal._replace(working=True)
-            if in_force and not decision.changed and kept.is_same_work(in_force):
+            if in_force and kept.is_same_work(in_force) and self._engine.is_blocked(decision.name):
                 return kept  # The last good plan goes on, even if it is now said to miss its target.
             if decision.cause in ("retry", "forced"):
                 return proposal._replace(why=refusal.edition.why)
@@ -118,10 +125,10 @@ class Dispatcher:
             self._engine.mark_due(paths, force=True)
             self._poke()
 
-    def forget_refusals(self, before: float) -> None:
-        """A plan that the engine has not offered again when it could have is no longer wanted."""
-        for path, refusal in list(self.refusals.items()):
-            if refusal.latest < before and path not in self.board.transitions and path not in self._waiting:
+    def _forget_moot_refusals(self) -> None:
+        """The engine may have come back to the plan in force."""
+        for path in [path for path in self.refusals if not self._engine.is_blocked(path)]:
+            if path not in self.board.transitions and path not in self._waiting:
                 del self.refusals[path]
 
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
@@ -141,6 +148,11 @@ class Dispatcher:
     # The switchboard's effects
 
     def save(self, edition: Edition) -> None:
+        self._write(edition)
+        self._saving += 1
+        self._keeper.when_saved(partial(self._saved, edition))
+
+    def _write(self, edition: Edition) -> None:
         edition.stamp(time.time())
         before = self.board.in_force.get(edition.path)
         self._keeper.put("plans", edition.path, edition if edition.plan else None)
@@ -150,8 +162,6 @@ class Dispatcher:
             self._links.save(edition.plan.links, oldest=_OTHER_LINKS_PER_PLAN)
         if edition.is_switch or _is_feasible(edition) != _is_feasible(before):
             self._keeper.note(_change(edition, "in_force" if edition.plan else "removed", edition.why))
-        self._saving += 1
-        self._keeper.when_saved(partial(self._saved, edition))
 
     def _saved(self, edition: Edition) -> None:
         self._saving -= 1
@@ -174,7 +184,7 @@ class Dispatcher:
         path, now = edition.path, time.monotonic()
         self._counts["switches_refused"] += 1
         earlier = self.refusals.get(path)
-        self.refusals[path] = Refusal(edition, reasons, earlier.since if earlier else now, now)
+        self.refusals[path] = Refusal(edition, reasons, earlier.since if earlier else now)
         if earlier is None or earlier.reasons != reasons:
             why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
             _log.warning("plan refused", path=path, version=edition.version, why=why)

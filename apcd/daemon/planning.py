@@ -19,6 +19,7 @@ from apcd.daemon.worker import Worker
 _LONG_LINKS = 64
 _SHORT_THREADS = 3
 _OVERTAKE_S = 0.05
+_LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
 
@@ -40,11 +41,12 @@ class Planning:
         self._young: tuple[Job, float] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._poked = False
+        self._stopped = False
         self._running = 0
 
     @property
     def idle(self) -> bool:
-        return not (self._running or self._engine.backlog)
+        return not (self._poked or self._running or self._engine.backlog)
 
     def busy_s(self, now: float) -> float:
         """For how long the oldest running search has run."""
@@ -56,12 +58,18 @@ class Planning:
             self._poked = True
             self._loop.call_soon(self._step)
 
+    def stop(self) -> None:
+        """Searches that are running end unheeded."""
+        self._stopped = True
+
     async def frontier(self, path: str) -> tuple[Alternative, ...]:
         search = self._engine.frontier_job(path)
         return await self._long.submit(search)
 
     def _step(self) -> None:
         self._poked = False
+        if self._stopped:
+            return
         if self._timer:
             self._timer.cancel()
         now = time.monotonic()
@@ -73,11 +81,15 @@ class Planning:
             search = (self._long if is_long else self._short).submit(partial(self._search, job))
             search.add_done_callback(partial(self._finish, job))
         self._decided()
-        deadline = self._engine.next_deadline()
-        if deadline is not None:
-            # While a search runs, its end brings the next step.
-            wake_at = max(deadline, min(self._free_at(), now + _OVERTAKE_S))
-            self._timer = self._loop.call_later(max(0.0, wake_at - time.monotonic()), self._step)
+        if (deadline := self._engine.next_deadline()) is not None:
+            self._timer = self._loop.call_later(self._pause_s(deadline), self._step)
+
+    def _pause_s(self, deadline: float) -> float:
+        """Never spin: the end of a search or of a write brings the next step anyway."""
+        now = time.monotonic()
+        if deadline == -math.inf:
+            return max(0.0, min(self._free_at() - now, _OVERTAKE_S))
+        return max(deadline - now, _LEAST_PAUSE_S)
 
     def _free_at(self) -> float:
         if self._short.pending >= _SHORT_THREADS:
@@ -100,7 +112,8 @@ class Planning:
             _log.error("cannot plan", path=job.name, exc_info=error)
         self.poke()
         self._engine.finish(job, time.monotonic())
-        self._decided()
+        if not self._stopped:
+            self._decided()
 
 
 def _size(job: Job) -> float:

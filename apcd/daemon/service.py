@@ -33,8 +33,7 @@ from apcd.protocol.messages import Heartbeat
 
 _TICK_S = 0.1
 _LINKS_SAVED_PER_TICK = 100
-_RETRY_MARGIN_S = 2.0
-_FIRST_ROUND_S = 10.0
+_PATIENCE_FOR_READY_S = 10.0
 _PATIENCE_AT_START_S = 0.5
 _PATIENCE_AT_EXIT_S = 0.5
 _TELEMETRY_SLICE_S = 0.008
@@ -92,31 +91,26 @@ class Service:
         _exempt_from_collection()
         daemon.planning.poke()
         # A small network has its plans before the first client is answered. A large one keeps nobody waiting.
-        await self._first_round(_PATIENCE_AT_START_S)
+        await self._first_plans(_PATIENCE_AT_START_S)
+        await daemon.keeper.saved()
         for pump in self._pumps:
             pump.start()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
             tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
-            if not daemon.publishing:
-                await self._first_round(_FIRST_ROUND_S)
-                daemon.publishing = True
-                daemon.planning.poke()
-                _exempt_from_collection()
+            await self._first_plans(_PATIENCE_FOR_READY_S)
+            _exempt_from_collection()
             self._announce_ready()
             if limit_s := watchdog_s():
                 tasks.create_task(self._every(lambda: limit_s / 2, partial(self._ping, limit_s)))
             await self._reload_on_demand()
 
-    async def _first_round(self, patience_s: float) -> None:
+    async def _first_plans(self, patience_s: float) -> None:
         daemon, deadline = self._daemon, time.monotonic() + patience_s
-        while not daemon.planning.idle:
+        while not (daemon.planning.idle and daemon.dispatcher.idle):
             if time.monotonic() > deadline:
                 return
-            await asyncio.sleep(0.002)
-        daemon.publishing = True
-        daemon.dispatcher.collect()
-        await daemon.keeper.saved()
+            await asyncio.sleep(0.005)
 
     def _announce_ready(self) -> None:
         config, requests = self._daemon.config, len(self._daemon.engine.requests)
@@ -141,7 +135,6 @@ class Service:
         daemon.agents.tick(now)
         daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
         daemon.keeper.tick(now)
-        daemon.dispatcher.forget_refusals(now - daemon.config.replan.retry_s - _RETRY_MARGIN_S)
         daemon.scheduler.tick(time.monotonic(), time.time())
         if daemon.recorder:
             daemon.recorder.tick()
@@ -220,7 +213,7 @@ class Service:
         for pump in self._pumps:
             pump.stop()
         daemon.scheduler.close()
-        daemon.publishing = False
+        daemon.planning.stop()
         daemon.links.save(oldest=len(daemon.links.unsaved))
         try:
             async with asyncio.timeout(_PATIENCE_AT_EXIT_S):

@@ -1,0 +1,120 @@
+"""The agent client and a real daemon."""
+
+import asyncio
+import signal
+
+import pytest
+import zmq
+
+from apcd.protocol import Agent, Instruction, PlanSubscriber, RefusedError, Stop, operations
+from tests import bare
+from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
+
+CONFIG = TWO_LINKS + "[replan]\nretry_s = 3600\n"
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with DaemonProcess(tmp_path_factory.mktemp("agents")) as daemon:
+        yield daemon
+        assert daemon.status().counters["internal_errors"] == 0, daemon.log_file.read_text()
+
+
+@pytest.fixture
+def daemon(running):
+    """With no agents, and a plan that does not purify."""
+    running.write_config(CONFIG, heartbeat_s=0.05, lifetime_s=60, ack_timeout_s=60)
+    running.reload()
+    running.send("a-b", f0=0.98)
+    wait_until(lambda: not bare.purifications(running.snapshot()["ac"].plan))
+    return running
+
+
+async def until(condition):
+    return await asyncio.to_thread(wait_until, condition)
+
+
+def too_deep(instruction):
+    return (
+        "one qubit only" if any(isinstance(op, operations.Purify) for op in instruction.operations) else None
+    )
+
+
+async def test_a_refusal_keeps_the_last_good_plan_and_shows(daemon):
+    async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus, check=too_deep) as agent:
+        good, before = await anext(agent), daemon.snapshot()["ac"]
+        daemon.send("a-b", f0=0.92)
+        # The plan now misses its target, and so has no share of its own, but nobody is stopped.
+        kept = await anext(agent)
+        assert (kept.version, kept.operations, kept.share) == (good.version, good.operations, 0.0)
+        status, now = daemon.status(), daemon.snapshot()["ac"]
+        assert (now.plan["steps"], now.steps_version) == (before.plan["steps"], before.steps_version)
+        assert now.plan["predicted"]["fidelity"] < 0.93
+        assert status.paths[0].switch.refusals == {"a": "one qubit only"}
+        assert "a newer plan is blocked: ac" in status.problems
+    await until(lambda: bare.purifications(daemon.snapshot()["ac"].plan))
+    with daemon.control() as control:
+        refused, in_force = (one for one in control.history(limit=3) if one.feasible)
+    assert (refused.event, refused.why) == ("refused", "node a: one qubit only")
+    assert "below its target" in in_force.why
+    assert daemon.status().problems == ()
+
+
+def test_a_silent_node_holds_the_plan_until_it_is_forgotten(daemon):
+    daemon.write_config(CONFIG, ack_timeout_s=0.1)
+    daemon.reload()
+    before = daemon.snapshot()["ac"]
+    with bare.connected(zmq.REQ, daemon.bus.control) as control:
+        assert (
+            bare.ask(control, "join", node="b", session="s")["instructions"][0]["version"]
+            == before.steps_version
+        )
+        daemon.send("a-b", f0=0.92)
+        wait_until(
+            lambda: {"silent agent: b", "a newer plan is blocked: ac"} <= set(daemon.status().problems)
+        )
+        assert daemon.snapshot()["ac"].plan["steps"] == before.plan["steps"]
+        assert bare.ask(control, "forget", node="b")["ok"]
+    wait_until(lambda: bare.purifications(daemon.snapshot()["ac"].plan))
+
+
+async def test_a_second_agent_takes_over_and_the_first_stops(daemon):
+    async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus) as first:
+        instruction = await anext(first)
+        async with Agent("a", daemon.bus) as second:
+            assert (await anext(second)).version == instruction.version
+            assert isinstance(await anext(first), Stop)
+            with pytest.raises(RefusedError, match="taken over"):
+                await anext(first)
+    assert daemon.status().agents == ()
+
+
+async def test_an_agent_for_an_unknown_node_is_told_so(daemon):
+    with pytest.raises(RefusedError, match="no link ends at node 'A'; did you mean 'a'"):
+        async with asyncio.timeout(PATIENCE_S), Agent("A", daemon.bus) as agent:
+            await anext(agent)
+
+
+async def test_an_agent_stops_when_its_controller_is_gone_and_resumes_by_itself(daemon):
+    daemon.write_config(CONFIG, lifetime_s=0.5)
+    daemon.reload()
+    async with asyncio.timeout(PATIENCE_S), Agent("c", daemon.bus) as agent:
+        instruction = await anext(agent)
+        daemon.process.send_signal(signal.SIGSTOP)
+        try:
+            assert await anext(agent) == Stop("ac", instruction.version, "the controller is gone")
+            assert not agent.connected
+        finally:
+            daemon.process.send_signal(signal.SIGCONT)
+        resumed = await anext(agent)
+        assert isinstance(resumed, Instruction) and resumed.version == instruction.version
+
+
+async def test_a_subscriber_repairs_a_missed_update_by_snapshot(daemon):
+    async with asyncio.timeout(PATIENCE_S), PlanSubscriber(daemon.bus, timeout_s=PATIENCE_S) as plans:
+        first = await anext(plans)
+        plans._socket.unsubscribe(b"plan/")
+        daemon.send("a-b", f0=0.92)
+        repaired = await anext(plans)
+    assert repaired.version > first.version
+    assert bare.purifications(repaired.plan)

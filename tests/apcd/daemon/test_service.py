@@ -1,0 +1,213 @@
+"""Starting, reloading, stopping and recovering."""
+
+import asyncio
+import json
+import os
+import resource
+import signal
+import socket
+
+import pytest
+
+from apcd.core.errors import ApcdError, InputError
+from apcd.daemon.limits import load_within_limits
+from apcd.daemon.notify import notify, watchdog_s
+from apcd.daemon.sockets import Sockets
+from apcd.protocol import Agent, RefusedError
+from apcd.settings import DaemonSettings
+from tests import bare
+from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
+
+EXTRA_PATH = '[[path]]\nname = "bc"\nnodes = ["b", "c"]\ntarget_fidelity = 0.9\n'
+
+
+@pytest.fixture
+def manager():
+    """A real notify socket, with an abstract name."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind("")
+        listener.settimeout(PATIENCE_S)
+        yield listener
+
+
+def told(manager):
+    while (message := manager.recv(4096).decode()) == "WATCHDOG=1":
+        pass
+    return message
+
+
+def values(daemon, metric):
+    return [link.values[metric] for link in daemon.status().links]
+
+
+def test_under_systemd_it_is_ready_when_it_serves_and_stops_pinging_when_the_planner_hangs(tmp_path, manager):
+    length = 400
+    config = TWO_LINKS + "[planner]\nfrontier_width = 1000\n"
+    config += "".join(
+        f'[[link]]\nname = "l{i}"\nnodes = ["n{i}", "n{i + 1}"]\nloss_db = {1 + i / length}\n'
+        for i in range(length)
+    )
+    env = {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode(), "WATCHDOG_USEC": "400000"}
+    with DaemonProcess(tmp_path, config, env=env) as daemon:
+        assert manager.recv(4096) == b"READY=1"
+        assert "ac" in daemon.snapshot()
+        assert [manager.recv(4096) for _ in range(2)] == [b"WATCHDOG=1"] * 2
+        daemon.process.send_signal(signal.SIGHUP)
+        assert told(manager).startswith("RELOADING=1\nMONOTONIC_USEC=")
+        assert told(manager).startswith("READY=1")
+
+        with daemon.control() as control:
+            control.add(name="long", nodes=[f"n{i}" for i in range(length + 1)], target_fidelity=0.9)
+        assert wait_until(lambda: daemon.logged("watchdog not pinged"))[0]["hung"] == "planner"
+        manager.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            told(manager)
+        skipped = len(daemon.logged("watchdog not pinged"))
+        wait_until(lambda: len(daemon.logged("watchdog not pinged")) > skipped)
+        with pytest.raises(BlockingIOError):
+            manager.recv(4096)
+
+        # Neither a short path nor the exit waits for that search.
+        daemon.send("a-b", f0=0.92)
+        assert bare.purifications(daemon.wait_for_plan("ac", newer_than=1).plan)
+        assert "long" not in daemon.snapshot()
+        assert daemon.terminate() == 0
+        assert told(manager) == "STOPPING=1"
+
+
+def test_notify_takes_a_file_name_too_and_the_watchdog_may_be_anothers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind("n")
+        monkeypatch.setenv(
+            "NOTIFY_SOCKET", "/proc/self/cwd/n"
+        )  # A test's own folder may have too long a name.
+        notify("READY=1")
+        assert listener.recv(100, socket.MSG_DONTWAIT) == b"READY=1"
+    monkeypatch.setenv("WATCHDOG_USEC", "30000000")
+    monkeypatch.setenv("WATCHDOG_PID", str(os.getpid()))
+    assert watchdog_s() == 30
+    monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + 1))
+    assert watchdog_s() is None
+
+
+def test_a_reload_applies_a_good_config_and_survives_a_bad_one(tmp_path):
+    with DaemonProcess(tmp_path) as daemon:
+        daemon.send("a-b", f0=0.97, loss_db=2.0)
+        wait_until(lambda: values(daemon, "loss_db") == [2.0, 1.0])
+
+        daemon.write_config(TWO_LINKS.replace("t2_s", "t2"))
+        assert "did you mean 't2_s'" in daemon.reload()["error"]
+        daemon.write_config(TWO_LINKS + EXTRA_PATH, state_dir="elsewhere")
+        assert "state_dir needs a restart" in daemon.reload()["error"]
+        assert daemon.snapshot().keys() == {"ac"}
+        assert "an older config is running" in daemon.status().problems[0]
+
+        edited = TWO_LINKS.replace("f0 = 0.98", "f0 = 0.99").partition("[[path]]")[0] + EXTRA_PATH
+        daemon.write_config(
+            edited + "[replan]\ninterval_s = 0.05\nstale_s = 0.05\n",
+            state_dir="state",
+            heartbeat_s=0.05,
+            max_paths=1,
+        )
+        assert daemon.reload()["event"] == "reloaded"
+        wait_until(lambda: daemon.snapshot().keys() == {"bc"})
+        assert (values(daemon, "f0"), values(daemon, "loss_db")) == ([0.99, 0.99], [2.0, 1.0])
+        searches = daemon.status().counters["searches"]
+        wait_until(lambda: daemon.status().counters["searches"] >= searches + 3, "scheduled re-plans")
+        wait_until(lambda: daemon.logged("link is stale"))
+        assert daemon.status().problems == ("stale telemetry: a-b, b-c",)
+        with daemon.control() as control, pytest.raises(RefusedError, match="max_paths is 1"):
+            control.add(name="ab", nodes=["a", "b"], target_fidelity=0.9)
+
+
+def test_a_restart_serves_the_same_plans_and_the_recording_goes_on(tmp_path):
+    with DaemonProcess(
+        tmp_path, TWO_LINKS + EXTRA_PATH, record="trace.jsonl", record_max_mb=0.003, record_keep=2
+    ) as daemon:
+        with daemon.control() as control:
+            control.remove("bc")
+            control.add(name="ab", nodes=["a", "b"], target_fidelity=0.95)
+        daemon.send("a-b", f0=0.92)
+        wait_until(
+            lambda: [bool(bare.purifications(one.plan)) for one in daemon.snapshot().values()] == [True] * 2
+        )
+        before = daemon.snapshot()
+        daemon.kill()
+
+        daemon.start()
+        assert daemon.snapshot() == before
+        assert values(daemon, "f0") == [0.92, 0.98]
+        with bare.sender(daemon) as sender:
+            for number in range(1, 301):
+                bare.report(sender, "b-c", p1=number * 1e-9)
+            wait_until(lambda: daemon.status().counters["samples_taken"] == 300)
+        assert daemon.terminate() == 0
+        files = sorted(tmp_path.glob("trace*"))
+        recorded = [json.loads(line).get("p1") for file in files for line in file.read_text().splitlines()]
+        recorded = [value for value in recorded if value]
+        assert len(files) == 3
+        assert len(recorded) > 50
+        assert recorded == [number * 1e-9 for number in range(301 - len(recorded), 301)]
+
+        # An edit of the config is the later word.
+        daemon.write_config(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.99") + EXTRA_PATH.replace("0.9", "0.91"))
+        daemon.start()
+        assert (values(daemon, "f0"), values(daemon, "p1")) == ([0.99, 0.99], [0.0, 300 * 1e-9])
+        assert daemon.wait_for_plan("bc").version > max(update.version for update in before.values())
+        assert daemon.snapshot().keys() == {"ab", "ac", "bc"}
+
+
+async def test_a_full_disk_is_reported_and_stops_neither_planning_nor_rising_versions(tmp_path):
+    def leave_room(size):
+        """Files cannot grow beyond this. The log is short enough to go on."""
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    def change_plan(f0):
+        version = daemon.snapshot()["ac"].version
+        daemon.send("a-b", f0=f0)
+        return daemon.wait_for_plan("ac", newer_than=version).version
+
+    with DaemonProcess(tmp_path, heartbeat_s=0.1, lifetime_s=2) as daemon:
+        leave_room(8000)
+        change_plan(0.92)
+        assert "the state cannot be saved" in daemon.status().problems[0]
+        leave_room(resource.RLIM_INFINITY)
+        wait_until(lambda: not daemon.status().problems)
+        with daemon.control() as control:
+            assert [change.version for change in control.history()] == [1, 2]
+
+        leave_room(8000)
+        unsaved = change_plan(0.85)
+        daemon.kill()
+        daemon.start()
+        assert daemon.snapshot()["ac"].version > unsaved
+        async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus) as agent:
+            await anext(agent)
+        assert daemon.status().uptime_s >= 2, (
+            "agents are held idle until the lifetimes of the last run are over"
+        )
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"),
+    [({"max_links": 1}, "links would be 2"), ({"max_path_links": 1}, "length of path 'ac' would be 2")],
+)
+@pytest.mark.parametrize("route", ['nodes = ["a", "b", "c"]', 'source = "a"\ndestination = "c"'])
+def test_a_config_beyond_a_limit_is_refused(tmp_path, limit, cause, route):
+    config = TWO_LINKS.replace('nodes = ["a", "b", "c"]', route)
+    with pytest.raises(InputError, match=cause):
+        load_within_limits(DaemonProcess(tmp_path, config, **limit).config_file)
+
+
+def test_an_ipc_address_takes_over_neither_a_live_socket_nor_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = DaemonSettings(telemetry="ipc://t", plans="ipc://p", control="ipc://c")
+    first = Sockets(settings)
+    with pytest.raises(ApcdError, match="is another daemon running"):
+        Sockets(settings)
+    first.close()
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ApcdError, match="cannot listen on ipc://notes"):
+        Sockets(DaemonSettings(telemetry="ipc://t", plans="ipc://p", control="ipc://notes"))
+    assert (tmp_path / "notes").read_text() == "mine"
