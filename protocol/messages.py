@@ -51,6 +51,8 @@ class SampleEcho(Message, frozen=True, kw_only=True):
     """The daemon's wall clock, in Unix seconds."""
     ts: float | None
     values: dict[str, Any]
+    number: int = 0
+    """Counts the samples of one epoch. 0 marks the values so far, repeated for a new subscriber."""
 
 
 class PlanUpdate(Message, frozen=True, kw_only=True):

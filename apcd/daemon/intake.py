@@ -66,7 +66,8 @@ class Intake:
         if self._recorder:
             self._recorder.add(Sample(wall, link, values, message.ts))
         if self._outlet.sample_prefixes:
-            echo = SampleEcho(link=link, received=wall, ts=message.ts, values=values)
+            number = self._counts["samples_taken"]
+            echo = SampleEcho(link=link, received=wall, ts=message.ts, values=values, number=number)
             self._outlet.publish(topic("sample", link), encode(echo))
 
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
