@@ -5,16 +5,24 @@ A pair's bit flip then flips its leaf, and the phase flips of all pairs add. So 
 is flipped against the hub and the phase flips are even, which takes three products over the arms.
 """
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Weight = TypeVar("Weight", float, Floats)
+
+
+def correlations(a: Weight, b: Weight, c: Weight, d: Weight) -> tuple[Weight, Weight]:
+    """The parity and the phase of a pair with these Bell weights, which are all that fusion depends on."""
+    return a - b - c + d, a - d
 
 
 def fused_fidelity(
     parity: Floats, phase: Floats, hub_parity: Floats | float = 1.0, hub_phase: Floats | float = 1.0
 ) -> Floats:
-    """The first axis runs over the arms: ``parity`` is a − b − c + d and ``phase`` is a − d.
+    """The first axis runs over the arms.
 
     The hub's qubit then keeps the fractions ``hub_parity`` and ``hub_phase`` of its correlations.
     """

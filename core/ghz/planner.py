@@ -5,11 +5,12 @@ from functools import lru_cache, partial
 
 from apcd.core.ghz.arms import ArmPlanner
 from apcd.core.ghz.layout import free_qubits, turns
+from apcd.core.ghz.pairs import tabulate
 from apcd.core.ghz.plan import Arm, Fuse, GHZPlan, GHZStep, Stabilise
 from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.search import ArmSearch
-from apcd.core.ghz.star import Star, tabulate
+from apcd.core.ghz.star import Star
 from apcd.core.link import Link
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
@@ -50,7 +51,7 @@ class GHZPlanner:
             if plans and not star.paper and min(min(free.values()) for free in room) < 1:
                 break
             frontiers = list(map(self._arms.within, routes, room, known))
-            tables = [tabulate([o.predicted for o in options], paper=star.paper) for options in frontiers]
+            tables = [tabulate(*arm, self._options) for arm in zip(routes, frontiers, strict=True)]
             choice = ArmSearch(star, tables, passes, self._request.target_fidelity).best()
             steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
             plans.append(self._build(routes, steps, choice.passes, links))

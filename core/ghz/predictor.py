@@ -7,13 +7,15 @@ import numpy as np
 
 from apcd.core.ghz.fusion import fused_fidelity
 from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.pairs import Pairs, tabulate
 from apcd.core.ghz.plan import Arm, GHZPlan, GHZPrediction, GHZStep, Stabilise
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.ghz.star import Pairs, Star, tabulate
+from apcd.core.ghz.star import Star
 from apcd.core.link import Link
 from apcd.core.network import Network, Route
 from apcd.core.options import PlannerOptions
-from apcd.core.predictor import Predictor
+from apcd.core.plan import Alternative, Prediction
+from apcd.core.predictor import Predictor, meets
 from apcd.core.steps import memory_needed
 
 _LOG_MAX = 700.0
@@ -43,13 +45,17 @@ class GHZPredictor:
         routes = [route.with_values(links) for route in self._routes]
         arms = [each.predict(route.links, 0.0) for each, route in zip(self._predictors, routes, strict=True)]
         star = Star(request, routes, [arm.after for arm in self._arms], self._options)
-        pairs = Pairs(*tabulate(arms, paper=star.paper)[..., None])
+        tables = [
+            tabulate(route, [Alternative(arm.steps, predicted)], self._options)
+            for route, arm, predicted in zip(routes, self._arms, arms, strict=True)
+        ]
+        pairs = Pairs(*np.stack(tables, axis=1))
         outcome = star.evaluate(pairs, self._passes)
         fidelity, log_rate, log_time, log_success, log_cost = (float(field[-1, 0]) for field in outcome)
 
-        reason = self._obstacle(routes)
-        runs = reason is None and all(arm.makespan_s is not None for arm in arms)
-        reason = reason or self._shortfall(pairs, fidelity, runs=runs)
+        obstacle = self._obstacle(routes, arms)
+        runs = obstacle is None
+        reason = obstacle or self._shortfall(arms, pairs, fidelity)
         rate_hz = math.exp(log_rate) if runs else 0.0
         predicted = GHZPrediction(
             fidelity=fidelity,
@@ -74,12 +80,14 @@ class GHZPredictor:
             share=share,
         )
 
-    def _obstacle(self, routes: list[Route]) -> str | None:
+    def _obstacle(self, routes: list[Route], arms: list[Prediction]) -> str | None:
         """Why the steps cannot run at all."""
-        for route in routes:
+        for route, arm in zip(routes, arms, strict=True):
             for link in route.links:
                 if not link.up:
                     return f"link {link.name!r} is down, on the arm to {route.nodes[-1]!r}"
+            if arm.makespan_s is None:
+                return f"the arm to {route.nodes[-1]!r} never delivers a pair"
         if self._options.model == "paper":
             return None
         room = free_qubits(routes, holding_state=self._passes > 0)
@@ -92,13 +100,13 @@ class GHZPredictor:
                     )
         return None
 
-    def _shortfall(self, pairs: Pairs, fidelity: float, *, runs: bool) -> str | None:
+    def _shortfall(self, arms: list[Prediction], pairs: Pairs, fidelity: float) -> str | None:
         request = self._request
         weakest = int(np.argmin(pairs.fidelity))
         arm = f"the arm to {self._arms[weakest].nodes[-1]!r}"
         lowest = float(pairs.fidelity[weakest, 0])
-        if not runs:
-            return "an arm never delivers a pair"
+        if not all(meets(each, 0.0, "goodput") for each in arms):
+            return f"a link stays below min_link_fidelity {self._options.min_link_fidelity:g}"
         if request.arm_target_fidelity is not None and lowest < request.arm_target_fidelity:
             return f"{arm} reaches {lowest:.4f}, below arm_target_fidelity {request.arm_target_fidelity:g}"
         if fidelity >= request.target_fidelity:

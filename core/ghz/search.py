@@ -1,30 +1,23 @@
 """Picks one point of each arm's frontier, and the number of passes, for the highest goodput.
 
-To first order the logarithm of the fidelity is a sum over the arms, and the time is close to a p-norm of
-theirs. That makes a knapsack problem, solved arm by arm on a thinned Pareto frontier. Its solutions, and then
-the neighbours of the best, are ranked on a coarse lattice, and the leaders are judged on the fine one.
+The solutions of a knapsack problem, and then the neighbours of the best, are ranked on a coarse lattice, and
+the leaders are judged on the fine one.
 """
 
-import itertools
-import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from apcd.core.ghz.fusion import Floats
-from apcd.core.ghz.star import COARSE, FINE, Lattice, Pairs, Star
+from apcd.core.ghz.knapsack import Picks, best_mixes, promising_picks
+from apcd.core.ghz.pairs import Pairs
+from apcd.core.ghz.star import COARSE, FINE, Lattice, Star
 
-Picks = NDArray[np.intp]
-"""Indices into the arms' frontiers, of shape (arms, candidates)."""
-
-_WIDTH = 96
-_NORM = 3.0
 _FINALISTS = 3
 _POLISH_ROUNDS = 4
-_NEIGHBOUR_BUDGET = 2048  # Arms × candidates.
+_REACH = 4
+_POLISH_BUDGET = 1024  # A round of polish costs reach × arms².
 _INFEASIBLE = -1e6
 
 
@@ -33,12 +26,6 @@ class Choice(NamedTuple):
     """Any choice that meets the target outranks any that misses it."""
     passes: int
     picks: tuple[int, ...]
-
-
-class _Partial(NamedTuple):
-    cost: Floats
-    value: Floats
-    picks: Picks
 
 
 class ArmSearch:
@@ -51,9 +38,10 @@ class ArmSearch:
         self._table = np.concatenate(frontiers, axis=1)
 
     def best(self) -> Choice:
-        best = self._best_of(self._knapsack())
-        for _ in range(_POLISH_ROUNDS):
-            rival = self._best_of(self._neighbours(best.picks))
+        best = self._best_of(promising_picks(self._star, [Pairs(*table) for table in self._frontiers]))
+        reach = min(_REACH, _POLISH_BUDGET // len(self._frontiers) ** 2)
+        for _ in range(_POLISH_ROUNDS if reach else 0):
+            rival = self._best_of(self._neighbours(best, reach))
             if rival.merit <= best.merit:
                 break
             best = rival
@@ -80,52 +68,17 @@ class ArmSearch:
             fidelity >= self._target, np.maximum(log_rate, _INFEASIBLE / 2), _INFEASIBLE + fidelity
         )
 
-    def _knapsack(self) -> Picks:
-        lanes: dict[int, list[int]] = {}
-        for arm, earlier in enumerate(self._star.after):
-            lanes[arm] = [*(lanes.pop(earlier) if earlier is not None else ()), arm]
-        partials = [reduce(_combine, map(self._single, lane)) for lane in lanes.values()]
-        if not self._star.paper:
-            unit = max(partial.cost[0] for partial in partials)
-            partials = [part._replace(cost=np.minimum(part.cost / unit, 1e30) ** _NORM) for part in partials]
-        order = [arm for lane in lanes.values() for arm in lane]
-        return reduce(_combine, partials).picks[np.argsort(order)]
-
-    def _single(self, arm: int) -> _Partial:
-        pairs = Pairs(*self._frontiers[arm])
-        # Time spent making a pair is time that it does not spend waiting.
-        parity_hz, phase_hz = self._star.pair_decay_hz[:, arm]
-        value = np.log(np.maximum(pairs.fidelity, 1e-9)) + (parity_hz / 4.0 + phase_hz / 2.0) * pairs.mean_s
-        cost = pairs.mean_s
-        if self._star.paper:
-            cost = np.log(pairs.mean_s) / len(self._frontiers) - pairs.log_success
-            cost += 1.0 - cost.min()
-        return _Partial(cost, value, np.arange(len(cost))[None, :])
-
-    def _neighbours(self, picks: tuple[int, ...]) -> Picks:
-        """One arm moved a few points along its frontier, or one moved up and another down."""
-        arms = len(picks)
-        unit = np.eye(arms, dtype=np.intp)
-        moves = [unit * step for step in (-1, 1, -2, 2, -3, 3, -4, 4)]
-        if arms**3 <= _NEIGHBOUR_BUDGET:
-            moves += [unit[:, [up]] * far - unit * near for up, (far, near) in _exchanges(arms)]
-        moved = np.array(picks)[:, None] + np.concatenate([unit[:, :1] * 0, *moves], axis=1)
-        valid = moved[:, ((moved >= 0) & (moved < self._sizes)).all(axis=0)]
-        return valid[:, :: math.ceil(valid.size / _NEIGHBOUR_BUDGET)]
-
-
-def _exchanges(arms: int) -> list[tuple[int, tuple[int, int]]]:
-    reach = range(1, 4 if arms <= 4 else 2)
-    return list(itertools.product(range(arms), itertools.product(reach, reach)))
-
-
-def _combine(left: _Partial, right: _Partial) -> _Partial:
-    cost, value = np.add.outer(left.cost, right.cost).ravel(), np.add.outer(left.value, right.value).ravel()
-    order = np.argsort(cost, kind="stable")
-    record = np.maximum.accumulate(value[order])
-    kept = order[np.append(True, record[1:] > record[:-1])]
-    if len(kept) > _WIDTH:
-        marks = np.geomspace(cost[kept[0]], cost[kept[-1]], _WIDTH)
-        kept = kept[np.unique(np.searchsorted(cost[kept], marks, side="right").clip(1) - 1)]
-    rows, columns = np.divmod(kept, len(right.cost))
-    return _Partial(cost[kept], value[kept], np.vstack([left.picks[:, rows], right.picks[:, columns]]))
+    def _neighbours(self, centre: Choice, reach: int) -> Picks:
+        """Each arm moved alone along its frontier, and the mixes of those moves that promise the most."""
+        here = np.array(centre.picks)[:, None]
+        windows = [
+            np.arange(max(pick - reach, 0), min(pick + reach + 1, size))
+            for pick, size in zip(centre.picks, self._sizes.ravel(), strict=True)
+        ]
+        lengths = list(map(len, windows))
+        singles = np.repeat(here, sum(lengths), axis=1)
+        singles[np.repeat(np.arange(len(here)), lengths), np.arange(sum(lengths))] = np.concatenate(windows)
+        row, ends = self._passes.index(centre.passes), np.cumsum(lengths)[:-1]
+        fidelity, log_rate = (np.split(each[row], ends) for each in self._evaluate(singles, COARSE))
+        mixes = best_mixes([1.0 + each.max() - each for each in log_rate], fidelity)
+        return np.hstack([singles, mixes + [window[:1] for window in windows]])

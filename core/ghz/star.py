@@ -4,6 +4,7 @@ Lanes of arms start together, and each pair waits and ages until the last is the
 same event, so their ageing is correlated, and the mean of the fused fidelity is not that of the mean waits.
 It is integrated with a fixed lattice rule over the arms' times, each taken as a shifted exponential with the
 arm's mean and spread. That is deterministic, linear in the arms, and handles many candidates in one call.
+The paper's model ages each pair for its mean wait instead, as it does on a path.
 
 Times, costs and probabilities are carried as logarithms, since products over many arms would underflow.
 """
@@ -17,28 +18,16 @@ import numpy as np
 
 from apcd.core import physics
 from apcd.core.ghz.fusion import Floats, disturbed, fused_fidelity, stabiliser_pass
+from apcd.core.ghz.pairs import Pairs
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.link import Link
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
-from apcd.core.plan import Prediction
 
 # Korobov rules, as (points, multiplier).
 Lattice = tuple[int, int]
 FINE: Lattice = (1021, 76)
 COARSE: Lattice = (31, 12)
-
-
-class Pairs(NamedTuple):
-    """What arms deliver. In a batch, each array has the shape (arms, candidates)."""
-
-    fidelity: Floats
-    parity: Floats
-    phase: Floats
-    mean_s: Floats
-    sd_s: Floats
-    log_success: Floats
-    raw_pairs: Floats
 
 
 class Outcome(NamedTuple):
@@ -49,19 +38,6 @@ class Outcome(NamedTuple):
     log_makespan: Floats
     log_success: Floats
     log_raw_pairs: Floats
-
-
-def tabulate(predictions: Sequence[Prediction], *, paper: bool) -> Floats:
-    """The fields of ``Pairs`` as rows, with a column for each prediction."""
-    columns = []
-    for predicted in predictions:
-        a, b, c, d = predicted.bell
-        mean_s = predicted.makespan_s or 1.0  # The caller knows an arm that never delivers.
-        sd_s, log_success = min(predicted.makespan_sd_s or 0.0, mean_s), 0.0
-        if paper:
-            sd_s, log_success = 0.0, (predicted.log10_rate_hz or 0.0) * math.log(10.0) + math.log(mean_s)
-        columns.append((a, a - b - c + d, a - d, mean_s, sd_s, log_success, max(predicted.raw_pairs, 1.0)))
-    return np.array(columns).T
 
 
 class Star:
@@ -90,9 +66,9 @@ class Star:
         gates = request.fusion_gates
         reliability = [min(_reliability(kept, gates), _reliability(link, gates)) for link in merged]
         self._reliability = np.array([1.0, *reliability])[:, None]
-        self._log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
-        self._fusion_s = sum(max(_gate_s(kept, gates), _gate_s(link, gates)) for link in merged)
-        self._fusion_s += herald_s if merged else 0.0
+        self.log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
+        self.fusion_s = sum(max(_gate_s(kept, gates), _gate_s(link, gates)) for link in merged)
+        self.fusion_s += herald_s if merged else 0.0
 
         self._misread = np.array(
             [max(a.p_meas, b.p_meas) for a, b in zip(hub_links, leaf_links, strict=True)]
@@ -102,13 +78,13 @@ class Star:
 
     def evaluate(self, pairs: Pairs, passes: int, lattice: Lattice = FINE) -> Outcome:
         """The outcome of each candidate after 0, 1, ... ``passes`` passes."""
-        fidelity, gather_s = self._fuse(pairs, lattice)
+        fidelity, gather_s = self._gather_and_fuse(pairs, lattice)
         log_arms = pairs.log_success.sum(axis=0)
-        log_retries = 0.0 if self.paper else -self._log_fusion
-        log_time = np.log(gather_s + self._fusion_s) + log_retries
+        log_retries = 0.0 if self.paper else -self.log_fusion
+        log_time = np.log(gather_s + self.fusion_s) + log_retries
         log_gather_cost = np.log(pairs.raw_pairs.sum(axis=0))
-        log_cost = log_gather_cost - self._log_fusion
-        log_success = log_arms + self._log_fusion
+        log_cost = log_gather_cost - self.log_fusion
+        log_success = log_arms + self.log_fusion
         rows = [(fidelity, log_time, log_success, log_cost)]
         if passes:
             # The ZZ checks spend one pair of each arm, and the X check spends a second fused state.
@@ -133,23 +109,34 @@ class Star:
         log_rate = log_success - log_time if self.paper else -log_time
         return Outcome(fidelity, log_rate, log_time, log_success, log_cost)
 
-    def _fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
-        """The mean fidelity of the fused state, and the mean time until all pairs are there."""
-        spread = np.zeros(1) if self.paper else _centred_exponentials(self._parties - 1, lattice)
-        done_s = pairs.mean_s[..., None] + pairs.sd_s[..., None] * spread
+    def finishing_times(self, arm_s: Floats) -> Floats:
+        """When each arm is done, given how long each takes. The first axis runs over the arms."""
+        done_s = arm_s.copy()
         for arm, earlier in enumerate(self.after):
             if earlier is not None:
                 done_s[arm] += done_s[earlier]
-        last_s = done_s.max(axis=0)
-        wait_s = last_s - done_s
-        surviving = self._reliability * np.exp(-self._leaf_decay_hz[..., None] * self._fusion_s)
+        return done_s
+
+    def fuse(self, parity: Floats, phase: Floats, wait_s: Floats) -> Floats:
+        """The fidelity fused from pairs that have waited so long. Shapes are (arms, candidates, points)."""
+        surviving = self._reliability * np.exp(-self._leaf_decay_hz[..., None] * self.fusion_s)
         parity, phase = (
-            (correlation * kept)[..., None] * np.exp(-decay_hz[:, None, None] * wait_s)
+            correlation * kept[..., None] * np.exp(-decay_hz[:, None, None] * wait_s)
             for correlation, kept, decay_hz in zip(
-                (pairs.parity, pairs.phase), surviving, self.pair_decay_hz, strict=True
+                (parity, phase), surviving, self.pair_decay_hz, strict=True
             )
         )
-        fidelity = fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz * self._fusion_s))
+        return fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz * self.fusion_s))
+
+    def _gather_and_fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
+        """The mean fidelity of the fused state, and the mean time until all pairs are there."""
+        spread = _centred_exponentials(self._parties - 1, lattice)
+        done_s = self.finishing_times(pairs.mean_s[..., None] + pairs.sd_s[..., None] * spread)
+        last_s = done_s.max(axis=0)
+        wait_s = last_s - done_s
+        if self.paper:
+            wait_s = wait_s.mean(axis=-1, keepdims=True)
+        fidelity = self.fuse(pairs.parity[..., None], pairs.phase[..., None], wait_s)
         return fidelity.mean(axis=-1), last_s.mean(axis=-1)
 
     def _unharmed(self, seconds: Floats) -> Floats:
