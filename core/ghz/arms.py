@@ -102,7 +102,7 @@ class ArmPlanner:
     def _planner(self, route: Route) -> PathPlanner:
         key = (route.nodes, tuple(link.memory_qubits for link in route.links))
         if key not in self._planners:
-            self._planners[key] = self._idle.pop(key, None) or PathPlanner(self._options)
+            self._planners[key] = self._idle.pop(key) if key in self._idle else PathPlanner(self._options)
         return self._planners[key]
 
 

@@ -43,7 +43,7 @@ class GHZPlanner:
         if not all(link.up for route in routes for link in route.links):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
         star = Star(self._request, routes, turns(routes), self._options)
-        plans = []
+        plans: list[GHZPlan] = []
         known: Sequence[tuple[Alternative, ...] | None] = [None] * len(routes)
         # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
         for passes in filter(None, (range(1), range(1, self._request.max_passes + 1))):

@@ -137,7 +137,8 @@ class Star:
         if self.paper:
             wait_s = wait_s.mean(axis=-1, keepdims=True)
         fidelity = self.fuse(pairs.parity[..., None], pairs.phase[..., None], wait_s)
-        return fidelity.mean(axis=-1), last_s.mean(axis=-1)
+        # Rounded, so that a lone raw pair meets a target equal to its f0.
+        return fidelity.mean(axis=-1).round(13), last_s.mean(axis=-1)
 
     def _unharmed(self, seconds: Floats) -> Floats:
         """The fidelity of a perfect GHZ state after storage."""

@@ -75,6 +75,22 @@ def test_a_joint_choice_purifies_only_the_arm_where_it_pays(model):
     assert joint.predicted.goodput_hz > 1.5 * fixed.predicted.goodput_hz > 0
 
 
+@pytest.mark.parametrize("f0", [0.85, 0.88, 0.93, 0.95])
+def test_a_raw_pair_meets_a_target_equal_to_its_fidelity(f0):
+    assert plan(star({}, f0=f0, length_km=15), f0).arms[0].steps == (Generate("hub-0"),)
+
+
+@pytest.mark.parametrize("generation_time", ["expected_max", "max", "sum"])
+def test_the_papers_arms_wait_as_the_links_of_its_paths_do(generation_time):
+    links = star({"length_km": 20}, {"length_km": 25}, f0=0.9, efficiency=0.1, t2_s=0.05)
+    options = {"model": "paper", "generation_time": generation_time}
+    path = PathRequest(name="path", nodes=("0", "hub", "1"), target_fidelity=0)
+    expected = APCController(links, options=PlannerOptions(**options)).plan(path).predicted
+    found = plan(links, options=options).predicted
+    assert found.rate_hz == approx(expected.rate_hz, rel=0.03)  # They herald over different distances.
+    assert found.fidelity == approx(expected.fidelity, abs=0.01)
+
+
 def test_the_papers_goodput_multiplies_the_arms_success():
     links = star({}, {}, {}, f0=0.85, attempt_s=1e-3, p_bsm=0.5)
     found = plan(links, arm_target_fidelity=0.88, options={"model": "paper"}).predicted
@@ -178,6 +194,11 @@ def test_a_plan_is_assessed_on_new_values(model):
     ("common", "values", "words"),
     [
         ({"f0": 0.45}, {}, "limited by the arms"),
+        (
+            {"f0": 0.99, "p2": 0.01},
+            {"options": {"model": "paper", "min_link_fidelity": 0.999}},
+            "min_link_fidelity",
+        ),
         ({"f0": 1.0, "p2": 0.05}, {}, "gate noise"),
         ({"f0": 1.0, "t2_s": 1e-3, "length_km": 30}, {}, "memory decay"),
         ({"f0": 0.97, "p2": 0.02}, {"arm_target_fidelity": 0.999}, "below arm_target_fidelity 0.999"),

@@ -1,0 +1,106 @@
+"""Figure 6: GHZ states over a star."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from apcd.controller import APCController
+from apcd.core.ghz.plan import GHZPlan
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Model
+from apcd.core.steps import depth
+from apcd.tools.figures.setup import GOODPUT, MODELS, ROUNDS, evenly, finding, link, or_nan, per_model, sweep
+from apcd.tools.figures.sheet import Curves, Map, Series, Sheet
+
+_ENTANGLED = 0.5  # A higher fidelity proves that all the parties are entangled.
+_PARTIES = range(2, 11)
+_DISTANCE = "distance per link (km)"
+_LINK_TARGET = "per-link target"
+
+
+def ghz_scaling() -> Sheet:
+    distances, far, link_targets = evenly(5, 40, 8), evenly(5, 75, 8), evenly(0.8, 0.98, 37)
+    by_parties = sweep(lambda parties, model: _plan(model, parties), _PARTIES)
+    joint = sweep(lambda parties, model: _plan(model, parties, link_target=None, target=_ENTANGLED), _PARTIES)
+    by_distance = sweep(lambda km, model: _plan(model, length_km=km), distances)
+    by_target = sweep(lambda goal, model: _plan(model, link_target=goal), link_targets)
+    chosen = [
+        Series(
+            f"{model} model, arms chosen for GHZ fidelity 0.5", list(map(_goodput, plans)), "dashed", colour
+        )
+        for colour, (model, plans) in enumerate(joint.items())
+    ]
+
+    def fidelities(
+        title: str, label: str, x: Sequence[float], plans: Mapping[Model, list[GHZPlan]]
+    ) -> Curves:
+        series = per_model(plans, lambda plan: plan.predicted.fidelity)
+        threshold = Series("threshold of entanglement", [_ENTANGLED] * len(x), "threshold")
+        return Curves(title, label, "GHZ fidelity", x, [*series, threshold])
+
+    def feasibility(model: Model) -> Map:
+        z = [
+            [_goodput(_plan(model, parties, km, target=_ENTANGLED)) for km in far] for parties in range(2, 9)
+        ]
+        title = f"(d) {model} model; grey: fidelity < 0.5"
+        return Map(title, _DISTANCE, "parties", GOODPUT, far, range(2, 9), z, log=True)
+
+    def decay(model: Model) -> str:
+        first, last = (_goodput(by_parties[model][index]) for index in (0, -1))
+        return f"{first / last:.3g}×"
+
+    def most_parties(plans: Mapping[Model, list[GHZPlan]], model: Model) -> str:
+        return str(max(len(plan.parties) for plan in plans[model] if plan.predicted.fidelity >= _ENTANGLED))
+
+    def drift(model: Model) -> str:
+        return " to ".join(f"{by_distance[model][index].predicted.fidelity:.3f}" for index in (0, -1))
+
+    rounds = per_model(by_target, lambda plan: depth(plan.arms[0].steps) if plan.feasible else math.nan)
+    return Sheet(
+        "6. GHZ states: F0 = 0.80; 4 parties, 12 km a link and a per-link target of 0.85 unless swept",
+        [
+            [
+                Curves(
+                    "(a)", "parties", GOODPUT, _PARTIES, per_model(by_parties, _goodput) + chosen, log_y=True
+                ),
+                Curves("(b)", _DISTANCE, GOODPUT, distances, per_model(by_distance, _goodput), log_y=True),
+                Curves(
+                    "(c)", _LINK_TARGET, GOODPUT, link_targets, per_model(by_target, _goodput), log_y=True
+                ),
+                feasibility(MODELS[0]),
+            ],
+            [
+                fidelities("(a)", "parties", _PARTIES, by_parties),
+                fidelities("(b)", _DISTANCE, distances, by_distance),
+                Curves("(c)", _LINK_TARGET, ROUNDS, link_targets, rounds, counts=True),
+                feasibility(MODELS[1]),
+            ],
+        ],
+        [
+            finding("fall in goodput from 2 to 10 parties", "exponential", decay),
+            finding("most parties with fidelity above 0.5", "about 5", partial(most_parties, by_parties)),
+            finding("the same with arms chosen jointly, of 10", "", partial(most_parties, joint)),
+            finding("fidelity of 4 parties from 5 to 40 km", "stable", drift),
+        ],
+    )
+
+
+def _plan(
+    model: Model,
+    parties: int = 4,
+    length_km: float = 12.0,
+    *,
+    link_target: float | None = 0.85,
+    target: float = 0.0,
+) -> GHZPlan:
+    links = [link(0, leaf, length_km=length_km, f0=0.8) for leaf in range(1, parties)]
+    leaves = tuple(each.nodes[1] for each in links)
+    request = GHZRequest(
+        name="ghz", hub="0", leaves=leaves, target_fidelity=target, arm_target_fidelity=link_target
+    )
+    return APCController(links, options=PlannerOptions(model=model)).plan(request)
+
+
+def _goodput(plan: GHZPlan) -> float:
+    return or_nan(plan.predicted.goodput_hz)

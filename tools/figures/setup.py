@@ -1,0 +1,85 @@
+"""The one set of values that stands in for those the paper omits, and the networks of its captions."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from apcd.controller import APCController
+from apcd.core.link import Link
+from apcd.core.network import Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Model, Plan, Prediction, Protocol
+from apcd.core.predictor import Predictor
+from apcd.core.request import PathRequest
+from apcd.core.static import static_steps
+from apcd.tools.figures.sheet import Finding, Series
+
+HARDWARE: dict[str, Any] = {
+    "efficiency": 0.5,
+    "t2_s": 0.1,
+    "p1": 1e-4,
+    "p2": 1e-3,
+    "p_meas": 1e-3,
+    "t_1q_s": 1e-6,
+    "t_2q_s": 1e-5,
+    "t_meas_s": 5e-6,
+}
+MODELS: tuple[Model, ...] = ("paper", "operational")
+GOODPUT = "goodput (1/s)"
+ROUNDS = "purification rounds"
+
+_BISECTIONS = 14
+
+Result = TypeVar("Result")
+
+
+def link(a: int, b: int, **values: Any) -> Link:
+    return Link(name=f"{a}-{b}", nodes=(str(a), str(b)), **(HARDWARE | values))
+
+
+def chain(hops: int, **values: Any) -> Route:
+    links = tuple(link(hop, hop + 1, **values) for hop in range(hops))
+    return Route(tuple(map(str, range(hops + 1))), links)
+
+
+def plan_path(route: Route, target: float, model: Model, **options: Any) -> Plan:
+    request = PathRequest(name="path", nodes=route.nodes, target_fidelity=target)
+    return APCController(route.links, options=PlannerOptions(model=model, **options)).plan(request)
+
+
+def predict_static(route: Route, protocol: Protocol, rounds: int, target: float) -> Prediction:
+    """A fixed recipe under the paper's model."""
+    predictor = Predictor(route, static_steps(route, protocol, rounds), PlannerOptions(model="paper"))
+    return predictor.predict(route.links, target)
+
+
+def sweep(plan: Callable[[Any, Model], Result], values: Sequence[Any]) -> dict[Model, list[Result]]:
+    return {model: [plan(value, model) for value in values] for model in MODELS}
+
+
+def per_model(results: Mapping[Model, Sequence[Result]], value: Callable[[Result], float]) -> list[Series]:
+    return [Series(f"{model} model", list(map(value, each)), model) for model, each in results.items()]
+
+
+def finding(what: str, claimed: str, ours: Callable[[Model], str]) -> Finding:
+    return Finding(what, claimed, ours("paper"), ours("operational"))
+
+
+def or_nan(value: float) -> float:
+    """Zero is left out of a picture."""
+    return value or math.nan
+
+
+def evenly(first: float, last: float, points: int, *, log: bool = False) -> list[float]:
+    spaced: list[float] = (np.geomspace if log else np.linspace)(first, last, points).tolist()
+    return spaced
+
+
+def edge(holds: Callable[[float], bool], inside: float, outside: float) -> float:
+    """The last value on the way from ``inside`` to ``outside`` at which something holds."""
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(inside * outside)
+        inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+    return inside
