@@ -70,6 +70,15 @@ class CVPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="cv"):
     def links(self) -> tuple[str, ...]:
         return tuple(step.link for step in self.steps if isinstance(step, Squeeze))
 
+    def summary(self) -> str:
+        parts = ["squeezed state"]
+        for step in self.steps:
+            if isinstance(step, Amplify):
+                parts.append(f"{step.stages} × gain {step.gain:g}")
+            elif isinstance(step, Gaussify):
+                parts.append(f"{step.rounds} × Gaussification")
+        return ", ".join(parts) + " (estimate)" * self.predicted.estimate
+
     def describe(self) -> list[str]:
         """The plan in words, a line for each step."""
         lines = [_describe(step) for step in self.steps]

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from apcd.core.plan import Generate, Model, Purify, Step, Swap
+from apcd.core.steps import depth
 
 
 class _Step(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True):
@@ -79,6 +80,13 @@ class GHZPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ghz"):
     @property
     def links(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(link for arm in self.arms for link in arm.links))
+
+    def summary(self) -> str:
+        rounds = max(depth(arm.steps) for arm in self.arms)
+        parts = [f"{len(self.parties)} parties", f"depth {rounds}" if rounds else "no purification"]
+        if self.passes:
+            parts.append(f"{self.passes} pass{'es' * (self.passes != 1)} (estimate)")
+        return ", ".join(parts)
 
     def describe(self) -> list[str]:
         """The plan in words, a line for each step."""

@@ -62,6 +62,7 @@ def test_the_envelope_has_the_papers_success_and_is_called_an_estimate():
     assert found.feasible and stages > 1
     assert found.predicted.success_probability == approx(0.5 * 1.02 ** (-2 * stages))
     assert found.predicted.estimate and "estimate" in found.describe()[-1]
+    assert found.summary() == f"squeezed state, {stages} × gain 1.02 (estimate)"
 
 
 def test_gaussification_is_used_where_the_amplifier_alone_falls_short():
