@@ -1,0 +1,104 @@
+import os
+import signal
+import subprocess
+
+import pytest
+
+from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
+from tests.helpers import APCD, run_apcd
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    with DaemonProcess(tmp_path_factory.mktemp("daemon")) as daemon:
+        yield daemon
+
+
+def send(daemon, *arguments, **options):
+    return run_apcd("send", "--config", daemon.config_file, *arguments, **options)
+
+
+def reaches(daemon, link, **values):
+    def has_them():
+        return any(s.link == link and values.items() <= s.values.items() for s in daemon.status().links)
+
+    return wait_until(has_them, f"{link} to have {values}")
+
+
+def test_values_from_options_change_the_plan(daemon):
+    before = daemon.wait_for_plan("ac")
+    assert send(daemon, "--link", "a-b", "--f0", 0.9, "--loss-db", 0).returncode == 0
+    assert reaches(daemon, "a-b", f0=0.9, loss_db=0)
+    after = daemon.wait_for_plan("ac", newer_than=before.version)
+    assert "purify" in [step["op"] for step in after.plan["steps"]]
+
+
+def test_an_old_log_is_sent_in_time_order_however_often(daemon, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("Time;Link;T2 (ms)\n23.03.2020 09:01;b-c;750,5\n23.03.2020 09:00;b-c;900\n")
+    for _ in range(2):
+        daemon.send("b-c", t2_s=5.0)
+        assert reaches(daemon, "b-c", t2_s=5.0)
+        assert send(daemon, log).returncode == 0
+        assert reaches(daemon, "b-c", t2_s=0.7505)
+
+
+def test_a_pipe_is_sent_as_it_is_written(daemon):
+    command = [*APCD, "send", "--config", daemon.config_file, "-"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as sender:
+        for loss_db in (1.25, 2.5):
+            sender.stdin.write(b'{"link": "a-b", "loss_db": %g}\n' % loss_db)
+            assert reaches(daemon, "a-b", loss_db=loss_db)
+    assert sender.returncode == 0
+
+
+def test_a_followed_log_outlasts_a_bad_row_and_a_restart_of_the_daemon(daemon, tmp_path):
+    file = tmp_path / "live.csv"
+    file.write_text("ts,link,loss_db\n1,a-b,3\n2,a-b,4\n")
+    command = [*APCD, "send", "--config", daemon.config_file, "--follow", file]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as sender, file.open("a", 1) as log:
+        try:
+            assert reaches(daemon, "a-b", loss_db=4)
+            log.write("3,a-b,high\n4,a-b,5\n")
+            assert reaches(daemon, "a-b", loss_db=5)
+            daemon.terminate()
+            log.write("5,a-b,6\n")
+            daemon.start()
+            assert reaches(daemon, "a-b", loss_db=6)
+            sender.send_signal(signal.SIGINT)
+            _, said = sender.communicate(timeout=PATIENCE_S)
+        finally:
+            sender.kill()
+    assert "(line 4), namely 'high': not a number" in said
+    assert "Traceback" not in said
+
+
+def test_without_a_config_names_are_checked_against_the_daemon(daemon):
+    addresses = [word for name, address in daemon.addresses.items() for word in (f"--{name}", address)]
+    done = run_apcd("send", *addresses, "--link", "a-bb", "--down")
+    assert done.returncode == 2
+    assert "did you mean 'a-b'?" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("", "give either a log"),
+        ("--f0 0.9", "say whose values"),
+        ("--link a-b --f0 93", "f0 must be a number from 0 to 1"),
+        ("absent.csv --follow", "absent.csv: cannot be read"),
+        ("log.csv --speed 0", "must be above 0"),
+    ],
+)
+def test_errors_name_their_cause(daemon, arguments, cause):
+    done = send(daemon, *arguments.split())
+    assert done.returncode == 2
+    assert cause in done.stderr
+
+
+def test_a_dry_run_prints_any_name_in_any_locale():
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = run_apcd(
+        "send", "--dry-run", "-", input="ts,link,F0 (%)\n1,Köln,93.5\n", env=ascii_only, encoding="utf-8"
+    )
+    assert done.stdout == "1970-01-01T00:00:01Z K\\xf6ln f0=0.935\n"
