@@ -17,7 +17,7 @@ _BACKLOG_MESSAGES = 32  # Fewer than this between two flushes, and the recording
 
 
 class Recording:
-    """``missed`` counts samples that the daemon took but that never arrived, and ``warn`` hears of the first."""
+    """``missed`` counts the daemon's samples that never arrived, and ``warn`` hears of the first."""
 
     def __init__(self, writer: TraceWriter, warn: Callable[[str], None]) -> None:
         self.samples = self.plans = self.missed = 0
