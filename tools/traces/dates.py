@@ -21,7 +21,8 @@ _CLOCK = re.compile(
     r"\s*((?:utc|gmt)?\s*[-+]\d\d?(?::?\d\d)?(?![-/.\d])|(?!(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[a-z]{1,5}\b)?",
     re.IGNORECASE,
 )
-_FILE_NAME_STAMP = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[-_T ](\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(Z?)")
+_FILE_NAME_STAMP = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[-_T ](\d\d)[-_.]?(\d\d)(?:[-_.]?(\d\d))?(Z?)")
+_DOTTED_CLOCK = re.compile(r"(\S+\d\.?,?) +(\d\d?)[.h](\d\d)(?:\.(\d\d))?")
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+])(\d\d?):?(\d\d)?", re.IGNORECASE)
 _PARTS = re.compile(r"(\w+)[-/., 年]+(\w+?)[-/., 月]+(\w+?)[.日]?", re.ASCII)
 
@@ -39,7 +40,9 @@ def take_apart(text: str) -> Written | None:
     clock = _CLOCK.search(text)
     if clock is None:
         if stamp := _FILE_NAME_STAMP.fullmatch(text):
-            return take_apart("{}-{}-{} {}:{}:{}{}".format(*stamp.groups()))
+            return take_apart("{}-{}-{} {}:{}:{}{}".format(*stamp.groups("00")))
+        if dotted := _DOTTED_CLOCK.fullmatch(text):
+            return take_apart("{} {}:{}:{}".format(*dotted.groups("00"))) if readings(dotted[1]) else None
         return Written(text, 0.0, "")
     hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
     if clock[4]:

@@ -65,6 +65,8 @@ class TimeColumn:
     def _familiar(self, cell: str) -> float:
         """The quick way, for ISO 8601, for another time of the latest day and for another number."""
         if cell[4:5] == "-":
+            if cell[13:14] in (".", ",", "-"):
+                raise ValueError(cell)  # Python takes 09.30 for a fraction of a second, and 09-15 for a zone.
             return self._instant(datetime.fromisoformat(cell))
         if self._number_reader and " " not in cell:
             return self._number_reader(float(cell))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from shlex import quote
 from typing import Any
 
@@ -30,6 +30,8 @@ _NO_DATA |= {"nil", "nd", "n.d.", "no data", "nodata", "no_data", "missing", "<n
 _STATES = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "up", "on", "ok", "online"), True)
 _STATES |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "down", "off", "offline", "outage"), False)
 _NUMBER_AND_UNIT = re.compile(r"([-+]?[.,]?\d(?:[\d.,' ]*\d)?[.,]?)([eE][-+]?\d{1,3})?\s*([^\d\s]*)")
+# Not "0.93 ± 2%" or "1.2 ± 0.1e-3", where the ending may or may not belong to the value too.
+_UNCERTAINTY = re.compile(r"(?<=\d)(\(\d+\)|\s*(±|\+/?-)\s*\d+([.,]\d+)?(?=\s*[a-df-zμ]*$))", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?"),
@@ -75,6 +77,10 @@ def _evident_mark(number: str) -> str | None:
 def cell_reader(name: str, meaning: Meaning, survey: Survey, mark: DecimalMark, notes: Notes) -> CellReader:
     special = {UP: _read_state, BELL: _read_bell, KEY_RATE: _read_has_key}
     assert meaning.quantity
+    if meaning.quantity is UP and not meaning.is_mapped and "status" in name.casefold():
+        return partial(_read_status, name)
+    if meaning.quantity is T2 and "*" in name:
+        notes.remark(f"column {quoted(name)} is read as T2")
     return (
         special.get(meaning.quantity) or _Numbers(name, meaning.quantity, meaning, survey, mark, notes).read
     )
@@ -122,11 +128,13 @@ class _Numbers:
         value = float(number.scaleb(scale.power))
         if not scale.low <= value <= scale.high:
             low, high = (bound / 10**scale.power for bound in (scale.low, scale.high))
-            raise Unreadable(f"not from {low:g} to {high:g}")
+            is_gain = self._quantity is LOSS and value < 0
+            hint = f" (for a transmission in dB, --map {quote(self._name + '=transmittance')})" * is_gain
+            raise Unreadable(f"not from {low:g} to {high:g}{hint}")
         return scale.convert(value) if scale.convert else value
 
     def _split(self, cell: str) -> tuple[Decimal, str]:
-        match = _NUMBER_AND_UNIT.fullmatch(tidy(cell))
+        match = _NUMBER_AND_UNIT.fullmatch(_UNCERTAINTY.sub("", tidy(cell)))
         mark = match and _evident_mark(match[1])
         if not match or not mark:
             raise Unreadable("not a number")
@@ -199,6 +207,15 @@ def _read_state(cell: str) -> bool | None:
     if state is None and not _is_blank(cell):
         raise Unreadable("neither up nor down")
     return state
+
+
+def _read_status(name: str, cell: str) -> bool | None:
+    if tidy(cell) in ("0", "1", "0.0", "1.0"):
+        raise InputError(
+            f"column {quoted(name)}: a status of 0 may mean down, or no error: "
+            f"give --map {quote(f'{name}=up')} if 1 means up, or else --map {quote(f'{name}=ignore')}"
+        )
+    return _read_state(cell)
 
 
 def _read_has_key(cell: str) -> bool | None:

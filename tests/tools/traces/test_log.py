@@ -177,6 +177,14 @@ def test_spellings_of_a_time(read, time):
 
 
 @pytest.mark.parametrize(
+    "time",
+    ["2026-03-23 09.15", "2026-03-23_09-15", "2026-03-23T0915", "23.3.2026 9.15.00", "23/03/2026 9h15"],
+)
+def test_minutes_without_a_colon_are_minutes(read, time):
+    assert read(f"time;link;f0\n{time};a-b;0.9\n").start == NINE + 15 * 60
+
+
+@pytest.mark.parametrize(
     ("heading", "cell", "options", "expected"),
     [
         ("time", "2026-03-23 10:00", {"timezone": "Europe/Berlin"}, NINE),
@@ -223,6 +231,8 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
         ("ts,link,T2\n1,a-b,0.5", "--unit T2=s", (1, {"t2_s": 0.5})),
         ("ts,link,Loss\n1,a-b,0.5", "--unit Loss=dB", (1, {"loss_db": 0.5})),
         ("ts;link;T2 (ms)\n1;a-b;1,250", "--decimal point", (1, {"t2_s": 1.25})),
+        ("ts,link,Status\n1,a-b,0", "--map Status=up", (1, {"up": False})),
+        ("ts,link,loss_db\n1,a-b,-3", "--map loss_db=transmittance", (1, {"loss_db": 3, "up": True})),
         ("ts,f0\n1,0.9", "--link a-b", (1, {"f0": 0.9})),
         ("ts,a-b,b-c\n1,0.9,", "--metric f0", (1, {"f0": 0.9})),
         ("ts,link,Güte\n1,a-b,0.9", "--map 'Güte=f0'", (1, {"f0": 0.9})),
@@ -252,6 +262,8 @@ def test_an_ambiguous_log_stops_and_the_named_option_settles_it(read, text, advi
         ("date,link,f0\n13/01/2026,a-b,0.9\n01/13/2026,a-b,0.9", {}, "fit no one order"),
         ("time,link,f0\n09:00:00,a-b,0.9", {}, "but no date"),
         ("run,link,f0\n1,a-b,0.9", {}, "--map COLUMN=time"),
+        ("ts,link,f0\n1,a-b,0.93 ± 2%", {}, "not a number"),
+        ("ts,link,p2\n1,a-b,0.12 ± 0.01e-3", {}, "not a number"),
         ("ts,link,f0\n1,a-d,0.9", {}, "there is no link 'a-d'"),
         ('{"ts": 1, "f0": 0.9}', {}, "--link a-b"),
         ('[\n{"ts": 1,}]', {}, "line 2 is not valid JSON"),
@@ -332,6 +344,10 @@ def test_a_row_from_an_unset_clock_is_pointed_out(read):
         ("Loss (%)", "90", {"loss_db": pytest.approx(10), "up": True}),
         ("Readout error", "0.02", {"p_meas": 0.02}),
         ("CNOT error rate [%]", "1.5", {"p2": 0.015}),
+        ("f0", "0.934(12)", {"f0": 0.934}),
+        ("f0", "0.93 ± 0.01", {"f0": 0.93}),
+        ("T2", "120 +/- 5 ms", {"t2_s": 0.12}),
+        ("p2", "1.2(3)e-3", {"p2": 0.0012}),
         ("Status", "DOWN", {"up": False}),
         ("bell", "0.9 0.05 0.03 0.02", {"bell": [0.9, 0.05, 0.03, 0.02]}),
     ],
