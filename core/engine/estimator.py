@@ -5,7 +5,8 @@ from statistics import median
 
 _WARM_UP = 8
 _NOISE_WEIGHT = 0.03
-_LEVEL_WEIGHT = 0.15
+_LEVEL_WEIGHT = 0.3
+_TREND_WEIGHT = 0.01
 _STEP_SIGMAS = 4.0
 # For Gaussian noise of deviation 1, the median and the mean size of a second difference.
 _MEDIAN_BEND = 0.6745 * math.sqrt(6.0)
@@ -25,7 +26,7 @@ class Estimator:
     """
 
     __slots__ = (
-        "_at", "_bends", "_gap_s", "_largest_noise", "_last", "_slope", "_time_constant_s",
+        "_at", "_bends", "_gap_s", "_largest_noise", "_last", "_slope", "_time_constant_s", "_trend",
         "level", "noise", "quiet_at",
     )  # fmt: skip
 
@@ -39,7 +40,7 @@ class Estimator:
         self._largest_noise = largest_noise
         self._last = value
         self._at = now
-        self._gap_s = 0.0
+        self._gap_s = self._trend = 0.0
         self._slope: float | None = None
         self._bends: list[float] | None = []
 
@@ -58,7 +59,9 @@ class Estimator:
         elif jump or self._time_constant_s == 0.0 or abs(surprise) > _STEP_SIGMAS * self.noise:
             self.level = value
         else:
-            self.level += _LEVEL_WEIGHT * surprise
+            error = surprise - self._trend
+            self.level += self._trend + _LEVEL_WEIGHT * error
+            self._trend += _TREND_WEIGHT * error
         self._last = value
         self._at = now
         self._expect_next(gap_s, now)

@@ -1,17 +1,15 @@
 """One search for a request's plan, on a snapshot, so that any thread can run it."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from msgspec import structs
 
 from apcd.core.engine.decision import Trigger
-from apcd.core.engine.metrics import METRICS, with_numbers
 from apcd.core.engine.monitor import Reading
+from apcd.core.engine.outlook import Gauge, Links, Outlook
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
-from apcd.core.link import Link
 from apcd.core.merit import beats, same_steps
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Plan
@@ -19,8 +17,9 @@ from apcd.core.planners import Routing, planner_for
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
 
-Links = Mapping[str, Link]
-
+_FIRST_SIGMAS = 0.7
+_LAST_SIGMAS = 5.0
+_NEGLIGIBLE_PRICE = 0.04
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
 
@@ -52,22 +51,22 @@ class Job:
     """The planners were made for another request or setup."""
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
-    _on_newest: bool = field(default=False, init=False)
+    gauge: Gauge | None = field(default=None, init=False)
+    _on_newest: bool = field(default=True, init=False)
 
     @property
     def name(self) -> str:
         return self.request.name
 
-    @property
-    def size(self) -> float:
-        """How many links the search covers. Infinite until that is known."""
-        return math.inf if self.rebuild else len(self.readings)
-
     def run(self) -> None:
         planner = self._prepare()
         held = self.held and planner.assess(self.held, self.links)
-        fresh = self._search(planner, held)
-        plan = held if held and self._keeps(held, fresh) else fresh
+        outlook = None
+        if doubted := {name: reading for name, reading in self.readings.items() if reading.estimates}:
+            outlook = Outlook(doubted, self.links, planner, held or planner.plan(self.links))
+        plan = self._choose(planner, held, outlook)
+        if outlook and plan.predicted.makespan_s and (appraisal := outlook.appraise(plan)).spread:
+            self.gauge = Gauge(appraisal, plan.predicted.fidelity)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
             plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
         self.plan = plan
@@ -94,57 +93,60 @@ class Job:
                     planner.forget_routes()
         return self.planner
 
-    def _search(self, planner: Planner, held: AnyPlan | None) -> AnyPlan:
-        """The most careful plan that meets the target on the newest values, or else the closest."""
-        careful = self._careful_links(held)
-        attempts = [(self.guarded or planner, careful)] if careful else []
-        if self.guarded:
-            attempts.append((self.guarded, self.links))
-        for searcher, links in attempts:
-            found = self._plan(searcher, links, held)
-            if found.feasible:
-                found = structs.replace(found, target_fidelity=self.request.target_fidelity)
-                found = planner.assess(found, self.links)
-                if found.feasible:
-                    self._on_newest = links is self.links
-                    return found
-        self._on_newest = True
-        return self._plan(planner, self.links, held)
+    def _choose(self, planner: Planner, held: AnyPlan | None, outlook: Outlook | None) -> AnyPlan:
+        """The most careful choice that meets the target on the newest values, or else the closest plan."""
+        holder = held if self.trigger.cause not in _UNCONDITIONAL else None
+        for aim in filter(None, (self.guarded, planner)):
+            if outlook and (bet := self._best_bet(aim, planner, holder, outlook)):
+                self._on_newest = False
+                return bet
+            fresh = self._search(aim, self.links, holder, explain=aim is planner)
+            if fresh.feasible:
+                break
+        if aim is not planner:
+            fresh = planner.assess(fresh, self.links)
+        return holder if holder and self._keeps(holder, fresh) else fresh
 
-    def _plan(self, planner: Planner, links: Links, held: AnyPlan | None) -> AnyPlan:
-        if held and isinstance(planner, RoutedPlanner) and self.trigger.cause not in _UNCONDITIONAL:
-            return planner.plan(links, held.nodes, self.setup.policy.reroute_gain)
-        return planner.plan(links)
+    def _best_bet(
+        self, aim: Planner, judge: Planner, holder: AnyPlan | None, outlook: Outlook
+    ) -> AnyPlan | None:
+        """Search on ever worse values, for as long as the safety gained may be worth the rate lost."""
+        policy = self.setup.policy
+        best, bar, sigmas = None, -math.inf, _FIRST_SIGMAS if policy.caution else 0.0
+        if holder:
+            usual = outlook.appraise(holder)
+            if holder.feasible:
+                best, bar = holder, usual.merit + math.log1p(policy.hysteresis)
+            elif usual.spread:  # The answer must also survive the sample that broke the plan.
+                sigmas = max(sigmas, (usual.fidelity - holder.predicted.fidelity) / usual.spread)
+        while sigmas <= _LAST_SIGMAS:
+            found = self._search(aim, outlook.worsened(sigmas), holder, explain=False)
+            if not found.feasible or (appraisal := outlook.appraise(found)).merit <= bar:
+                break
+            actual, price = judge.assess(found, self.links), policy.caution * appraisal.risk
+            if actual.feasible and appraisal.merit - price > bar:
+                best, bar = actual, appraisal.merit - price
+            if not appraisal.spread or (actual.feasible and price < _NEGLIGIBLE_PRICE):
+                break
+            sigmas = max(sigmas + 0.5, appraisal.clearance + 0.2)
+        return best
 
-    def _careful_links(self, held: AnyPlan | None) -> Links | None:
-        """Smoothed values, made worse by the noise margin. None if all newest values are believed.
+    def _search(self, aim: Planner, links: Links, holder: AnyPlan | None, *, explain: bool) -> AnyPlan:
+        if holder and isinstance(aim, RoutedPlanner):
+            found: AnyPlan = aim.plan(links, holder.nodes, self.setup.policy.reroute_gain)
+        else:
+            found = aim.plan(links)
+        return structs.replace(found, target_fidelity=self.request.target_fidelity)
 
-        Independent noise adds in quadrature along a path, so its links split the margin between them.
-        """
-        doubted = {name: reading for name, reading in self.readings.items() if reading.estimates}
-        if not doubted:
-            return None
-        used = [doubted[name].estimates for name in (held.links if held else doubted) if name in doubted]
-        total = {key: math.hypot(*[each[key][1] for each in used if key in each]) for key in METRICS}
-        sigmas = self.setup.policy.noise_margin
-        links = dict(self.links)
-        for name, reading in doubted.items():
-            numbers = {
-                key: level + METRICS[key].worse * sigmas * noise * (noise / max(noise, total[key], 1e-300))
-                for key, (level, noise) in reading.estimates.items()
-            }
-            links[name] = with_numbers(reading.link, numbers)
-        return links
-
-    def _keeps(self, held: AnyPlan, fresh: AnyPlan) -> bool:
-        if self.trigger.cause in _UNCONDITIONAL or same_steps(held, fresh):
+    def _keeps(self, holder: AnyPlan, fresh: AnyPlan) -> bool:
+        if same_steps(holder, fresh):
             return False
-        if held.feasible:
-            return not fresh.feasible or not beats(fresh, held, self.setup.policy.hysteresis)
+        if holder.feasible:
+            return not fresh.feasible or not beats(fresh, holder, self.setup.policy.hysteresis)
         # While nothing meets the target the path is idle, and ever new closest plans would help nobody.
         return (
             not fresh.feasible
             and not (self.held and self.held.feasible)
-            and (held.predicted.makespan_s is None) == (fresh.predicted.makespan_s is None)
-            and fresh.predicted.fidelity < held.predicted.fidelity + _CLOSER_BY
+            and (holder.predicted.makespan_s is None) == (fresh.predicted.makespan_s is None)
+            and fresh.predicted.fidelity < holder.predicted.fidelity + _CLOSER_BY
         )

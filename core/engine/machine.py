@@ -188,7 +188,7 @@ class Engine:
     def refuse(self, name: str, in_force: AnyPlan | None, now: float) -> None:
         """The nodes did not take the last decision and still run ``in_force``. It is offered again later."""
         task = self._task(name)
-        task.refused, task.plan, task.blocked = task.plan, None, True
+        task.refused, task.plan, task.gauge, task.blocked = task.plan, None, None, True
         self._retry_later(task, now)
         self._outbox.remove(name)
         if in_force is None:
@@ -311,11 +311,15 @@ class Engine:
         if task.trigger:
             return None
         why = self._links.movement(task.planned_on, now, raw=not actual.feasible)
+        if task.gauge and task.gauge.has_risen(actual.predicted.fidelity):
+            why = why or "the plan in force has gained fidelity"
+        if actual.feasible and not published.feasible:
+            why = why or "the target is within reach again"
         trigger = Trigger("threshold", why) if why else task.due
         held_until = task.changed_at + self._setup.policy.hold_down_s
         if trigger is None:
             self._wake(task, self._links.next_quiet(task.planned_on, now))
-        elif now < held_until and actual.feasible:
+        elif now < held_until and published.feasible:
             self._wake(task, held_until)
             return None
         return trigger
@@ -379,6 +383,7 @@ class Engine:
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
         self._watch(task, job.planned_on())
+        task.gauge = job.gauge
         held = task.plan
         if held and same_steps(held, plan):
             task.blocked = False

@@ -42,8 +42,8 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     thresholds: Thresholds = field(default_factory=Thresholds)
     smoothing_s: Smoothing = field(default_factory=Smoothing)
     margin: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
-    noise_margin: Annotated[float, Meta(ge=0, le=10)] = 2.0
-    hysteresis: Fraction = 0.03
+    caution: Fraction = 3.0
+    hysteresis: Fraction = 0.05
     reroute_gain: Fraction = 0.1
     hold_down_s: Seconds = 0.0
     refresh_s: Seconds = 1.0

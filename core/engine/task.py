@@ -8,6 +8,7 @@ from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.monitor import Reading
+from apcd.core.engine.outlook import Gauge
 from apcd.core.errors import InputError
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
@@ -29,6 +30,7 @@ class Task:
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
+    gauge: Gauge | None = None
     trigger: Trigger | None = None
     """Why a search is queued."""
     due: Trigger | None = None

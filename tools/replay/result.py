@@ -72,6 +72,8 @@ class ReplayResult(Struct, frozen=True, kw_only=True):
     end: float
     samples: int
     bins: int
+    truth: bool = False
+    """Whether the scores are on a synthetic trace's values before noise."""
     requests: dict[str, RequestResult]
 
     def bin_start(self, index: int) -> float:

@@ -75,7 +75,9 @@ def replay(
     if progress:
         progress(samples - told)
     results = {request.name: contest.result(request) for request in config.requests}
-    return ReplayResult(start=log.start, end=log.end, samples=samples, bins=parts, requests=results)
+    return ReplayResult(
+        start=log.start, end=log.end, samples=samples, bins=parts, truth=truth, requests=results
+    )
 
 
 class _Contest:

@@ -8,13 +8,12 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.terminal import printable
 from apcd.tools.replay.result import ADAPTIVE, ORACLE, ReplayResult, RequestResult
+from apcd.tools.report.scores import format_duration
 
 
 def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
     kind = "synthetic sample" if synthetic else "sample"
-    heading = (
-        f"{result.samples:,} {kind}{'s' * (result.samples != 1)} over {_span(result.end - result.start)}"
-    )
+    heading = f"{result.samples:,} {kind}{'s' * (result.samples != 1)} over {format_duration(result.end - result.start)}"
     parts = [part for name, request in result.requests.items() for part in _request(name, request)]
     return Group(Text(heading), *parts)
 
@@ -30,7 +29,7 @@ def _request(name: str, request: RequestResult) -> Iterator[RenderableType]:
         if oracle:
             cells.append(f"{score.good_pairs / oracle.good_pairs:.1%}" if oracle.good_pairs else "")
             cells.append(_pairs(score.regret or 0.0))
-        cells += [_span(score.seconds_below_target), f"{score.plan_changes:,}"]
+        cells += [format_duration(score.seconds_below_target), f"{score.plan_changes:,}"]
         table.add_row(policy + " *" * bool(score.note), *cells, style="bold" if policy == ADAPTIVE else None)
         if score.note:
             notes.append(Text(f"* {policy}: {printable(score.note)}", style="dim"))
@@ -53,10 +52,3 @@ def _verdict(request: RequestResult) -> Iterator[Text]:
 
 def _pairs(count: float) -> str:
     return f"{count:,.0f}" if abs(count) >= 100 else f"{count:.3g}"
-
-
-def _span(seconds: float) -> str:
-    for unit, size in (("days", 86400.0), ("h", 3600.0), ("min", 60.0)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.4g} s"

@@ -17,7 +17,7 @@ EXACT = {
     "thresholds": Thresholds(f0=0, loss_db=0, p1=0, p2=0, p_meas=0, t2_fraction=0),
     "smoothing_s": Smoothing(f0=0, loss_db=0, p1=0, p2=0, p_meas=0, t2_s=0),
     "hysteresis": 0,
-    "noise_margin": 0,
+    "caution": 0,
     "refresh_s": 0,
 }
 CALM = {"smoothing_s": Smoothing(f0=1000), "hold_down_s": 1000, "hysteresis": 10, "refresh_s": 1000}

@@ -1,0 +1,99 @@
+"""What noisy telemetry says about a plan: how it does on average, and how often it will miss."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from apcd.core.engine.metrics import METRICS, with_numbers
+from apcd.core.engine.monitor import Reading
+from apcd.core.kinds import AnyPlan, Planner
+from apcd.core.link import Link
+from apcd.core.merit import merit
+
+Links = Mapping[str, Link]
+
+_ROUNDING = 1e-9
+_GAUGE_WEIGHT = 0.3
+_GAUGE_STEP_SIGMAS = 0.4
+
+
+class Appraisal(NamedTuple):
+    """A plan on the smoothed values."""
+
+    merit: float
+    fidelity: float
+    spread: float
+    """The standard deviation that noise gives its fidelity."""
+    clearance: float
+    """By how many of those it meets its target."""
+
+    @property
+    def risk(self) -> float:
+        """The chance that one round of samples puts it below the target."""
+        return 0.5 * math.erfc(self.clearance / math.sqrt(2.0))
+
+
+class Outlook:
+    """The smoothed values, and values that are worse by some standard deviations of a plan's fidelity.
+
+    Independent noise adds in quadrature, so the links and metrics of ``plan`` split each deviation.
+    """
+
+    def __init__(self, readings: Mapping[str, Reading], newest: Links, judge: Planner, plan: AnyPlan) -> None:
+        self._readings, self._newest, self._judge = readings, newest, judge
+        used = [readings[name].estimates for name in plan.links if name in readings]
+        self._path_noise = {key: math.hypot(*[e[key][1] for e in used if key in e]) for key in METRICS}
+        self._smoothed = self._shifted(0.0, ())
+        self._part = 1.0
+        if len(noisy := [key for key, noise in self._path_noise.items() if noise]) > 1:
+            centre = self._fidelity(plan, self._smoothed)
+            drops = [abs(centre - self._fidelity(plan, self._shifted(1.0, (key,)))) for key in noisy]
+            self._part = math.hypot(*drops) / sum(drops) if any(drops) else 1.0
+        self._one_worse = self.worsened(1.0)
+
+    def worsened(self, sigmas: float) -> Links:
+        return self._shifted(sigmas * self._part, METRICS)
+
+    def appraise(self, plan: AnyPlan) -> Appraisal:
+        usual = self._judge.assess(plan, self._smoothed)
+        fidelity = usual.predicted.fidelity
+        spread = max(0.0, fidelity - self._fidelity(plan, self._one_worse))
+        above = fidelity - plan.target_fidelity
+        clearance = above / spread if spread else math.copysign(math.inf, above)
+        return Appraisal(merit(usual), fidelity, spread, clearance)
+
+    def _fidelity(self, plan: AnyPlan, links: Links) -> float:
+        return self._judge.assess(plan, links).predicted.fidelity
+
+    def _shifted(self, sigmas: float, keys: Iterable[str]) -> Links:
+        links = dict(self._newest)
+        for name, reading in self._readings.items():
+            numbers = {key: level for key, (level, _) in reading.estimates.items()}
+            for key in numbers.keys() & keys:
+                if noise := reading.estimates[key][1]:
+                    numbers[key] += (
+                        METRICS[key].worse * sigmas * noise * noise / max(noise, self._path_noise[key])
+                    )
+            links[name] = with_numbers(reading.link, numbers)
+        return links
+
+
+class Gauge:
+    """Follows the fidelity of the plan in force under noise.
+
+    A faster plan can only have become safe if that fidelity has risen since the last search. Watching this
+    one number takes far fewer searches than watching every metric as closely.
+    """
+
+    __slots__ = ("_last", "_level", "_mark")
+
+    def __init__(self, appraisal: Appraisal, fidelity: float) -> None:
+        self._last = fidelity
+        self._level = appraisal.fidelity
+        self._mark = appraisal.fidelity + _GAUGE_STEP_SIGMAS * appraisal.spread
+
+    def has_risen(self, fidelity: float) -> bool:
+        if abs(fidelity - self._last) > _ROUNDING:  # Otherwise no new sample has come.
+            self._level += _GAUGE_WEIGHT * (fidelity - self._level)
+            self._last = fidelity
+        return self._level > self._mark
