@@ -89,5 +89,5 @@ class Estimator:
             self.quiet_at = now + max(
                 _QUIET_GAPS * self._gap_s, _QUIET_TIME_CONSTANTS * self._time_constant_s
             )
-        elif self.noise:
+        elif self.noise and self._time_constant_s is None:
             self.quiet_at = now + max(_QUIET_GAPS * self._gap_s, _QUIET_S)

@@ -74,8 +74,9 @@ class Job:
     def planned_on(self) -> dict[str, Reading]:
         """The links that can change the outcome, with the values that it was searched on."""
         names = {name for planner in (self.planner, self.guarded) if planner for name in planner.links}
+        used = self.plan.links if self.plan else ()  # First, so that they are named first as a cause.
         smoothed = {} if self._on_newest else self.readings
-        return {name: smoothed.get(name) or Reading(self.links[name], {}) for name in sorted(names)}
+        return {name: smoothed.get(name) or Reading(self.links[name], {}) for name in (*used, *sorted(names))}
 
     def _prepare(self) -> Planner:
         setup, request = self.setup, self.request
