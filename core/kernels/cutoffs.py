@@ -2,6 +2,8 @@
 
 import math
 
+from apcd.core import hardware as hw
+from apcd.core.hardware import Table
 from apcd.core.kernels.durations import Duration
 from apcd.core.kernels.jit import helper
 from apcd.core.kernels.waiting import on_lattice
@@ -9,14 +11,25 @@ from apcd.core.program import SWAP
 
 # A hair above a whole number of attempts, so that no node's rounding can cut the last one off.
 _HAIR = 0.01
-_FEWEST_ATTEMPTS = 2.0
-_RAREST_SMOOTH_PURIFY = 0.3
+_FEWEST_ATTEMPTS = 3.0
+_SUREST_SMOOTH_ATTEMPT = 0.7
+_RAREST_SMOOTH_PURIFY = 0.55
 _RAREST_SMOOTH_SWAP = 0.01
 
 
 @helper
 def _is_exact(kind: int, first: Duration, second: Duration) -> bool:
     return on_lattice(first, second) if kind == SWAP else second.attempt_success > 0.0
+
+
+@helper
+def longest_attempt_s(table: Table, start: int, end: int) -> float:
+    """Infinite if a link's attempts seldom fail, for then times come in lumps that no smooth law follows."""
+    longest = 0.0
+    for link in range(start, end):
+        lumpy = table[link, hw.ATTEMPT_SUCCESS] > _SUREST_SMOOTH_ATTEMPT
+        longest = math.inf if lumpy else max(longest, table[link, hw.ATTEMPT_S])
+    return longest
 
 
 @helper
@@ -33,10 +46,12 @@ def usable_cutoff(kind: int, first: Duration, second: Duration, wanted_s: float,
 
 
 @helper
-def is_predictable(kind: int, first: Duration, second: Duration, met: float) -> bool:
+def is_predictable(kind: int, first: Duration, second: Duration, met: float, attempt_s: float) -> bool:
     """Whether a step that beats its cut-off with the chance ``met`` avoids the tails of the fitted laws."""
     if _is_exact(kind, first, second):
         return met > 0.0
+    if attempt_s == math.inf:
+        return False
     if kind != SWAP:
         return met >= _RAREST_SMOOTH_PURIFY
     # The sides meet in the bulk of both laws unless one nearly always comes first.

@@ -6,6 +6,9 @@ To compute with one, it is fitted by a delay plus a signed mixture of up to thre
   from one exponential (a link) to nearly a Gumbel law (the slowest of many links);
 - skewness above 2: with some probability no time at all, else one exponential. This is a step that
   seldom needs a second try.
+
+That gets means right, but not the hump that first-try successes make at the left edge, which is just what
+a cut-off selects. So under a cut-off the first try and the retries are fitted as two separate parts.
 """
 
 import math
@@ -25,12 +28,22 @@ NEVER_S = 1e290
 
 _POINTS = 64
 _SHORTEST = 1e-9
+_RAREST_PART = 1e-3
+
+
+class Law(NamedTuple):
+    mean: float
+    sd: float
+    skew: float
 
 
 class Duration(NamedTuple):
     mean: float
     sd: float
     skew: float
+    first_try: float
+    """The chance to succeed at once."""
+    good_try: Law
     grain: float
     """The time is always a multiple of this, or it is 0."""
     attempt_success: float
@@ -58,13 +71,12 @@ _STAGE_RATIO, _INSTANT_PROBABILITY = _shape_tables()
 
 
 @helper
-def fit(duration: Duration, unit: float) -> Mixture:
-    """The mixture with this duration's moments, in multiples of ``unit``."""
-    half_skew = max(0.5 * duration.skew, 0.01)
+def fit(law: Law) -> Mixture:
+    half_skew = max(0.5 * law.skew, 0.01)
     position = math.sqrt(1.0 - min(half_skew, 1.0 / half_skew)) * _POINTS
     below = min(int(position), _POINTS - 1)
     above = position - below
-    mean, sd = duration.mean / unit, max(duration.sd / unit, _SHORTEST)
+    mean, sd = law.mean, max(law.sd, _SHORTEST)
     if half_skew >= 1.0:
         instant = _INSTANT_PROBABILITY[below] * (1.0 - above) + _INSTANT_PROBABILITY[below + 1] * above
         slow = sd / math.sqrt(1.0 - instant * instant)
@@ -80,7 +92,8 @@ def fit(duration: Duration, unit: float) -> Mixture:
 def geometric(attempt_s: float, success: float) -> Duration:
     spread = math.sqrt(1.0 - success)
     mean = attempt_s / success
-    return Duration(mean, mean * spread, (2.0 - success) / max(spread, _SHORTEST), attempt_s, success)
+    skew = (2.0 - success) / max(spread, _SHORTEST)
+    return Duration(mean, mean * spread, skew, success, Law(attempt_s, 0.0, 2.0), attempt_s, success)
 
 
 @helper
@@ -89,14 +102,36 @@ def fixed(time: float) -> Moments:
 
 
 @helper
-def moments_of(duration: Duration, unit: float) -> Moments:
-    mean, sd = duration.mean / unit, duration.sd / unit
-    return (
-        1.0,
-        mean,
-        mean * mean + sd * sd,
-        mean * (mean * mean + 3.0 * sd * sd) + duration.skew * sd * sd * sd,
-    )
+def whole(duration: Duration, unit: float) -> Law:
+    return Law(duration.mean / unit, duration.sd / unit, duration.skew)
+
+
+@helper
+def moments_of(law: Law) -> Moments:
+    mean, sd, skew = law
+    return (1.0, mean, mean * mean + sd * sd, mean * (mean * mean + 3.0 * sd * sd) + skew * sd * sd * sd)
+
+
+@helper
+def _law_of(moments: Moments) -> Law:
+    mean, square, cube = moments[1] / moments[0], moments[2] / moments[0], moments[3] / moments[0]
+    variance = square - mean * mean
+    if variance < 1e-9 * square:  # Only rounding errors are left.
+        return Law(mean, 0.0, 2.0)
+    sd = math.sqrt(variance)
+    return Law(mean, sd, (cube - mean * (mean * mean + 3.0 * variance)) / (variance * sd))
+
+
+@helper
+def part(duration: Duration, index: int, apart: bool, unit: float) -> tuple[float, Law]:
+    """The chance and the law of the first try (0) or the retries (1). If not ``apart``, part 0 is all."""
+    chance, good = duration.first_try, duration.good_try
+    if not apart or not _RAREST_PART < chance < 1.0 - _RAREST_PART:
+        return 1.0 - index, whole(duration, unit)
+    first = Law(good.mean / unit, good.sd / unit, good.skew)
+    if index == 0:
+        return chance, first
+    return 1.0 - chance, _law_of(add(moments_of(whole(duration, unit)), -chance, moments_of(first)))
 
 
 @helper
@@ -116,16 +151,14 @@ def add(a: Moments, weight: float, b: Moments) -> Moments:
 
 
 @helper
-def until_success(tries: Moments, failures: Moments, success: float, unit: float, grain: float) -> Duration:
-    """The time to the first success, from the moments of all tries and of the failed ones."""
-    if success * NEVER_S <= tries[1] * unit or success < 1e-100:
-        return Duration(NEVER_S, NEVER_S, 2.0, 0.0, 0.0)
-    mean = tries[1] / success
-    square = (tries[2] + 2.0 * failures[1] * mean) / success
-    cube = (tries[3] + 3.0 * (failures[2] * mean + failures[1] * square)) / success
-    variance = square - mean * mean
-    if variance < 1e-9 * square:  # Only rounding errors are left.
-        return Duration(mean * unit, 0.0, 2.0, grain, 0.0)
-    sd = math.sqrt(variance)
-    skew = (cube - mean * (mean * mean + 3.0 * variance)) / (variance * sd)
-    return Duration(mean * unit, sd * unit, skew, grain, 0.0)
+def until_success(successes: Moments, failures: Moments, unit: float, grain: float) -> Duration:
+    """The time to the first success, from the moments of one try."""
+    chance, tries = successes[0], add(successes, 1.0, failures)
+    if chance * NEVER_S <= tries[1] * unit or chance < 1e-100:
+        return Duration(NEVER_S, NEVER_S, 2.0, 0.0, Law(0.0, 0.0, 2.0), 0.0, 0.0)
+    mean = tries[1] / chance
+    square = (tries[2] + 2.0 * failures[1] * mean) / chance
+    cube = (tries[3] + 3.0 * (failures[2] * mean + failures[1] * square)) / chance
+    total, good = _law_of((1.0, mean, square, cube)), _law_of(successes)
+    good_s = Law(good.mean * unit, good.sd * unit, good.skew)
+    return Duration(total.mean * unit, total.sd * unit, total.skew, chance, good_s, grain, 0.0)

@@ -52,6 +52,8 @@ class Goal(NamedTuple):
     target: float
     """Above 1 on a span that is not the whole path."""
     secret_key: bool
+    limit: float
+    """The expense above which a pair cannot be part of the best plan."""
 
 
 class Origin(NamedTuple):

@@ -1,49 +1,101 @@
-"""The operational model: the mean state and the time of a step, from those of its inputs."""
+"""The operational model: the mean state and the time of a step, from those of its inputs.
+
+A pair that took long has usually waited long, so its state and its time are correlated, and a cut-off that
+turns away slow inputs also turns away poor ones. Each pair carries that covariance as its trend.
+"""
 
 import math
 from typing import NamedTuple
 
 from apcd.core import hardware as hw
 from apcd.core.hardware import Indices, Table
-from apcd.core.kernels.durations import Duration, add, fixed, geometric, moments_of, then, until_success
+from apcd.core.kernels.durations import (
+    NOTHING,
+    Duration,
+    Law,
+    add,
+    fixed,
+    geometric,
+    moments_of,
+    then,
+    until_success,
+    whole,
+)
 from apcd.core.kernels.jit import helper, kernel
-from apcd.core.kernels.operations import Operation, apply, operation, raw_state
-from apcd.core.kernels.waiting import meet_in_parallel, meet_in_turn
+from apcd.core.kernels.operations import Decay, Operation, apply, operation, raw_state
+from apcd.core.kernels.waiting import Meeting, meet
 from apcd.core.physics import Bell
 from apcd.core.program import END, FIRST, GENERATE, KIND, MIDDLE, SECOND, START, SWAP
 
-# A pair as a row: its Bell weights, then these.
-MEAN_S, SD_S, SKEW, GRAIN_S, ATTEMPT_SUCCESS, RAW_PAIRS, PAIR_COLUMNS = range(4, 11)
+# A pair as a row: its Bell weights, then these. _GOOD_TRY and _TREND are three columns each.
+RAW_PAIRS, MEAN_S, SD_S, _SKEW, _FIRST_TRY, _GRAIN_S, _ATTEMPT_SUCCESS, _GOOD_TRY = range(4, 12)
+_TREND = _GOOD_TRY + 3
+PAIR_COLUMNS = _TREND + 3
 
 _MOST_RAW_PAIRS = 1e300
 # Rarer meetings than this are lost in rounding.
 _RAREST_MEETING = 1e-11
+_NUDGE = 1.0 / 64.0
+
+Trend = tuple[float, float, float]
 
 
 class Pair(NamedTuple):
     state: Bell
     time: Duration
     raw_pairs: float
+    trend: Trend
+    """The covariance of each error's weight with the time, over the mean time."""
+
+
+@helper
+def state_in(rows: Table, i: int) -> Bell:
+    return (rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3])
 
 
 @helper
 def load(rows: Table, i: int) -> Pair:
-    time = Duration(rows[i, MEAN_S], rows[i, SD_S], rows[i, SKEW], rows[i, GRAIN_S], rows[i, ATTEMPT_SUCCESS])
-    return Pair((rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3]), time, rows[i, RAW_PAIRS])
+    good_try = Law(rows[i, _GOOD_TRY], rows[i, _GOOD_TRY + 1], rows[i, _GOOD_TRY + 2])
+    time = Duration(
+        rows[i, MEAN_S],
+        rows[i, SD_S],
+        rows[i, _SKEW],
+        rows[i, _FIRST_TRY],
+        good_try,
+        rows[i, _GRAIN_S],
+        rows[i, _ATTEMPT_SUCCESS],
+    )
+    return Pair(
+        state_in(rows, i),
+        time,
+        rows[i, RAW_PAIRS],
+        (rows[i, _TREND], rows[i, _TREND + 1], rows[i, _TREND + 2]),
+    )
 
 
 @helper
 def store(rows: Table, i: int, pair: Pair) -> None:
+    time = pair.time
     rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = pair.state
-    rows[i, MEAN_S], rows[i, SD_S], rows[i, SKEW], rows[i, GRAIN_S], rows[i, ATTEMPT_SUCCESS] = pair.time
-    rows[i, RAW_PAIRS] = pair.raw_pairs
+    rows[i, RAW_PAIRS], rows[i, MEAN_S], rows[i, SD_S], rows[i, _SKEW] = (
+        pair.raw_pairs,
+        time.mean,
+        time.sd,
+        time.skew,
+    )
+    rows[i, _FIRST_TRY], rows[i, _GRAIN_S], rows[i, _ATTEMPT_SUCCESS] = (
+        time.first_try,
+        time.grain,
+        time.attempt_success,
+    )
+    rows[i, _GOOD_TRY], rows[i, _GOOD_TRY + 1], rows[i, _GOOD_TRY + 2] = time.good_try
+    rows[i, _TREND], rows[i, _TREND + 1], rows[i, _TREND + 2] = pair.trend
 
 
 @helper
 def generate(table: Table, link: int) -> Pair:
-    return Pair(
-        raw_state(table, link), geometric(table[link, hw.ATTEMPT_S], table[link, hw.ATTEMPT_SUCCESS]), 1.0
-    )
+    time = geometric(table[link, hw.ATTEMPT_S], table[link, hw.ATTEMPT_SUCCESS])
+    return Pair(raw_state(table, link), time, 1.0, (0.0, 0.0, 0.0))
 
 
 @helper
@@ -54,34 +106,75 @@ def _spent(pair: Pair, late: float) -> float:
 
 
 @helper
+def _moved(state: Bell, trend: Trend, by: float) -> Bell:
+    b, c, d = max(by * trend[0], -state[1]), max(by * trend[1], -state[2]), max(by * trend[2], -state[3])
+    return (state[0] - (b + c + d), state[1] + b, state[2] + c, state[3] + d)
+
+
+@helper
+def _trend(op: Operation, first: Pair, second: Pair, waited: Decay, meeting: Meeting, unit: float) -> Trend:
+    """The covariance of the output with the time of the good try, by linear response, in units."""
+    met = meeting.met[0]
+    ends, end_squared = meeting.met[1] / met, meeting.met[2] / met
+    wait = 2.0 * ends - (meeting.arrivals[0] + meeting.arrivals[1]) / met
+    variance = max(end_squared - ends * ends, 0.0)
+    first_law, second_law = whole(first.time, unit), whole(second.time, unit)
+    # How far the try's time follows each input's, and its covariance with the wait.
+    if op.kind == SWAP:
+        first_pull = second_pull = min(variance / (first_law.sd**2 + second_law.sd**2 + 1e-30), 1.0)
+        with_wait = end_squared - meeting.product / met - wait * ends
+    else:
+        first_pull, second_pull = 1.0, min(variance / (second_law.sd**2 + 1e-30), 1.0)
+        wait, with_wait = ends, variance
+    # An exponential wait W keeps k = 1 / (1 + rate · E[W]), and regresses on it with the slope −k(1 − k) / E[W].
+    longer = _NUDGE * with_wait / wait if wait > 1e-9 else 0.0
+    nudged = (waited[0] * (1.0 - (1.0 - waited[0]) * longer), waited[1] * (1.0 - (1.0 - waited[1]) * longer))
+    first_state = _moved(first.state, first.trend, _NUDGE * first_pull * first_law.mean)
+    second_state = _moved(second.state, second.trend, _NUDGE * second_pull * second_law.mean)
+    usual, slower = (
+        apply(op, first.state, second.state, waited)[0],
+        apply(op, first_state, second_state, nudged)[0],
+    )
+    return ((slower[1] - usual[1]) / _NUDGE, (slower[2] - usual[2]) / _NUDGE, (slower[3] - usual[3]) / _NUDGE)
+
+
+@helper
+def _per_unit(hz: Decay, unit: float) -> Decay:
+    # Beyond this bound a pair is lost at once anyway.
+    return (min(hz[0] * unit, 1e30), min(hz[1] * unit, 1e30))
+
+
+@helper
 def combine(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> tuple[Pair, float]:
     """The step's output, and the chance that a try is not cut off."""
-    unit = max(first.time.mean, second.time.mean) + op.gate_s + op.herald_s
+    in_turn, takes_s = op.kind != SWAP, op.gate_s + op.herald_s
+    unit = max(first.time.mean, second.time.mean) + takes_s
     cutoff = cutoff_s / unit if cutoff_s < 1e6 * unit else math.inf
-    # Beyond this bound a pair is lost at once anyway.
-    first_hz = (min(op.first_hz[0] * unit, 1e30), min(op.first_hz[1] * unit, 1e30))
-    if op.kind == SWAP:
-        second_hz = (min(op.second_hz[0] * unit, 1e30), min(op.second_hz[1] * unit, 1e30))
-        meeting = meet_in_parallel(first.time, second.time, cutoff, first_hz, second_hz, unit)
-        before = fixed(0.0)
-    else:
-        meeting = meet_in_turn(second.time, cutoff, first_hz, unit)
-        before = moments_of(first.time, unit)
+    first_hz, second_hz = _per_unit(op.first_hz, unit), _per_unit(op.second_hz, 0.0 if in_turn else unit)
+    meeting, tilts = meet(first.time, second.time, cutoff, first_hz, second_hz, in_turn, unit)
 
     met = meeting.met[0] if meeting.met[0] > _RAREST_MEETING else 0.0
-    waited = (1.0, 1.0)
-    if met > 0.0:
+    first_state, second_state, waited, trend = first.state, second.state, (1.0, 1.0), (0.0, 0.0, 0.0)
+    if met > 0.0 and first_hz[1] + second_hz[1] > 0.0:
         waited = (min(max(meeting.kept[0] / met, 0.0), 1.0), min(max(meeting.kept[1] / met, 0.0), 1.0))
-    state, success = apply(op, first.state, second.state, waited)
+    if met > 0.0:
+        first_state = _moved(first_state, first.trend, first.time.mean / unit * tilts[0] / met)
+        second_state = _moved(second_state, second.trend, second.time.mean / unit * tilts[1] / met)
+        trend = _trend(op, first, second, waited, meeting, unit)
+    state, success = apply(op, first_state, second_state, waited)
 
-    completed = then(then(before, meeting.met), fixed((op.gate_s + op.herald_s) / unit))
+    before = moments_of(whole(first.time, unit)) if in_turn else fixed(0.0)
+    completed = then(then(before, meeting.met), fixed(takes_s / unit)) if met > 0.0 else NOTHING
     abandoned = then(then(before, meeting.abandoned), fixed(op.herald_s / unit))
-    stays_on_lattice = first.time.grain == second.time.grain and op.gate_s + op.herald_s == 0.0
-    grain = first.time.grain if stays_on_lattice and cutoff == math.inf else 0.0
-    tries, failures = add(abandoned, 1.0, completed), add(abandoned, 1.0 - success, completed)
-    time = until_success(tries, failures, met * success, unit, grain)
-    spent = _spent(first, meeting.first_late) + _spent(second, meeting.second_late)
-    return Pair(state, time, min(spent / max(met * success, 1e-300), _MOST_RAW_PAIRS)), met
+    stays_on_lattice = first.time.grain == second.time.grain and takes_s == 0.0 and cutoff == math.inf
+    grain = first.time.grain if stays_on_lattice else 0.0
+    time = until_success(
+        add(NOTHING, success, completed), add(abandoned, 1.0 - success, completed), unit, grain
+    )
+
+    spent = _spent(first, meeting.late[0]) + _spent(second, meeting.late[1])
+    raw_pairs, scale = min(spent / max(met * success, 1e-300), _MOST_RAW_PAIRS), unit / time.mean
+    return Pair(state, time, raw_pairs, (trend[0] * scale, trend[1] * scale, trend[2] * scale)), met
 
 
 @kernel

@@ -12,21 +12,22 @@ import numpy as np
 from apcd.core import hardware as hw
 from apcd.core.hardware import Indices, Table
 from apcd.core.kernels import grid
-from apcd.core.kernels.cutoffs import is_predictable, usable_cutoff
-from apcd.core.kernels.durations import Duration
+from apcd.core.kernels.cutoffs import is_predictable, longest_attempt_s, usable_cutoff
 from apcd.core.kernels.grid import Goal, Origin
 from apcd.core.kernels.jit import helper, kernel
-from apcd.core.kernels.operational import MEAN_S, Pair, combine, generate, load
+from apcd.core.kernels.operational import MEAN_S, RAW_PAIRS, SD_S, combine, generate, load, state_in
 from apcd.core.kernels.operations import Decay, Operation, apply, operation
 from apcd.core.program import GENERATE, SWAP
 
 # The entries of the settings array. METHODS has a bit for each purification method that is allowed.
-FLOOR, BIN_WIDTH, BINS, COST_WEIGHT, TARGET, SECRET_KEY, ROUNDS, METHODS, CUTOFFS = range(9)
+FLOOR, BIN_WIDTH, BINS, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, CUTOFFS = range(10)
 
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _RUNGS = np.array([math.inf, 3.0, 2.0, 1.3, 0.85, 0.55, 0.35, 0.2, 0.11, 0.06, 0.03, 0.01])
 _RUNG_MET = -np.expm1(-_RUNGS)
 _RUNG_WAIT = np.concatenate(([1.0], 1.0 - _RUNGS[1:] / np.expm1(_RUNGS[1:])))
+_FINEST_RUNG = 0.06
+_LEAST_CUTOFF_EXPENSE = 0.05
 
 
 class _Wait(NamedTuple):
@@ -37,16 +38,18 @@ class _Wait(NamedTuple):
 
 
 @helper
-def _rough_wait(op: Operation, first: Duration, second: Duration) -> _Wait:
+def rough_wait(op: Operation, rows: Table, first: int, second: int) -> _Wait:
+    a, b = rows[first, MEAN_S], rows[second, MEAN_S]
     if op.kind != SWAP:
-        return _Wait(first.mean, second.mean, (op.first_hz[0] * second.mean, op.first_hz[1] * second.mean))
+        return _Wait(a, b, (op.first_hz[0] * b, op.first_hz[1] * b))
     # The mean of the later of two delayed exponentials.
-    late, early = (first, second) if first.mean - first.sd >= second.mean - second.sd else (second, first)
-    both_s = late.mean
-    if early.sd > 0.0:
-        lead = (late.mean - late.sd - early.mean + early.sd) / early.sd
-        both_s += math.exp(-lead) * early.sd * (early.sd / (early.sd + late.sd))
-    a, b = max(both_s - first.mean, 0.0), max(both_s - second.mean, 0.0)
+    both_s, late_sd, early_sd = a, rows[first, SD_S], rows[second, SD_S]
+    lead_s = (a - late_sd) - (b - early_sd)
+    if lead_s < 0.0:
+        both_s, late_sd, early_sd = b, early_sd, late_sd
+    if early_sd > 0.0:
+        both_s += math.exp(-abs(lead_s) / early_sd) * early_sd * (early_sd / (early_sd + late_sd))
+    a, b = max(both_s - a, 0.0), max(both_s - b, 0.0)
     exposure = (op.first_hz[0] * a + op.second_hz[0] * b, op.first_hz[1] * a + op.second_hz[1] * b)
     return _Wait(both_s - a - b, a + b, exposure)
 
@@ -57,13 +60,16 @@ def _try(
     marks: Table,
     goal: Goal,
     op: Operation,
-    first: Pair,
-    second: Pair,
+    rows: Table,
+    first: int,
+    second: int,
     origin: Origin,
     attempt_s: float,
 ) -> None:
     """Offer one step to the grid, and with cut-offs too unless ``attempt_s`` is 0."""
-    wait = _rough_wait(op, first.time, second.time)
+    wait = rough_wait(op, rows, first, second)
+    first_state, second_state = state_in(rows, first), state_in(rows, second)
+    raw_pairs = rows[first, RAW_PAIRS] + rows[second, RAW_PAIRS]
     tried_s, loss_before, resolution = 0.0, math.inf, 0.0
     for rung in range(len(_RUNGS)):
         left, met = _RUNG_WAIT[rung], _RUNG_MET[rung]
@@ -71,27 +77,30 @@ def _try(
         loss = 0.75 - 0.25 * waited[0] - 0.5 * waited[1]
         if loss_before - loss < resolution and wait.exposure[1] * left < 1.0:
             continue
-        state, success = apply(op, first.state, second.state, waited)
-        if success <= 0.0:
-            return
+        state, success = apply(op, first_state, second_state, waited)
         seconds = ((wait.starts_s + op.gate_s + op.herald_s) / met + wait.lasts_s) / success
-        spent = grid.expense(goal, seconds, (first.raw_pairs + second.raw_pairs) / (met * success))
+        spent = grid.expense(goal, seconds, raw_pairs / (met * success))
+        if not spent < goal.limit:
+            return
         if grid.is_promising(marks, goal, origin, state, spent, 0.3 * loss + 1e-12):
-            cutoff_s = math.inf
+            a, b, cutoff_s = load(rows, first), load(rows, second), math.inf
             if rung > 0:
-                cutoff_s = usable_cutoff(
-                    op.kind, first.time, second.time, _RUNGS[rung] * wait.lasts_s, attempt_s
-                )
-            if cutoff_s == tried_s:
-                continue
-            tried_s = cutoff_s
-            pair, met = combine(op, first, second, cutoff_s)
-            if rung > 0 and not is_predictable(op.kind, first.time, second.time, met):
-                return
-            grid.admit(cells, marks, goal, origin, pair, cutoff_s)
-        # A tighter cut-off is worth a look only if it can move the pair a good part of a bin.
-        loss_before, resolution = loss, 0.5 * goal.bin_width * (1.0 - state[0] + goal.floor)
+                cutoff_s = usable_cutoff(op.kind, a.time, b.time, _RUNGS[rung] * wait.lasts_s, attempt_s)
+            if cutoff_s != tried_s:
+                tried_s = cutoff_s
+                pair, met = combine(op, a, b, cutoff_s)
+                if rung > 0 and not is_predictable(op.kind, a.time, b.time, met, attempt_s):
+                    return
+                grid.admit(cells, marks, goal, origin, pair, cutoff_s)
+        # A tighter cut-off is worth a look only if it can make a difference, and even no wait at all would do.
+        loss_before, resolution = (
+            loss,
+            max(0.5 * goal.bin_width, _FINEST_RUNG) * (1.0 - state[0] + goal.floor),
+        )
         if attempt_s == 0.0 or loss < resolution:
+            return
+        unaged = apply(op, first_state, second_state, (1.0, 1.0))[0]
+        if not grid.is_promising(marks, goal, origin, unaged, spent + _LEAST_CUTOFF_EXPENSE, 0.0):
             return
 
 
@@ -142,6 +151,7 @@ def goal_of(settings: Table) -> Goal:
         settings[COST_WEIGHT],
         settings[TARGET],
         settings[SECRET_KEY] > 0.0,
+        settings[LIMIT],
     )
 
 
@@ -166,9 +176,7 @@ def search_span(
     goal = goal_of(settings)
     for cell in range(grid.FREE_CLASSES**2 * grid.cells_per_class(goal.bins)):
         marks[cell, grid.SCORE] = marks[cell, grid.BAR] = math.inf
-    attempt_s = 0.0
-    for link in range(start, end):
-        attempt_s = max(attempt_s, table[link, hw.ATTEMPT_S] * settings[CUTOFFS])
+    attempt_s = longest_attempt_s(table, start, end) if settings[CUTOFFS] else 0.0
 
     if end - start == 1:
         free = int(table[start, hw.QUBITS]) - 1
@@ -193,7 +201,7 @@ def search_span(
                             int(sides[right, grid.FREE_RIGHT]),
                         )
                         origin = Origin(free_left, free_right, op.kind, middle, left - lefts, right - rights)
-                        _try(cells, marks, goal, op, load(sides, left), load(sides, right), origin, attempt_s)
+                        _try(cells, marks, goal, op, sides, left, right, origin, attempt_s)
         lefts = rights + splits[line, 2]
 
     fresh = count = 0
@@ -210,7 +218,7 @@ def search_span(
                         free_left = int(min(rows[keep, grid.FREE_LEFT], rows[other, grid.FREE_LEFT] - 1.0))
                         free_right = int(min(rows[keep, grid.FREE_RIGHT], rows[other, grid.FREE_RIGHT] - 1.0))
                         origin = Origin(free_left, free_right, method, start, keep, other)
-                        _try(cells, marks, goal, op, load(rows, keep), load(rows, other), origin, attempt_s)
+                        _try(cells, marks, goal, op, rows, keep, other, origin, attempt_s)
         fresh, count = count, grid.harvest(cells, marks, goal, rows, count)
         if fresh == count and rounds > 0:
             break

@@ -14,12 +14,18 @@ Times are in a unit chosen by the caller, near the longer mean, so that cubes ca
 import math
 from typing import NamedTuple
 
-from apcd.core.kernels.durations import NOTHING, Duration, Mixture, Moments, add, fit, fixed, then
+from apcd.core.kernels.durations import NOTHING, Duration, Law, Mixture, Moments, add, fit, fixed, part, then
 from apcd.core.kernels.jit import helper
 from apcd.core.kernels.operations import WAIT_TOLERANCE, Decay
 
 _SUM_EXACTLY_FROM_SUCCESS = 0.05
 _NEGLIGIBLE = 1e-9
+# Quick pairs cannot be better than unaged, so a straight line promises too much from selecting them.
+_TRUST_IN_TREND = 0.8
+
+
+Sides = tuple[float, float]
+"""A figure for the first input, and one for the second."""
 
 
 class Clock(NamedTuple):
@@ -39,8 +45,12 @@ class Meeting(NamedTuple):
     abandoned: Moments
     kept: Decay
     """The mean fractions that survive the wait, counting an abandoned step as 0."""
-    first_late: float
-    second_late: float
+    late: Sides
+    """The chance that the step is abandoned for want of each input."""
+    arrivals: Sides
+    """E[the time at which each input is ready], over the event that they meet."""
+    product: float
+    """E[the product of those two times], over that event."""
 
 
 @helper
@@ -111,20 +121,37 @@ def _race(ready: float, clock: Clock, cutoff: float, ready_hz: Decay, clock_hz: 
         parity = _decayed(clock, early, even, tie, -clock_hz[0]) + _decayed(
             clock, even, late, tie, ready_hz[0]
         )
-    return Meeting(met, abandoned, (parity, phase), 1.0 - from_early[0], from_late[0])
+    rings = from_early[1] - from_late[1]
+    late_sides = (1.0 - from_early[0], from_late[0])
+    return Meeting(met, abandoned, (parity, phase), late_sides, (ready * met[0], rings), ready * rings)
 
 
 @helper
 def _include(total: Meeting, before: Moments, race: Meeting, mirrored: bool) -> Meeting:
     """Add a race that follows the time ``before``. In a mirrored race the first input is the clock."""
-    chance = before[0]
+    chance, common = before[0], before[1] * race.met[0]
+    late, arrivals = race.late, race.arrivals
+    if mirrored:
+        late, arrivals = (late[1], late[0]), (arrivals[1], arrivals[0])
     return Meeting(
         add(total.met, 1.0, then(before, race.met)),
         add(total.abandoned, 1.0, then(before, race.abandoned)),
         (total.kept[0] + chance * race.kept[0], total.kept[1] + chance * race.kept[1]),
-        total.first_late + chance * (race.second_late if mirrored else race.first_late),
-        total.second_late + chance * (race.first_late if mirrored else race.second_late),
+        (total.late[0] + chance * late[0], total.late[1] + chance * late[1]),
+        (
+            total.arrivals[0] + common + chance * arrivals[0],
+            total.arrivals[1] + common + chance * arrivals[1],
+        ),
+        total.product
+        + before[2] * race.met[0]
+        + before[1] * (arrivals[0] + arrivals[1])
+        + chance * race.product,
     )
+
+
+@helper
+def _no_meeting() -> Meeting:
+    return Meeting(NOTHING, NOTHING, (0.0, 0.0), (0.0, 0.0), (0.0, 0.0), 0.0)
 
 
 @helper
@@ -151,47 +178,80 @@ def on_lattice(first: Duration, second: Duration) -> bool:
 
 
 @helper
-def meet_in_parallel(
+def _meet_attempts(
     first: Duration, second: Duration, cutoff: float, first_hz: Decay, second_hz: Decay, unit: float
 ) -> Meeting:
-    total = Meeting(NOTHING, NOTHING, (0.0, 0.0), 0.0, 0.0)
-    if on_lattice(first, second):
-        mirrored = second.attempt_success > first.attempt_success
-        if mirrored:
-            first, second, first_hz, second_hz = second, first, second_hz, first_hz
-        clock, ready, left = _attempts(second, unit), 0.0, 1.0
-        while left > _NEGLIGIBLE:
-            ready += first.grain / unit
-            race = _race(ready, clock, cutoff, first_hz, second_hz)
-            total = _include(total, (left * first.attempt_success, 0.0, 0.0, 0.0), race, mirrored)
-            left *= 1.0 - first.attempt_success
-        return total
+    mirrored = second.attempt_success > first.attempt_success
+    if mirrored:
+        first, second, first_hz, second_hz = second, first, second_hz, first_hz
+    total, clock, ready, left = _no_meeting(), _attempts(second, unit), 0.0, 1.0
+    while left > _NEGLIGIBLE:
+        ready += first.grain / unit
+        race = _race(ready, clock, cutoff, first_hz, second_hz)
+        total = _include(total, (left * first.attempt_success, 0.0, 0.0, 0.0), race, mirrored)
+        left *= 1.0 - first.attempt_success
+    return total
 
-    if first.grain > 0.0 and first.grain == second.grain and cutoff < math.inf:
-        # The waits are whole attempts, and the smooth law spreads each over half an attempt either way.
-        cutoff = ((cutoff * unit / first.grain + WAIT_TOLERANCE) // 1.0 + 0.5) * first.grain / unit
-    winner, loser = fit(first, unit), fit(second, unit)
-    for side in range(2):
+
+@helper
+def _meet_laws(
+    first: Law, second: Law, cutoff: float, first_hz: Decay, second_hz: Decay, in_turn: bool
+) -> Meeting:
+    total, winner, loser = _no_meeting(), fit(first), fit(second)
+    for side in range(1 if in_turn else 2):
         for stage in range(3):
             weight, mean = loser.weights[stage], loser.means[stage]
             if weight != 0.0:
-                race = _race(winner.delay, _exponential(loser.delay, mean), cutoff, first_hz, second_hz)
-                total = _include(total, _wins(winner, weight, mean), race, side == 1)
+                ready = 0.0 if in_turn else winner.delay
+                race = _race(ready, _exponential(loser.delay, mean), cutoff, first_hz, second_hz)
+                before = (weight, 0.0, 0.0, 0.0) if in_turn else _wins(winner, weight, mean)
+                total = _include(total, before, race, side == 1)
         winner, loser, first_hz, second_hz = loser, winner, second_hz, first_hz
     return total
 
 
 @helper
-def meet_in_turn(second: Duration, cutoff: float, first_hz: Decay, unit: float) -> Meeting:
-    """The times count from the moment at which the first input is ready."""
-    if second.attempt_success > 0.0:
-        return _race(0.0, _attempts(second, unit), cutoff, first_hz, (0.0, 0.0))
-    if second.grain > 0.0 and cutoff < math.inf:
+def _tilt(law: Law, arrival: float, met: float) -> float:
+    return (
+        _TRUST_IN_TREND * (arrival - law.mean * met) / (law.sd * law.sd + 1e-4 * law.mean * law.mean + 1e-30)
+    )
+
+
+@helper
+def meet(
+    first: Duration,
+    second: Duration,
+    cutoff: float,
+    first_hz: Decay,
+    second_hz: Decay,
+    in_turn: bool,
+    unit: float,
+) -> tuple[Meeting, Sides]:
+    """``in_turn``, the second input starts when the first is ready, and times count from then.
+
+    Also returns each input's tilt: how much later than usual it is when they meet, over its variance,
+    times the chance that they meet.
+    """
+    if in_turn and second.attempt_success > 0.0:
+        return _race(0.0, _attempts(second, unit), cutoff, first_hz, second_hz), (0.0, 0.0)
+    if not in_turn and on_lattice(first, second):
+        return _meet_attempts(first, second, cutoff, first_hz, second_hz, unit), (0.0, 0.0)
+
+    apart = cutoff < math.inf
+    if apart and second.grain > 0.0 and (in_turn or first.grain == second.grain):
+        # The waits are whole attempts, and a smooth law spreads each over half an attempt either way.
         cutoff = ((cutoff * unit / second.grain + WAIT_TOLERANCE) // 1.0 + 0.5) * second.grain / unit
-    total = Meeting(NOTHING, NOTHING, (0.0, 0.0), 0.0, 0.0)
-    mixture = fit(second, unit)
-    for stage in range(3):
-        if mixture.weights[stage] != 0.0:
-            race = _race(0.0, _exponential(mixture.delay, mixture.means[stage]), cutoff, first_hz, (0.0, 0.0))
-            total = _include(total, (mixture.weights[stage], 0.0, 0.0, 0.0), race, False)
-    return total
+    total, first_tilt, second_tilt = _no_meeting(), 0.0, 0.0
+    for parts in range(4 if apart else 1):
+        first_chance, first_law = part(first, parts >> 1, apart and not in_turn, unit)
+        second_chance, second_law = part(second, parts & 1, apart, unit)
+        chance = first_chance * second_chance
+        if chance > 0.0:
+            meeting = _meet_laws(first_law, second_law, cutoff, first_hz, second_hz, in_turn)
+            total = _include(total, (chance, 0.0, 0.0, 0.0), meeting, False)
+            if apart:
+                first_tilt += (
+                    0.0 if in_turn else chance * _tilt(first_law, meeting.arrivals[0], meeting.met[0])
+                )
+                second_tilt += chance * _tilt(second_law, meeting.arrivals[1], meeting.met[0])
+    return total, (first_tilt, second_tilt)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from apcd.core.hardware import Table
 from apcd.core.kernels import grid
 from apcd.core.network import Route
@@ -26,6 +28,16 @@ class Frontier:
         self.rows = rows
         self._sides = sides
         self._recipes: dict[int, _Recipe] = {}
+
+    @property
+    def champion(self) -> int | None:
+        """On a whole path, the row that meets the target best."""
+        rows = np.flatnonzero(self.rows[:, grid.ROLES] >= grid.AS_CHAMPION)
+        return int(rows[0]) if len(rows) else None
+
+    @property
+    def closest(self) -> int:
+        return int(self.rows[:, 0].argmax())
 
     def steps(self, row: int, route: Route) -> tuple[Step, ...]:
         steps: list[Step] = []

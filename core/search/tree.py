@@ -23,14 +23,19 @@ from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Objective
 from apcd.core.predictions import operational_prediction
 from apcd.core.search.pareto import undominated
+from apcd.core.search.polishing import polished
 from apcd.core.search.recipes import Frontier, Sides
 from apcd.core.search.spans import SpanCache
 
-_COST_WEIGHTS: dict[Objective, tuple[float, ...]] = {"cost": (1.0 - 1e-6,), "pareto": (0.0, 0.5, 1.0 - 1e-6)}
+_COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}
 _KEY_ERROR = 0.1
 """About the error at which secret key rates peak."""
 _FLOOR_PER_ERROR = 0.1
-_MOST_CACHES = 4
+_SCOUT_WIDTH = 12
+_LIMIT_STEP = 0.25
+_ROUGH_ERROR = 0.03
+_LONGEST_TO_POLISH = 32
+_MOST_CACHES = 6
 _NO_SIDES = np.empty((0, grid.COLUMNS))
 _NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
@@ -39,10 +44,17 @@ class _Effort(NamedTuple):
     longest_path: float
     block: int
     """Spans of up to this many links try every split."""
-    width: int
+    unlimited_width: int
+    limited_width: int | None
+    """The width below a scout's limit. None for no scouting."""
 
 
-_EFFORTS = (_Effort(3, 3, 64), _Effort(10, 10, 32), _Effort(64, 5, 32), _Effort(math.inf, 3, 20))
+_EFFORTS = (
+    _Effort(3, 3, 48, 96),
+    _Effort(10, 10, 32, 64),
+    _Effort(64, 5, 32, 40),
+    _Effort(math.inf, 3, 20, None),
+)
 
 
 class _Workspace(threading.local):
@@ -63,13 +75,22 @@ class _Workspace(threading.local):
 _workspace = _Workspace()
 
 
+class _Pass(NamedTuple):
+    """All that a span's frontier depends on, apart from its links."""
+
+    floor: float
+    width: int
+    cost_weight: float
+    limit: float
+
+
 class TreeSearch:
     def __init__(self, length: int, options: PlannerOptions) -> None:
         self.spans_searched = 0
         self._length = length
         self._options = options
         self._effort = next(effort for effort in _EFFORTS if length <= effort.longest_path)
-        self._caches: dict[tuple[float, float], SpanCache[Frontier]] = {}
+        self._caches: dict[_Pass, SpanCache[Frontier]] = {}
 
     @property
     def spans_cached(self) -> int:
@@ -81,56 +102,74 @@ class TreeSearch:
 
     def best(self, route: Route, table: Table, target: float, objective: Objective) -> list[Alternative]:
         """The plans that the objective asks for, or else the one that comes closest to the target."""
-        roots = [
-            self._root(table, target, objective, weight) for weight in _COST_WEIGHTS.get(objective, (0.0,))
-        ]
-        found: list[tuple[Frontier, int]] = []
-        for root in roots:
-            champions = root.rows[:, grid.ROLES].astype(int) & grid.AS_CHAMPION
-            wanted = root.rows[:, 0] >= target if objective == "pareto" else champions
-            found += [(root, row) for row in np.flatnonzero(wanted).tolist()]
-        if not found:
-            found = [(roots[0], int(np.argmax(roots[0].rows[:, 0])))]
-        if len(found) > 1:
-            rows = np.array([root.rows[row] for root, row in found])
-            found = [
-                found[i] for i in undominated(rows[:, operational.MEAN_S], rows[:, operational.RAW_PAIRS])
-            ]
-        return [_alternative(root, row, route, target) for root, row in found]
+        if objective == "pareto":
+            return self._time_against_cost(route, table, target)
+        root = self._best_root(table, target, objective)
+        champion = root.champion
+        if self._options.cutoffs and objective != "cost" and self._length <= _LONGEST_TO_POLISH:
+            if tuned := polished(root, champion, route, table, target, objective == "secret_key"):
+                return [tuned]
+        return [_alternative(root, root.closest if champion is None else champion, route, target)]
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
-        root = self._root(table, target, "goodput", 0.0)
+        root = self._root(table, target, "goodput", self._width(self._effort.unlimited_width))
         rows = undominated(root.rows[:, operational.MEAN_S], -root.rows[:, 0])
         return [_alternative(root, row, route, target) for row in rows]
 
     def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
-        return float(self._root(table, target, "goodput", 0.0).rows[:, 0].max())
+        return float(self._root(table, target, "goodput", _SCOUT_WIDTH).rows[:, 0].max())
 
-    def _root(self, table: Table, target: float, objective: Objective, cost_weight: float) -> Frontier:
+    def _time_against_cost(self, route: Route, table: Table, target: float) -> list[Alternative]:
+        middle = self._root(table, target, "pareto", self._width(self._effort.unlimited_width))
+        found = [*self.best(route, table, target, "time"), *self.best(route, table, target, "cost")]
+        found += [
+            _alternative(middle, row, route, target)
+            for row in np.flatnonzero(middle.rows[:, 0] >= target).tolist()
+        ]
+        feasible = [each for each in found if each.predicted.goodput_hz > 0.0]
+        points = np.array([(each.predicted.makespan_s, each.predicted.raw_pairs) for each in feasible])
+        return [feasible[i] for i in undominated(*points.T)] if feasible else found[:1]
+
+    def _best_root(self, table: Table, target: float, objective: Objective) -> Frontier:
+        unlimited = self._width(self._effort.unlimited_width)
+        if self._effort.limited_width is None:
+            return self._root(table, target, objective, unlimited)
+        scout = self._root(table, target, objective, min(_SCOUT_WIDTH, unlimited))
+        if (to_beat := _merit(scout, objective)) == math.inf:
+            return self._root(table, target, objective, unlimited)
+        # Rounded, so that small changes of the links or the target leave the cache valid.
+        limit = math.ceil((to_beat + _ROUGH_ERROR) / _LIMIT_STEP) * _LIMIT_STEP
+        root = self._root(table, target, objective, self._width(self._effort.limited_width), limit)
+        return root if _merit(root, objective) <= to_beat + 1e-9 else scout
+
+    def _width(self, usual: int) -> int:
+        return self._options.frontier_width or usual
+
+    def _root(
+        self, table: Table, target: float, objective: Objective, width: int, limit: float = math.inf
+    ) -> Frontier:
         error = min(1.0 - target, _KEY_ERROR) if objective == "secret_key" else 1.0 - target
         floor = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9)))
-        cache = self._caches.pop((floor, cost_weight), None) or SpanCache(self._length, self._splits)
-        self._caches[floor, cost_weight] = cache
+        key = _Pass(floor, width, _COST_WEIGHTS.get(objective, 0.0), limit)
+        self._caches[key] = cache = self._caches.pop(key, None) or SpanCache(self._length, self._splits)
         if len(self._caches) > _MOST_CACHES:
             del self._caches[next(iter(self._caches))]
 
-        settings = self._settings(floor, cost_weight)
+        settings = self._settings(key)
         sides = cache.sides(0, self._length, lambda *span: self._search(table, settings, *span))
         settings[span.TARGET], settings[span.SECRET_KEY] = target, objective == "secret_key"
         settings[span.METHODS] = self._methods(sparing=False)
         return self._search(table, settings, 0, self._length, sides)
 
-    def _settings(self, floor: float, cost_weight: float) -> Table:
+    def _settings(self, key: _Pass) -> Table:
         options = self._options
         # The width is the number of bins for a target near 0.9. A higher target has more, of the same size.
-        bin_width = 4.0 / (options.frontier_width or self._effort.width)
-        bins = math.ceil(math.log1p(0.75 / floor) / bin_width)
+        bin_width = 4.0 / key.width
+        bins = math.ceil(math.log1p(0.75 / key.floor) / bin_width)
         _workspace.reserve(bins, options.max_rounds)
-        methods = self._methods(sparing=self._length > 2)
-        return np.array(
-            [floor, bin_width, bins, cost_weight, 2.0, 0.0, options.max_rounds, methods, options.cutoffs]
-        )
+        goal = [key.floor, bin_width, bins, key.cost_weight, math.inf, False, key.limit]
+        return np.array([*goal, options.max_rounds, self._methods(sparing=self._length > 2), options.cutoffs])
 
     def _methods(self, *, sparing: bool) -> int:
         """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
@@ -159,3 +198,13 @@ class TreeSearch:
 
 def _alternative(root: Frontier, row: int, route: Route, target: float) -> Alternative:
     return Alternative(root.steps(row, route), operational_prediction(root.rows[row], target))
+
+
+def _merit(root: Frontier, objective: Objective) -> float:
+    if root.champion is None:
+        return math.inf
+    row = root.rows[root.champion].tolist()
+    goal = grid.Goal(0.0, 0.0, 0, _COST_WEIGHTS.get(objective, 0.0), 0.0, objective == "secret_key", math.inf)
+    return grid.merit(
+        goal, tuple(row[:4]), grid.expense(goal, row[operational.MEAN_S], row[operational.RAW_PAIRS])
+    )
