@@ -1,11 +1,14 @@
 """The cut-offs that the planner may choose: those that waste no time, and that it can predict."""
 
 import math
+from typing import NamedTuple
 
 from apcd.core import hardware as hw
 from apcd.core.hardware import Table
 from apcd.core.kernels.durations import Duration
-from apcd.core.kernels.jit import helper
+from apcd.core.kernels.jit import helper, inlined
+from apcd.core.kernels.operational import MEAN_S, SD_S
+from apcd.core.kernels.operations import Decay, Operation
 from apcd.core.kernels.waiting import on_lattice
 from apcd.core.program import SWAP
 
@@ -15,6 +18,30 @@ _FEWEST_ATTEMPTS = 3.0
 _SUREST_SMOOTH_ATTEMPT = 0.7
 _RAREST_SMOOTH_PURIFY = 0.55
 _RAREST_SMOOTH_SWAP = 0.01
+
+
+class Wait(NamedTuple):
+    starts_s: float
+    lasts_s: float
+    exposure: Decay
+    """Decay rate times wait."""
+
+
+@inlined
+def rough_wait(op: Operation, rows: Table, first: int, second: int) -> Wait:
+    a, b = rows[first, MEAN_S], rows[second, MEAN_S]
+    if op.kind != SWAP:
+        return Wait(a, b, (op.first_hz[0] * b, op.first_hz[1] * b))
+    # The mean of the later of two delayed exponentials.
+    both_s, late_sd, early_sd = a, rows[first, SD_S], rows[second, SD_S]
+    lead_s = (a - late_sd) - (b - early_sd)
+    if lead_s < 0.0:
+        both_s, late_sd, early_sd = b, early_sd, late_sd
+    if early_sd > 0.0:
+        both_s += math.exp(-abs(lead_s) / early_sd) * early_sd * (early_sd / (early_sd + late_sd))
+    a, b = max(both_s - a, 0.0), max(both_s - b, 0.0)
+    exposure = (op.first_hz[0] * a + op.second_hz[0] * b, op.first_hz[1] * a + op.second_hz[1] * b)
+    return Wait(both_s - a - b, a + b, exposure)
 
 
 @helper

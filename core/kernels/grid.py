@@ -18,11 +18,14 @@ it or in any cell with less error and no fewer free qubits; only a candidate bel
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from apcd.core import physics
-from apcd.core.hardware import Table
-from apcd.core.kernels.jit import helper
+from apcd.core.hardware import Indices, Table
+from apcd.core.kernels.jit import helper, inlined
 from apcd.core.kernels.operational import PAIR_COLUMNS, Pair, store
 from apcd.core.physics import Bell
+from apcd.core.program import SWAP
 
 ERROR, RESIDUE, PEAK, CHAMPION = range(4)
 
@@ -41,6 +44,8 @@ SCORE, BAR, PLACE = range(3)
 _LOG_TIME_PER_LOG_ERROR = 1.0
 _PEAK_CHARGE = 0.004
 _DETECTED_SHARE = 0.15
+_RESIDUE_BIN = 2.0
+ROUGH_EXPENSE_ERROR = 0.05
 
 
 class Goal(NamedTuple):
@@ -65,22 +70,36 @@ class Origin(NamedTuple):
     second: int
 
 
-@helper
+@inlined
 def cells_per_class(bins: int) -> int:
     return 2 * bins + 2
 
 
-@helper
+@inlined
 def _first_cell(goal: Goal, free_left: int, free_right: int) -> int:
     top = FREE_CLASSES - 1
     return (min(free_left, top) * FREE_CLASSES + min(free_right, top)) * cells_per_class(goal.bins)
 
 
 @helper
+def clear(marks: Table, goal: Goal) -> None:
+    for cell in range(FREE_CLASSES * FREE_CLASSES * cells_per_class(goal.bins)):
+        marks[cell, SCORE] = marks[cell, BAR] = math.inf
+
+
+@inlined
+def _log(value: float) -> float:
+    """Increasing, and within 0.001 of the logarithm. The true one would take a third of the search's time."""
+    bits = np.float64(value).view(np.int64)
+    x = float(bits & (2**52 - 1)) * 2.0**-52
+    return (float((bits >> 52) - 1023) + x * (1.42286 + x * (-0.58208 + x * 0.15922))) * math.log(2.0)
+
+
+@inlined
 def expense(goal: Goal, seconds: float, raw_pairs: float) -> float:
     if goal.cost_weight == 0.0:
-        return math.log(seconds)
-    return goal.cost_weight * math.log(raw_pairs) + (1.0 - goal.cost_weight) * math.log(seconds)
+        return _log(seconds)
+    return goal.cost_weight * _log(raw_pairs) + (1.0 - goal.cost_weight) * _log(seconds)
 
 
 @helper
@@ -92,48 +111,49 @@ def merit(goal: Goal, state: Bell, spent: float) -> float:
     return spent - math.log(fraction) if fraction > 0.0 else math.inf
 
 
-@helper
-def _places(goal: Goal, state: Bell, spent: float, doubt: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """The cell within a class, and the score, under each key. The fidelity may be ``doubt`` too low."""
+@inlined
+def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tuple[float, float, float]]:
+    """The cell within a class under ERROR and RESIDUE, and the score under those and PEAK."""
     error = max(1.0 - state[0], 0.0)
     least = max(min(state[1], state[2], state[3]), 0.0)
-    residue = (least + _DETECTED_SHARE * (error - least)) * 3.0 / (1.0 + 2.0 * _DETECTED_SHARE)
-    by_error, by_residue = math.log(1.0 + error / goal.floor), math.log(1.0 + residue / goal.floor)
-    error_bin = min(int(by_error / goal.bin_width), goal.bins - 1)
-    residue_bin = min(int(by_residue / goal.bin_width), goal.bins - 1)
-    objective = math.inf
-    if state[0] + doubt >= goal.target:
-        objective = merit(
-            goal, (state[0], max(state[1] - doubt, 0.0), state[2], max(state[3] - doubt, 0.0)), spent
-        )
-        if doubt > 0.0:
-            objective -= 0.03
+    # Scaled to equal the error of a Werner pair.
+    residue = (least + _DETECTED_SHARE * (error - least)) * (3.0 / (1.0 + 2.0 * _DETECTED_SHARE))
+    per_floor, per_width = 1.0 / goal.floor, 1.0 / goal.bin_width
+    by_error, by_residue = _log(1.0 + error * per_floor), _log(1.0 + residue * per_floor)
+    error_bin = min(int(by_error * per_width), goal.bins - 1)
+    residue_bin = min(int(by_residue * per_width / _RESIDUE_BIN), goal.bins - 1)
     scores = (
         spent + _LOG_TIME_PER_LOG_ERROR * (by_error - error_bin * goal.bin_width),
-        spent + _LOG_TIME_PER_LOG_ERROR * (by_residue - residue_bin * goal.bin_width),
+        spent + _LOG_TIME_PER_LOG_ERROR * (by_residue - residue_bin * goal.bin_width * _RESIDUE_BIN),
         by_error + _PEAK_CHARGE * spent,
-        objective,
     )
-    return (error_bin, goal.bins + residue_bin, 2 * goal.bins, 2 * goal.bins + 1), scores
+    return (error_bin, goal.bins + residue_bin), scores
 
 
-@helper
+@inlined
 def is_promising(marks: Table, goal: Goal, origin: Origin, state: Bell, spent: float, doubt: float) -> bool:
-    """Whether a candidate that is about this good would be below a bar."""
-    cell, score = _places(goal, state, spent, doubt)
+    """Whether a candidate that is about this good would be below a bar. Its fidelity may be ``doubt`` too low."""
+    cell, score = _places(goal, state, spent)
     first = _first_cell(goal, origin.free_left, origin.free_right)
-    return bool(
-        score[ERROR] < marks[first + cell[ERROR], BAR]
-        or score[RESIDUE] < marks[first + cell[RESIDUE], BAR]
-        or score[PEAK] < marks[first + cell[PEAK], BAR]
-        or score[CHAMPION] < marks[cell[CHAMPION], BAR]
-    )
+    if score[ERROR] < marks[first + cell[ERROR], BAR] or score[RESIDUE] < marks[first + cell[RESIDUE], BAR]:
+        return True
+    if score[PEAK] < marks[first + 2 * goal.bins, BAR]:
+        return True
+    to_beat: float = marks[2 * goal.bins + 1, BAR] + ROUGH_EXPENSE_ERROR
+    if state[0] + doubt + 1e-12 < goal.target or spent >= to_beat:
+        return False
+    best_case = (state[0], max(state[1] - doubt, 0.0), state[2], max(state[3] - doubt, 0.0))
+    return merit(goal, best_case, spent) < to_beat
 
 
 @helper
 def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, cutoff_s: float) -> None:
     """Put a candidate in each cell whose bar it is below."""
-    offsets, scores = _places(goal, pair.state, expense(goal, pair.time.mean, pair.raw_pairs), 0.0)
+    spent = expense(goal, pair.time.mean, pair.raw_pairs)
+    binned, by_key = _places(goal, pair.state, spent)
+    objective = merit(goal, pair.state, spent) if pair.state[0] >= goal.target else math.inf
+    offsets = (binned[ERROR], binned[RESIDUE], 2 * goal.bins, 2 * goal.bins + 1)
+    scores = (by_key[ERROR], by_key[RESIDUE], by_key[PEAK], objective)
     for key in range(4):
         left, right = min(origin.free_left, FREE_CLASSES - 1), min(origin.free_right, FREE_CLASSES - 1)
         if key == CHAMPION:
@@ -199,3 +219,26 @@ def harvest(cells: Table, marks: Table, goal: Goal, rows: Table, count: int) -> 
                 row = int(marks[cell, PLACE])
                 rows[row, ROLES] = int(rows[row, ROLES]) | roles
     return count
+
+
+@helper
+def compact(rows: Table, count: int, moved_to: Indices) -> int:
+    """Drop the rows that are neither on the frontier nor an input of one that is."""
+    for row in range(count):
+        moved_to[row] = -1
+    for row in range(count - 1, -1, -1):
+        if rows[row, ROLES] > 0.0 or moved_to[row] == 0:
+            moved_to[row] = 0
+            if rows[row, KIND] < SWAP:
+                moved_to[int(rows[row, FIRST])] = moved_to[int(rows[row, SECOND])] = 0
+    kept = 0
+    for row in range(count):
+        if moved_to[row] == 0:
+            moved_to[row] = kept
+            for column in range(COLUMNS):
+                rows[kept, column] = rows[row, column]
+            if rows[kept, KIND] < SWAP:
+                rows[kept, FIRST] = moved_to[int(rows[kept, FIRST])]
+                rows[kept, SECOND] = moved_to[int(rows[kept, SECOND])]
+            kept += 1
+    return kept

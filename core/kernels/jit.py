@@ -47,6 +47,11 @@ def helper(function: Function) -> Function:
     return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A helper of an inner loop, where passing the arguments would cost more than the work."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
 for _map in (
     physics.werner,
     physics.prepare,
@@ -55,10 +60,10 @@ for _map in (
     physics.depolarize,
     physics.decohere,
     physics.age,
-    physics.binary_entropy,
-    physics.secret_fraction,
 ):
-    helper(_map)
+    inlined(_map)
+helper(physics.binary_entropy)
+helper(physics.secret_fraction)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from apcd.core.kernels.durations import (
     until_success,
     whole,
 )
-from apcd.core.kernels.jit import helper, kernel
+from apcd.core.kernels.jit import helper, inlined, kernel
 from apcd.core.kernels.operations import Decay, Operation, apply, operation, raw_state
 from apcd.core.kernels.waiting import Meeting, meet
 from apcd.core.physics import Bell
@@ -48,7 +48,7 @@ class Pair(NamedTuple):
     """The covariance of each error's weight with the time, over the mean time."""
 
 
-@helper
+@inlined
 def state_in(rows: Table, i: int) -> Bell:
     return (rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from apcd.core import hardware as hw
 from apcd.core import physics
 from apcd.core.hardware import Table
-from apcd.core.kernels.jit import helper
+from apcd.core.kernels.jit import helper, inlined
 from apcd.core.physics import Bell
 from apcd.core.program import SWAP
 
@@ -71,7 +71,7 @@ def operation(table: Table, kind: int, start: int, middle: int, end: int, herald
     return Operation(kind, gate_s, herald_s, success, (parity, phase), first_hz, second_hz)
 
 
-@helper
+@inlined
 def apply(op: Operation, first: Bell, second: Bell, waited: Decay) -> tuple[Bell, float]:
     """The output and the chance of success, when waiting has left the fractions ``waited`` of an input.
 

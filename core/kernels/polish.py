@@ -8,11 +8,10 @@ import math
 
 from apcd.core import physics
 from apcd.core.hardware import Indices, Table
-from apcd.core.kernels.cutoffs import is_predictable, longest_attempt_s, usable_cutoff
+from apcd.core.kernels.cutoffs import is_predictable, longest_attempt_s, rough_wait, usable_cutoff
 from apcd.core.kernels.jit import helper, kernel
 from apcd.core.kernels.operational import MEAN_S, PAIR_COLUMNS, combine, generate, load, state_in, store
 from apcd.core.kernels.operations import operation
-from apcd.core.kernels.span import rough_wait
 from apcd.core.program import END, FIRST, GENERATE, KIND, MIDDLE, SECOND, START
 
 _FACTORS = (1.6, 1.25, 1.07)

@@ -1,61 +1,81 @@
 """The search of one span: every swap of two shorter spans' pairs, then rounds of purification.
 
-Most candidates are no good, so each is first screened with a rough model of its wait. Only one that might
-enter the grid is evaluated in full.
+Nearly all candidates are no good, so each is first screened with a rough model of its wait. Only one that
+might enter the grid is evaluated in full.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from apcd.core import hardware as hw
+from apcd.core import physics
 from apcd.core.hardware import Indices, Table
 from apcd.core.kernels import grid
-from apcd.core.kernels.cutoffs import is_predictable, longest_attempt_s, usable_cutoff
+from apcd.core.kernels.cutoffs import Wait, is_predictable, longest_attempt_s, rough_wait, usable_cutoff
 from apcd.core.kernels.grid import Goal, Origin
-from apcd.core.kernels.jit import helper, kernel
-from apcd.core.kernels.operational import MEAN_S, RAW_PAIRS, SD_S, combine, generate, load, state_in
+from apcd.core.kernels.jit import helper, inlined, kernel
+from apcd.core.kernels.operational import MEAN_S, RAW_PAIRS, combine, generate, load, state_in
 from apcd.core.kernels.operations import Decay, Operation, apply, operation
 from apcd.core.program import GENERATE, SWAP
 
 # The entries of the settings array. METHODS has a bit for each purification method that is allowed.
-FLOOR, BIN_WIDTH, BINS, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, CUTOFFS = range(10)
+FLOOR, BIN_WIDTH, BINS, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, THOROUGH, CUTOFFS = range(11)
 
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _RUNGS = np.array([math.inf, 3.0, 2.0, 1.3, 0.85, 0.55, 0.35, 0.2, 0.11, 0.06, 0.03, 0.01])
 _RUNG_MET = -np.expm1(-_RUNGS)
 _RUNG_WAIT = np.concatenate(([1.0], 1.0 - _RUNGS[1:] / np.expm1(_RUNGS[1:])))
-_FINEST_RUNG = 0.06
-_LEAST_CUTOFF_EXPENSE = 0.05
+_FINEST_RUNG = 0.07
+"""The least part of a pair's error that a tighter cut-off must take away."""
+_LEAST_CUTOFF_EXPENSE = 0.1
+_DOUBT_PER_LOSS = 0.3
+_WORST_ROTATION = 1.4
+"""A rotation that leaves this many times the undetected errors of the best is not tried."""
 
 
-class _Wait(NamedTuple):
-    starts_s: float
-    lasts_s: float
-    exposure: Decay
-    """Decay rate times wait."""
+@inlined
+def _kept_and_loss(wait: Wait, fraction: float) -> tuple[Decay, float]:
+    kept = (1.0 / (1.0 + wait.exposure[0] * fraction), 1.0 / (1.0 + wait.exposure[1] * fraction))
+    return kept, 0.75 - 0.25 * kept[0] - 0.5 * kept[1]
+
+
+@inlined
+def _resolution(goal: Goal, fidelity: float) -> float:
+    return max(0.5 * goal.bin_width, _FINEST_RUNG) * (1.0 - fidelity + goal.floor)
+
+
+@inlined
+def _passes_screen(
+    marks: Table,
+    goal: Goal,
+    op: Operation,
+    rows: Table,
+    first: int,
+    second: int,
+    origin: Origin,
+    cutoffs: bool,
+) -> bool:
+    """Whether the step might enter the grid as it is, or with a cut-off that took all its waiting away."""
+    wait = rough_wait(op, rows, first, second)
+    kept, loss = _kept_and_loss(wait, 1.0)
+    state, success = apply(op, state_in(rows, first), state_in(rows, second), kept)
+    seconds = wait.starts_s + wait.lasts_s + op.gate_s + op.herald_s
+    spent = grid.expense(
+        goal, seconds / success, (rows[first, RAW_PAIRS] + rows[second, RAW_PAIRS]) / success
+    )
+    if not spent < goal.limit:
+        return False
+    if grid.is_promising(marks, goal, origin, state, spent, _DOUBT_PER_LOSS * loss):
+        return True
+    if not cutoffs or loss < _resolution(goal, state[0]):
+        return False
+    unaged = apply(op, state_in(rows, first), state_in(rows, second), (1.0, 1.0))[0]
+    return grid.is_promising(marks, goal, origin, unaged, spent + _LEAST_CUTOFF_EXPENSE, 0.0)
 
 
 @helper
-def rough_wait(op: Operation, rows: Table, first: int, second: int) -> _Wait:
-    a, b = rows[first, MEAN_S], rows[second, MEAN_S]
-    if op.kind != SWAP:
-        return _Wait(a, b, (op.first_hz[0] * b, op.first_hz[1] * b))
-    # The mean of the later of two delayed exponentials.
-    both_s, late_sd, early_sd = a, rows[first, SD_S], rows[second, SD_S]
-    lead_s = (a - late_sd) - (b - early_sd)
-    if lead_s < 0.0:
-        both_s, late_sd, early_sd = b, early_sd, late_sd
-    if early_sd > 0.0:
-        both_s += math.exp(-abs(lead_s) / early_sd) * early_sd * (early_sd / (early_sd + late_sd))
-    a, b = max(both_s - a, 0.0), max(both_s - b, 0.0)
-    exposure = (op.first_hz[0] * a + op.second_hz[0] * b, op.first_hz[1] * a + op.second_hz[1] * b)
-    return _Wait(both_s - a - b, a + b, exposure)
-
-
-@helper
-def _try(
+def _offer(
     cells: Table,
     marks: Table,
     goal: Goal,
@@ -66,24 +86,22 @@ def _try(
     origin: Origin,
     attempt_s: float,
 ) -> None:
-    """Offer one step to the grid, and with cut-offs too unless ``attempt_s`` is 0."""
-    wait = rough_wait(op, rows, first, second)
-    first_state, second_state = state_in(rows, first), state_in(rows, second)
-    raw_pairs = rows[first, RAW_PAIRS] + rows[second, RAW_PAIRS]
+    """Offer one step to the grid, and with ever tighter cut-offs too unless ``attempt_s`` is 0."""
+    wait, a, b = rough_wait(op, rows, first, second), load(rows, first), load(rows, second)
     tried_s, loss_before, resolution = 0.0, math.inf, 0.0
     for rung in range(len(_RUNGS)):
-        left, met = _RUNG_WAIT[rung], _RUNG_MET[rung]
-        waited = (1.0 / (1.0 + wait.exposure[0] * left), 1.0 / (1.0 + wait.exposure[1] * left))
-        loss = 0.75 - 0.25 * waited[0] - 0.5 * waited[1]
-        if loss_before - loss < resolution and wait.exposure[1] * left < 1.0:
+        kept, loss = _kept_and_loss(wait, _RUNG_WAIT[rung])
+        if loss_before - loss < resolution and loss < 0.3:
             continue
-        state, success = apply(op, first_state, second_state, waited)
-        seconds = ((wait.starts_s + op.gate_s + op.herald_s) / met + wait.lasts_s) / success
-        spent = grid.expense(goal, seconds, raw_pairs / (met * success))
+        state, success = apply(op, a.state, b.state, kept)
+        seconds = (wait.starts_s + op.gate_s + op.herald_s) / _RUNG_MET[rung] + wait.lasts_s
+        spent = grid.expense(
+            goal, seconds / success, (a.raw_pairs + b.raw_pairs) / (_RUNG_MET[rung] * success)
+        )
         if not spent < goal.limit:
             return
-        if grid.is_promising(marks, goal, origin, state, spent, 0.3 * loss + 1e-12):
-            a, b, cutoff_s = load(rows, first), load(rows, second), math.inf
+        if grid.is_promising(marks, goal, origin, state, spent, _DOUBT_PER_LOSS * loss):
+            cutoff_s = math.inf
             if rung > 0:
                 cutoff_s = usable_cutoff(op.kind, a.time, b.time, _RUNGS[rung] * wait.lasts_s, attempt_s)
             if cutoff_s != tried_s:
@@ -92,67 +110,43 @@ def _try(
                 if rung > 0 and not is_predictable(op.kind, a.time, b.time, met, attempt_s):
                     return
                 grid.admit(cells, marks, goal, origin, pair, cutoff_s)
-        # A tighter cut-off is worth a look only if it can make a difference, and even no wait at all would do.
-        loss_before, resolution = (
-            loss,
-            max(0.5 * goal.bin_width, _FINEST_RUNG) * (1.0 - state[0] + goal.floor),
-        )
+        loss_before, resolution = loss, _resolution(goal, state[0])
         if attempt_s == 0.0 or loss < resolution:
             return
-        unaged = apply(op, first_state, second_state, (1.0, 1.0))[0]
-        if not grid.is_promising(marks, goal, origin, unaged, spent + _LEAST_CUTOFF_EXPENSE, 0.0):
-            return
 
 
-@helper
-def _has_role(rows: Table, row: int, role: int) -> bool:
-    return int(rows[row, grid.ROLES]) & role != 0
-
-
-@helper
-def _may_sacrifice(rows: Table, keep: int, sacrifice: int) -> bool:
+@inlined
+def _may_purify(rows: Table, keep: int, sacrifice: int, method: int, thorough: bool) -> bool:
     left, right = rows[sacrifice, grid.FREE_LEFT], rows[sacrifice, grid.FREE_RIGHT]
     if left < 1.0 or right < 1.0:
         return False
     # The quicker pair should come second, so that less waiting is done, unless that takes more memory.
     frugal = left > rows[keep, grid.FREE_LEFT] or right > rows[keep, grid.FREE_RIGHT]
-    return bool(frugal or rows[sacrifice, MEAN_S] <= rows[keep, MEAN_S])
-
-
-@helper
-def _compact(rows: Table, count: int, moved_to: Indices) -> int:
-    """Drop the rows that are neither on the frontier nor an input of one that is."""
-    for row in range(count):
-        moved_to[row] = -1
-    for row in range(count - 1, -1, -1):
-        if rows[row, grid.ROLES] > 0.0 or moved_to[row] == 0:
-            moved_to[row] = 0
-            if rows[row, grid.KIND] < SWAP:
-                moved_to[int(rows[row, grid.FIRST])] = moved_to[int(rows[row, grid.SECOND])] = 0
-    kept = 0
-    for row in range(count):
-        if moved_to[row] == 0:
-            moved_to[row] = kept
-            for column in range(grid.COLUMNS):
-                rows[kept, column] = rows[row, column]
-            if rows[kept, grid.KIND] < SWAP:
-                rows[kept, grid.FIRST] = moved_to[int(rows[kept, grid.FIRST])]
-                rows[kept, grid.SECOND] = moved_to[int(rows[kept, grid.SECOND])]
-            kept += 1
-    return kept
-
-
-@helper
-def goal_of(settings: Table) -> Goal:
-    return Goal(
-        settings[FLOOR],
-        settings[BIN_WIDTH],
-        int(settings[BINS]),
-        settings[COST_WEIGHT],
-        settings[TARGET],
-        settings[SECRET_KEY] > 0.0,
-        settings[LIMIT],
+    if rows[sacrifice, MEAN_S] > rows[keep, MEAN_S] and not frugal:
+        return False
+    if thorough or method == physics.BBPSSW:
+        return True
+    b, c, d = (
+        rows[keep, 1] + rows[sacrifice, 1],
+        rows[keep, 2] + rows[sacrifice, 2],
+        rows[keep, 3] + rows[sacrifice, 3],
     )
+    return physics.prepare((0.0, b, c, d), method)[3] <= _WORST_ROTATION * min(b, c, d)
+
+
+@helper
+def _rows_in_role(rows: Table, start: int, stop: int, role: int, found: Indices) -> int:
+    """List the rows that have this role, quickest first, and return their number."""
+    count = 0
+    for row in range(start, stop):
+        if int(rows[row, grid.ROLES]) & role:
+            place = count
+            while place > 0 and rows[found[place - 1], MEAN_S] > rows[row, MEAN_S]:
+                found[place] = found[place - 1]
+                place -= 1
+            found[place] = row
+            count += 1
+    return count
 
 
 @kernel
@@ -166,60 +160,69 @@ def search_span(
     cells: Table,
     marks: Table,
     rows: Table,
-    scratch: Indices,
+    firsts: Indices,
+    seconds: Indices,
 ) -> int:
     """Write the span's frontier to the head of ``rows``, and return how many rows it has.
 
     ``sides`` holds the left and the right frontier of each split, end to end. A line of ``splits`` is the
-    position of the split and the sizes of the two.
+    position of the split and the sizes of the two. The other arrays are scratch.
     """
-    goal = goal_of(settings)
-    for cell in range(grid.FREE_CLASSES**2 * grid.cells_per_class(goal.bins)):
-        marks[cell, grid.SCORE] = marks[cell, grid.BAR] = math.inf
+    bins, secret_key, thorough = int(settings[BINS]), settings[SECRET_KEY] > 0.0, settings[THOROUGH] > 0.0
+    goal = Goal(
+        settings[FLOOR],
+        settings[BIN_WIDTH],
+        bins,
+        settings[COST_WEIGHT],
+        settings[TARGET],
+        secret_key,
+        settings[LIMIT],
+    )
     attempt_s = longest_attempt_s(table, start, end) if settings[CUTOFFS] else 0.0
-
+    slowest_s = math.exp(goal.limit) if goal.cost_weight == 0.0 else math.inf
+    grid.clear(marks, goal)
     if end - start == 1:
         free = int(table[start, hw.QUBITS]) - 1
-        grid.admit(
-            cells,
-            marks,
-            goal,
-            Origin(free, free, GENERATE, start, start, start),
-            generate(table, start),
-            math.inf,
-        )
+        raw = Origin(free, free, GENERATE, start, start, start)
+        grid.admit(cells, marks, goal, raw, generate(table, start), math.inf)
+
     lefts = 0
     for line in range(len(splits)):
         middle, rights = splits[line, 0], lefts + splits[line, 1]
-        op = operation(table, np.int64(SWAP), start, middle, end, 1.0)
-        for left in range(lefts, rights):
-            if _has_role(sides, left, grid.AS_LEFT):
-                for right in range(rights, rights + splits[line, 2]):
-                    if _has_role(sides, right, grid.AS_RIGHT):
-                        free_left, free_right = (
-                            int(sides[left, grid.FREE_LEFT]),
-                            int(sides[right, grid.FREE_RIGHT]),
-                        )
-                        origin = Origin(free_left, free_right, op.kind, middle, left - lefts, right - rights)
-                        _try(cells, marks, goal, op, sides, left, right, origin, attempt_s)
+        op = operation(table, SWAP, start, middle, end, 1.0)
+        left_count = _rows_in_role(sides, lefts, rights, grid.AS_LEFT, firsts)
+        right_count = _rows_in_role(sides, rights, rights + splits[line, 2], grid.AS_RIGHT, seconds)
+        for i in range(left_count):
+            for j in range(right_count):
+                left, right = firsts[i], seconds[j]
+                if max(sides[left, MEAN_S], sides[right, MEAN_S]) > slowest_s * op.success:
+                    break
+                free_left, free_right = int(sides[left, grid.FREE_LEFT]), int(sides[right, grid.FREE_RIGHT])
+                origin = Origin(free_left, free_right, op.kind, middle, left - lefts, right - rights)
+                if _passes_screen(marks, goal, op, sides, left, right, origin, attempt_s > 0.0):
+                    _offer(cells, marks, goal, op, sides, left, right, origin, attempt_s)
         lefts = rights + splits[line, 2]
 
-    fresh = count = 0
-    for rounds in range(int(settings[ROUNDS]) + 1):
+    fresh, count = 0, grid.harvest(cells, marks, goal, rows, 0)
+    for _ in range(int(settings[ROUNDS])):
+        live = _rows_in_role(rows, 0, count, grid.IN_SPAN, firsts)
         for method in range(4):
-            if int(settings[METHODS]) >> method & 1 == 0:
+            if not int(settings[METHODS]) >> method & 1:
                 continue
             op = operation(table, method, start, start, end, 1.0)
-            for keep in range(count):
-                if not _has_role(rows, keep, grid.IN_SPAN):
-                    continue
-                for other in range(0 if keep >= fresh else fresh, count):
-                    if _has_role(rows, other, grid.IN_SPAN) and _may_sacrifice(rows, keep, other):
-                        free_left = int(min(rows[keep, grid.FREE_LEFT], rows[other, grid.FREE_LEFT] - 1.0))
-                        free_right = int(min(rows[keep, grid.FREE_RIGHT], rows[other, grid.FREE_RIGHT] - 1.0))
-                        origin = Origin(free_left, free_right, method, start, keep, other)
-                        _try(cells, marks, goal, op, rows, keep, other, origin, attempt_s)
+            for i in range(live):
+                for j in range(live):
+                    keep, other = firsts[i], firsts[j]
+                    if rows[keep, MEAN_S] + rows[other, MEAN_S] > slowest_s:
+                        break
+                    if max(keep, other) < fresh or not _may_purify(rows, keep, other, method, thorough):
+                        continue
+                    free_left = int(min(rows[keep, grid.FREE_LEFT], rows[other, grid.FREE_LEFT] - 1.0))
+                    free_right = int(min(rows[keep, grid.FREE_RIGHT], rows[other, grid.FREE_RIGHT] - 1.0))
+                    origin = Origin(free_left, free_right, method, start, keep, other)
+                    if _passes_screen(marks, goal, op, rows, keep, other, origin, attempt_s > 0.0):
+                        _offer(cells, marks, goal, op, rows, keep, other, origin, attempt_s)
         fresh, count = count, grid.harvest(cells, marks, goal, rows, count)
-        if fresh == count and rounds > 0:
+        if fresh == count:
             break
-    return _compact(rows, count, scratch)
+    return grid.compact(rows, count, firsts)

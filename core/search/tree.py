@@ -11,11 +11,12 @@ so a new target is usually answered from their cached frontiers.
 import math
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core import physics
+from apcd.core import hardware, physics
 from apcd.core.hardware import Table
 from apcd.core.kernels import grid, operational, span
 from apcd.core.network import Route
@@ -31,9 +32,8 @@ _COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}
 _KEY_ERROR = 0.1
 """About the error at which secret key rates peak."""
 _FLOOR_PER_ERROR = 0.1
-_SCOUT_WIDTH = 12
-_LIMIT_STEP = 0.25
-_ROUGH_ERROR = 0.03
+_SCOUT_WIDTH = 10
+_LIMIT_STEP = 0.15
 _LONGEST_TO_POLISH = 32
 _MOST_CACHES = 6
 _NO_SIDES = np.empty((0, grid.COLUMNS))
@@ -62,14 +62,15 @@ class _Workspace(threading.local):
 
     def __init__(self) -> None:
         self.cells = self.marks = self.rows = _NO_SIDES
-        self.scratch = np.empty(0, dtype=np.int64)
+        self.firsts = self.seconds = np.empty(0, dtype=np.int64)
 
     def reserve(self, bins: int, rounds: int) -> None:
         cells = grid.FREE_CLASSES**2 * grid.cells_per_class(bins)
         if len(self.cells) < cells:
             self.cells, self.marks = np.empty((cells, grid.COLUMNS)), np.empty((cells, 3))
         if len(self.rows) < (rows := cells * (rounds + 1)):
-            self.rows, self.scratch = np.empty((rows, grid.COLUMNS)), np.empty(rows, dtype=np.int64)
+            self.rows = np.empty((rows, grid.COLUMNS))
+            self.firsts, self.seconds = np.empty((2, rows), dtype=np.int64)
 
 
 _workspace = _Workspace()
@@ -82,6 +83,8 @@ class _Pass(NamedTuple):
     width: int
     cost_weight: float
     limit: float
+    log_swap_success: float
+    block: int
 
 
 class TreeSearch:
@@ -135,11 +138,11 @@ class TreeSearch:
         unlimited = self._width(self._effort.unlimited_width)
         if self._effort.limited_width is None:
             return self._root(table, target, objective, unlimited)
-        scout = self._root(table, target, objective, min(_SCOUT_WIDTH, unlimited))
+        scout = self._root(table, target, objective, min(_SCOUT_WIDTH, unlimited), block=2)
         if (to_beat := _merit(scout, objective)) == math.inf:
             return self._root(table, target, objective, unlimited)
         # Rounded, so that small changes of the links or the target leave the cache valid.
-        limit = math.ceil((to_beat + _ROUGH_ERROR) / _LIMIT_STEP) * _LIMIT_STEP
+        limit = math.ceil((to_beat + grid.ROUGH_EXPENSE_ERROR) / _LIMIT_STEP) * _LIMIT_STEP
         root = self._root(table, target, objective, self._width(self._effort.limited_width), limit)
         return root if _merit(root, objective) <= to_beat + 1e-9 else scout
 
@@ -147,42 +150,62 @@ class TreeSearch:
         return self._options.frontier_width or usual
 
     def _root(
-        self, table: Table, target: float, objective: Objective, width: int, limit: float = math.inf
+        self,
+        table: Table,
+        target: float,
+        objective: Objective,
+        width: int,
+        limit: float = math.inf,
+        block: int = 0,
     ) -> Frontier:
         error = min(1.0 - target, _KEY_ERROR) if objective == "secret_key" else 1.0 - target
         floor = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9)))
-        key = _Pass(floor, width, _COST_WEIGHTS.get(objective, 0.0), limit)
-        self._caches[key] = cache = self._caches.pop(key, None) or SpanCache(self._length, self._splits)
+        log_swap_success = math.log(table[:, hardware.P_BSM].max())
+        key = _Pass(
+            floor,
+            width,
+            _COST_WEIGHTS.get(objective, 0.0),
+            limit,
+            log_swap_success,
+            block or self._effort.block,
+        )
+        self._caches[key] = cache = self._caches.pop(key, None) or SpanCache(
+            self._length, partial(_splits, key.block)
+        )
         if len(self._caches) > _MOST_CACHES:
             del self._caches[next(iter(self._caches))]
-
         settings = self._settings(key)
-        sides = cache.sides(0, self._length, lambda *span: self._search(table, settings, *span))
+
+        def search(start: int, end: int, sides: Sides) -> Frontier:
+            # A span has a swap still to survive on each side where the path goes on.
+            settings[span.LIMIT] = limit + ((start > 0) + (end < self._length)) * log_swap_success
+            return self._search(table, settings, start, end, sides)
+
+        sides = cache.sides(0, self._length, search)
         settings[span.TARGET], settings[span.SECRET_KEY] = target, objective == "secret_key"
-        settings[span.METHODS] = self._methods(sparing=False)
-        return self._search(table, settings, 0, self._length, sides)
+        settings[span.METHODS] = self._methods(thorough=True)
+        return search(0, self._length, sides)
 
     def _settings(self, key: _Pass) -> Table:
-        options = self._options
+        options, thorough = self._options, self._length <= 2
         # The width is the number of bins for a target near 0.9. A higher target has more, of the same size.
         bin_width = 4.0 / key.width
         bins = math.ceil(math.log1p(0.75 / key.floor) / bin_width)
         _workspace.reserve(bins, options.max_rounds)
         goal = [key.floor, bin_width, bins, key.cost_weight, math.inf, False, key.limit]
-        return np.array([*goal, options.max_rounds, self._methods(sparing=self._length > 2), options.cutoffs])
+        return np.array(
+            [*goal, options.max_rounds, self._methods(thorough=thorough), thorough, options.cutoffs]
+        )
 
-    def _methods(self, *, sparing: bool) -> int:
+    def _methods(self, *, thorough: bool) -> int:
         """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
         protocols = self._options.protocols
         methods = (
             [physics.DEJMPS_X, physics.DEJMPS_Y, physics.DEJMPS_UNROTATED] if "dejmps" in protocols else []
         )
-        if "bbpssw" in protocols and not (methods and sparing):
+        if "bbpssw" in protocols and (thorough or not methods):
             methods.append(physics.BBPSSW)
         return sum(1 << method for method in methods)
-
-    def _splits(self, start: int, end: int) -> Sequence[int]:
-        return range(start + 1, end) if end - start <= self._effort.block else ((start + end) // 2,)
 
     def _search(self, table: Table, settings: Table, start: int, end: int, sides: Sides) -> Frontier:
         self.spans_searched += 1
@@ -191,9 +214,23 @@ class TreeSearch:
             splits = np.array([(middle, len(left.rows), len(right.rows)) for middle, left, right in sides])
             inputs = np.concatenate([side.rows for _, *pair in sides for side in pair])
         count = span.search_span(
-            table, start, end, splits, inputs, settings, work.cells, work.marks, work.rows, work.scratch
+            table,
+            start,
+            end,
+            splits,
+            inputs,
+            settings,
+            work.cells,
+            work.marks,
+            work.rows,
+            work.firsts,
+            work.seconds,
         )
         return Frontier(work.rows[:count].copy(), sides)
+
+
+def _splits(block: int, start: int, end: int) -> Sequence[int]:
+    return range(start + 1, end) if end - start <= block else ((start + end) // 2,)
 
 
 def _alternative(root: Frontier, row: int, route: Route, target: float) -> Alternative:
