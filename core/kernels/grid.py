@@ -1,18 +1,16 @@
 """The grid that thins a span's candidates to a frontier.
 
-A candidate competes in one cell under each of four keys, and a cell holds the one with the lowest score.
+Candidates are binned by expense (the logarithm of time, or of raw pairs), and a cell holds the one with the
+least error. Rounding the expense rather than the error matters: a pair that is thinned away leaves a better
+one that is at most a bin slower, so thinning costs a little rate but never a plan's feasibility.
 
-| key | cells | score |
-|---|---|---|
-| ERROR | bins of log(1 − F + floor) | log of the time or cost, plus a charge for its place in the bin |
-| RESIDUE | bins of the error that one more round would leave | the same |
-| PEAK | one | the error, with a slight charge for time |
-| CHAMPION | one, on the whole path only | the objective, if the target is met |
+There are two sets of bins. ERROR ranks by 1 − F. RESIDUE ranks by the error that one more round would leave,
+which keeps pairs whose errors are lopsided: they look no better, but purify far better. Both are repeated for
+each number of qubits left free at either end, since a frugal pair may be the only one that a later round can
+use. On the whole path one more cell, the CHAMPION, holds the best pair that meets the target.
 
-The floor spends the bins where the target needs them. RESIDUE keeps pairs whose errors are lopsided: they
-look no better, but purify far better. The cells are repeated for each number of qubits left free at either
-end, since a frugal pair may be the only one that a later round can use. A cell's bar is the lowest score in
-it or in any cell with less error and no fewer free qubits; only a candidate below the bar is worth having.
+A cell's bar is the lowest score in it or in any cell with less expense and no fewer free qubits. Only a
+candidate below the bar is worth having.
 """
 
 import math
@@ -27,7 +25,9 @@ from apcd.core.kernels.operational import PAIR_COLUMNS, Pair, store
 from apcd.core.physics import Bell
 from apcd.core.program import SWAP
 
-ERROR, RESIDUE, PEAK, CHAMPION = range(4)
+ERROR, RESIDUE, CHAMPION = range(3)
+
+MOST_BINS = 512
 
 FREE_CLASSES = 3
 """0, 1, and 2 or more free qubits."""
@@ -41,15 +41,20 @@ IN_SPAN, AS_LEFT, AS_RIGHT, AS_CHAMPION = 1, 2, 4, 8
 # The columns of a cell's mark. PLACE is its candidate's row among those harvested, or -1.
 SCORE, BAR, PLACE = range(3)
 
-_LOG_TIME_PER_LOG_ERROR = 1.0
-_PEAK_CHARGE = 0.004
-_DETECTED_SHARE = 0.15
-_RESIDUE_BIN = 2.0
 ROUGH_EXPENSE_ERROR = 0.05
+
+# A score is the logarithm of an error. Within a bin, a pair near the efficient trade-off is preferred;
+# across bins, a gain that is next to nothing does not earn a place.
+_CHARGE_WITHIN_BIN = 0.25
+_CHARGE_ACROSS_BINS = 0.01
+_RESIDUE_BIN = 3.0
+_DETECTED_SHARE = 0.15
 
 
 class Goal(NamedTuple):
     floor: float
+    """Errors well below this are all alike."""
+    least_expense: float
     bin_width: float
     bins: int
     cost_weight: float
@@ -72,7 +77,7 @@ class Origin(NamedTuple):
 
 @inlined
 def cells_per_class(bins: int) -> int:
-    return 2 * bins + 2
+    return 2 * bins + 1
 
 
 @inlined
@@ -96,65 +101,64 @@ def _log(value: float) -> float:
 
 
 @inlined
-def expense(goal: Goal, seconds: float, raw_pairs: float) -> float:
-    if goal.cost_weight == 0.0:
+def expense(cost_weight: float, seconds: float, raw_pairs: float) -> float:
+    if cost_weight == 0.0:
         return _log(seconds)
-    return goal.cost_weight * _log(raw_pairs) + (1.0 - goal.cost_weight) * _log(seconds)
+    return cost_weight * _log(raw_pairs) + (1.0 - cost_weight) * _log(seconds)
 
 
 @helper
-def merit(goal: Goal, state: Bell, spent: float) -> float:
+def merit(secret_key: bool, state: Bell, spent: float) -> float:
     """The objective, lower being better, of a pair that has this ``expense``."""
-    if not goal.secret_key:
+    if not secret_key:
         return spent
     fraction = physics.secret_fraction(state)
     return spent - math.log(fraction) if fraction > 0.0 else math.inf
 
 
 @inlined
-def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tuple[float, float, float]]:
-    """The cell within a class under ERROR and RESIDUE, and the score under those and PEAK."""
+def _place(goal: Goal, error: float, spent: float, bin_width: float) -> tuple[int, float]:
+    above = max(spent - goal.least_expense, 0.0)
+    place = int(min(above * (1.0 / bin_width), goal.bins - 1.0))
+    charge = _CHARGE_ACROSS_BINS * above + _CHARGE_WITHIN_BIN * (above - place * bin_width)
+    return place, _log(error + goal.floor) + charge
+
+
+@inlined
+def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tuple[float, float]]:
+    """The cell within a class, and the score, under ERROR and RESIDUE."""
     error = max(1.0 - state[0], 0.0)
     least = max(min(state[1], state[2], state[3]), 0.0)
     # Scaled to equal the error of a Werner pair.
     residue = (least + _DETECTED_SHARE * (error - least)) * (3.0 / (1.0 + 2.0 * _DETECTED_SHARE))
-    per_floor, per_width = 1.0 / goal.floor, 1.0 / goal.bin_width
-    by_error, by_residue = _log(1.0 + error * per_floor), _log(1.0 + residue * per_floor)
-    error_bin = min(int(by_error * per_width), goal.bins - 1)
-    residue_bin = min(int(by_residue * per_width / _RESIDUE_BIN), goal.bins - 1)
-    scores = (
-        spent + _LOG_TIME_PER_LOG_ERROR * (by_error - error_bin * goal.bin_width),
-        spent + _LOG_TIME_PER_LOG_ERROR * (by_residue - residue_bin * goal.bin_width * _RESIDUE_BIN),
-        by_error + _PEAK_CHARGE * spent,
-    )
-    return (error_bin, goal.bins + residue_bin), scores
+    error_bin, error_score = _place(goal, error, spent, goal.bin_width)
+    residue_bin, residue_score = _place(goal, residue, spent, goal.bin_width * _RESIDUE_BIN)
+    return (error_bin, goal.bins + residue_bin), (error_score, residue_score)
 
 
 @inlined
 def is_promising(marks: Table, goal: Goal, origin: Origin, state: Bell, spent: float, doubt: float) -> bool:
-    """Whether a candidate that is about this good would be below a bar. Its fidelity may be ``doubt`` too low."""
+    """Whether a candidate that is about this good would be below a bar. Its fidelity may be ``doubt`` low."""
     cell, score = _places(goal, state, spent)
     first = _first_cell(goal, origin.free_left, origin.free_right)
     if score[ERROR] < marks[first + cell[ERROR], BAR] or score[RESIDUE] < marks[first + cell[RESIDUE], BAR]:
         return True
-    if score[PEAK] < marks[first + 2 * goal.bins, BAR]:
-        return True
-    to_beat: float = marks[2 * goal.bins + 1, BAR] + ROUGH_EXPENSE_ERROR
+    to_beat: float = marks[2 * goal.bins, BAR] + ROUGH_EXPENSE_ERROR
     if state[0] + doubt + 1e-12 < goal.target or spent >= to_beat:
         return False
     best_case = (state[0], max(state[1] - doubt, 0.0), state[2], max(state[3] - doubt, 0.0))
-    return merit(goal, best_case, spent) < to_beat
+    return merit(goal.secret_key, best_case, spent) < to_beat
 
 
 @helper
 def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, cutoff_s: float) -> None:
     """Put a candidate in each cell whose bar it is below."""
-    spent = expense(goal, pair.time.mean, pair.raw_pairs)
+    spent = expense(goal.cost_weight, pair.time.mean, pair.raw_pairs)
     binned, by_key = _places(goal, pair.state, spent)
-    objective = merit(goal, pair.state, spent) if pair.state[0] >= goal.target else math.inf
-    offsets = (binned[ERROR], binned[RESIDUE], 2 * goal.bins, 2 * goal.bins + 1)
-    scores = (by_key[ERROR], by_key[RESIDUE], by_key[PEAK], objective)
-    for key in range(4):
+    objective = merit(goal.secret_key, pair.state, spent) if pair.state[0] >= goal.target else math.inf
+    offsets = (binned[ERROR], binned[RESIDUE], 2 * goal.bins)
+    scores = (by_key[ERROR], by_key[RESIDUE], objective)
+    for key in range(3):
         left, right = min(origin.free_left, FREE_CLASSES - 1), min(origin.free_right, FREE_CLASSES - 1)
         if key == CHAMPION:
             left = right = 0
@@ -179,7 +183,7 @@ def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, cu
 
 
 @helper
-def _place(cells: Table, cell: int, rows: Table, fresh: int, count: int) -> int:
+def _row_for(cells: Table, cell: int, rows: Table, fresh: int, count: int) -> int:
     """The row for a cell's candidate: the one that another cell just gave it, or else row ``count``."""
     for row in range(fresh, count):
         column = KIND
@@ -208,7 +212,7 @@ def harvest(cells: Table, marks: Table, goal: Goal, rows: Table, count: int) -> 
                 if score == math.inf or score > marks[cell, BAR]:
                     continue
                 if marks[cell, PLACE] < 0.0:
-                    marks[cell, PLACE] = _place(cells, cell, rows, fresh, count)
+                    marks[cell, PLACE] = _row_for(cells, cell, rows, fresh, count)
                     count = max(count, int(marks[cell, PLACE]) + 1)
                 roles = AS_CHAMPION if offset == size - 1 else IN_SPAN
                 # In a swap, the qubits at the inner end are no longer of interest.

@@ -20,7 +20,7 @@ from apcd.core.kernels.operations import Decay, Operation, apply, operation
 from apcd.core.program import GENERATE, SWAP
 
 # The entries of the settings array. METHODS has a bit for each purification method that is allowed.
-FLOOR, BIN_WIDTH, BINS, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, THOROUGH, CUTOFFS = range(11)
+FLOOR, BIN_WIDTH, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, THOROUGH, CUTOFFS = range(10)
 
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _RUNGS = np.array([math.inf, 3.0, 2.0, 1.3, 0.85, 0.55, 0.35, 0.2, 0.11, 0.06, 0.03, 0.01])
@@ -29,6 +29,7 @@ _RUNG_WAIT = np.concatenate(([1.0], 1.0 - _RUNGS[1:] / np.expm1(_RUNGS[1:])))
 _FINEST_RUNG = 0.07
 """The least part of a pair's error that a tighter cut-off must take away."""
 _LEAST_CUTOFF_EXPENSE = 0.1
+_ROOM_PER_ROUND = 1.0
 _DOUBT_PER_LOSS = 0.3
 _WORST_ROTATION = 1.4
 """A rotation that leaves this many times the undetected errors of the best is not tried."""
@@ -62,7 +63,7 @@ def _passes_screen(
     state, success = apply(op, state_in(rows, first), state_in(rows, second), kept)
     seconds = wait.starts_s + wait.lasts_s + op.gate_s + op.herald_s
     spent = grid.expense(
-        goal, seconds / success, (rows[first, RAW_PAIRS] + rows[second, RAW_PAIRS]) / success
+        goal.cost_weight, seconds / success, (rows[first, RAW_PAIRS] + rows[second, RAW_PAIRS]) / success
     )
     if not spent < goal.limit:
         return False
@@ -96,7 +97,7 @@ def _offer(
         state, success = apply(op, a.state, b.state, kept)
         seconds = (wait.starts_s + op.gate_s + op.herald_s) / _RUNG_MET[rung] + wait.lasts_s
         spent = grid.expense(
-            goal, seconds / success, (a.raw_pairs + b.raw_pairs) / (_RUNG_MET[rung] * success)
+            goal.cost_weight, seconds / success, (a.raw_pairs + b.raw_pairs) / (_RUNG_MET[rung] * success)
         )
         if not spent < goal.limit:
             return
@@ -149,6 +150,22 @@ def _rows_in_role(rows: Table, start: int, stop: int, role: int, found: Indices)
     return count
 
 
+@helper
+def _goal(table: Table, start: int, sides: Table, settings: Table) -> Goal:
+    """The bins run from the cheapest input up to the limit, or far enough for any rounds on the dearest."""
+    weight, width, limit = settings[COST_WEIGHT], settings[BIN_WIDTH], settings[LIMIT]
+    least = most = grid.expense(weight, table[start, hw.ATTEMPT_S] / table[start, hw.ATTEMPT_SUCCESS], 1.0)
+    for row in range(len(sides)):
+        spent = grid.expense(weight, sides[row, MEAN_S], sides[row, RAW_PAIRS])
+        least, most = min(least, spent) if row else spent, max(most, spent)
+    reach = max(min(limit, most + _ROOM_PER_ROUND * (settings[ROUNDS] + 2.0)) - least, 0.0)
+    width = max(width, reach / (grid.MOST_BINS - 2))
+    bins = int(reach / width) + 1
+    return Goal(
+        settings[FLOOR], least, width, bins, weight, settings[TARGET], settings[SECRET_KEY] > 0.0, limit
+    )
+
+
 @kernel
 def search_span(
     table: Table,
@@ -168,16 +185,7 @@ def search_span(
     ``sides`` holds the left and the right frontier of each split, end to end. A line of ``splits`` is the
     position of the split and the sizes of the two. The other arrays are scratch.
     """
-    bins, secret_key, thorough = int(settings[BINS]), settings[SECRET_KEY] > 0.0, settings[THOROUGH] > 0.0
-    goal = Goal(
-        settings[FLOOR],
-        settings[BIN_WIDTH],
-        bins,
-        settings[COST_WEIGHT],
-        settings[TARGET],
-        secret_key,
-        settings[LIMIT],
-    )
+    goal, thorough = _goal(table, start, sides, settings), settings[THOROUGH] > 0.0
     attempt_s = longest_attempt_s(table, start, end) if settings[CUTOFFS] else 0.0
     slowest_s = math.exp(goal.limit) if goal.cost_weight == 0.0 else math.inf
     grid.clear(marks, goal)

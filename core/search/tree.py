@@ -50,25 +50,26 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = (
-    _Effort(3, 3, 48, 96),
-    _Effort(10, 10, 32, 64),
-    _Effort(64, 5, 32, 40),
-    _Effort(math.inf, 3, 20, None),
+    _Effort(3, 3, 48, 128),
+    _Effort(10, 10, 24, 64),
+    _Effort(64, 5, 24, 40),
+    _Effort(math.inf, 3, 12, None),
 )
 
 
 class _Workspace(threading.local):
-    """The kernel's scratch arrays, kept because fresh pages cost more than a small span's search."""
+    """The kernel's scratch arrays, kept because fresh pages cost more than a small span's search.
+
+    They are sized for the worst case, but only the pages that are touched take memory.
+    """
 
     def __init__(self) -> None:
-        self.cells = self.marks = self.rows = _NO_SIDES
-        self.firsts = self.seconds = np.empty(0, dtype=np.int64)
+        cells = grid.FREE_CLASSES**2 * grid.cells_per_class(grid.MOST_BINS)
+        self.cells, self.marks = np.empty((cells, grid.COLUMNS)), np.empty((cells, 3))
+        self.rows = _NO_SIDES
 
-    def reserve(self, bins: int, rounds: int) -> None:
-        cells = grid.FREE_CLASSES**2 * grid.cells_per_class(bins)
-        if len(self.cells) < cells:
-            self.cells, self.marks = np.empty((cells, grid.COLUMNS)), np.empty((cells, 3))
-        if len(self.rows) < (rows := cells * (rounds + 1)):
+    def reserve(self, rounds: int) -> None:
+        if len(self.rows) < (rows := len(self.cells) * (rounds + 1)):
             self.rows = np.empty((rows, grid.COLUMNS))
             self.firsts, self.seconds = np.empty((2, rows), dtype=np.int64)
 
@@ -188,11 +189,8 @@ class TreeSearch:
 
     def _settings(self, key: _Pass) -> Table:
         options, thorough = self._options, self._length <= 2
-        # The width is the number of bins for a target near 0.9. A higher target has more, of the same size.
-        bin_width = 4.0 / key.width
-        bins = math.ceil(math.log1p(0.75 / key.floor) / bin_width)
-        _workspace.reserve(bins, options.max_rounds)
-        goal = [key.floor, bin_width, bins, key.cost_weight, math.inf, False, key.limit]
+        _workspace.reserve(options.max_rounds)
+        goal = [key.floor, math.log(100.0) / key.width, key.cost_weight, math.inf, False, key.limit]
         return np.array(
             [*goal, options.max_rounds, self._methods(thorough=thorough), thorough, options.cutoffs]
         )
@@ -241,7 +239,7 @@ def _merit(root: Frontier, objective: Objective) -> float:
     if root.champion is None:
         return math.inf
     row = root.rows[root.champion].tolist()
-    goal = grid.Goal(0.0, 0.0, 0, _COST_WEIGHTS.get(objective, 0.0), 0.0, objective == "secret_key", math.inf)
-    return grid.merit(
-        goal, tuple(row[:4]), grid.expense(goal, row[operational.MEAN_S], row[operational.RAW_PAIRS])
+    spent = grid.expense(
+        _COST_WEIGHTS.get(objective, 0.0), row[operational.MEAN_S], row[operational.RAW_PAIRS]
     )
+    return grid.merit(objective == "secret_key", (row[0], row[1], row[2], row[3]), spent)
