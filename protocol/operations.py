@@ -23,7 +23,7 @@ class Generate(_Operation, frozen=True, kw_only=True, tag="generate"):
 class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
     """Make ``keep``, then ``sacrifice``, and run one round with ``partner``.
 
-    ``side`` is ``left`` at the end nearer the path's first node: DEJMPS rotates the two ends oppositely.
+    ``side`` is ``left`` at the end nearer the path's first node: about x, the two ends rotate oppositely.
     """
 
     partner: str

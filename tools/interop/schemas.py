@@ -1,0 +1,66 @@
+"""JSON Schemas of the wire messages, generated from the types that encode and decode them."""
+
+from typing import Any
+
+import msgspec
+
+from apcd.core.cv.plan import CVPlan
+from apcd.core.ghz.plan import GHZPlan
+from apcd.core.plan import Alternative, Plan
+from apcd.protocol import messages, replies, requests
+
+Schema = dict[str, Any]
+
+_TO_DAEMON: dict[str, Any] = {"telemetry": messages.Telemetry, "request": requests.Request}
+_FROM_DAEMON: dict[str, Any] = {
+    "plan": messages.PlanUpdate,
+    "node": messages.Instruction,
+    "switch": messages.Switch,
+    "heartbeat": messages.Heartbeat,
+    "sample": messages.SampleEcho,
+    "reply": replies.Reply,
+    "reply-error": replies.Failure,
+    "reply-snapshot": replies.Snapshot,
+    "reply-join": replies.NodeSnapshot,
+    "reply-ack": replies.Lease,
+    "reply-status": replies.Status,
+    "reply-history": replies.History,
+    "reply-frontier": replies.Frontier,
+}
+NAMES = (*_TO_DAEMON, *_FROM_DAEMON)
+
+# The protocol package cannot import the planner's types, so it carries these fields as plain maps.
+_PLANNER_FIELDS: dict[tuple[str, str], Any] = {
+    ("PlanUpdate", "plan"): Plan | GHZPlan | CVPlan | None,
+    ("Frontier", "points"): tuple[Alternative, ...],
+}
+
+
+def schema(name: str) -> Schema:
+    """A self-contained schema of one of ``NAMES``."""
+    kind = (_TO_DAEMON | _FROM_DAEMON)[name]
+    owners = msgspec.json.schema_components([kind])[1]
+    fields = {place: field for place, field in _PLANNER_FIELDS.items() if place[0] in owners}
+    (root, *shapes), definitions = msgspec.json.schema_components([kind, *fields.values()])
+    for (owner, key), shape in zip(fields, shapes, strict=True):
+        definitions[owner]["properties"][key] = shape
+    for definition in definitions.values():
+        if name in _FROM_DAEMON:
+            _as_sent(definition)
+        elif "v" in definition["properties"]:
+            definition["required"] = list(dict.fromkeys(["v", *definition["required"]]))
+    dialect = "https://json-schema.org/draft/2020-12/schema"
+    title = f"apcd wire version {messages.WIRE_VERSION}: {name}"
+    return {"$schema": dialect, "title": title, **root, "$defs": definitions}
+
+
+def schema_text(name: str) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(schema(name)), indent=2) + b"\n"
+
+
+def _as_sent(definition: Schema) -> None:
+    """The daemon writes every key, and a later release may write more."""
+    definition["required"] = list(definition["properties"])
+    definition.pop("additionalProperties", None)
+    for field in definition["properties"].values():
+        field.pop("default", None)
