@@ -4,7 +4,7 @@ try:
     from sequence.entanglement_management.purification import DEJMPS_BDS  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "this needs SeQUeNCe 1.3.1 or later, on Python 3.12 or later: in apcd's folder, pip install '.[sequence]'"
+        "this needs SeQUeNCe 1.3.1 and Python 3.12, or later: in apcd's folder, pip install '.[sequence]'"
     ) from error
 
 from apcd.tools.interop.sequence_agent.agent import SequenceAgent
