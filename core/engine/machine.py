@@ -55,6 +55,8 @@ class Engine:
         self, network: Network, requests: Iterable[AnyRequest], options: PlannerOptions, policy: ReplanPolicy
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
+        self.checked: dict[str, AnyPlan] = {}
+        """Each plan in force as its last check found it, with its links to itself."""
         self.searches = 0
         self._setup = Setup(Router(network), options, policy)
         self._links = LinkTable(network, policy)
@@ -138,6 +140,7 @@ class Engine:
         del self._tasks[name], self.requests[name]
         self._queue.discard(name)
         self._unchecked.pop(name, None)
+        self.checked.pop(name, None)
         self._outbox.remove(name)
 
     def reconfigure(
@@ -289,7 +292,7 @@ class Engine:
             self._wake(task, task.retry_at if task.job is None else math.inf)
         if task.plan is None:
             return
-        actual = self._assess(task, task.plan)
+        actual = self.checked[task.request.name] = self._assess(task, task.plan)
         if (
             task.job is None
             and not task.rebuild

@@ -18,6 +18,8 @@ class Metric(NamedTuple):
     high: float
     largest_noise: float
     """A jump larger than this is always taken as real."""
+    sigmas: float = 8.0
+    """Under noise, the smoothed value must move by this many standard deviations to cross its threshold."""
 
 
 def _fidelity(link: Link) -> float:
@@ -29,7 +31,7 @@ def _log_t2(link: Link) -> float:
 
 
 METRICS = {
-    "f0": Metric(_fidelity, -1, 0.0, 1.0, 0.035),
+    "f0": Metric(_fidelity, -1, 0.0, 1.0, 0.035, 2.5),
     "loss_db": Metric(lambda link: link.total_loss_db, 1, 0.0, MAX_LOSS_DB, 2.0),
     "p1": Metric(lambda link: link.p1, 1, 0.0, 1.0, 0.01),
     "p2": Metric(lambda link: link.p2, 1, 0.0, 1.0, 0.01),

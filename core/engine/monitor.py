@@ -10,8 +10,7 @@ from apcd.core.engine.policy import Smoothing
 from apcd.core.link import Link
 
 _CLOCK_SKEW_S = 1.0
-_SMOOTHED_SIGMAS = 3.0
-_RAW_SIGMAS = 5.0
+_RAW_SIGMAS = 3.0
 
 
 class LinkStatus(NamedTuple):
@@ -118,10 +117,13 @@ class LinkMonitor:
             before, noise_then = then.estimates.get(key) or (METRICS[key].read(then.link), 0.0)
             limit, noise = limits[key], estimator.noise if now < estimator.quiet_at else 0.0
             if raw or now >= estimator.quiet_at:
-                level, limit = METRICS[key].read(link), max(limit, _RAW_SIGMAS * noise)
+                level, limit = (
+                    METRICS[key].read(link),
+                    max(limit, (METRICS[key].sigmas + _RAW_SIGMAS) * noise),
+                )
                 before = METRICS[key].read(then.link) if raw else before
             else:
-                level, limit = estimator.level, max(limit, _SMOOTHED_SIGMAS * noise)
+                level, limit = estimator.level, max(limit, METRICS[key].sigmas * noise)
             if abs(level - before) > limit:
                 return f"{link.name} {key} went from {natural(key, before):.4g} to {natural(key, level):.4g}"
             if noise_then > limits[key] / 2 and noise < noise_then / 2:

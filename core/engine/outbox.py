@@ -101,7 +101,8 @@ class Outbox:
                 decisions.append(Decision(name, plan, *trigger, changed=True))
             elif _says_more(before, plan):
                 decisions.append(Decision(name, plan, *trigger, changed=False))
-        decisions.sort(key=self._appetite)
+        if len(decisions) > 1:
+            decisions.sort(key=self._appetite)
         self.published.update({decision.name: decision.plan for decision in decisions})
         return decisions
 

@@ -95,10 +95,11 @@ class _Contest:
         self._truth = truth
         self._links = dict(config.network.links) if truth else self._engine.links
         self._history = History(config)
-        self._boards = {
-            name: Scoreboard(config, bins) for name in (ADAPTIVE, ORACLE, FROZEN, PAPER)
-            if name == ADAPTIVE or name in policies
-        }  # fmt: skip
+        same_view = config.planner.model == "operational" and not truth
+        self._boards = {ADAPTIVE: Scoreboard(config, bins, self._engine.checked if same_view else None)}
+        self._boards |= {
+            name: Scoreboard(config, bins) for name in (ORACLE, FROZEN, PAPER) if name in policies
+        }
         self._fixed: list[Scoreboard] | None = None
         for name, daemon in self._daemons.items():
             self._take(name, bins.start, (), daemon.settle(bins.start))

@@ -40,10 +40,13 @@ class _Entry:
 
 
 class Scoreboard:
-    def __init__(self, config: Config, bins: Bins) -> None:
+    """``assessed`` holds plans that are known to be predicted just so already, which halves the work."""
+
+    def __init__(self, config: Config, bins: Bins, assessed: Mapping[str, AnyPlan] | None = None) -> None:
         options, router = structs.replace(config.planner, model="operational"), Router(config.network)
         self._network = config.network
         self._bins = bins
+        self._assessed = {} if assessed is None else assessed
         self._entries = {
             request.name: _Entry(planner_for(request, router, options), request.weight, Tally(bins))
             for request in config.requests
@@ -85,8 +88,8 @@ class Scoreboard:
     def _judge(self, entry: _Entry, links: Mapping[str, Link]) -> bool:
         """Whether the plan has begun or ceased to meet its target."""
         entry.fidelity, entry.goodput_hz, feasible = None, 0.0, False
-        if entry.runs:
-            actual = entry.judge.assess(entry.plan, links)
+        if entry.plan and entry.runs:
+            actual = self._assessed.get(entry.plan.path) or entry.judge.assess(entry.plan, links)
             feasible = actual.feasible
             if actual.predicted.makespan_s is not None:
                 entry.fidelity = actual.predicted.fidelity
