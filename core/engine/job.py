@@ -17,7 +17,8 @@ from apcd.core.planners import Routing, planner_for
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
 
-_FIRST_SIGMAS = 0.7
+_FIRST_SIGMAS = -0.5
+_LEAST_RISE, _MOST_RISE = 0.15, 1.5
 _LAST_SIGMAS = 5.0
 _NEGLIGIBLE_PRICE = 0.04
 _CLOSER_BY = 0.005
@@ -52,6 +53,8 @@ class Job:
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
     gauge: Gauge | None = field(default=None, init=False)
+    _rise: float = field(default=_MOST_RISE, init=False)
+    """How far the fidelity must rise, in standard deviations, before another search may pay."""
     _on_newest: bool = field(default=True, init=False)
 
     @property
@@ -66,7 +69,7 @@ class Job:
             outlook = Outlook(doubted, self.links, planner, held or planner.plan(self.links))
         plan = self._choose(planner, held, outlook)
         if outlook and plan.predicted.makespan_s and (appraisal := outlook.appraise(plan)).spread:
-            self.gauge = Gauge(appraisal, plan.predicted.fidelity)
+            self.gauge = Gauge(appraisal, plan.predicted.fidelity, max(self._rise, _LEAST_RISE))
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
             plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
         self.plan = plan
@@ -120,16 +123,24 @@ class Job:
                 best, bar = holder, usual.merit + math.log1p(policy.hysteresis)
             elif usual.spread:  # The answer must also survive the sample that broke the plan.
                 sigmas = max(sigmas, (usual.fidelity - holder.predicted.fidelity) / usual.spread)
+        rivals = []
+        self._rise = _MOST_RISE + _FIRST_SIGMAS - sigmas
         while sigmas <= _LAST_SIGMAS:
             found = self._search(aim, outlook.worsened(sigmas), holder, explain=False)
             if not found.feasible or (appraisal := outlook.appraise(found)).merit <= bar:
                 break
+            rivals.append(appraisal)
             actual, price = judge.assess(found, self.links), policy.caution * appraisal.risk
             if actual.feasible and appraisal.merit - price > bar:
                 best, bar = actual, appraisal.merit - price
             if not appraisal.spread or (actual.feasible and price < _NEGLIGIBLE_PRICE):
                 break
             sigmas = max(sigmas + 0.5, appraisal.clearance + 0.2)
+        if best and best is not holder:
+            bar = outlook.appraise(best).merit + math.log1p(policy.hysteresis)
+        for rival in rivals:
+            if rival.merit > bar and policy.caution:
+                self._rise = min(self._rise, rival.rise_until((rival.merit - bar) / policy.caution))
         return best
 
     def _search(self, aim: Planner, links: Links, holder: AnyPlan | None, *, explain: bool) -> AnyPlan:

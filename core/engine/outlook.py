@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from statistics import NormalDist
 from typing import NamedTuple
 
 from apcd.core.engine.metrics import METRICS, with_numbers
@@ -14,7 +15,6 @@ Links = Mapping[str, Link]
 
 _ROUNDING = 1e-9
 _GAUGE_WEIGHT = 0.3
-_GAUGE_STEP_SIGMAS = 0.4
 
 
 class Appraisal(NamedTuple):
@@ -31,6 +31,10 @@ class Appraisal(NamedTuple):
     def risk(self) -> float:
         """The chance that one round of samples puts it below the target."""
         return 0.5 * math.erfc(self.clearance / math.sqrt(2.0))
+
+    def rise_until(self, risk: float) -> float:
+        """By how many standard deviations its fidelity must rise for the risk to fall that far."""
+        return -NormalDist().inv_cdf(min(max(risk, 1e-9), 0.5)) - self.clearance
 
 
 class Outlook:
@@ -87,10 +91,10 @@ class Gauge:
 
     __slots__ = ("_last", "_level", "_mark")
 
-    def __init__(self, appraisal: Appraisal, fidelity: float) -> None:
+    def __init__(self, appraisal: Appraisal, fidelity: float, rise_sigmas: float) -> None:
         self._last = fidelity
         self._level = appraisal.fidelity
-        self._mark = appraisal.fidelity + _GAUGE_STEP_SIGMAS * appraisal.spread
+        self._mark = appraisal.fidelity + rise_sigmas * appraisal.spread
 
     def has_risen(self, fidelity: float) -> bool:
         if abs(fidelity - self._last) > _ROUNDING:  # Otherwise no new sample has come.

@@ -43,7 +43,7 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     smoothing_s: Smoothing = field(default_factory=Smoothing)
     margin: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
     caution: Fraction = 3.0
-    hysteresis: Fraction = 0.05
+    hysteresis: Fraction = 0.04
     reroute_gain: Fraction = 0.1
     hold_down_s: Seconds = 0.0
     refresh_s: Seconds = 1.0
