@@ -58,6 +58,7 @@ class Prediction(Struct, frozen=True, kw_only=True):
     bell: Bell
     secret_key_hz: float = 0.0
     makespan_sd_s: float | None = None
+    makespan_skew: float | None = None
     log10_rate_hz: float | None = None
     """Still meaningful where ``rate_hz`` underflows to 0, as the paper's model does on long paths."""
 

@@ -1,6 +1,7 @@
 """Planning one route, again and again as its links change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from msgspec import structs
 
@@ -14,11 +15,17 @@ from apcd.core.plan import Alternative, Objective, Plan
 from apcd.core.predictor import Predictor, meets
 from apcd.core.request import PathRequest
 from apcd.core.search.chain import ChainSearch
+from apcd.core.search.shelf import Shelf, Ticket
 from apcd.core.search.tree import TreeSearch
 from apcd.core.static import static_steps
 
+Search = TreeSearch | ChainSearch
+
 _LONGEST_TO_DIAGNOSE = 16
 _DIAGNOSIS_WIDTH = 12
+_UNDIAGNOSED = "no plan meets the target"
+# A thousand requests with a few routes each would otherwise hold gigabytes of frontiers.
+_SHELF: Shelf[Search] = Shelf(most_bytes=48 << 20)
 
 
 class PathPlanner:
@@ -28,49 +35,59 @@ class PathPlanner:
         self.spans_searched = 0
         self._options = options
         self._hardware = Hardware(options)
-        self._search: TreeSearch | ChainSearch | None = None
         self._nodes: tuple[str, ...] = ()
+        self._changed: set[int] = set()
+        self._ticket = Ticket()
         self._plan: Plan | None = None
         self._frontier: tuple[float, tuple[Alternative, ...]] | None = None
 
-    def plan(self, route: Route, request: PathRequest) -> Plan:
-        search = self._updated_search(route)
-        asked = (request.name, request.target_fidelity, request.objective)
-        if self._plan is None or (self._plan.path, self._plan.target_fidelity, self._plan.objective) != asked:
-            self._plan = self._make_plan(search, route, *asked)
-            self._account(search)
-        return self._plan
+    def plan(self, route: Route, request: PathRequest, *, diagnose: bool = True) -> Plan:
+        """Without ``diagnose``, an infeasible plan's reason is vague, which saves a few searches."""
+        self._update(route)
+        plan, asked = self._plan, (request.name, request.target_fidelity, request.objective)
+        if plan is None or (plan.path, plan.target_fidelity, plan.objective) != asked:
+            plan = self._make_plan(route, *asked)
+        if plan.reason == _UNDIAGNOSED and (diagnose or plan.predicted.makespan_s is None):
+            plan = structs.replace(plan, reason=self._reason(route, plan))
+        self._plan = plan
+        return plan
 
     def frontier(self, route: Route, request: PathRequest) -> tuple[Alternative, ...]:
         """The plans that trade rate against fidelity, fastest first. None while a link is down."""
-        search, target = self._updated_search(route), request.target_fidelity
+        self._update(route)
+        target = request.target_fidelity
         if not all(link.up for link in route.links):
             return ()
         if self._frontier is None or self._frontier[0] != target:
-            self._frontier = (target, tuple(search.frontier(route, self._hardware.table, target)))
-            self._account(search)
+            with self._search(route) as search:
+                self._frontier = (target, tuple(search.frontier(route, self._hardware.table, target)))
         return self._frontier[1]
 
-    def _updated_search(self, route: Route) -> TreeSearch | ChainSearch:
+    def _update(self, route: Route) -> None:
         changed = self._hardware.update(route.links)
-        if self._search is None or route.nodes != self._nodes or len(changed) == len(route.links):
-            self._search, self._nodes = _new_search(route, self._options), route.nodes
-        elif changed:
-            self._search.forget(changed)
+        if route.nodes != self._nodes:
+            self._nodes, changed = route.nodes, range(len(route.links))
+        if changed:
+            self._changed.update(changed)
+            self._plan = self._frontier = None
+
+    @contextmanager
+    def _search(self, route: Route) -> Iterator[Search]:
+        search = _SHELF.take(self._ticket)
+        if search is None or len(self._changed) >= len(route.links):
+            search = _new_search(route, self._options)
         else:
-            return self._search
-        self._plan = self._frontier = None
-        return self._search
+            search.forget(self._changed)
+        self._changed.clear()
+        before = search.spans_searched
+        yield search
+        self.spans_searched += search.spans_searched - before
+        _SHELF.put(self._ticket, search, search.bytes_cached)
 
-    def _account(self, search: TreeSearch | ChainSearch) -> None:
-        self.spans_searched += search.spans_searched
-        search.spans_searched = 0
-
-    def _make_plan(
-        self, search: TreeSearch | ChainSearch, route: Route, name: str, target: float, objective: Objective
-    ) -> Plan:
+    def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
         if all([link.up for link in route.links]):
-            found = search.best(route, self._hardware.table, target, objective)
+            with self._search(route) as search:
+                found = search.best(route, self._hardware.table, target, objective)
         else:
             steps = static_steps(route, "dejmps", 0)
             found = [Alternative(steps, Predictor(route, steps, self._options).predict(route.links, target))]
@@ -80,7 +97,7 @@ class PathPlanner:
             path=name,
             model=self._options.model,
             feasible=feasible,
-            reason=None if feasible else self._reason(route, best, target),
+            reason=None if feasible else _UNDIAGNOSED,
             target_fidelity=target,
             objective=objective,
             nodes=route.nodes,
@@ -89,7 +106,8 @@ class PathPlanner:
             frontier=tuple(found) if feasible and objective == "pareto" else (),
         )
 
-    def _reason(self, route: Route, closest: Alternative, target: float) -> str:
+    def _reason(self, route: Route, closest: Plan) -> str:
+        target = closest.target_fidelity
         predictor = Predictor(route, closest.steps, self._options)
         rough = structs.replace(self._options, frontier_width=_DIAGNOSIS_WIDTH, cutoffs=False)
 
@@ -109,7 +127,7 @@ class PathPlanner:
         )
 
 
-def _new_search(route: Route, options: PlannerOptions) -> TreeSearch | ChainSearch:
+def _new_search(route: Route, options: PlannerOptions) -> Search:
     return (ChainSearch if options.model == "paper" else TreeSearch)(len(route.links), options)
 
 

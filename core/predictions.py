@@ -13,10 +13,8 @@ from apcd.core.plan import Prediction
 
 def operational_prediction(row: Table, target: float) -> Prediction:
     values = row.tolist()
-    mean_s = values[operational.MEAN_S]
-    predicted = _prediction(
-        values, mean_s, 0.0, values[operational.RAW_PAIRS], target, values[operational.SD_S]
-    )
+    mean_s, spread = values[operational.MEAN_S], (values[operational.SD_S], values[operational.SKEW])
+    predicted = _prediction(values, mean_s, 0.0, values[operational.RAW_PAIRS], target, spread)
     return predicted if mean_s < NEVER_S else never_delivered(predicted)
 
 
@@ -25,7 +23,7 @@ def paper_prediction(row: Table, target: float, link_floor: float) -> Prediction
     if values[paper.WORST_LINK] < link_floor:
         target = math.inf
     return _prediction(
-        values, values[paper.TIME_S], values[paper.LOG_SUCCESS], values[paper.RAW_PAIRS], target, None
+        values, values[paper.TIME_S], values[paper.LOG_SUCCESS], values[paper.RAW_PAIRS], target, (None, None)
     )
 
 
@@ -38,6 +36,7 @@ def never_delivered(predicted: Prediction) -> Prediction:
         success_probability=0.0,
         makespan_s=None,
         makespan_sd_s=None,
+        makespan_skew=None,
         log10_rate_hz=None,
     )
 
@@ -48,7 +47,7 @@ def _prediction(
     log_success: float,
     raw_pairs: float,
     target: float,
-    sd_s: float | None,
+    spread: tuple[float | None, float | None],
 ) -> Prediction:
     a, b, c, d = values[:4]
     state = (min(max(a, 0.0), 1.0), max(b, 0.0), max(c, 0.0), max(d, 0.0))
@@ -63,6 +62,7 @@ def _prediction(
         raw_pairs=raw_pairs,
         bell=state,
         secret_key_hz=rate_hz * physics.secret_fraction(state),
-        makespan_sd_s=sd_s,
+        makespan_sd_s=spread[0],
+        makespan_skew=spread[1],
         log10_rate_hz=(log_success - math.log(seconds)) / math.log(10.0),
     )

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from apcd.config import load_config
+from apcd.daemon.limits import load_within_limits
 from apcd.terminal import printable
 
 
 def command(config: Annotated[Path, typer.Argument(help="The config file.")]) -> None:
     """Validate a config. On an error, name the table and the key, and exit with 2."""
-    loaded = load_config(config)
+    loaded = load_within_limits(config)
     counts = {"node": len(loaded.network.neighbours), "link": len(loaded.network.links)}
     counts["request"] = len(loaded.requests)
     summary = ", ".join(f"{count} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())

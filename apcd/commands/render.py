@@ -50,7 +50,7 @@ def plan_table(plans: Iterable[AnyPlan]) -> Table:
 def plan_summary(plan: AnyPlan) -> str:
     """The plan in a few words."""
     if not isinstance(plan, Plan):
-        return ", ".join(dict.fromkeys(type(step).__name__.lower() for step in plan.steps))
+        return plan.summary()
     rounds, cutoffs = depth(plan.steps), sum(_cutoff(step) is not None for step in plan.steps)
     parts = [_counted(len(plan.nodes) - 1, "link"), f"depth {rounds}" if rounds else "no purification"]
     return ", ".join([*parts, _counted(cutoffs, "cut-off")] if cutoffs else parts)

@@ -28,7 +28,7 @@ from apcd.core.physics import Bell
 from apcd.core.program import END, FIRST, GENERATE, KIND, MIDDLE, SECOND, START, SWAP
 
 # A pair as a row: its Bell weights, then these. _GOOD_TRY and _TREND are three columns each.
-RAW_PAIRS, MEAN_S, SD_S, _SKEW, _FIRST_TRY, _GRAIN_S, _ATTEMPT_SUCCESS, _GOOD_TRY = range(4, 12)
+RAW_PAIRS, MEAN_S, SD_S, SKEW, _FIRST_TRY, _GRAIN_S, _ATTEMPT_SUCCESS, _GOOD_TRY = range(4, 12)
 _TREND = _GOOD_TRY + 3
 PAIR_COLUMNS = _TREND + 3
 
@@ -36,6 +36,8 @@ _MOST_RAW_PAIRS = 1e300
 # Rarer meetings than this are lost in rounding.
 _RAREST_MEETING = 1e-11
 _NUDGE = 1.0 / 64.0
+# A cut-off caps the wait, which bends the trend flat for slow pairs. Fitted to Monte Carlo runs.
+_TREND_UNDER_CUTOFF = 0.6
 
 Trend = tuple[float, float, float]
 
@@ -59,7 +61,7 @@ def load(rows: Table, i: int) -> Pair:
     time = Duration(
         rows[i, MEAN_S],
         rows[i, SD_S],
-        rows[i, _SKEW],
+        rows[i, SKEW],
         rows[i, _FIRST_TRY],
         good_try,
         rows[i, _GRAIN_S],
@@ -77,7 +79,7 @@ def load(rows: Table, i: int) -> Pair:
 def store(rows: Table, i: int, pair: Pair) -> None:
     time = pair.time
     rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = pair.state
-    rows[i, RAW_PAIRS], rows[i, MEAN_S], rows[i, SD_S], rows[i, _SKEW] = (
+    rows[i, RAW_PAIRS], rows[i, MEAN_S], rows[i, SD_S], rows[i, SKEW] = (
         pair.raw_pairs,
         time.mean,
         time.sd,
@@ -174,6 +176,8 @@ def combine(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> tuple[
 
     spent = _spent(first, meeting.late[0]) + _spent(second, meeting.late[1])
     raw_pairs, scale = min(spent / max(met * success, 1e-300), _MOST_RAW_PAIRS), unit / time.mean
+    if cutoff < math.inf:
+        scale *= _TREND_UNDER_CUTOFF
     return Pair(state, time, raw_pairs, (trend[0] * scale, trend[1] * scale, trend[2] * scale)), met
 
 

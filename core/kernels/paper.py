@@ -99,7 +99,7 @@ def tally_links(table: Table, choices: Choices, generation: int, times: Table, t
         for link in range(len(table)):
             choice = int(choices[row, link])
             tally, hz = link_tally(table, link, choice), decay_hz(table, link, link + 1)
-            total = joined(total, tally, total_hz, hz, generation == SUM)
+            total = joined(total, tally, total_hz, hz, generation == SUM) if link else tally
             total_hz = (total_hz[0] + hz[0], total_hz[1] + hz[1])
             slot_s, success = (
                 table[link, hw.ATTEMPT_S] * (1 << (choice >> 2)),
@@ -107,7 +107,7 @@ def tally_links(table: Table, choices: Choices, generation: int, times: Table, t
             )
             times[link, maximum.SLOT_S], times[link, maximum.SUCCESS] = slot_s, success
             times[link, maximum.OFFSET_S] = max(tally.time_s - slot_s / success, 0.0)
-        if generation == EXPECTED_MAX:
+        if generation == EXPECTED_MAX and len(table) > 1:
             time_s = max(maximum.expected_maximum(times), total.time_s)
             state = physics.age(total.state, total_hz[0], total_hz[1], time_s - total.time_s)
             total = Tally(state, time_s, total.log_success, total.raw_pairs, total.worst_link)

@@ -21,7 +21,7 @@ from apcd.core.kernels.operations import WAIT_TOLERANCE, Decay
 _SUM_EXACTLY_FROM_SUCCESS = 0.05
 _NEGLIGIBLE = 1e-9
 # Quick pairs cannot be better than unaged, so a straight line promises too much from selecting them.
-_TRUST_IN_TREND = 0.8
+_TRUST_IN_TREND = 0.85
 
 
 Sides = tuple[float, float]

@@ -9,7 +9,7 @@ final candidates are then rated exactly, best bound first, until no bound can be
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,10 @@ class _Run(NamedTuple):
     tallies: Table
     choices: Choices
 
+    @property
+    def nbytes(self) -> int:
+        return self.tallies.nbytes + self.choices.nbytes
+
 
 class ChainSearch:
     def __init__(self, length: int, options: PlannerOptions) -> None:
@@ -61,10 +65,10 @@ class ChainSearch:
         self._caches: dict[Weights, SpanCache[_Run]] = {}
 
     @property
-    def spans_cached(self) -> int:
-        return sum(map(len, self._caches.values()))
+    def bytes_cached(self) -> int:
+        return sum(cache.bytes_held for cache in self._caches.values())
 
-    def forget(self, links: Sequence[int]) -> None:
+    def forget(self, links: Collection[int]) -> None:
         for cache in self._caches.values():
             cache.forget(links)
 

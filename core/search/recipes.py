@@ -30,6 +30,10 @@ class Frontier:
         self._recipes: dict[int, _Recipe] = {}
 
     @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes
+
+    @property
     def champion(self) -> int | None:
         """On a whole path, the row that meets the target best."""
         rows = np.flatnonzero(self.rows[:, grid.ROLES] >= grid.AS_CHAMPION)

@@ -1,9 +1,17 @@
 """The cache of span frontiers that makes re-planning incremental, under either model."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-Frontier = TypeVar("Frontier")
+_OVERHEAD_BYTES = 600
+
+
+class _Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+Frontier = TypeVar("Frontier", bound=_Sized)
 Splits = Callable[[int, int], Sequence[int]]
 """The positions at which the span from a start to an end is tried in two parts."""
 
@@ -15,9 +23,7 @@ class SpanCache(Generic[Frontier]):
         self._length = length
         self._splits = splits
         self._frontiers: dict[tuple[int, int], Frontier] = {}
-
-    def __len__(self) -> int:
-        return len(self._frontiers)
+        self.bytes_held = 0
 
     def sides(
         self,
@@ -31,6 +37,7 @@ class SpanCache(Generic[Frontier]):
             found = self._frontiers.get((start, end))
             if found is None:
                 found = self._frontiers[start, end] = search(start, end, self.sides(start, end, search))
+                self.bytes_held += found.nbytes + _OVERHEAD_BYTES
             return found
 
         return [
@@ -48,4 +55,5 @@ class SpanCache(Generic[Frontier]):
                     for middle in self._splits(start, end)
                 }
                 for span in holders:
-                    self._frontiers.pop(span, None)
+                    if (dropped := self._frontiers.pop(span, None)) is not None:
+                        self.bytes_held -= dropped.nbytes + _OVERHEAD_BYTES

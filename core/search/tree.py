@@ -4,13 +4,16 @@ The frontier of a span comes from swapping the frontiers of its two sides at eac
 results. Short paths try every split. Long ones are halved down to small blocks, so that a path of N links
 has about 2N spans and each link lies in about log N of them.
 
-Only the search of the whole path sees the exact target. The spans below it see just its order of magnitude,
-so a new target is usually answered from their cached frontiers.
+On all but the longest paths a quick, coarse scout finds some feasible plan first. No part of the best plan
+can be slower than that, so the fine pass spends its whole width below this limit.
+
+Only the search of the whole path sees the exact target. The spans below it see its order of magnitude and
+the rounded limit, so a new target nearby is answered from their cached frontiers.
 """
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -35,7 +38,7 @@ _FLOOR_PER_ERROR = 0.1
 _SCOUT_WIDTH = 10
 _LIMIT_STEP = 0.15
 _LONGEST_TO_POLISH = 32
-_MOST_CACHES = 6
+_MOST_CACHES = 8
 _NO_SIDES = np.empty((0, grid.COLUMNS))
 _NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
@@ -44,16 +47,17 @@ class _Effort(NamedTuple):
     longest_path: float
     block: int
     """Spans of up to this many links try every split."""
-    unlimited_width: int
+    width: int
+    """The bins in each hundredfold range of time."""
     limited_width: int | None
     """The width below a scout's limit. None for no scouting."""
 
 
 _EFFORTS = (
-    _Effort(3, 3, 48, 128),
-    _Effort(10, 10, 24, 64),
-    _Effort(64, 5, 24, 40),
-    _Effort(math.inf, 3, 12, None),
+    _Effort(3, 3, 48, 160),
+    _Effort(10, 10, 16, 80),
+    _Effort(64, 4, 16, 48),
+    _Effort(math.inf, 3, 20, None),
 )
 
 
@@ -97,10 +101,10 @@ class TreeSearch:
         self._caches: dict[_Pass, SpanCache[Frontier]] = {}
 
     @property
-    def spans_cached(self) -> int:
-        return sum(map(len, self._caches.values()))
+    def bytes_cached(self) -> int:
+        return sum(cache.bytes_held for cache in self._caches.values())
 
-    def forget(self, links: Sequence[int]) -> None:
+    def forget(self, links: Collection[int]) -> None:
         for cache in self._caches.values():
             cache.forget(links)
 
@@ -111,13 +115,13 @@ class TreeSearch:
         root = self._best_root(table, target, objective)
         champion = root.champion
         if self._options.cutoffs and objective != "cost" and self._length <= _LONGEST_TO_POLISH:
-            if tuned := polished(root, champion, route, table, target, objective == "secret_key"):
+            if tuned := polished(root, route, table, target, objective == "secret_key"):
                 return [tuned]
         return [_alternative(root, root.closest if champion is None else champion, route, target)]
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
-        root = self._root(table, target, "goodput", self._width(self._effort.unlimited_width))
+        root = self._root(table, target, "goodput", self._width(self._effort.width))
         rows = undominated(root.rows[:, operational.MEAN_S], -root.rows[:, 0])
         return [_alternative(root, row, route, target) for row in rows]
 
@@ -125,7 +129,7 @@ class TreeSearch:
         return float(self._root(table, target, "goodput", _SCOUT_WIDTH).rows[:, 0].max())
 
     def _time_against_cost(self, route: Route, table: Table, target: float) -> list[Alternative]:
-        middle = self._root(table, target, "pareto", self._width(self._effort.unlimited_width))
+        middle = self._root(table, target, "pareto", self._width(self._effort.width))
         found = [*self.best(route, table, target, "time"), *self.best(route, table, target, "cost")]
         found += [
             _alternative(middle, row, route, target)
@@ -136,12 +140,14 @@ class TreeSearch:
         return [feasible[i] for i in undominated(*points.T)] if feasible else found[:1]
 
     def _best_root(self, table: Table, target: float, objective: Objective) -> Frontier:
-        unlimited = self._width(self._effort.unlimited_width)
+        width = self._width(self._effort.width)
         if self._effort.limited_width is None:
-            return self._root(table, target, objective, unlimited)
-        scout = self._root(table, target, objective, min(_SCOUT_WIDTH, unlimited), block=2)
+            return self._root(table, target, objective, width)
+        scout = self._root(table, target, objective, min(_SCOUT_WIDTH, width), block=2)
+        if scout.champion is None:
+            scout = self._root(table, target, objective, width)
         if (to_beat := _merit(scout, objective)) == math.inf:
-            return self._root(table, target, objective, unlimited)
+            return scout
         # Rounded, so that small changes of the links or the target leave the cache valid.
         limit = math.ceil((to_beat + grid.ROUGH_EXPENSE_ERROR) / _LIMIT_STEP) * _LIMIT_STEP
         root = self._root(table, target, objective, self._width(self._effort.limited_width), limit)

@@ -48,27 +48,38 @@ def simulate(
     seed: int,
     advance: Callable[[int], object] = lambda pairs: None,
 ) -> Measured:
-    """Deliver at least two pairs. The plan must be able to deliver them: see ``check_runnable``."""
+    """The plan must be able to deliver pairs: see ``check_runnable``."""
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
+    return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance))
+
+
+def deliver(
+    route: Route,
+    steps: Sequence[Step],
+    options: PlannerOptions,
+    pairs: int,
+    random: np.random.Generator,
+    advance: Callable[[int], object] = lambda pairs: None,
+) -> tuple[Table, Table]:
+    """The Bell weights of each delivered pair, and the seconds that each took."""
     table, program = hardware_table(route.links, options), encode(route, steps)
     frames, delivered = (
         np.empty((len(steps), executor.FRAME_COLUMNS)),
         np.empty((pairs, executor.ELAPSED_S + 1)),
     )
-    random = np.random.default_rng(seed)
     done, step, draw = 0, -1, _FIRST_DRAW
     while done < pairs:
         uniforms = random.random(draw + len(steps))
         count, step = executor.execute(table, *program, uniforms, frames, step, delivered[done:])
         done, draw = done + count, min(2 * draw, _LARGEST_DRAW)
         advance(count)
-    return _summary(delivered[:, :4], delivered[:, executor.ELAPSED_S])
+    return delivered[:, :4], delivered[:, executor.ELAPSED_S]
 
 
 def _summary(states: Table, seconds: Table) -> Measured:
     a, b, c, d = states.mean(axis=0).tolist()
-    fidelities, times = _spread(states[:, 0]), _spread(seconds)
+    fidelities, times = spread(states[:, 0]), spread(seconds)
     rate_hz, root_pairs = 1.0 / float(seconds.mean()), math.sqrt(len(seconds))
     return Measured(
         pairs=len(seconds),
@@ -83,5 +94,5 @@ def _summary(states: Table, seconds: Table) -> Measured:
     )
 
 
-def _spread(values: Table) -> Spread:
+def spread(values: Table) -> Spread:
     return Spread(float(values.std(ddof=1)), *np.percentile(values, (5, 50, 95)).tolist())
