@@ -1,0 +1,246 @@
+"""The daemon as a process on loopback: latency, ingest, stalls and memory, each beside its floor."""
+
+import asyncio
+import contextlib
+import random
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import msgpack
+import zmq
+
+from apcd.protocol import ControlClient
+from apcd.tools.benchmarks import daemon_peers
+from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
+
+_PATIENCE_S = 120.0
+_PAUSE_S = 0.01
+_GOOD_F0, _WORSE_F0 = 0.985, 0.96
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    size, messages = (100, 100_000) if quick else (1000, 1_000_000)
+    with _daemon(_ring(5, paths=1)) as daemon:
+        yield _latency(daemon, 20 if quick else 200)
+        yield _ingest("4-link path", daemon, 5, messages // 2, _GOOD_F0, _bare_ingest(5, messages // 2))
+    with _daemon(_ring(size, paths=size)) as daemon:
+        yield from _soak(daemon, size, messages)
+    with _daemon(_long_chain(size)) as daemon:
+        yield _long_path(daemon, size)
+
+
+def _latency(daemon: LocalDaemon, count: int) -> Figure:
+    """Every sample is new to the daemon, and every one that is timed breaks the plan in force."""
+    chance, times, floor = random.Random(0), [], []
+    with (
+        _peer("relay", count) as relay,
+        _bus(*relay().split()) as (to_relay, from_relay),
+        _bus(daemon.bus.telemetry, daemon.bus.plans) as (send, receive),
+        ControlClient(daemon.bus) as control,
+    ):
+        from_relay()
+        for number in range(count):
+            link = f"l{number % 4}"
+            time.sleep(_PAUSE_S)
+            began = time.perf_counter()
+            send(link, chance.uniform(0.9, 0.92))
+            while "below its target" not in receive()["why"]:
+                pass
+            times.append(time.perf_counter() - began)
+            send(link, _GOOD_F0)
+            while any(step["op"] == "purify" for step in receive()["plan"]["steps"]):
+                control.replan()
+            time.sleep(_PAUSE_S)
+            began = time.perf_counter()
+            to_relay(link, _GOOD_F0)
+            from_relay()
+            floor.append(time.perf_counter() - began)
+    return Figure(
+        "telemetry that breaks a 4-link plan, until the new plan is at a subscriber: median",
+        f"{_ms(median(times))}, {median(times) / median(floor):.1f}× the floor",
+        f"bare asyncio relay {_ms(median(floor))}; target 10×",
+    )
+
+
+def _bare_ingest(links: int, count: int) -> float:
+    with _peer("decode", count) as decoder, _peer("flood", decoder(), count, links, _GOOD_F0):
+        return float(decoder())
+
+
+def _ingest(name: str, daemon: LocalDaemon, links: int, count: int, f0: float, floor: float) -> Figure:
+    with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
+        goal = control.status().counters["samples_taken"] + count
+        with _peer("flood", daemon.bus.telemetry, count, links, f0) as flooder:
+            flooder()
+            began = time.monotonic()
+        _wait(lambda: control.status().counters["samples_taken"] >= goal)
+        rate = count / (time.monotonic() - began)
+        newest = sum(link.values["loss_db"] == daemon_peers.LAST_LOSS_DB for link in control.status().links)
+    return Figure(
+        f"{name}: ingest of {count:,} samples",
+        f"{rate:,.0f}/s, {rate / floor:.0%} of the floor; newest value on {newest:,} of {links:,} links",
+        f"bare receive and decode {floor:,.0f}/s; target 40%",
+    )
+
+
+def _soak(daemon: LocalDaemon, size: int, count: int) -> Iterator[Figure]:
+    """The flood makes every link worse at once, so that every path needs a new plan."""
+    name, floor = f"{size:,} links and paths", _bare_ingest(size, count // 2)
+    with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
+        _wait(lambda: len(control.snapshot()) == size)
+        with _probing(daemon) as idle:
+            time.sleep(1.0)
+        began = time.time()
+        with _probing(daemon) as flooded:
+            yield _ingest(name, daemon, size, count, _WORSE_F0, floor)
+        lasted_s, memory = time.time() - began, [_resident_mb(daemon)]
+        yield _stall(f"{name}, under that flood", flooded, idle)
+        answered: dict[str, float] = {}
+        for change in control.history(limit=10_000):
+            if change.ts > began and change.feasible:
+                answered.setdefault(change.path, change.ts - began)
+    yield Figure(
+        f"{name}: paths that got their new plan under that flood",
+        f"{len(answered):,} of {size:,}, the last after {max(answered.values(), default=0):.1f} s",
+        f"the flood lasted {lasted_s:.1f} s",
+    )
+    for _ in range(2):
+        _ingest(name, daemon, size, count // 2, _WORSE_F0, floor)
+        memory.append(_resident_mb(daemon))
+    yield Figure(
+        f"{name}: resident memory after that flood, and after each of two of half its length",
+        ", ".join(f"{megabytes:.0f} MB" for megabytes in memory),
+        "target: flat, under 300 MB",
+    )
+
+
+def _long_path(daemon: LocalDaemon, size: int) -> Figure:
+    """A subscriber to everything makes the daemon write out each node's part as well."""
+    with (
+        ControlClient(daemon.bus) as control,
+        _bus(daemon.bus.telemetry, daemon.bus.plans, b"") as (_, receive),
+    ):
+        with _probing(daemon) as idle:
+            time.sleep(1.0)
+        with _probing(daemon) as planning:
+            control.add(name="long", nodes=[f"n{number}" for number in range(size + 1)], target_fidelity=0.85)
+            _wait(lambda: receive().get("node") == f"n{size}", pause_s=0.0)
+            time.sleep(0.1)
+    return _stall(f"while a {size:,}-link path is planned and published", planning, idle)
+
+
+def _stall(when: str, round_trips: list[float], idle: list[float]) -> Figure:
+    """A round trip waits out any stall of the event loop, so the longest is an upper bound on them."""
+    return Figure(
+        f"{when}: longest of {len(round_trips):,} control round trips",
+        _ms(max(round_trips)),
+        f"idle {_ms(max(idle))}; target 50 ms",
+    )
+
+
+def _ring(links: int, paths: int) -> str:
+    """A synthetic ring, with a 4-link path from each of the first so many nodes."""
+    text = f"[defaults]\nf0 = {_GOOD_F0}\nt2_s = 1\np2 = 1e-3\nmemory_qubits = 3\nlength_km = 5\n"
+    for number in range(links):
+        text += f'[[link]]\nname = "l{number}"\nnodes = ["n{number}", "n{(number + 1) % links}"]\n'
+    for number in range(paths):
+        nodes = [f"n{(number + hop) % links}" for hop in range(5)]
+        text += f'[[path]]\nname = "p{number}"\nnodes = {nodes}\ntarget_fidelity = 0.9\n'
+    return text
+
+
+def _long_chain(links: int) -> str:
+    chance = random.Random(0)
+    return "[defaults]\nt2_s = 10\np1 = 1e-4\np2 = 1e-4\np_meas = 1e-4\nmemory_qubits = 16\n" + "".join(
+        f'[[link]]\nname = "l{number}"\nnodes = ["n{number}", "n{number + 1}"]\n'
+        f"length_km = {chance.uniform(9, 11)}\nf0 = {chance.uniform(0.965, 0.975)}\n"
+        for number in range(links)
+    )
+
+
+@contextlib.contextmanager
+def _daemon(config: str) -> Iterator[LocalDaemon]:
+    with asyncio.Runner() as runner:
+        stack = contextlib.AsyncExitStack()
+        try:
+            yield runner.run(stack.enter_async_context(local_daemon(config)))
+        finally:
+            runner.run(stack.aclose())
+
+
+@contextlib.contextmanager
+def _peer(*arguments: object) -> Iterator[Callable[[], str]]:
+    """Gives a function that reads the peer's next line. Leaving waits for the peer to finish."""
+    command = [sys.executable, "-m", daemon_peers.__name__, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield lambda: process.stdout.readline().strip() if process.stdout else ""
+        except BaseException:
+            process.kill()
+            raise
+
+
+@contextlib.contextmanager
+def _bus(
+    telemetry: str, plans: str, prefix: bytes = b"plan/"
+) -> Iterator[tuple[Callable[[str, float], object], Callable[[], Any]]]:
+    """Functions that send a link's f0, and receive the next message."""
+    with zmq.Context() as context, context.socket(zmq.XPUB) as sender, context.socket(zmq.SUB) as listener:
+        for socket, address in ((sender, telemetry), (listener, plans)):
+            socket.linger, socket.rcvtimeo = 0, round(_PATIENCE_S * 1000)
+            socket.connect(address)
+        listener.subscribe(prefix)
+        sender.recv()
+
+        def send(link: str, f0: float) -> None:
+            sender.send_multipart(
+                [f"telemetry/{link}/".encode(), msgpack.packb({"v": 1, "link": link, "f0": f0})]
+            )
+
+        yield send, lambda: msgpack.unpackb(listener.recv_multipart()[1])
+
+
+@contextlib.contextmanager
+def _probing(daemon: LocalDaemon) -> Iterator[list[float]]:
+    round_trips: list[float] = []
+    stop = threading.Event()
+
+    def probe() -> None:
+        with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
+            control.snapshot([])
+            while not stop.wait(_PAUSE_S / 2):
+                began = time.perf_counter()
+                control.snapshot([])
+                round_trips.append(time.perf_counter() - began)
+
+    thread = threading.Thread(target=probe)
+    thread.start()
+    try:
+        yield round_trips
+    finally:
+        stop.set()
+        thread.join()
+
+
+def _wait(condition: Callable[[], bool], pause_s: float = 0.1) -> None:
+    deadline = time.monotonic() + _PATIENCE_S
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("the daemon did not catch up")
+        time.sleep(pause_s)
+
+
+def _resident_mb(daemon: LocalDaemon) -> float:
+    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    return int(status.partition("VmRSS:")[2].split()[0]) * 1024 / 1e6
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1e3:.2f} ms" if seconds < 0.01 else f"{seconds * 1e3:.0f} ms"
