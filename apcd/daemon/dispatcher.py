@@ -23,7 +23,8 @@ from apcd.protocol.framing import encode, topic
 from apcd.protocol.messages import Instruction, PlanUpdate, Switch
 from apcd.protocol.replies import Change
 
-_OTHER_LINKS_PER_PLAN = 16
+_OTHER_LINKS_PER_WRITE = 16
+_SLICE_S = 0.004
 
 _log = structlog.get_logger()
 
@@ -68,6 +69,7 @@ class Dispatcher:
         self._counts = tally.counts
         self._poke = poke
         self._waiting: dict[str, Proposal] = {}
+        self._mid_round = False
         self._saving = 0
 
     @property
@@ -98,15 +100,23 @@ class Dispatcher:
             self.board.propose(Proposal(path, None, False, why), time.monotonic())
 
     def collect(self) -> None:
-        """Take the engine's decisions. During a write they gather there, and so form one consistent round."""
+        """Propose the engine's decisions, a slice at a time.
+
+        Its shares add up only within one round, so the next round gathers there until this one is out.
+        """
         if self._saving:
             return
         now = time.monotonic()
-        for decision in self._engine.take_decisions(now):
+        for decision in () if self._mid_round else self._engine.take_decisions(now):
             earlier = self._waiting.pop(decision.name, None)
             self._waiting[decision.name] = self._proposal(decision).after(earlier)
+        self._mid_round, deadline = False, time.monotonic() + _SLICE_S
         for proposal in ready_proposals(self._waiting, self.board):
             self.board.propose(proposal, now)
+            if self._waiting and time.monotonic() > deadline:
+                self._mid_round = True
+                self._poke()
+                break
         self._forget_moot_refusals()
 
     def _proposal(self, decision: Decision) -> Proposal:
@@ -159,7 +169,7 @@ class Dispatcher:
         self._keeper.advance(last_version=self.board.last_version)
         if edition.plan:
             # With the values that it was planned on, or a restart would undo it.
-            self._links.save(edition.plan.links, oldest=_OTHER_LINKS_PER_PLAN)
+            self._links.save(edition.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
         if edition.is_switch or _is_feasible(edition) != _is_feasible(before):
             self._keeper.note(_change(edition, "in_force" if edition.plan else "removed", edition.why))
 

@@ -1,10 +1,15 @@
-"""The telemetry socket."""
+"""The telemetry socket.
+
+Every message is checked. In a flood, one that the next for its link outdates within a moment is not shown
+to the engine, unless it is being recorded: catching up matters more than a value that is already gone.
+"""
 
 import time
 from collections.abc import Iterator
 
 import structlog
 import zmq
+from msgspec import UNSET
 
 from apcd.core.engine.machine import Engine
 from apcd.core.errors import InputError
@@ -15,8 +20,11 @@ from apcd.daemon.recorder import Recorder
 from apcd.daemon.tally import Tally
 from apcd.protocol.errors import BusError, RefusedError
 from apcd.protocol.framing import decode_telemetry, encode, topic
-from apcd.protocol.messages import SampleEcho
+from apcd.protocol.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
+
+_MERGE_S = 0.05
+_MAX_MERGED_LINKS = 1500
 
 _log = structlog.get_logger()
 
@@ -39,29 +47,59 @@ class Intake:
         self._outlet = outlet
         self._recorder = recorder
         self._counts = tally.counts
+        self._merged: dict[str, tuple[Telemetry, tuple[bool, ...], int]] = {}
+        self._merging_until = 0.0
 
     def take(self, frames: list[zmq.Frame]) -> None:
-        """Apply one message, or refuse it whole."""
-        now, wall = time.monotonic(), time.time()
-        role = link = None
+        """Accept one message, or refuse it whole."""
+        role = message = None
         try:
             role = self._access.role_of(frames[0])
-            if not self.rate.allows(role.name, now):
+            if not self.rate.allows(role.name, time.monotonic()):
                 raise RefusedError(f"more than max_samples_per_s, which is {self.rate.per_s:g}")
             message = decode_telemetry([frame.bytes for frame in frames])
-            link, values = message.link, message.values
-            if link not in self._engine.links:  # The engine would spend milliseconds on a suggestion.
-                raise InputError("the config has no such link")
-            role.check_link(link)
-            is_news = self._engine.observe(link, values, now, message.ts, wall)
-        except (BusError, InputError) as error:
-            self._counts["samples_refused"] += 1
-            _log.warning("telemetry refused", link=link, client=role and role.name, error=str(error))
+            if message.link not in self._engine.links:  # The engine would spend milliseconds on a suggestion.
+                raise RefusedError("the config has no such link")
+            role.check_link(message.link)
+        except BusError as error:
+            self._refuse(error, message.link if message else None, role.name if role else None)
             return
+        if self._merging_until:
+            self._merge(message)
+        else:
+            self._apply(message, 1)
+
+    def end_batch(self, flooded: bool) -> None:
+        now = time.monotonic()
+        if flooded and now < self._merging_until and len(self._merged) < _MAX_MERGED_LINKS:
+            return
+        merged, self._merged = self._merged, {}
+        for message, _, count in merged.values():
+            self._apply(message, count)
+        is_recorded = self._recorder or self._outlet.sample_prefixes
+        self._merging_until = now + _MERGE_S if flooded and not is_recorded else 0.0
+
+    def _merge(self, message: Telemetry) -> None:
+        shape, count = _shape(message), 0
+        if held := self._merged.get(message.link):
+            earlier, its_shape, count = held
+            in_order = message.ts is None or (earlier.ts or 0.0) < message.ts <= time.time()
+            if shape != its_shape or not in_order:
+                self._apply(earlier, count)
+                count = 0
+        self._merged[message.link] = (message, shape, count + 1)
+
+    def _apply(self, message: Telemetry, count: int) -> None:
+        """``count`` is how many messages it stands for."""
+        link, values, wall = message.link, message.values, time.time()
+        try:
+            is_news = self._engine.observe(link, values, time.monotonic(), message.ts, wall)
+        except InputError as error:
+            self._refuse(error, link, None)
+            return
+        self._counts["samples_taken" if is_news else "samples_ignored"] += count
         if not is_news:
-            self._counts["samples_ignored"] += 1
             return
-        self._counts["samples_taken"] += 1
         self._links.unsaved[link] = None
         if self._recorder:
             self._recorder.add(Sample(wall, link, values, message.ts))
@@ -70,9 +108,21 @@ class Intake:
             echo = SampleEcho(link=link, received=wall, ts=message.ts, values=values, number=number)
             self._outlet.publish(topic("sample", link), encode(echo))
 
+    def _refuse(self, error: Exception, link: str | None, client: str | None) -> None:
+        self._counts["samples_refused"] += 1
+        _log.warning("telemetry refused", link=link, client=client, error=str(error))
+
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
         """What was reported so far, so that a recording starts from the daemon's values."""
         if wanted := tuple(self._outlet.sample_prefixes.intersection(prefixes)):
             for link, values in self._links.all_reported():
                 if (subject := topic("sample", link)).startswith(wanted):
                     yield subject, encode(SampleEcho(link=link, received=time.time(), ts=None, values=values))
+
+
+def _shape(m: Telemetry) -> tuple[bool, ...]:
+    """Which keys it lacks. Spelt out, because this runs for every message of a flood."""
+    return (
+        m.ts is None, m.loss_db is UNSET, m.f0 is UNSET, m.bell is UNSET, m.p1 is UNSET,
+        m.p2 is UNSET, m.p_meas is UNSET, m.t2_s is UNSET, m.up is UNSET,
+    )  # fmt: skip

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import zmq
@@ -15,7 +16,8 @@ _MORE = NOBLOCK | int(zmq.SNDMORE)
 _SAMPLES = b"sample/"
 _MAX_PREFIXES = 100_000
 _MAX_PREFIX_BYTES = 1024
-_SLICE_S = 0.002
+_SLICE_S = 0.005
+_REPEATS_PER_TURN = 100
 
 
 class Outlet:
@@ -26,6 +28,7 @@ class Outlet:
     ) -> None:
         self._socket = socket
         self._retained = retained
+        self._unsent: deque[Publication] = deque()
         self._new_prefixes: set[bytes] = set()
         self._repeating: asyncio.Task[None] | None = None
         self.sample_prefixes: set[bytes] = set()
@@ -33,8 +36,19 @@ class Outlet:
         self.pump = Pump(socket, self._take_subscription)
 
     def publish(self, topic: bytes, body: bytes) -> None:
-        self._socket.send(topic, _MORE)
-        self._socket.send(body, NOBLOCK)
+        self._unsent.append((topic, body))
+        if len(self._unsent) == 1:
+            asyncio.get_running_loop().call_soon(self.flush)
+
+    def flush(self, slice_s: float = _SLICE_S) -> None:
+        """Send in order, and leave what takes too long for the loop's next turn."""
+        deadline, send, unsent = time.monotonic() + slice_s, self._socket.send, self._unsent
+        while unsent and time.monotonic() < deadline:
+            topic, body = unsent.popleft()
+            send(topic, _MORE)
+            send(body, NOBLOCK)
+        if unsent:
+            asyncio.get_running_loop().call_soon(self.flush)
         self.pump.wake()
 
     def _take_subscription(self, frames: list[zmq.Frame]) -> None:
@@ -56,11 +70,9 @@ class Outlet:
         try:
             while self._new_prefixes:
                 prefixes, self._new_prefixes = tuple(self._new_prefixes), set()
-                pause_at = time.monotonic() + _SLICE_S
-                for publication in self._retained(prefixes):
+                for count, publication in enumerate(self._retained(prefixes), start=1):
                     self.publish(*publication)
-                    if time.monotonic() > pause_at:
+                    if count % _REPEATS_PER_TURN == 0:
                         await asyncio.sleep(0)
-                        pause_at = time.monotonic() + _SLICE_S
         finally:
             self._repeating = None

@@ -1,8 +1,18 @@
-"""Driving the engine from the event loop, with its searches on threads."""
+"""Driving the engine from the event loop, with its searches on threads.
+
+Short searches run one after another, since more at once would only contend for the interpreter. They are
+handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Long paths
+have a thread of their own, so that short ones never wait for them.
+
+While telemetry comes faster than it is read, planning rests for as long as it has worked. Otherwise it
+would plan ever more eagerly on ever older values.
+"""
 
 import asyncio
+import contextlib
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -18,35 +28,39 @@ from apcd.daemon.worker import Worker
 
 _LONG_LINKS = 64
 _SHORT_THREADS = 3
-_OVERTAKE_S = 0.05
+_HANDFUL = 24
+_TURN_S = 0.03
+"""A thread takes no further search after this long, and is overtaken after twice as long."""
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
 
 
 class Planning:
-    """Long paths have a thread of their own, so that short ones never wait for them.
-
-    Short searches run one at a time, since more would only contend for the interpreter. One that turns out
-    to be slow is overtaken. ``decided`` is called whenever the engine may have something to publish.
-    """
+    """``decided`` is called whenever the engine may have something to publish."""
 
     def __init__(self, engine: Engine, tally: Tally, decided: Callable[[], None]) -> None:
+        self.flooded = False
+        """Whether telemetry is waiting to be read."""
         self._engine = engine
         self._tally = tally
         self._decided = decided
         self._loop = asyncio.get_running_loop()
         self._short = Worker("plan", _SHORT_THREADS)
         self._long = Worker("plan-long")
-        self._young: tuple[Job, float] | None = None
+        self._ready: deque[Job] = deque()
+        self._done: deque[tuple[Job, Exception | None]] = deque()
+        self._unfinished = 0
+        self._turn: asyncio.Future[None] | None = None
+        self._turn_began = 0.0
+        self._rest_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._poked = False
         self._stopped = False
-        self._running = 0
 
     @property
     def idle(self) -> bool:
-        return not (self._poked or self._running or self._engine.backlog)
+        return not (self._poked or self._unfinished or self._engine.backlog)
 
     def busy_s(self, now: float) -> float:
         """For how long the oldest running search has run."""
@@ -61,6 +75,7 @@ class Planning:
     def stop(self) -> None:
         """Searches that are running end unheeded."""
         self._stopped = True
+        self._ready.clear()
 
     async def frontier(self, path: str) -> tuple[Alternative, ...]:
         search = self._engine.frontier_job(path)
@@ -68,52 +83,78 @@ class Planning:
 
     def _step(self) -> None:
         self._poked = False
-        if self._stopped:
-            return
         if self._timer:
             self._timer.cancel()
         now = time.monotonic()
-        for job in self._engine.take_jobs(now, limit=int(self._free_at() <= now)):
-            is_long = _size(job) > _LONG_LINKS
-            if not is_long:
-                self._young = (job, now)
-            self._running += 1
-            search = (self._long if is_long else self._short).submit(partial(self._search, job))
-            search.add_done_callback(partial(self._finish, job))
+        # While it is flooded, every batch of telemetry brings another step.
+        if self._stopped or (self.flooded and now < max(self._rest_until, self._free_at())):
+            return
+        self._take_back(now)
         self._decided()
-        if (deadline := self._engine.next_deadline()) is not None:
-            self._timer = self._loop.call_later(self._pause_s(deadline), self._step)
-
-    def _pause_s(self, deadline: float) -> float:
-        """Never spin: the end of a search or of a write brings the next step anyway."""
-        now = time.monotonic()
-        if deadline == -math.inf:
-            return max(0.0, min(self._free_at() - now, _OVERTAKE_S))
-        return max(deadline - now, _LEAST_PAUSE_S)
+        is_free = self._free_at() <= now
+        for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0):
+            self._unfinished += 1
+            if _size(job) > _LONG_LINKS:
+                self._long.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
+            else:
+                self._ready.append(job)
+        self._decided()
+        self._rest_after(now)
+        if is_free and self._ready:
+            self._turn_began = now
+            self._turn = self._short.submit(self._take_turn)
+            self._turn.add_done_callback(self._end_turn)
+        self._wake_later()
 
     def _free_at(self) -> float:
         if self._short.pending >= _SHORT_THREADS:
-            return math.inf
-        return self._young[1] + _OVERTAKE_S if self._young else -math.inf
+            return time.monotonic() + _TURN_S
+        return self._turn_began + 2 * _TURN_S if self._turn else -math.inf
+
+    def _wake_later(self) -> None:
+        """Never spin: the end of a search or of a write brings the next step anyway."""
+        deadline, now = self._engine.next_deadline(), time.monotonic()
+        if self._ready or deadline == -math.inf:
+            self._timer = self._loop.call_later(max(0.0, self._free_at() - now), self._step)
+        elif deadline is not None:
+            self._timer = self._loop.call_later(max(_LEAST_PAUSE_S, deadline - now), self._step)
+
+    def _end_turn(self, turn: asyncio.Future[None]) -> None:
+        if turn is self._turn:
+            self._turn = None
+            self._rest_after(self._turn_began)
+        self._step()
+
+    def _rest_after(self, began: float) -> None:
+        now = time.monotonic()
+        self._rest_until = now + min(now - began, 2 * _TURN_S)
+
+    def _take_turn(self) -> None:
+        end = time.monotonic() + _TURN_S
+        with contextlib.suppress(IndexError):  # Another thread may take the last one.
+            while time.monotonic() < end:
+                self._search(self._ready.popleft())
 
     def _search(self, job: Job) -> None:
-        with self._tally.search_seconds.time():
-            job.run()
+        try:
+            with self._tally.search_seconds.time():
+                job.run()
+        except Exception as error:
+            self._done.append((job, error))
+        else:
+            self._done.append((job, None))
 
-    def _finish(self, job: Job, search: asyncio.Future[None]) -> None:
-        self._running -= 1
-        if self._young and self._young[0] is job:
-            self._young = None
-        self._tally.counts["searches"] += 1
-        if isinstance(error := search.exception(), InputError):
-            _log.error("cannot plan", path=job.name, error=str(error))
-        elif error:
-            self._tally.counts["internal_errors"] += 1
-            _log.error("cannot plan", path=job.name, exc_info=error)
-        self.poke()
-        self._engine.finish(job, time.monotonic())
-        if not self._stopped:
-            self._decided()
+    def _take_back(self, now: float) -> None:
+        while self._done:
+            job, error = self._done.popleft()
+            self._unfinished -= 1
+            self._tally.counts["searches"] += 1
+            if isinstance(error, InputError):
+                _log.error("cannot plan", path=job.name, error=str(error))
+            elif error:
+                self._tally.counts["internal_errors"] += 1
+                _log.error("cannot plan", path=job.name, exc_info=error)
+            self._engine.finish(job, now)
 
 
 def _size(job: Job) -> float:

@@ -15,7 +15,7 @@ class Pump:
     """Calls ``take`` with each message's frames, and lets other tasks run every ``slice_s``.
 
     An ``await`` for each message would be several times slower, would starve other tasks under a flood,
-    and could lose a message when cancelled.
+    and could lose a message when cancelled. ``after_batch`` is told whether messages may still be waiting.
     """
 
     def __init__(
@@ -23,8 +23,8 @@ class Pump:
         socket: zmq.Socket[bytes],
         take: Callable[[list[zmq.Frame]], None],
         *,
-        slice_s: float = 0.004,
-        after_batch: Callable[[], None] | None = None,
+        slice_s: float = 0.005,
+        after_batch: Callable[[bool], None] | None = None,
     ) -> None:
         self._socket = socket
         self._take = take
@@ -32,6 +32,7 @@ class Pump:
         self._after_batch = after_batch
         self._loop = asyncio.get_running_loop()
         self._running = False
+        self._behind = False
         self._scheduled = False
 
     def start(self) -> None:
@@ -55,8 +56,9 @@ class Pump:
 
     def drain(self) -> None:
         self._scheduled = False
-        if not self._running or not self._has_input():
+        if not self._running or not (self._behind or self._has_input()):
             return
+        self._behind = True
         receive, take, clock = self._socket.recv, self._take, time.monotonic
         deadline = clock() + self._slice_s
         try:
@@ -66,11 +68,11 @@ class Pump:
                     frames.append(frame := receive(NOBLOCK, False))
                 take(frames)
         except zmq.Again:
-            pass
+            self._behind = False
         finally:
-            if self._after_batch:
-                self._after_batch()
             self.wake()
+            if self._after_batch:
+                self._after_batch(self._behind)
 
     def _has_input(self) -> bool:
         return bool(int(self._socket.get(_EVENTS)) & _POLLIN)

@@ -36,8 +36,7 @@ _LINKS_SAVED_PER_TICK = 100
 _PATIENCE_FOR_READY_S = 10.0
 _PATIENCE_AT_START_S = 0.5
 _PATIENCE_AT_EXIT_S = 0.5
-_TELEMETRY_SLICE_S = 0.008
-_GIL_TURN_S = 0.001
+_GIL_TURN_S = 0.0002
 _FIXED_AT_START = (
     "telemetry", "plans", "control", "metrics", "state_dir", "key", "record", "record_max_mb", "record_keep",
 )  # fmt: skip
@@ -53,12 +52,7 @@ class Service:
         self._daemon = daemon = Assembly(config, folder, sockets)
         limit = config.daemon.max_requests_per_s
         self._control = Control(sockets.control, partial(answer, daemon), daemon.access, daemon.tally, limit)
-        self._telemetry = Pump(
-            sockets.telemetry,
-            daemon.intake.take,
-            slice_s=_TELEMETRY_SLICE_S,
-            after_batch=daemon.planning.poke,
-        )
+        self._telemetry = Pump(sockets.telemetry, daemon.intake.take, after_batch=self._after_telemetry)
         authenticator = Pump(sockets.authenticator, self._authenticate)
         self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
         self._reload_wanted = asyncio.Event()
@@ -163,6 +157,11 @@ class Service:
 
     # Events
 
+    def _after_telemetry(self, flooded: bool) -> None:
+        self._daemon.planning.flooded = flooded
+        self._daemon.planning.poke()
+        self._daemon.intake.end_batch(flooded)
+
     def _authenticate(self, frames: list[zmq.Frame]) -> None:
         if not self._sockets.authenticate(frames, self._daemon.access.admits):
             self._daemon.tally.counts["keys_refused"] += 1
@@ -201,6 +200,7 @@ class Service:
     async def _configure(self, config: Config) -> None:
         self._log.configure(config.daemon)
         self._control.rate.per_s = config.daemon.max_requests_per_s
+        self._daemon.intake.end_batch(flooded=False)
         self._daemon.configure(config)
         if self._daemon.access.configure(config.daemon):
             await self._sockets.drop_subscribers()
@@ -210,6 +210,7 @@ class Service:
         notify("STOPPING=1")
         daemon = self._daemon
         self._telemetry.drain()
+        daemon.intake.end_batch(flooded=False)
         for pump in self._pumps:
             pump.stop()
         daemon.scheduler.close()
@@ -222,6 +223,7 @@ class Service:
                     await daemon.recorder.close()
         except TimeoutError:
             _log.warning("stopping before the last write is done")
+        daemon.outlet.flush(_PATIENCE_AT_EXIT_S / 5)
         _log.info("stopped")
 
 

@@ -4,7 +4,7 @@ Values are msgpack, since JSON could not hold an infinite T2.
 """
 
 import sqlite3
-from collections import deque
+from collections import defaultdict, deque
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,6 +30,7 @@ PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
 
+_ROWS_PER_STATEMENT = 64
 _encode = msgspec.msgpack.encode
 
 
@@ -150,14 +151,17 @@ class Store:
         """All of it is on the disk on return, or none."""
         try:
             with self._open() as database:
+                rows = defaultdict(list)
                 for (table, name), value in batch.rows.items():
                     if value is None:
                         database.execute(f"DELETE FROM {table} WHERE name = ?", (name,))
                     else:
-                        database.execute(f"REPLACE INTO {table} VALUES (?, ?)", (name, _encode(value)))
+                        rows[table].append((name, _encode(value)))
+                for table, own in rows.items():
+                    _replace(database, table, own)
                 if batch.history:
                     lines = [(change.path, _encode(change)) for change in batch.history]
-                    database.executemany("INSERT INTO history (path, value) VALUES (?, ?)", lines)
+                    _replace(database, "history (path, value)", lines)
                     database.execute(
                         "DELETE FROM history WHERE id <= (SELECT max(id) FROM history) - ?", (history_length,)
                     )
@@ -183,3 +187,11 @@ class Store:
             if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                 self._database.executescript(_SCHEMA)
         return self._database
+
+
+def _replace(database: sqlite3.Connection, table: str, rows: list[tuple[str, bytes]]) -> None:
+    """Many rows to a statement: after each one, this thread has to wait for the interpreter again."""
+    for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+        chunk = rows[start : start + _ROWS_PER_STATEMENT]
+        marks = ", ".join(["(?, ?)"] * len(chunk))
+        database.execute(f"REPLACE INTO {table} VALUES {marks}", [field for row in chunk for field in row])
