@@ -113,6 +113,6 @@ def async_socket(kind: int) -> zmq.asyncio.Socket:
 
 async def receive(socket: zmq.asyncio.Socket, timeout_s: float) -> list[bytes] | None:
     """The next message, or None. Cancelling a pending ``recv`` can lose one, and cancelling a poll cannot."""
-    if await socket.poll(max(0, round(timeout_s * 1000))):
+    if int(socket.get(zmq.EVENTS)) & zmq.POLLIN or await socket.poll(max(0, round(timeout_s * 1000))):
         return await socket.recv_multipart(zmq.NOBLOCK)
     return None

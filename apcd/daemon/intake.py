@@ -6,6 +6,7 @@ to the engine, unless it is being recorded: catching up matters more than a valu
 
 import time
 from collections.abc import Iterator
+from itertools import islice
 
 import structlog
 import zmq
@@ -23,8 +24,8 @@ from apcd.protocol.framing import decode_telemetry, encode, topic
 from apcd.protocol.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
-_MERGE_S = 0.05
-_MAX_MERGED_LINKS = 1500
+_LINKS_PER_BATCH = 32
+_MAX_MERGED_LINKS = 1024
 
 _log = structlog.get_logger()
 
@@ -48,7 +49,7 @@ class Intake:
         self._recorder = recorder
         self._counts = tally.counts
         self._merged: dict[str, tuple[Telemetry, tuple[bool, ...], int]] = {}
-        self._merging_until = 0.0
+        self._merging = False
 
     def take(self, frames: list[zmq.Frame]) -> None:
         """Accept one message, or refuse it whole."""
@@ -64,20 +65,18 @@ class Intake:
         except BusError as error:
             self._refuse(error, message.link if message else None, role.name if role else None)
             return
-        if self._merging_until:
+        if self._merging:
             self._merge(message)
         else:
             self._apply(message, 1)
 
     def end_batch(self, flooded: bool) -> None:
-        now = time.monotonic()
-        if flooded and now < self._merging_until and len(self._merged) < _MAX_MERGED_LINKS:
-            return
-        merged, self._merged = self._merged, {}
-        for message, _, count in merged.values():
+        """While the flood lasts, the links take turns."""
+        self._merging = flooded and not (self._recorder or self._outlet.sample_prefixes)
+        due = max(_LINKS_PER_BATCH, len(self._merged) - _MAX_MERGED_LINKS) if self._merging else None
+        for link in list(islice(self._merged, due)):
+            message, _, count = self._merged.pop(link)
             self._apply(message, count)
-        is_recorded = self._recorder or self._outlet.sample_prefixes
-        self._merging_until = now + _MERGE_S if flooded and not is_recorded else 0.0
 
     def _merge(self, message: Telemetry) -> None:
         shape, count = _shape(message), 0

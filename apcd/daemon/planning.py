@@ -46,7 +46,7 @@ class Planning:
         self._tally = tally
         self._decided = decided
         self._loop = asyncio.get_running_loop()
-        self._short = Worker("plan", _SHORT_THREADS)
+        self._short = [Worker("plan") for _ in range(_SHORT_THREADS)]
         self._long = Worker("plan-long")
         self._ready: deque[Job] = deque()
         self._done: deque[tuple[Job, Exception | None]] = deque()
@@ -64,7 +64,7 @@ class Planning:
 
     def busy_s(self, now: float) -> float:
         """For how long the oldest running search has run."""
-        return max(self._short.busy_s(now), self._long.busy_s(now))
+        return max(worker.busy_s(now) for worker in (*self._short, self._long))
 
     def poke(self) -> None:
         """Call after anything was told to the engine."""
@@ -102,12 +102,13 @@ class Planning:
         self._rest_after(now)
         if is_free and self._ready:
             self._turn_began = now
-            self._turn = self._short.submit(self._take_turn)
+            # The same thread whenever possible, since each holds on to the memory that it has used.
+            self._turn = min(self._short, key=lambda worker: worker.pending).submit(self._take_turn)
             self._turn.add_done_callback(self._end_turn)
         self._wake_later()
 
     def _free_at(self) -> float:
-        if self._short.pending >= _SHORT_THREADS:
+        if all(worker.pending for worker in self._short):
             return time.monotonic() + _TURN_S
         return self._turn_began + 2 * _TURN_S if self._turn else -math.inf
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import signal
 import sys
 import time
@@ -19,6 +18,7 @@ from apcd.core.errors import ApcdError
 from apcd.daemon.answers import answer
 from apcd.daemon.assembly import Assembly
 from apcd.daemon.control import Control
+from apcd.daemon.garbage import GarbageCollector
 from apcd.daemon.limits import load_within_limits
 from apcd.daemon.logs import Log
 from apcd.daemon.metrics import serve_metrics
@@ -57,6 +57,7 @@ class Service:
         self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
         self._reload_wanted = asyncio.Event()
         self._stale: set[str] = set()
+        self._garbage = GarbageCollector()
 
     async def run(self) -> None:
         """Returns after SIGTERM or SIGINT, with the state saved."""
@@ -82,7 +83,6 @@ class Service:
 
     async def _serve(self) -> None:
         daemon = self._daemon
-        _exempt_from_collection()
         daemon.planning.poke()
         # A small network has its plans before the first client is answered. A large one keeps nobody waiting.
         await self._first_plans(_PATIENCE_AT_START_S)
@@ -93,7 +93,7 @@ class Service:
             tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
             tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
             await self._first_plans(_PATIENCE_FOR_READY_S)
-            _exempt_from_collection()
+            self._garbage.accept_heap()
             self._announce_ready()
             if limit_s := watchdog_s():
                 tasks.create_task(self._every(lambda: limit_s / 2, partial(self._ping, limit_s)))
@@ -133,6 +133,7 @@ class Service:
         if daemon.recorder:
             daemon.recorder.tick()
         self._log.tick(now)
+        self._garbage.tick()
 
     def _beat(self, now: float) -> None:
         daemon = self._daemon
@@ -225,8 +226,3 @@ class Service:
             _log.warning("stopping before the last write is done")
         daemon.outlet.flush(_PATIENCE_AT_EXIT_S / 5)
         _log.info("stopped")
-
-
-def _exempt_from_collection() -> None:
-    """A full collection would stall the loop to visit all of Numba's objects, which live for ever anyway."""
-    gc.freeze()

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import itertools
+import math
 import queue
 import threading
 import time
@@ -15,40 +15,36 @@ Result = TypeVar("Result")
 class Worker:
     """Unlike an executor it never holds up the exit, and it knows how long its present work has taken."""
 
-    def __init__(self, name: str, threads: int = 1) -> None:
-        self._loop = asyncio.get_running_loop()
-        self._work: queue.SimpleQueue[tuple[int, Callable[[], Any], asyncio.Future[Any]]] = (
-            queue.SimpleQueue()
-        )
-        self._numbers = itertools.count()
-        self._started: dict[int, float] = {}
+    def __init__(self, name: str) -> None:
         self.pending = 0
         """How many calls are queued or running."""
-        for _ in range(threads):
-            threading.Thread(target=self._serve, name=f"apcd-{name}", daemon=True).start()
+        self._loop = asyncio.get_running_loop()
+        self._work: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]]] = queue.SimpleQueue()
+        self._began = math.inf
+        threading.Thread(target=self._serve, name=f"apcd-{name}", daemon=True).start()
 
     def submit(self, call: Callable[[], Result]) -> asyncio.Future[Result]:
         future: asyncio.Future[Result] = self._loop.create_future()
         self.pending += 1
-        self._work.put((next(self._numbers), call, future))
+        self._work.put((call, future))
         return future
 
     def busy_s(self, now: float) -> float:
-        """For how long the oldest running call has run."""
-        return now - min(self._started.copy().values(), default=now)
+        """For how long the present call has run."""
+        return max(0.0, now - self._began)
 
     def _serve(self) -> None:
         while True:
             self._run(*self._work.get())
 
-    def _run(self, number: int, call: Callable[[], Any], future: asyncio.Future[Any]) -> None:
-        self._started[number] = time.monotonic()
+    def _run(self, call: Callable[[], Any], future: asyncio.Future[Any]) -> None:
+        self._began = time.monotonic()
         result, failure = None, None
         try:
             result = call()
         except Exception as error:
             failure = error
-        del self._started[number]
+        self._began = math.inf
         with contextlib.suppress(RuntimeError):  # The loop has closed.
             self._loop.call_soon_threadsafe(self._settle, future, result, failure)
 

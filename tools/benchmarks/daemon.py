@@ -80,7 +80,7 @@ def _ingest(name: str, daemon: LocalDaemon, links: int, count: int, f0: float, f
         with _peer("flood", daemon.bus.telemetry, count, links, f0) as flooder:
             flooder()
             began = time.monotonic()
-        _wait(lambda: control.status().counters["samples_taken"] >= goal)
+        _wait(lambda: control.status().counters["samples_taken"] >= goal, pause_s=_PAUSE_S + links / 3000)
         rate = count / (time.monotonic() - began)
         newest = sum(link.values["loss_db"] == daemon_peers.LAST_LOSS_DB for link in control.status().links)
     return Figure(
