@@ -4,8 +4,8 @@ Short searches run one after another, since more at once would only contend for 
 handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Long paths
 have a thread of their own, so that short ones never wait for them.
 
-While telemetry comes faster than it is read, planning rests for as long as it has worked. Otherwise it
-would plan ever more eagerly on ever older values.
+While telemetry comes faster than it is read, planning and reading take equal turns. Side by side they would
+spend their time handing the interpreter to and fro, and planning would run on ever older values.
 """
 
 import asyncio
@@ -42,6 +42,7 @@ class Planning:
     def __init__(self, engine: Engine, tally: Tally, decided: Callable[[], None]) -> None:
         self.flooded = False
         """Whether telemetry is waiting to be read."""
+        self.hold_telemetry: Callable[[float], None] = lambda _: None
         self._engine = engine
         self._tally = tally
         self._decided = decided
@@ -87,7 +88,7 @@ class Planning:
             self._timer.cancel()
         now = time.monotonic()
         # While it is flooded, every batch of telemetry brings another step.
-        if self._stopped or (self.flooded and now < max(self._rest_until, self._free_at())):
+        if self._stopped or (self.flooded and now < self._rested_at()):
             return
         self._take_back(now)
         self._decided()
@@ -105,12 +106,18 @@ class Planning:
             # The same thread whenever possible, since each holds on to the memory that it has used.
             self._turn = min(self._short, key=lambda worker: worker.pending).submit(self._take_turn)
             self._turn.add_done_callback(self._end_turn)
+            if self.flooded:
+                self.hold_telemetry(2 * _TURN_S)
         self._wake_later()
 
     def _free_at(self) -> float:
         if all(worker.pending for worker in self._short):
             return time.monotonic() + _TURN_S
         return self._turn_began + 2 * _TURN_S if self._turn else -math.inf
+
+    def _rested_at(self) -> float:
+        """Telemetry gets its turn even after a search that outlasts its own."""
+        return max(self._rest_until, self._turn_began + 4 * _TURN_S if self._turn else 0.0)
 
     def _wake_later(self) -> None:
         """Never spin: the end of a search or of a write brings the next step anyway."""
@@ -124,6 +131,8 @@ class Planning:
         if turn is self._turn:
             self._turn = None
             self._rest_after(self._turn_began)
+            if self.flooded:
+                self.hold_telemetry(0.0)
         self._step()
 
     def _rest_after(self, began: float) -> None:

@@ -33,6 +33,7 @@ class Pump:
         self._loop = asyncio.get_running_loop()
         self._running = False
         self._behind = False
+        self._hold: asyncio.TimerHandle | None = None
         self._scheduled = False
 
     def start(self) -> None:
@@ -43,6 +44,13 @@ class Pump:
     def stop(self) -> None:
         self._running = False
         self._loop.remove_reader(self._socket.fileno())
+
+    def hold(self, seconds: float) -> None:
+        """Read nothing for so long. 0 ends a hold."""
+        if self._hold:
+            self._hold.cancel()
+        self._hold = self._loop.call_later(seconds, self.hold, 0.0) if seconds else None
+        self.wake()
 
     def wake(self) -> None:
         """Call after any other use of the socket: its descriptor signals an edge, which that may consume."""
@@ -56,7 +64,8 @@ class Pump:
 
     def drain(self) -> None:
         self._scheduled = False
-        if not self._running or not (self._behind or self._has_input()):
+        # Asking also quietens the descriptor.
+        if not self._running or not (self._has_input() or self._behind) or self._hold:
             return
         self._behind = True
         receive, take, clock = self._socket.recv, self._take, time.monotonic

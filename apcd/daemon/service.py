@@ -53,6 +53,7 @@ class Service:
         limit = config.daemon.max_requests_per_s
         self._control = Control(sockets.control, partial(answer, daemon), daemon.access, daemon.tally, limit)
         self._telemetry = Pump(sockets.telemetry, daemon.intake.take, after_batch=self._after_telemetry)
+        daemon.planning.hold_telemetry = self._telemetry.hold
         authenticator = Pump(sockets.authenticator, self._authenticate)
         self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
         self._reload_wanted = asyncio.Event()

@@ -26,10 +26,10 @@ _GOOD_F0, _WORSE_F0 = 0.985, 0.96
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    size, messages = (100, 100_000) if quick else (1000, 1_000_000)
+    size, messages = (100, 200_000) if quick else (1000, 2_000_000)
     with _daemon(_ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
-        yield _ingest("4-link path", daemon, 5, messages // 2, _GOOD_F0, _bare_ingest(5, messages // 2))
+        yield _ingest("4-link path", daemon, 5, messages // 4, _GOOD_F0, _bare_ingest(5, messages // 4))
     with _daemon(_ring(size, paths=size)) as daemon:
         yield from _soak(daemon, size, messages)
     with _daemon(_long_chain(size)) as daemon:
@@ -92,31 +92,26 @@ def _ingest(name: str, daemon: LocalDaemon, links: int, count: int, f0: float, f
 
 def _soak(daemon: LocalDaemon, size: int, count: int) -> Iterator[Figure]:
     """The flood makes every link worse at once, so that every path needs a new plan."""
-    name, floor = f"{size:,} links and paths", _bare_ingest(size, count // 2)
+    name, floor = f"{size:,} links and paths", _bare_ingest(size, count // 4)
     with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
         _wait(lambda: len(control.snapshot()) == size)
         with _probing(daemon) as idle:
             time.sleep(1.0)
         began = time.time()
-        with _probing(daemon) as flooded:
-            yield _ingest(name, daemon, size, count, _WORSE_F0, floor)
-        lasted_s, memory = time.time() - began, [_resident_mb(daemon)]
-        yield _stall(f"{name}, under that flood", flooded, idle)
-        answered: dict[str, float] = {}
-        for change in control.history(limit=10_000):
-            if change.ts > began and change.feasible:
-                answered.setdefault(change.path, change.ts - began)
+        with _probing(daemon) as flooded, _sampling(lambda: _resident_mb(daemon), 0.1) as memory:
+            ingest = _ingest(name, daemon, size, count, _WORSE_F0, floor)
+        ended, changes = time.time(), control.history(limit=10_000)
+    yield ingest
+    yield _stall(f"{name}, under that flood", flooded, idle)
+    first = {one.path: one.ts - began for one in reversed(changes) if one.feasible and began < one.ts < ended}
     yield Figure(
         f"{name}: paths that got their new plan under that flood",
-        f"{len(answered):,} of {size:,}, the last after {max(answered.values(), default=0):.1f} s",
-        f"the flood lasted {lasted_s:.1f} s",
+        f"{len(first):,} of {size:,}, the last after {max(first.values(), default=0):.1f} s",
+        f"the flood lasted {ended - began:.1f} s",
     )
-    for _ in range(2):
-        _ingest(name, daemon, size, count // 2, _WORSE_F0, floor)
-        memory.append(_resident_mb(daemon))
     yield Figure(
-        f"{name}: resident memory after that flood, and after each of two of half its length",
-        ", ".join(f"{megabytes:.0f} MB" for megabytes in memory),
+        f"{name}: resident memory at the start of that flood, and after each quarter",
+        ", ".join(f"{memory[(len(memory) - 1) * quarter // 4]:.0f}" for quarter in range(5)) + " MB",
         "target: flat, under 300 MB",
     )
 
@@ -209,21 +204,32 @@ def _bus(
 
 @contextlib.contextmanager
 def _probing(daemon: LocalDaemon) -> Iterator[list[float]]:
-    round_trips: list[float] = []
+    def round_trip_s() -> float:
+        began = time.perf_counter()
+        control.snapshot([])
+        return time.perf_counter() - began
+
+    with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
+        round_trip_s()
+        with _sampling(round_trip_s, _PAUSE_S / 2) as round_trips:
+            yield round_trips
+
+
+@contextlib.contextmanager
+def _sampling(measure: Callable[[], float], pause_s: float) -> Iterator[list[float]]:
+    """Measures on a thread, for as long as the block runs."""
+    values: list[float] = []
     stop = threading.Event()
 
-    def probe() -> None:
-        with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
-            control.snapshot([])
-            while not stop.wait(_PAUSE_S / 2):
-                began = time.perf_counter()
-                control.snapshot([])
-                round_trips.append(time.perf_counter() - began)
+    def repeat() -> None:
+        values.append(measure())
+        while not stop.wait(pause_s):
+            values.append(measure())
 
-    thread = threading.Thread(target=probe)
+    thread = threading.Thread(target=repeat)
     thread.start()
     try:
-        yield round_trips
+        yield values
     finally:
         stop.set()
         thread.join()
