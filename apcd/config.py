@@ -2,7 +2,10 @@
 
 import codecs
 import os
+import re
+import reprlib
 import tomllib
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,10 +50,20 @@ def load_config(file: str | os.PathLike[str]) -> Config:
 def read_document(file: str | os.PathLike[str]) -> dict[str, Any]:
     """The file's tables, unchecked."""
     with located(file):
+        text = read_text(file)
         try:
-            return tomllib.loads(read_text(file))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"not valid TOML: {error}") from None
+            return tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid TOML: {error}{_lookalike_hint(text, str(error))}") from None
+
+
+def _lookalike_hint(text: str, error: str) -> str:
+    """Word processors and web pages swap in characters that look like TOML's own."""
+    at = re.search(r"at line (\d+)", error)
+    lines = text.split("\n")
+    line = lines[int(at[1]) - 1] if at else lines[-1]
+    odd = next((char for char in line if char in "\u00a0\u2009\u202f\u200b“”‘’−–"), None)
+    return f"; the line holds a {unicodedata.name(odd).lower()}" if odd else ""
 
 
 def read_text(file: str | os.PathLike[str]) -> str:
@@ -77,7 +90,10 @@ def read_text(file: str | os.PathLike[str]) -> str:
 def build_config(document: dict[str, Any], folder: Path) -> Config:
     """Check a parsed config. Relative file names in it start from ``folder``."""
     check_keys(document, _TABLES)
-    if (version := document.get("version", CONFIG_VERSION)) != CONFIG_VERSION:
+    version = document.get("version", CONFIG_VERSION)
+    if type(version) is not int:
+        raise InputError(f"version must be a whole number without quotes, not {reprlib.repr(version)}")
+    if version != CONFIG_VERSION:
         raise InputError(f"version is {version!r}, but this release reads version {CONFIG_VERSION}")
     with located("[daemon]"):
         daemon = build(DaemonSettings, document.get("daemon", {})).anchored(folder)

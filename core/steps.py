@@ -42,12 +42,12 @@ def _span(step: Step, earlier: list[Span], nodes: Sequence[str], position: dict[
         if step.link not in position:
             raise InputError(f"link {step.link!r} is not on the path{suggestion(step.link, position)}")
         return (position[step.link], position[step.link] + 1)
-    for index in inputs(step):
-        if not 0 <= index < len(earlier):
-            raise InputError(f"it uses step {index}, which is not an earlier step")
+    i, j = inputs(step)
+    if not (0 <= i < len(earlier) and 0 <= j < len(earlier)):
+        raise InputError(f"it uses step {j if 0 <= i < len(earlier) else i}, which is not an earlier step")
     if step.cutoff_s is not None and not 0.0 <= step.cutoff_s < math.inf:
         raise InputError(f"cutoff_s must be null or a number of seconds from 0 up, not {step.cutoff_s}")
-    first, second = (earlier[index] for index in inputs(step))
+    first, second = earlier[i], earlier[j]
     if isinstance(step, Purify):
         if first != second:
             raise InputError(
@@ -83,20 +83,25 @@ def links_in_order(steps: Sequence[Step]) -> list[str]:
     return names
 
 
+def qubits_held(steps: Sequence[Step]) -> list[tuple[int, int]]:
+    """The most qubits that each step of a well-formed plan holds at the two ends of its span."""
+    held: list[tuple[int, int]] = []
+    for step in steps:
+        if isinstance(step, Purify):
+            keep, sacrifice = held[step.keep], held[step.sacrifice]
+            held.append((max(keep[0], sacrifice[0] + 1), max(keep[1], sacrifice[1] + 1)))
+        else:
+            held.append((held[step.left][0], held[step.right][1]) if isinstance(step, Swap) else (1, 1))
+    return held
+
+
 def memory_needed(route: Route, steps: Sequence[Step]) -> dict[str, int]:
     """The most qubits that the plan holds at once at either end of each link."""
     covered = spans(route.nodes, [link.name for link in route.links], steps)
     needed = [0] * len(route.links)
-    held: list[tuple[int, int]] = []
-    for step, (first, last) in zip(steps, covered, strict=True):
-        if isinstance(step, Purify):
-            keep, sacrifice = held[step.keep], held[step.sacrifice]
-            ends = (max(keep[0], sacrifice[0] + 1), max(keep[1], sacrifice[1] + 1))
-        else:
-            ends = (held[step.left][0], held[step.right][1]) if isinstance(step, Swap) else (1, 1)
-        held.append(ends)
-        needed[first] = max(needed[first], ends[0])
-        needed[last - 1] = max(needed[last - 1], ends[1])
+    for (left, right), (first, last) in zip(qubits_held(steps), covered, strict=True):
+        needed[first] = max(needed[first], left)
+        needed[last - 1] = max(needed[last - 1], right)
     return {link.name: qubits for link, qubits in zip(route.links, needed, strict=True)}
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec import to_builtins
 
 from apcd.commands.render import plan_table, plan_tree
 from apcd.config import load_config
@@ -13,20 +14,38 @@ from apcd.terminal import console, print_json
 def command(
     config: Annotated[Path, typer.Argument(help="The config file.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print a list with one plan per request.")] = False,
+    explain: Annotated[
+        bool,
+        typer.Option("--explain", help="Show where fidelity and time go, and what is most worth improving."),
+    ] = False,
 ) -> None:
     """Plan every request of a config once. An infeasible plan is no error: it comes with its reason."""
     loaded = load_config(config)
     # Only now, so that --help and a config error do not wait for Numba.
     from apcd.commands.kernels import announcing_compile
+    from apcd.commands.render_explanation import explanation_tables
     from apcd.controller import APCController
+    from apcd.core.explanation import explain_request
 
     with announcing_compile():
         plans = APCController.from_config(loaded).plan_all()
+        explanations = (
+            [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]
+            if explain
+            else []
+        )
     if as_json:
-        print_json(plans)
+        explained = [
+            to_builtins(plan) | {"explanation": each} for plan, each in zip(plans, explanations, strict=False)
+        ]
+        print_json(explained or plans)
         return
     output = console()
+    if not plans:
+        output.print("There is nothing to plan: the config has no [[path]], [[ghz]] or [[cv]] table.")
+        return
     output.print(plan_table(plans))
-    for plan in plans:
-        output.print()
-        output.print(plan_tree(plan))
+    for index, plan in enumerate(plans):
+        for part in (plan_tree(plan), *(explanation_tables(plan, explanations[index]) if explain else ())):
+            output.print()
+            output.print(part)

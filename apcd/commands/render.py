@@ -12,7 +12,7 @@ from apcd.core.plan import Generate, Plan, Purify, Step, Swap
 from apcd.core.steps import depth, inputs, links_in_order, spans
 from apcd.terminal import format_rate, format_seconds, printable
 
-_MOST_TREE_LINES = 60
+MOST_STEPS_SHOWN = 60
 
 
 def new_table(*headings: str, title: str | None = None) -> Table:
@@ -72,7 +72,7 @@ def plan_tree(plan: AnyPlan) -> Tree:
     while waiting:
         parent, index, role = waiting.pop()
         step = plan.steps[index]
-        if len(shown) == _MOST_TREE_LINES:
+        if len(shown) == MOST_STEPS_SHOWN:
             tree.add(Text(f"and {len(plan.steps) - len(shown)} more steps, which --json lists", "dim"))
             break
         if index in shown and not isinstance(step, Generate):

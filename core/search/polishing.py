@@ -18,7 +18,9 @@ _NEAR_MISSES = 3
 _GUARD_PER_DECAY = 0.01
 
 
-def polished(root: Frontier, route: Route, table: Table, target: float, secret_key: bool) -> Alternative | None:
+def polished(
+    root: Frontier, route: Route, table: Table, target: float, secret_key: bool
+) -> Alternative | None:
     """The best of the champion and the quicker plans that just miss the target, with tuned cut-offs."""
     rows, champion = root.rows, root.champion
     champion_s = math.inf if champion is None else rows[champion, operational.MEAN_S]

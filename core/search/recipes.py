@@ -1,7 +1,6 @@
 """A span's frontier, and the way from one of its rows back to a plan's steps."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +11,37 @@ from apcd.core.plan import Generate, Step, Swap
 from apcd.core.program import GENERATE, SWAP, purify_step
 
 Sides = list[tuple[int, "Frontier", "Frontier"]]
+"""Consecutive splits, each with its left and right frontier."""
 
 
-class _Recipe(NamedTuple):
-    kind: int
-    position: int
-    cutoff_s: float | None
-    inputs: "tuple[_Recipe, ...]"
+class _Recipe:
+    """A step with its inputs as objects. On a long path, writing these out is half of a re-plan's time."""
+
+    __slots__ = ("cutoff_s", "first", "index", "kind", "position", "second", "written_to")
+    first: "_Recipe"
+    second: "_Recipe"
+
+    def __init__(self, kind: int, position: int, cutoff_s: float | None) -> None:
+        self.kind, self.position, self.cutoff_s = kind, position, cutoff_s
+        self.written_to: object = None
+        self.index = 0
+
+    def write(self, route: Route, steps: list[Step], plan: object) -> int:
+        """Append this step after its inputs. The depth is at most the rounds times log(path length)."""
+        step: Step
+        if self.kind == GENERATE:
+            step = Generate(route.links[self.position].name)
+        else:
+            a, b = self.first, self.second
+            first = a.index if a.written_to is plan else a.write(route, steps, plan)
+            second = b.index if b.written_to is plan else b.write(route, steps, plan)
+            if self.kind == SWAP:
+                step = Swap(node=route.nodes[self.position], left=first, right=second, cutoff_s=self.cutoff_s)
+            else:
+                step = purify_step(self.kind, first, second, self.cutoff_s)
+        self.written_to, self.index = plan, len(steps)
+        steps.append(step)
+        return self.index
 
 
 class Frontier:
@@ -45,39 +68,17 @@ class Frontier:
 
     def steps(self, row: int, route: Route) -> tuple[Step, ...]:
         steps: list[Step] = []
-        written: dict[int, int] = {}
-
-        # The depth is bounded by the rounds times the logarithm of the path's length.
-        def write(recipe: _Recipe) -> int:
-            if (index := written.get(id(recipe))) is not None:
-                return index
-            kind, position, cutoff_s, inputs = recipe
-            step: Step
-            if kind == GENERATE:
-                step = Generate(route.links[position].name)
-            elif kind == SWAP:
-                step = Swap(
-                    node=route.nodes[position],
-                    left=write(inputs[0]),
-                    right=write(inputs[1]),
-                    cutoff_s=cutoff_s,
-                )
-            else:
-                step = purify_step(kind, write(inputs[0]), write(inputs[1]), cutoff_s)
-            index = written[id(recipe)] = len(steps)
-            steps.append(step)
-            return index
-
-        write(self._recipe(row))
+        self._recipe(row).write(route, steps, object())
         return tuple(steps)
 
     def _recipe(self, row: int) -> _Recipe:
         if row not in self._recipes:
             *numbers, cutoff_s = self.rows[row, grid.KIND : grid.ROLES].tolist()
             kind, position, first, second = map(int, numbers)
+            recipe = self._recipes[row] = _Recipe(kind, position, None if cutoff_s == math.inf else cutoff_s)
             left = right = self
             if kind == SWAP:
-                _, left, right = next(side for side in self._sides if side[0] == position)
-            inputs = () if kind == GENERATE else (left._recipe(first), right._recipe(second))
-            self._recipes[row] = _Recipe(kind, position, None if cutoff_s == math.inf else cutoff_s, inputs)
+                _, left, right = self._sides[position - self._sides[0][0]]
+            if kind != GENERATE:
+                recipe.first, recipe.second = left._recipe(first), right._recipe(second)
         return self._recipes[row]

@@ -48,7 +48,7 @@ def simulate(
     seed: int,
     advance: Callable[[int], object] = lambda pairs: None,
 ) -> Measured:
-    """The plan must be able to deliver pairs: see ``check_runnable``."""
+    """The plan must be able to deliver pairs: see ``plans.check_runnable``."""
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
     return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance))

@@ -1,0 +1,117 @@
+"""Reading a file of plans, hand-written ones too, and refusing those that nodes could not run."""
+
+import json
+import os
+import reprlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+
+from apcd.config import Config, read_text
+from apcd.core.errors import InputError, suggestion
+from apcd.core.network import Network, Route
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Generate, Prediction, Step
+from apcd.core.predictor import Predictor
+from apcd.core.request import PathRequest
+from apcd.core.steps import qubits_held, spans
+from apcd.tables import located
+
+
+class GivenPlan(NamedTuple):
+    request: PathRequest
+    route: Route
+    steps: tuple[Step, ...]
+    predicted: Prediction
+
+
+def read_plans(file: str | os.PathLike[str], config: Config) -> tuple[list[GivenPlan], list[str]]:
+    """The file's plans of paths, and the names of its GHZ and CV plans, which are left out."""
+    with located(file):
+        text = read_text(file)
+        try:
+            document = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid JSON: {error}") from None
+        requests = {request.name: request for request in config.requests}
+        plans, others = [], []
+        for number, entry in enumerate(document if isinstance(document, list) else [document], 1):
+            if not (
+                isinstance(entry, dict)
+                and isinstance(entry.get("path"), str)
+                and isinstance(entry.get("steps"), list)
+            ):
+                raise InputError(f'plan {number} must be an object with "path" (a name) and "steps" (a list)')
+            name = entry["path"]
+            if name not in requests:
+                raise InputError(
+                    f"plan {number}: the config has no path {name!r}{suggestion(name, requests)}"
+                )
+            if isinstance(request := requests[name], PathRequest):
+                with located(f"plan {name!r}"):
+                    plans.append(_given(entry, request, config))
+            else:
+                others.append(name)
+        return plans, others
+
+
+def _given(entry: dict[str, Any], request: PathRequest, config: Config) -> GivenPlan:
+    steps = tuple(_step(index, step) for index, step in enumerate(entry["steps"]))
+    route = config.network.route(request.nodes or _nodes_of(steps, request, config.network))
+    check_runnable(route, steps, config.planner)
+    try:
+        predictor = Predictor(route, steps, config.planner)
+    except InputError:  # The paper's model rates only its own kind of plan.
+        predictor = Predictor(route, steps, msgspec.structs.replace(config.planner, model="operational"))
+    return GivenPlan(request, route, steps, predictor.predict(route.links, request.target_fidelity))
+
+
+def _step(index: int, given: object) -> Step:
+    if isinstance(given, dict):
+        given = {key: value for key, value in given.items() if value is not None}
+    try:
+        step: Step = msgspec.convert(given, Step)
+    except msgspec.ValidationError as error:
+        raise InputError(f"step {index}: {str(error).replace('$.', '')}, in {reprlib.repr(given)}") from None
+    return step
+
+
+def _nodes_of(steps: Sequence[Step], request: PathRequest, network: Network) -> list[str]:
+    """The route that the generate steps trace from a request's source to its destination."""
+    unused = set()
+    for index, step in enumerate(steps):
+        if isinstance(step, Generate):
+            with located(f"step {index}"):
+                unused.add(network.link(step.link).name)
+    nodes = [request.source or ""]
+    while nodes[-1] != request.destination:
+        onward = {
+            node: link.name for node, link in network.neighbours[nodes[-1]].items() if link.name in unused
+        }
+        if len(onward) != 1:
+            raise InputError(
+                f"its generate steps must form one route from {request.source!r} to {request.destination!r}, "
+                f"but {len(onward)} of their links lead on from {nodes[-1]!r}"
+            )
+        nodes += onward
+        unused -= set(onward.values())
+    return nodes
+
+
+def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions) -> None:
+    """Raise ``InputError``, naming the step, if a plan is ill-formed, outgrows memory or never delivers."""
+    covered = spans(route.nodes, [link.name for link in route.links], steps)
+    for index, ((start, end), held) in enumerate(zip(covered, qubits_held(steps), strict=True)):
+        for link, qubits in zip((route.links[start], route.links[end - 1]), held, strict=True):
+            if qubits > link.memory_qubits and options.model != "paper":
+                raise InputError(
+                    f"step {index}: it holds {qubits} qubits at an end of link {link.name!r}, whose memory_qubits is {link.memory_qubits}"
+                )
+    made = Predictor(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
+        route.links
+    )
+    if made[-1].makespan_s is None:
+        index = next(index for index, each in enumerate(made) if each.makespan_s is None)
+        hint = ": is its cutoff_s too short?" if getattr(steps[index], "cutoff_s", None) is not None else ""
+        raise InputError(f"step {index}: it has next to no chance of ever succeeding{hint}")
