@@ -83,10 +83,13 @@ class Shortlist:
 
     def _survey(self, links: Mapping[str, Link]) -> None:
         search = partial(self._router.candidates, self._source, self._destination, links, self._count)
-        self._routes, down = search(avoid_down=False), []
-        if not all(link.up for route in self._routes for link in route.with_values(links).links):
-            self._routes = search(avoid_down=True) or self._routes[:1]
-            down = [name for name, link in links.items() if not link.up]  # Any may open a better detour.
+        down = {name for name, link in links.items() if not link.up}
+        usual, self._routes = self._routes, search(avoid_down=True)
+        if down and down.isdisjoint(link_names(usual)):
+            usual = search(avoid_down=False)
+        if down.isdisjoint(link_names(usual)):
+            down.clear()  # Only where a route is blocked can a link that returns open a better one.
+        self._routes = self._routes or search(avoid_down=False)[:1]
         costs = {name: link_cost(links[name]) for name in link_names(self._routes)}
         for name, best in self._best_cost.items():
             if name in costs:

@@ -5,8 +5,8 @@ from statistics import median
 
 _WARM_UP = 8
 _NOISE_WEIGHT = 0.03
-_LEVEL_WEIGHT = 0.3
-_TREND_WEIGHT = 0.01
+_LEVEL_WEIGHT = 0.2
+_TREND_WEIGHT = 0.005
 _STEP_SIGMAS = 4.0
 # For Gaussian noise of deviation 1, the median and the mean size of a second difference.
 _MEDIAN_BEND = 0.6745 * math.sqrt(6.0)

@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 from msgspec import structs
 
+from apcd.core.engine.bet import best_bet
 from apcd.core.engine.decision import Trigger
+from apcd.core.engine.gauge import Marks
 from apcd.core.engine.monitor import Reading
-from apcd.core.engine.outlook import Gauge, Links, Outlook
+from apcd.core.engine.outlook import Links, Outlook
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.frontier_cache import FrontierCache
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
 from apcd.core.merit import beats, same_steps
 from apcd.core.options import PlannerOptions
@@ -17,10 +21,6 @@ from apcd.core.planners import Routing, planner_for
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
 
-_FIRST_SIGMAS = -0.5
-_LEAST_RISE, _MOST_RISE = 0.15, 1.5
-_LAST_SIGMAS = 5.0
-_NEGLIGIBLE_PRICE = 0.04
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
 
@@ -32,6 +32,10 @@ class Setup:
     router: Router
     options: PlannerOptions
     policy: ReplanPolicy
+    cache: FrontierCache
+
+    def planner(self, request: AnyRequest) -> Planner:
+        return planner_for(request, self.router, self.options, self.cache)
 
 
 @dataclass(slots=True)
@@ -50,11 +54,11 @@ class Job:
     """Plans for the target plus the margin."""
     rebuild: bool
     """The planners were made for another request or setup."""
+    wariness: float
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
-    gauge: Gauge | None = field(default=None, init=False)
-    _rise: float = field(default=_MOST_RISE, init=False)
-    """How far the fidelity must rise, in standard deviations, before another search may pay."""
+    marks: Marks | None = field(default=None, init=False)
+    _rise_sigmas: float = field(default=0.0, init=False)
     _on_newest: bool = field(default=True, init=False)
 
     @property
@@ -68,8 +72,9 @@ class Job:
         if doubted := {name: reading for name, reading in self.readings.items() if reading.estimates}:
             outlook = Outlook(doubted, self.links, planner, held or planner.plan(self.links))
         plan = self._choose(planner, held, outlook)
-        if outlook and plan.predicted.makespan_s and (appraisal := outlook.appraise(plan)).spread:
-            self.gauge = Gauge(appraisal, plan.predicted.fidelity, max(self._rise, _LEAST_RISE))
+        if outlook and plan.predicted.makespan_s and (usual := outlook.appraise(plan)).spread:
+            worth_a_search = usual.fidelity + self._rise_sigmas * usual.spread
+            self.marks = Marks(plan.predicted.fidelity, usual.fidelity, worth_a_search)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
             plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
         self.plan = plan
@@ -84,11 +89,11 @@ class Job:
     def _prepare(self) -> Planner:
         setup, request = self.setup, self.request
         if self.rebuild or self.planner is None:
-            self.planner = planner_for(request, setup.router, setup.options, self.planner)
+            self.planner = setup.planner(request)
             if setup.policy.margin:
                 target = min(1.0, request.target_fidelity + setup.policy.margin)
                 raised = structs.replace(request, target_fidelity=target)
-                self.guarded = planner_for(raised, setup.router, setup.options, self.guarded)
+                self.guarded = setup.planner(raised)
             else:
                 self.guarded = None
         if self.trigger.cause in ("forced", "schedule"):
@@ -100,50 +105,25 @@ class Job:
     def _choose(self, planner: Planner, held: AnyPlan | None, outlook: Outlook | None) -> AnyPlan:
         """The most careful choice that meets the target on the newest values, or else the closest plan."""
         holder = held if self.trigger.cause not in _UNCONDITIONAL else None
+        policy = self.setup.policy
         for aim in filter(None, (self.guarded, planner)):
-            if outlook and (bet := self._best_bet(aim, planner, holder, outlook)):
-                self._on_newest = False
-                return bet
-            fresh = self._search(aim, self.links, holder, explain=aim is planner)
+            search = partial(self._search, aim, holder)
+            if outlook:
+                bet = best_bet(
+                    search, outlook, holder, policy.caution * (1.0 + self.wariness), policy.hysteresis
+                )
+                self._rise_sigmas = bet.rise_sigmas
+                if bet.plan and (bet.within_reach or aim is planner):
+                    self._on_newest = False
+                    return bet.plan
+            fresh = search(self.links)
             if fresh.feasible:
                 break
         if aim is not planner:
             fresh = planner.assess(fresh, self.links)
         return holder if holder and self._keeps(holder, fresh) else fresh
 
-    def _best_bet(
-        self, aim: Planner, judge: Planner, holder: AnyPlan | None, outlook: Outlook
-    ) -> AnyPlan | None:
-        """Search on ever worse values, for as long as the safety gained may be worth the rate lost."""
-        policy = self.setup.policy
-        best, bar, sigmas = None, -math.inf, _FIRST_SIGMAS if policy.caution else 0.0
-        if holder:
-            usual = outlook.appraise(holder)
-            if holder.feasible:
-                best, bar = holder, usual.merit + math.log1p(policy.hysteresis)
-            elif usual.spread:  # The answer must also survive the sample that broke the plan.
-                sigmas = max(sigmas, (usual.fidelity - holder.predicted.fidelity) / usual.spread)
-        rivals = []
-        self._rise = _MOST_RISE + _FIRST_SIGMAS - sigmas
-        while sigmas <= _LAST_SIGMAS:
-            found = self._search(aim, outlook.worsened(sigmas), holder, explain=False)
-            if not found.feasible or (appraisal := outlook.appraise(found)).merit <= bar:
-                break
-            rivals.append(appraisal)
-            actual, price = judge.assess(found, self.links), policy.caution * appraisal.risk
-            if actual.feasible and appraisal.merit - price > bar:
-                best, bar = actual, appraisal.merit - price
-            if not appraisal.spread or (actual.feasible and price < _NEGLIGIBLE_PRICE):
-                break
-            sigmas = max(sigmas + 0.5, appraisal.clearance + 0.2)
-        if best and best is not holder:
-            bar = outlook.appraise(best).merit + math.log1p(policy.hysteresis)
-        for rival in rivals:
-            if rival.merit > bar and policy.caution:
-                self._rise = min(self._rise, rival.rise_until((rival.merit - bar) / policy.caution))
-        return best
-
-    def _search(self, aim: Planner, links: Links, holder: AnyPlan | None, *, explain: bool) -> AnyPlan:
+    def _search(self, aim: Planner, holder: AnyPlan | None, links: Links) -> AnyPlan:
         if holder and isinstance(aim, RoutedPlanner):
             found: AnyPlan = aim.plan(links, holder.nodes, self.setup.policy.reroute_gain)
         else:

@@ -31,13 +31,13 @@ from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
 from apcd.core.engine.task import Task, still_fits
 from apcd.core.errors import InputError, suggestion
+from apcd.core.frontier_cache import FrontierCache
 from apcd.core.kinds import AnyPlan, AnyRequest
 from apcd.core.link import Link
 from apcd.core.merit import same_steps
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan
-from apcd.core.planners import planner_for
 from apcd.core.request import PathRequest
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
@@ -58,7 +58,7 @@ class Engine:
         self.checked: dict[str, AnyPlan] = {}
         """Each plan in force as its last check found it, with its links to itself."""
         self.searches = 0
-        self._setup = Setup(Router(network), options, policy)
+        self._setup = Setup(Router(network), options, policy, FrontierCache(options))
         self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
         self._watchers: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -157,7 +157,8 @@ class Engine:
             self.remove_request(name)
         old = self._setup
         router = old.router if network.links == old.router.network.links else Router(network)
-        if (setup := Setup(router, options, policy)) != old:
+        cache = old.cache if options == old.options else FrontierCache(options)
+        if (setup := Setup(router, options, policy, cache)) != old:
             self._setup = setup
             self._links.configure(network, policy)
             self._links.expect_samples(now)
@@ -191,7 +192,8 @@ class Engine:
     def refuse(self, name: str, in_force: AnyPlan | None, now: float) -> None:
         """The nodes did not take the last decision and still run ``in_force``. It is offered again later."""
         task = self._task(name)
-        task.refused, task.plan, task.gauge, task.blocked = task.plan, None, None, True
+        task.refused, task.plan, task.blocked = task.plan, None, True
+        task.gauge.searched(None)
         self._retry_later(task, now)
         self._outbox.remove(name)
         if in_force is None:
@@ -211,7 +213,7 @@ class Engine:
         task = self._task(name)
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
-        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
+        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options, self._setup.cache)
         links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 
@@ -305,7 +307,7 @@ class Engine:
             task.untrue_since = math.inf
 
     def _assess(self, task: Task, plan: AnyPlan) -> AnyPlan:
-        task.judge = task.judge or planner_for(task.request, self._setup.router, self._setup.options)
+        task.judge = task.judge or self._setup.planner(task.request)
         return task.judge.assess(plan, self.links)
 
     def _search_reason(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> Trigger | None:
@@ -314,7 +316,7 @@ class Engine:
         if task.trigger:
             return None
         why = self._links.movement(task.planned_on, now, raw=not actual.feasible)
-        if task.gauge and task.gauge.has_risen(actual.predicted.fidelity):
+        if task.gauge.has_risen(actual.predicted.fidelity):
             why = why or "the plan in force has gained fidelity"
         if actual.feasible and not published.feasible:
             why = why or "the target is within reach again"
@@ -374,7 +376,7 @@ class Engine:
         trigger = task.trigger or _REFRESH
         task.job = Job(
             task.request, self._setup, trigger, dict(self.links), readings,
-            task.plan, task.planner, task.guarded, task.rebuild,
+            task.plan, task.planner, task.guarded, task.rebuild, task.gauge.wariness,
         )  # fmt: skip
         task.trigger = task.due = None
         task.rebuild = False
@@ -386,7 +388,7 @@ class Engine:
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
         self._watch(task, job.planned_on())
-        task.gauge = job.gauge
+        task.gauge.searched(job.marks)
         held = task.plan
         if held and same_steps(held, plan):
             task.blocked = False
@@ -395,6 +397,7 @@ class Engine:
                 self._publish(task, self._assess(task, held), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
+            task.gauge.changed(by_choice=job.trigger.cause != "below_target")
             self._publish(task, plan, job.trigger)
         elif job.rebuild or held.feasible != plan.feasible or _frontier(held) != _frontier(plan):
             self._publish(task, plan, job.trigger)

@@ -13,9 +13,6 @@ from apcd.core.merit import merit
 
 Links = Mapping[str, Link]
 
-_ROUNDING = 1e-9
-_GAUGE_WEIGHT = 0.3
-
 
 class Appraisal(NamedTuple):
     """A plan on the smoothed values."""
@@ -58,6 +55,9 @@ class Outlook:
     def worsened(self, sigmas: float) -> Links:
         return self._shifted(sigmas * self._part, METRICS)
 
+    def on_newest(self, plan: AnyPlan) -> AnyPlan:
+        return self._judge.assess(plan, self._newest)
+
     def appraise(self, plan: AnyPlan) -> Appraisal:
         usual = self._judge.assess(plan, self._smoothed)
         fidelity = usual.predicted.fidelity
@@ -80,24 +80,3 @@ class Outlook:
                     )
             links[name] = with_numbers(reading.link, numbers)
         return links
-
-
-class Gauge:
-    """Follows the fidelity of the plan in force under noise.
-
-    A faster plan can only have become safe if that fidelity has risen since the last search. Watching this
-    one number takes far fewer searches than watching every metric as closely.
-    """
-
-    __slots__ = ("_last", "_level", "_mark")
-
-    def __init__(self, appraisal: Appraisal, fidelity: float, rise_sigmas: float) -> None:
-        self._last = fidelity
-        self._level = appraisal.fidelity
-        self._mark = appraisal.fidelity + rise_sigmas * appraisal.spread
-
-    def has_risen(self, fidelity: float) -> bool:
-        if abs(fidelity - self._last) > _ROUNDING:  # Otherwise no new sample has come.
-            self._level += _GAUGE_WEIGHT * (fidelity - self._level)
-            self._last = fidelity
-        return self._level > self._mark

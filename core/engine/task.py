@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from apcd.core.cv.plan import CVPlan, Squeeze
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Trigger
+from apcd.core.engine.gauge import Gauge
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.monitor import Reading
-from apcd.core.engine.outlook import Gauge
 from apcd.core.errors import InputError
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
@@ -30,7 +30,7 @@ class Task:
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
-    gauge: Gauge | None = None
+    gauge: Gauge = field(default_factory=Gauge)
     trigger: Trigger | None = None
     """Why a search is queued."""
     due: Trigger | None = None

@@ -1,5 +1,6 @@
 """Routing and shared links at scale, on the engine alone: no socket and no store."""
 
+import gc
 import random
 import resource
 import sys
@@ -56,6 +57,7 @@ class _Bench:
 
 def run(quick: bool) -> Iterator[Figure]:
     warm_up()
+    gc.freeze()  # As the daemon does: a full collection would visit all of Numba's objects.
     yield from _starlight()
     yield from _mesh(*((10, 10, 100) if quick else (40, 25, 1000)))
 

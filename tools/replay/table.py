@@ -13,7 +13,9 @@ from apcd.tools.report.scores import format_duration
 
 def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
     kind = "synthetic sample" if synthetic else "sample"
-    heading = f"{result.samples:,} {kind}{'s' * (result.samples != 1)} over {format_duration(result.end - result.start)}"
+    samples = f"{result.samples:,} {kind}{'s' * (result.samples != 1)}"
+    scored = ", scored on the values before noise" * result.truth
+    heading = f"{samples} over {format_duration(result.end - result.start)}{scored}"
     parts = [part for name, request in result.requests.items() for part in _request(name, request)]
     return Group(Text(heading), *parts)
 
