@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec import structs
 
@@ -17,7 +17,10 @@ from apcd.core.request import PathRequest
 from apcd.core.routing import Router, Shortlist
 from apcd.core.steps import memory_needed
 
-_Key = tuple[tuple[str, ...], tuple[int, ...]]
+_Key = tuple[tuple[str, ...], tuple[int, ...], int | None]
+
+_COARSE_WIDTH = 24
+_LONGEST_COARSE_ARM = 3  # The path planner is narrower than that anyway on longer ones.
 
 
 class ArmPlanner:
@@ -57,25 +60,23 @@ class ArmPlanner:
                     busy_s[link.name] += seconds
         return sorted(chosen, key=lambda route: -len(route.links))
 
-    def frontier(self, route: Route) -> tuple[Alternative, ...]:
-        """The arm's options, fastest first."""
-        if not self._fixed and (found := self._planner(route).frontier(route, self._request(route))):
+    def frontier(
+        self, route: Route, free: Mapping[str, int], known: Sequence[Alternative] = (), *, coarse: bool
+    ) -> Sequence[Alternative]:
+        """The arm's options within the ``free`` qubits, fastest first. ``known`` are those with more."""
+        if self._options.model == "paper":
+            return known or self._search(route, coarse)
+        if fitting := [option for option in known if _fits(route, option, free)]:
+            return fitting
+        links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
+        return self._search(Route(route.nodes, tuple(links)), coarse)
+
+    def _search(self, route: Route, coarse: bool) -> Sequence[Alternative]:
+        width = _COARSE_WIDTH if coarse and len(route.links) <= _LONGEST_COARSE_ARM else None
+        if not self._fixed and (found := self._planner(route, width).frontier(route, self._request(route))):
             return found
         plan = self._plan(route)
-        return (Alternative(plan.steps, plan.predicted),)
-
-    def within(
-        self, route: Route, free: Mapping[str, int], known: tuple[Alternative, ...] | None = None
-    ) -> tuple[Alternative, ...]:
-        """The options that need no more than the ``free`` qubits. ``known`` are those with more memory."""
-        if self._options.model == "paper":
-            return known or self.frontier(route)
-        # The best options usually need the most, so a frontier that does not fit is found out at once.
-        needs = (memory_needed(route, option.steps) for option in reversed(known or ()))
-        if known and all(need[name] <= free[name] for need in needs for name in need):
-            return known
-        links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
-        return self.frontier(Route(route.nodes, tuple(links)))
+        return [Alternative(plan.steps, plan.predicted)]
 
     def _quickest(self, routes: list[Route], chosen: list[Route], busy_s: Mapping[str, float]) -> Route:
         """The route that is done first, counting the turns of the arms that already use its links."""
@@ -94,16 +95,21 @@ class ArmPlanner:
         return best
 
     def _plan(self, route: Route) -> Plan:
-        return self._planner(route).plan(route, self._request(route))
+        return self._planner(route).plan(route, self._request(route), diagnose=False)
 
     def _request(self, route: Route) -> PathRequest:
         return PathRequest(name=self._name, nodes=route.nodes, target_fidelity=self._target)
 
-    def _planner(self, route: Route) -> PathPlanner:
-        key = (route.nodes, tuple(link.memory_qubits for link in route.links))
+    def _planner(self, route: Route, width: int | None = None) -> PathPlanner:
+        key = (route.nodes, tuple(link.memory_qubits for link in route.links), width)
         if key not in self._planners:
-            self._planners[key] = self._idle.pop(key) if key in self._idle else PathPlanner(self._options)
+            options = structs.replace(self._options, frontier_width=width) if width else self._options
+            self._planners[key] = self._idle.pop(key) if key in self._idle else PathPlanner(options)
         return self._planners[key]
+
+
+def _fits(route: Route, option: Alternative, free: Mapping[str, int]) -> bool:
+    return all(qubits <= free[name] for name, qubits in memory_needed(route, option.steps).items())
 
 
 def _seconds_per_pair(plan: Plan) -> float:

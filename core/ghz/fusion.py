@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Weight = TypeVar("Weight", float, Floats)
+Number = TypeVar("Number", float, Floats)
 
 
-def correlations(a: Weight, b: Weight, c: Weight, d: Weight) -> tuple[Weight, Weight]:
+def correlations(a: Number, b: Number, c: Number, d: Number) -> tuple[Number, Number]:
     """The parity and the phase of a pair with these Bell weights, which are all that fusion depends on."""
     return a - b - c + d, a - d
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apcd.core.chain_plan import chain_choices
-from apcd.core.ghz.fusion import Floats, correlations
+from apcd.core.ghz.fusion import Floats, Number, correlations
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative
@@ -21,6 +21,7 @@ class Pairs(NamedTuple):
     phase: Floats
     mean_s: Floats
     sd_s: Floats
+    skew: Floats
     log_success: Floats
     raw_pairs: Floats
 
@@ -31,21 +32,27 @@ def tabulate(route: Route, alternatives: Sequence[Alternative], options: Planner
     for alternative in alternatives:
         predicted = alternative.predicted
         mean_s = predicted.makespan_s or 1.0  # The caller knows an arm that never delivers.
-        sd_s, log_success = predicted.makespan_sd_s or 0.0, 0.0
+        sd_s, skew, log_success = predicted.makespan_sd_s or 0.0, predicted.makespan_skew or 0.0, 0.0
         if options.model == "paper":
             log_success = (predicted.log10_rate_hz or 0.0) * math.log(10.0) + math.log(mean_s)
             if options.generation_time == "expected_max":
-                sd_s = _papers_sd_s(route, alternative)
-        timing = (mean_s, min(sd_s, mean_s), log_success, max(predicted.raw_pairs, 1.0))
+                sd_s, skew = _papers_spread(route, alternative)
+        timing = (mean_s, sd_s, skew, log_success, max(predicted.raw_pairs, 1.0))
         columns.append((predicted.fidelity, *correlations(*predicted.bell), *timing))
     return np.array(columns).T
 
 
-def _papers_sd_s(route: Route, alternative: Alternative) -> float:
+def geometric_skew(failure: Number) -> Number:
+    skew: Number = (1.0 + failure) / failure**0.5
+    return skew
+
+
+def _papers_spread(route: Route, alternative: Alternative) -> tuple[float, float]:
     """That of the most variable link, whose time the paper takes as 2^rounds times one geometric wait."""
     choices, ending = chain_choices(route, alternative.steps)
-    return max(
-        math.ldexp(link.attempt_time_s / link.attempt_success, choice // 4 + ending // 4)
-        * math.sqrt(1.0 - link.attempt_success)
-        for link, choice in zip(route.links, choices, strict=True)
-    )
+    spreads = []
+    for link, choice in zip(route.links, choices, strict=True):
+        mean_s = math.ldexp(link.attempt_time_s / link.attempt_success, choice // 4 + ending // 4)
+        failure = 1.0 - link.attempt_success
+        spreads.append((mean_s * math.sqrt(failure), geometric_skew(failure) if failure else 0.0))
+    return max(spreads)

@@ -18,9 +18,11 @@ from apcd.core.plan import Alternative, Step
 from apcd.core.routing import Router
 from apcd.core.static import static_steps
 
+_MANY_ARMS = 5
+
 
 class GHZPlanner:
-    """Plans one request. ``assess`` may be called while another thread is in ``plan``."""
+    """Plans one request, and searches again only the arms whose links changed. Not thread-safe."""
 
     def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
         self._request, self._options = request, options
@@ -42,25 +44,35 @@ class GHZPlanner:
         routes = self._arms.routes(links)
         if not all(link.up for route in routes for link in route.links):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
-        star = Star(self._request, routes, turns(routes), self._options)
-        plans: list[GHZPlan] = []
-        known: Sequence[tuple[Alternative, ...] | None] = [None] * len(routes)
-        # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
-        for passes in filter(None, (range(1), range(1, self._request.max_passes + 1))):
-            room = free_qubits(routes, holding_state=passes[0] > 0)
-            if plans and not star.paper and min(min(free.values()) for free in room) < 1:
-                break
-            frontiers = list(map(self._arms.within, routes, room, known))
-            tables = [tabulate(*arm, self._options) for arm in zip(routes, frontiers, strict=True)]
-            choice = ArmSearch(star, tables, passes, self._request.target_fidelity).best()
-            steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
-            plans.append(self._build(routes, steps, choice.passes, links))
-            known = frontiers
-        return max(plans, key=_merit)
+        # Mixing many arms fills the gaps in their frontiers, but the very limit of fidelity needs full ones.
+        if len(routes) >= _MANY_ARMS and self._options.model != "paper" and not self._options.frontier_width:
+            found = self._search(routes, links, coarse=True)
+            if found.feasible:
+                return found
+        return self._search(routes, links, coarse=False)
 
     def assess(self, plan: GHZPlan, links: Mapping[str, Link]) -> GHZPlan:
         """The same steps, predicted on these link values."""
         return self._predictor(plan.steps).assess(links, plan.share)
+
+    def _search(self, routes: list[Route], links: Mapping[str, Link], *, coarse: bool) -> GHZPlan:
+        star = Star(self._request, routes, turns(routes), self._options)
+        frontier = partial(self._arms.frontier, coarse=coarse)
+
+        def best(frontiers: list[Sequence[Alternative]], passes: range) -> GHZPlan:
+            tables = [tabulate(*arm, self._options) for arm in zip(routes, frontiers, strict=True)]
+            choice = ArmSearch(star, tables, passes, self._request.target_fidelity).best()
+            steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
+            return self._build(routes, steps, choice.passes, links)
+
+        frontiers = list(map(frontier, routes, free_qubits(routes, holding_state=False)))
+        plain = best(frontiers, range(1))
+        # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
+        room = free_qubits(routes, holding_state=True)
+        if not self._request.max_passes or (not star.paper and any(min(f.values()) < 1 for f in room)):
+            return plain
+        frontiers = list(map(frontier, routes, room, frontiers))
+        return max(plain, best(frontiers, range(1, self._request.max_passes + 1)), key=_merit)
 
     def _build(
         self, routes: list[Route], arm_steps: list[tuple[Step, ...]], passes: int, links: Mapping[str, Link]

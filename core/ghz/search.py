@@ -12,7 +12,8 @@ import numpy as np
 from apcd.core.ghz.fusion import Floats
 from apcd.core.ghz.knapsack import Picks, best_mixes, promising_picks
 from apcd.core.ghz.pairs import Pairs
-from apcd.core.ghz.star import COARSE, FINE, Lattice, Star
+from apcd.core.ghz.star import Star
+from apcd.core.ghz.times import COARSE, FINE, Lattice
 
 _FINALISTS = 3
 _POLISH_ROUNDS = 4

@@ -2,16 +2,14 @@
 
 Lanes of arms start together, and each pair waits and ages until the last is there. All pairs wait for the
 same event, so their ageing is correlated, and the mean of the fused fidelity is not that of the mean waits.
-It is integrated with a fixed lattice rule over the arms' times, each taken as a shifted exponential with the
-arm's mean and spread. That is deterministic, linear in the arms, and handles many candidates in one call.
-The paper's model ages each pair for its mean wait instead, as it does on a path.
+It is averaged over the arms' times, for many candidates in one call. The paper's model ages each pair for
+its mean wait instead, as it does on a path.
 
 Times, costs and probabilities are carried as logarithms, since products over many arms would underflow.
 """
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +18,10 @@ from apcd.core import physics
 from apcd.core.ghz.fusion import Floats, disturbed, fused_fidelity, stabiliser_pass
 from apcd.core.ghz.pairs import Pairs
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.ghz.times import FINE, Lattice, arm_times
 from apcd.core.link import Link
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
-
-# Korobov rules, as (points, multiplier).
-Lattice = tuple[int, int]
-FINE: Lattice = (1021, 76)
-COARSE: Lattice = (31, 12)
 
 
 class Outcome(NamedTuple):
@@ -130,8 +124,7 @@ class Star:
 
     def _gather_and_fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
         """The mean fidelity of the fused state, and the mean time until all pairs are there."""
-        spread = _centred_exponentials(self._parties - 1, lattice)
-        done_s = self.finishing_times(pairs.mean_s[..., None] + pairs.sd_s[..., None] * spread)
+        done_s = self.finishing_times(arm_times(pairs, lattice))
         last_s = done_s.max(axis=0)
         wait_s = last_s - done_s
         if self.paper:
@@ -165,17 +158,3 @@ def _reliability(link: Link, gates: tuple[int, int, int]) -> float:
 
 def _gate_s(link: Link, gates: tuple[int, int, int]) -> float:
     return gates[0] * link.t_1q_s + gates[1] * link.t_2q_s + gates[2] * link.t_meas_s
-
-
-@lru_cache(maxsize=32)
-def _centred_exponentials(arms: int, lattice: Lattice) -> Floats:
-    """Points of shape (arms, 1, points) that stand for independent exponentials, less their mean."""
-    points, multiplier = lattice
-    above = np.arange(points, 0, -1) / points
-    tail = np.append(above * (1.0 - np.log(above)), 0.0)
-    stratum_means = (tail[:-1] - tail[1:]) * points
-    generators = np.array([pow(multiplier, arm, points) for arm in range(arms)])[:, None]
-    # Unshifted, every arm would be at its fastest at point 0.
-    shifts = np.random.default_rng(0).integers(points, size=(arms, 1))
-    centred: Floats = stratum_means[(generators * np.arange(points) + shifts) % points] - 1.0
-    return centred[:, None, :]

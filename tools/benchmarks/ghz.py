@@ -1,4 +1,4 @@
-"""How long a GHZ state takes to plan, on synthetic stars of unequal arms."""
+"""The CPU time to plan a GHZ state, on synthetic stars of unequal arms."""
 
 import random
 import statistics
@@ -92,7 +92,7 @@ def _median(work: Callable[[], object], repeats: int) -> str:
     work()
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return format_seconds(statistics.median(seconds))

@@ -1,0 +1,62 @@
+"""Executing a GHZ plan by Monte Carlo: the arms run as paths, and each set of pairs waits and is fused."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from msgspec import Struct, structs
+
+from apcd.core.errors import InputError
+from apcd.core.ghz.fusion import correlations
+from apcd.core.ghz.plan import GHZPlan
+from apcd.core.ghz.request import GHZRequest
+from apcd.core.ghz.star import Star
+from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.tools.simulator.execution import deliver
+
+
+class MeasuredGHZ(Struct, frozen=True, kw_only=True):
+    pairs: int
+    """Of each arm."""
+    rate_hz: float
+    rate_hz_se: float
+    fidelity: float
+    fidelity_se: float
+
+
+def simulate_ghz(
+    request: GHZRequest,
+    network: Network,
+    plan: GHZPlan,
+    options: PlannerOptions,
+    *,
+    pairs: int,
+    seed: int,
+    advance: Callable[[float], object] = lambda pairs: None,
+) -> MeasuredGHZ:
+    """What the nodes get, whichever model made the plan. The arms must be able to deliver."""
+    if plan.passes:
+        raise InputError("stabiliser passes cannot be executed: the paper's model of them is no circuit")
+    routes, random = [network.route(arm.nodes) for arm in plan.arms], np.random.default_rng(seed)
+    delivered = [
+        deliver(route, arm.steps, options, pairs, random, lambda count: advance(count / len(routes)))
+        for route, arm in zip(routes, plan.arms, strict=True)
+    ]
+    star = Star(
+        request, routes, [arm.after for arm in plan.arms], structs.replace(options, model="operational")
+    )
+    done_s = star.finishing_times(np.array([seconds[None] for _, seconds in delivered]))
+    parity, phase = np.array([correlations(*states.T) for states, _ in delivered]).swapaxes(0, 1)
+    last_s = done_s.max(axis=0)
+    fidelities = star.fuse(parity[:, None], phase[:, None], last_s - done_s)
+    # Whether a fusion fails depends on nothing drawn above, so its chance need not be sampled.
+    try_s = float(last_s.mean()) + star.fusion_s
+    rate_hz = math.exp(star.log_fusion) / try_s
+    return MeasuredGHZ(
+        pairs=pairs,
+        rate_hz=rate_hz,
+        rate_hz_se=rate_hz / try_s * float(last_s.std(ddof=1)) / math.sqrt(pairs),
+        fidelity=float(fidelities.mean()),
+        fidelity_se=float(fidelities.std(ddof=1)) / math.sqrt(pairs),
+    )
