@@ -12,24 +12,30 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.config import Config
 from apcd.controller import APCController
+from apcd.core.ghz.plan import GHZPlan, GHZPrediction
+from apcd.core.ghz.request import GHZRequest
 from apcd.core.network import Route
 from apcd.core.plan import Plan, Prediction, Step
 from apcd.core.predictor import Predictor
 from apcd.terminal import format_rate, format_seconds, printable
 from apcd.tools.simulator.execution import Measured, simulate
+from apcd.tools.simulator.ghz import MeasuredGHZ, simulate_ghz
 from apcd.tools.simulator.plans import read_plans
 
 _USUAL_PAIRS = 20_000
 # The executor makes about ten million raw pairs a second.
 _USUAL_RAW_PAIRS = 1e8
 _MOST_RAW_PAIRS = 1e12
-_ONLY_PATHS = "only the plans of paths can be"
+_MOST_PAIRS_HELD = 10_000_000
+
+_Predicted = Prediction | GHZPrediction
+_Measured = Measured | MeasuredGHZ
 
 
 class Comparison(Struct, frozen=True):
     path: str
-    predicted: Prediction
-    measured: Measured
+    predicted: _Predicted
+    measured: _Measured
 
 
 class Skipped(NamedTuple):
@@ -39,11 +45,11 @@ class Skipped(NamedTuple):
 
 class Trial(NamedTuple):
     path: str
-    predicted: Prediction
+    predicted: _Predicted
     pairs: int
-    execute: Callable[..., Measured]
+    execute: Callable[..., _Measured]
 
-    def run(self, seed: int, advance: Callable[[int], object]) -> Comparison:
+    def run(self, seed: int, advance: Callable[[float], object]) -> Comparison:
         return Comparison(
             self.path, self.predicted, self.execute(pairs=self.pairs, seed=seed, advance=advance)
         )
@@ -56,14 +62,19 @@ def trials(config: Config, file: Path | None, pairs: int | None) -> list[Trial |
         found = [
             _trial(each.request.name, each.route, each.steps, each.predicted, config, pairs) for each in given
         ]
-        return [*found, *(Skipped(name, _ONLY_PATHS) for name in others)]
+        return [*found, *(Skipped(name, "only the plans of paths are read from a file") for name in others)]
     controller = APCController.from_config(config)
-    return [
-        _trial(plan.path, controller.route(plan), plan.steps, plan.predicted, config, pairs)
-        if isinstance(plan, Plan)
-        else Skipped(plan.path, _ONLY_PATHS)
-        for plan in controller.plan_all()
-    ]
+    planned: list[Trial | Skipped] = []
+    for plan, request in zip(controller.plan_all(), config.requests, strict=True):
+        if isinstance(plan, Plan):
+            planned.append(
+                _trial(plan.path, controller.route(plan), plan.steps, plan.predicted, config, pairs)
+            )
+        elif isinstance(plan, GHZPlan) and isinstance(request, GHZRequest):
+            planned.append(_ghz_trial(plan, request, config, pairs))
+        else:
+            planned.append(Skipped(plan.path, "a CV plan's prediction has no approximation to check"))
+    return planned
 
 
 def _trial(
@@ -71,20 +82,43 @@ def _trial(
 ) -> Trial | Skipped:
     if down := [link.name for link in route.links if not link.up]:
         return Skipped(name, f"link {down[0]!r} is down")
+    execute = partial(simulate, route, steps, config.planner)
+    return _if_affordable(name, predicted, execute, _raw_pairs(route, steps, config), pairs)
+
+
+def _ghz_trial(plan: GHZPlan, request: GHZRequest, config: Config, pairs: int | None) -> Trial | Skipped:
+    if plan.reason and plan.predicted.makespan_s is None:
+        return Skipped(plan.path, plan.reason)
+    if plan.passes:
+        return Skipped(plan.path, "its stabiliser passes are an estimate, with no circuit to execute")
+    if pairs and pairs * len(plan.arms) > _MOST_PAIRS_HELD:
+        return Skipped(plan.path, f"the pairs of all its arms may number {_MOST_PAIRS_HELD:,} at most")
+    raw_pairs = sum(_raw_pairs(config.network.route(arm.nodes), arm.steps, config) for arm in plan.arms)
+    execute = partial(simulate_ghz, request, config.network, plan, config.planner)
+    return _if_affordable(plan.path, plan.predicted, execute, raw_pairs, pairs)
+
+
+def _raw_pairs(route: Route, steps: tuple[Step, ...], config: Config) -> float:
     operational = structs.replace(config.planner, model="operational")
-    raw_pairs = Predictor(route, steps, operational).predict(route.links, 0.0).raw_pairs
+    return Predictor(route, steps, operational).predict(route.links, 0.0).raw_pairs
+
+
+def _if_affordable(
+    name: str, predicted: _Predicted, execute: Callable[..., _Measured], raw_pairs: float, pairs: int | None
+) -> Trial | Skipped:
     most = _MOST_RAW_PAIRS if pairs else 10 * _USUAL_RAW_PAIRS
     pairs = pairs or max(min(_USUAL_PAIRS, int(_USUAL_RAW_PAIRS / raw_pairs)), 2)
     if pairs * raw_pairs > most:
         return Skipped(name, f"{pairs:,} pairs would take about {pairs * raw_pairs:.1e} raw pairs")
-    return Trial(name, predicted, pairs, partial(simulate, route, steps, config.planner))
+    return Trial(name, predicted, pairs, execute)
 
 
 def comparison_table(results: Iterable[Comparison]) -> Table:
     table = new_table("path", "", ">predicted", ">measured", ">standard error", ">5% to 95% of pairs")
     for result in results:
         predicted, measured = result.predicted, result.measured
-        fidelities, waits = measured.fidelity_spread, measured.waiting_time_s
+        fidelities = measured.fidelity_spread
+        waits = measured.waiting_time_s if isinstance(measured, Measured) else None
         table.add_row(
             Text(printable(result.path), "bold"),
             "fidelity",
@@ -100,7 +134,7 @@ def comparison_table(results: Iterable[Comparison]) -> Table:
             "",
             "waiting time",
             *map(format_seconds, seconds),
-            f"{format_seconds(waits.p05)} to {format_seconds(waits.p95)}",
+            f"{format_seconds(waits.p05)} to {format_seconds(waits.p95)}" if waits else "",
             end_section=True,
         )
     return table

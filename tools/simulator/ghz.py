@@ -6,14 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from msgspec import Struct, structs
 
-from apcd.core.errors import InputError
 from apcd.core.ghz.fusion import correlations
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.star import Star
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
-from apcd.tools.simulator.execution import deliver
+from apcd.tools.simulator.execution import Spread, deliver, spread
 
 
 class MeasuredGHZ(Struct, frozen=True, kw_only=True):
@@ -23,6 +22,7 @@ class MeasuredGHZ(Struct, frozen=True, kw_only=True):
     rate_hz_se: float
     fidelity: float
     fidelity_se: float
+    fidelity_spread: Spread
 
 
 def simulate_ghz(
@@ -35,9 +35,7 @@ def simulate_ghz(
     seed: int,
     advance: Callable[[float], object] = lambda pairs: None,
 ) -> MeasuredGHZ:
-    """What the nodes get, whichever model made the plan. The arms must be able to deliver."""
-    if plan.passes:
-        raise InputError("stabiliser passes cannot be executed: the paper's model of them is no circuit")
+    """What the nodes get, whichever model made the plan. It must have no passes, and be able to deliver."""
     routes, random = [network.route(arm.nodes) for arm in plan.arms], np.random.default_rng(seed)
     delivered = [
         deliver(route, arm.steps, options, pairs, random, lambda count: advance(count / len(routes)))
@@ -59,4 +57,5 @@ def simulate_ghz(
         rate_hz_se=rate_hz / try_s * float(last_s.std(ddof=1)) / math.sqrt(pairs),
         fidelity=float(fidelities.mean()),
         fidelity_se=float(fidelities.std(ddof=1)) / math.sqrt(pairs),
+        fidelity_spread=spread(fidelities),
     )

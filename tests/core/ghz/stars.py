@@ -1,5 +1,7 @@
 """Builders of stars and their plans."""
 
+import random
+
 from apcd.controller import APCController
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.link import Link
@@ -15,6 +17,12 @@ def link(a, b, **values):
 def star(*per_arm, **common):
     """Links from "hub" to "0", "1", ..., each with its own values on top of the common ones."""
     return [link("hub", str(leaf), **(common | own)) for leaf, own in enumerate(per_arm)]
+
+
+def unequal_star(arms, seed, **common):
+    draw = random.Random(seed).uniform
+    per_arm = [{"f0": draw(0.86, 0.97), "length_km": draw(2, 25), "t2_s": draw(0.1, 1)} for _ in range(arms)]
+    return star(*per_arm, **(NOISY | common))
 
 
 def request(links, target=0.0, **values):

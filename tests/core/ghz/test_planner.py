@@ -18,15 +18,9 @@ from apcd.core.request import PathRequest
 from apcd.core.routing import Router
 from apcd.core.static import static_steps
 from apcd.core.steps import depth
-from tests.core.ghz.stars import NOISY, link, plan, request, star
+from tests.core.ghz.stars import NOISY, link, plan, request, star, unequal_star
 
 both_models = pytest.mark.parametrize("model", ["operational", "paper"])
-
-
-def unequal_star(arms, seed, **common):
-    draw = random.Random(seed).uniform
-    per_arm = [{"f0": draw(0.86, 0.97), "length_km": draw(2, 25), "t2_s": draw(0.1, 1)} for _ in range(arms)]
-    return star(*per_arm, **(NOISY | common))
 
 
 def tree(leaves, **common):

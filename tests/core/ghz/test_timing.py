@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from apcd.core.errors import InputError
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
 from apcd.tools.simulator.ghz import simulate_ghz
@@ -73,9 +72,3 @@ def test_raw_arms_match_a_sum_over_every_count_of_attempts(chances):
     measured = execute(links, found)
     assert measured.fidelity == approx(fidelity, abs=4 * measured.fidelity_se)
     assert measured.rate_hz == approx(rate_hz, abs=4 * measured.rate_hz_se)
-
-
-def test_passes_are_not_executed():
-    links = star({}, {}, f0=0.9, p2=0.01)
-    with pytest.raises(InputError, match="stabiliser passes cannot be executed"):
-        execute(links, plan(links, 0.98, max_passes=1))

@@ -1,0 +1,32 @@
+import json
+
+import pytest
+from pytest import approx
+
+from apcd.config import load_config
+from apcd.tools.simulator.comparison import trials
+from tests.helpers import ROOT, run_apcd
+
+EXAMPLE = ROOT / "examples" / "sensors.toml"
+
+
+def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
+    done = run_apcd("simulate", EXAMPLE, "--json")
+    (result,) = json.loads(done.stdout)
+    assert result["path"] == "sensors" and "'squeezed' is not executed" in done.stderr
+    assert result["measured"]["fidelity"] == approx(result["predicted"]["fidelity"], abs=0.002)
+    assert result["measured"]["rate_hz"] == approx(result["predicted"]["rate_hz"], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "pairs", "why"),
+    [
+        ("target_fidelity = 0.85", "target_fidelity = 0.97\nmax_passes = 2", None, "passes are an estimate"),
+        ("f0 = 0.9\n", "f0 = 0.9\nup = false\n", None, "link 'hub-north' is down"),
+        ("memory_qubits = 4", "memory_qubits = 1", None, "too little memory"),
+        ("", "", 20_000_000, "10,000,000 at most"),
+    ],
+)
+def test_a_ghz_plan_that_cannot_be_executed_is_skipped_with_its_reason(tmp_path, old, new, pairs, why):
+    (tmp_path / "net.toml").write_text(EXAMPLE.read_text().replace(old, new))
+    assert why in trials(load_config(tmp_path / "net.toml"), None, pairs)[0].why
