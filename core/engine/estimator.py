@@ -5,7 +5,7 @@ from statistics import median
 
 _WARM_UP = 8
 _NOISE_WEIGHT = 0.03
-_LEVEL_WEIGHT = 0.2
+LEVEL_WEIGHT = 0.3
 _TREND_WEIGHT = 0.005
 _STEP_SIGMAS = 4.0
 # For Gaussian noise of deviation 1, the median and the mean size of a second difference.
@@ -60,7 +60,7 @@ class Estimator:
             self.level = value
         else:
             error = surprise - self._trend
-            self.level += self._trend + _LEVEL_WEIGHT * error
+            self.level += self._trend + LEVEL_WEIGHT * error
             self._trend += _TREND_WEIGHT * error
         self._last = value
         self._at = now

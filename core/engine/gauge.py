@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from apcd.core.engine.estimator import LEVEL_WEIGHT
+
 _ROUNDING = 1e-9
-_LEVEL_WEIGHT = 0.2
 _FLAP_ROUNDS = 6
 _WARINESS_PER_FLAP = 0.5
 _WARINESS_KEPT = 0.996
@@ -44,7 +45,7 @@ class Gauge:
 
     def has_risen(self, fidelity: float) -> bool:
         if abs(fidelity - self._last) > _ROUNDING:  # Otherwise no new sample has come.
-            self._level += _LEVEL_WEIGHT * (fidelity - self._level)
+            self._level += LEVEL_WEIGHT * (fidelity - self._level)
             self._last = fidelity
             self.wariness *= _WARINESS_KEPT
             self._rounds_on_trial = max(0, self._rounds_on_trial - 1)

@@ -42,7 +42,7 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     thresholds: Thresholds = field(default_factory=Thresholds)
     smoothing_s: Smoothing = field(default_factory=Smoothing)
     margin: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
-    caution: Fraction = 2.0
+    caution: Fraction = 2.5
     hysteresis: Fraction = 0.04
     reroute_gain: Fraction = 0.1
     hold_down_s: Seconds = 0.0

@@ -97,7 +97,8 @@ def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
     yield Figure(f"{name}: one sample", f"{_sample_s(engine) * 1e6:.2g} µs")
     bench.settle()
     yield Figure(f"{name}: longest call outside a search", _ms(bench.longest_call_s), "target 50 ms")
-    yield Figure(f"{name}: peak memory of the process", f"{peak_memory_mb():.0f} MB", "target 300 MB")
+    peak_mb = megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    yield Figure(f"{name}: peak memory of the process", f"{peak_mb:.0f} MB", "target 300 MB")
 
 
 def _candidate_users(links: list[Link], requests: list[PathRequest]) -> dict[str, set[str]]:
@@ -119,9 +120,8 @@ def _sample_s(engine: Engine) -> float:
     return (time.monotonic() - began) / len(samples)
 
 
-def peak_memory_mb() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+def megabytes(max_rss: int) -> float:
+    return max_rss / 1e6 if sys.platform == "darwin" else max_rss * 1024 / 1e6
 
 
 def _ms(seconds: float) -> str:

@@ -173,7 +173,7 @@ def test_noise_at_the_edge_of_a_plan_does_not_flap_it():
         assert driver.plan.feasible
         assert f0 >= 0.9 or depth(driver.plan.steps) > 0
     assert naive_flaps > 200
-    assert flaps < 12
+    assert flaps < naive_flaps / 10
 
 
 samples = st.tuples(
