@@ -59,6 +59,7 @@ def _header(result: ReplayResult, log: Log) -> Element:
     label = element("mark", "synthetic data") if log.synthetic else None
     period = f"{figures.format_moment(result.start)} to {figures.format_moment(result.end)} UTC"
     facts = f"{result.samples:,} samples over {scores.format_duration(result.end - result.start)}, {period}"
+    facts += ", scored on the values before measurement noise" * result.truth
     notes = None
     if log.notes:
         summary = element("summary", f"Skipped or assumed in reading the logs ({len(log.notes)})")
