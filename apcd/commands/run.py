@@ -19,6 +19,7 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     from apcd.daemon.logs import Log
     from apcd.daemon.sockets import Sockets
     from apcd.daemon.state_folder import StateFolder
+    from apcd.daemon.warm_up import load_kernels
     from apcd.protocol import BusError
 
     loaded = load_within_limits(config)
@@ -36,17 +37,9 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     try:
         # Before the planner is loaded, so that a second daemon is refused at once.
         claimed = StateFolder(loaded.daemon.state_folder), Sockets(loaded.daemon)
-        _warm_up()
+        load_kernels()
         asyncio.run(serve(*claimed))
     except BusError as error:
         raise ApcdError(f"{config}: [daemon]: {error}") from None
     finally:
         log.close()
-
-
-def _warm_up() -> None:
-    import structlog
-
-    from apcd.core.planner import warm_up
-
-    warm_up(on_compile=lambda: structlog.get_logger().info("compiling the planner, once: this takes a while"))
