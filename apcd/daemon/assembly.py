@@ -89,6 +89,11 @@ class Assembly:
         self.scheduler.configure(config.replan)
         self.planning.poke()
 
+    def hung(self, limit_s: float, now: float) -> list[str]:
+        """The parts that have been at one piece of work for longer than the limit."""
+        busy_s = {"planner": self.planning.busy_s(now), "store": self.keeper.worker.busy_s(now)}
+        return [name for name, seconds in busy_s.items() if seconds > limit_s]
+
     def _start_recording(self) -> Recorder | None:
         if (writer := open_trace(self.config.daemon)) is None:
             return None

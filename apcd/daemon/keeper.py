@@ -13,6 +13,7 @@ from apcd.daemon.state_folder import StateFolder
 from apcd.daemon.store import Batch, Progress, Store
 from apcd.daemon.tally import Tally
 from apcd.daemon.worker import Worker
+from apcd.protocol.errors import RefusedError
 from apcd.protocol.replies import Change
 
 _RETRY_S = 1.0
@@ -61,7 +62,10 @@ class Keeper:
         await done.wait()
 
     async def history(self, path: str | None, limit: int) -> list[Change]:
-        return await self.worker.submit(partial(self._store.history, path, limit))
+        try:
+            return await self.worker.submit(partial(self._store.history, path, limit))
+        except (sqlite3.Error, ValueError) as error:
+            raise RefusedError(f"the history cannot be read: {error}", "failed") from None
 
     def tick(self, now: float) -> None:
         if self.problem and now >= self._retry_at:

@@ -78,9 +78,11 @@ class Service:
         serving.add_done_callback(lambda _: stop.set())
         await stop.wait()
         serving.cancel()
-        with contextlib.suppress(asyncio.CancelledError):
-            await serving
-        await self._stop()
+        try:
+            with contextlib.suppress(asyncio.CancelledError):
+                await serving
+        finally:
+            await self._stop()
 
     async def _serve(self) -> None:
         daemon = self._daemon
@@ -148,11 +150,7 @@ class Service:
         self._stale = stale
 
     def _ping(self, limit_s: float, now: float) -> None:
-        busy_s = {
-            "planner": self._daemon.planning.busy_s(now),
-            "store": self._daemon.keeper.worker.busy_s(now),
-        }
-        if hung := [name for name, seconds in busy_s.items() if seconds > limit_s]:
+        if hung := self._daemon.hung(limit_s, now):
             _log.error("watchdog not pinged", hung=" and ".join(hung), limit_s=limit_s)
         else:
             notify("WATCHDOG=1")

@@ -15,6 +15,8 @@ from apcd.core.errors import ApcdError
 from apcd.daemon.store import Contents, DamagedStoreError, Progress, read_store
 
 _MARK_BYTES = 256
+_MARK_LAG_VERSIONS = 1_000_000
+"""A power cut that damages the store may also lose the last half minute of marks."""
 
 _log = structlog.get_logger()
 
@@ -80,7 +82,8 @@ class StateFolder:
             floor = max(stored.last_version, time.time_ns() // 1000)
             contents.progress = structs.replace(stored, last_version=floor, recovering=True)
         elif mark and (damage or mark.progress.writes > stored.writes):
-            contents.progress = structs.replace(mark.progress, recovering=True)
+            floor = mark.progress.last_version + (_MARK_LAG_VERSIONS if damage else 0)
+            contents.progress = structs.replace(mark.progress, last_version=floor, recovering=True)
         self.mark(contents.progress, durably=True)
         if damage:
             self._set_aside(damage)

@@ -14,6 +14,7 @@ from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status, S
 
 _ROWS_PER_TURN = 250
 _NAMES_PER_PROBLEM = 5
+_HUNG_S = 30.0
 
 Row = TypeVar("Row")
 
@@ -98,6 +99,8 @@ def _link(daemon: Assembly, name: str) -> LinkStatus:
 def _own_problems(daemon: Assembly, now: float) -> Iterator[str]:
     if daemon.keeper.problem:
         yield f"the state cannot be saved: {daemon.keeper.problem}"
+    for part in daemon.hung(_HUNG_S, now):
+        yield f"the {part} has been at one piece of work for over {_HUNG_S:g} s"
     if daemon.folder.set_aside and daemon.folder.set_aside.exists():
         yield f"the store was damaged, and is kept as {daemon.folder.set_aside}"
     if now < daemon.agents.held_until:

@@ -1,7 +1,10 @@
 """The agent client and a real daemon."""
 
 import asyncio
+import re
 import signal
+import subprocess
+import sys
 
 import pytest
 import zmq
@@ -9,6 +12,7 @@ import zmq
 from apcd.protocol import Agent, Instruction, PlanSubscriber, RefusedError, Stop, operations
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
+from tests.helpers import ROOT
 
 CONFIG = TWO_LINKS + "[replan]\nretry_s = 3600\n"
 
@@ -118,3 +122,23 @@ async def test_a_subscriber_repairs_a_missed_update_by_snapshot(daemon):
         repaired = await anext(plans)
     assert repaired.version > first.version
     assert bare.purifications(repaired.plan)
+
+
+def test_the_manuals_examples_work(daemon):
+    blocks = re.findall(
+        r"<!-- not run -->\n```python\n(.*?)```", (ROOT / "docs" / "agents.md").read_text(), re.DOTALL
+    )
+    outputs = []
+    for block in blocks:
+        script = f"from apcd.protocol import Bus\nbus = {daemon.bus!r}\n{block}"
+        with subprocess.Popen([sys.executable, "-uc", script], stdout=subprocess.PIPE, text=True) as example:
+            outputs.append(example.stdout.readline())
+            if "asyncio" in block:
+                example.send_signal(signal.SIGINT)
+            else:
+                assert example.wait() == 0
+    assert daemon.status().links[0].values["loss_db"] == 3.1
+    assert re.fullmatch(
+        r"\|run ac 1.0 \(Generate.*\n\|ac \d+ 0\.9\d*\n\|\d+ points; \(\)\n", "|".join(outputs)
+    )
+    assert daemon.status().agents == ()
