@@ -41,7 +41,7 @@ def _latency(daemon: LocalDaemon, count: int) -> Figure:
     chance, times, floor = random.Random(0), [], []
     with (
         _peer("relay", count) as relay,
-        _bus(*relay().split()) as (to_relay, from_relay),
+        _bus(relay(), relay()) as (to_relay, from_relay),
         _bus(daemon.bus.telemetry, daemon.bus.plans) as (send, receive),
         ControlClient(daemon.bus) as control,
     ):

@@ -1,6 +1,6 @@
 """The other processes of the daemon's benchmark: its two floors, and a flood. Plain pyzmq and msgpack.
 
-Each prints its addresses or its result on a line.
+Each prints its addresses and its result, a line for each.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ async def relay(count: str) -> None:
     context = zmq.asyncio.Context()
     inlet, outlet = _listening(context), context.socket(zmq.XPUB)
     outlet.bind(_ANY_PORT)
-    print(inlet.get_string(zmq.LAST_ENDPOINT), outlet.get_string(zmq.LAST_ENDPOINT), flush=True)
+    print(inlet.get_string(zmq.LAST_ENDPOINT), outlet.get_string(zmq.LAST_ENDPOINT), sep="\n", flush=True)
     async with asyncio.timeout(_PATIENCE_MS / 1000):
         await outlet.recv()
         await outlet.send_multipart([b"plan/", msgpack.packb({})])
