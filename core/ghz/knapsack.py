@@ -82,9 +82,7 @@ def _against_success(
             (values[arm] - decay_hz * unit_s * own for arm, own in log_time.items()),
         )
 
-    return np.unique(
-        np.hstack([solve(unit_s) for unit_s in np.geomspace(least_s, 2.0 * most_s, count)]), axis=1
-    )
+    return np.hstack([solve(unit_s) for unit_s in np.geomspace(least_s, 2.0 * most_s, count)])
 
 
 def _power(ratio: Floats, norm: float) -> Floats:

@@ -15,7 +15,8 @@ from apcd.core.ghz.pairs import Pairs
 from apcd.core.ghz.star import Star
 from apcd.core.ghz.times import COARSE, FINE, Lattice
 
-_FINALISTS = 3
+_FINALISTS = 2
+_COARSE_ERRORS = (0.0, 0.001, 0.004)
 _POLISH_ROUNDS = 4
 _REACH = 4
 _POLISH_BUDGET = 1024  # A round of polish costs reach × arms².
@@ -49,12 +50,16 @@ class ArmSearch:
         return best
 
     def _best_of(self, picks: Picks) -> Choice:
+        picks = np.array(list(dict.fromkeys(zip(*picks.tolist(), strict=True)))).T  # Without repeats.
         fidelity, log_rate = self._evaluate(picks, COARSE)
         # Similar candidates share most of the coarse lattice's error, so measure it on the leader.
         leader = [self._merit(fidelity, log_rate).max(axis=0).argmax()]
         fidelity += self._evaluate(picks[:, leader], FINE)[0] - fidelity[:, leader]
-        ranked = np.argsort(-self._merit(fidelity, log_rate).max(axis=0), kind="stable")
-        finalists = picks[:, np.unique([*leader, *ranked[:_FINALISTS], fidelity.max(axis=0).argmax()])]
+        chosen = [*leader, fidelity.max(axis=0).argmax()]
+        for error in _COARSE_ERRORS:  # A near miss may turn out to meet the target.
+            hoped = self._merit(fidelity + error, log_rate).max(axis=0)
+            chosen += np.argsort(-hoped, kind="stable")[:_FINALISTS].tolist()
+        finalists = picks[:, np.unique(chosen)]
         merit = self._merit(*self._evaluate(finalists, FINE))
         row, column = np.unravel_index(merit.argmax(), merit.shape)
         return Choice(float(merit[row, column]), self._passes[row], tuple(finalists[:, column].tolist()))

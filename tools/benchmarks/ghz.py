@@ -25,6 +25,7 @@ def run(quick: bool) -> Iterator[Figure]:
     models: tuple[Model, ...] = ("operational", "paper")
     for model in models:
         yield _figure("10 parties", model, _Star(10, 1, model), repeats)
+        yield _figure("10 parties, up to 2 passes", model, _Star(10, 1, model, max_passes=2), repeats)
         yield _figure("10 parties, two links an arm", model, _Star(10, 2, model), repeats)
     changing = _Star(10, 1, "operational")
     yield Figure("10 parties, one link changes (operational model)", _median(changing.replanner(), repeats))
@@ -33,7 +34,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 class _Star:
-    def __init__(self, parties: int, hops: int, model: Model) -> None:
+    def __init__(self, parties: int, hops: int, model: Model, max_passes: int = 0) -> None:
         self._random = random.Random(parties)
         self._options = PlannerOptions(model=model)
         self._arms = [("hub", *(f"{arm}.{hop}" for hop in range(hops))) for arm in range(parties - 1)]
@@ -43,7 +44,7 @@ class _Star:
             hub="hub",
             leaves=tuple(arm[-1] for arm in self._arms),
             target_fidelity=_FIDELITY_PER_ARM ** (parties - 1),
-            max_passes=2,
+            max_passes=max_passes,
         )
 
     def plan(self) -> bool:
