@@ -26,7 +26,7 @@ _GOOD_F0, _WORSE_F0 = 0.985, 0.96
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    size, messages = (100, 200_000) if quick else (1000, 2_000_000)
+    size, messages = (100, 100_000) if quick else (1000, 2_000_000)
     with _daemon(_ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
         yield _ingest("4-link path", daemon, 5, messages // 4, _GOOD_F0, _bare_ingest(5, messages // 4))

@@ -12,6 +12,7 @@ from apcd.daemon.switchboard import Switchboard
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.node_state import NodeState, Stop
 from apcd.protocol.replies import NodeSnapshot
+from apcd.protocol.requests import Answer
 from tests.plans import plan_on
 
 FOR_EVER_S = 1e9  # So that safety cannot lean on a lifetime.
@@ -185,8 +186,12 @@ def test_no_pair_is_worked_on_under_two_versions_and_all_end_on_the_daemons(seed
         lambda _: world.pass_time(): 4,
         lambda _: propose(): 15,
     }  # fmt: skip
-    for act in rng.choices(list(weights), list(weights.values()), k=6000):
-        act(rng.choice(list(world.nodes.values())))
+    stalled = set()
+    for act in rng.choices(list(weights), list(weights.values()), k=15_000):
+        if rng.random() < 0.005:  # One part of a node lags far behind the rest.
+            stalled = {(rng.choice([world.hear, world.talk, world.work]), rng.choice("abcd"))}
+        if (act, name := rng.choice("abcd")) not in stalled:
+            act(world.nodes[name])
         world.check_that_partners_agree()
     versions = [edition.version for edition in world.published if edition.path == "p"]
     assert versions == sorted(set(versions))
@@ -231,6 +236,34 @@ def test_a_silent_node_keeps_the_plan_but_not_from_moving_away(world):
     world.propose("adc")
     world.settle(silent="b")
     assert world.versions() == {"a": 3, "b": 1, "c": 3, "d": 3}
+
+
+def test_a_late_answer_does_not_count_for_a_newer_switch(world):
+    world.propose("abc", rounds=1)
+    world.settle(silent="b")
+    for _ in range(2):
+        world.pass_time()
+    world.propose("abc", rounds=2)
+    world.settle(silent="b")
+    (session,) = world.board.roster.of("b")
+    for verdict in ("accept", "halted"):
+        world.board.answer(session, Answer(path="p", version=2, verdict=verdict), world.now)
+        world.settle(silent="b")
+    assert world.versions() == dict.fromkeys("abc", 1)
+
+
+def test_a_stop_that_is_still_being_carried_out_is_not_reported_as_done(world):
+    slow = world.nodes["b"]
+    world.propose("abc", rounds=1)
+    while not isinstance(slow.order, Stop):
+        for node in world.nodes.values():
+            for act in (world.hear, world.talk, world.work):
+                act(node)
+    slow.in_step = False
+    for _ in range(5):
+        world.talk(slow)
+        world.settle(silent="b")
+    assert world.versions() == {"b": 1}
 
 
 def test_a_new_prediction_or_share_stops_nobody(world):
