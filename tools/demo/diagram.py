@@ -8,6 +8,9 @@ from rich.text import Text
 from apcd.core.plan import Generate, Plan, Purify, Swap
 from apcd.terminal import format_seconds
 
+ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ·…▁▂▃▄▅▆▇█", "o=-\\/+xu ~_.,-=+*#")
+"""For all that the demo draws, where the output is not Unicode."""
+
 
 class _Span(NamedTuple):
     first: int

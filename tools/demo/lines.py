@@ -3,7 +3,7 @@
 from rich.console import Console
 
 from apcd.terminal import format_rate
-from apcd.tools.demo.diagram import diagram
+from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import Change, DemoState
 
@@ -47,7 +47,8 @@ class LineDisplay:
         self._say(*summary(state))
 
     def _say(self, *lines: str) -> None:
-        self._console.out("\n".join(lines))
+        text = "\n".join(lines)
+        self._console.out(text.translate(ASCII_STAND_INS) if self._console.options.ascii_only else text)
 
 
 def _change(change: Change) -> list[str]:

@@ -7,7 +7,7 @@ from rich.live import Live
 from rich.text import Text
 
 from apcd.terminal import format_rate, format_seconds
-from apcd.tools.demo.diagram import diagram
+from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.lines import summary
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import DemoState, Score
@@ -17,6 +17,7 @@ _RAW_RANGE = (0.85, 0.99)
 _AROUND_TARGET = 0.06
 _DIAGRAM_LINES = 4
 _BESIDE_CHART = 40
+_LEAST_HEIGHT = 24
 _MAX_WIDTH = 140
 _FRESH_S = 1.0
 
@@ -32,14 +33,20 @@ class ScreenDisplay:
         self._live.start()
 
     def show(self, state: DemoState) -> None:
-        self._live.update(frame(state, *self._console.size, self._hint), refresh=True)
+        self._live.update(self._frame(state, self._console.height, self._hint), refresh=True)
 
     def finish(self, state: DemoState) -> None:
         self._live.stop()
         # The view ran on the alternate screen, so leave its last state where the user can read it.
         closing = summary(state)
-        self._console.print(frame(state, self._console.width, 24 - len(closing) - 1, ""))
+        self._console.print(self._frame(state, _LEAST_HEIGHT - len(closing) - 1, ""))
         self._console.print("\n".join(closing))
+
+    def _frame(self, state: DemoState, height: int, hint: str) -> Text:
+        text = frame(state, self._console.width, height, hint)
+        if self._console.options.ascii_only:
+            text.plain = text.plain.translate(ASCII_STAND_INS)
+        return text
 
 
 def frame(state: DemoState, width: int, height: int, hint: str) -> Text:

@@ -9,7 +9,7 @@ from apcd.config import build_config
 from apcd.controller import APCController
 from apcd.core.plan import Generate, Purify, Swap
 from apcd.protocol import PlanUpdate
-from apcd.tools.demo.diagram import diagram
+from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.screen import frame
 from apcd.tools.demo.session import CONFIG_TEXT
 from apcd.tools.demo.state import DemoState
@@ -76,4 +76,5 @@ def test_a_frame_fills_the_screen_and_no_more(plan, width, height):
     lines = frame(state, width, height, "hint").plain.split("\n")
     assert len(lines) == height
     assert max(map(len, lines)) <= width
+    assert "".join(lines).translate(ASCII_STAND_INS).isascii()
     assert width < 80 or any("paused: link 'r1-r2' is down" in line for line in lines)

@@ -12,7 +12,7 @@ from apcd.core.options import PlannerOptions
 from apcd.core.plan import Generate, Purify, Swap
 from apcd.core.predictor import Predictor
 from apcd.tools.interop.sequence_agent import execute, execution
-from tests.helpers import chain
+from tests.helpers import ROOT, chain
 
 BIASED = [{"bell": (0.9, 0.01, 0.03, 0.06)}, {"bell": (0.93, 0.04, 0.02, 0.01)}, {"f0": 0.95}, {"f0": 0.97}]
 PUMPED = (Generate("l0"), Purify(keep=0, sacrifice=0), Purify(keep=1, sacrifice=0))
@@ -118,6 +118,13 @@ def test_loss_and_efficiency_set_the_rate():
     route = chain({"f0": 0.9, "length_km": 15, "efficiency": 0.6, "attempt_s": 1e-3})
     delivered = execute(route, [Generate("l0")], pairs=500)
     assert delivered.rate_hz == pytest.approx(0.6 * 10**-0.3 / 1e-3, abs=4 * delivered.rate_error_hz)
+
+
+def test_the_manuals_example(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page, names = (ROOT / "docs" / "interop.md").read_text(encoding="utf-8"), {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert names["delivered"].fidelity == pytest.approx(names["plan"].predicted.fidelity, abs=0.01)
 
 
 def test_a_seed_repeats_a_run():
