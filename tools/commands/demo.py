@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import signal
 from typing import Annotated
 
 import typer
@@ -19,6 +20,8 @@ def command(
     if seconds is not None and not seconds >= 0:
         raise InputError(f"--seconds must be 0 or more, not {seconds:g}")
 
+    # While Numba loads, a KeyboardInterrupt can get lost. Until the demo takes over, there is nothing to tidy.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     from apcd.commands.kernels import prepare_kernels
     from apcd.tools.demo.lines import LineDisplay
     from apcd.tools.demo.screen import ScreenDisplay

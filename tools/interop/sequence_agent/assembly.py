@@ -20,8 +20,14 @@ def assemble(parts: Mapping[str, Instruction], network: Network) -> tuple[Route,
                         return None
                     steps[index] = Generate(link)
                 case operations.Purify(step=index, keep=keep, sacrifice=sacrifice, cutoff_s=cutoff_s):
-                    method = {"protocol": operation.protocol, "rotation": operation.rotation}
-                    steps[index] = Purify(keep=keep, sacrifice=sacrifice, cutoff_s=cutoff_s, **method)
+                    protocol, rotation = operation.protocol, operation.rotation
+                    steps[index] = Purify(
+                        protocol=protocol,
+                        rotation=rotation,
+                        keep=keep,
+                        sacrifice=sacrifice,
+                        cutoff_s=cutoff_s,
+                    )
                 case operations.Swap(step=index, left=left, right=right, cutoff_s=cutoff_s):
                     steps[index] = Swap(node=node, left=left, right=right, cutoff_s=cutoff_s)
     ordered = tuple(steps[index] for index in range(len(steps)))

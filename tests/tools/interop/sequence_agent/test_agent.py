@@ -41,7 +41,7 @@ def test_the_example_closes_the_loop():
         assert predicted == delivered
 
 
-async def test_a_switch_in_mid_run_starts_the_count_again(daemon):
+async def test_a_run_gives_way_to_a_switch(daemon):
     async with SequenceAgent(links_of(daemon), daemon.bus) as nodes, PlanSubscriber(daemon.bus) as plans:
         first = await anext(plans)
         assert (await nodes.deliver("ac", 2, timeout_s=PATIENCE_S))[0] == first.steps_version
