@@ -57,9 +57,10 @@ async def deliver(event, nodes, update, pairs, config):
 
 
 async def next_switch(plans, last):
-    async for update in plans:
-        if update.steps_version > last.steps_version:
-            return update
+    """Skips the updates that only renew a prediction."""
+    while (update := await anext(plans)).steps_version == last.steps_version:
+        pass
+    return update
 
 
 async def main(t2_s, pairs):

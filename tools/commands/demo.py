@@ -20,7 +20,7 @@ def command(
     if seconds is not None and not seconds >= 0:
         raise InputError(f"--seconds must be 0 or more, not {seconds:g}")
 
-    # While Numba loads, a KeyboardInterrupt can get lost. Until the demo takes over, there is nothing to tidy.
+    # A KeyboardInterrupt can get lost while the planner loads, and there is nothing to tidy yet.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     from apcd.commands.kernels import prepare_kernels
     from apcd.tools.demo.lines import LineDisplay

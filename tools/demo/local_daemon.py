@@ -64,7 +64,7 @@ def _start(config_text: str, folder: Path) -> LocalDaemon:
     config.write_text(f"{config_text}\n[daemon]\n{settings}", encoding="utf-8")
     with log.open("wb") as output:
         # Its own session keeps Ctrl-C from it, so that the agents can leave before it ends.
-        command = [sys.executable, "-m", "apcd.tools.demo.tethered", "run", str(config)]
+        command = [sys.executable, "-m", "apcd.tools.demo.tethered", str(config)]
         process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
         )

@@ -1,10 +1,13 @@
-"""The ``apcd`` command, ending when its standard input closes: it cannot outlive even a killed parent."""
+"""``apcd run``, ending when its standard input closes: it cannot outlive even a killed parent."""
 
 import os
 import signal
+import sys
 import threading
+from pathlib import Path
 
-from apcd.cli import main
+from apcd.commands import run
+from apcd.core.errors import ApcdError
 
 
 def _end_with_parent() -> None:
@@ -15,4 +18,7 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    main()
+    try:
+        run.command(Path(sys.argv[1]))
+    except ApcdError as error:
+        sys.exit(str(error))

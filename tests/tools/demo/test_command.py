@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from apcd.core.errors import ApcdError
+from apcd.tools.demo.local_daemon import local_daemon
 from tests.daemon_process import PATIENCE_S, wait_until
 from tests.helpers import APCD, run_apcd
 
@@ -75,7 +77,7 @@ def test_plans_follow_the_drift_and_leave_a_failed_link_until_ctrl_c(tmp_path):
 
 def test_on_a_terminal_it_draws_a_screen_and_gives_it_back(tmp_path):
     ours, theirs = pty.openpty()
-    with demo(tmp_path, "--seconds", "0.5", stdout=theirs) as process, open(ours, "rb", 0) as terminal:
+    with demo(tmp_path, "--seconds", "0.5", stdout=theirs) as process, os.fdopen(ours, "rb", 0) as terminal:
         os.close(theirs)
         shown = b""
         while b"if the first plan had been kept" not in shown:
@@ -114,3 +116,9 @@ def test_a_dead_daemon_is_reported(tmp_path):
 def test_bad_seconds_are_refused(seconds):
     result = run_apcd("demo", "--seconds", seconds)
     assert (result.returncode, result.stderr) == (2, f"apcd: --seconds must be 0 or more, not {seconds}\n")
+
+
+async def test_a_daemon_that_cannot_start_says_why():
+    with pytest.raises(ApcdError, match="f0 is missing"):
+        async with local_daemon('[[link]]\nname = "l"\nnodes = ["a", "b"]'):
+            pass
