@@ -9,7 +9,6 @@ from apcd.config import Config, load_config
 from apcd.core.cv.plan import CVPlan
 from apcd.core.cv.request import CVRequest
 from apcd.core.errors import InputError, suggestion
-from apcd.core.frontier_cache import FrontierCache
 from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
@@ -40,7 +39,6 @@ class APCController:
         network = Network(links)
         self._router = Router(network)
         self._options = options or PlannerOptions()
-        self._cache = FrontierCache(self._options)
         self._links = dict(network.links)
         self._requests: dict[str, AnyRequest] = {}
         for request in requests:
@@ -134,7 +132,7 @@ class APCController:
         before, planner = self._planners.get(request.name, (None, None))
         if planner is None or before != request:
             request.check_against(self._router.network)
-            planner = planner_for(request, self._router, self._options, self._cache)
+            planner = planner_for(request, self._router, self._options, planner)
             self._planners[request.name] = (request, planner)
         if isinstance(planner, Routing):
             planner.forget_routes()

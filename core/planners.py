@@ -4,7 +4,6 @@ from typing import Protocol, runtime_checkable
 
 from apcd.core.cv.planner import CVPlanner
 from apcd.core.cv.request import CVRequest
-from apcd.core.frontier_cache import FrontierCache
 from apcd.core.ghz.planner import GHZPlanner
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.kinds import AnyRequest, Planner
@@ -22,11 +21,14 @@ class Routing(Protocol):
 
 
 def planner_for(
-    request: AnyRequest, router: Router, options: PlannerOptions, cache: FrontierCache | None = None
+    request: AnyRequest, router: Router, options: PlannerOptions, previous: Planner | None = None
 ) -> Planner:
-    """A planner for the request. A ``cache`` must have been made for the same options."""
+    """A planner for the request. It takes over the caches of ``previous`` where they still apply."""
     if isinstance(request, GHZRequest):
         return GHZPlanner(request, router, options)
     if isinstance(request, CVRequest):
         return CVPlanner(request, router.network, options)
-    return RoutedPlanner(request, router, options, cache or FrontierCache(options))
+    planner = RoutedPlanner(request, router, options)
+    if isinstance(previous, RoutedPlanner):
+        planner.inherit(previous)
+    return planner

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from apcd.core.frontier_cache import FrontierCache
 from apcd.core.link import Link
 from apcd.core.merit import beats, rank
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan, Step
+from apcd.core.planner import PathPlanner
 from apcd.core.predictor import Predictor
 from apcd.core.request import PathRequest
 from apcd.core.routing import Router, Shortlist, link_names
@@ -18,14 +18,11 @@ Nodes = tuple[str, ...]
 class RoutedPlanner:
     """The best plan of the best route. A request that lists its nodes has one candidate."""
 
-    def __init__(
-        self, request: PathRequest, router: Router, options: PlannerOptions, cache: FrontierCache
-    ) -> None:
+    def __init__(self, request: PathRequest, router: Router, options: PlannerOptions) -> None:
         self._request = request
         self._router = router
         self._options = options
-        self._cache = cache
-        self._planned: dict[Nodes, tuple[Route, Plan]] = {}
+        self._planners: dict[Nodes, PathPlanner] = {}
         self._assessed: tuple[tuple[Step, ...], Route, Predictor] | None = None
         self._fixed = [router.network.route(request.nodes)] if request.nodes else []
         self._shortlist: Shortlist | None = None
@@ -33,19 +30,37 @@ class RoutedPlanner:
             self._shortlist = Shortlist(router, request.source, request.destination, options.candidate_routes)
         self.links = link_names(self._fixed)
 
+    def inherit(self, previous: "RoutedPlanner") -> None:
+        """Take over the frontiers of an earlier version of the request."""
+        if previous._options == self._options:
+            self._planners = previous._planners
+
     def forget_routes(self) -> None:
         """Look at the whole network again before the next plan."""
         if self._shortlist:
             self._shortlist.forget()
 
-    def plan(self, links: Mapping[str, Link], stay_on: Nodes = (), unless_gain: float = 0.0) -> Plan:
+    def plan(
+        self,
+        links: Mapping[str, Link],
+        stay_on: Nodes = (),
+        unless_gain: float = 0.0,
+        *,
+        diagnose: bool = True,
+    ) -> Plan:
         """The best plan. The route ``stay_on`` is left only for one that is better by that fraction."""
         routes = {route.nodes: route.with_values(links) for route in self._candidates(links, stay_on)}
-        plans = {nodes: self._plan_on(route) for nodes, route in routes.items()}
-        self._planned = {nodes: (routes[nodes], plan) for nodes, plan in plans.items()}
-        best = max(plans.values(), key=rank)
-        held = plans.get(stay_on)
-        return held if held and held.feasible and not beats(best, held, unless_gain) else best
+        self._planners = {nodes: self._planners.get(nodes) or PathPlanner(self._options) for nodes in routes}
+        plans = {
+            nodes: self._planners[nodes].plan(route, self._request, diagnose=False)
+            for nodes, route in routes.items()
+        }
+        best, held = max(plans.values(), key=rank), plans.get(stay_on)
+        if held and held.feasible and not beats(best, held, unless_gain):
+            return held
+        if diagnose and not best.feasible:
+            return self._planners[best.nodes].plan(routes[best.nodes], self._request)
+        return best
 
     def assess(self, plan: Plan, links: Mapping[str, Link]) -> Plan:
         if self._assessed is None or self._assessed[0] is not plan.steps:
@@ -57,14 +72,8 @@ class RoutedPlanner:
     def frontier(self, links: Mapping[str, Link], nodes: Nodes = ()) -> tuple[Alternative, ...]:
         """Rate against fidelity on the route ``nodes``, by default the best one."""
         nodes = nodes or self.plan(links).nodes
-        with self._cache.borrow(self._request.name, nodes) as planner:
-            return planner.frontier(self._router.network.route(nodes).with_values(links), self._request)
-
-    def _plan_on(self, route: Route) -> Plan:
-        if (known := self._planned.get(route.nodes)) and known[0] == route:
-            return known[1]
-        with self._cache.borrow(self._request.name, route.nodes) as planner:
-            return planner.plan(route, self._request)
+        planner = self._planners.get(nodes) or PathPlanner(self._options)
+        return planner.frontier(self._router.network.route(nodes).with_values(links), self._request)
 
     def _candidates(self, links: Mapping[str, Link], stay_on: Nodes) -> list[Route]:
         if self._shortlist is None:

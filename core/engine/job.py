@@ -12,7 +12,6 @@ from apcd.core.engine.gauge import Marks
 from apcd.core.engine.monitor import Reading
 from apcd.core.engine.outlook import Links, Outlook
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.frontier_cache import FrontierCache
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
 from apcd.core.merit import beats, same_steps
 from apcd.core.options import PlannerOptions
@@ -32,10 +31,9 @@ class Setup:
     router: Router
     options: PlannerOptions
     policy: ReplanPolicy
-    cache: FrontierCache
 
-    def planner(self, request: AnyRequest) -> Planner:
-        return planner_for(request, self.router, self.options, self.cache)
+    def planner(self, request: AnyRequest, previous: Planner | None = None) -> Planner:
+        return planner_for(request, self.router, self.options, previous)
 
 
 @dataclass(slots=True)
@@ -89,11 +87,11 @@ class Job:
     def _prepare(self) -> Planner:
         setup, request = self.setup, self.request
         if self.rebuild or self.planner is None:
-            self.planner = setup.planner(request)
+            self.planner = setup.planner(request, self.planner)
             if setup.policy.margin:
                 target = min(1.0, request.target_fidelity + setup.policy.margin)
                 raised = structs.replace(request, target_fidelity=target)
-                self.guarded = setup.planner(raised)
+                self.guarded = setup.planner(raised, self.guarded)
             else:
                 self.guarded = None
         if self.trigger.cause in ("forced", "schedule"):
@@ -116,16 +114,20 @@ class Job:
                 if bet.plan and (bet.within_reach or aim is planner):
                     self._on_newest = False
                     return bet.plan
-            fresh = search(self.links)
+            fresh = search(self.links, diagnose=aim is planner)
             if fresh.feasible:
                 break
         if aim is not planner:
             fresh = planner.assess(fresh, self.links)
         return holder if holder and self._keeps(holder, fresh) else fresh
 
-    def _search(self, aim: Planner, holder: AnyPlan | None, links: Links) -> AnyPlan:
-        if holder and isinstance(aim, RoutedPlanner):
-            found: AnyPlan = aim.plan(links, holder.nodes, self.setup.policy.reroute_gain)
+    def _search(
+        self, aim: Planner, holder: AnyPlan | None, links: Links, *, diagnose: bool = False
+    ) -> AnyPlan:
+        found: AnyPlan
+        if isinstance(aim, RoutedPlanner):
+            stay_on = holder.nodes if holder else ()
+            found = aim.plan(links, stay_on, self.setup.policy.reroute_gain, diagnose=diagnose)
         else:
             found = aim.plan(links)
         return structs.replace(found, target_fidelity=self.request.target_fidelity)

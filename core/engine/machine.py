@@ -31,7 +31,6 @@ from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
 from apcd.core.engine.task import Task, still_fits
 from apcd.core.errors import InputError, suggestion
-from apcd.core.frontier_cache import FrontierCache
 from apcd.core.kinds import AnyPlan, AnyRequest
 from apcd.core.link import Link
 from apcd.core.merit import same_steps
@@ -58,7 +57,7 @@ class Engine:
         self.checked: dict[str, AnyPlan] = {}
         """Each plan in force as its last check found it, with its links to itself."""
         self.searches = 0
-        self._setup = Setup(Router(network), options, policy, FrontierCache(options))
+        self._setup = Setup(Router(network), options, policy)
         self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
         self._watchers: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -157,8 +156,7 @@ class Engine:
             self.remove_request(name)
         old = self._setup
         router = old.router if network.links == old.router.network.links else Router(network)
-        cache = old.cache if options == old.options else FrontierCache(options)
-        if (setup := Setup(router, options, policy, cache)) != old:
+        if (setup := Setup(router, options, policy)) != old:
             self._setup = setup
             self._links.configure(network, policy)
             self._links.expect_samples(now)
@@ -213,7 +211,7 @@ class Engine:
         task = self._task(name)
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
-        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options, self._setup.cache)
+        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
         links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 

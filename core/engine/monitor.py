@@ -56,7 +56,8 @@ class LinkMonitor:
         self.link = link
         for key in values:
             self._reported[key] = None
-            self._estimate("f0" if key == "bell" else key, now)
+            if key != "up":
+                self._estimate("f0" if key == "bell" else key, now)
         self.heard_at = now
         return True
 
@@ -77,8 +78,8 @@ class LinkMonitor:
     def _estimate(self, key: str, now: float) -> None:
         if estimator := self._estimators.get(key):
             estimator.add(METRICS[key].read(self.link), now)
-        elif metric := METRICS.get(key):
-            constant_s = getattr(self._smoothing, key)
+        else:
+            metric, constant_s = METRICS[key], getattr(self._smoothing, key)
             self._estimators[key] = Estimator(metric.read(self.link), now, metric.largest_noise, constant_s)
 
     def restore(self, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:

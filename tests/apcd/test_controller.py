@@ -44,7 +44,7 @@ def test_an_update_searches_only_the_paths_that_use_the_link(monkeypatch):
     controller = APCController(links("ab", "bc", "cd"), [path("abc"), path("cd")])
     controller.plan_all()
     searched, plan = [], PathPlanner.plan
-    monkeypatch.setattr(PathPlanner, "plan", lambda *given: searched.append(given[2].name) or plan(*given))
+    monkeypatch.setattr(PathPlanner, "plan", lambda *a, **k: searched.append(a[2].name) or plan(*a, **k))
     controller.update("bc", f0=0.9)
     controller.plan_all()
     assert searched == ["abc"]

@@ -4,18 +4,24 @@ import math
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from msgspec import structs
+
 from apcd.config import Config
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.schedule import cron_triggers
 from apcd.trace_file import Sample
 
+_NEVER_S = 1e9
+
 
 class VirtualDaemon:
     """Searches take no time, and the nodes take every plan at once."""
 
     def __init__(self, config: Config, start: float) -> None:
-        self.engine = Engine(config.network, config.requests, config.planner, config.replan)
+        # Nobody reads predictions here, and publishing fresh ones changes no decision.
+        policy = structs.replace(config.replan, refresh_s=_NEVER_S)
+        self.engine = Engine(config.network, config.requests, config.planner, policy)
         self._start = start
         self._interval_s = config.replan.interval_s
         self._cron = cron_triggers(config.replan) if config.replan.cron else []

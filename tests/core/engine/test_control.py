@@ -38,7 +38,7 @@ def test_a_request_with_no_route_is_refused_and_changes_nothing():
 def test_a_new_target_is_answered_from_the_cache(monkeypatch):
     planners = set()
     plan = PathPlanner.plan
-    monkeypatch.setattr(PathPlanner, "plan", lambda self, *given: planners.add(self) or plan(self, *given))
+    monkeypatch.setattr(PathPlanner, "plan", lambda self, *a, **k: planners.add(self) or plan(self, *a, **k))
     driver = Driver(links("ab", "bc", "cd"), [path("abcd", 0.91)])
     (planner,) = planners
     searched = planner.spans_searched
