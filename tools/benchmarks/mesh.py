@@ -17,10 +17,12 @@ from apcd.core.options import PlannerOptions
 from apcd.core.planner import warm_up
 from apcd.core.request import PathRequest
 from apcd.core.routing import Router, link_names
+from apcd.daemon.garbage import GarbageCollector
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.topologies import mesh, starlight
 
 _REACH = 10
+_SEARCHES_PER_COLLECTION = 20
 
 
 class _Work(NamedTuple):
@@ -34,6 +36,7 @@ class _Bench:
     def __init__(self, links: Iterable[Link], requests: Iterable[PathRequest]) -> None:
         self.engine = Engine(Network(links), requests, PlannerOptions(), ReplanPolicy())
         self.longest_call_s = 0.0
+        self._garbage = GarbageCollector()
 
     def send(self, link: str, values: Mapping[str, Any]) -> _Work:
         self.engine.observe(link, values, time.monotonic())
@@ -52,14 +55,19 @@ class _Bench:
                 engine.finish(job, now)
             engine.take_decisions(now)
             self.longest_call_s = max(self.longest_call_s, blocked_s + time.monotonic() - now)
+            if jobs and engine.searches % _SEARCHES_PER_COLLECTION == 0:
+                self._garbage.tick()
         return _Work(time.monotonic() - began, searched)
 
 
 def run(quick: bool) -> Iterator[Figure]:
     warm_up()
-    gc.freeze()  # As the daemon does: a full collection would visit all of Numba's objects.
-    yield from _starlight()
-    yield from _mesh(*((10, 10, 100) if quick else (40, 25, 1000)))
+    try:
+        yield from _starlight()
+        yield from _mesh(*((10, 10, 100) if quick else (40, 25, 1000)))
+    finally:
+        gc.unfreeze()
+        gc.enable()
 
 
 def _starlight() -> Iterator[Figure]:

@@ -47,7 +47,7 @@ def _verdict(request: RequestResult) -> Iterator[Text]:
     if not adaptive and request.changes and (reason := request.changes[-1].plan.reason):
         yield Text(f"adaptive delivered nothing: {printable(reason)}")
     elif adaptive and best and others[best]:
-        yield Text(f"adaptive delivered {adaptive / others[best]:.3g} times the best baseline, {best}")
+        yield Text(f"adaptive delivered {adaptive / others[best]:.2f} times the best baseline, {best}")
     elif adaptive and best:
         yield Text("no baseline delivered a good pair")
 

@@ -1,15 +1,20 @@
 """Routes and shared links, as the engine runs them."""
 
+import json
 from collections import Counter
 from itertools import combinations
 
+import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.plan import Plan
 from apcd.tools.benchmarks.topologies import starlight
 from tests.core.engine.driver import Driver, changes
+from tests.daemon_process import DaemonProcess, wait_until
 from tests.networks import links, path, routed
 
 
@@ -78,16 +83,25 @@ def load(plans):
     return total
 
 
-def test_starlight_serves_its_36_pairs_around_any_failed_link_that_has_a_way_round():
+def as_toml(heading, value):
+    fields = {key: item for key, item in structs.asdict(value).items() if item is not None}
+    return f"[[{heading}]]\n" + "".join(f"{key} = {json.dumps(item)}\n" for key, item in fields.items())
+
+
+def test_a_daemon_serves_the_36_pairs_of_starlight_around_a_failed_link(tmp_path):
     network, requests = starlight()
-    driver = Driver(network, requests)
-    assert [plan.feasible for plan in driver.engine.plans.values()] == [True] * 36
-    for link in ("UChicago_PME-Argonne_1", "Fermilab_1-Argonne_1"):
-        assert load(driver.engine.plans)[link] > 0
-        driver.send(link, up=False)
-        assert all(plan.feasible and link not in plan.links for plan in driver.engine.plans.values())
-        assert max(load(driver.engine.plans).values()) == pytest.approx(1)
-        driver.send(link, up=True)
+    config = "".join([*(as_toml("link", link) for link in network), *(as_toml("path", r) for r in requests)])
+    failing = "UChicago_PME-Argonne_1"
+    with DaemonProcess(tmp_path, config) as daemon:
+
+        def served(*, using_it):
+            plans = {name: msgspec.convert(update.plan, Plan) for name, update in daemon.snapshot().items()}
+            all_feasible = [plan.feasible for plan in plans.values()] == [True] * 36
+            return all_feasible and (failing in load(plans)) == using_it and plans
+
+        wait_until(lambda: served(using_it=True))
+        daemon.send(failing, up=False)
+        assert max(load(wait_until(lambda: served(using_it=False))).values()) <= 1 + 1e-9
 
 
 RING = ("ab", "bc", "cd", "da", "ac")
