@@ -118,7 +118,9 @@ def distance_and_target() -> Sheet:
         [maps(model) for model in MODELS],
         [
             finding("highest feasible target at 5 km", "", partial(_highest_target, route(5))),
-            finding("the same at 60 km", "below 0.93, by its grey cells", partial(_highest_target, route(60))),
+            finding(
+                "the same at 60 km", "below 0.93, by its grey cells", partial(_highest_target, route(60))
+            ),
         ],
     )
 
