@@ -6,6 +6,9 @@ from pathlib import Path
 
 from apcd.core.link import Link
 from apcd.core.network import Network
+from apcd.core.options import PlannerOptions
+from apcd.core.planner import PathPlanner
+from apcd.core.request import PathRequest
 
 ROOT = Path(__file__).parent.parent
 APCD = [sys.executable, "-m", "apcd"]
@@ -23,3 +26,12 @@ def chain(*per_link, **common):
         Link(name=f"l{i}", nodes=(f"n{i}", f"n{i + 1}"), **(common | own)) for i, own in enumerate(per_link)
     ]
     return Network(links).route([f"n{i}" for i in range(len(links) + 1)])
+
+
+def request_for(route, target, **more):
+    return PathRequest(name="p", nodes=route.nodes, target_fidelity=target, **more)
+
+
+def planned(route, target, objective="goodput", **options):
+    """The plan of a new planner."""
+    return PathPlanner(PlannerOptions(**options)).plan(route, request_for(route, target, objective=objective))

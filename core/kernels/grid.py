@@ -1,8 +1,8 @@
 """The grid that thins a span's candidates to a frontier.
 
 Candidates are binned by expense (the logarithm of time, or of raw pairs), and a cell holds the one with the
-least error. Rounding the expense rather than the error matters: a pair that is thinned away leaves a better
-one that is at most a bin slower, so thinning costs a little rate but never a plan's feasibility.
+least error. Rounding the expense rather than the error matters: a pair that is thinned away leaves one as
+good that is at most a bin slower, so thinning costs a little rate, not a whole further round.
 
 There are two sets of bins. ERROR ranks by 1 − F. RESIDUE ranks by the error that one more round would leave,
 which keeps pairs whose errors are lopsided: they look no better, but purify far better. Both are repeated for
@@ -39,14 +39,15 @@ FREE_LEFT, FREE_RIGHT, KIND, SPLIT, FIRST, SECOND, CUTOFF_S, ROLES, COLUMNS = ra
 IN_SPAN, AS_LEFT, AS_RIGHT, AS_CHAMPION = 1, 2, 4, 8
 
 # The columns of a cell's mark. PLACE is its candidate's row among those harvested, or -1.
-SCORE, BAR, PLACE = range(3)
+SCORE, BAR, PLACE, MARK_COLUMNS = range(4)
 
 ROUGH_EXPENSE_ERROR = 0.05
 
-# A score is the logarithm of an error. Within a bin, a pair near the efficient trade-off is preferred;
-# across bins, a gain that is next to nothing does not earn a place.
+# A score is the logarithm of an error, plus charges for expense. Within a bin, that prefers a pair near the
+# efficient trade-off; across bins, it denies a place to a gain that is next to nothing.
 _CHARGE_WITHIN_BIN = 0.25
 _CHARGE_ACROSS_BINS = 0.01
+_EAGER_CHARGE = 0.002
 _RESIDUE_BIN = 3.0
 _DETECTED_SHARE = 0.15
 
@@ -62,6 +63,8 @@ class Goal(NamedTuple):
     target: float
     """Above 1 on a span that is not the whole path."""
     secret_key: bool
+    eager: bool
+    """Whether any gain in fidelity is wanted, since no plan is known to meet the target."""
     limit: float
     """The expense above which a pair cannot be part of the best plan."""
 
@@ -121,7 +124,7 @@ def _place(goal: Goal, error: float, spent: float, bin_width: float) -> tuple[in
     above = max(spent - goal.least_expense, 0.0)
     place = int(min(above * (1.0 / bin_width), goal.bins - 1.0))
     charge = _CHARGE_ACROSS_BINS * above + _CHARGE_WITHIN_BIN * (above - place * bin_width)
-    return place, _log(error + goal.floor) + charge
+    return place, _log(error + goal.floor) + (_EAGER_CHARGE * above if goal.eager else charge)
 
 
 @inlined

@@ -10,6 +10,7 @@ OFFSET_S, SLOT_S, SUCCESS, _RATE, _TRIES, _UNFINISHED, COLUMNS = range(7)
 
 _LOG_NEGLIGIBLE = -28.0
 _MOST_WORK = 300_000
+_FEW = 8
 
 
 @helper
@@ -27,7 +28,8 @@ def expected_maximum(times: Table) -> float:
         return slowest_mean
     if steps * len(times) <= _MOST_WORK:
         return _summed(times)
-    return slowest_mean + _beyond_slowest(times, slowest)
+    # Among a few, the slowest is most of the answer, and its mean is known. Among many it only adds steps.
+    return slowest_mean + _beyond(times, slowest) if len(times) <= _FEW else _beyond(times, -1)
 
 
 @helper
@@ -61,8 +63,8 @@ def _finished(times: Table, i: int, now: float) -> float:
 
 
 @helper
-def _beyond_slowest(times: Table, slowest: int) -> float:
-    """The integral of P(the slowest on average is done, but another is not), by the midpoint rule."""
+def _beyond(times: Table, slowest: int) -> float:
+    """The integral of P(time ``slowest``, if not -1, is done but another is not), by the midpoint rule."""
     horizon = 0.0
     for i in range(len(times)):
         if i != slowest:
@@ -76,5 +78,5 @@ def _beyond_slowest(times: Table, slowest: int) -> float:
         for i in range(len(times)):
             if i != slowest and others > 1e-9:
                 others *= _finished(times, i, now)
-        total += _finished(times, slowest, now) * (1.0 - others)
+        total += (_finished(times, slowest, now) if slowest >= 0 else 1.0) * (1.0 - others)
     return total * horizon / points

@@ -20,7 +20,8 @@ from apcd.core.kernels.operations import Decay, Operation, apply, operation
 from apcd.core.program import GENERATE, SWAP
 
 # The entries of the settings array. METHODS has a bit for each purification method that is allowed.
-FLOOR, BIN_WIDTH, COST_WEIGHT, TARGET, SECRET_KEY, LIMIT, ROUNDS, METHODS, THOROUGH, CUTOFFS = range(10)
+FLOOR, BIN_WIDTH, COST_WEIGHT, TARGET, SECRET_KEY, EAGER, LIMIT = range(7)
+ROUNDS, METHODS, THOROUGH, CUTOFFS, SETTINGS = range(7, 12)
 
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _RUNGS = np.array([math.inf, 3.0, 2.0, 1.3, 0.85, 0.55, 0.35, 0.2, 0.11, 0.06, 0.03, 0.01])
@@ -162,7 +163,15 @@ def _goal(table: Table, start: int, sides: Table, settings: Table) -> Goal:
     width = max(width, reach / (grid.MOST_BINS - 2))
     bins = int(reach / width) + 1
     return Goal(
-        settings[FLOOR], least, width, bins, weight, settings[TARGET], settings[SECRET_KEY] > 0.0, limit
+        settings[FLOOR],
+        least,
+        width,
+        bins,
+        weight,
+        settings[TARGET],
+        settings[SECRET_KEY] > 0.0,
+        settings[EAGER] > 0.0,
+        limit,
     )
 
 

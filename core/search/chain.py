@@ -61,7 +61,7 @@ class ChainSearch:
         self._options = options
         self._width = options.frontier_width or (4096 if length <= 4 else 256 if length <= _BLOCK else 32)
         self._allowed = policy.choices(options.protocols, options.max_rounds)
-        self._endings = policy.choices(options.protocols, options.end_to_end_rounds)
+        self._endings = policy.choices(options.protocols, options.end_to_end_rounds if length > 1 else 0)
         self._caches: dict[Weights, SpanCache[_Run]] = {}
 
     @property

@@ -1,0 +1,130 @@
+"""One pass of the span search over a path, with the caches that make the next one cheap."""
+
+import math
+import threading
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from apcd.core import hardware, physics
+from apcd.core.hardware import Table
+from apcd.core.kernels import grid, span
+from apcd.core.options import PlannerOptions
+from apcd.core.search.recipes import Frontier, Sides
+from apcd.core.search.spans import SpanCache
+
+_MOST_CACHES = 8
+_LONGEST_THOROUGH = 3
+_NO_SIDES = np.empty((0, grid.COLUMNS))
+_NO_SPLITS = np.empty((0, 3), dtype=np.int64)
+
+
+class Pass(NamedTuple):
+    """All that the frontier of a span below the whole path depends on, apart from its links."""
+
+    floor: float
+    cost_weight: float
+    width: int
+    """The bins in each hundredfold range of expense."""
+    block: int
+    """Spans of up to this many links try every split."""
+    off_middle: int = 0
+    """Longer spans try the splits this near to their middle."""
+    limit: float = math.inf
+    eager: bool = False
+
+    def splits(self, start: int, end: int) -> Sequence[int]:
+        if end - start <= self.block:
+            return range(start + 1, end)
+        return range((start + end) // 2 - self.off_middle, (start + end) // 2 + self.off_middle + 1)
+
+
+class _Workspace(threading.local):
+    """The kernel's scratch arrays, kept because fresh pages cost more than a small span's search.
+
+    They are sized for the worst case, but only the pages that are touched take memory.
+    """
+
+    def __init__(self) -> None:
+        self._cells = grid.FREE_CLASSES**2 * grid.cells_per_class(grid.MOST_BINS)
+        self._rounds = -1
+
+    def search(self, table: Table, settings: Table, start: int, end: int, sides: Sides) -> Frontier:
+        if self._rounds < settings[span.ROUNDS]:
+            self._allocate(int(settings[span.ROUNDS]))
+        splits, inputs = _NO_SPLITS, _NO_SIDES
+        if sides:
+            splits = np.array([(middle, len(left.rows), len(right.rows)) for middle, left, right in sides])
+            inputs = np.concatenate([side.rows for _, *pair in sides for side in pair])
+        count = span.search_span(
+            table, start, end, splits, inputs, settings, *self._grid, self._rows, *self._lists
+        )
+        return Frontier(self._rows[:count].copy(), sides)
+
+    def _allocate(self, rounds: int) -> None:
+        self._rounds, rows = rounds, self._cells * (rounds + 1)
+        self._grid = (np.empty((self._cells, grid.COLUMNS)), np.empty((self._cells, grid.MARK_COLUMNS)))
+        self._rows = np.empty((rows, grid.COLUMNS))
+        self._lists = (np.empty(rows, dtype=np.int64), np.empty(rows, dtype=np.int64))
+
+
+_workspace = _Workspace()
+
+
+class Passes:
+    def __init__(self, length: int, options: PlannerOptions) -> None:
+        self.spans_searched = 0
+        self._length = length
+        self._options = options
+        self._caches: dict[tuple[Pass, float], SpanCache[Frontier]] = {}
+
+    @property
+    def bytes_cached(self) -> int:
+        return sum(cache.bytes_held for cache in self._caches.values())
+
+    def forget(self, links: Collection[int]) -> None:
+        for cache in self._caches.values():
+            cache.forget(links)
+
+    def run(self, table: Table, how: Pass, target: float, secret_key: bool = False) -> Frontier:
+        """The whole path's frontier."""
+        log_swap_success = math.log(table[:, hardware.P_BSM].max())
+        cache, settings = self._cache(how, log_swap_success), self._settings(how)
+
+        def search(start: int, end: int, sides: Sides) -> Frontier:
+            self.spans_searched += 1
+            # A span has a swap still to survive on each side where the path goes on.
+            settings[span.LIMIT] = how.limit + ((start > 0) + (end < self._length)) * log_swap_success
+            return _workspace.search(table, settings, start, end, sides)
+
+        sides = cache.sides(0, self._length, search)
+        settings[span.TARGET], settings[span.SECRET_KEY] = target, secret_key
+        settings[span.METHODS] = self._methods(thorough=True)
+        return search(0, self._length, sides)
+
+    def _cache(self, how: Pass, log_swap_success: float) -> SpanCache[Frontier]:
+        key = (how, log_swap_success)
+        self._caches[key] = cache = self._caches.pop(key, None) or SpanCache(self._length, how.splits)
+        if len(self._caches) > _MOST_CACHES:
+            del self._caches[next(iter(self._caches))]
+        return cache
+
+    def _settings(self, how: Pass) -> Table:
+        thorough = self._length <= _LONGEST_THOROUGH
+        settings = np.zeros(span.SETTINGS)
+        settings[span.FLOOR], settings[span.COST_WEIGHT] = how.floor, how.cost_weight
+        settings[span.BIN_WIDTH], settings[span.EAGER] = math.log(100.0) / how.width, how.eager
+        settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=thorough), thorough
+        settings[span.ROUNDS], settings[span.CUTOFFS] = self._options.max_rounds, self._options.cutoffs
+        settings[span.TARGET] = math.inf
+        return settings
+
+    def _methods(self, *, thorough: bool) -> int:
+        """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
+        methods = []
+        if "dejmps" in self._options.protocols:
+            methods += [physics.DEJMPS_X, physics.DEJMPS_Y, physics.DEJMPS_UNROTATED]
+        if "bbpssw" in self._options.protocols and (thorough or not methods):
+            methods.append(physics.BBPSSW)
+        return sum(1 << method for method in methods)

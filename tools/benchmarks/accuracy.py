@@ -1,0 +1,135 @@
+"""How true and how good the operational model's plans are, by executing them."""
+
+import math
+import random
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec import structs
+
+from apcd.core.options import PlannerOptions
+from apcd.core.plan import Plan
+from apcd.core.planner import PathPlanner
+from apcd.core.predictor import Predictor
+from apcd.core.static import static_steps
+from apcd.tools.benchmarks import chains
+from apcd.tools.benchmarks.chains import Case
+from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.simulator.execution import Measured, simulate
+
+_OPTIONS = PlannerOptions()
+_PAIRS = 20_000
+_MOST_RAW_PAIRS_EACH = 3000
+_WIDE = 400
+_HARDWARE: dict[str, dict[str, Any]] = {
+    "depolarising memories": {},
+    "dephasing memories, T2 50 ms": {"memory_noise": "dephasing", "t2_s": 0.05},
+}
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    count = 10 if quick else 200
+    for name, overrides in _HARDWARE.items():
+        yield from _truth(name, _feasible(count, overrides))
+    yield from _quality(_feasible(count, {}))
+    yield from _key_rate()
+
+
+def _feasible(count: int, overrides: dict[str, Any]) -> list[tuple[Case, Plan]]:
+    """Random chains of 2 to 8 links whose plans are feasible, and cheap enough to execute."""
+    chance = random.Random(0)
+    found: list[tuple[Case, Plan]] = []
+    while len(found) < count:
+        case = chains.testbed(chance, chance.randint(2, 8), **overrides)
+        plan = PathPlanner(_OPTIONS).plan(*case, diagnose=False)
+        if plan.feasible and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_EACH:
+            found.append((case, plan))
+    return found
+
+
+def _executed(case: Case, plan: Plan, pairs: int = _PAIRS) -> Measured:
+    return simulate(case[0], plan.steps, _OPTIONS, pairs=pairs, seed=0)
+
+
+def _truth(name: str, planned: list[tuple[Case, Plan]]) -> Iterator[Figure]:
+    runs = [(plan, _executed(case, plan)) for case, plan in planned]
+    rates = [abs(plan.predicted.rate_hz / measured.rate_hz - 1.0) for plan, measured in runs]
+    fidelities = [abs(plan.predicted.fidelity - measured.fidelity) for plan, measured in runs]
+    true = sum(rate <= 0.03 and fidelity <= 0.002 for rate, fidelity in zip(rates, fidelities, strict=True))
+    cut = sum(any(getattr(step, "cutoff_s", None) for step in plan.steps) for plan, _ in runs)
+    yield Figure(
+        f"{name}: within 3% in rate and 0.002 in fidelity",
+        f"{true} of {len(runs)} plans",
+        f"{cut} have cut-offs",
+    )
+    yield Figure(
+        "  worst error",
+        f"{max(rates):.1%} in rate, {max(fidelities):.4f} in fidelity",
+        f"medians {statistics.median(rates):.1%} and {statistics.median(fidelities):.5f}",
+    )
+    shortfall = max(plan.target_fidelity - measured.fidelity for plan, measured in runs)
+    yield Figure("  most that a feasible plan fell below its target", f"{max(shortfall, 0.0):.4f}")
+
+
+def _quality(planned: list[tuple[Case, Plan]]) -> Iterator[Figure]:
+    rivals = {
+        "the best static policy": [_best_static_hz(case) for case, _ in planned],
+        "the same search without cut-offs": [_goodput_hz(case, cutoffs=False) for case, _ in planned],
+        f"a search of width {_WIDE} without cut-offs": [
+            _goodput_hz(case, cutoffs=False, frontier_width=_WIDE) for case, _ in planned
+        ],
+    }
+    for rival, goodputs in rivals.items():
+        ratios = [
+            plan.predicted.goodput_hz / hz for (_, plan), hz in zip(planned, goodputs, strict=True) if hz
+        ]
+        measured = (
+            f"{statistics.geometric_mean(ratios):.3f}×, at least {min(ratios):.3f}×"
+            if ratios
+            else "no comparison"
+        )
+        yield Figure(
+            f"goodput against {rival}", measured, f"which is feasible on {len(ratios)} of {len(planned)}"
+        )
+
+
+def _goodput_hz(case: Case, **options: Any) -> float:
+    return PathPlanner(PlannerOptions(**options)).plan(*case, diagnose=False).predicted.goodput_hz
+
+
+def _best_static_hz(case: Case) -> float:
+    route, request = case
+    return max(
+        Predictor(route, static_steps(route, protocol, rounds), _OPTIONS)
+        .predict(route.links, request.target_fidelity)
+        .goodput_hz
+        for protocol in _OPTIONS.protocols
+        for rounds in range(route.links[0].memory_qubits)
+    )
+
+
+def _key_rate() -> Iterator[Figure]:
+    route, request = case = chains.key_chain()
+    measured = _executed(case, PathPlanner(_OPTIONS).plan(*case), 5 * _PAIRS)
+    uncut = PathPlanner(PlannerOptions(cutoffs=False)).plan(*case).predicted.secret_key_hz
+    yield Figure(
+        "8 links, secret bits per attempt", f"{measured.secret_key_hz:.3g}", f"{uncut:.3g} without cut-offs"
+    )
+
+    # Li, Coopmans and Elkouss's optimiser takes the entropies in nats, which flatters the key rate.
+    def key_in_nats(fidelity: float, rate_hz: float) -> float:
+        error = 2.0 * (1.0 - fidelity) / 3.0
+        return rate_hz * (1.0 + 2.0 * (error * math.log(error) + (1.0 - error) * math.log1p(-error)))
+
+    planner = PathPlanner(_OPTIONS)
+    targets = (structs.replace(request, objective="goodput", target_fidelity=t / 100) for t in range(79, 84))
+    best = max(
+        (planner.plan(route, each) for each in targets),
+        key=lambda plan: key_in_nats(plan.predicted.fidelity, plan.predicted.rate_hz),
+    )
+    measured = _executed(case, best, 5 * _PAIRS)
+    yield Figure(
+        "  with entropies in nats, best of five fidelity targets",
+        f"{key_in_nats(measured.fidelity, measured.rate_hz):.3g}",
+    )
