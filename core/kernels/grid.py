@@ -27,7 +27,7 @@ from apcd.core.program import SWAP
 
 ERROR, RESIDUE, CHAMPION = range(3)
 
-MOST_BINS = 512
+MOST_BINS = 513
 
 FREE_CLASSES = 3
 """0, 1, and 2 or more free qubits."""
@@ -48,7 +48,6 @@ ROUGH_EXPENSE_ERROR = 0.05
 _CHARGE_WITHIN_BIN = 0.25
 _CHARGE_ACROSS_BINS = 0.01
 _EAGER_CHARGE = 0.002
-_RESIDUE_BIN = 3.0
 _DETECTED_SHARE = 0.15
 
 
@@ -58,6 +57,9 @@ class Goal(NamedTuple):
     least_expense: float
     bin_width: float
     bins: int
+    """A multiple of 3. RESIDUE's bins are three times as wide, and there is room for three runs of them."""
+    by_pauli: bool
+    """Whether RESIDUE has a run for each Pauli error that may be the rarest, as biased pairs need to match."""
     cost_weight: float
     """0 to minimise time, 1 to minimise raw pairs."""
     target: float
@@ -120,9 +122,9 @@ def merit(secret_key: bool, state: Bell, spent: float) -> float:
 
 
 @inlined
-def _place(goal: Goal, error: float, spent: float, bin_width: float) -> tuple[int, float]:
+def _place(goal: Goal, error: float, spent: float, bin_width: float, bins: int) -> tuple[int, float]:
     above = max(spent - goal.least_expense, 0.0)
-    place = int(min(above * (1.0 / bin_width), goal.bins - 1.0))
+    place = int(min(above * (1.0 / bin_width), bins - 1.0))
     charge = _CHARGE_ACROSS_BINS * above + _CHARGE_WITHIN_BIN * (above - place * bin_width)
     return place, _log(error + goal.floor) + (_EAGER_CHARGE * above if goal.eager else charge)
 
@@ -134,8 +136,10 @@ def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tup
     least = max(min(state[1], state[2], state[3]), 0.0)
     # Scaled to equal the error of a Werner pair.
     residue = (least + _DETECTED_SHARE * (error - least)) * (3.0 / (1.0 + 2.0 * _DETECTED_SHARE))
-    error_bin, error_score = _place(goal, error, spent, goal.bin_width)
-    residue_bin, residue_score = _place(goal, residue, spent, goal.bin_width * _RESIDUE_BIN)
+    error_bin, error_score = _place(goal, error, spent, goal.bin_width, goal.bins)
+    residue_bin, residue_score = _place(goal, residue, spent, 3.0 * goal.bin_width, goal.bins // 3)
+    if goal.by_pauli:
+        residue_bin += goal.bins // 3 * (0 if state[1] <= least else 1 if state[2] <= least else 2)
     return (error_bin, goal.bins + residue_bin), (error_score, residue_score)
 
 
@@ -175,7 +179,8 @@ def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, cu
         cells[cell, KIND], cells[cell, SPLIT], cells[cell, CUTOFF_S] = origin.kind, origin.split, cutoff_s
         cells[cell, FIRST], cells[cell, SECOND] = origin.first, origin.second
         marks[cell, SCORE], marks[cell, PLACE] = score, -1.0
-        end = (key + 1) * goal.bins if key <= RESIDUE else offset + 1
+        run = goal.bins if key == ERROR else goal.bins // 3 if key == RESIDUE else 1
+        end = (offset // run + 1) * run
         for fewer_left in range(left + 1):
             for fewer_right in range(right + 1):
                 first = _first_cell(goal, fewer_left, fewer_right)

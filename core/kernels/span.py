@@ -160,13 +160,14 @@ def _goal(table: Table, start: int, sides: Table, settings: Table) -> Goal:
         spent = grid.expense(weight, sides[row, MEAN_S], sides[row, RAW_PAIRS])
         least, most = min(least, spent) if row else spent, max(most, spent)
     reach = max(min(limit, most + _ROOM_PER_ROUND * (settings[ROUNDS] + 2.0)) - least, 0.0)
-    width = max(width, reach / (grid.MOST_BINS - 2))
-    bins = int(reach / width) + 1
+    width = max(width, reach / (grid.MOST_BINS - 4))
+    bins, by_pauli = 3 * (int(reach / width) // 3 + 1), settings[THOROUGH] > 0.0 or len(sides) == 0
     return Goal(
         settings[FLOOR],
         least,
         width,
         bins,
+        by_pauli,
         weight,
         settings[TARGET],
         settings[SECRET_KEY] > 0.0,

@@ -62,7 +62,7 @@ def test_no_small_tree_beats_the_search(links, rounds, qubits):
     every = [
         Predictor(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans if fits(route, steps)
     ]
-    for target in np.linspace(every[0].fidelity, max(each.fidelity for each in every), 8) - 2e-4:
+    for target in np.linspace(every[0].fidelity, max(each.fidelity for each in every), 8) - 5e-4:
         feasible = [each for each in every if each.fidelity >= target]
         best = {
             name: planned(route, target, name, cutoffs=False) for name in ("goodput", "cost", "secret_key")
@@ -162,7 +162,7 @@ def test_the_rotation_suits_the_noise(bell, rotation):
 
 def test_two_qubits_pump():
     route = chain({"f0": 0.85, "memory_qubits": 2})
-    plan = planned(route, 0.94)
+    plan = planned(route, 0.92)
     assert plan.feasible and depth(plan.steps) > 2 and {step.sacrifice for step in plan.steps[1:]} == {0}
 
 

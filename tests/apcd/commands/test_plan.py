@@ -1,0 +1,76 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from apcd import APCController
+from tests.helpers import ROOT, run_apcd
+
+CHAIN = ROOT / "examples" / "chain.toml"
+
+
+def test_the_json_has_the_documented_shape():
+    done = run_apcd("plan", CHAIN, "--json")
+    (plan,) = json.loads(done.stdout)
+    expected = {
+        "path": "ad",
+        "model": "operational",
+        "feasible": True,
+        "reason": None,
+        "target_fidelity": 0.88,
+    }
+    assert plan.items() >= (expected | {"nodes": ["a", "b", "c", "d"]}).items()
+    assert {step["op"]: set(step) - {"op"} for step in plan["steps"]} == {
+        "generate": {"link"},
+        "purify": {"protocol", "rotation", "keep", "sacrifice", "cutoff_s"},
+        "swap": {"node", "left", "right", "cutoff_s"},
+    }
+    predicted = plan["predicted"]
+    assert predicted.keys() >= {
+        "fidelity",
+        "rate_hz",
+        "goodput_hz",
+        "makespan_s",
+        "success_probability",
+        "raw_pairs",
+    }
+    assert predicted["goodput_hz"] == APCController.from_file(CHAIN).plan("ad").predicted.goodput_hz
+
+
+def test_an_infeasible_plan_is_no_error_and_names_stay_text(tmp_path):
+    config = tmp_path / "net.toml"
+    config.write_text(
+        CHAIN.read_text()
+        .replace("0.88", "0.9999")
+        .replace('"ad"', '"[bold]:smile:"')
+        .replace('"b"', '"[red]b"')
+    )
+    done = run_apcd("plan", config, "--explain")
+    assert done.returncode == 0
+    assert all(
+        part in done.stdout
+        for part in ("[bold]:smile:", "swap at [red]b", "infeasible: limited", "Most worth")
+    )
+
+
+def test_explanations_come_as_json_too():
+    (plan,) = json.loads(run_apcd("plan", CHAIN, "--json", "--explain").stdout)
+    explanation = plan["explanation"]
+    assert sum(explanation["fidelity_lost"].values()) == pytest.approx(1 - plan["predicted"]["fidelity"])
+    assert len(explanation["steps"]) == len(plan["steps"])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--help"],
+        ["check", CHAIN],
+        *([name, "--help"] for name in ("plan", "simulate", "agent", "watch", "send", "status")),
+    ],
+    ids=str,
+)
+def test_light_commands_never_load_numba(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "apcd", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "apcd.cli" in done.stderr and " numba" not in done.stderr
