@@ -8,6 +8,8 @@ from apcd.core.plan import Generate, Purify, Step, Swap
 from apcd.core.program import method_of, purify_step
 from apcd.core.steps import spans
 
+_MOST_ROUNDS = 16
+
 
 def chain_steps(route: Route, choices: Sequence[int], ending: int = 0) -> tuple[Step, ...]:
     steps: list[Step] = []
@@ -41,12 +43,13 @@ def chain_choices(route: Route, steps: Sequence[Step]) -> tuple[list[int], int]:
             ):
                 raise _outside_model(index)
             index, rounds, method = step.keep, rounds + 1, method_of(step)
-        if rounds > 16:
+        if rounds > _MOST_ROUNDS:
             raise _outside_model(index)
         return index, 4 * rounds + method
 
     index, ending = unwind(len(steps) - 1)
-    choices, leftmost = [], ending
+    choices: list[int] = []
+    leftmost = ending
     while isinstance(step := steps[index], Swap):
         if (
             step.cutoff_s is not None
@@ -61,6 +64,6 @@ def chain_choices(route: Route, steps: Sequence[Step]) -> tuple[list[int], int]:
 
 def _outside_model(index: int) -> InputError:
     return InputError(
-        f"step {index}: the paper's model rates only up to 16 symmetric rounds of one protocol on each link, swaps from "
-        'left to right and end-to-end rounds, all without cut-offs; use model = "operational"'
+        f"step {index}: the paper's model rates only symmetric rounds of one protocol on each link, swaps "
+        'from left to right and end-to-end rounds, all without cut-offs; use model = "operational"'
     )

@@ -11,6 +11,9 @@ from apcd.core.plan import Prediction
 Reach = Callable[[Table], float]
 """The fidelity that can be had on other hardware."""
 
+_KEY_FIDELITY = 0.84
+"""A Werner pair yields a BB84 key from just below this fidelity."""
+
 
 def reason(
     links: Sequence[Link],
@@ -27,19 +30,10 @@ def reason(
     if closest.makespan_s is None:
         return "no pair is ever delivered: a step has next to no chance of success"
     if closest.fidelity >= target:
-        if (
-            closest.rate_hz > 0.0
-            and closest.goodput_hz == 0.0
-            and options.min_link_fidelity > 0.0
-            and options.model == "paper"
-        ):
-            return f"a link stays below min_link_fidelity {options.min_link_fidelity:g}: its raw fidelity is too low"
+        if closest.rate_hz > 0.0 and closest.goodput_hz == 0.0:
+            return "limited by raw fidelity: a link cannot reach min_link_fidelity"
         return "no secret key: " + _limit(links, table, closest.fidelity, _KEY_FIDELITY, options, reaches)
     return _limit(links, table, closest.fidelity, target, options, reaches)
-
-
-_KEY_FIDELITY = 0.84
-"""A Werner pair yields a BB84 key from just below this fidelity."""
 
 
 def _limit(

@@ -85,7 +85,7 @@ class PathPlanner:
         _SHELF.put(self._ticket, search, search.bytes_cached)
 
     def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
-        if all([link.up for link in route.links]):
+        if all(link.up for link in route.links):
             with self._search(route) as search:
                 found = search.best(route, self._hardware.table, target, objective)
         else:
@@ -122,9 +122,12 @@ class PathPlanner:
             if len(route.links) <= _LONGEST_TO_DIAGNOSE
             else [with_same_steps]
         )
-        return limits.reason(
-            route.links, self._hardware.table, closest.predicted, target, self._options, *reaches
+        predicted = (
+            predictor.predict(route.links, target)
+            if closest.predicted.fidelity >= target
+            else closest.predicted
         )
+        return limits.reason(route.links, self._hardware.table, predicted, target, self._options, *reaches)
 
 
 def _new_search(route: Route, options: PlannerOptions) -> Search:

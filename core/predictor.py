@@ -55,7 +55,7 @@ class Predictor:
         """``links`` are the route's, in order."""
         self._hardware.update(links)
         predicted = self.predict_on(self._hardware.table, target)
-        return predicted if all([link.up for link in links]) else never_delivered(predicted)
+        return predicted if all(link.up for link in links) else never_delivered(predicted)
 
     def predict_on(self, table: Table, target: float) -> Prediction:
         if self._options.model == "paper":
@@ -76,7 +76,6 @@ class Predictor:
         predicted = self.predict(links, target)
         reason = None
         if not meets(predicted, target, plan.objective):
-            predicted = structs.replace(predicted, goodput_hz=0.0)
             # The search that found an infeasible plan knows more about the limit than its steps tell.
             reason = plan.reason if predicted.makespan_s and plan.predicted.makespan_s else None
             reason = reason or limits.reason(
@@ -87,6 +86,7 @@ class Predictor:
                 self._options,
                 lambda ideal: self.predict_on(ideal, target).fidelity,
             )
+            predicted = structs.replace(predicted, goodput_hz=0.0)
         return structs.replace(
             plan, feasible=reason is None, reason=reason, predicted=predicted, share=1.0, frontier=()
         )

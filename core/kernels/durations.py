@@ -41,6 +41,7 @@ class Duration(NamedTuple):
     mean: float
     sd: float
     skew: float
+    soonest: float
     first_try: float
     """The chance to succeed at once."""
     good_try: Law
@@ -93,7 +94,9 @@ def geometric(attempt_s: float, success: float) -> Duration:
     spread = math.sqrt(1.0 - success)
     mean = attempt_s / success
     skew = (2.0 - success) / max(spread, _SHORTEST)
-    return Duration(mean, mean * spread, skew, success, Law(attempt_s, 0.0, 2.0), attempt_s, success)
+    return Duration(
+        mean, mean * spread, skew, attempt_s, success, Law(attempt_s, 0.0, 2.0), attempt_s, success
+    )
 
 
 @helper
@@ -151,14 +154,16 @@ def add(a: Moments, weight: float, b: Moments) -> Moments:
 
 
 @helper
-def until_success(successes: Moments, failures: Moments, unit: float, grain: float) -> Duration:
+def until_success(
+    successes: Moments, failures: Moments, unit: float, soonest: float, grain: float
+) -> Duration:
     """The time to the first success, from the moments of one try."""
     chance, tries = successes[0], add(successes, 1.0, failures)
     if chance * NEVER_S <= tries[1] * unit or chance < 1e-100:
-        return Duration(NEVER_S, NEVER_S, 2.0, 0.0, Law(0.0, 0.0, 2.0), 0.0, 0.0)
+        return Duration(NEVER_S, NEVER_S, 2.0, soonest, 0.0, Law(0.0, 0.0, 2.0), 0.0, 0.0)
     mean = tries[1] / chance
     square = (tries[2] + 2.0 * failures[1] * mean) / chance
     cube = (tries[3] + 3.0 * (failures[2] * mean + failures[1] * square)) / chance
     total, good = _law_of((1.0, mean, square, cube)), _law_of(successes)
     good_s = Law(good.mean * unit, good.sd * unit, good.skew)
-    return Duration(total.mean * unit, total.sd * unit, total.skew, chance, good_s, grain, 0.0)
+    return Duration(total.mean * unit, total.sd * unit, total.skew, soonest, chance, good_s, grain, 0.0)

@@ -49,6 +49,7 @@ _CHARGE_WITHIN_BIN = 0.25
 _CHARGE_ACROSS_BINS = 0.01
 _EAGER_CHARGE = 0.002
 _DETECTED_SHARE = 0.15
+_DETECTED_SHARE_BY_PAULI = 0.04
 
 
 class Goal(NamedTuple):
@@ -59,7 +60,7 @@ class Goal(NamedTuple):
     bins: int
     """A multiple of 3. RESIDUE's bins are three times as wide, and there is room for three runs of them."""
     by_pauli: bool
-    """Whether RESIDUE has a run for each Pauli error that may be the rarest, as biased pairs need to match."""
+    """Whether RESIDUE has a run for each Pauli error that may be the rarest: biases need to match."""
     cost_weight: float
     """0 to minimise time, 1 to minimise raw pairs."""
     target: float
@@ -134,8 +135,9 @@ def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tup
     """The cell within a class, and the score, under ERROR and RESIDUE."""
     error = max(1.0 - state[0], 0.0)
     least = max(min(state[1], state[2], state[3]), 0.0)
+    share = _DETECTED_SHARE_BY_PAULI if goal.by_pauli else _DETECTED_SHARE
     # Scaled to equal the error of a Werner pair.
-    residue = (least + _DETECTED_SHARE * (error - least)) * (3.0 / (1.0 + 2.0 * _DETECTED_SHARE))
+    residue = (least + share * (error - least)) * (3.0 / (1.0 + 2.0 * share))
     error_bin, error_score = _place(goal, error, spent, goal.bin_width, goal.bins)
     residue_bin, residue_score = _place(goal, residue, spent, 3.0 * goal.bin_width, goal.bins // 3)
     if goal.by_pauli:

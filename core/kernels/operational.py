@@ -22,13 +22,13 @@ from apcd.core.kernels.durations import (
     whole,
 )
 from apcd.core.kernels.jit import helper, inlined, kernel
-from apcd.core.kernels.operations import Decay, Operation, apply, operation, raw_state
+from apcd.core.kernels.operations import WAIT_TOLERANCE, Decay, Operation, apply, operation, raw_state
 from apcd.core.kernels.waiting import Meeting, meet
 from apcd.core.physics import Bell
 from apcd.core.program import END, FIRST, GENERATE, KIND, MIDDLE, SECOND, START, SWAP
 
 # A pair as a row: its Bell weights, then these. _GOOD_TRY and _TREND are three columns each.
-RAW_PAIRS, MEAN_S, SD_S, SKEW, _FIRST_TRY, _GRAIN_S, _ATTEMPT_SUCCESS, _GOOD_TRY = range(4, 12)
+RAW_PAIRS, MEAN_S, SD_S, SKEW, _SOONEST_S, _FIRST_TRY, _GRAIN_S, _ATTEMPT_SUCCESS, _GOOD_TRY = range(4, 13)
 _TREND = _GOOD_TRY + 3
 PAIR_COLUMNS = _TREND + 3
 
@@ -58,38 +58,19 @@ def state_in(rows: Table, i: int) -> Bell:
 @helper
 def load(rows: Table, i: int) -> Pair:
     good_try = Law(rows[i, _GOOD_TRY], rows[i, _GOOD_TRY + 1], rows[i, _GOOD_TRY + 2])
-    time = Duration(
-        rows[i, MEAN_S],
-        rows[i, SD_S],
-        rows[i, SKEW],
-        rows[i, _FIRST_TRY],
-        good_try,
-        rows[i, _GRAIN_S],
-        rows[i, _ATTEMPT_SUCCESS],
-    )
-    return Pair(
-        state_in(rows, i),
-        time,
-        rows[i, RAW_PAIRS],
-        (rows[i, _TREND], rows[i, _TREND + 1], rows[i, _TREND + 2]),
-    )
+    whole_time = (rows[i, MEAN_S], rows[i, SD_S], rows[i, SKEW], rows[i, _SOONEST_S])
+    time = Duration(*whole_time, rows[i, _FIRST_TRY], good_try, rows[i, _GRAIN_S], rows[i, _ATTEMPT_SUCCESS])
+    trend = (rows[i, _TREND], rows[i, _TREND + 1], rows[i, _TREND + 2])
+    return Pair(state_in(rows, i), time, rows[i, RAW_PAIRS], trend)
 
 
 @helper
 def store(rows: Table, i: int, pair: Pair) -> None:
     time = pair.time
     rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = pair.state
-    rows[i, RAW_PAIRS], rows[i, MEAN_S], rows[i, SD_S], rows[i, SKEW] = (
-        pair.raw_pairs,
-        time.mean,
-        time.sd,
-        time.skew,
-    )
-    rows[i, _FIRST_TRY], rows[i, _GRAIN_S], rows[i, _ATTEMPT_SUCCESS] = (
-        time.first_try,
-        time.grain,
-        time.attempt_success,
-    )
+    rows[i, RAW_PAIRS], rows[i, MEAN_S], rows[i, SD_S] = pair.raw_pairs, time.mean, time.sd
+    rows[i, SKEW], rows[i, _SOONEST_S], rows[i, _FIRST_TRY] = time.skew, time.soonest, time.first_try
+    rows[i, _GRAIN_S], rows[i, _ATTEMPT_SUCCESS] = time.grain, time.attempt_success
     rows[i, _GOOD_TRY], rows[i, _GOOD_TRY + 1], rows[i, _GOOD_TRY + 2] = time.good_try
     rows[i, _TREND], rows[i, _TREND + 1], rows[i, _TREND + 2] = pair.trend
 
@@ -128,7 +109,7 @@ def _trend(op: Operation, first: Pair, second: Pair, waited: Decay, meeting: Mee
     else:
         first_pull, second_pull = 1.0, min(variance / (second_law.sd**2 + 1e-30), 1.0)
         wait, with_wait = ends, variance
-    # An exponential wait W keeps k = 1 / (1 + rate · E[W]), and regresses on it with the slope −k(1 − k) / E[W].
+    # An exponential wait W keeps k = 1 / (1 + rate · E[W]), with a slope against W of −k(1 − k) / E[W].
     longer = _NUDGE * with_wait / wait if wait > 1e-9 else 0.0
     nudged = (waited[0] * (1.0 - (1.0 - waited[0]) * longer), waited[1] * (1.0 - (1.0 - waited[1]) * longer))
     first_state = _moved(first.state, first.trend, _NUDGE * first_pull * first_law.mean)
@@ -155,7 +136,9 @@ def combine(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> tuple[
     first_hz, second_hz = _per_unit(op.first_hz, unit), _per_unit(op.second_hz, 0.0 if in_turn else unit)
     meeting, tilts = meet(first.time, second.time, cutoff, first_hz, second_hz, in_turn, unit)
 
-    met = meeting.met[0] if meeting.met[0] > _RAREST_MEETING else 0.0
+    # A fitted law may start earlier than the true one.
+    hopeless = in_turn and cutoff_s * (1.0 + WAIT_TOLERANCE) < second.time.soonest
+    met = meeting.met[0] if meeting.met[0] > _RAREST_MEETING and not hopeless else 0.0
     first_state, second_state, waited, trend = first.state, second.state, (1.0, 1.0), (0.0, 0.0, 0.0)
     if met > 0.0 and first_hz[1] + second_hz[1] > 0.0:
         waited = (min(max(meeting.kept[0] / met, 0.0), 1.0), min(max(meeting.kept[1] / met, 0.0), 1.0))
@@ -170,9 +153,10 @@ def combine(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> tuple[
     abandoned = then(then(before, meeting.abandoned), fixed(op.herald_s / unit))
     stays_on_lattice = first.time.grain == second.time.grain and takes_s == 0.0 and cutoff == math.inf
     grain = first.time.grain if stays_on_lattice else 0.0
-    time = until_success(
-        add(NOTHING, success, completed), add(abandoned, 1.0 - success, completed), unit, grain
-    )
+    successes, failures = add(NOTHING, success, completed), add(abandoned, 1.0 - success, completed)
+    first_s, second_s = first.time.soonest, second.time.soonest
+    soonest_s = takes_s + (first_s + second_s if in_turn else max(first_s, second_s))
+    time = until_success(successes, failures, unit, soonest_s, grain)
 
     spent = _spent(first, meeting.late[0]) + _spent(second, meeting.late[1])
     raw_pairs, scale = min(spent / max(met * success, 1e-300), _MOST_RAW_PAIRS), unit / time.mean

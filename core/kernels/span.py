@@ -133,7 +133,7 @@ def _may_purify(rows: Table, keep: int, sacrifice: int, method: int, thorough: b
         rows[keep, 2] + rows[sacrifice, 2],
         rows[keep, 3] + rows[sacrifice, 3],
     )
-    return physics.prepare((0.0, b, c, d), method)[3] <= _WORST_ROTATION * min(b, c, d)
+    return bool(physics.prepare((0.0, b, c, d), method)[3] <= _WORST_ROTATION * min(b, c, d))
 
 
 @helper

@@ -9,7 +9,7 @@ final candidates are then rated exactly, best bound first, until no bound can be
 """
 
 import math
-from collections.abc import Collection, Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np

@@ -31,7 +31,7 @@ class SpanCache(Generic[Frontier]):
         end: int,
         search: Callable[[int, int, list[tuple[int, Frontier, Frontier]]], Frontier],
     ) -> list[tuple[int, Frontier, Frontier]]:
-        """Each split of the span with its two frontiers. ``search`` makes a missing one from its own sides."""
+        """Each split of the span with its two frontiers. ``search`` makes one that is missing."""
 
         def frontier(start: int, end: int) -> Frontier:
             found = self._frontiers.get((start, end))

@@ -36,9 +36,9 @@ def command(
     # Only now, so that --help and a config error do not wait for Numba.
     from apcd.commands.kernels import announcing_compile
     from apcd.tools.commands.progress import progress_bar
-    from apcd.tools.simulator.comparison import Skipped, comparison_table, trials
+    from apcd.tools.simulator.comparison import Comparison, Skipped, comparison_table, trials
 
-    results = []
+    results: list[Comparison] = []
     with announcing_compile():
         for trial in trials(loaded, plan, pairs):
             if isinstance(trial, Skipped):

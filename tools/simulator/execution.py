@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from apcd.core import physics
 from apcd.core.errors import InputError
@@ -13,9 +13,12 @@ from apcd.core.kernels import executor
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Step
+from apcd.core.predictor import Predictor
 from apcd.core.program import encode
 
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
+# Inputs that come in step with their attempts can miss a cut-off for ever, which no prediction shows.
+_PATIENCE, _PATIENCE_PER_RAW_PAIR = 3e7, 1000
 
 
 class Spread(Struct, frozen=True):
@@ -69,12 +72,27 @@ def deliver(
         np.empty((pairs, executor.ELAPSED_S + 1)),
     )
     done, step, draw = 0, -1, _FIRST_DRAW
+    patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
+    fruitless = 0
     while done < pairs:
         uniforms = random.random(draw + len(steps))
         count, step = executor.execute(table, *program, uniforms, frames, step, delivered[done:])
         done, draw = done + count, min(2 * draw, _LARGEST_DRAW)
         advance(count)
+        fruitless = 0 if count else fruitless + len(uniforms)
+        if fruitless > patience:
+            cut = [str(index) for index in np.flatnonzero(program.cutoffs < math.inf)]
+            raise InputError(
+                f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
+            )
     return delivered[:, :4], delivered[:, executor.ELAPSED_S]
+
+
+def _raw_pairs(route: Route, steps: Sequence[Step], options: PlannerOptions) -> float:
+    predicted = Predictor(route, steps, structs.replace(options, model="operational")).predict(
+        route.links, 0.0
+    )
+    return predicted.raw_pairs if predicted.makespan_s else 0.0
 
 
 def _summary(states: Table, seconds: Table) -> Measured:

@@ -106,7 +106,8 @@ def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions)
         for link, qubits in zip((route.links[start], route.links[end - 1]), held, strict=True):
             if qubits > link.memory_qubits and options.model != "paper":
                 raise InputError(
-                    f"step {index}: it holds {qubits} qubits at an end of link {link.name!r}, whose memory_qubits is {link.memory_qubits}"
+                    f"step {index}: it holds {qubits} qubits at an end of link {link.name!r}, "
+                    f"whose memory_qubits is {link.memory_qubits}"
                 )
     made = Predictor(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
         route.links

@@ -81,7 +81,7 @@ def test_no_small_tree_beats_the_search(links, rounds, qubits):
 def reference_plans():
     """Synthetic chains, each with the executed rates of two independent searches.
 
-    ``chain_rate_hz`` is the best of the paper's plan space, ``tree_rate_hz`` that of trees without cut-offs.
+    ``chain_rate_hz`` is the best in the paper's plan space, ``tree_rate_hz`` among trees without cut-offs.
     """
     found = []
     for line in Path(__file__).with_name("reference_chains.jsonl").read_text().splitlines():
@@ -129,7 +129,7 @@ def test_it_is_never_worse_than_a_static_policy(seed):
 def test_cut_offs_reach_a_target_that_waiting_would_spoil():
     route = chain({}, {}, efficiency=0.1, attempt_s=1e-3, f0=0.9625, t2_s=0.1, p_bsm=0.5, memory_qubits=1)
     assert not planned(route, 0.91, cutoffs=False).feasible
-    # Five attempts give 0.9105 at 24.095 a second, by Li, Coopmans and Elkouss's evaluator; six give too little.
+    # Five attempts give 0.9105 at 24.095 a second (an exact value), and six give too little.
     plan = planned(route, 0.9099)
     assert plan.steps[-1].cutoff_s == pytest.approx(0.005, rel=0.01)
     assert plan.predicted.goodput_hz == pytest.approx(24.095, rel=0.001)
@@ -162,7 +162,7 @@ def test_the_rotation_suits_the_noise(bell, rotation):
 
 def test_two_qubits_pump():
     route = chain({"f0": 0.85, "memory_qubits": 2})
-    plan = planned(route, 0.92)
+    plan = planned(route, 0.933)
     assert plan.feasible and depth(plan.steps) > 2 and {step.sacrifice for step in plan.steps[1:]} == {0}
 
 

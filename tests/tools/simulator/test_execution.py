@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+from apcd.core.errors import InputError
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Generate, Purify, Swap
 from apcd.core.predictor import Predictor
@@ -123,3 +124,11 @@ def test_a_seed_fixes_the_result_and_progress_adds_up():
     assert first == simulate(route, two_links(), OPTIONS, pairs=30_000, seed=7)
     assert first != simulate(route, two_links(), OPTIONS, pairs=30_000, seed=8)
     assert len(done) > 1 and sum(done) == 30_000
+
+
+def test_a_plan_whose_inputs_can_never_meet_is_given_up():
+    # One side is always ready on a whole second, the other always on a half.
+    route = chain({"t_2q_s": 0.5}, {}, {}, attempt_s=1.0, efficiency=0.5, f0=0.99)
+    steps = [*two_links(), Generate("l2"), Swap(node="n2", left=2, right=3, cutoff_s=0.4)]
+    with pytest.raises(InputError, match="cutoff_s of step 4"):
+        simulate(route, steps, OPTIONS, pairs=2, seed=0)

@@ -9,7 +9,11 @@ from tests.helpers import ROOT, run_apcd
 
 CONFIG = """
 defaults = {f0 = 0.9625, efficiency = 0.1, attempt_s = 1e-3, t2_s = 0.1, p_bsm = 0.5, memory_qubits = 2}
-link = [{name = "ab", nodes = ["a", "b"]}, {name = "bc", nodes = ["b", "c"]}, {name = "cd", nodes = ["c", "d"]}]
+link = [
+    {name = "ab", nodes = ["a", "b"]},
+    {name = "bc", nodes = ["b", "c"]},
+    {name = "cd", nodes = ["c", "d"]},
+]
 path = [
     {name = "fixed", nodes = ["a", "b", "c"], target_fidelity = 0.9},
     {name = "routed", source = "a", destination = "c", target_fidelity = 0.9},
