@@ -184,6 +184,8 @@ class Store:
             self._database = sqlite3.connect(self._file, timeout=0.5, check_same_thread=False)
             self._database.execute("PRAGMA journal_mode = WAL")
             self._database.execute("PRAGMA synchronous = FULL")
+            # A short log is soon overwritten in place, which syncs faster than a file that grows.
+            self._database.execute("PRAGMA wal_autocheckpoint = 128")
             if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                 self._database.executescript(_SCHEMA)
         return self._database

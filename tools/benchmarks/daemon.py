@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import random
 import subprocess
 import sys
@@ -65,8 +66,21 @@ def _latency(daemon: LocalDaemon, count: int) -> Figure:
     return Figure(
         "telemetry that breaks a 4-link plan, until the new plan is at a subscriber: median",
         f"{_ms(median(times))}, {median(times) / median(floor):.1f}× the floor",
-        f"bare asyncio relay {_ms(median(floor))}; target 10×",
+        f"bare asyncio relay {_ms(median(floor))}; target 10×; a plan also waits for the disk, "
+        f"where a bare sync takes {_ms(_bare_sync_s(daemon.config.parent))}",
     )
+
+
+def _bare_sync_s(folder: Path) -> float:
+    times = []
+    with (folder / "sync").open("wb", buffering=0) as file:
+        for _ in range(21):
+            time.sleep(_PAUSE_S)
+            began = time.perf_counter()
+            os.pwrite(file.fileno(), bytes(4096), 0)
+            os.fdatasync(file.fileno())
+            times.append(time.perf_counter() - began)
+    return median(times)
 
 
 def _bare_ingest(links: int, count: int) -> float:
