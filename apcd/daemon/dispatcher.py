@@ -81,9 +81,8 @@ class Dispatcher:
             if self._keeper.progress.recovering:
                 # Later versions may have been published and lost, and this one must outrank them.
                 self.board.last_version += 1
-                edition = Proposal(path, edition.plan, edition.working, "state was lost").edition(
-                    self.board.last_version, None
-                )
+                again = Proposal(path, edition.plan, edition.working, "state was lost")
+                edition = again.edition(self.board.last_version, None)
                 self._write(edition)
             self.board.in_force[path] = edition
             self._keep_body(edition)
@@ -202,6 +201,7 @@ class Dispatcher:
             self._keeper.note(structs.replace(_change(edition, "refused", why), ts=time.time()))
         if not superseded:
             self._waiting.pop(path, None)
+            self._mid_round = False  # The rest of that round counted on this change.
             in_force = self.board.in_force.get(path)
             self._engine.refuse(path, in_force.plan if in_force else None, now)
         self._poke()

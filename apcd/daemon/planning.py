@@ -90,8 +90,10 @@ class Planning:
         # While it is flooded, every batch of telemetry brings another step.
         if self._stopped or (self.flooded and now < self._rested_at()):
             return
-        self._take_back(now)
-        self._decided()
+        if self._done:
+            self._take_back(now)
+            if not self.flooded:
+                self._decided()  # A new plan need not wait for the checks below.
         is_free = self._free_at() <= now
         for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0):
             self._unfinished += 1

@@ -67,12 +67,9 @@ class Service:
         sys.setswitchinterval(_GIL_TURN_S)  # How long a search may keep the loop waiting, each time it wakes.
         if address := self._daemon.config.daemon.metrics:
             serve_metrics(address, self._daemon.tally, partial(read_status, self._daemon))
-        for number, event in (
-            (signal.SIGTERM, stop),
-            (signal.SIGINT, stop),
-            (signal.SIGHUP, self._reload_wanted),
-        ):
-            loop.add_signal_handler(number, event.set)
+        loop.add_signal_handler(signal.SIGTERM, stop.set)
+        loop.add_signal_handler(signal.SIGINT, stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         serving = asyncio.create_task(self._serve())
         serving.add_done_callback(lambda _: stop.set())
@@ -191,10 +188,8 @@ class Service:
                 notify("READY=1", "STATUS=")
 
     def _check_reloadable(self, config: Config) -> None:
-        running = self._daemon.config.daemon
-        if changed := [
-            key for key in _FIXED_AT_START if getattr(config.daemon, key) != getattr(running, key)
-        ]:
+        old, new = self._daemon.config.daemon, config.daemon
+        if changed := [key for key in _FIXED_AT_START if getattr(old, key) != getattr(new, key)]:
             raise ApcdError(f"{self._file}: [daemon]: a change of {', '.join(changed)} needs a restart")
 
     async def _configure(self, config: Config) -> None:
