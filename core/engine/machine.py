@@ -14,22 +14,22 @@ Work passes through four stages, so that each call is short however large the ne
 Everything but ``Job.run`` belongs to one thread. ``now`` is any clock that never steps back.
 """
 
-import heapq
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from msgspec import structs
 
+from apcd.core.engine.agenda import Agenda
 from apcd.core.engine.decision import Decision, Trigger
+from apcd.core.engine.fitting import can_serve, still_fits
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.links import LinkTable
-from apcd.core.engine.monitor import LinkStatus, Reading
+from apcd.core.engine.monitor import LinkStatus
 from apcd.core.engine.outbox import Outbox, has_drifted
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
-from apcd.core.engine.task import Task, still_fits
+from apcd.core.engine.task import Task
 from apcd.core.errors import InputError, suggestion
 from apcd.core.kinds import AnyPlan, AnyRequest
 from apcd.core.link import Link
@@ -60,10 +60,8 @@ class Engine:
         self._setup = Setup(Router(network), options, policy)
         self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
-        self._watchers: defaultdict[str, dict[str, None]] = defaultdict(dict)
-        self._unchecked: dict[str, None] = {}
+        self._agenda = Agenda()
         self._queue = WorkQueue()
-        self._timers: list[tuple[float, str]] = []
         self._outbox = Outbox()
         self._started = False
         self._running = 0
@@ -135,10 +133,9 @@ class Engine:
         self._enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
-        self._watch(self._task(name), {})
+        self._agenda.remove(name, self._task(name).planned_on.keys())
         del self._tasks[name], self.requests[name]
         self._queue.discard(name)
-        self._unchecked.pop(name, None)
         self.checked.pop(name, None)
         self._outbox.remove(name)
 
@@ -175,7 +172,7 @@ class Engine:
                 self._enqueue(task, Trigger("forced", "a re-plan was forced"))
             else:
                 task.due = Trigger("schedule", "a scheduled re-plan")
-                self._unchecked[task.request.name] = None
+                self._agenda.due[task.name] = None
 
     def restore_plan(self, plan: AnyPlan) -> bool:
         """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
@@ -197,10 +194,10 @@ class Engine:
         if in_force is None:
             return
         self._outbox.restore(in_force, task.request.weight)
-        if still_fits(in_force, task.request, self._setup, same_goal=False):
+        if can_serve(in_force, task.request, self._setup):
             asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
             self._publish(task, self._assess(task, asked), _REFRESH)
-            self._unchecked[name] = None
+            self._agenda.due[name] = None
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
@@ -224,7 +221,7 @@ class Engine:
 
     def settle(self, now: float) -> list[Decision]:
         """Do all the work that is due, on this thread."""
-        while self._has_work() or (self._timers and self._timers[0][0] <= now):
+        while self._has_work() or self._agenda.next_timer <= now:
             for job in self.take_jobs(now):
                 job.run()
                 self.finish(job, now)
@@ -234,21 +231,22 @@ class Engine:
         """When there is next something to take if no sample comes: minus infinity if there is now."""
         if self._has_work():
             return -math.inf
-        deadline = min(self._timers[0][0] if self._timers else math.inf, self._outbox.held_until)
+        deadline = min(self._agenda.next_timer, self._outbox.held_until)
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        return bool(self._links.changed or self._unchecked or self._queue) or not self._started
+        return bool(self._links.changed or self._agenda.due or self._queue) or not self._started
 
     def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
         """Check some plans, and hand out up to ``limit`` searches."""
         if not self._started:
             self._started = True
             self._links.expect_samples(now)
-        self._collect_unchecked(now)
+        self._agenda.collect(self._links.changed, now)
+        self._links.changed.clear()
         budget = _CHECKED_LINKS_PER_CALL
-        while self._unchecked and budget > 0:
-            task = self._tasks[pop_oldest(self._unchecked)]
+        while self._agenda.due and budget > 0:
+            task = self._tasks[pop_oldest(self._agenda.due)]
             budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
             self._check(task, now)
         return [self._start(self._tasks[self._queue.pop()], now) for _ in range(min(limit, self.backlog))]
@@ -267,7 +265,7 @@ class Engine:
             task.planner, task.guarded = job.planner, job.guarded
             if not task.rebuild:
                 self._adopt(task, job, job.plan, now)
-        self._unchecked[job.name] = None
+        self._agenda.due[job.name] = None
         if task.trigger:
             self._enqueue(task, task.trigger)
 
@@ -275,24 +273,14 @@ class Engine:
         """What must be published, in order."""
         return self._outbox.take(now, more_to_come=bool(self._running or self._queue))
 
-    def _collect_unchecked(self, now: float) -> None:
-        while self._timers and self._timers[0][0] <= now:
-            time, name = heapq.heappop(self._timers)
-            if (task := self._tasks.get(name)) and task.wake_at == time:
-                task.wake_at = math.inf
-                self._unchecked[name] = None
-        for link in self._links.changed:
-            self._unchecked.update(self._watchers[link])
-        self._links.changed.clear()
-
     def _check(self, task: Task, now: float) -> None:
-        if task.job is None and now >= task.retry_at:
+        if now < task.retry_at:
+            self._agenda.wake(task.name, task.retry_at)
+        elif task.job is None:
             self._enqueue(task, Trigger("retry", "another try"))
-        else:
-            self._wake(task, task.retry_at if task.job is None else math.inf)
         if task.plan is None:
             return
-        actual = self.checked[task.request.name] = self._assess(task, task.plan)
+        actual = self.checked[task.name] = self._assess(task, task.plan)
         if (
             task.job is None
             and not task.rebuild
@@ -321,9 +309,9 @@ class Engine:
         trigger = Trigger("threshold", why) if why else task.due
         held_until = task.changed_at + self._setup.policy.hold_down_s
         if trigger is None:
-            self._wake(task, self._links.next_quiet(task.planned_on, now))
+            self._agenda.wake(task.name, self._links.next_quiet(task.planned_on, now))
         elif now < held_until and published.feasible:
-            self._wake(task, held_until)
+            self._agenda.wake(task.name, held_until)
             return None
         return trigger
 
@@ -343,7 +331,7 @@ class Engine:
         if task.trigger or task.job:
             allowed_at = max(allowed_at, task.untrue_since + _SEARCH_PATIENCE_S)
         if now < allowed_at:
-            self._wake(task, allowed_at)
+            self._agenda.wake(task.name, allowed_at)
         else:
             task.refreshed_at = now
             self._publish(
@@ -356,18 +344,13 @@ class Engine:
 
     def _retry_later(self, task: Task, now: float) -> None:
         task.retry_at = now + self._setup.policy.retry_s
-        self._wake(task, task.retry_at)
-
-    def _wake(self, task: Task, time: float) -> None:
-        if time < task.wake_at:
-            task.wake_at = time
-            heapq.heappush(self._timers, (time, task.request.name))
+        self._agenda.wake(task.name, task.retry_at)
 
     def _enqueue(self, task: Task, trigger: Trigger) -> None:
         if not task.trigger or _PRECEDENCE.get(trigger.cause, 0) > _PRECEDENCE.get(task.trigger.cause, 0):
             task.trigger = trigger
         if task.job is None:
-            self._queue.add(task.request.name, urgent=task.trigger.cause in _PRECEDENCE)
+            self._queue.add(task.name, urgent=task.trigger.cause in _PRECEDENCE)
 
     def _start(self, task: Task, now: float) -> Job:
         readings = self._links.readings(task.planned_on, now)
@@ -385,7 +368,8 @@ class Engine:
         return task.job
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
-        self._watch(task, job.planned_on())
+        before, task.planned_on = task.planned_on, job.planned_on()
+        self._agenda.watch(job.name, before.keys(), task.planned_on.keys())
         task.gauge.searched(job.marks)
         held = task.plan
         if held and same_steps(held, plan):
@@ -399,14 +383,6 @@ class Engine:
             self._publish(task, plan, job.trigger)
         elif job.rebuild or held.feasible != plan.feasible or _frontier(held) != _frontier(plan):
             self._publish(task, plan, job.trigger)
-
-    def _watch(self, task: Task, planned_on: dict[str, Reading]) -> None:
-        name = task.request.name
-        for link in task.planned_on.keys() - planned_on.keys():
-            del self._watchers[link][name]
-        for link in planned_on.keys() - task.planned_on.keys():
-            self._watchers[link][name] = None
-        task.planned_on = planned_on
 
 
 def _frontier(plan: AnyPlan) -> tuple[Alternative, ...]:

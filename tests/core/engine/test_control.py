@@ -3,8 +3,11 @@
 import pytest
 from msgspec import structs
 
+from apcd.core.cv.request import CVRequest
+from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.errors import InputError
+from apcd.core.ghz.request import GHZRequest
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
 from apcd.core.planner import PathPlanner
@@ -68,10 +71,16 @@ def test_a_reload_that_takes_qubits_away_replaces_the_plan():
 
 
 def test_after_a_restart_the_same_plans_are_served_and_nothing_is_published():
-    requests = [path("ab"), path("abc", weight=2), path("bc", 1.0)]
+    requests = [
+        path("ab"),
+        path("abc", weight=2),
+        path("bc", 1.0),
+        GHZRequest(name="ghz", hub="b", leaves=("a", "c"), target_fidelity=0.88),
+        CVRequest(name="cv", link="ab", squeezing=1.2, target_fidelity=0.74),
+    ]
     before = Driver(links("ab", "bc"), requests, hysteresis=5)
-    before.send("ab", f0=0.89)
-    before.send("ab", f0=0.91)
+    before.send("ab", f0=0.89, loss_db=3.2)
+    before.send("ab", f0=0.91, loss_db=3)
     before.wait(2)
     assert before.engine.plans != before.from_scratch()
 
@@ -92,6 +101,13 @@ def test_a_stored_plan_for_another_target_is_replaced():
     assert not driver.engine.restore_plan(stored)
     assert not driver.engine.restore_plan(structs.replace(stored, path="gone"))
     assert driver.wait(0)[0].plan == driver.from_scratch()["ab"]
+
+
+@pytest.mark.parametrize("options", [{"protocols": ("bbpssw",)}, {"max_rounds": 1}, {"model": "paper"}])
+def test_a_stored_plan_that_the_options_now_forbid_is_not_kept(options):
+    network, requests = links("ab", f0=0.85), [path("ab", 0.95)]
+    engine = Engine(Network(network), requests, PlannerOptions(**options), ReplanPolicy())
+    assert not engine.restore_plan(Driver(network, requests).plan)
 
 
 def test_first_plans_wait_for_each_other_so_that_their_shares_are_right():
