@@ -1,6 +1,5 @@
 """Who may do what, and how often."""
 
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -67,13 +66,13 @@ class RateLimit:
     def __init__(self, per_s: float) -> None:
         self.per_s = per_s
         self._second = 0
-        self._used: Counter[Hashable] = Counter()
+        self._used: dict[Hashable, int] = {}
 
     def allows(self, key: Hashable, now: float) -> bool:
         if int(now) != self._second:
             self._second = int(now)
             self._used.clear()
-        self._used[key] = used = self._used[key] + 1
+        self._used[key] = used = self._used.get(key, 0) + 1
         return used <= self.per_s
 
 

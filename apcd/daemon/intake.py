@@ -7,6 +7,7 @@ to the engine, unless it is being recorded: catching up matters more than a valu
 import time
 from collections.abc import Iterator
 from itertools import islice
+from operator import attrgetter
 
 import structlog
 import zmq
@@ -27,6 +28,7 @@ from apcd.trace_file import Sample
 _LINKS_PER_BATCH = 32
 _MAX_MERGED_LINKS = 1024
 
+_bytes_of = attrgetter("bytes")
 _log = structlog.get_logger()
 
 
@@ -58,7 +60,7 @@ class Intake:
             role = self._access.role_of(frames[0])
             if not self.rate.allows(role.name, time.monotonic()):
                 raise RefusedError(f"more than max_samples_per_s, which is {self.rate.per_s:g}")
-            message = decode_telemetry([frame.bytes for frame in frames])
+            message = decode_telemetry([*map(_bytes_of, frames)])
             if message.link not in self._engine.links:  # The engine would spend milliseconds on a suggestion.
                 raise RefusedError("the config has no such link")
             role.check_link(message.link)

@@ -4,7 +4,7 @@ Short searches run one after another, since more at once would only contend for 
 handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Long paths
 have a thread of their own, so that short ones never wait for them.
 
-While telemetry comes faster than it is read, planning and reading take equal turns. Side by side they would
+While telemetry comes faster than it is read, planning and reading take turns. Side by side they would
 spend their time handing the interpreter to and fro, and planning would run on ever older values.
 """
 
@@ -31,6 +31,7 @@ _SHORT_THREADS = 3
 _HANDFUL = 24
 _TURN_S = 0.03
 """A thread takes no further search after this long, and is overtaken after twice as long."""
+_REST_PER_WORK = 1.25
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
@@ -71,7 +72,7 @@ class Planning:
         """Call after anything was told to the engine."""
         if not self._poked:
             self._poked = True
-            self._loop.call_soon(self._step)
+            self._loop.call_later(0, self._step)  # Unlike call_soon, after the sockets that are ready.
 
     def stop(self) -> None:
         """Searches that are running end unheeded."""
@@ -139,7 +140,7 @@ class Planning:
 
     def _rest_after(self, began: float) -> None:
         now = time.monotonic()
-        self._rest_until = now + min(now - began, 2 * _TURN_S)
+        self._rest_until = now + _REST_PER_WORK * min(now - began, 2 * _TURN_S)
 
     def _take_turn(self) -> None:
         end = time.monotonic() + _TURN_S

@@ -118,7 +118,7 @@ class Service:
     async def _every(self, period_s: Callable[[], float], act: Callable[[float], None]) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            loop.call_soon(act, time.monotonic())  # So that a fault is reported, and the timer goes on.
+            loop.call_later(0, act, time.monotonic())  # So that a fault is reported, and the timer goes on.
             due = time.monotonic() + period_s()
             await asyncio.sleep(period_s())
             self._daemon.tally.loop_lag_seconds.observe(max(0.0, time.monotonic() - due))

@@ -23,14 +23,16 @@ from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 
 _PATIENCE_S = 120.0
 _PAUSE_S = 0.01
+_SHORT_FLOOD = 500_000
 _GOOD_F0, _WORSE_F0 = 0.985, 0.96
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    size, messages = (100, 100_000) if quick else (1000, 2_000_000)
+    size, messages = (100, 100_000) if quick else (1000, 4_000_000)
     with _daemon(_ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
-        yield _ingest("4-link path", daemon, 5, messages // 4, _GOOD_F0, _bare_ingest(5, messages // 4))
+        count = min(messages, _SHORT_FLOOD)
+        yield _ingest("4-link path", daemon, 5, count, _GOOD_F0, _bare_ingest(5, count))
     with _daemon(_ring(size, paths=size)) as daemon:
         yield from _soak(daemon, size, messages)
     with _daemon(_long_chain(size)) as daemon:
@@ -106,7 +108,7 @@ def _ingest(name: str, daemon: LocalDaemon, links: int, count: int, f0: float, f
 
 def _soak(daemon: LocalDaemon, size: int, count: int) -> Iterator[Figure]:
     """The flood makes every link worse at once, so that every path needs a new plan."""
-    name, floor = f"{size:,} links and paths", _bare_ingest(size, count // 4)
+    name, floor = f"{size:,} links and paths", _bare_ingest(size, min(count, _SHORT_FLOOD))
     with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
         _wait(lambda: len(control.snapshot()) == size)
         with _probing(daemon) as idle:
