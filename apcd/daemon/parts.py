@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Literal
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
 
 from msgspec import structs
 
@@ -16,35 +17,55 @@ from apcd.protocol.messages import Instruction
 _Side = Literal["left", "right"]
 
 
+class _Work(NamedTuple):
+    partners: tuple[str, ...]
+    operations: tuple[ops.Operation, ...]
+
+
 def _kind(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
     return "path" if isinstance(plan, Plan) else "ghz" if isinstance(plan, ghz.GHZPlan) else "cv"
 
 
 def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
     """By node. Unless the path is ``working``, they have no operations."""
-    by_node: dict[str, list[ops.Operation]] = {node: [] for node in plan.nodes}
-    if working:
-        for node, operation in _operations(plan):
-            by_node[node].append(operation)
+    work, kind = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ())), _kind(plan)
     return {
         node: Instruction(
             node=node,
             path=plan.path,
             version=version,
-            kind=_kind(plan),
-            partners=tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)),
-            operations=tuple(own),
+            kind=kind,
+            partners=own.partners,
+            operations=own.operations,
             share=plan.share,
             reason=plan.reason,
         )
-        for node, own in by_node.items()
+        for node, own in work.items()
     }
 
 
-def _operations(plan: AnyPlan) -> Iterator[tuple[str, ops.Operation]]:
-    if isinstance(plan, Plan):
-        return _pair_operations(plan.nodes, plan.steps)
-    return _ghz_operations(plan) if isinstance(plan, ghz.GHZPlan) else _cv_operations(plan)
+def split(plan: AnyPlan) -> dict[str, _Work]:
+    """The last few results are kept, so a search's own thread can do this for a long path ahead of time."""
+    parties = plan.parties if isinstance(plan, ghz.GHZPlan) else ()
+    return _split(_kind(plan), plan.nodes, parties, plan.steps)
+
+
+@lru_cache(maxsize=8)
+def _split(
+    kind: str, nodes: tuple[str, ...], parties: tuple[str, ...], steps: tuple[Any, ...]
+) -> dict[str, _Work]:
+    operations: Iterator[tuple[str, ops.Operation]]
+    if kind == "path":
+        operations = _pair_operations(nodes, steps)
+    else:
+        operations = _ghz_operations(parties, steps) if kind == "ghz" else _cv_operations(nodes, steps)
+    by_node: dict[str, list[ops.Operation]] = {node: [] for node in nodes}
+    for node, operation in operations:
+        by_node[node].append(operation)
+    return {
+        node: _Work(tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)), tuple(own))
+        for node, own in by_node.items()
+    }
 
 
 def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, ops.PairOperation]]:
@@ -89,9 +110,11 @@ def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.Pai
     )
 
 
-def _ghz_operations(plan: ghz.GHZPlan) -> Iterator[tuple[str, ops.Operation]]:
-    hub, *leaves = plan.parties
-    for index, step in enumerate(plan.steps):
+def _ghz_operations(
+    parties: Sequence[str], steps: Sequence[ghz.GHZStep]
+) -> Iterator[tuple[str, ops.Operation]]:
+    hub, *leaves = parties
+    for index, step in enumerate(steps):
         if isinstance(step, ghz.Arm):
             by_node = defaultdict(list)
             for node, operation in _pair_operations(step.nodes, step.steps):
@@ -100,14 +123,14 @@ def _ghz_operations(plan: ghz.GHZPlan) -> Iterator[tuple[str, ops.Operation]]:
             for node, own in by_node.items():
                 yield node, ops.Arm(step=index, hub=hub, leaf=leaf, after=step.after, operations=tuple(own))
         elif isinstance(step, ghz.Fuse):
-            yield from ((node, ops.Fuse(step=index, hub=hub, leaves=tuple(leaves))) for node in plan.parties)
+            yield from ((node, ops.Fuse(step=index, hub=hub, leaves=tuple(leaves))) for node in parties)
         else:
-            yield from ((node, ops.Stabilise(step=index, passes=step.passes)) for node in plan.parties)
+            yield from ((node, ops.Stabilise(step=index, passes=step.passes)) for node in parties)
 
 
-def _cv_operations(plan: cv.CVPlan) -> Iterator[tuple[str, ops.Operation]]:
-    for index, step in enumerate(plan.steps):
-        for node, partner in (plan.nodes, plan.nodes[::-1]):
+def _cv_operations(nodes: Sequence[str], steps: Sequence[cv.CVStep]) -> Iterator[tuple[str, ops.Operation]]:
+    for index, step in enumerate(steps):
+        for node, partner in (nodes, nodes[::-1]):
             if isinstance(step, cv.Squeeze):
                 yield node, ops.Squeeze(step=index, partner=partner, **structs.asdict(step))
             elif isinstance(step, cv.Amplify):

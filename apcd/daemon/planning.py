@@ -23,6 +23,7 @@ from apcd.core.engine.machine import Engine
 from apcd.core.errors import InputError
 from apcd.core.plan import Alternative
 from apcd.core.request import PathRequest
+from apcd.daemon.parts import split
 from apcd.daemon.tally import Tally
 from apcd.daemon.worker import Worker
 
@@ -152,6 +153,8 @@ class Planning:
         try:
             with self._tally.search_seconds.time():
                 job.run()
+            if job.plan and job.plan.feasible and len(job.plan.nodes) > _LONG_LINKS:
+                split(job.plan)
         except Exception as error:
             self._done.append((job, error))
         else:
