@@ -52,7 +52,7 @@ class Job:
     """Plans for the target plus the margin."""
     rebuild: bool
     """The planners were made for another request or setup."""
-    wariness: float
+    caution_factor: float
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
     marks: Marks | None = field(default=None, init=False)
@@ -108,7 +108,7 @@ class Job:
             search = partial(self._search, aim, holder)
             if outlook:
                 bet = best_bet(
-                    search, outlook, holder, policy.caution * (1.0 + self.wariness), policy.hysteresis
+                    search, outlook, holder, policy.caution * self.caution_factor, policy.hysteresis
                 )
                 self._rise_sigmas = bet.rise_sigmas
                 if bet.plan and (bet.within_reach or aim is planner):

@@ -357,7 +357,7 @@ class Engine:
         trigger = task.trigger or _REFRESH
         task.job = Job(
             task.request, self._setup, trigger, dict(self.links), readings,
-            task.plan, task.planner, task.guarded, task.rebuild, task.gauge.wariness,
+            task.plan, task.planner, task.guarded, task.rebuild, task.gauge.caution_factor,
         )  # fmt: skip
         task.trigger = task.due = None
         task.rebuild = False

@@ -1,10 +1,13 @@
 """Replay against scores worked out by hand."""
 
+import math
+import random
 import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from msgspec import structs
 
 from apcd.config import build_config
 from apcd.core.errors import InputError
@@ -141,6 +144,33 @@ def test_ghz_and_cv_requests_are_scored():
     assert list(found) == ["adaptive", "oracle", "frozen", "paper", "static-raw"]
     assert [found[name].seconds_below_target for name in ("adaptive", "frozen")] == pytest.approx([0, 20])
     assert found["adaptive"].good_pairs > found["frozen"].good_pairs > 0
+
+
+def test_under_drift_and_noise_adaptive_nearly_matches_the_oracle_with_a_tenth_of_its_changes():
+    noise = random.Random(0)
+    chain = config(
+        defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1},
+        path=[{"name": "ac", "nodes": ["a", "b", "c"], "target_fidelity": 0.9}],
+    )
+    log = Trace(
+        [
+            Sample(
+                float(second), link, {"f0": noise.gauss(0.93 + 0.03 * math.sin(second / 250 + lag), 0.002)}
+            )
+            for second in range(1500)
+            for lag, link in enumerate(("ab", "bc"))
+        ]
+    )
+    found = replay(chain, log, ["oracle"]).requests["ac"].scores
+    assert found["adaptive"].good_pairs >= 0.95 * found["oracle"].good_pairs
+    assert found["adaptive"].plan_changes <= found["oracle"].plan_changes / 10
+    assert found["adaptive"].seconds_below_target == 0
+
+    # Scored on the truth, the engine's own predictions are not used.
+    exact = Trace([structs.replace(sample, truth=sample.values) for sample in log])
+    assert replay(chain, exact, (), truth=True).requests["ac"].scores["adaptive"].good_pairs == pytest.approx(
+        found["adaptive"].good_pairs
+    )
 
 
 def test_memory_does_not_grow_with_the_trace():
