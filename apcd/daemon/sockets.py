@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import resource
 import socket as unix
 from collections.abc import Callable
 from pathlib import Path
@@ -32,6 +33,7 @@ class Sockets:
     def __init__(self, settings: DaemonSettings) -> None:
         self._settings = settings
         self._secret = keys.key_pair(settings.key)[1] if settings.key else None
+        _allow_many_connections()
         self._context = zmq.Context()
         # Bound first: until there is an authenticator, CURVE admits any key.
         self.authenticator = self._context.socket(zmq.REP)
@@ -87,6 +89,13 @@ class Sockets:
             socket.curve_server = True
             socket.zap_domain = b"apcd"
         return socket
+
+
+def _allow_many_connections() -> None:
+    """Each node has two or three, and the usual soft limit on open files is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _bind(socket: zmq.Socket[bytes], name: str, address: str) -> None:
