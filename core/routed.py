@@ -63,7 +63,7 @@ class RoutedPlanner:
         return best
 
     def assess(self, plan: Plan, links: Mapping[str, Link]) -> Plan:
-        if self._assessed is None or self._assessed[0] is not plan.steps:
+        if self._assessed is None or self._assessed[0] != plan.steps or self._assessed[1].nodes != plan.nodes:
             route = self._router.network.route(plan.nodes)
             self._assessed = (plan.steps, route, Predictor(route, plan.steps, self._options))
         _, route, predictor = self._assessed

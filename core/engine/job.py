@@ -20,6 +20,7 @@ from apcd.core.planners import Routing, planner_for
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
 
+_LONG_PLAN_LINKS = 64
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
 
@@ -55,6 +56,8 @@ class Job:
     caution_factor: float
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
+    judge: Planner | None = field(default=None, init=False)
+    """Ready to assess a long plan, which would take the engine's thread too long the first time."""
     marks: Marks | None = field(default=None, init=False)
     _rise_sigmas: float = field(default=0.0, init=False)
     _on_newest: bool = field(default=True, init=False)
@@ -75,6 +78,9 @@ class Job:
             self.marks = Marks(plan.predicted.fidelity, usual.fidelity, worth_a_search)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
             plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
+        if len(plan.nodes) > _LONG_PLAN_LINKS:
+            self.judge = self.setup.planner(self.request)
+            self.judge.assess(plan, self.links)
         self.plan = plan
 
     def planned_on(self) -> dict[str, Reading]:

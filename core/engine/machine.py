@@ -371,6 +371,7 @@ class Engine:
         before, task.planned_on = task.planned_on, job.planned_on()
         self._agenda.watch(job.name, before.keys(), task.planned_on.keys())
         task.gauge.searched(job.marks)
+        task.judge = job.judge or task.judge
         held = task.plan
         if held and same_steps(held, plan):
             task.blocked = False

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import Smoothing, Thresholds
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.request import PathRequest
 from apcd.core.steps import depth
 from tests.core.engine.driver import Driver, changes
+from tests.helpers import chain
 from tests.networks import links, path
 
 EXACT = {
@@ -104,6 +106,13 @@ def test_another_mix_of_errors_at_the_same_fidelity_is_a_change():
 def test_only_requests_that_use_the_link_are_searched():
     driver = Driver(links("ab", "bc", "cd", "de"), [path("ab"), path("abc"), path("cd")])
     assert [driver.searches(link, f0=0.99) for link in ("ab", "bc", "cd", "de")] == [2, 1, 1, 0]
+
+
+def test_a_long_path_is_checked_like_a_short_one():
+    route = chain(*[{}] * 70, f0=0.999)
+    driver = Driver(route.links, [PathRequest(name="long", nodes=route.nodes, target_fidelity=0.9)])
+    (decision,) = driver.send("l35", f0=0.9)
+    assert (decision.cause, decision.plan) == ("below_target", driver.from_scratch()["long"])
 
 
 def test_the_schedule_finds_what_stayed_below_the_thresholds():
