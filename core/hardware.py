@@ -1,6 +1,8 @@
 """Links as the rows of numbers that the kernels read."""
 
+import operator
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,11 +58,24 @@ class Hardware:
     def _row(self, link: Link) -> list[float]:
         row = [*link.state, link.attempt_time_s, link.attempt_success]
         row += physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing")
-        for counts in self._gates:
-            row.append(physics.gate_reliability(link.p1, link.p2, link.p_meas, counts))
-            row.append(counts[0] * link.t_1q_s + counts[1] * link.t_2q_s + counts[2] * link.t_meas_s)
+        row += _gate_figures(
+            (link.p1, link.p2, link.p_meas), (link.t_1q_s, link.t_2q_s, link.t_meas_s), self._gates
+        )
         row += (link.p_bsm, link.memory_qubits, link.length_km / physics.FIBRE_KM_PER_S)
         return row
+
+
+@lru_cache(maxsize=4096)
+def _gate_figures(
+    errors: tuple[float, float, float],
+    times: tuple[float, float, float],
+    gates: tuple[tuple[int, int, int], ...],
+) -> tuple[float, ...]:
+    """The reliability and the duration of each operation. Most samples leave them as they were."""
+    figures: list[float] = []
+    for counts in gates:
+        figures += (physics.gate_reliability(*errors, counts), sum(map(operator.mul, counts, times)))
+    return tuple(figures)
 
 
 def hardware_table(links: Sequence[Link], options: PlannerOptions) -> Table:

@@ -25,7 +25,7 @@ _LONGEST_TO_DIAGNOSE = 16
 _DIAGNOSIS_WIDTH = 12
 _UNDIAGNOSED = "no plan meets the target"
 # A thousand requests with a few routes each would otherwise hold gigabytes of frontiers.
-_SHELF: Shelf[Search] = Shelf(most_bytes=48 << 20)
+_SHELF: Shelf[Search] = Shelf(most_bytes=24 << 20)
 
 
 class PathPlanner:

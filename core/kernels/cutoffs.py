@@ -16,8 +16,11 @@ from apcd.core.program import SWAP
 _HAIR = 0.01
 _FEWEST_ATTEMPTS = 3.0
 _SUREST_SMOOTH_ATTEMPT = 0.7
-_RAREST_SMOOTH_PURIFY = 0.55
-_RAREST_SMOOTH_SWAP = 0.01
+# The least chance of beating a cut-off at which the fitted laws are still good to a few percent.
+_RAREST_IN_THE_BULK = 0.01
+_RAREST_AT_THE_EDGE = 0.25
+_RAREST_AMONG_FEW_ATTEMPTS = 0.55
+_MANY_ATTEMPTS = 12.0
 
 
 class Wait(NamedTuple):
@@ -73,14 +76,17 @@ def usable_cutoff(kind: int, first: Duration, second: Duration, wanted_s: float,
 
 
 @helper
-def is_predictable(kind: int, first: Duration, second: Duration, met: float, attempt_s: float) -> bool:
+def is_predictable(
+    kind: int, first: Duration, second: Duration, cutoff_s: float, met: float, attempt_s: float
+) -> bool:
     """Whether a step that beats its cut-off with the chance ``met`` avoids the tails of the fitted laws."""
     if _is_exact(kind, first, second):
         return met > 0.0
     if attempt_s == math.inf:
         return False
-    if kind != SWAP:
-        return met >= _RAREST_SMOOTH_PURIFY
-    # The sides meet in the bulk of both laws unless one nearly always comes first.
-    overlap = abs(first.mean - second.mean) <= math.hypot(first.sd, second.sd)
-    return met >= (_RAREST_SMOOTH_SWAP if overlap else _RAREST_SMOOTH_PURIFY)
+    # Two sides meet in the bulk of both their laws, unless one nearly always comes first.
+    if kind == SWAP and abs(first.mean - second.mean) <= math.hypot(first.sd, second.sd):
+        return met >= _RAREST_IN_THE_BULK
+    return met >= (
+        _RAREST_AT_THE_EDGE if cutoff_s >= _MANY_ATTEMPTS * attempt_s else _RAREST_AMONG_FEW_ATTEMPTS
+    )

@@ -49,7 +49,9 @@ def _evaluate(table: Table, code: Indices, pairs: Table, changed: int) -> bool:
         pair, met = combine(op, a, b, pairs[i, _CUTOFF_S])
         store(pairs, i, pair)
         attempt_s = longest_attempt_s(table, code[i, START], code[i, END])
-        if pairs[i, _CUTOFF_S] < math.inf and not is_predictable(kind, a.time, b.time, met, attempt_s):
+        if pairs[i, _CUTOFF_S] < math.inf and not is_predictable(
+            kind, a.time, b.time, pairs[i, _CUTOFF_S], met, attempt_s
+        ):
             return False
     return True
 

@@ -109,7 +109,7 @@ def _offer(
             if cutoff_s != tried_s:
                 tried_s = cutoff_s
                 pair, met = combine(op, a, b, cutoff_s)
-                if rung > 0 and not is_predictable(op.kind, a.time, b.time, met, attempt_s):
+                if rung > 0 and not is_predictable(op.kind, a.time, b.time, cutoff_s, met, attempt_s):
                     return
                 grid.admit(cells, marks, goal, origin, pair, cutoff_s)
         loss_before, resolution = loss, _resolution(goal, state[0])

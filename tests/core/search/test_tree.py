@@ -204,3 +204,17 @@ def test_a_long_path_executes_as_predicted():
     assert plan.feasible and fits(route, plan.steps)
     assert plan.predicted.rate_hz == pytest.approx(measured.rate_hz, rel=0.04)
     assert plan.predicted.fidelity == pytest.approx(measured.fidelity, abs=0.002)
+
+
+def test_a_long_link_gets_tight_cut_offs_on_nested_rounds():
+    gates = {"p1": 1e-4, "p2": 1e-3, "p_meas": 1e-3, "t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
+    route = chain(gates, length_km=55, efficiency=0.5, f0=0.9, t2_s=0.08)
+    known = [
+        Generate("l0"),
+        Purify(rotation="none", keep=0, sacrifice=0, cutoff_s=0.00941),
+        Purify(keep=1, sacrifice=1, cutoff_s=0.01097),
+    ]
+    rival, ours = (
+        simulate(route, steps, OPTIONS, pairs=10_000, seed=0) for steps in (known, planned(route, 0.95).steps)
+    )
+    assert min(rival.fidelity, ours.fidelity) >= 0.9495 and ours.rate_hz >= 0.9 * rival.rate_hz
