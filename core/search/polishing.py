@@ -15,7 +15,7 @@ from apcd.core.search.recipes import Frontier
 
 _NEAR_MISSES = 3
 # Tuning lands just on its aim, and the predictor can misjudge memory decay by about this fraction.
-_GUARD_PER_DECAY = 0.01
+_GUARD_PER_DECAY = 0.02
 
 
 def polished(
@@ -26,8 +26,14 @@ def polished(
     champion_s = math.inf if champion is None else rows[champion, operational.MEAN_S]
     misses = np.flatnonzero((rows[:, operational.MEAN_S] < champion_s) & (rows[:, 0] < target))
     starts = misses[np.argsort(-rows[misses, 0])][:_NEAR_MISSES].tolist()
+    if champion is not None:
+        # The champion may have no room for the guard, so the next plan that meets the target is tried too.
+        slower = np.flatnonzero((rows[:, operational.MEAN_S] > champion_s) & (rows[:, 0] > rows[champion, 0]))
+        starts = [champion, *starts, *slower[np.argsort(rows[slower, operational.MEAN_S])][:1].tolist()]
     best, to_beat, ageless = None, math.inf, idealised(table, memory=True)
-    for row in starts if champion is None else [champion, *starts]:
+    for row in starts:
+        if math.log(rows[row, operational.MEAN_S]) > to_beat:
+            continue
         steps = root.steps(row, route)
         code, cutoffs = encode(route, steps)
         if row == champion and not secret_key and np.isinf(cutoffs).all():

@@ -16,16 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apcd.core import hardware
 from apcd.core.hardware import Table
 from apcd.core.kernels import grid, operational
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Objective
 from apcd.core.predictions import operational_prediction
+from apcd.core.predictor import Predictor
 from apcd.core.search.pareto import undominated
 from apcd.core.search.passes import Pass, Passes
 from apcd.core.search.polishing import polished
 from apcd.core.search.recipes import Frontier
+from apcd.core.static import static_steps
 
 # Time keeps a trace of weight, to break ties in cost.
 _COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}
@@ -35,6 +38,7 @@ _FLOOR_PER_ERROR = 0.1
 _SCOUT_WIDTH = 10
 _LIMIT_STEP = 0.15
 _LONGEST_TO_POLISH = 32
+_LONGEST_WITH_STATICS = 12
 
 
 class _Effort(NamedTuple):
@@ -92,6 +96,12 @@ class TreeSearch(Passes):
         return Pass(floor, _COST_WEIGHTS.get(objective, 0.0), width, self._effort.block)
 
     def _best_by(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
+        best = self._best_tree(route, table, target, objective)
+        if objective in ("goodput", "time") and len(table) <= _LONGEST_WITH_STATICS:
+            return _or_better_static(best, route, table, target, self._options)
+        return best
+
+    def _best_tree(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
         root = self._root(table, target, objective)
         tunable = self._options.cutoffs and objective != "cost" and len(table) <= _LONGEST_TO_POLISH
         if tunable and (tuned := polished(root, route, table, target, objective == "secret_key")):
@@ -113,6 +123,22 @@ class TreeSearch(Passes):
         fine = usual._replace(width=width, off_middle=self._effort.off_middle, limit=limit)
         root = self.run(table, fine, target, secret_key)
         return root if _merit(root, usual, secret_key) <= to_beat + 1e-9 else scout
+
+
+def _or_better_static(
+    best: Alternative, route: Route, table: Table, target: float, options: PlannerOptions
+) -> Alternative:
+    """Thinning may have lost a static policy that is a hair faster."""
+    slowest_raw_s = (table[:, hardware.ATTEMPT_S] / table[:, hardware.ATTEMPT_SUCCESS]).max()
+    for rounds in range(min(options.max_rounds + 1, int(table[:, hardware.QUBITS].min()))):
+        if best.predicted.goodput_hz * slowest_raw_s * 2**rounds >= 1.0:
+            break
+        for protocol in options.protocols if rounds else options.protocols[:1]:
+            steps = static_steps(route, protocol, rounds)
+            predicted = Predictor(route, steps, options).predict_on(table, target)
+            if predicted.goodput_hz > best.predicted.goodput_hz * (1.0 + 1e-9):
+                best = Alternative(steps, predicted)
+    return best
 
 
 def _scouting(usual: Pass) -> Pass:

@@ -22,17 +22,16 @@ _OPTIONS = PlannerOptions()
 _PAIRS = 20_000
 _MOST_RAW_PAIRS_EACH = 3000
 _WIDE = 400
-_HARDWARE: dict[str, dict[str, Any]] = {
-    "depolarising memories": {},
-    "dephasing memories, T2 50 ms": {"memory_noise": "dephasing", "t2_s": 0.05},
-}
 
 
 def run(quick: bool) -> Iterator[Figure]:
     count = 10 if quick else 200
-    for name, overrides in _HARDWARE.items():
-        yield from _truth(name, _feasible(count, overrides))
-    yield from _quality(_feasible(count, {}))
+    usual = _feasible(count, {})
+    yield from _truth("depolarising memories", usual)
+    yield from _truth(
+        "dephasing memories, T2 50 ms", _feasible(count // 2, {"memory_noise": "dephasing", "t2_s": 0.05})
+    )
+    yield from _quality(usual)
     yield from _key_rate()
 
 
