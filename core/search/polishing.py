@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec import structs
 
-from apcd.core.hardware import Table, idealised
+from apcd.core.hardware import PHASE_HZ, Table, idealised
 from apcd.core.kernels import operational, polish
 from apcd.core.network import Route
 from apcd.core.plan import Alternative, Generate, Step
@@ -24,7 +24,11 @@ def polished(
     """The best of the champion and the quicker plans that just miss the target, with tuned cut-offs."""
     rows, champion = root.rows, root.champion
     champion_s = math.inf if champion is None else rows[champion, operational.MEAN_S]
-    misses = np.flatnonzero((rows[:, operational.MEAN_S] < champion_s) & (rows[:, 0] < target))
+    # No qubit waits longer than the whole plan takes, which bounds what a cut-off can win back.
+    reach = rows[:, 0] + 2.0 * table[:, PHASE_HZ].sum() * rows[:, operational.MEAN_S]
+    misses = np.flatnonzero(
+        (rows[:, operational.MEAN_S] < champion_s) & (rows[:, 0] < target) & (reach >= target)
+    )
     starts = misses[np.argsort(-rows[misses, 0])][:_NEAR_MISSES].tolist()
     if champion is not None:
         # The champion may have no room for the guard, so the next plan that meets the target is tried too.
