@@ -103,7 +103,10 @@ class Planning:
                 self._long.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
             else:
                 self._ready.append(job)
-        self._decided()
+        if self.flooded:
+            self._loop.call_later(0, self._decided)  # Both halves are long then, so clients get in between.
+        else:
+            self._decided()
         self._rest_after(now)
         if is_free and self._ready:
             self._turn_began = now
