@@ -1,8 +1,9 @@
 """Topics, msgpack bodies and the limits on both."""
 
+import re
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import msgpack
 import msgspec
@@ -23,6 +24,16 @@ Body = TypeVar("Body", bound=msgspec.Struct)
 
 _ERROR_LENGTH = 200
 _BELL_SUM_TOLERANCE = 1e-3
+_ALLOWED = dict.fromkeys(("f0", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
+    "v": f"{WIRE_VERSION}",
+    "link": "text of 1 to 200 characters",
+    "ts": "a time in Unix seconds",
+    "loss_db": "a number from 0 to 300",
+    "bell": "four numbers from 0 to 1",
+    "t2_s": "a positive, finite number",
+    "up": "true or false",
+}
+_OPS = [request.__struct_config__.tag for request in get_args(Request)]
 _decode_telemetry = msgspec.msgpack.Decoder(Telemetry).decode
 
 encode = msgspec.msgpack.Encoder().encode
@@ -62,7 +73,7 @@ def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
     try:
         message = _decode_telemetry(body)
     except ValueError as error:
-        raise MalformedError(_brief(error)) from None
+        raise MalformedError(_telemetry_fault(body, error)) from None
     if subject != f"telemetry/{message.link}/".encode():
         raise MalformedError(f"the topic must be telemetry/LINK/ with the body's link, {message.link!r}")
     if message.bell is not msgspec.UNSET:
@@ -73,12 +84,27 @@ def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
     return message
 
 
+def _telemetry_fault(body: bytes, error: ValueError) -> str:
+    """What the key allows, and its value where that is safe to show."""
+    place = re.search(r" - at `\$\.(\w+)(\[\d\])?`$", str(error))
+    if place is None or place[1] not in _ALLOWED:
+        return _brief(error)
+    rule = f"{place[1]} must be {_ALLOWED[place[1]]}"
+    try:
+        value = msgpack.unpackb(body)[place[1]]
+    except (ValueError, KeyError):
+        return rule
+    return f"{rule}, not {value!r:.40}" if isinstance(value, float | int | str | None) else rule
+
+
 def decode_request(body: bytes) -> Request:
     fields = _unpack(body)
     if not isinstance(fields, dict):
         raise MalformedError("a request must be a msgpack map")
     if fields.get("v") != WIRE_VERSION:
         raise MalformedError(f"v must be {WIRE_VERSION}, the wire version of this daemon")
+    if fields.get("op") not in _OPS:
+        raise MalformedError(f"op must be one of {', '.join(map(str, _OPS))}")
     try:
         request: Request = msgspec.convert(fields, Request)
     except ValueError as error:

@@ -14,10 +14,10 @@ def _sample(**fields):
 
 
 BAD_TELEMETRY = {
-    "nan": (_sample(f0=math.nan), "f0"),
+    "nan": (_sample(f0=math.nan), "f0 must be a number from 0 to 1, not nan"),
     "infinity": (_sample(t2_s=math.inf), "t2_s"),
     "nan stamp": (_sample(ts=math.nan), "ts"),
-    "percent": (_sample(f0=93), "f0"),
+    "percent": (_sample(f0=93), "f0 must be a number from 0 to 1, not 93"),
     "negative": (_sample(p2=-1e-3), "p2"),
     "text": (_sample(f0="0.9"), "f0"),
     "true as a number": (_sample(f0=True), "f0"),
@@ -28,7 +28,7 @@ BAD_TELEMETRY = {
     "three weights": (_sample(bell=[0.9, 0.05, 0.05]), "bell"),
     "weights beyond 1": (_sample(bell=[0.9, 0.1, 0.1, 0.1]), "sum to 1"),
     "f0 and bell": (_sample(f0=0.9, bell=[1, 0, 0, 0]), "only one"),
-    "other version": (_sample(v=2), r"\$\.v"),
+    "other version": (_sample(v=2), "v must be 1, not 2"),
     "other link's topic": ([b"telemetry/b-c/", _sample()[1]], "topic"),
     "topic without slash": ([TOPIC[:-1], _sample()[1]], "topic"),
     "one frame": ([TOPIC], "two frames"),
@@ -36,6 +36,7 @@ BAD_TELEMETRY = {
     "cut short": ([TOPIC, _sample()[1][:-3]], "truncated"),
     "trailing bytes": ([TOPIC, _sample()[1] + b"\x00"], "trailing"),
     "not UTF-8": ([TOPIC, b"\x82\xa1v\x01\xa4link\xa2\xff\xfe"], "(?i)utf-8"),
+    "deep value": ([TOPIC, b"\x81\xa2f0" + b"\x91" * 4000 + b"\x00"], "f0 must be a number from 0 to 1$"),
     "deep": ([TOPIC, b"\x91" * 4000 + b"\x00"], "object"),
     "large": ([TOPIC, bytes(100_000)], "the limit is 4096"),
 }

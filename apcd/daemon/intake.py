@@ -26,6 +26,7 @@ from apcd.protocol.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
 _LINKS_PER_BATCH = 32
+_SHOWN_BYTES = 256
 _MAX_MERGED_LINKS = 1024
 
 _bytes_of = attrgetter("bytes")
@@ -55,7 +56,7 @@ class Intake:
 
     def take(self, frames: list[zmq.Frame]) -> None:
         """Accept one message, or refuse it whole."""
-        role = message = None
+        role = None
         try:
             role = self._access.role_of(frames[0])
             if not self.rate.allows(role.name, time.monotonic()):
@@ -65,7 +66,7 @@ class Intake:
                 raise RefusedError("the config has no such link")
             role.check_link(message.link)
         except BusError as error:
-            self._refuse(error, message.link if message else None, role.name if role else None)
+            self._refuse(error, _named_link(frames[0]), role.name if role else None)
             return
         if self._merging:
             self._merge(message)
@@ -109,7 +110,7 @@ class Intake:
             echo = SampleEcho(link=link, received=wall, ts=message.ts, values=values, number=number)
             self._outlet.publish(topic("sample", link), encode(echo))
 
-    def _refuse(self, error: Exception, link: str | None, client: str | None) -> None:
+    def _refuse(self, error: Exception, link: str, client: str | None) -> None:
         self._counts["samples_refused"] += 1
         _log.warning("telemetry refused", link=link, client=client, error=str(error))
 
@@ -119,6 +120,11 @@ class Intake:
             for link, values in self._links.all_reported():
                 if (subject := topic("sample", link)).startswith(wanted):
                     yield subject, encode(SampleEcho(link=link, received=time.time(), ts=None, values=values))
+
+
+def _named_link(subject: zmq.Frame) -> str:
+    """The link of the topic, which tells the sender even if the body cannot be read."""
+    return subject.bytes[:_SHOWN_BYTES].decode(errors="replace").removeprefix("telemetry/").removesuffix("/")
 
 
 def _shape(m: Telemetry) -> tuple[bool, ...]:

@@ -39,7 +39,7 @@ def test_bad_telemetry_is_refused_with_a_short_cause(frames, cause):
         (b"\x00" * (2**20 + 1), "the limit is 1048576"),
         (msgpack.packb([1]), "must be a msgpack map"),
         (msgpack.packb({"op": "snapshot"}), "v must be 1"),
-        (msgpack.packb({"v": 1, "op": "dance"}), "dance"),
+        (msgpack.packb({"v": 1, "op": "dance"}), "op must be one of snapshot, status, "),
         (msgpack.packb({"v": 1, "op": "remove"}), "path"),
     ],
     ids=range(11),

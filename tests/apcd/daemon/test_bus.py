@@ -91,7 +91,8 @@ def test_bad_telemetry_is_refused_whole_counted_and_logged(daemon):
         wait_until(lambda: daemon.status().counters["samples_refused"] == expected)
     assert [link.values for link in daemon.status().links] == [link.values for link in before.links]
     wait_until(lambda: any(one["link"] == "no such link" for one in daemon.logged("telemetry refused")))
-    assert "f0" in daemon.logged("telemetry refused")[0]["error"]
+    first = daemon.logged("telemetry refused")[0]
+    assert (first["link"], first["error"]) == ("a-b", "f0 must be a number from 0 to 1, not nan")
 
 
 def test_plain_clients_see_the_deeper_plan_arrive_also_when_they_join_late(daemon):
