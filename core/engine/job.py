@@ -125,7 +125,9 @@ class Job:
                 break
         if aim is not planner:
             fresh = planner.assess(fresh, self.links)
-        return holder if holder and self._keeps(holder, fresh) else fresh
+        if not (holder and self._keeps(holder, fresh)):
+            return fresh
+        return holder if holder.feasible else structs.replace(holder, reason=fresh.reason)
 
     def _search(
         self, aim: Planner, holder: AnyPlan | None, links: Links, *, diagnose: bool = False

@@ -46,6 +46,7 @@ _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
 _SEARCH_PATIENCE_S = 1.0
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
+_BLOCKED = "another plan meets the target, but not every node has accepted it"
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
 
@@ -339,6 +340,8 @@ class Engine:
             )
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
+        if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
+            plan = structs.replace(plan, reason=_BLOCKED)
         task.plan, task.untrue_since = plan, math.inf
         self._outbox.put(plan, task.request.weight, trigger)
 
@@ -374,15 +377,17 @@ class Engine:
         task.judge = job.judge or task.judge
         held = task.plan
         if held and same_steps(held, plan):
-            task.blocked = False
-        if task.refused and same_steps(task.refused, plan):
+            task.blocked, task.refused = False, None
+        elif task.refused and not same_steps(task.refused, plan):
+            task.refused = None
+        if task.refused:
             if held:
                 self._publish(task, self._assess(task, held), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
             task.gauge.changed(by_choice=job.trigger.cause != "below_target")
             self._publish(task, plan, job.trigger)
-        elif job.rebuild or held.feasible != plan.feasible or _frontier(held) != _frontier(plan):
+        elif job.rebuild or held.reason != plan.reason or _frontier(held) != _frontier(plan):
             self._publish(task, plan, job.trigger)
 
 

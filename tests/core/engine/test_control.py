@@ -136,8 +136,18 @@ def test_a_refused_plan_is_offered_again_later_and_the_old_one_is_told_truthfull
     driver.engine.refuse("ab", old, driver.now)
     assert not changes(driver.send("ab", f0=0.85) + driver.wait(4))
     assert (driver.plan.steps, driver.plan.feasible) == (old.steps, False)
+    assert "not every node has accepted it" in driver.plan.reason
     (again,) = changes(driver.wait(1))
     assert (again.cause, again.plan) == ("retry", offer.plan)
+
+
+def test_a_refusal_is_no_longer_blamed_once_nothing_meets_the_target():
+    driver = Driver(links("ab"), [path("ab")])
+    old = driver.plan
+    driver.send("ab", f0=0.85)
+    driver.engine.refuse("ab", old, driver.now)
+    driver.send("ab", f0=0.4)
+    assert "raw fidelity" in driver.plan.reason
 
 
 def test_a_refusal_is_moot_once_the_old_plan_is_right_again():
