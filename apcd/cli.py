@@ -8,12 +8,12 @@ import io
 import sys
 from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from apcd.core.errors import ApcdError
-from apcd.terminal import printable
+from apcd.terminal import discard_output, printable
 
 _COMMANDS = {
     "Plan": {
@@ -79,12 +79,30 @@ def _build_app(arguments: list[str]) -> typer.Typer:
     return app
 
 
+def _run() -> None:
+    try:
+        _build_app(sys.argv[1:])(prog_name="apcd")
+    finally:
+        if sys.stdout:
+            sys.stdout.flush()  # Left to the interpreter's exit, a failure could not be handled.
+
+
+def _fail(message: str) -> NoReturn:
+    print("apcd:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    sys.exit(2)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale.
     try:
-        _build_app(sys.argv[1:])(prog_name="apcd")
+        _run()
     except ApcdError as error:
-        message = "\n".join(printable(line) for line in str(error).split("\n"))
-        print(f"apcd: {message}", file=sys.stderr)
-        sys.exit(2)
+        _fail(str(error))
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except OSError as error:
+        discard_output()
+        if isinstance(error, BrokenPipeError):
+            sys.exit(1)
+        _fail(str(error))

@@ -1,6 +1,7 @@
 """Terminal output in which users' names stay text."""
 
 import math
+import os
 import sys
 
 import msgspec
@@ -25,6 +26,11 @@ def console(*, stderr: bool = False) -> Console:
 def print_json(value: object) -> None:
     sys.stdout.flush()
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value), indent=2) + b"\n")
+
+
+def discard_output() -> None:
+    """For a standard output that can no longer be written: Python would try again at exit, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def format_seconds(seconds: float | None) -> str:
