@@ -122,3 +122,24 @@ def test_no_worker_outlives_a_kill(folder, victim):
     if victim == "a worker":
         assert process.returncode == 2
         assert "a worker was killed" in said
+
+
+def test_ctrl_c_is_quiet_while_the_workers_start(folder):
+    psutil = pytest.importorskip("psutil")
+    command = [*APCD, "sweep", "net.toml", "log.csv", "--vary", "p2=0:0.01:200", "-j2"]
+    options = {"cwd": folder, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, **options) as process:
+
+        def a_worker_is_importing():
+            return any(
+                "spawn_main" in " ".join(child.cmdline()) and child.memory_info().rss > 30e6
+                for child in psutil.Process(process.pid).children()
+            )
+
+        try:
+            wait_until(a_worker_is_importing)
+            os.killpg(process.pid, signal.SIGINT)
+            _, said = process.communicate(timeout=PATIENCE_S)
+        finally:
+            process.kill()
+    assert (process.returncode, "Traceback" in said) == (130, False)
