@@ -15,6 +15,7 @@ from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.errors import InputError
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.kinds import AnyRequest
 from apcd.core.link import Link
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
@@ -24,7 +25,6 @@ from apcd.tables import build, check_keys, list_of_tables, located
 
 CONFIG_VERSION = 1
 
-AnyRequest = PathRequest | GHZRequest | CVRequest
 REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
 
 _TABLES = dict.fromkeys(("version", "daemon", "planner", "replan", "defaults", "link", *REQUEST_KINDS))
