@@ -42,11 +42,12 @@ def explanation_tables(plan: AnyPlan, explanation: Explanation) -> Iterator[Tabl
         (True, "Most worth improving on every link"),
     ):
         if upgrades := [each for each in explanation.upgrades if (each.link is None) == everywhere]:
-            yield _upgrade_table(upgrades[:_MOST_UPGRADES], title)
+            yield _upgrade_table(upgrades[:_MOST_UPGRADES], title, shared=0.0 < plan.share < 1.0)
 
 
-def _upgrade_table(upgrades: list[Upgrade], title: str) -> Table:
-    table = new_table("change", "link", ">fidelity", ">goodput", ">gain", title=title)
+def _upgrade_table(upgrades: list[Upgrade], title: str, *, shared: bool) -> Table:
+    goodput = ">goodput if alone" if shared else ">goodput"
+    table = new_table("change", "link", ">fidelity", goodput, ">gain", title=title)
     for each in upgrades:
         gain = f"{each.gain:+.0%}" if each.gain is not None else "feasible" if each.feasible else "infeasible"
         table.add_row(

@@ -48,11 +48,13 @@ class Trial(NamedTuple):
     predicted: _Predicted
     pairs: int
     execute: Callable[..., _Measured]
+    share: float = 1.0
 
     def run(self, seed: int, advance: Callable[[float], object]) -> Comparison:
-        return Comparison(
-            self.path, self.predicted, self.execute(pairs=self.pairs, seed=seed, advance=advance)
-        )
+        measured = self.execute(pairs=self.pairs, seed=seed, advance=advance)
+        if isinstance(measured, Measured):  # As in the prediction, the key rate reflects the share.
+            measured = structs.replace(measured, secret_key_hz=measured.secret_key_hz * self.share)
+        return Comparison(self.path, self.predicted, measured)
 
 
 def trials(config: Config, file: Path | None, pairs: int | None) -> list[Trial | Skipped]:
@@ -67,9 +69,8 @@ def trials(config: Config, file: Path | None, pairs: int | None) -> list[Trial |
     planned: list[Trial | Skipped] = []
     for plan, request in zip(controller.plan_all(), config.requests, strict=True):
         if isinstance(plan, Plan):
-            planned.append(
-                _trial(plan.path, controller.route(plan), plan.steps, plan.predicted, config, pairs)
-            )
+            trial = _trial(plan.path, controller.route(plan), plan.steps, plan.predicted, config, pairs)
+            planned.append(trial._replace(share=plan.share) if isinstance(trial, Trial) else trial)
         elif isinstance(plan, GHZPlan) and isinstance(request, GHZRequest):
             planned.append(_ghz_trial(plan, request, config, pairs))
         else:

@@ -54,6 +54,15 @@ def test_an_infeasible_plan_is_no_error_and_names_stay_text(tmp_path):
     )
 
 
+def test_upgrades_say_that_they_leave_the_share_out(tmp_path):
+    config = tmp_path / "net.toml"
+    config.write_text(
+        'link = [{name = "l", nodes = ["a", "b"], f0 = 0.95, loss_db = 10}]\n'
+        + "".join(f'[[path]]\nname = "{name}"\nnodes = ["a", "b"]\ntarget_fidelity = 0.9\n' for name in "pq")
+    )
+    assert "goodput if alone" in run_apcd("plan", config, "--explain").stdout
+
+
 def test_explanations_come_as_json_too():
     (plan,) = json.loads(run_apcd("plan", CHAIN, "--json", "--explain").stdout)
     explanation = plan["explanation"]

@@ -105,3 +105,12 @@ def test_a_path_that_is_down_is_left_out_and_said_to_be(tmp_path):
     done = run_apcd("simulate", tmp_path / "net.toml", "--json")
     assert (done.returncode, json.loads(done.stdout)) == (0, [])
     assert "'fixed' is not executed: link 'bc' is down" in done.stderr
+
+
+def test_the_measured_key_rate_has_the_share_that_the_predicted_one_has(tmp_path):
+    (tmp_path / "net.toml").write_text(CONFIG)
+    results = json.loads(run_apcd("simulate", tmp_path / "net.toml", "--json").stdout)
+    for predicted, measured in ((result["predicted"], result["measured"]) for result in results):
+        assert predicted["goodput_hz"] == predicted["rate_hz"] / 2
+        assert measured["secret_key_hz"] == pytest.approx(predicted["secret_key_hz"], rel=0.1)
+    assert len(results) == 2
