@@ -9,7 +9,7 @@ from apcd.core.planner import warm_up
 
 def _announce() -> None:
     print(
-        "apcd: compiling kernels for this machine, once; this takes up to half a minute",
+        "apcd: compiling kernels that are not cached yet; this can take half a minute",
         file=sys.stderr,
         flush=True,
     )

@@ -15,7 +15,6 @@ from apcd.core.search.recipes import Frontier, Sides
 from apcd.core.search.spans import SpanCache
 
 _MOST_CACHES = 8
-_LONGEST_THOROUGH = 3
 _NO_SIDES = np.empty((0, grid.COLUMNS))
 _NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
@@ -29,6 +28,8 @@ class Pass(NamedTuple):
     """The bins in each hundredfold range of expense."""
     block: int
     """Spans of up to this many links try every split."""
+    thorough: bool
+    """Whether to try every method on every pair, and not only the likely ones."""
     off_middle: int = 0
     """Longer spans try the splits this near to their middle."""
     limit: float = math.inf
@@ -111,11 +112,10 @@ class Passes:
         return cache
 
     def _settings(self, how: Pass) -> Table:
-        thorough = self._length <= _LONGEST_THOROUGH
         settings = np.zeros(span.SETTINGS)
         settings[span.FLOOR], settings[span.COST_WEIGHT] = how.floor, how.cost_weight
         settings[span.BIN_WIDTH], settings[span.EAGER] = math.log(100.0) / how.width, how.eager
-        settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=thorough), thorough
+        settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=how.thorough), how.thorough
         settings[span.ROUNDS], settings[span.CUTOFFS] = self._options.max_rounds, self._options.cutoffs
         settings[span.TARGET] = math.inf
         return settings

@@ -37,6 +37,7 @@ _KEY_ERROR = 0.1
 _FLOOR_PER_ERROR = 0.1
 _SCOUT_WIDTH = 10
 _LIMIT_STEP = 0.15
+_LONGEST_THOROUGH = 3
 _LONGEST_TO_POLISH = 32
 _LONGEST_WITH_STATICS = 12
 
@@ -51,7 +52,7 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = (
-    _Effort(3, 3, 0, 48, 160),
+    _Effort(3, 3, 0, 48, 100),
     _Effort(12, 12, 0, 16, 80),
     _Effort(32, 5, 1, 16, 48),
     _Effort(64, 4, 0, 16, 48),
@@ -93,7 +94,13 @@ class TreeSearch(Passes):
         error = min(1.0 - target, _KEY_ERROR) if objective == "secret_key" else 1.0 - target
         floor = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9)))
         width = self._options.frontier_width or self._effort.width
-        return Pass(floor, _COST_WEIGHTS.get(objective, 0.0), width, self._effort.block)
+        return Pass(
+            floor,
+            _COST_WEIGHTS.get(objective, 0.0),
+            width,
+            self._effort.block,
+            self._length <= _LONGEST_THOROUGH,
+        )
 
     def _best_by(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
         best = self._best_tree(route, table, target, objective)
@@ -142,7 +149,7 @@ def _or_better_static(
 
 
 def _scouting(usual: Pass) -> Pass:
-    return usual._replace(width=min(usual.width, _SCOUT_WIDTH), block=2)
+    return usual._replace(width=min(usual.width, _SCOUT_WIDTH), block=2, thorough=False)
 
 
 def _alternative(root: Frontier, row: int, route: Route, target: float) -> Alternative:

@@ -40,7 +40,8 @@ async def decode(count: str) -> None:
     """Receives in batches and decodes, and does nothing else."""
     inlet = _listening(zmq.asyncio.Context.instance())
     print(inlet.get_string(zmq.LAST_ENDPOINT), flush=True)
-    shadow, left, began = zmq.Socket.shadow(inlet.underlying), int(count), 0.0
+    shadow: zmq.Socket[bytes] = zmq.Socket.shadow(inlet.underlying)
+    left, began = int(count), 0.0
     while left and await inlet.poll(_PATIENCE_MS):
         began = began or time.monotonic()
         try:
