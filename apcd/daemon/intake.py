@@ -25,7 +25,7 @@ from apcd.protocol.framing import decode_telemetry, encode, topic
 from apcd.protocol.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
-_LINKS_PER_BATCH = 32
+_LINKS_PER_BATCH = 20
 _SHOWN_BYTES = 256
 _MAX_MERGED_LINKS = 1024
 

@@ -32,7 +32,7 @@ _SHORT_THREADS = 3
 _HANDFUL = 24
 _TURN_S = 0.03
 """A thread takes no further search after this long, and is overtaken after twice as long."""
-_REST_PER_WORK = 1.6
+_REST_PER_WORK = 2.5
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()

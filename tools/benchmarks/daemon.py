@@ -28,7 +28,7 @@ _GOOD_F0, _WORSE_F0 = 0.985, 0.96
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    size, messages = (100, 100_000) if quick else (1000, 4_000_000)
+    size, messages = (100, 100_000) if quick else (1000, 7_000_000)
     with _daemon(_ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
         count = min(messages, _SHORT_FLOOD)
