@@ -3,16 +3,19 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from msgspec import structs
 
 from apcd.core import limits
-from apcd.core.hardware import Hardware, Table
+from apcd.core.executor import Executor
+from apcd.core.hardware import Hardware, Table, hardware_table
 from apcd.core.kernels.jit import on_first_compile
 from apcd.core.link import Link
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Objective, Plan
 from apcd.core.predictor import Predictor, meets
+from apcd.core.program import encode
 from apcd.core.request import PathRequest
 from apcd.core.search.chain import ChainSearch
 from apcd.core.search.shelf import Shelf, Ticket
@@ -143,3 +146,6 @@ def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
         for options in (PlannerOptions(), PlannerOptions(model="paper")):
             plan = PathPlanner(options).plan(route, request)
             Predictor(route, plan.steps, options).predict(links, 0.8)
+        Executor(hardware_table(links, options), encode(route, plan.steps), 1, np.random.default_rng(0)).run(
+            1
+        )

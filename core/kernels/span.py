@@ -21,7 +21,7 @@ from apcd.core.program import GENERATE, SWAP
 
 # The entries of the settings array. METHODS has a bit for each purification method that is allowed.
 FLOOR, BIN_WIDTH, COST_WEIGHT, TARGET, SECRET_KEY, EAGER, LIMIT = range(7)
-ROUNDS, METHODS, THOROUGH, CUTOFFS, SETTINGS = range(7, 12)
+ROUNDS, METHODS, THOROUGH, CUTOFFS, ONLY_EXACT, SETTINGS = range(7, 13)
 
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _RUNGS = np.array([math.inf, 3.0, 2.0, 1.3, 0.85, 0.55, 0.35, 0.2, 0.11, 0.06, 0.03, 0.01])
@@ -196,7 +196,9 @@ def search_span(
     position of the split and the sizes of the two. The other arrays are scratch.
     """
     goal, thorough = _goal(table, start, sides, settings), settings[THOROUGH] > 0.0
-    attempt_s = longest_attempt_s(table, start, end) if settings[CUTOFFS] else 0.0
+    attempt_s = 0.0
+    if settings[CUTOFFS]:
+        attempt_s = math.inf if settings[ONLY_EXACT] else longest_attempt_s(table, start, end)
     slowest_s = math.exp(goal.limit) if goal.cost_weight == 0.0 else math.inf
     grid.clear(marks, goal)
     if end - start == 1:

@@ -14,7 +14,7 @@ from apcd.core.options import PlannerOptions
 from apcd.core.search.recipes import Frontier, Sides
 from apcd.core.search.spans import SpanCache
 
-_MOST_CACHES = 8
+_MOST_CACHES = 12
 _NO_SIDES = np.empty((0, grid.COLUMNS))
 _NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
@@ -34,6 +34,8 @@ class Pass(NamedTuple):
     """Longer spans try the splits this near to their middle."""
     limit: float = math.inf
     eager: bool = False
+    only_exact: bool = False
+    """Whether to cut off only the waits for raw pairs, which are predicted exactly."""
 
     def splits(self, start: int, end: int) -> Sequence[int]:
         if end - start <= self.block:
@@ -117,7 +119,7 @@ class Passes:
         settings[span.BIN_WIDTH], settings[span.EAGER] = math.log(100.0) / how.width, how.eager
         settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=how.thorough), how.thorough
         settings[span.ROUNDS], settings[span.CUTOFFS] = self._options.max_rounds, self._options.cutoffs
-        settings[span.TARGET] = math.inf
+        settings[span.ONLY_EXACT], settings[span.TARGET] = how.only_exact, math.inf
         return settings
 
     def _methods(self, *, thorough: bool) -> int:

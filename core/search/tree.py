@@ -24,6 +24,7 @@ from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Objective
 from apcd.core.predictions import operational_prediction
 from apcd.core.predictor import Predictor
+from apcd.core.search.audit import Verdict, audit
 from apcd.core.search.pareto import undominated
 from apcd.core.search.passes import Pass, Passes
 from apcd.core.search.polishing import polished
@@ -40,6 +41,8 @@ _LIMIT_STEP = 0.15
 _LONGEST_THOROUGH = 3
 _LONGEST_TO_POLISH = 32
 _LONGEST_WITH_STATICS = 12
+_WORTH_OF_TRUTH = 0.6
+"""A plan that works but is predicted loosely gives way to an exact one with this much of its rate."""
 
 
 class _Effort(NamedTuple):
@@ -72,7 +75,7 @@ class TreeSearch(Passes):
         # Ranking by cost alone is blind to ageing, and can miss what the search by time finds.
         found = [self._best_by(route, table, target, each) for each in ("time", "cost")]
         if objective == "pareto":
-            middle = self.run(table, self._pass(target, objective), target)
+            middle = self.run(table, self._pass(target, objective)._replace(only_exact=True), target)
             rows = np.flatnonzero(middle.rows[:, 0] >= target).tolist()
             found += [_alternative(middle, row, route, target) for row in rows]
         if not (feasible := [each for each in found if each.predicted.goodput_hz > 0.0]):
@@ -82,8 +85,8 @@ class TreeSearch(Passes):
         return front if objective == "pareto" else front[-1:]
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
-        """Rate against fidelity, fastest first."""
-        root = self.run(table, self._pass(target, "goodput"), target)
+        """Rate against fidelity, fastest first. There are too many plans to audit, so none needs it."""
+        root = self.run(table, self._pass(target, "goodput")._replace(only_exact=True), target)
         rows = undominated(root.rows[:, operational.MEAN_S], -root.rows[:, 0])
         return [_alternative(root, row, route, target) for row in rows]
 
@@ -103,20 +106,32 @@ class TreeSearch(Passes):
         )
 
     def _best_by(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
-        best = self._best_tree(route, table, target, objective)
+        usual, secret_key = self._pass(target, objective), objective == "secret_key"
+        best = self._best_tree(route, table, usual, target, secret_key)
+        if (verdict := audit(best, route, table, target)) is not Verdict.SOUND:
+            safe = self._best_tree(route, table, usual._replace(only_exact=True), target, secret_key)
+            if verdict is Verdict.FALLS_SHORT or _worth(safe, secret_key) >= _WORTH_OF_TRUTH * _worth(
+                best, secret_key
+            ):
+                best = safe
         if objective in ("goodput", "time") and len(table) <= _LONGEST_WITH_STATICS:
             return _or_better_static(best, route, table, target, self._options)
         return best
 
-    def _best_tree(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
-        root = self._root(table, target, objective)
-        tunable = self._options.cutoffs and objective != "cost" and len(table) <= _LONGEST_TO_POLISH
-        if tunable and (tuned := polished(root, route, table, target, objective == "secret_key")):
+    def _best_tree(
+        self, route: Route, table: Table, how: Pass, target: float, secret_key: bool
+    ) -> Alternative:
+        root = self._root(table, how, target, secret_key)
+        tunable = (
+            self._options.cutoffs
+            and not (how.cost_weight or how.only_exact)
+            and len(table) <= _LONGEST_TO_POLISH
+        )
+        if tunable and (tuned := polished(root, route, table, target, secret_key)):
             return tuned
         return _alternative(root, root.closest if root.champion is None else root.champion, route, target)
 
-    def _root(self, table: Table, target: float, objective: Objective) -> Frontier:
-        usual, secret_key = self._pass(target, objective), objective == "secret_key"
+    def _root(self, table: Table, usual: Pass, target: float, secret_key: bool) -> Frontier:
         if self._effort.limited_width is None:
             return self.run(table, usual, target, secret_key)
         scout = self.run(table, _scouting(usual), target, secret_key)
@@ -130,6 +145,11 @@ class TreeSearch(Passes):
         fine = usual._replace(width=width, off_middle=self._effort.off_middle, limit=limit)
         root = self.run(table, fine, target, secret_key)
         return root if _merit(root, usual, secret_key) <= to_beat + 1e-9 else scout
+
+
+def _worth(plan: Alternative, secret_key: bool) -> float:
+    predicted = plan.predicted
+    return predicted.secret_key_hz if secret_key and predicted.goodput_hz else predicted.goodput_hz
 
 
 def _or_better_static(

@@ -8,8 +8,8 @@ from msgspec import Struct, structs
 
 from apcd.core import physics
 from apcd.core.errors import InputError
+from apcd.core.executor import Executor
 from apcd.core.hardware import Table, hardware_table
-from apcd.core.kernels import executor
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Step
@@ -66,26 +66,20 @@ def deliver(
     advance: Callable[[int], object] = lambda pairs: None,
 ) -> tuple[Table, Table]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
-    table, program = hardware_table(route.links, options), encode(route, steps)
-    frames, delivered = (
-        np.empty((len(steps), executor.FRAME_COLUMNS)),
-        np.empty((pairs, executor.ELAPSED_S + 1)),
-    )
-    done, step, draw = 0, -1, _FIRST_DRAW
+    program = encode(route, steps)
+    run = Executor(hardware_table(route.links, options), program, pairs, random)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
-    fruitless = 0
-    while done < pairs:
-        uniforms = random.random(draw + len(steps))
-        count, step = executor.execute(table, *program, uniforms, frames, step, delivered[done:])
-        done, draw = done + count, min(2 * draw, _LARGEST_DRAW)
+    draws, fruitless = _FIRST_DRAW, 0
+    while run.delivered < pairs:
+        count = run.run(draws)
         advance(count)
-        fruitless = 0 if count else fruitless + len(uniforms)
+        draws, fruitless = min(2 * draws, _LARGEST_DRAW), 0 if count else fruitless + draws
         if fruitless > patience:
             cut = [str(index) for index in np.flatnonzero(program.cutoffs < math.inf)]
             raise InputError(
                 f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
             )
-    return delivered[:, :4], delivered[:, executor.ELAPSED_S]
+    return run.states, run.seconds
 
 
 def _raw_pairs(route: Route, steps: Sequence[Step], options: PlannerOptions) -> float:

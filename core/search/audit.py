@@ -1,0 +1,76 @@
+"""Executing a plan briefly before it is trusted, where the predictor is least sure.
+
+That is under a cut-off on a composite input while memory decay is heavy. The seed and the effort are fixed,
+so the verdict depends on the plan and the links alone.
+"""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from apcd.core.executor import Executor
+from apcd.core.hardware import Table, idealised
+from apcd.core.kernels import operational
+from apcd.core.network import Route
+from apcd.core.plan import Alternative, Generate, Prediction, Purify, Step
+from apcd.core.program import encode
+
+_HEAVY_DECAY = 0.015
+_DRAWS_PER_BURST, _BURSTS_PER_LOOK, _MOST_LOOKS = 1 << 15, 24, 5
+_FEWEST_PAIRS, _MOST_PAIRS = 30, 6000
+_STANDARD_ERRORS = 2.0
+_FIDELITY_ERROR, _RATE_ERROR = 0.0012, 0.02
+_MOST_SHORTFALL = 0.002
+_WORST_ERROR_SEEN = 0.03
+
+
+class Verdict(Enum):
+    SOUND = auto()
+    INEXACT = auto()
+    """Its fidelity is no worse than promised, but its figures are not the predicted ones."""
+    FALLS_SHORT = auto()
+    """Or it may, and is too slow to tell."""
+
+
+def audit(plan: Alternative, route: Route, table: Table, target: float) -> Verdict:
+    predicted = plan.predicted
+    if predicted.goodput_hz == 0.0 or not any(_cuts_off_composite(step, plan.steps) for step in plan.steps):
+        return Verdict.SOUND
+    program, ageless = encode(route, plan.steps), np.empty((len(plan.steps), operational.PAIR_COLUMNS))
+    operational.run_program(idealised(table, memory=True), *program, ageless)
+    if ageless[-1, 0] - predicted.fidelity < _HEAVY_DECAY:
+        return Verdict.SOUND
+
+    run = Executor(table, program, _MOST_PAIRS, np.random.default_rng(0))
+    for _ in range(_MOST_LOOKS):
+        for _ in range(_BURSTS_PER_LOOK):
+            if run.delivered < _MOST_PAIRS:
+                run.run(_DRAWS_PER_BURST)
+        if run.delivered < _FEWEST_PAIRS:
+            return Verdict.INEXACT if predicted.fidelity > target + _WORST_ERROR_SEEN else Verdict.FALLS_SHORT
+        if verdict := _verdict(run, predicted, target):
+            return verdict
+    return Verdict.FALLS_SHORT
+
+
+def _verdict(run: Executor, predicted: Prediction, target: float) -> Verdict | None:
+    fidelity, doubt = _mean_and_doubt(run.states[:, 0])
+    if fidelity + doubt < max(target, predicted.fidelity - _MOST_SHORTFALL):
+        return Verdict.FALLS_SHORT
+    if fidelity - doubt < target - _MOST_SHORTFALL:
+        return None
+    slowness, slowness_doubt = _mean_and_doubt(run.seconds * predicted.rate_hz)
+    off = abs(fidelity - predicted.fidelity) > _FIDELITY_ERROR + doubt
+    return Verdict.INEXACT if off or abs(slowness - 1.0) > _RATE_ERROR + slowness_doubt else Verdict.SOUND
+
+
+def _cuts_off_composite(step: Step, steps: tuple[Step, ...]) -> bool:
+    if isinstance(step, Generate) or step.cutoff_s is None:
+        return False
+    awaited = (step.sacrifice,) if isinstance(step, Purify) else (step.left, step.right)
+    return not all(isinstance(steps[index], Generate) for index in awaited)
+
+
+def _mean_and_doubt(values: Table) -> tuple[float, float]:
+    return float(values.mean()), _STANDARD_ERRORS * float(values.std()) / math.sqrt(len(values))
