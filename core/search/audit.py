@@ -58,7 +58,8 @@ def _verdict(run: Executor, predicted: Prediction, target: float) -> Verdict | N
     fidelity, doubt = _mean_and_doubt(run.states[:, 0])
     if fidelity + doubt < max(target, predicted.fidelity - _MOST_SHORTFALL):
         return Verdict.FALLS_SHORT
-    if fidelity - doubt < target - _MOST_SHORTFALL:
+    # A small sample may lack the rare pair that is ruined, so allow for two of those.
+    if fidelity - doubt - 2.0 * (fidelity - 0.25) / run.delivered < target - _MOST_SHORTFALL:
         return None
     slowness, slowness_doubt = _mean_and_doubt(run.seconds * predicted.rate_hz)
     off = abs(fidelity - predicted.fidelity) > _FIDELITY_ERROR + doubt
