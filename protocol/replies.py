@@ -106,7 +106,7 @@ class PathStatus(Struct, frozen=True, kw_only=True):
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
-    """``values`` has every metric. ``age_s`` is the time since the last sample, if this run has had one."""
+    """``values`` has every metric. ``age_s`` is the time since the last sample, even one before a restart."""
 
     link: str
     values: dict[str, Any]

@@ -8,6 +8,8 @@ from apcd.protocol.messages import Name
 
 MAX_ANSWERS = 256
 MAX_REASON_LENGTH = 500
+FIRST_PLANS_S = 10.0
+"""For how long a daemon that has just started may hold back a snapshot that would lack a plan."""
 
 _Token = Annotated[str, Meta(min_length=1, max_length=64)]
 

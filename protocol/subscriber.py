@@ -15,7 +15,7 @@ from apcd.protocol.errors import NoAnswerError, RefusedError
 from apcd.protocol.framing import HEARTBEAT_TOPIC, decode, topic
 from apcd.protocol.messages import Heartbeat, PlanUpdate, SampleEcho
 from apcd.protocol.replies import Snapshot
-from apcd.protocol.requests import GetSnapshot
+from apcd.protocol.requests import FIRST_PLANS_S, GetSnapshot
 
 _log = logging.getLogger("apcd.subscriber")
 
@@ -52,7 +52,7 @@ class Follower:
     async def __aenter__(self) -> Self:
         self._socket = self._subscribe()
         try:
-            await self._take_snapshot()
+            await self._take_first_snapshot()
         except BaseException:
             await self.__aexit__()
             raise
@@ -96,7 +96,7 @@ class Follower:
             self._take_plan(decode(body, PlanUpdate))
         elif self._is_behind(decode(body, Heartbeat)):
             try:
-                await self._take_snapshot()
+                await self._take_snapshot(self._timeout_s)
             except (NoAnswerError, RefusedError) as error:
                 _log.warning("cannot repair a missed update yet: %s", error)
 
@@ -120,8 +120,17 @@ class Follower:
             self.plans[update.path] = update
         self._ready.append(update)
 
-    async def _take_snapshot(self) -> None:
-        snapshot = await self._control.call(GetSnapshot(paths=self._paths), Snapshot, self._timeout_s)
+    async def _take_first_snapshot(self) -> None:
+        try:
+            await self._take_snapshot(self._timeout_s)
+        except NoAnswerError:
+            if not await self._socket.poll(0):
+                raise
+            # It publishes, so it is there, and may be making its first plans.
+            await self._take_snapshot(FIRST_PLANS_S + self._timeout_s)
+
+    async def _take_snapshot(self, timeout_s: float) -> None:
+        snapshot = await self._control.call(GetSnapshot(paths=self._paths), Snapshot, timeout_s)
         self.connected = True
         for path in self.plans.keys() - {update.path for update in snapshot.plans}:
             version = self.plans[path].version + 1

@@ -91,12 +91,14 @@ class DaemonProcess:
         table = "\n".join(f"{key} = {json.dumps(value)}" for key, value in self.settings.items())
         self.config_file.write_text(f"[daemon]\n{table}\n{config}", encoding="utf-8")
 
-    def start(self, **popen_options):
-        """Returns once the daemon is ready and has its first plans."""
+    def start(self, *, wait=True, **popen_options):
+        """With ``wait``, returns once the daemon is ready and has its first plans."""
         starts = len(self.logged("ready"))
         with self.log_file.open("ab") as log:
             command = [*APCD, "run", str(self.config_file)]
             self.process = subprocess.Popen(command, stderr=log, env=os.environ | self.env, **popen_options)
+        if not wait:
+            return self
 
         def is_ready():
             assert self.process.poll() is None, self.log_file.read_text()

@@ -18,7 +18,9 @@ def answer(daemon: Assembly, request: requests.Request) -> Reply | Awaitable[Rep
         case requests.Ack():
             return daemon.agents.acknowledge(request)
         case requests.GetSnapshot():
-            return _snapshot(daemon, request.paths)
+            if daemon.first_plans.is_set() or daemon.has_plans(request.paths):
+                return _snapshot(daemon, request.paths)
+            return _first_snapshot(daemon, request.paths)
         case requests.GetStatus():
             return read_status(daemon)
         case requests.GetHistory():
@@ -66,6 +68,11 @@ def _snapshot(daemon: Assembly, paths: tuple[str, ...] | None) -> Snapshot:
         else [bodies[path] for path in dict.fromkeys(paths) if path in bodies]
     )
     return Snapshot(epoch=daemon.epoch, plans=cast(tuple[PlanUpdate, ...], tuple(map(msgspec.Raw, chosen))))
+
+
+async def _first_snapshot(daemon: Assembly, paths: tuple[str, ...] | None) -> Snapshot:
+    await daemon.first_plans.wait()
+    return _snapshot(daemon, paths)
 
 
 async def _history(daemon: Assembly, request: requests.GetHistory) -> History:

@@ -7,9 +7,10 @@
 All of them live on one event loop. Only searches and file writes run on other threads.
 """
 
+import asyncio
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from apcd.config import Config
 from apcd.core.engine.machine import Engine
@@ -41,6 +42,8 @@ class Assembly:
         self.epoch = secrets.token_hex(8)
         self.started = time.monotonic()
         self.reload_error: str | None = None
+        self.first_plans = asyncio.Event()
+        """Set once every request has had a plan in force, or time enough to get one."""
         self.tally = Tally()
         self.access = Access(settings)
         self.keeper = Keeper(folder, settings.history_length, self.tally)
@@ -88,6 +91,11 @@ class Assembly:
         self.agents.configure(config.daemon)
         self.scheduler.configure(config.replan)
         self.planning.poke()
+
+    def has_plans(self, paths: Iterable[str] | None = None) -> bool:
+        """Whether each of these requests, or of all, has a plan in force."""
+        requests, bodies = self.engine.requests, self.dispatcher.bodies
+        return all(path in bodies for path in (requests if paths is None else paths) if path in requests)
 
     def hung(self, limit_s: float, now: float) -> list[str]:
         """The parts that have been at one piece of work for longer than the limit."""

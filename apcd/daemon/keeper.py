@@ -67,6 +67,10 @@ class Keeper:
         except (sqlite3.Error, ValueError) as error:
             raise RefusedError(f"the history cannot be read: {error}", "failed") from None
 
+    def obstacle(self) -> str | None:
+        """Why the state cannot be saved, even if no write has failed yet."""
+        return self._store.loss() or self.problem
+
     def tick(self, now: float) -> None:
         if self.problem and now >= self._retry_at:
             self._flush_soon()

@@ -1,10 +1,12 @@
 """Keeping reported link values across restarts and reloads."""
 
+import time
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
 from apcd.core.engine.machine import Engine
+from apcd.core.engine.monitor import LinkStatus
 from apcd.core.link import Link
 from apcd.core.network import Network
 from apcd.daemon.keeper import Keeper
@@ -28,11 +30,15 @@ class LinkValues:
         self._keeper = keeper
         self.unsaved: dict[str, None] = {}
         """The links that have had a sample since they were saved, oldest first."""
+        self._heard_ts: dict[str, float] = {}
+        """When each link last had a sample in an earlier run."""
         for name, kept in stored.items():
             link = network.links.get(name)
             if link is None or set(link.nodes) != set(kept.nodes):
                 keeper.put("links", name, None)
                 continue
+            if kept.heard_ts is not None:
+                self._heard_ts[name] = kept.heard_ts
             edited = _edited(kept.configured, link)
             engine.restore_link(
                 name, {k: v for k, v in kept.reported.items() if k not in edited}, kept.stamps
@@ -45,7 +51,8 @@ class LinkValues:
         old, self._network = self._network, network
         for name, before in old.links.items():
             link = network.links.get(name)
-            if link is None:
+            if link is None or set(link.nodes) != set(before.nodes):
+                self._heard_ts.pop(name, None)
                 self.unsaved.pop(name, None)
                 self._keeper.put("links", name, None)
             elif link != before:
@@ -54,6 +61,12 @@ class LinkValues:
                 overridden = {k for k in edited if k in reported or (k in _RAW_PAIR and _RAW_PAIR & reported)}
                 self._engine.restore_link(name, {key: link_values(link)[key] for key in overridden})
                 self.unsaved[name] = None
+
+    def age_s(self, status: LinkStatus) -> float | None:
+        """The time since the link's last sample, in this run or an earlier one."""
+        if status.silent_s is None and (heard_ts := self._heard_ts.get(status.link.name)) is not None:
+            return max(0.0, time.time() - heard_ts)
+        return status.silent_s
 
     def all_reported(self) -> Iterable[tuple[str, dict[str, Any]]]:
         """Each link that telemetry has changed, read only when its turn comes."""
@@ -66,10 +79,10 @@ class LinkValues:
         for name in (*links, *islice(self.unsaved, oldest)):
             if name in self.unsaved:
                 del self.unsaved[name]
-                status, link = self._engine.link_status(name, 0.0), self._network.links[name]
-                self._keeper.put(
-                    "links", name, StoredLink(link.nodes, status.reported, status.stamps, link_values(link))
-                )
+                status, link = self._engine.link_status(name, time.monotonic()), self._network.links[name]
+                heard_ts = None if (age_s := self.age_s(status)) is None else time.time() - age_s
+                kept = StoredLink(link.nodes, status.reported, status.stamps, link_values(link), heard_ts)
+                self._keeper.put("links", name, kept)
 
     def _reported(self, name: str) -> dict[str, Any]:
         return self._engine.link_status(name, 0.0).reported

@@ -30,10 +30,10 @@ from apcd.daemon.status import read_status
 from apcd.daemon.worker import Worker
 from apcd.protocol.framing import HEARTBEAT_TOPIC, encode
 from apcd.protocol.messages import Heartbeat
+from apcd.protocol.requests import FIRST_PLANS_S
 
 _TICK_S = 0.1
 _LINKS_SAVED_PER_TICK = 100
-_PATIENCE_FOR_READY_S = 10.0
 _PATIENCE_AT_START_S = 0.5
 _PATIENCE_AT_EXIT_S = 0.5
 _GIL_TURN_S = 0.0002
@@ -82,29 +82,27 @@ class Service:
             await self._stop()
 
     async def _serve(self) -> None:
-        daemon = self._daemon
+        daemon, began = self._daemon, time.monotonic()
         daemon.planning.poke()
-        # A small network has its plans before the first client is answered. A large one keeps nobody waiting.
-        await self._first_plans(_PATIENCE_AT_START_S)
+        # A small network has its plans before any client is answered. In a large one, only snapshots wait.
+        await _until(self._is_idle, began + _PATIENCE_AT_START_S)
         await daemon.keeper.saved()
         for pump in self._pumps:
             pump.start()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
             tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
-            await self._first_plans(_PATIENCE_FOR_READY_S)
+            await _until(daemon.has_plans, began + FIRST_PLANS_S)
+            daemon.first_plans.set()
+            await _until(self._is_idle, began + FIRST_PLANS_S)
             self._garbage.accept_heap()
             self._announce_ready()
             if limit_s := watchdog_s():
                 tasks.create_task(self._every(lambda: limit_s / 2, partial(self._ping, limit_s)))
             await self._reload_on_demand()
 
-    async def _first_plans(self, patience_s: float) -> None:
-        daemon, deadline = self._daemon, time.monotonic() + patience_s
-        while not (daemon.planning.idle and daemon.dispatcher.idle):
-            if time.monotonic() > deadline:
-                return
-            await asyncio.sleep(0.005)
+    def _is_idle(self) -> bool:
+        return self._daemon.planning.idle and self._daemon.dispatcher.idle
 
     def _announce_ready(self) -> None:
         config, requests = self._daemon.config, len(self._daemon.engine.requests)
@@ -220,3 +218,10 @@ class Service:
             _log.warning("stopping before the last write is done")
         daemon.outlet.flush(_PATIENCE_AT_EXIT_S / 5)
         _log.info("stopped")
+
+
+async def _until(condition: Callable[[], bool], deadline: float) -> None:
+    while not condition():
+        if time.monotonic() > deadline:
+            return
+        await asyncio.sleep(0.005)

@@ -93,12 +93,13 @@ def _switch(daemon: Assembly, path: str) -> SwitchStatus | None:
 
 def _link(daemon: Assembly, name: str) -> LinkStatus:
     status = daemon.engine.link_status(name, time.monotonic())
-    return LinkStatus(link=name, values=link_values(status.link), age_s=status.silent_s, stale=status.stale)
+    age_s = daemon.links.age_s(status)
+    return LinkStatus(link=name, values=link_values(status.link), age_s=age_s, stale=status.stale)
 
 
 def _own_problems(daemon: Assembly, now: float) -> Iterator[str]:
-    if daemon.keeper.problem:
-        yield f"the state cannot be saved: {daemon.keeper.problem}"
+    if problem := daemon.keeper.obstacle():
+        yield f"the state cannot be saved: {problem}"
     for part in daemon.hung(_HUNG_S, now):
         yield f"the {part} has been at one piece of work for over {_HUNG_S:g} s"
     if daemon.folder.set_aside and daemon.folder.set_aside.exists():
@@ -118,8 +119,11 @@ def _own_problems(daemon: Assembly, now: float) -> Iterator[str]:
 def _network_problems(
     paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus]
 ) -> Iterator[str]:
+    # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
+    below_target = [one for one in paths if one.version and not one.feasible]
     findings = {
-        "target out of reach": [one.path for one in paths if one.version and not one.feasible],
+        "target out of reach": [one.path for one in below_target if not one.switch],
+        "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
         "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
         "link down": [one.link for one in links if not one.values["up"]],
         "stale telemetry": [one.link for one in links if one.stale],

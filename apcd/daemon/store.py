@@ -53,6 +53,8 @@ class StoredLink(msgspec.Struct, frozen=True):
     stamps: dict[str, float]
     configured: dict[str, Any]
     """What the config said, so that a later edit of it shows."""
+    heard_ts: float | None = None
+    """When the last sample came, on the wall clock."""
 
 
 class RequestTable(msgspec.Struct, frozen=True):
@@ -146,6 +148,13 @@ class Store:
     def __init__(self, file: Path) -> None:
         self._file = file
         self._database: sqlite3.Connection | None = None
+        self._opened: tuple[int, int] | None = None
+
+    def loss(self) -> str | None:
+        """SQLite writes on to a deleted file without complaint. Any thread may ask this."""
+        if self._opened is None or self._opened == _identity(self._file):
+            return None
+        return f"{self._file} was deleted, moved or replaced: restart the daemon"
 
     def write(self, batch: Batch, history_length: int) -> None:
         """All of it is on the disk on return, or none."""
@@ -180,8 +189,11 @@ class Store:
             database.close()
 
     def _open(self) -> sqlite3.Connection:
+        if loss := self.loss():
+            raise sqlite3.OperationalError(loss)
         if self._database is None:
             self._database = sqlite3.connect(self._file, timeout=0.5, check_same_thread=False)
+            self._opened = _identity(self._file)
             self._database.execute("PRAGMA journal_mode = WAL")
             self._database.execute("PRAGMA synchronous = FULL")
             # A short log is soon overwritten in place, which syncs faster than a file that grows.
@@ -189,6 +201,14 @@ class Store:
             if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                 self._database.executescript(_SCHEMA)
         return self._database
+
+
+def _identity(file: Path) -> tuple[int, int] | None:
+    try:
+        found = file.stat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
 
 
 def _replace(database: sqlite3.Connection, table: str, rows: list[tuple[str, bytes]]) -> None:

@@ -55,13 +55,25 @@ async def test_a_refusal_keeps_the_last_good_plan_and_shows(daemon):
         assert (now.plan["steps"], now.steps_version) == (before.plan["steps"], before.steps_version)
         assert now.plan["predicted"]["fidelity"] < 0.93
         assert status.paths[0].switch.refusals == {"a": "one qubit only"}
-        assert "a newer plan is blocked: ac" in status.problems
+        assert status.problems == (
+            "below target until the nodes take a newer plan: ac",
+            "a newer plan is blocked: ac",
+        )
     await until(lambda: bare.purifications(daemon.snapshot()["ac"].plan))
     with daemon.control() as control:
         refused, in_force = (one for one in control.history(limit=3) if one.feasible)
     assert (refused.event, refused.why) == ("refused", "node a: one qubit only")
     assert "below its target" in in_force.why
     assert daemon.status().problems == ()
+
+
+async def test_a_blocked_path_is_out_of_reach_once_no_plan_meets_its_target(daemon):
+    async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus, check=too_deep) as agent:
+        await anext(agent)
+        daemon.send("a-b", f0=0.92)
+        await anext(agent)
+        daemon.send("a-b", f0=0.55)
+        await until(lambda: daemon.status().problems == ("target out of reach: ac",))
 
 
 def test_a_silent_node_holds_the_plan_until_it_is_forgotten(daemon):

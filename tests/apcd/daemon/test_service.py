@@ -4,16 +4,20 @@ import asyncio
 import json
 import os
 import resource
+import shutil
 import signal
 import socket
+import time
 
+import msgpack
 import pytest
+import zmq
 
 from apcd.core.errors import ApcdError, InputError
 from apcd.daemon.limits import load_within_limits
 from apcd.daemon.notify import notify, watchdog_s
 from apcd.daemon.sockets import Sockets
-from apcd.protocol import Agent, RefusedError
+from apcd.protocol import Agent, PlanSubscriber, RefusedError
 from apcd.settings import DaemonSettings
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
@@ -73,6 +77,71 @@ def test_under_systemd_it_is_ready_when_it_serves_and_stops_pinging_when_the_pla
         assert "long" not in daemon.snapshot()
         assert daemon.terminate() == 0
         assert told(manager) == "STOPPING=1"
+
+
+@pytest.fixture
+def starting(tmp_path):
+    """Just restarted with a new path, whose first plan waits for an agent that will never answer."""
+    with DaemonProcess(tmp_path, heartbeat_s=0.05, ack_timeout_s=60) as daemon:
+        with bare.connected(zmq.REQ, daemon.bus.control) as control:
+            assert bare.ask(control, "join", node="b", session="s")["ok"]
+        daemon.kill()
+        daemon.write_config(TWO_LINKS + EXTRA_PATH)
+        daemon.start(wait=False)
+        wait_until(lambda: daemon.status().paths[1].switch)
+        yield daemon
+
+
+def test_the_first_snapshot_waits_for_every_plan_and_holds_nothing_else_up(starting):
+    with bare.connected(zmq.REQ, starting.bus.control) as asker, starting.control() as control:
+        asker.send(msgpack.packb({"v": 1, "op": "snapshot"}))
+        with bare.subscriber(starting, b"heartbeat/") as heartbeats:
+            assert [bare.receive(heartbeats)["versions"].keys() for _ in range(3)] == [{"ac"}] * 3
+        assert control.snapshot(["ac", "unknown"]).keys() == {"ac"}
+        assert not asker.poll(0)
+        control.forget("b")
+        assert {update["path"] for update in bare.receive(asker)["plans"]} == {"ac", "bc"}
+
+
+async def test_the_first_snapshot_comes_after_ten_seconds_at_last_and_a_subscriber_waits_for_it(starting):
+    async with PlanSubscriber(starting.bus, timeout_s=3) as subscriber:
+        assert subscriber.plans.keys() == {"ac"}
+    assert starting.status().uptime_s >= 10
+
+
+def test_the_age_of_a_sample_outlasts_restarts(tmp_path):
+    with DaemonProcess(tmp_path) as daemon:
+        sent = time.time()
+        daemon.send("a-b", f0=0.97)
+        wait_until(lambda: values(daemon, "f0")[0] == 0.97)
+        taken = time.time()
+        for t2_s in (20, 30):  # An edit makes the daemon save the link again.
+            assert daemon.terminate() == 0
+            daemon.write_config(TWO_LINKS.replace("t2_s = 10", f"t2_s = {t2_s}"))
+            daemon.start()
+            asked = time.time()
+            heard, unheard = daemon.status().links
+            assert asked - taken - 0.1 <= heard.age_s <= time.time() - sent + 0.1
+            assert unheard.age_s is None
+
+
+@pytest.mark.parametrize("whole_folder", [True, False])
+def test_a_store_deleted_under_the_daemon_is_reported_and_planning_goes_on(tmp_path, whole_folder):
+    with DaemonProcess(tmp_path) as daemon:
+        if whole_folder:
+            shutil.rmtree(daemon.state_dir)
+        else:
+            (daemon.state_dir / "state.sqlite3").unlink()
+        (problem,) = daemon.status().problems
+        assert problem.startswith("the state cannot be saved") and "state.sqlite3 was deleted" in problem
+        daemon.send("a-b", f0=0.92)
+        unsaved = daemon.wait_for_plan("ac", newer_than=1).version
+        wait_until(lambda: daemon.logged("cannot save state"))
+        assert daemon.status().problems == (problem,)
+        assert daemon.terminate() == 0
+        daemon.start()
+        assert whole_folder or daemon.snapshot()["ac"].version > unsaved
+        assert not any("cannot be saved" in one for one in daemon.status().problems)
 
 
 def test_notify_takes_a_file_name_too_and_the_watchdog_may_be_anothers(tmp_path, monkeypatch):
