@@ -86,7 +86,9 @@ class TreeSearch(Passes):
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first. There are too many plans to audit, so none needs it."""
-        root = self.run(table, self._pass(target, "goodput")._replace(only_exact=True), target)
+        root = self.run(
+            table, self._pass(target, "goodput")._replace(only_exact=True, thorough=len(table) == 1), target
+        )
         rows = undominated(root.rows[:, operational.MEAN_S], -root.rows[:, 0])
         return [_alternative(root, row, route, target) for row in rows]
 
