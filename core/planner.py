@@ -56,7 +56,7 @@ class PathPlanner:
         return plan
 
     def frontier(self, route: Route, request: PathRequest) -> tuple[Alternative, ...]:
-        """The plans that trade rate against fidelity, fastest first. None while a link is down."""
+        """The plans that trade rate against fidelity, fastest first. Empty while a link is down."""
         self._update(route)
         target = request.target_fidelity
         if not all(link.up for link in route.links):

@@ -16,11 +16,16 @@ _FEW = 8
 @helper
 def expected_maximum(times: Table) -> float:
     """Summed exactly, step by step, unless there are too many steps; then by quadrature."""
-    steps, slowest, slowest_mean = 0.0, 0, 0.0
+    steps, shared, slowest, slowest_mean = 0.0, 0.0, 0, 0.0
     for i in range(len(times)):
         times[i, _RATE] = -math.log1p(-min(times[i, SUCCESS], 1.0 - 1e-16))
-        if i == 0 or times[i, SLOT_S] != times[i - 1, SLOT_S] or times[i, OFFSET_S] != times[i - 1, OFFSET_S]:
-            steps += 1.0 - _LOG_NEGLIGIBLE / times[i, _RATE]
+        # Neighbours whose tries end at the same moments share their steps.
+        if i > 0 and (
+            times[i, SLOT_S] != times[i - 1, SLOT_S] or times[i, OFFSET_S] != times[i - 1, OFFSET_S]
+        ):
+            shared = 0.0
+        needed = 1.0 - _LOG_NEGLIGIBLE / times[i, _RATE]
+        steps, shared = steps + max(needed - shared, 0.0), max(shared, needed)
         mean = times[i, OFFSET_S] + times[i, SLOT_S] / times[i, SUCCESS]
         if mean > slowest_mean:
             slowest, slowest_mean = i, mean

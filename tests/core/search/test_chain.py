@@ -157,6 +157,11 @@ def test_two_equal_links_wait_as_the_closed_form_says():
     assert plan.predicted.makespan_s == pytest.approx(2 / 0.1 - 1 / (1 - 0.9**2))
 
 
+def test_a_very_lossy_link_after_a_good_one_is_not_summed_attempt_by_attempt():
+    plan = planned(chain({}, {"loss_db": 120.0}, attempt_s=1.0, f0=0.99), 0.5, model="paper")
+    assert plan.predicted.makespan_s == pytest.approx(1e12)
+
+
 def test_choices_survive_a_trip_through_steps():
     route = chain({}, {}, {}, f0=0.9)
     assert chain_choices(route, chain_steps(route, [8, 0, 7], 4)) == ([8, 0, 7], 4)
