@@ -35,9 +35,13 @@ class ControlClient:
             self._socket = None
 
     def snapshot(self, paths: Iterable[str] | None = None) -> dict[str, PlanUpdate]:
-        """The plans in force, by path."""
-        request = requests.GetSnapshot(paths=None if paths is None else tuple(paths))
-        return {update.path: update for update in self._call(request, replies.Snapshot).plans}
+        """The plans in force, by path. A daemon that has just started gets time to make its first ones."""
+        wanted = None if paths is None else tuple(paths)
+        # An empty snapshot is never held back, so an absent daemon shows within the usual time.
+        snapshot = self._call(requests.GetSnapshot(paths=()), replies.Snapshot)
+        if wanted != ():
+            snapshot = self._call(requests.GetSnapshot(paths=wanted), replies.Snapshot, requests.FIRST_PLANS_S)
+        return {update.path: update for update in snapshot.plans}
 
     def status(self) -> replies.Status:
         return self._call(requests.GetStatus(), replies.Status)
@@ -67,13 +71,13 @@ class ControlClient:
         """Stop waiting for a node's agent. Make sure first that the node has stopped work."""
         self._call(requests.ForgetAgent(node=node), replies.Reply)
 
-    def _call(self, request: requests.Request, reply: type[Body]) -> Body:
+    def _call(self, request: requests.Request, reply: type[Body], longer_s: float = 0.0) -> Body:
         socket = self._socket or self._bus.connect(zmq.Context.instance().socket(zmq.REQ), self._bus.control)
-        self._socket = socket
+        self._socket, timeout_s = socket, self._timeout_s + longer_s
         try:
             socket.send(encode(request))
-            if not socket.poll(round(self._timeout_s * 1000)):
-                raise self._bus.no_answer(self._bus.control, self._timeout_s)
+            if not socket.poll(round(timeout_s * 1000)):
+                raise self._bus.no_answer(self._bus.control, timeout_s)
             body = socket.recv()
         except BaseException:
             self.close()

@@ -17,7 +17,7 @@ from apcd.core.errors import ApcdError, InputError
 from apcd.daemon.limits import load_within_limits
 from apcd.daemon.notify import notify, watchdog_s
 from apcd.daemon.sockets import Sockets
-from apcd.protocol import Agent, PlanSubscriber, RefusedError
+from apcd.protocol import Agent, ControlClient, PlanSubscriber, RefusedError
 from apcd.settings import DaemonSettings
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
@@ -103,9 +103,11 @@ def test_the_first_snapshot_waits_for_every_plan_and_holds_nothing_else_up(start
         assert {update["path"] for update in bare.receive(asker)["plans"]} == {"ac", "bc"}
 
 
-async def test_the_first_snapshot_comes_after_ten_seconds_at_last_and_a_subscriber_waits_for_it(starting):
-    async with PlanSubscriber(starting.bus, timeout_s=3) as subscriber:
-        assert subscriber.plans.keys() == {"ac"}
+async def test_the_first_snapshot_comes_after_ten_seconds_at_last_and_clients_wait_for_it(starting):
+    with ControlClient(starting.bus, timeout_s=3) as control:
+        asked = asyncio.create_task(asyncio.to_thread(control.snapshot))
+        async with PlanSubscriber(starting.bus, timeout_s=3) as subscriber:
+            assert subscriber.plans.keys() == (await asked).keys() == {"ac"}
     assert starting.status().uptime_s >= 10
 
 
