@@ -1,6 +1,9 @@
 """Planning one path request over its candidate routes."""
 
 from collections.abc import Mapping
+from functools import partial
+
+from msgspec import structs
 
 from apcd.core.link import Link
 from apcd.core.merit import beats, rank
@@ -10,9 +13,25 @@ from apcd.core.plan import Alternative, Plan, Step
 from apcd.core.planner import PathPlanner
 from apcd.core.predictor import Predictor
 from apcd.core.request import PathRequest
-from apcd.core.routing import Router, Shortlist, link_names
+from apcd.core.routing import Router, link_names
+from apcd.core.shortlist import Shortlist
 
 Nodes = tuple[str, ...]
+
+_GLANCE_WIDTH = 4
+
+
+def shortlist_for(request: PathRequest, router: Router, options: PlannerOptions) -> Shortlist | None:
+    """None if the request lists its nodes."""
+    if request.source is None or request.destination is None:
+        return None
+    glance = partial(_rank_at_a_glance, request, options)
+    return Shortlist(router, request.source, request.destination, options.candidate_routes, glance)
+
+
+def _rank_at_a_glance(request: PathRequest, options: PlannerOptions, route: Route) -> tuple[float, ...]:
+    rough = structs.replace(options, frontier_width=_GLANCE_WIDTH, cutoffs=False)
+    return rank(PathPlanner(rough).plan(route, request, diagnose=False))
 
 
 class RoutedPlanner:
@@ -25,9 +44,7 @@ class RoutedPlanner:
         self._planners: dict[Nodes, PathPlanner] = {}
         self._assessed: tuple[tuple[Step, ...], Route, Predictor] | None = None
         self._fixed = [router.network.route(request.nodes)] if request.nodes else []
-        self._shortlist: Shortlist | None = None
-        if request.source is not None and request.destination is not None:
-            self._shortlist = Shortlist(router, request.source, request.destination, options.candidate_routes)
+        self._shortlist = shortlist_for(request, router, options)
         self.links = link_names(self._fixed)
 
     def inherit(self, previous: "RoutedPlanner") -> None:

@@ -40,7 +40,9 @@ class ControlClient:
         # An empty snapshot is never held back, so an absent daemon shows within the usual time.
         snapshot = self._call(requests.GetSnapshot(paths=()), replies.Snapshot)
         if wanted != ():
-            snapshot = self._call(requests.GetSnapshot(paths=wanted), replies.Snapshot, requests.FIRST_PLANS_S)
+            snapshot = self._call(
+                requests.GetSnapshot(paths=wanted), replies.Snapshot, requests.FIRST_PLANS_S
+            )
         return {update.path: update for update in snapshot.plans}
 
     def status(self) -> replies.Status:

@@ -1,12 +1,10 @@
-"""The routes from the hub to its leaves, and the plans that each offers."""
+"""The candidate routes from the hub to its leaves, and the plans that each offers."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from msgspec import structs
 
-from apcd.core.ghz.layout import free_qubits
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.link import Link
 from apcd.core.network import Route
@@ -14,7 +12,8 @@ from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Plan
 from apcd.core.planner import PathPlanner
 from apcd.core.request import PathRequest
-from apcd.core.routing import Router, Shortlist
+from apcd.core.routing import Router
+from apcd.core.shortlist import Shortlist
 from apcd.core.steps import memory_needed
 
 _Key = tuple[tuple[str, ...], tuple[int, ...], int | None]
@@ -40,25 +39,17 @@ class ArmPlanner:
         self._planners: dict[_Key, PathPlanner] = {}
         self._idle: dict[_Key, PathPlanner] = {}
 
-    def routes(self, links: Mapping[str, Link]) -> list[Route]:
-        """Start a new search with a route for each leaf.
-
-        Long arms come first: where arms take turns, those need the most memory and should wait the least.
-        """
+    def candidates(self, links: Mapping[str, Link]) -> list[list[Route]]:
+        """Start a new search with each leaf's routes. Leaves with the least choice come first."""
         self._idle, self._planners = self._planners, {}
-        chosen: list[Route] = []
-        busy_s: defaultdict[str, float] = defaultdict(float)
         shortlisted = sorted((shortlist.routes(links) for shortlist in self.shortlists), key=len)
-        contested = len(shortlisted[-1]) > 1
-        for candidates in shortlisted:
-            routes = [route.with_values(links) for route in candidates]
-            route = self._quickest(routes, chosen, busy_s) if len(routes) > 1 else routes[0]
-            chosen.append(route)
-            if contested:
-                seconds = _seconds_per_pair(self._plan(route))
-                for link in route.links:
-                    busy_s[link.name] += seconds
-        return sorted(chosen, key=lambda route: -len(route.links))
+        return [[route.with_values(links) for route in routes] for routes in shortlisted]
+
+    def alone(self, route: Route) -> tuple[float, float]:
+        """By how much the arm misses an even part of the target, and its time per pair."""
+        predicted = self._plan(route).predicted
+        seconds = 1.0 / predicted.rate_hz if predicted.rate_hz else math.inf
+        return max(self._target - predicted.fidelity, 0.0), seconds
 
     def frontier(
         self, route: Route, free: Mapping[str, int], known: Sequence[Alternative] = (), *, coarse: bool
@@ -78,22 +69,6 @@ class ArmPlanner:
         plan = self._plan(route)
         return [Alternative(plan.steps, plan.predicted)]
 
-    def _quickest(self, routes: list[Route], chosen: list[Route], busy_s: Mapping[str, float]) -> Route:
-        """The route that is done first, counting the turns of the arms that already use its links."""
-        best, best_score = routes[0], (True, math.inf, math.inf)
-        for route in routes:
-            queue_s = max(busy_s[link.name] for link in route.links)
-            least_s = queue_s + max(link.attempt_time_s / link.attempt_success for link in route.links)
-            if (False, 0.0, least_s) >= best_score:
-                continue
-            plan = self._plan(route)
-            crowded = min(free_qubits([*chosen, route], holding_state=False)[-1].values()) < 1
-            shortfall = max(self._target - plan.predicted.fidelity, 0.0)
-            score = (crowded and self._options.model != "paper", shortfall, queue_s + _seconds_per_pair(plan))
-            if score < best_score:
-                best, best_score = route, score
-        return best
-
     def _plan(self, route: Route) -> Plan:
         return self._planner(route).plan(route, self._request(route), diagnose=False)
 
@@ -110,7 +85,3 @@ class ArmPlanner:
 
 def _fits(route: Route, option: Alternative, free: Mapping[str, int]) -> bool:
     return all(qubits <= free[name] for name, qubits in memory_needed(route, option.steps).items())
-
-
-def _seconds_per_pair(plan: Plan) -> float:
-    return 1.0 / plan.predicted.rate_hz if plan.predicted.rate_hz else math.inf

@@ -9,9 +9,11 @@ from apcd.core.ghz.pairs import tabulate
 from apcd.core.ghz.plan import Arm, Fuse, GHZPlan, GHZStep, Stabilise
 from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.ghz.routes import RouteSearch
 from apcd.core.ghz.search import ArmSearch
 from apcd.core.ghz.star import Star
 from apcd.core.link import Link
+from apcd.core.merit import rank
 from apcd.core.network import Route
 from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Step
@@ -41,7 +43,15 @@ class GHZPlanner:
 
     def plan(self, links: Mapping[str, Link]) -> GHZPlan:
         """The best plan on these link values, or else the one of highest fidelity."""
-        routes = self._arms.routes(links)
+        candidates, plan_on = self._arms.candidates(links), partial(self._plan_on, links)
+        search = RouteSearch(candidates, plan_on, respect_memory=self._options.model != "paper")
+        return search.best(self._arms.alone)
+
+    def assess(self, plan: GHZPlan, links: Mapping[str, Link]) -> GHZPlan:
+        """The same steps, predicted on these link values."""
+        return self._predictor(plan.steps).assess(links, plan.share)
+
+    def _plan_on(self, links: Mapping[str, Link], routes: list[Route]) -> GHZPlan:
         if not all(link.up for route in routes for link in route.links):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
         # Mixing many arms fills the gaps in their frontiers, but the very limit of fidelity needs full ones.
@@ -50,10 +60,6 @@ class GHZPlanner:
             if found.feasible:
                 return found
         return self._search(routes, links, coarse=False)
-
-    def assess(self, plan: GHZPlan, links: Mapping[str, Link]) -> GHZPlan:
-        """The same steps, predicted on these link values."""
-        return self._predictor(plan.steps).assess(links, plan.share)
 
     def _search(self, routes: list[Route], links: Mapping[str, Link], *, coarse: bool) -> GHZPlan:
         star = Star(self._request, routes, turns(routes), self._options)
@@ -72,7 +78,7 @@ class GHZPlanner:
         if not self._request.max_passes or (not star.paper and any(min(f.values()) < 1 for f in room)):
             return plain
         frontiers = list(map(frontier, routes, room, frontiers))
-        return max(plain, best(frontiers, range(1, self._request.max_passes + 1)), key=_merit)
+        return max(plain, best(frontiers, range(1, self._request.max_passes + 1)), key=rank)
 
     def _build(
         self, routes: list[Route], arm_steps: list[tuple[Step, ...]], passes: int, links: Mapping[str, Link]
@@ -85,7 +91,3 @@ class GHZPlanner:
         if passes:
             steps.append(Stabilise(passes=passes))
         return self._new_predictor(tuple(steps)).assess(links)
-
-
-def _merit(plan: GHZPlan) -> tuple[bool, float, float]:
-    return plan.feasible, plan.predicted.goodput_hz, plan.predicted.fidelity

@@ -4,9 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from apcd.controller import APCController
 from apcd.core.link import Link
 from apcd.core.network import Network
-from apcd.core.routing import Router, Shortlist, link_cost
+from apcd.core.routing import Router, link_cost
+from apcd.core.shortlist import Shortlist
+from tests import networks
 
 PAIRS = list(combinations("sabct", 2))
 
@@ -62,3 +65,16 @@ def test_with_no_route_up_any_link_that_returns_is_noticed():
     shortlist, links = three_ways()
     assert vias(shortlist, links, sa={"up": False}, sb={"up": False}, sc={"up": False}) == "a"
     assert vias(shortlist, links, sc={"up": True}) == "c"
+
+
+def test_many_quick_links_are_found_behind_cheaper_routes_with_a_slow_one():
+    slow = networks.links("sa", "sb", "sc", f0=0.99, length_km=60) + networks.links("at", "bt", "ct", f0=0.99)
+    links = slow + networks.links("sx", "xy", "yz", "zt", f0=0.97)
+    network = Network(links)
+    cheapest = Router(network).candidates("s", "t", network.links, 3, avoid_down=True)
+    assert [len(route.links) for route in cheapest] == [2, 2, 2]
+    controller = APCController(links)
+    every = [controller.plan(networks.path(nodes, 0.85)) for nodes in ("sat", "sbt", "sct", "sxyzt")]
+    found = controller.plan(networks.routed("st", 0.85))
+    assert found.nodes == tuple("sxyzt")
+    assert found.predicted.goodput_hz == max(plan.predicted.goodput_hz for plan in every)

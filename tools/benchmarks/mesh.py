@@ -16,6 +16,7 @@ from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
 from apcd.core.planner import warm_up
 from apcd.core.request import PathRequest
+from apcd.core.routed import shortlist_for
 from apcd.core.routing import Router, link_names
 from apcd.daemon.garbage import GarbageCollector
 from apcd.tools.benchmarks.figure import Figure
@@ -111,11 +112,11 @@ def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
 
 def _candidate_users(links: list[Link], requests: list[PathRequest]) -> dict[str, set[str]]:
     """Found apart from the engine, to check whom it searches."""
-    router, count = Router(Network(links)), PlannerOptions().candidate_routes
+    router = Router(Network(links))
     users: dict[str, set[str]] = {}
     for request in requests:
-        ends = (request.source or "", request.destination or "")
-        for link in link_names(router.candidates(*ends, router.network.links, count, avoid_down=False)):
+        shortlist = shortlist_for(request, router, PlannerOptions())
+        for link in link_names(shortlist.routes(router.network.links) if shortlist else ()):
             users.setdefault(link, set()).add(request.name)
     return users
 

@@ -158,6 +158,27 @@ def test_a_failed_link_is_routed_round_and_returned_to(model):
     assert controller.plan("ghz") == direct
 
 
+def test_a_noisy_direct_arm_is_kept_when_the_other_makes_up_for_it():
+    direct = [link("hub", leaf, f0=f0, memory_qubits=1) for leaf, f0 in [("0", 0.99), ("1", 0.92)]]
+    detour = [link(a, b, f0=0.99, length_km=100, memory_qubits=1) for a, b in [("hub", "r"), ("r", "1")]]
+    found = APCController(direct + detour).plan(request(direct, 0.9))
+    assert set(found.links) == {"hub-0", "hub-1"}
+    assert found.predicted.fidelity == approx(0.99 * 0.92 + 0.01 * 0.08 / 9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_spare_links_never_make_a_star_worse(seed):
+    draw = random.Random(seed)
+    pairs = [("hub", "0"), ("hub", "1"), ("hub", "2"), ("0", "1"), ("1", "2")]
+    common = {"t2_s": 0.1, "memory_qubits": 2, "p2": 1e-3}
+    links = [
+        link(*pair, f0=draw.uniform(0.9, 0.99), length_km=draw.uniform(5, 40), **common) for pair in pairs
+    ]
+    asked = request(links[:3], 0.82)
+    plain, meshed = (APCController(some).plan(asked).predicted.goodput_hz for some in (links[:3], links))
+    assert meshed >= plain > 0
+
+
 @both_models
 def test_replanning_equals_planning_from_scratch(model):
     links = [*unequal_star(2, 5, memory_qubits=3), link("1", "2", **NOISY, f0=0.95)]
