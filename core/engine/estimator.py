@@ -12,6 +12,10 @@ _STEP_SIGMAS = 4.0
 _MEDIAN_BEND = 0.6745 * math.sqrt(6.0)
 _MEAN_BEND = math.sqrt(12.0 / math.pi)
 
+# Noise bends the same way twice running 27% of the time, a random walk 33%, and a smooth curve nearly always.
+_AGREEMENT_OF_NOISE = 0.27
+_AGREEMENT_OF_A_CURVE = 0.55
+
 _QUIET_S = 1.0
 _QUIET_GAPS = 6.0
 _QUIET_TIME_CONSTANTS = 3.0
@@ -21,12 +25,13 @@ _GAP_FACTOR = 1.25
 class Estimator:
     """Noise is measured on second differences, which steady drift does not show in.
 
+    Those of a curve that is sampled sparsely are large too, but they keep their sign.
     Until noise has been seen, and after a jump that noise cannot explain, the level is the newest value.
     """
 
     __slots__ = (
-        "_at", "_bends", "_largest_noise", "_last", "_patience_s", "_slope", "_time_constant_s", "_trend",
-        "level", "noise", "quiet_at",
+        "_agreement", "_at", "_bend", "_bends", "_largest_noise", "_last", "_patience_s", "_roughness",
+        "_slope", "_time_constant_s", "_trend", "level", "noise", "quiet_at",
     )  # fmt: skip
 
     def __init__(self, value: float, now: float, largest_noise: float, time_constant_s: float | None) -> None:
@@ -39,7 +44,8 @@ class Estimator:
         self._largest_noise = largest_noise
         self._last = value
         self._at = now
-        self._patience_s = self._trend = 0.0
+        self._patience_s = self._trend = self._roughness = self._bend = 0.0
+        self._agreement = _AGREEMENT_OF_NOISE
         self._slope: float | None = None
         self._bends: list[float] | None = []
 
@@ -49,7 +55,7 @@ class Estimator:
         size, constant_s = abs(surprise), self._time_constant_s
         jump = size > self._largest_noise
         if not jump and self._slope is not None:
-            self._measure_noise(abs(slope - self._slope))
+            self._measure_noise(slope - self._slope)
         self._slope = None if jump else slope
         self._follow_gap(gap_s)
         if constant_s:
@@ -67,15 +73,19 @@ class Estimator:
             self.level = value
 
     def _measure_noise(self, bend: float) -> None:
+        agrees, self._bend = bend * self._bend > 0.0, bend
         if self._bends is None:
             # Clipped, so that a lone step is not taken for noise.
-            size, most = bend / _MEAN_BEND, _STEP_SIGMAS * self.noise + 1e-4 * self._largest_noise
-            self.noise += _NOISE_WEIGHT * ((size if size < most else most) - self.noise)
-            return
-        self._bends.append(bend)
-        if len(self._bends) == _WARM_UP:
-            self.noise = median(self._bends) / _MEDIAN_BEND
-            self._bends = None
+            size, most = abs(bend) / _MEAN_BEND, _STEP_SIGMAS * self._roughness + 1e-4 * self._largest_noise
+            self._roughness += _NOISE_WEIGHT * ((size if size < most else most) - self._roughness)
+            self._agreement += _NOISE_WEIGHT * (agrees - self._agreement)
+        else:
+            self._bends.append(abs(bend))
+            self._agreement += (agrees - self._agreement) / (len(self._bends) + 1)
+            if len(self._bends) == _WARM_UP:
+                self._roughness = median(self._bends) / _MEDIAN_BEND
+                self._bends = None
+        self.noise = self._roughness if self._agreement < _AGREEMENT_OF_A_CURVE else 0.0
 
     def _follow_gap(self, gap_s: float) -> None:
         """Patience follows the median gap between samples, which pauses and bursts hardly move."""

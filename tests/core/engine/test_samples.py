@@ -91,6 +91,23 @@ def test_noise_is_told_from_drift():
     assert estimated(ramp).level == pytest.approx(ramp[-1])
 
 
+@pytest.mark.parametrize("period", [9, 12, 24, 100])
+def test_a_sparsely_sampled_cycle_is_not_taken_for_noise(period):
+    cycle = [0.92 + 0.02 * math.sin(0.3 + math.tau * index / period) for index in range(150)]
+    for count in range(40, 150, 7):
+        estimator = estimated(cycle[:count])
+        assert (estimator.noise, estimator.level) == (0.0, cycle[count - 1])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_noise_is_not_taken_for_a_cycle(seed):
+    noise = random.Random(seed)
+    estimator = estimated([noise.gauss(0.9, 0.002) for _ in range(20)])
+    for second in range(20, 1000):
+        estimator.add(noise.gauss(0.9, 0.002), second)
+        assert estimator.noise > 0.0
+
+
 def test_a_step_is_believed_at_once_and_not_taken_for_noise():
     noise = random.Random(0)
     estimator = estimated([*(noise.gauss(0.9, 0.001) for _ in range(100)), 0.92])
