@@ -47,4 +47,4 @@ def _range(*parts: str) -> tuple[float, ...]:
     else:
         raise InputError("both ends of a logarithmic range must be above 0")
     values = tuple(float(f"{value:.12g}") for value in exact)
-    return tuple(map(int, values)) if is_whole and all(v.is_integer() for v in values) else values
+    return tuple(int(value) if is_whole and value.is_integer() else value for value in values)
