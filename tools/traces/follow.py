@@ -1,6 +1,7 @@
-"""Logs read while they are being written. Each row is news when it comes, whatever time it bears."""
+"""Logs read while they are being written."""
 
 import sys
+import time
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,11 +11,15 @@ from apcd.core.errors import InputError
 from apcd.tables import located
 from apcd.tools.traces.live_text import GrowingFile, Pipe
 from apcd.tools.traces.log import is_pipe, name_of
+from apcd.tools.traces.news import News
 from apcd.tools.traces.notes import Notes
 from apcd.tools.traces.options import LogOptions
+from apcd.tools.traces.outages import LinkStates
 from apcd.tools.traces.reader import Reader
 from apcd.tools.traces.text import open_binary
 from apcd.trace_file import Sample
+
+_POLL_S = 0.1
 
 
 def follow(
@@ -23,51 +28,32 @@ def follow(
     options: LogOptions,
     notes: Notes,
     deliver: Callable[[Sample], None],
+    pause: Callable[[], None] = lambda: time.sleep(_POLL_S),
 ) -> None:
     """Deliver the samples of a pipe until it closes, or those of a file for ever.
 
     Of what a file already holds, only the newest values of each link are delivered.
+    ``pause`` is called between two looks at a file.
     """
     reader = Reader(links, options, notes)
     if str(source) != "-" and not is_pipe(source):
-        backlog = _Backlog(deliver)
-        for sample in reader.samples(GrowingFile(source, options.encoding, backlog.release)):
-            backlog.take(sample)
+        news = News(deliver)
+
+        def idle() -> None:
+            news.reached_end()
+            pause()
+
+        for sample in reader.samples(GrowingFile(source, options.encoding, idle, news.start_again)):
+            news.take(sample)
         return
     with located(source):
         opened = nullcontext(cast(Any, sys.stdin.buffer)) if str(source) == "-" else open_binary(source)
     latest: dict[str, float] = {}
     with opened as stream:
-        for sample in reader.samples(Pipe(stream, name_of(source), options.encoding)):
+        for sample in LinkStates().settled(reader.samples(Pipe(stream, name_of(source), options.encoding))):
             if sample.ts < latest.get(sample.link, sample.ts):
                 notes.remark("the rows are out of order, and are sent as they come: a file would be sorted")
             latest[sample.link] = sample.ts
             deliver(sample)
     if not latest:
         raise InputError(f"{name_of(source)}: no sample could be read")
-
-
-class _Backlog:
-    """Holds back the newest value of each metric until the end of the file is first reached."""
-
-    def __init__(self, deliver: Callable[[Sample], None]) -> None:
-        self._deliver = deliver
-        self._newest: dict[str, dict[str, tuple[float, str, Any]]] = {}
-        self._released = False
-
-    def take(self, sample: Sample) -> None:
-        if self._released:
-            self._deliver(sample)
-            return
-        newest = self._newest.setdefault(sample.link, {})
-        for key, value in sample.values.items():
-            slot = "f0" if key == "bell" else key  # Each replaces the other.
-            if slot not in newest or newest[slot][0] <= sample.ts:
-                newest[slot] = (sample.ts, key, value)
-
-    def release(self) -> None:
-        newest, self._newest = self._newest, {}
-        self._released |= bool(newest)
-        for link, held in newest.items():
-            values = {key: value for _, key, value in held.values()}
-            self._deliver(Sample(max((ts for ts, _, _ in held.values()), default=0.0), link, values))

@@ -3,8 +3,9 @@
 import codecs
 import io
 import os
-import time
+import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from apcd.core.errors import InputError
@@ -19,7 +20,6 @@ from apcd.tools.traces.text import (
 
 _CHUNK = 1 << 16
 _MAX_LINE = 1 << 24
-_POLL_S = 0.1
 _REMEMBERED_BYTES = 256
 
 
@@ -76,25 +76,48 @@ class Pipe:
         yield [*splitter.feed(b""), splitter.unfinished]
 
 
+@dataclass
+class _ReadSoFar:
+    size: int = 0
+    checksum: int = 0
+    recent: bytes = b""
+
+    def is_start_of(self, stream: io.BufferedReader) -> bool:
+        left, checksum = self.size, 0
+        while left and (data := stream.read(min(left, _CHUNK))):
+            left, checksum = left - len(data), zlib.crc32(data, checksum)
+        return not left and checksum == self.checksum
+
+
 class GrowingFile:
-    """Goes on for ever, through rotation by renaming or truncation. Calls ``idle`` whenever it waits."""
+    """Goes on for ever, through rotation by renaming or truncation.
+
+    Calls ``idle`` to wait, and ``restarted`` before it reads from the top again.
+    """
 
     live = True
 
-    def __init__(self, path: Path, encoding: str | None, idle: Callable[[], None]) -> None:
+    def __init__(
+        self, path: Path, encoding: str | None, idle: Callable[[], None], restarted: Callable[[], None]
+    ) -> None:
         self.name = str(path)
         self._path = path
         self._encoding = encoding
         self._idle = idle
+        self._restarted = restarted
 
     def lines(self, notes: Notes) -> Iterator[str]:
+        splitter, read = _LineSplitter(self._encoding), _ReadSoFar()
         while True:
-            splitter = _LineSplitter(self._encoding)
             with open_binary(self._path) as stream:
-                for data in self._until_rotated(stream.fileno()):
+                # A file that was saved again with more at its end has only grown.
+                if not read.is_start_of(stream):
+                    if splitter.unfinished.strip():
+                        notes.lose("the last line before a rotation", "it was never finished")
+                    splitter, read = _LineSplitter(self._encoding), _ReadSoFar()
+                    self._restarted()
+                for data in self._until_rotated(stream.fileno(), read):
                     yield from splitter.feed(data)
-            if splitter.unfinished.strip():
-                notes.lose("the last line before a rotation", "it was never finished")
 
     def preview(self) -> Iterator[str]:
         lines = TextFile(self._path, self.name, self._encoding).preview()
@@ -102,21 +125,20 @@ class GrowingFile:
 
     def wait(self) -> bool:
         self._idle()
-        time.sleep(_POLL_S)
         return True
 
-    def _until_rotated(self, descriptor: int) -> Iterator[bytes]:
-        position, recent = 0, b""
+    def _until_rotated(self, descriptor: int, read: _ReadSoFar) -> Iterator[bytes]:
         while True:
             # Asked first, so that the old file is read to its end afterwards.
             replaced = self._is_replaced(descriptor)
             # Reading the latest bytes again shows a truncation even if the file has grown back.
-            os.lseek(descriptor, position - len(recent), os.SEEK_SET)
-            data = os.read(descriptor, len(recent) + _CHUNK)
-            if not data.startswith(recent):
+            os.lseek(descriptor, read.size - len(read.recent), os.SEEK_SET)
+            data = os.read(descriptor, len(read.recent) + _CHUNK)
+            if not data.startswith(read.recent):
                 return
-            if fresh := data[len(recent) :]:
-                position, recent = position + len(fresh), data[-_REMEMBERED_BYTES:]
+            if fresh := data[len(read.recent) :]:
+                read.size, read.recent = read.size + len(fresh), data[-_REMEMBERED_BYTES:]
+                read.checksum = zlib.crc32(fresh, read.checksum)
                 yield fresh
             elif replaced:
                 return

@@ -14,6 +14,7 @@ from apcd.tables import located
 from apcd.tools.traces.dates import format_time
 from apcd.tools.traces.notes import Notes
 from apcd.tools.traces.options import LogOptions
+from apcd.tools.traces.outages import LinkStates
 from apcd.tools.traces.reader import Reader
 from apcd.tools.traces.rows import NoRowsYet
 from apcd.tools.traces.spool import Spool
@@ -63,8 +64,9 @@ def read_log(
         notes = stack.enter_context(open_notes(options))
         reader = Reader(links, options, notes)
         texts = [TextFile(_rereadable(s, stack), name_of(s), options.encoding, progress) for s in sources]
+        unsorted = chain.from_iterable(_samples(reader, text, notes, len(texts)) for text in texts)
         try:
-            samples = Spool(chain.from_iterable(_samples(reader, text, notes, len(texts)) for text in texts))
+            samples = Spool(unsorted, LinkStates().settled)
         except OSError as error:
             raise InputError(
                 f"cannot sort the samples in {tempfile.gettempdir()}: {error.strerror}"

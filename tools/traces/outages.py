@@ -1,13 +1,22 @@
-"""Measurements that say a link is down by taking an impossibly good or bad value."""
+"""Measurements that say a link is down by taking an impossibly good or bad value.
 
-from dataclasses import dataclass
+``OutageSigns`` marks them as a file is read. ``LinkStates`` turns the marks into ``up`` once the samples
+of all files are in time order, for only then is it known which outage a value ends.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 from apcd.core.link import MAX_LOSS_DB
 from apcd.tools.traces.notes import Notes
+from apcd.trace_file import Sample
 
 RAW_KEYS = frozenset({"qber", "key_rate", "transmittance"})
-"""What ``Outages.settle`` replaces. Under these keys stand f0, whether there is any key, and loss_db."""
+"""Under these keys stand f0, whether there is any key, and loss_db. Once marked, whether the link works."""
+
+_NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db"})
+_BEARS_ON_STATE = RAW_KEYS | {"up"}
 
 
 @dataclass
@@ -17,21 +26,23 @@ class _Moment:
     zero_qber_line: int | None = None
 
 
-class Outages:
+class OutageSigns:
     """A link's QBER and key rate may come in one row, or in two with the same time."""
 
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
         self._latest: dict[str, _Moment] = {}
 
-    def settle(self, line: int, ts: float, link: str, values: dict[str, Any]) -> None:
-        up = self._settle_qber(line, ts, link, values)
-        if (loss_db := values.pop("transmittance", None)) is not None:
-            up = up is not False and loss_db <= MAX_LOSS_DB
+    def mark(self, line: int, ts: float, link: str, values: dict[str, Any]) -> None:
+        has_key = values.get("key_rate")
+        if (works := self._settle_qber(line, ts, link, values)) is not None:
+            values["qber"] = works
+        elif has_key:
+            values["key_rate"] = True
+        if (loss_db := values.get("transmittance")) is not None:
+            values["transmittance"] = loss_db <= MAX_LOSS_DB
             if loss_db <= MAX_LOSS_DB:
                 values["loss_db"] = loss_db
-        if up is not None:
-            values["up"] = up and values.get("up", True)
 
     def finish(self) -> None:
         for moment in self._latest.values():
@@ -63,3 +74,47 @@ class Outages:
         if moment and moment.zero_qber_line is not None:
             why = "a zero QBER with no key rate may be an outage (see --map COLUMN=key_rate)"
             self._notes.skip(moment.zero_qber_line, "cell", why)
+
+
+@dataclass
+class _State:
+    up: bool | None = None
+    """As last given out."""
+    is_logged_down: bool = False
+    signs: dict[str, float] = field(default_factory=dict)
+    """The measurements that show an outage, and when each last did."""
+
+
+class LinkStates:
+    """A logged outage lasts until a logged ``up``. An inferred one also ends at an ordinary value."""
+
+    def __init__(self) -> None:
+        self._states: dict[str, _State] = {}
+        self._inferred_down: set[str] = set()
+
+    def settled(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        """The samples with ``up`` in place of their marks, unless that leaves nothing."""
+        inferred_down, is_plain = self._inferred_down, _BEARS_ON_STATE.isdisjoint
+        for sample in samples:
+            if sample.link in inferred_down or not is_plain(sample.values):
+                self._settle(sample.ts, sample.link, sample.values)
+                if not sample.values:
+                    continue
+            yield sample
+
+    def _settle(self, ts: float, link: str, values: dict[str, Any]) -> None:
+        state = self._states.get(link) or self._states.setdefault(link, _State())
+        marks = {key: values.pop(key) for key in RAW_KEYS.intersection(values)}
+        if state.signs and (any(marks.values()) or values.get("up") or not _NEEDS_LIGHT.isdisjoint(values)):
+            # Other values of the outage's own moment do not end it.
+            state.signs = {key: at for key, at in state.signs.items() if at == ts and key not in marks}
+        if shows_outage := not all(marks.values()):
+            state.signs |= {key: ts for key, works in marks.items() if not works}
+            self._inferred_down.add(link)
+        elif not state.signs:
+            self._inferred_down.discard(link)
+        if "up" in values:
+            state.is_logged_down = not values["up"]
+        up = not (state.is_logged_down or state.signs)
+        if up is not state.up or shows_outage or "up" in values:
+            values["up"] = state.up = up

@@ -3,6 +3,7 @@
 Text is split into rows (``delimited``, ``json_rows``), each header gives a ``layout``, and that reads
 the cells (``times``, ``values``). What cannot be read is skipped and goes into the ``notes``. What can
 be read in two ways is settled by looking ahead, or else stops with the option that settles it.
+The samples still bear the marks of ``outages``.
 """
 
 import time
@@ -22,7 +23,7 @@ from apcd.tools.traces.layout import Field, Layout, Layouts, UnusableHeader
 from apcd.tools.traces.link_names import LinkNames
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.options import LogOptions
-from apcd.tools.traces.outages import Outages
+from apcd.tools.traces.outages import OutageSigns
 from apcd.tools.traces.recorded import recorded_samples
 from apcd.tools.traces.rows import Header, NoRowsYet, Row, Survey, widened
 from apcd.tools.traces.text import UNDECODED, Text, tidy
@@ -87,7 +88,7 @@ class Reader:
         notes = self._notes
         survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings))
         layouts = Layouts(text.name, self.headings, survey, self._options, notes, live=text.live)
-        outages = Outages(notes)
+        outages = OutageSigns(notes)
         self._has_values.clear()
         rows = widened(split(text.lines(notes), notes), self.headings)
         for line, ts, layout, cells in self._timed(rows, layouts, keys_vary):
@@ -103,7 +104,7 @@ class Reader:
                         notes.skip(line, "row", trouble)
                         continue
                 if layout.has_raw_keys:
-                    outages.settle(line, ts, link, values)
+                    outages.mark(line, ts, link, values)
                 if "bell" in values:
                     values.pop("f0", None)  # The weights say more.
                 if values:

@@ -4,7 +4,7 @@ import heapq
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from operator import attrgetter, sub
 
@@ -23,16 +23,21 @@ _Place = tuple[int, int]
 
 
 class Spool:
-    """Sorts its samples at once, keeping the order of equal times. Can be iterated often, and pickled."""
+    """Sorts its samples at once, keeping the order of equal times. Can be iterated often, and pickled.
 
-    def __init__(self, samples: Iterable[Sample]) -> None:
+    The sorted samples pass through ``settle`` once.
+    """
+
+    def __init__(
+        self, samples: Iterable[Sample], settle: Callable[[Iterable[Sample]], Iterable[Sample]]
+    ) -> None:
         self._open()
         self.count = 0
         self.start = self.end = 0.0
         self.longest_gap = (0.0, 0.0)
         self._places: list[_Place] = []
         merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
-        for block in _batches(_join_simultaneous(merged), _BLOCK):
+        for block in _batches(settle(_join_simultaneous(merged)), _BLOCK):
             self._places.append(self._write(_encode(block)))
             self._measure(list(map(_time_of, block)))
 

@@ -4,8 +4,8 @@ import os
 import pytest
 
 from apcd.core.errors import InputError
-from apcd.tools.traces import live_text
 from apcd.tools.traces.follow import follow
+from apcd.tools.traces.news import SETTLING_POLLS
 from apcd.tools.traces.notes import Notes
 from apcd.tools.traces.options import LogOptions
 
@@ -17,26 +17,32 @@ class Finished(Exception):
 
 
 @pytest.fixture
+def notes():
+    return Notes()
+
+
+@pytest.fixture
 def file(tmp_path):
     return tmp_path / "live.csv"
 
 
 @pytest.fixture
-def watch(file, monkeypatch):
+def watch(file, notes):
     """Runs one action each time the follower waits. Returns what was delivered before each, and after all."""
 
     def watch(*actions):
         delivered, remaining = [[]], iter(actions)
 
-        def instead_of_sleeping(_):
+        def pause():
             if (action := next(remaining, None)) is None:
                 raise Finished
             delivered.append([])
             action()
 
-        monkeypatch.setattr(live_text.time, "sleep", instead_of_sleeping)
         with pytest.raises(Finished):
-            follow(file, ["a-b"], LogOptions(), Notes(), lambda sample: delivered[-1].append(sample.values))
+            follow(
+                file, ["a-b"], LogOptions(), notes, lambda sample: delivered[-1].append(sample.values), pause
+            )
         return delivered
 
     return watch
@@ -84,8 +90,65 @@ def test_rotation_by_renaming_loses_nothing_and_may_change_the_columns(file, wat
 
 def test_truncation_is_seen_even_if_the_file_has_grown_back(file, watch):
     file.write_text(HEADER + "1,a-b,0.91,\n")
-    delivered = watch(lambda: file.write_text("".join(f"{n},a-b,,{n}\n" for n in range(9))))
-    assert delivered[1] == [{"loss_db": n} for n in range(9)]
+    delivered = watch(lambda: file.write_text("".join(f"{n},a-b,,{n}\n" for n in range(2, 9))))
+    assert delivered[1] == [{"loss_db": n} for n in range(2, 9)]
+
+
+def saving(file, text):
+    def save():
+        file.with_suffix(".new").write_text(text)
+        file.with_suffix(".new").replace(file)
+
+    return save
+
+
+def rows(*times):
+    return "".join(f"{ts},a-b,0.9{ts},\n" for ts in times)
+
+
+def after_the_start(delivered):
+    return [values for batch in delivered[1:] for values in batch]
+
+
+SETTLE = [lambda: None] * SETTLING_POLLS
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize("times", [(1, 2, 3, 4, 5), (5, 4, 3, 2, 1), (3, 4, 5), (5, 4)])
+def test_a_file_that_is_saved_again_gives_only_its_new_rows_in_order(file, watch, times, in_place):
+    file.write_text(HEADER + rows(*sorted((1, 2, 3), reverse=times[0] == 5)))
+    text = HEADER + rows(*times)
+    delivered = watch((lambda: file.write_text(text)) if in_place else saving(file, text), *SETTLE)
+    assert delivered[:2] == [[{"f0": 0.93}], [{"f0": 0.94}, {"f0": 0.95}]]
+    assert not any(delivered[2:])
+
+
+def test_a_file_may_be_caught_half_saved(file, watch):
+    file.write_text(HEADER + rows(1, 2, 3))
+    delivered = watch(lambda: file.write_text(HEADER + rows(1)), appending(file, rows(2, 3, 4)), *SETTLE)
+    assert after_the_start(delivered) == [{"f0": 0.94}]
+
+
+def test_a_file_with_no_times_may_be_saved_again(file, watch):
+    file.write_text("f0,loss_db\n0.91,\n0.92,\n")
+    assert watch(saving(file, file.read_text() + "0.93,\n")) == [[{"f0": 0.92}], [{"f0": 0.93}]]
+
+
+@pytest.mark.parametrize(
+    "text", ["1,a-b,0.91,3\n2,a-b,0.8,\n", "2,a-b,0.8,\n2,a-b,0.92,\n1,a-b,0.91,3\n", "0,a-b,0.8,\n"]
+)
+def test_a_corrected_value_or_a_restarted_clock_takes_effect(file, watch, text):
+    file.write_text(HEADER + "1,a-b,0.91,3\n2,a-b,0.92,\n")
+    delivered = watch(saving(file, HEADER + text), *SETTLE, appending(file, rows(1)))
+    assert after_the_start(delivered) == [{"f0": 0.8}, {"f0": 0.91}]
+
+
+def test_outages_carry_over_from_the_old_rows(file, watch):
+    file.write_text("ts,transmittance,status,f0\n2,0,,\n1,1,,\n")
+    assert watch(appending(file, "3,,,0.9\n4,,down,\n5,1,,\n")) == [
+        [{"loss_db": 0, "up": False}],
+        [{"f0": 0.9, "up": True}, {"up": False}, {"loss_db": 0}],
+    ]
 
 
 def test_a_compressed_file_cannot_be_followed(file, watch):

@@ -19,7 +19,6 @@ from apcd.core.errors import InputError
 from apcd.core.link import Link
 from apcd.tools.traces import spool
 from apcd.tools.traces.log import read_log
-from apcd.tools.traces.options import LogOptions
 
 LINKS = ("a-b", "b-c")
 NINE = datetime(2026, 3, 23, 9, tzinfo=UTC).timestamp()
@@ -34,17 +33,6 @@ EXPECTED = [
     (NINE, "b-c", {"loss_db": 4.0, "f0": 0.92, "t2_s": 0.11}),
     (NINE + 60, "a-b", {"loss_db": 3.2, "t2_s": 0.118}),
 ]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, links=LINKS, **options):
-        files = [tmp_path / f"log{number}.csv" for number in range(len(contents))]
-        for file, content in zip(files, contents, strict=True):
-            file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(files, links, LogOptions(**options))
-
-    return read
 
 
 def listed(log):
@@ -365,7 +353,7 @@ def test_a_zero_qber_is_an_outage_only_with_a_zero_key_rate(read, shape):
         text = "ts,metric,value\n" + "".join(f"{ts},qber,{q}\n{ts},key rate,{r}\n" for ts, q, r in rows)
     log = read(text, link="a-b")
     up = {"up": True}
-    assert values(log) == [{"f0": 0.97} | up, {"up": False}, {"f0": 0.82} | up, {"f0": 1} | up]
+    assert values(log) == [{"f0": 0.97} | up, {"up": False}, {"f0": 0.82} | up, {"f0": 1}]
     assert "may be an outage" in notes(log)
 
 
