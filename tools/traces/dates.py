@@ -13,17 +13,30 @@ from apcd.tools.traces.text import tidy
 
 ORDERS = ("dmy", "mdy", "ymd")
 
+_ABBREVIATIONS = (
+    "CET CEST EET EEST WET WEST BST IST IDT MSK MEZ MESZ EST EDT CST CDT MST MDT PST PDT AST ADT AKST AKDT "
+    "HST BRT SAST JST KST HKT SGT AWST ACST ACDT AEST AEDT NZST NZDT"
+).replace(" ", "|")
+ZONE_IN_TEXT = re.compile(
+    r"(?<![^\W_])(?:(?i:utc|gmt)(?: ?[-+] ?\d[\d:.,]*h?)?|[-+]\d\d:?\d\d"
+    r"|(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US)/[-+\w/]+"
+    rf"|{_ABBREVIATIONS}|(?<=[ _])(?i:{_ABBREVIATIONS})$)(?![^\W_])"
+)
+
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(at|of)\b")
 _CLOCK = re.compile(
     r"(?<![\d:+])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?![\d:])\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*((?:utc|gmt)?\s*[-+]\d\d?(?::?\d\d)?(?![-/.\d])|(?!(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[a-z]{1,5}\b)?",
+    r"\s*((?:utc|gmt)?\s*[-+]\d\d?(?::?\d\d)?(?![-/.\d])"
+    r"|(?!(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[a-z]{1,5}\b)?"
+    # An offset may be followed by its name.
+    r"(?:(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))\s*(?:\([^()]*\)|\[[^\[\]]*\]|[a-z]{3,5})$)?",
     re.IGNORECASE,
 )
 _FILE_NAME_STAMP = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[-_T ](\d\d)[-_.]?(\d\d)(?:[-_.]?(\d\d))?(Z?)")
 _DOTTED_CLOCK = re.compile(r"(\S+\d\.?,?) +(\d\d?)[.h](\d\d)(?:\.(\d\d))?")
-_OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+])(\d\d?):?(\d\d)?", re.IGNORECASE)
+_OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+]) ?(\d\d?):?(\d\d)?h?", re.IGNORECASE)
 _PARTS = re.compile(r"(\w+)[-/., 年]+(\w+?)[-/., 月]+(\w+?)[.日]?", re.ASCII)
 
 
@@ -52,7 +65,8 @@ def take_apart(text: str) -> Written | None:
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second >= 61 or seconds > 86401:
         return None
-    return Written(f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,T_-"), seconds, clock[5] or "")
+    day = f"{text[: clock.start()].removesuffix('T')} {text[clock.end() :]}".strip(" ,_-")
+    return Written(day, seconds, clock[5] or "")
 
 
 @lru_cache(maxsize=4096)

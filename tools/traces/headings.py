@@ -1,16 +1,27 @@
 """What the name of a column says that it holds."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import TypeVar
 
 from apcd.core.errors import InputError, suggestion
+from apcd.tools.traces.dates import ZONE_IN_TEXT
 from apcd.tools.traces.link_names import LinkNames
 from apcd.tools.traces.notes import quoted
 from apcd.tools.traces.options import LogOptions
-from apcd.tools.traces.quantities import QUANTITIES, UP, Quantity, find_quantity, find_unit, squash
+from apcd.tools.traces.quantities import (
+    GARBLED_SECONDS,
+    LOST_CHARACTER,
+    QUANTITIES,
+    UP,
+    Quantity,
+    find_quantity,
+    find_unit,
+    squash,
+)
 from apcd.tools.traces.text import tidy
 
 _ROLE_SPELLINGS = {
@@ -24,9 +35,11 @@ _ROLE_SPELLINGS = {
 _ROLES = {name: role for role, others in _ROLE_SPELLINGS.items() for name in (role, *others.split())}
 _TITLE_FILLER = {"time", "times", "rate", "rates", "history", "log", "values", "measured", "daily", "in"}
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
-_WORD = re.compile(r"[^\W_]+|%")
-_TIME_WITH_SUFFIX = re.compile(r"(.+?)(?:[\s_]+in)?[\s_/.,]+(\w+)")
-_ZONE_WORDS = {"utc", "gmt", "z", "iso", "iso8601", "unix", "epoch", "local"}
+_WORD = re.compile(rf"(?:{LOST_CHARACTER}+(?=s))?[^\W_]+|%")
+_TIME_WITH_SUFFIX = re.compile(r"(.+?)(?:[\s_]+in)?[\s_/.,]+([^\s_/.,]+)")
+_TIME_FORMAT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.,: tzf])+")
+_POWER_OF_TEN = re.compile(r"(?<![^\W_x])(10 ?(\^|\*\*)?-|10(\^|\*\*)|1[eE][-+]?)\d+")
+_IDLE_WORDS = {"", "z", "iso", "iso8601", "unix", "epoch", "local"}
 _MAX_WORDS = 16
 _PUNCTUATION = " \t_-./:,()[]"
 
@@ -43,6 +56,8 @@ class Meaning:
     """As ``find_unit`` names it, or else as written."""
     unit_is_certain: bool = False
     """Whether an option gave it."""
+    zone: str | None = None
+    """Of a time, as written. It may be a remark that is no zone at all."""
     is_mapped: bool = False
     link_is_guess: bool = False
     """Whether part of the heading is taken as a link only because there is no config to check it."""
@@ -73,7 +88,10 @@ class Headings:
                 is_mapped=True,
                 quantity=mapped.quantity or (None if mapped.role else meaning.quantity),
                 link=mapped.link or (None if meaning.link_is_guess else meaning.link),
-                unit=_stated_unit(heading) or mapped.unit,
+                unit=(mapped.role == meaning.role == "time" and meaning.unit)
+                or _stated_unit(heading)
+                or mapped.unit,
+                zone=(meaning.zone or _stated_zone(tidy(heading))) if mapped.role == "time" else None,
             )
         is_bare = meaning.role == "value" or (meaning.role is None and meaning.link)
         if is_bare and not meaning.quantity and (shared := self.shared_metric(title)):
@@ -82,6 +100,12 @@ class Headings:
         if unit := self._choose("--unit", self._units, keys):
             meaning = replace(meaning, unit=unit, unit_is_certain=True)
         return meaning
+
+    def roles(self, names: Iterable[str | None]) -> list[str | None]:
+        return [self.meaning(name, number).role if name else None for number, name in enumerate(names, 1)]
+
+    def time_columns(self, names: Iterable[str | None]) -> list[int]:
+        return [at for at, role in enumerate(self.roles(names)) if role == "time"]
 
     def shared_metric(self, title: str) -> tuple[Quantity, str | None] | None:
         """What ``--metric``, or else a title such as "T2 times in s", says that the columns hold."""
@@ -113,10 +137,11 @@ class Headings:
 
     def _read_heading(self, heading: str) -> Meaning:
         text = tidy(heading)
-        bare = _BRACKETS.sub(" ", text).strip()
-        remarks = [remark.strip() for remark in _BRACKETS.findall(text) if remark.strip(" -")]
-        if role := _role(bare, remarks):
-            return role
+        if time := _time(text):
+            return time
+        bare, remarks = _without_remarks(text)
+        if role := _ROLES.get(squash(bare)):
+            return Meaning(role=role, unit=find_unit(" ".join(remarks)) or " ".join(remarks) or None)
         if self.links.is_stated(heading):
             return Meaning(link=self.links.find(heading))
         units = {unit for remark in remarks if (unit := find_unit(remark))}
@@ -153,24 +178,43 @@ def _key(column: str) -> str:
     return " ".join(tidy(column).casefold().split())
 
 
-def _role(bare: str, remarks: list[str]) -> Meaning | None:
-    name = squash(bare)
-    stated = " ".join(remark for remark in remarks if squash(remark) not in _ZONE_WORDS - {"utc", "gmt"})
-    if name in _ROLES:
-        unit = "mjd" if name == "mjd" else find_unit(stated) or stated or None
-        return Meaning(role=_ROLES[name], unit=unit)
-    match = _TIME_WITH_SUFFIX.fullmatch(bare)
-    if match and _ROLES.get(squash(match[1])) == "time":
-        if unit := find_unit(match[2]):
-            return Meaning(role="time", unit=unit)
-        if squash(match[2]) in _ZONE_WORDS:
-            return Meaning(role="time", unit=match[2] if squash(match[2]) in ("utc", "gmt") else None)
-    return None
+def _without_remarks(text: str) -> tuple[str, list[str]]:
+    remarks = [remark.strip() for remark in _BRACKETS.findall(text) if remark.strip(" -")]
+    return _BRACKETS.sub(" ", text).strip(), remarks
+
+
+def _time(text: str) -> Meaning | None:
+    """A name for the time, perhaps with a unit, a zone and a format, in brackets or not."""
+    name, remarks = _without_remarks(ZONE_IN_TEXT.sub(" ", text))
+    zone = _stated_zone(text)
+    name = name.strip(_PUNCTUATION).removesuffix(" in")
+    suffixed = _TIME_WITH_SUFFIX.fullmatch(name)
+    if suffixed and (find_unit(suffixed[2]) or squash(suffixed[2]) in _IDLE_WORDS) and _is_time(suffixed[1]):
+        name, remarks = suffixed[1], [suffixed[2], *remarks]
+    if not (_is_time(name) or (not name and squash(text).startswith("utc"))):
+        return None
+    unit = "mjd" if squash(name) == "mjd" else next(filter(None, map(find_unit, remarks)), None)
+    unknown = [
+        r for r in remarks if not (find_unit(r) or squash(r) in _IDLE_WORDS or _TIME_FORMAT.fullmatch(r))
+    ]
+    return Meaning(role="time", unit=unit, zone=zone or " ".join(unknown) or None)
+
+
+def _is_time(name: str) -> bool:
+    return _ROLES.get(squash(name)) == "time"
+
+
+def _stated_zone(text: str) -> str | None:
+    """In ``CET (UTC+1)``, the offset says more."""
+    zones = [match[0] for match in ZONE_IN_TEXT.finditer(text)]
+    return next((zone for zone in zones if not zone.isalpha()), " ".join(dict.fromkeys(zones)) or None)
 
 
 def _stated_unit(heading: str) -> str | None:
     """Of a heading that is otherwise unknown, such as ``Kohärenz [ms]`` or ``tau_us``."""
     text = tidy(heading)
+    if factor := _POWER_OF_TEN.search(text):
+        return text[factor.start() :].strip(_PUNCTUATION)  # Not a known unit, whatever it ends in.
     words = _WORD.findall(text)
     candidates = [*_BRACKETS.findall(text), *(word for word in words[1:][-1:] if not word.isdigit())]
     return next(filter(None, map(find_unit, candidates)), None)
@@ -192,7 +236,7 @@ def _metric(text: str, option: str) -> tuple[Quantity, str | None]:
 
 
 def _known_unit(text: str) -> str:
-    if unit := find_unit(text):
+    if (unit := find_unit(text)) and unit != GARBLED_SECONDS:
         return unit
     raise InputError(
         f"--unit: {quoted(text)} is not one of fraction, %, ppm, dB, s, ms, us, ns, "

@@ -8,25 +8,20 @@ from shlex import quote
 from typing import NamedTuple
 
 from apcd.core.errors import InputError
-from apcd.tools.traces.dates import take_apart
+from apcd.tools.traces.columns import Column, listed
+from apcd.tools.traces.decimal_mark import DecimalMark
 from apcd.tools.traces.headings import Headings, Meaning
 from apcd.tools.traces.notes import Notes, quoted
 from apcd.tools.traces.options import LogOptions
 from apcd.tools.traces.outages import RAW_KEYS
-from apcd.tools.traces.quantities import KEY_RATE, LOSS, QBER, QUANTITIES, scale_of
+from apcd.tools.traces.quantities import GARBLED_SECONDS, KEY_RATE, LOSS, QBER, QUANTITIES, T2, scale_of
 from apcd.tools.traces.rows import Header, Survey
 from apcd.tools.traces.text import tidy
+from apcd.tools.traces.time_columns import choose_time_columns, joint_meaning
 from apcd.tools.traces.times import TimeColumn
-from apcd.tools.traces.values import CellReader, DecimalMark, cell_reader
+from apcd.tools.traces.values import CellReader, cell_reader
 
-_LISTED_NAMES = 6
 _CACHED_COLUMNS = 32
-
-
-class Column(NamedTuple):
-    at: int
-    name: str
-    meaning: Meaning
 
 
 class Field(NamedTuple):
@@ -68,7 +63,7 @@ class Layouts:
         self._notes = notes
         self._live = live
         self._mark = DecimalMark(options.decimal, survey)
-        self._times: dict[str, TimeColumn] = {}
+        self._times: dict[tuple[str, Meaning], TimeColumn] = {}
         self._readers: dict[tuple[str, Meaning], CellReader] = {}
 
     def of(self, header: Header, cells: list[str]) -> Layout:
@@ -78,12 +73,16 @@ class Layouts:
             for at, name in enumerate(header.names)
             if name is not None
         ]
-        times = self._time_columns(columns, cells)
+        rivals = [column for column in columns if column.meaning.role == "time"]
+        times = choose_time_columns(rivals, header, cells, self._survey)
+        for column in rivals:
+            if column not in times:
+                self._notes.remark(f"the time is taken from {listed(times)}, not {quoted(column.name)}")
         link = self._link_column(columns)
-        measured = self._measurements([c for c in columns if c not in times and c != link], link, header)
+        measured = self._measurements([c for c in columns if c not in rivals and c != link], link, header)
         if not times and not self._live:
             raise UnusableHeader(
-                f"no column gives the time (there are {_names(columns)}): give --map COLUMN=time"
+                f"no column gives the time (there are {listed(columns)}): give --map COLUMN=time"
             )
         fields: dict[str | None, list[Field]] = {}
         for column in self._without_rivals(measured):
@@ -96,30 +95,13 @@ class Layouts:
             any(field.key in RAW_KEYS for group in fields.values() for field in group),
         )
 
-    def _time_columns(self, columns: list[Column], cells: list[str]) -> list[Column]:
-        times = [column for column in columns if column.meaning.role == "time"]
-        chosen = [column for column in times if column.meaning.is_mapped]
-        if len(times) < 2:
-            return times
-        written = {column: take_apart(tidy(cells[column.at])) for column in times}
-        clocks = [column for column, time in written.items() if time and not time.date and cells[column.at]]
-        dates = [column for column in times if column not in clocks and ":" not in cells[column.at]]
-        if clocks and dates:
-            return [next((c for c in dates if c in chosen), dates[0]), clocks[0]]
-        if len(chosen) == 1:
-            return chosen
-        raise InputError(
-            f"columns {_names(times)} each give a time: choose with --map {_option(times[0], 'time')}"
-        )
-
     def _time_reader(self, times: list[Column]) -> Callable[[str], float] | None:
         if not times:
             return None
-        name, meaning = times[0].name, times[0].meaning
-        if name not in self._times:
-            meaning = replace(meaning, unit=meaning.unit or times[-1].meaning.unit)
-            self._times[name] = TimeColumn(name, meaning, self._survey, self._options, self._notes)
-        return self._times[name].read
+        key = (times[0].name, joint_meaning(times))
+        if key not in self._times:
+            self._times[key] = TimeColumn(*key, self._survey, self._mark, self._options, self._notes)
+        return self._times[key].read
 
     def _link_column(self, columns: list[Column]) -> Column | None:
         links = [column for column in columns if column.meaning.role == "link"]
@@ -127,7 +109,7 @@ class Layouts:
         links = [column for column in links if "link" in column.name.casefold()] or links
         if len(links) > 1:
             raise InputError(
-                f"columns {_names(links)} each give a link: choose with --map {_option(links[0], 'link')}"
+                f"columns {listed(links)} each give a link: choose with --map {links[0].option('link')}"
             )
         return links[0] if links else None
 
@@ -148,7 +130,7 @@ class Layouts:
             if column not in measured and (
                 column.name or any(map(tidy, self._unnamed_cells(header, column)))
             ):
-                option = _option(column, "LINK" if self._headings.shared_metric(header.title) else "METRIC")
+                option = column.option("LINK" if self._headings.shared_metric(header.title) else "METRIC")
                 label = quoted(column.name) if column.name else f"number {column.at + 1}"
                 self._notes.lose(f"column {label}", f"not a known metric or link (see --map {option})")
         if header.title and any(c.meaning != self._headings.meaning(c.name, c.at + 1) for c in measured):
@@ -171,15 +153,15 @@ class Layouts:
             return "no column holds a measurement"
         if shared := self._headings.shared_metric(header.title):
             return (
-                f"columns {_names(named)} hold {shared[0].name}, but none is named after a known link: "
-                f"say which is which, as in --map {_option(named[0], self._links.example)}"
+                f"columns {listed(named)} hold {shared[0].name}, but none is named after a known link: "
+                f"say which is which, as in --map {named[0].option(self._links.example)}"
             )
         if all(column.meaning.link and not column.meaning.link_is_guess for column in named):
-            return f"nothing says what columns {_names(named)} hold: give --metric, such as --metric f0"
+            return f"nothing says what columns {listed(named)} hold: give --metric, such as --metric f0"
         metrics = ", ".join(quantity.name for quantity in QUANTITIES)
         return (
-            f"no column is a known metric (there are {_names(named)}): say what they hold, as in "
-            f"--map {_option(named[0], 'f0')} or --map {_option(named[0], f'{self._links.example}/f0')}. "
+            f"no column is a known metric (there are {listed(named)}): say what they hold, as in "
+            f"--map {named[0].option('f0')} or --map {named[0].option(f'{self._links.example}/f0')}. "
             f"The metrics are {metrics}"
         )
 
@@ -188,10 +170,12 @@ class Layouts:
         assert quantity
         if unit is None or quantity is KEY_RATE or not quantity.units or scale_of(quantity, unit):
             return True
+        if quantity is T2 and unit == GARBLED_SECONDS:
+            return True  # Its first value stops the reader.
         trouble = f"{quoted(unit)} is not a unit of {quantity.name}"
         if column.meaning.unit_is_certain:
             raise InputError(f"--unit: {trouble}: use {', '.join(quantity.units)}")
-        self._notes.lose(f"column {quoted(column.name)}", f"{trouble} (see --unit {_option(column, 'UNIT')})")
+        self._notes.lose(f"column {quoted(column.name)}", f"{trouble} (see --unit {column.option('UNIT')})")
         return False
 
     def _only_link(self) -> str:
@@ -222,8 +206,8 @@ class Layouts:
             )
             if len(best) > 1:
                 twins = best[0].name == best[1].name
-                option = quote(f"#{best[1].at + 1}=ignore") if twins else _option(best[1], "ignore")
-                raise InputError(f"columns {_names(best)} each give {key}: drop one, as in --map {option}")
+                option = quote(f"#{best[1].at + 1}=ignore") if twins else best[1].option("ignore")
+                raise InputError(f"columns {listed(best)} each give {key}: drop one, as in --map {option}")
             for column in group:
                 if column is not best[0]:
                     self._notes.remark(
@@ -252,12 +236,3 @@ class Layouts:
 
 class UnusableHeader(InputError):
     """No row under this header can be read. In JSON, other records may still have other keys."""
-
-
-def _names(columns: list[Column]) -> str:
-    listed = ", ".join(quoted(column.name) for column in columns[:_LISTED_NAMES])
-    return listed + (f" and {len(columns) - _LISTED_NAMES} more" if len(columns) > _LISTED_NAMES else "")
-
-
-def _option(column: Column, value: str) -> str:
-    return quote(f"{column.name or f'#{column.at + 1}'}={value}")

@@ -11,6 +11,9 @@ from apcd.tools.traces.text import tidy
 # A unit is a power of ten. Moving the decimal point in the text makes 93.5% exactly the float 0.935.
 _RATIO = {"fraction": 0, "%": -2, "ppm": -6}
 SECONDS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
+GARBLED_SECONDS = "?s"
+"""Seconds after a character that was lost or not decoded. It was probably μ, but may have been m."""
+LOST_CHARACTER = r"(?:\?|[^\x00-\x7f\w\s\u2010-\u201f])"
 
 _UNIT_SPELLINGS = {
     "fraction": "frac ratio linear abs 1 01",
@@ -19,8 +22,9 @@ _UNIT_SPELLINGS = {
     "db": "decibel decibels",
     "s": "sec secs second seconds",
     "ms": "msec millis millisecond milliseconds",
-    "us": "usec micros microsecond microseconds",
+    "us": "usec micros microsecond microseconds mus musec",
     "ns": "nsec nanos nanosecond nanoseconds",
+    GARBLED_SECONDS: "?sec ?secs ?second ?seconds",
     "min": "mins minute minutes",
     "h": "hr hrs hour hours",
     "days": "day",
@@ -30,7 +34,7 @@ _UNIT_SPELLINGS = {
     "bps": "kbps mbps bits bitss kbits kbitss mbits mbitss bs kbs mbs hz khz cps bitspersecond bitpulse",
 }
 _UNITS = {spelling: unit for unit, others in _UNIT_SPELLINGS.items() for spelling in (unit, *others.split())}
-_NOT_PART_OF_A_NAME = re.compile(r"[^\w%]|_")
+_NOT_PART_OF_A_NAME = re.compile(rf"({LOST_CHARACTER}+(?=s(?:ec[a-z]*)?(?![a-z])))|[^\w%]|_")
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,8 +151,9 @@ def scale_of(quantity: Quantity, unit: str) -> Scale | None:
 
 
 def squash(text: str) -> str:
-    """What is left of a name without its case, spaces and punctuation."""
-    return _NOT_PART_OF_A_NAME.sub("", tidy(text).casefold().replace("μ", "u"))
+    """What is left of a name without its case, spaces and punctuation. A lost prefix of seconds stays."""
+    name = tidy(text).casefold().replace("μ", "u")
+    return _NOT_PART_OF_A_NAME.sub(lambda match: "?" if match[1] else "", name)
 
 
 def find_unit(text: str) -> str | None:
@@ -159,7 +164,9 @@ def _by_spelling() -> dict[str, tuple[Quantity, str | None]]:
     known: dict[str, tuple[Quantity, str | None]] = {}
     for quantity in QUANTITIES:
         units = {
-            text: unit for text, unit in _UNITS.items() if scale_of(quantity, unit) and not text.isdigit()
+            text: unit
+            for text, unit in _UNITS.items()
+            if scale_of(quantity, "s" if unit == GARBLED_SECONDS else unit) and not text.isdigit()
         }
         known[squash(quantity.name)] = (quantity, None)
         for name in (squash(quantity.name), *quantity.spellings.split()):

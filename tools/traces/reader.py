@@ -16,7 +16,8 @@ from typing import Any
 from msgspec import structs
 
 from apcd.core.errors import InputError, suggestion
-from apcd.tools.traces.delimited import HEAD_LINES, DelimitedTable
+from apcd.tools.traces.delimited import DelimitedTable
+from apcd.tools.traces.header_search import HEAD_LINES
 from apcd.tools.traces.headings import Headings
 from apcd.tools.traces.json_rows import is_json, json_records, json_rows
 from apcd.tools.traces.layout import Field, Layout, Layouts, UnusableHeader
@@ -27,6 +28,7 @@ from apcd.tools.traces.outages import OutageSigns
 from apcd.tools.traces.recorded import recorded_samples
 from apcd.tools.traces.rows import Header, NoRowsYet, Row, Survey, widened
 from apcd.tools.traces.text import UNDECODED, Text, tidy
+from apcd.tools.traces.time_columns import date_and_clock
 from apcd.trace_file import VERSION_KEY, Sample
 
 _RowSplitter = Callable[[Iterable[str], Notes], Iterator[Row]]
@@ -42,12 +44,14 @@ class Reader:
         self.headings = Headings(options, self._links)
         self._has_values: dict[str, bool] = {}
         """By column of the file being read."""
+        self._is_live = False
         self._link_of = lru_cache(maxsize=16384)(self._look_up_link)
         if options.link:
             self._links.require(options.link, "--link")
 
     def samples(self, text: Text) -> Iterator[Sample]:
         self._notes.source = text.name
+        self._is_live = text.live
         self._link_of.cache_clear()
         try:
             yield from self._await_layout(text)
@@ -66,14 +70,12 @@ class Reader:
         head = list(islice(text.preview(), HEAD_LINES))
         if not is_json(head):
             table = DelimitedTable(head, self.headings, self._options, live=text.live)
-            return self._from_rows(text, table.rows, keys_vary=False)
+            return self._from_rows(text, table.rows, table.separator)
         _, first = next(json_records(text.preview(), Notes()), (0, {}))
         if VERSION_KEY in first:
             self.synthetic |= bool(first.get("synthetic"))
             return self._from_trace(text)
-        return self._from_rows(
-            text, lambda lines, notes: json_rows(json_records(lines, notes)), keys_vary=True
-        )
+        return self._from_rows(text, lambda lines, notes: json_rows(json_records(lines, notes)), None)
 
     def _from_trace(self, text: Text) -> Iterator[Sample]:
         notes = self._notes
@@ -84,14 +86,14 @@ class Reader:
             else:
                 yield sample if link == sample.link else structs.replace(sample, link=link)
 
-    def _from_rows(self, text: Text, split: _RowSplitter, *, keys_vary: bool) -> Iterator[Sample]:
+    def _from_rows(self, text: Text, split: _RowSplitter, separator: str | None) -> Iterator[Sample]:
         notes = self._notes
-        survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings))
+        survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings), separator)
         layouts = Layouts(text.name, self.headings, survey, self._options, notes, live=text.live)
         outages = OutageSigns(notes)
         self._has_values.clear()
         rows = widened(split(text.lines(notes), notes), self.headings)
-        for line, ts, layout, cells in self._timed(rows, layouts, keys_vary):
+        for line, ts, layout, cells in self._timed(rows, layouts, keys_vary=separator is None):
             is_empty = True
             for link, fields in layout.fields.items():
                 values = self._values(line, fields, cells)
@@ -121,35 +123,45 @@ class Reader:
     ) -> Iterator[tuple[int, float, Layout, list[str]]]:
         known: dict[Header, Layout | str] = {}
         current, layout = None, None
-        last_cell, ts = None, 0.0
+        read_time, last_cell, ts = None, None, 0.0
+        has_times = False
         for line, header, cells in rows:
             if header is not current:
                 current, layout = header, known.get(header)
                 if layout is None:
                     layout = known[header] = self._layout(layouts, header, cells, keys_vary)
-                    last_cell = None
+                if isinstance(layout, Layout) and layout.read_time != read_time:
+                    read_time, last_cell, has_times = layout.read_time, None, False
             if not isinstance(layout, Layout):
                 self._notes.skip(line, "row", str(layout))
                 continue
             at = layout.time_at
-            if layout.read_time is None:
+            if read_time is None:
                 ts = time.time()
-            elif (cell := cells[at[0]] if len(at) == 1 else _date_and_clock(cells, *at)) != last_cell:
+            elif (
+                cell := cells[at[0]] if len(at) == 1 else date_and_clock(cells[at[0]], cells[at[1]])
+            ) != last_cell:
                 try:
-                    ts, last_cell = layout.read_time(cell), cell
-                except Unreadable as error:
+                    ts, last_cell, has_times = read_time(cell), cell, True
+                except (Unreadable, InputError) as error:
+                    self._stop_unless_one_bad_row(error, has_times)
                     self._notes.skip(line, "row", str(error), cell if cell.strip() else None)
                     continue
             yield line, ts, layout, cells
 
-    @staticmethod
-    def _layout(layouts: Layouts, header: Header, cells: list[str], keys_vary: bool) -> Layout | str:
+    def _layout(self, layouts: Layouts, header: Header, cells: list[str], keys_vary: bool) -> Layout | str:
         try:
             return layouts.of(header, cells)
-        except UnusableHeader as error:
-            if not keys_vary:
-                raise
+        except InputError as error:
+            if not (keys_vary and isinstance(error, UnusableHeader)):
+                is_of_one_row = keys_vary or None in header.names
+                self._stop_unless_one_bad_row(error, is_of_one_row and any(self._has_values.values()))
             return str(error)
+
+    def _stop_unless_one_bad_row(self, error: Exception, others_were_read: bool) -> None:
+        """A doubt stops a finished file, which can be read again. A live log goes on, if it ever worked."""
+        if isinstance(error, InputError) and not (self._is_live and others_were_read):
+            raise error
 
     def _values(self, line: int, fields: list[Field], cells: list[str]) -> dict[str, Any]:
         values = {}
@@ -162,6 +174,9 @@ class Reader:
                     self._has_values[name] = False
             except Unreadable as error:
                 self._notes.skip(line, "cell", f"{error}, in column {quoted(name)}", cells[at])
+            except InputError as error:
+                self._stop_unless_one_bad_row(error, self._has_values.get(name, False))
+                self._notes.skip(line, "cell", str(error), cells[at])
         return values
 
     def _look_up_link(self, cell: str) -> tuple[str | None, str]:
@@ -178,11 +193,3 @@ class Reader:
             None,
             f"there is no link {quoted(name)} (see {hint}){suggestion(name, self._links.known or ())}",
         )
-
-
-def _date_and_clock(cells: list[str], date_at: int, clock_at: int) -> str:
-    """Nothing if either is missing, for a date alone would be read as midnight."""
-    day, clock = cells[date_at].strip(), cells[clock_at].strip()
-    if len(day) == 8 and day.isdigit():
-        day = f"{day[:4]}-{day[4:6]}-{day[6:]}"
-    return f"{day} {clock}" if day and clock else ""

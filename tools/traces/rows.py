@@ -28,8 +28,10 @@ class NoRowsYet(InputError):
 class Survey:
     """Looks ahead in a log, for what one cell leaves open and others may settle."""
 
-    def __init__(self, rows: Callable[[], Iterator[Row]]) -> None:
+    def __init__(self, rows: Callable[[], Iterator[Row]], separator: str | None) -> None:
         self._rows = rows
+        self.separator = separator
+        """None in JSON."""
 
     @cached_property
     def first_rows(self) -> list[Row]:
@@ -56,7 +58,7 @@ def widened(rows: Iterable[Row], headings: Headings) -> Iterator[Row]:
 
     @lru_cache(maxsize=256)
     def places(header: Header) -> tuple[int | None, int, int | None] | None:
-        roles = [name and headings.meaning(name, n).role for n, name in enumerate(header.names, 1)]
+        roles = headings.roles(header.names)
         metric, unit = (roles.index(role) if role in roles else None for role in ("metric", "unit"))
         if "value" not in roles or metric is unit is None:
             return None

@@ -40,6 +40,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\0\ufeff\u200b-\u200f]")
+# Before "s", these are a μ: in DOS, GBK, Shift JIS and Korean code pages, and in UTF-8 read as cp1252.
+_MICRO = re.compile("(\udce6|\udca6\udccc|\udc83\udcca|\udca5\udcec|Âµ|Î¼)(?=s(ec[a-z]*)?(?![a-z]))")
 
 
 class Text(Protocol):
@@ -133,5 +135,11 @@ def tidy(text: str) -> str:
     """Without padding and invisible marks, and with one spelling of look-alikes such as full-width digits."""
     if text.isascii() and text.isprintable():
         return text.strip()
+    text = _MICRO.sub("µ", text)
     text = text.replace("\udcb5", "µ").replace("\udca0", " ")  # The same in every Western code page.
     return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).replace("−", "-").strip()
+
+
+def is_typable(name: str) -> bool:
+    """Whether a message can show the name so that the user can give it back in an option."""
+    return name.isprintable() and "\ufffd" not in name

@@ -4,46 +4,59 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import date, datetime, timedelta
 from functools import cached_property
 from shlex import quote
 from statistics import median_low
 
 from apcd.core.errors import InputError
-from apcd.tools.traces.dates import ORDERS, Written, find_zone, readings, take_apart
+from apcd.tools.traces.dates import ORDERS, readings, take_apart
+from apcd.tools.traces.decimal_mark import MAYBE_THOUSANDS, DecimalMark
 from apcd.tools.traces.headings import Meaning
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.options import LogOptions
-from apcd.tools.traces.quantities import SECONDS, find_unit, squash
+from apcd.tools.traces.quantities import GARBLED_SECONDS, SECONDS, squash
 from apcd.tools.traces.rows import Survey
 from apcd.tools.traces.text import tidy
+from apcd.tools.traces.values import garbled_unit
+from apcd.tools.traces.zones import EPOCH, Zones
 
 LATEST = 32503680000.0  # The year 3000.
 
-_EPOCH = datetime(1970, 1, 1)
 _RECENT = (6e8, 3e9)  # 1989 to 2065, in Unix seconds. LabVIEW's count of today lies above it.
 _DAY_NUMBERS = (30_000, 70_000)  # Today, as a spreadsheet's or a modified Julian date.
-_UNIX_NAMES = {"ts", "timestamp", "epoch", "unix", "unixtime", "unixtimestamp", "epochtime"}
+_NAMES_OF_SECONDS = {"time", "ts", "timestamp", "epoch", "unix", "unixtime", "unixtimestamp", "epochtime"}
 _LONGER_UNITS = {"min": 60, "h": 3600, "days": 86400, "excel": 86400, "mjd": 86400, "labview": 1}
 _UNIX_EPOCH_IN = {"excel": 25569, "mjd": 40587, "labview": 2082844800}
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?)?")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
-_FORMAT_HINT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.: tz]|f+)+")
+# Python alone would take 09.30 for a fraction of a second and 09-15 for a zone, and pass over a PM.
+_ISO_CLOCK = re.compile(r"\d\d:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?(?:Z|[-+]\d\d(?::?\d\d)?))?")
+_ISO = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[T ](?:{_ISO_CLOCK.pattern}|(?:\d\d){{1,3}}(?:Z|[-+]\d{{4}})?))?")
+_SPREADSHEET_DAY = re.compile(r"[3-6]\d{4}")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class TimeColumn:
-    """``name`` is the column that holds the date, and ``meaning.unit`` may be a unit or a zone."""
+    """``name`` is the column that holds the date."""
 
     def __init__(
-        self, name: str, meaning: Meaning, survey: Survey, options: LogOptions, notes: Notes
+        self,
+        name: str,
+        meaning: Meaning,
+        survey: Survey,
+        mark: DecimalMark,
+        options: LogOptions,
+        notes: Notes,
     ) -> None:
         self._name = name
         self._survey = survey
         self._options = options
         self._notes = notes
-        self._unit = find_unit(meaning.unit or "")
-        self._zone = self._default_zone("" if self._unit else meaning.unit or "")
+        self._mark = mark
+        self._unit = meaning.unit
+        self._zones = Zones(name, meaning.zone, options.timezone, notes)
+        self._has_dates = False
         self._orders = {options.date_order} if options.date_order else set(ORDERS)
         self._latest_day = ("", "?")
         self._number_reader: Callable[[float], float] | None = None
@@ -64,25 +77,14 @@ class TimeColumn:
 
     def _familiar(self, cell: str) -> float:
         """The quick way, for ISO 8601, for another time of the latest day and for another number."""
-        if cell[4:5] == "-":
-            if cell[13:14] in (".", ",", "-"):
-                raise ValueError(cell)  # Python takes 09.30 for a fraction of a second, and 09-15 for a zone.
+        if _ISO.fullmatch(cell):
             return self._instant(datetime.fromisoformat(cell))
-        if self._number_reader and " " not in cell:
+        if self._number_reader and " " not in cell and (len(cell) > 8 or cell[-4:-3] != "."):
             return self._number_reader(float(cell))
         day, _, clock = cell.rpartition(" ")
-        if day != self._latest_day[0] or clock[2:3] != ":":
+        if day != self._latest_day[0] or not _ISO_CLOCK.fullmatch(clock):
             raise ValueError(cell)
         return self._instant(datetime.fromisoformat(self._latest_day[1] + clock))
-
-    def _default_zone(self, stated: str) -> tzinfo:
-        zone = find_zone(stated) or find_zone(self._options.timezone or "")
-        if zone is None and stated and not _FORMAT_HINT.fullmatch(stated):
-            raise InputError(
-                f"column {quoted(self._name)}: {quoted(stated)} is neither a unit nor one certain time zone: "
-                "give --timezone, such as --timezone Europe/Berlin"
-            )
-        return zone or UTC
 
     def _formatted(self, text: str, pattern: str) -> float:
         try:
@@ -94,45 +96,49 @@ class TimeColumn:
     def _free_form(self, text: str) -> float:
         if _NUMBER.fullmatch(text):
             if self._unit or not (compact := _COMPACT.fullmatch(text)):
-                return self._number(float(text.replace(",", ".")))
+                return self._number(self._float(text))
             text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
         if not text:
             raise Unreadable("there is no time")
         written = take_apart(text)
         if written and not written.date:
+            if self._has_dates or any(map(readings, self._dates_ahead())):
+                raise Unreadable("the time has no date")
             raise InputError(
                 f"column {quoted(self._name)} has times of day such as {quoted(text)}, but no date: give "
                 "--map COLUMN=time for the dates, or --time-format %H:%M:%S if all are of one day"
             )
-        if not written or not readings(written.date):
+        if written and _SPREADSHEET_DAY.fullmatch(written.date):
+            day = self._spreadsheet_day(int(written.date))
+        elif written and readings(written.date):
+            day = self._day(written.date)
+        else:
             raise Unreadable("the time cannot be read (for an unusual spelling, give --time-format)")
-        day = self._day(written.date)
         self._latest_day = (written.date, f"{day}T")
         moment = datetime(day.year, day.month, day.day) + timedelta(seconds=written.seconds)
-        return self._instant(moment, self._written_zone(written))
+        return self._instant(moment, written.zone)
 
-    def _written_zone(self, written: Written) -> tzinfo | None:
-        zone = find_zone(written.zone) if written.zone else None
-        if written.zone and not zone and not self._options.timezone:
-            raise InputError(
-                f"column {quoted(self._name)}: {written.zone!r} is not one certain time zone: "
-                "give --timezone, such as --timezone Europe/Berlin"
-            )
-        return zone
+    def _spreadsheet_day(self, number: int) -> date:
+        if self._unit in ("excel", "mjd"):
+            return EPOCH.date() + timedelta(number - _UNIX_EPOCH_IN[self._unit])
+        if self._has_dates:
+            raise Unreadable("the date is only a number")
+        raise self._no_clear_unit(number, "excel", "for a spreadsheet's dates, or mjd")
 
     def _day(self, text: str) -> date:
         """Each date rules out the orders in which it is not valid. If it is still unclear, look ahead."""
         days = readings(text)
         if self._options.date_order and not self._orders & days.keys():
             raise Unreadable(f"not a date with the {_ORDER_WORDS[self._options.date_order]}")
-        self._orders &= days.keys()
+        orders = self._orders & days.keys()
         ahead = self._dates_ahead()
-        while len(possible := {days[order] for order in self._orders}) > 1 and (other := next(ahead, None)):
-            self._orders &= readings(other).keys() or self._orders
+        while len(possible := {days[order] for order in orders}) > 1 and (other := next(ahead, None)):
+            orders &= readings(other).keys() or orders
         if len(possible) == 1:
+            self._orders = orders
             return possible.pop()
         trouble = "can be read in more than one way" if possible else "and the other dates fit no one order"
-        choices = [f"--date-order {o} ({_ORDER_WORDS[o]})" for o in ORDERS if o in (self._orders or ORDERS)]
+        choices = [f"--date-order {o} ({_ORDER_WORDS[o]})" for o in ORDERS if o in (orders or ORDERS)]
         raise InputError(
             f"column {quoted(self._name)}: {quoted(text)} {trouble}: give {' or '.join(choices)}"
         )
@@ -144,17 +150,14 @@ class TimeColumn:
                 same_day = written.date + " "
                 yield written.date
 
-    def _instant(self, moment: datetime, zone: tzinfo | None = None) -> float:
-        if moment.tzinfo:
-            return moment.timestamp()
-        zone = zone or self._zone
-        if zone is UTC:
-            return (moment - _EPOCH).total_seconds()
-        first, second = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-        if first == second:
-            return first
-        self._notes.remark("the clocks changed: times in that hour are placed next to the row before them")
-        return second if abs(second - self._previous) <= abs(first - self._previous) < math.inf else first
+    def _instant(self, moment: datetime, zone: str = "") -> float:
+        self._has_dates = True
+        return moment.timestamp() if moment.tzinfo else self._zones.instant(moment, zone, self._previous)
+
+    def _float(self, text: str) -> float:
+        if MAYBE_THOUSANDS.fullmatch(text) and self._mark.of(text, self._name) not in text:
+            text = text.replace(text[-4], "")
+        return float(text.replace(",", "."))
 
     def _number(self, number: float) -> float:
         self._number_reader = self._number_reader or self._choose_number_reader(number)
@@ -163,39 +166,49 @@ class TimeColumn:
     @cached_property
     def _first_numbers(self) -> list[float]:
         cells = [text for cell in self._survey.first_cells(self._name) if (text := tidy(cell))]
-        numbers = [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
+        numbers = [self._float(cell) for cell in cells if _NUMBER.fullmatch(cell)]
         return numbers if 2 * len(numbers) >= len(cells) else [math.nan]
 
     def _choose_number_reader(self, number: float) -> Callable[[float], float]:
         typical = median_low(self._first_numbers or [number])
         unit = self._unit
-        if math.isnan(typical):
+        if self._has_dates or math.isnan(typical):
             return _unix_time  # A number among dates.
         if unit in _LONGER_UNITS:
             return lambda count: self._from_longer_unit(count, str(unit))
+        if unit == GARBLED_SECONDS:
+            raise garbled_unit(self._name, "time")
         with suppress(Unreadable):
             ts = _unix_time(typical)
             if unit is None or ts == typical / 10 ** -SECONDS.get(unit, 0):
                 return _unix_time
         is_small = abs(typical) < _RECENT[0]
-        if unit is None and is_small and squash(self._name) in _UNIX_NAMES:
+        if unit is None and is_small and squash(self._name) in _NAMES_OF_SECONDS:
             looks_like_days = all(
                 _DAY_NUMBERS[0] < n < _DAY_NUMBERS[1] for n in self._first_numbers or [number]
             )
-            unit = None if looks_like_days else "s"
+            if not looks_like_days:
+                unit, option = "s", quote(f"{self._name}=ms")
+                self._notes.remark(
+                    f"column {quoted(self._name)} has no unit, and is read in seconds (see --unit {option})"
+                )
         if unit in SECONDS:
             per_second: int = 10 ** -SECONDS[str(unit)]
             return lambda count: count / per_second
-        raise InputError(
-            f"column {quoted(self._name)} has times such as {typical:.12g}, in no clear unit: give "
-            f"--unit {quote(self._name + '=s')}, or ms, min, h, days, mjd, labview, "
-            "or excel for a spreadsheet's dates"
+        raise self._no_clear_unit(
+            typical, "s", "or ms, min, h, days, mjd, labview, or excel for a spreadsheet's dates"
+        )
+
+    def _no_clear_unit(self, number: float, likeliest: str, others: str) -> InputError:
+        return InputError(
+            f"column {quoted(self._name)} has times such as {number:.12g}, in no clear unit: "
+            f"give --unit {quote(f'{self._name}={likeliest}')}, {others}"
         )
 
     def _from_longer_unit(self, count: float, unit: str) -> float:
         seconds = (count - _UNIX_EPOCH_IN.get(unit, 0)) * _LONGER_UNITS[unit]
         if unit == "excel" and abs(seconds) < LATEST:  # Clock time, with the rounding of a fraction of a day.
-            return self._instant(_EPOCH + timedelta(seconds=round(seconds, 3)))
+            return self._instant(EPOCH + timedelta(seconds=round(seconds, 3)))
         return seconds
 
 

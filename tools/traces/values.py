@@ -3,16 +3,18 @@
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import cached_property, partial
+from functools import partial
 from shlex import quote
 from typing import Any
 
 from apcd.core.errors import InputError
 from apcd.core.link import Link
+from apcd.tools.traces.decimal_mark import MAYBE_THOUSANDS, NUMBER_AND_UNIT, DecimalMark, evident_mark
 from apcd.tools.traces.headings import Meaning
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.quantities import (
     BELL,
+    GARBLED_SECONDS,
     KEY_RATE,
     LOSS,
     T2,
@@ -23,55 +25,18 @@ from apcd.tools.traces.quantities import (
     scale_of,
 )
 from apcd.tools.traces.rows import Survey
-from apcd.tools.traces.text import tidy
+from apcd.tools.traces.text import is_typable, tidy
 
 _NO_DATA = {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _NO_DATA |= {"nil", "nd", "n.d.", "no data", "nodata", "no_data", "missing", "<na>"}
 _STATES = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "up", "on", "ok", "online"), True)
 _STATES |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "down", "off", "offline", "outage"), False)
-_NUMBER_AND_UNIT = re.compile(r"([-+]?[.,]?\d(?:[\d.,' ]*\d)?[.,]?)([eE][-+]?\d{1,3})?\s*([^\d\s]*)")
 # Not "0.93 ± 2%" or "1.2 ± 0.1e-3", where the ending may or may not belong to the value too.
 _UNCERTAINTY = re.compile(r"(?<=\d)(\(\d+\)|\s*(±|\+/?-)\s*\d+([.,]\d+)?(?=\s*[a-df-zμ]*$))", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = {
-    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?"),
-    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?"),
-}
 _PROBE = Link(name="probe", nodes=("a", "b"), f0=1.0)
 
 CellReader = Callable[[str], Any]
 """Gives None for a cell with no data, and raises ``Unreadable`` for a bad one."""
-
-
-class DecimalMark:
-    """Settles whether 1,234 is about one or about a thousand, from the other numbers of the file."""
-
-    def __init__(self, given: str | None, survey: Survey) -> None:
-        self._given = {"point": ".", "comma": ","}.get(given or "")
-        self._survey = survey
-
-    @cached_property
-    def _seen(self) -> set[str]:
-        cells = (tidy(cell) for _, _, row in self._survey.first_rows for cell in row)
-        numbers = {match[1] for cell in cells if (match := _NUMBER_AND_UNIT.fullmatch(cell))}
-        certain = [number for number in numbers if not _MAYBE_THOUSANDS.fullmatch(number)]
-        return {mark for number in certain if (mark := _evident_mark(number)) and mark in number}
-
-    def of(self, number: str, column: str) -> str:
-        if self._given:
-            return self._given
-        if len(self._seen) == 1:
-            return next(iter(self._seen))
-        if "." in number and not self._seen:
-            return "."
-        raise InputError(
-            f"column {quoted(column)}: {number} may have a decimal mark or a thousands mark: "
-            "give --decimal point or --decimal comma"
-        )
-
-
-def _evident_mark(number: str) -> str | None:
-    return next((mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(number)), None)
 
 
 def cell_reader(name: str, meaning: Meaning, survey: Survey, mark: DecimalMark, notes: Notes) -> CellReader:
@@ -117,12 +82,12 @@ class _Numbers:
         return self._convert(value) if self._convert else value
 
     def _read_carefully(self, cell: str) -> float | None:
-        if _is_blank(cell):
+        if is_blank(cell):
             return None
         number, unit = self._split(cell)
         if not unit and not self._scale:
             self._settle_unit(number)
-        scale = scale_of(self._quantity, find_unit(unit) or "") if unit else self._scale
+        scale = scale_of(self._quantity, self._unit_in_cell(unit)) if unit else self._scale
         if scale is None:
             raise Unreadable(f"not a unit of {self._quantity.name}")
         value = float(number.scaleb(scale.power))
@@ -133,12 +98,20 @@ class _Numbers:
             raise Unreadable(f"not from {low:g} to {high:g}{hint}")
         return scale.convert(value) if scale.convert else value
 
+    def _unit_in_cell(self, text: str) -> str:
+        unit = find_unit(text)
+        if unit != GARBLED_SECONDS or self._quantity is not T2:
+            return unit or ""
+        if self._meaning.unit_is_certain or self._meaning.unit == "us":
+            return str(self._meaning.unit)
+        raise garbled_unit(self._name, T2.name)
+
     def _split(self, cell: str) -> tuple[Decimal, str]:
-        match = _NUMBER_AND_UNIT.fullmatch(_UNCERTAINTY.sub("", tidy(cell)))
-        mark = match and _evident_mark(match[1])
+        match = NUMBER_AND_UNIT.fullmatch(_UNCERTAINTY.sub("", tidy(cell)))
+        mark = match and evident_mark(match[1])
         if not match or not mark:
             raise Unreadable("not a number")
-        if _MAYBE_THOUSANDS.fullmatch(match[1]):
+        if MAYBE_THOUSANDS.fullmatch(match[1]):
             mark = self._mark.of(match[1], self._name) if self._quantity is T2 else match[1][-4]
             self._doubtful_marks.discard(mark)
         digits = re.sub(rf"[^-+\d{mark}]", "", match[1]).replace(",", ".")
@@ -174,6 +147,8 @@ class _Numbers:
             and quantity is not LOSS
         ):
             raise self._doubt(f"says percent, but has values such as {numbers[0]:g}", "fraction", "%")
+        if stated == GARBLED_SECONDS:
+            raise garbled_unit(self._name, T2.name)
         if stated:
             return stated
         if quantity is T2:
@@ -198,13 +173,25 @@ class _Numbers:
         )
 
 
-def _is_blank(cell: str) -> bool:
+def garbled_unit(column: str, other_name: str) -> InputError:
+    option = quote(f"{column if is_typable(column) else other_name}=us")
+    return InputError(
+        f"column {quoted(column)} has a unit whose first letter is lost or not UTF-8: "
+        f"give --unit {option} if it is μs, or the file's --encoding"
+    )
+
+
+def starts_with_number(cell: str) -> bool:
+    return bool(NUMBER_AND_UNIT.match(tidy(cell)))
+
+
+def is_blank(cell: str) -> bool:
     return tidy(cell).casefold() in _NO_DATA
 
 
 def _read_state(cell: str) -> bool | None:
     state = _STATES.get(tidy(cell).casefold())
-    if state is None and not _is_blank(cell):
+    if state is None and not is_blank(cell):
         raise Unreadable("neither up nor down")
     return state
 
@@ -220,15 +207,15 @@ def _read_status(name: str, cell: str) -> bool | None:
 
 def _read_has_key(cell: str) -> bool | None:
     """Only whether a key rate is zero matters, so its unit and decimal mark do not."""
-    if match := _NUMBER_AND_UNIT.fullmatch(tidy(cell)):
+    if match := NUMBER_AND_UNIT.fullmatch(tidy(cell)):
         return bool(match[1].strip("+-0., '")) and not match[1].startswith("-")
-    if _is_blank(cell):
+    if is_blank(cell):
         return None
     raise Unreadable("not a number")
 
 
 def _read_bell(cell: str) -> list[float] | None:
-    if _is_blank(cell):
+    if is_blank(cell):
         return None
     try:
         weights = [float(part.strip("'\"")) for part in re.split(r"[\s,;|]+", tidy(cell).strip("[]() "))]

@@ -151,6 +151,36 @@ def test_outages_carry_over_from_the_old_rows(file, watch):
     ]
 
 
+@pytest.mark.parametrize(
+    "bad",
+    [
+        "14:05,a-b,0.9,",
+        "5,a-b,0.9,",
+        "01/02/2026 14:05,a-b,0.9,",
+        "2026-03-17 14:05 CST,a-b,0.9,",
+        "2026-03-17 14:05,a-b,,0",
+        "# restarted, link, fidelity, loss",
+        "restarted, fidelity, loss, T2",
+    ],
+)
+def test_one_bad_row_is_reported_and_costs_no_other(file, watch, notes, bad):
+    file.write_text("time,link,f0,status\n2026-03-17 14:00,a-b,0.8,up\n")
+    delivered = watch(appending(file, f"{bad}\n2026-03-17 14:06,a-b,0.91,\n"))
+    assert delivered[1] == [{"f0": 0.91}]
+    assert "(line 3)" in notes.summary()[0]
+
+
+def test_one_doubtful_record_costs_no_other(file, watch):
+    file.write_text('{"f0": 0.8}\n')
+    assert watch(appending(file, '{"f0": 0.5, "fidelity": 0.6}\n{"f0": 0.9}\n'))[1] == [{"f0": 0.9}]
+
+
+def test_a_doubt_about_a_whole_column_stops(file, watch):
+    file.write_text("ts,link,f0,T2\n1,a-b,0.9,\n")
+    with pytest.raises(InputError, match="--unit T2=s"):
+        watch(appending(file, "2,a-b,0.9,120\n"))
+
+
 def test_a_compressed_file_cannot_be_followed(file, watch):
     file.write_bytes(gzip.compress((HEADER + "1,a-b,0.91,\n").encode()))
     with pytest.raises(InputError, match="zcat"):

@@ -211,7 +211,7 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
     ("text", "advice", "expected"),
     [
         ("date,link,f0\n01/02/1970,a-b,0.9", "--date-order dmy", (31 * 86400, {"f0": 0.9})),
-        ("time,link,f0\n60,a-b,0.9", "--unit time=s", (60, {"f0": 0.9})),
+        ("elapsed,link,f0\n60,a-b,0.9", "--unit elapsed=s", (60, {"f0": 0.9})),
         ("ts,link,f0\n46104.375,a-b,0.9", "--unit ts=s", (46104.375, {"f0": 0.9})),
         ("ts,link,f0\n1,a-b,93.5", "--unit f0=%", (1, {"f0": 0.935})),
         ("ts,link,F0 [%]\n1,a-b,0.935", "--unit 'F0 [%]=fraction'", (1, {"f0": 0.935})),

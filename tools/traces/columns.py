@@ -1,0 +1,25 @@
+"""A column of a table, and how a message names it."""
+
+from shlex import quote
+from typing import NamedTuple
+
+from apcd.tools.traces.headings import Meaning
+from apcd.tools.traces.notes import quoted
+from apcd.tools.traces.text import is_typable
+
+_LISTED_NAMES = 6
+
+
+class Column(NamedTuple):
+    at: int
+    name: str
+    meaning: Meaning
+
+    def option(self, value: str) -> str:
+        """As the argument of ``--map`` or ``--unit``."""
+        return quote(f"{self.name if self.name and is_typable(self.name) else f'#{self.at + 1}'}={value}")
+
+
+def listed(columns: list[Column]) -> str:
+    names = ", ".join(quoted(column.name) for column in columns[:_LISTED_NAMES])
+    return names + (f" and {len(columns) - _LISTED_NAMES} more" if len(columns) > _LISTED_NAMES else "")
