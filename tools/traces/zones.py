@@ -31,7 +31,7 @@ class Zones:
         """By abbreviation met in the cells, whether the zone of ``--timezone`` uses it."""
 
     def instant(self, moment: datetime, written: str, previous: float) -> float:
-        """``moment`` is naive, ``written`` is the cell's zone, if any, and ``previous`` the time of the row before."""
+        """Of a naive moment. ``written`` is the cell's zone, and ``previous`` the time of the row before."""
         zone = find_zone(written) if written else self._default
         if zone is UTC:
             return (moment - EPOCH).total_seconds()
