@@ -56,7 +56,7 @@ class LinkValues:
                 self.unsaved.pop(name, None)
                 self._keeper.put("links", name, None)
             elif link != before:
-                edited = _edited(link_values(before), link) - {"bell" if link.bell is None else "f0"}
+                edited = _edited(_configured(before), link) - {"bell" if link.bell is None else "f0"}
                 reported = self._reported(name).keys()
                 overridden = {k for k in edited if k in reported or (k in _RAW_PAIR and _RAW_PAIR & reported)}
                 self._engine.restore_link(name, {key: link_values(link)[key] for key in overridden})
@@ -81,7 +81,7 @@ class LinkValues:
                 del self.unsaved[name]
                 status, link = self._engine.link_status(name, time.monotonic()), self._network.links[name]
                 heard_ts = None if (age_s := self.age_s(status)) is None else time.time() - age_s
-                kept = StoredLink(link.nodes, status.reported, status.stamps, link_values(link), heard_ts)
+                kept = StoredLink(link.nodes, status.reported, status.stamps, _configured(link), heard_ts)
                 self._keeper.put("links", name, kept)
 
     def _reported(self, name: str) -> dict[str, Any]:
@@ -91,6 +91,11 @@ class LinkValues:
 _RAW_PAIR = {"f0", "bell"}
 
 
+def _configured(link: Link) -> dict[str, Any]:
+    """A loss that the length only implies was not edited when the length was."""
+    return link_values(link) | {"loss_db": link.loss_db}
+
+
 def _edited(before: Mapping[str, Any], link: Link) -> set[str]:
-    edited = {key for key, value in link_values(link).items() if before.get(key) != value}
+    edited = {key for key, value in _configured(link).items() if before.get(key) != value}
     return edited | _RAW_PAIR if edited & _RAW_PAIR else edited

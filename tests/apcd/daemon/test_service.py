@@ -192,6 +192,22 @@ def test_a_reload_applies_a_good_config_and_survives_a_bad_one(tmp_path):
             control.add(name="ab", nodes=["a", "b"], target_fidelity=0.9)
 
 
+def test_a_measured_loss_outlasts_an_edit_of_the_length_but_not_of_the_loss(tmp_path):
+    with DaemonProcess(tmp_path) as daemon:
+        daemon.send("a-b", loss_db=7.0)
+        wait_until(lambda: values(daemon, "loss_db") == [7.0, 1.0])
+        daemon.write_config(TWO_LINKS.replace("length_km = 5", "length_km = 10"))
+        daemon.reload()
+        assert values(daemon, "loss_db") == [7.0, 2.0]
+        assert daemon.terminate() == 0
+        daemon.write_config(TWO_LINKS.replace("length_km = 5", "length_km = 20"))
+        daemon.start()
+        assert values(daemon, "loss_db") == [7.0, 4.0]
+        daemon.write_config(TWO_LINKS.replace("length_km = 5", "loss_db = 3"))
+        daemon.reload()
+        assert values(daemon, "loss_db") == [3.0, 3.0]
+
+
 def test_a_restart_serves_the_same_plans_and_the_recording_goes_on(tmp_path):
     with DaemonProcess(
         tmp_path, TWO_LINKS + EXTRA_PATH, record="trace.jsonl", record_max_mb=0.003, record_keep=2
