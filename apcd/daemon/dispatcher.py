@@ -122,7 +122,7 @@ class Dispatcher:
         proposal = Proposal(decision.name, decision.plan, decision.plan.feasible, decision.why)
         if refusal := self.refusals.get(decision.name):
             in_force, kept = self.board.in_force.get(decision.name), proposal._replace(working=True)
-            if in_force and kept.is_same_work(in_force) and self._engine.is_blocked(decision.name):
+            if in_force and kept.is_same_work(in_force) and self._engine.works_on(decision.name):
                 return kept  # The last good plan goes on, even if it is now said to miss its target.
             if decision.cause in ("retry", "forced"):
                 return proposal._replace(why=refusal.edition.why)
@@ -182,7 +182,8 @@ class Dispatcher:
         self._counts["plans_published"] += 1
         if edition.is_switch:
             self._counts["plan_changes"] += 1
-            self.refusals.pop(edition.path, None)
+            if edition.working:
+                self.refusals.pop(edition.path, None)
             _log_switch(edition)
 
     def send(self, message: Instruction | Switch) -> None:
@@ -202,8 +203,10 @@ class Dispatcher:
         if not superseded:
             self._waiting.pop(path, None)
             self._mid_round = False  # The rest of that round counted on this change.
-            in_force = self.board.in_force.get(path)
-            self._engine.refuse(path, in_force.plan if in_force else None, now)
+            if in_force := self.board.in_force.get(path):
+                self._engine.refuse(path, in_force.plan, now, working=in_force.working)
+            else:
+                self._engine.refuse(path, None, now)
         self._poke()
 
     def _keep_body(self, edition: Edition) -> bytes:

@@ -15,8 +15,8 @@ from apcd.core.plan import Plan, Purify, Step, Swap
 from apcd.core.request import PathRequest
 
 
-def can_serve(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
-    """Whether the nodes can run the plan, and it gives the right parties the right kind of state."""
+def can_follow(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
+    """Whether the nodes can run the plan, and the request's planner can predict it."""
     network = setup.router.network
     if plan.model != setup.options.model or not network.links.keys() >= set(plan.links):
         return False
@@ -26,11 +26,8 @@ def can_serve(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
     except InputError:  # A route of the plan is gone.
         return False
     match plan, request:
-        case Plan() as path, PathRequest() as asked:
-            return path.nodes == asked.nodes or (path.nodes[0], path.nodes[-1]) == (
-                asked.source,
-                asked.destination,
-            )
+        case Plan(), PathRequest():
+            return True
         case GHZPlan() as star, GHZRequest() as ghz:
             return star.parties == (ghz.hub, *ghz.leaves)
         case CVPlan() as squeezed, CVRequest() as cv:
@@ -39,12 +36,14 @@ def can_serve(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
 
 
 def still_fits(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
-    """Whether the plan also has the request's goal, and keeps to its limits and those of the options."""
-    if plan.target_fidelity != request.target_fidelity or not can_serve(plan, request, setup):
+    """Whether the plan also has the request's nodes and goal, and keeps to its limits and the options'."""
+    if plan.target_fidelity != request.target_fidelity or not can_follow(plan, request, setup):
         return False
     match plan, request:
         case Plan() as path, PathRequest() as asked:
-            return path.objective == asked.objective and _allowed(path.steps, setup.options)
+            ends = (path.nodes[0], path.nodes[-1])
+            joins = path.nodes == asked.nodes or ends == (asked.source, asked.destination)
+            return joins and path.objective == asked.objective and _allowed(path.steps, setup.options)
         case GHZPlan() as star, GHZRequest(arm_target_fidelity=None) as ghz:
             return star.passes <= ghz.max_passes and all(
                 _allowed(arm.steps, setup.options) for arm in star.arms

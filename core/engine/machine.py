@@ -22,21 +22,22 @@ from msgspec import structs
 
 from apcd.core.engine.agenda import Agenda
 from apcd.core.engine.decision import Decision, Trigger
-from apcd.core.engine.fitting import can_serve, still_fits
+from apcd.core.engine.fitting import can_follow, still_fits
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.links import LinkTable
-from apcd.core.engine.monitor import LinkStatus
+from apcd.core.engine.monitor import LinkStatus, Reading
 from apcd.core.engine.outbox import Outbox, has_drifted
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
+from apcd.core.engine.restating import BLOCKED, OUTDATED, frontier_of, repredicted, stopped
 from apcd.core.engine.task import Task
 from apcd.core.errors import InputError, suggestion
-from apcd.core.kinds import AnyPlan, AnyRequest
+from apcd.core.kinds import AnyPlan, AnyRequest, Planner
 from apcd.core.link import Link
 from apcd.core.merit import same_steps
 from apcd.core.network import Network
 from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Plan
+from apcd.core.plan import Alternative
 from apcd.core.request import PathRequest
 from apcd.core.routed import RoutedPlanner
 from apcd.core.routing import Router
@@ -46,7 +47,7 @@ _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
 _SEARCH_PATIENCE_S = 1.0
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
-_BLOCKED = "another plan meets the target, but not every node has accepted it"
+_REFUSED = Trigger("refresh", "not every node accepted the new plan")
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
 
@@ -128,7 +129,7 @@ class Engine:
             self._start_over(task, trigger)
 
     def _start_over(self, task: Task, trigger: Trigger) -> None:
-        task.rebuild, task.judge = True, None
+        task.rebuild, task.judge, task.refused = True, None, None
         if task.plan and not still_fits(task.plan, task.request, self._setup):
             task.plan = None
         self._enqueue(task, trigger)
@@ -185,8 +186,11 @@ class Engine:
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
-    def refuse(self, name: str, in_force: AnyPlan | None, now: float) -> None:
-        """The nodes did not take the last decision and still run ``in_force``. It is offered again later."""
+    def refuse(self, name: str, in_force: AnyPlan | None, now: float, *, working: bool = True) -> None:
+        """The nodes did not take the last decision, which is offered again later.
+
+        They still have ``in_force``, and run it if they are ``working``.
+        """
         task = self._task(name)
         task.refused, task.plan, task.blocked = task.plan, None, True
         task.gauge.searched(None)
@@ -195,14 +199,25 @@ class Engine:
         if in_force is None:
             return
         self._outbox.restore(in_force, task.request.weight)
-        if can_serve(in_force, task.request, self._setup):
-            asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
-            self._publish(task, self._assess(task, asked), _REFRESH)
+        if not can_follow(in_force, task.request, self._setup):
+            self._outbox.put(stopped(in_force, OUTDATED), task.request.weight, _REFUSED)
+            return
+        asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
+        actual = repredicted(asked, self._judge(task), self.links)
+        if working:
+            self._publish(task, actual, _REFRESH)
+            self._watch(task, task.planned_on, now)
             self._agenda.due[name] = None
+        else:  # Calling it feasible would be one more offer.
+            self._outbox.put(stopped(actual, BLOCKED), task.request.weight, _REFUSED)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
         return name in self._tasks and self._tasks[name].blocked
+
+    def works_on(self, name: str) -> bool:
+        """Whether the nodes of a blocked request are to go on with the plan that they have."""
+        return self.is_blocked(name) and self._tasks[name].plan is not None
 
     def frontier_job(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
@@ -281,7 +296,7 @@ class Engine:
             self._enqueue(task, Trigger("retry", "another try"))
         if task.plan is None:
             return
-        actual = self.checked[task.name] = self._assess(task, task.plan)
+        actual = self.checked[task.name] = self._judge(task).assess(task.plan, self.links)
         if (
             task.job is None
             and not task.rebuild
@@ -293,9 +308,9 @@ class Engine:
         else:
             task.untrue_since = math.inf
 
-    def _assess(self, task: Task, plan: AnyPlan) -> AnyPlan:
+    def _judge(self, task: Task) -> Planner:
         task.judge = task.judge or self._setup.planner(task.request)
-        return task.judge.assess(plan, self.links)
+        return task.judge
 
     def _search_reason(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> Trigger | None:
         if published.feasible and not actual.feasible:
@@ -335,13 +350,12 @@ class Engine:
             self._agenda.wake(task.name, allowed_at)
         else:
             task.refreshed_at = now
-            self._publish(
-                task, actual, _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
-            )
+            trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
+            self._publish(task, repredicted(published, self._judge(task), self.links), trigger)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
-            plan = structs.replace(plan, reason=_BLOCKED)
+            plan = structs.replace(plan, reason=BLOCKED)
         task.plan, task.untrue_since = plan, math.inf
         self._outbox.put(plan, task.request.weight, trigger)
 
@@ -357,10 +371,12 @@ class Engine:
 
     def _start(self, task: Task, now: float) -> Job:
         readings = self._links.readings(task.planned_on, now)
-        trigger = task.trigger or _REFRESH
+        trigger, held = task.trigger or _REFRESH, task.plan
+        if task.blocked and held and not still_fits(held, task.request, self._setup):
+            held = None  # It only bridges the time until the nodes take another.
         task.job = Job(
             task.request, self._setup, trigger, dict(self.links), readings,
-            task.plan, task.planner, task.guarded, task.rebuild, task.gauge.caution_factor,
+            held, task.planner, task.guarded, task.rebuild, task.gauge.caution_factor,
         )  # fmt: skip
         task.trigger = task.due = None
         task.rebuild = False
@@ -371,25 +387,27 @@ class Engine:
         return task.job
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
-        before, task.planned_on = task.planned_on, job.planned_on()
-        self._agenda.watch(job.name, before.keys(), task.planned_on.keys())
         task.gauge.searched(job.marks)
         task.judge = job.judge or task.judge
         held = task.plan
-        if held and same_steps(held, plan):
+        if not plan.feasible or (held and same_steps(held, plan)):
             task.blocked, task.refused = False, None
         elif task.refused and not same_steps(task.refused, plan):
             task.refused = None
         if task.refused:
             if held:
-                self._publish(task, self._assess(task, held), _REFRESH)
+                self._publish(task, repredicted(held, self._judge(task), self.links), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
             task.gauge.changed(by_choice=job.trigger.cause != "below_target")
             self._publish(task, plan, job.trigger)
-        elif job.rebuild or held.reason != plan.reason or _frontier(held) != _frontier(plan):
+        elif job.rebuild or held.reason != plan.reason or frontier_of(held) != frontier_of(plan):
             self._publish(task, plan, job.trigger)
+        self._watch(task, job.planned_on(), now)
 
-
-def _frontier(plan: AnyPlan) -> tuple[Alternative, ...]:
-    return plan.frontier if isinstance(plan, Plan) else ()
+    def _watch(self, task: Task, readings: dict[str, Reading], now: float) -> None:
+        """A plan that stays because another was refused may use links that no search looks at."""
+        if task.refused and task.plan:
+            readings = self._links.readings(task.plan.links, now) | readings
+        before, task.planned_on = task.planned_on, readings
+        self._agenda.watch(task.name, before.keys(), readings.keys())

@@ -76,6 +76,25 @@ async def test_a_blocked_path_is_out_of_reach_once_no_plan_meets_its_target(daem
         await until(lambda: daemon.status().problems == ("target out of reach: ac",))
 
 
+async def test_a_plan_refused_after_an_outage_is_offered_once_and_the_reason_says_so(daemon):
+    verdicts = []
+    async with (
+        asyncio.timeout(PATIENCE_S),
+        Agent("a", daemon.bus, check=lambda _: "".join(verdicts) or None) as agent,
+    ):
+        await anext(agent)
+        verdicts.append("busy")
+        refused = daemon.status().counters["switches_refused"]
+        daemon.send("a-b", up=False)
+        assert isinstance(await anext(agent), Stop)
+        daemon.send("a-b", up=True)
+        await until(lambda: "accepted" in daemon.snapshot()["ac"].plan["reason"])
+        status = daemon.status()
+        assert status.counters["switches_refused"] == refused + 1
+        assert "a newer plan is blocked: ac" in status.problems
+    await until(lambda: daemon.snapshot()["ac"].plan["feasible"])
+
+
 def test_a_silent_node_holds_the_plan_until_it_is_forgotten(daemon):
     daemon.write_config(CONFIG, ack_timeout_s=0.1)
     daemon.reload()

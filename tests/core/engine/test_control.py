@@ -161,6 +161,71 @@ def test_a_refusal_is_moot_once_the_old_plan_is_right_again():
     assert (driver.engine.is_blocked("ab"), driver.plan) == (False, old)
 
 
+def blocked_on_its_old_route():
+    driver = Driver(links("ab", "bc", "ad", "dc"), [path("abc", name="ac")], retry_s=3600)
+    old = driver.plan
+    driver.engine.set_request(path("adc", name="ac"))
+    driver.wait(0)
+    driver.engine.refuse("ac", old, driver.now)
+    driver.wait(0)
+    assert (driver.plan, driver.engine.works_on("ac")) == (old, True)
+    return driver
+
+
+@pytest.mark.parametrize(("sample", "reason"), [({"f0": 0.6}, "accepted"), ({"up": False}, "'bc' is down")])
+def test_a_route_that_is_no_longer_asked_for_is_told_truthfully_while_it_stays(sample, reason):
+    driver = blocked_on_its_old_route()
+    driver.send("bc", f0=0.96)
+    driver.wait(2)
+    assert driver.plan.predicted.fidelity == pytest.approx(0.97 * 0.96 + 0.03 * 0.04 / 3)
+    assert not changes(driver.send("bc", **sample))
+    assert (driver.plan.feasible, driver.plan.share) == (False, 0.0)
+    assert reason in driver.plan.reason
+
+
+def test_the_retry_offers_the_asked_route_although_the_old_one_is_as_good():
+    driver = blocked_on_its_old_route()
+    (again,) = changes(driver.wait(3600))
+    assert again.plan.nodes == tuple("adc")
+
+
+def test_a_blocked_plan_stops_if_the_config_lost_its_link():
+    driver = Driver(links("ab", "bc", "ad", "dc"), [routed("ac")])
+    old, engine = driver.plan, driver.engine
+    rest = [link for link in engine.links.values() if link.name != old.links[0]]
+    engine.reconfigure(Network(rest), [routed("ac")], PlannerOptions(), ReplanPolicy(), driver.now)
+    driver.wait(0)
+    engine.refuse("ac", old, driver.now)
+    engine.take_decisions(driver.now)
+    assert (driver.plan.feasible, driver.plan.predicted.goodput_hz, engine.works_on("ac")) == (
+        False,
+        0,
+        False,
+    )
+    assert "no longer fits the config" in driver.plan.reason
+
+
+def test_an_idle_path_whose_plan_is_refused_waits_for_the_retry():
+    driver = Driver(links("ab"), [path("ab")], retry_s=5)
+    driver.send("ab", up=False)
+    idle = driver.plan
+    driver.send("ab", up=True)
+    driver.engine.refuse("ab", idle, driver.now, working=False)
+    driver.send("ab", f0=0.99)
+    assert not driver.plan.feasible and "accepted" in driver.plan.reason
+    assert driver.wait(4) == []
+    assert [(one.cause, one.plan.feasible) for one in driver.wait(1)] == [("retry", True)]
+
+
+def test_a_refreshed_plan_keeps_its_frontier_on_the_new_values():
+    hops = links("ab", f0=0.9, length_km=20) + links("bc", f0=0.9, length_km=2)
+    driver = Driver(hops, [path("abc", 0.93, objective="pareto")])
+    before = driver.plan.frontier
+    (refresh,) = driver.send("ab", loss_db=4.08)
+    assert refresh.cause == "refresh" and len(before) > 1
+    assert refresh.plan.frontier == driver.from_scratch()["abc"].frontier != before
+
+
 def test_a_sample_that_arrives_during_a_search_is_answered_after_it():
     driver = Driver(links("ab"), [path("ab")])
     engine = driver.engine
