@@ -23,6 +23,8 @@ ZONE_IN_TEXT = re.compile(
     rf"|{_ABBREVIATIONS}|(?<=[ _])(?i:{_ABBREVIATIONS})$)(?![^\W_])"
 )
 
+PLAIN_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(at|of)\b")
@@ -102,6 +104,12 @@ def find_zone(text: str) -> tzinfo | None:
         return ZoneInfo(text) if "/" in text else None
     except (KeyError, ValueError, OSError):
         return None
+
+
+def stated_zone(text: str) -> str | None:
+    """In ``CET (UTC+1)``, the offset says more."""
+    zones = [match[0] for match in ZONE_IN_TEXT.finditer(text)]
+    return next((zone for zone in zones if not zone.isalpha()), " ".join(dict.fromkeys(zones)) or None)
 
 
 def format_time(ts: float) -> str:

@@ -15,6 +15,7 @@ from apcd.tools.traces.row_width import RowWidth
 from apcd.tools.traces.rows import Header, Row
 from apcd.tools.traces.splitting import split_lines
 from apcd.tools.traces.text import tidy
+from apcd.tools.traces.title_zone import title_zone
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,9 @@ class DelimitedTable:
                 header, may_be_units = _with_units(header, cells), False
                 section = replace(section, header=header)
                 continue
+            if may_be_units and is_comment(cells) and title_zone(remark := " ".join(cells)):
+                header = header._replace(title=f"{header.title}\n{remark}")
+                section = replace(section, header=header)
             if doubted and is_data_row(cells):
                 section = _section_for(cells, section, *doubted, notes)
                 header, doubted = section.header, None
@@ -128,6 +132,8 @@ class DelimitedTable:
         return joined
 
     def _is_new_header(self, cells: list[str], section: _Section) -> bool:
+        if any(is_data(cells[at]) for at in section.times_at if at < len(cells)) and not is_comment(cells):
+            return False  # Though a cell such as UTC reads like a heading.
         meanings = [self._headings.meaning(name) for name in names_in(cells)]
         roles = {meaning.role for meaning in meanings}
         if is_comment(cells) and any(cell.startswith(" ") for cell in cells[1:]):

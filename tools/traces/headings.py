@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 from typing import TypeVar
 
 from apcd.core.errors import InputError, suggestion
-from apcd.tools.traces.dates import ZONE_IN_TEXT
+from apcd.tools.traces.dates import ZONE_IN_TEXT, stated_zone
 from apcd.tools.traces.link_names import LinkNames
 from apcd.tools.traces.notes import quoted
 from apcd.tools.traces.options import LogOptions
@@ -23,6 +23,8 @@ from apcd.tools.traces.quantities import (
     squash,
 )
 from apcd.tools.traces.text import tidy
+
+TIME_PARTS = ("year", "month", "hour", "minute", "second", "am_pm", "zone")
 
 _ROLE_SPELLINGS = {
     "time": "ts t timestamp date datetime dateandtime day clock timeofday epoch unix unixtime unixtimestamp "
@@ -49,7 +51,7 @@ _Choice = TypeVar("_Choice")
 @dataclass(frozen=True)
 class Meaning:
     role: str | None = None
-    """time, link, metric, value, unit or ignore. None for a measurement, or for something unknown."""
+    """time, link, metric, value, unit, ignore or one of ``TIME_PARTS``. A measurement has none."""
     quantity: Quantity | None = None
     link: str | None = None
     unit: str | None = None
@@ -61,6 +63,11 @@ class Meaning:
     is_mapped: bool = False
     link_is_guess: bool = False
     """Whether part of the heading is taken as a link only because there is no config to check it."""
+
+    @property
+    def is_unknown(self) -> bool:
+        is_stated = (self.quantity or self.link) and not self.link_is_guess
+        return not (self.role or self.is_mapped or is_stated)
 
 
 class Headings:
@@ -91,7 +98,7 @@ class Headings:
                 unit=(mapped.role == meaning.role == "time" and meaning.unit)
                 or _stated_unit(heading)
                 or mapped.unit,
-                zone=(meaning.zone or _stated_zone(tidy(heading))) if mapped.role == "time" else None,
+                zone=(meaning.zone or stated_zone(tidy(heading))) if mapped.role == "time" else None,
             )
         is_bare = meaning.role == "value" or (meaning.role is None and meaning.link)
         if is_bare and not meaning.quantity and (shared := self.shared_metric(title)):
@@ -126,7 +133,7 @@ class Headings:
 
     def _target(self, text: str) -> Meaning:
         link, slash, metric = text.rpartition("/")
-        if not slash and text in (*_ROLE_SPELLINGS, "ignore"):
+        if not slash and text in (*_ROLE_SPELLINGS, *TIME_PARTS, "ignore"):
             return Meaning(role=text)
         if not metric or (not slash and not find_quantity(text) and self.links.is_stated(text)):
             return Meaning(link=self.links.require(link or text, "--map"))
@@ -174,6 +181,12 @@ class Headings:
         return None
 
 
+def bare_name(heading: str) -> str:
+    """Squashed, and without remarks in brackets or a zone at its end."""
+    name = _without_remarks(tidy(heading))[0]
+    return squash(ZONE_IN_TEXT.sub(lambda zone: "" if zone.start() else zone[0], name))
+
+
 def _key(column: str) -> str:
     return " ".join(tidy(column).casefold().split())
 
@@ -186,7 +199,7 @@ def _without_remarks(text: str) -> tuple[str, list[str]]:
 def _time(text: str) -> Meaning | None:
     """A name for the time, perhaps with a unit, a zone and a format, in brackets or not."""
     name, remarks = _without_remarks(ZONE_IN_TEXT.sub(" ", text))
-    zone = _stated_zone(text)
+    zone = stated_zone(text)
     name = name.strip(_PUNCTUATION).removesuffix(" in")
     suffixed = _TIME_WITH_SUFFIX.fullmatch(name)
     if suffixed and (find_unit(suffixed[2]) or squash(suffixed[2]) in _IDLE_WORDS) and _is_time(suffixed[1]):
@@ -202,12 +215,6 @@ def _time(text: str) -> Meaning | None:
 
 def _is_time(name: str) -> bool:
     return _ROLES.get(squash(name)) == "time"
-
-
-def _stated_zone(text: str) -> str | None:
-    """In ``CET (UTC+1)``, the offset says more."""
-    zones = [match[0] for match in ZONE_IN_TEXT.finditer(text)]
-    return next((zone for zone in zones if not zone.isalpha()), " ".join(dict.fromkeys(zones)) or None)
 
 
 def _stated_unit(heading: str) -> str | None:

@@ -1,11 +1,12 @@
 """Which column of a table gives the time, the link and each value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import itemgetter
 from pathlib import PurePath
 from shlex import quote
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apcd.core.errors import InputError
 from apcd.tools.traces.columns import Column, listed
@@ -17,9 +18,11 @@ from apcd.tools.traces.outages import RAW_KEYS
 from apcd.tools.traces.quantities import GARBLED_SECONDS, KEY_RATE, LOSS, QBER, QUANTITIES, T2, scale_of
 from apcd.tools.traces.rows import Header, Survey
 from apcd.tools.traces.text import tidy
-from apcd.tools.traces.time_columns import choose_time_columns, joint_meaning
+from apcd.tools.traces.time_columns import TimeParts, find_time_parts, joint_meaning
 from apcd.tools.traces.times import TimeColumn
+from apcd.tools.traces.title_zone import TitleZone, title_zone
 from apcd.tools.traces.values import CellReader, cell_reader
+from apcd.tools.traces.zones import Zones
 
 _CACHED_COLUMNS = 32
 
@@ -33,9 +36,9 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    time_at: tuple[int, ...]
-    """One column, a date and a clock time, or none."""
-    read_time: Callable[[str], float] | None
+    time_cells: Callable[[list[str]], str | tuple[str, ...]]
+    read_time: Callable[[Any], float] | None
+    """Takes what ``time_cells`` picks from a row. None if the rows have no time."""
     link_at: int | None
     fields: dict[str | None, list[Field]]
     """By link. Under None stand the fields of the link that each row names."""
@@ -63,7 +66,8 @@ class Layouts:
         self._notes = notes
         self._live = live
         self._mark = DecimalMark(options.decimal, survey)
-        self._times: dict[tuple[str, Meaning], TimeColumn] = {}
+        self._times: dict[Hashable, Callable[[Any], float]] = {}
+        self._title_zone: TitleZone | None = None
         self._readers: dict[tuple[str, Meaning], CellReader] = {}
 
     def of(self, header: Header, cells: list[str]) -> Layout:
@@ -73,13 +77,10 @@ class Layouts:
             for at, name in enumerate(header.names)
             if name is not None
         ]
-        rivals = [column for column in columns if column.meaning.role == "time"]
-        times = choose_time_columns(rivals, header, cells, self._survey)
-        for column in rivals:
-            if column not in times:
-                self._notes.remark(f"the time is taken from {listed(times)}, not {quoted(column.name)}")
-        link = self._link_column(columns)
-        measured = self._measurements([c for c in columns if c not in rivals and c != link], link, header)
+        times = find_time_parts(columns, [cells, *self._survey.first_under(header)])
+        others = self._besides_times(columns, list(times.values()))
+        link = self._link_column(others)
+        measured = self._measurements([column for column in others if column != link], link, header)
         if not times and not self._live:
             raise UnusableHeader(
                 f"no column gives the time (there are {listed(columns)}): give --map COLUMN=time"
@@ -88,20 +89,33 @@ class Layouts:
         for column in self._without_rivals(measured):
             fields.setdefault(column.meaning.link, []).append(self._field(column))
         return Layout(
-            tuple(column.at for column in times),
-            self._time_reader(times),
+            itemgetter(*[column.at for column in times.values()] or [0]),
+            self._time_reader(times, header.title) if times else None,
             link.at if link else None,
             fields,
             any(field.key in RAW_KEYS for group in fields.values() for field in group),
         )
 
-    def _time_reader(self, times: list[Column]) -> Callable[[str], float] | None:
-        if not times:
-            return None
-        key = (times[0].name, joint_meaning(times))
+    def _besides_times(self, columns: list[Column], times: list[Column]) -> list[Column]:
+        if any(column.meaning.is_unknown for column in times):
+            self._notes.remark(f"the time is taken from {listed(times)}")
+        others = [column for column in columns if column not in times]
+        for column in others:
+            if column.meaning.role == "time":
+                self._notes.remark(f"the time is taken from {listed(times)}, not {column.label}")
+        return [column for column in others if column.meaning.role != "time"]
+
+    def _time_reader(self, parts: TimeParts, title: str) -> Callable[[Any], float]:
+        self._title_zone = title_zone(title) or self._title_zone  # It holds for later tables too.
+        name, meaning = parts["time"].name, joint_meaning(parts)
+        key = (name, meaning, tuple(parts), self._title_zone)
         if key not in self._times:
-            self._times[key] = TimeColumn(*key, self._survey, self._mark, self._options, self._notes)
-        return self._times[key].read
+            zones = Zones(name, meaning.zone, self._title_zone, self._options.timezone, self._notes)
+            column = TimeColumn(
+                name, meaning.unit, zones, self._survey, self._mark, self._options, self._notes
+            )
+            self._times[key] = column.read if len(parts) == 1 else partial(column.read_parts, tuple(parts))
+        return self._times[key]
 
     def _link_column(self, columns: list[Column]) -> Column | None:
         links = [column for column in columns if column.meaning.role == "link"]
@@ -128,11 +142,10 @@ class Layouts:
             raise UnusableHeader(self._nothing_measured(columns, header))
         for column in columns:
             if column not in measured and (
-                column.name or any(map(tidy, self._unnamed_cells(header, column)))
+                column.name or any(tidy(row[column.at]) for row in self._survey.first_under(header))
             ):
                 option = column.option("LINK" if self._headings.shared_metric(header.title) else "METRIC")
-                label = quoted(column.name) if column.name else f"number {column.at + 1}"
-                self._notes.lose(f"column {label}", f"not a known metric or link (see --map {option})")
+                self._notes.lose(f"column {column.label}", f"not a known metric or link (see --map {option})")
         if header.title and any(c.meaning != self._headings.meaning(c.name, c.at + 1) for c in measured):
             quantity, unit = self._headings.shared_metric(header.title) or (LOSS, None)
             self._notes.remark(
@@ -143,9 +156,6 @@ class Layouts:
             only = self._only_link()
             return [c._replace(meaning=replace(c.meaning, link=c.meaning.link or only)) for c in measured]
         return measured
-
-    def _unnamed_cells(self, header: Header, column: Column) -> list[str]:
-        return [cells[column.at] for _, above, cells in self._survey.first_rows if above == header]
 
     def _nothing_measured(self, columns: list[Column], header: Header) -> str:
         named = [column for column in columns if column.name]

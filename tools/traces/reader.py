@@ -28,7 +28,6 @@ from apcd.tools.traces.outages import OutageSigns
 from apcd.tools.traces.recorded import recorded_samples
 from apcd.tools.traces.rows import Header, NoRowsYet, Row, Survey, widened
 from apcd.tools.traces.text import UNDECODED, Text, tidy
-from apcd.tools.traces.time_columns import date_and_clock
 from apcd.trace_file import VERSION_KEY, Sample
 
 _RowSplitter = Callable[[Iterable[str], Notes], Iterator[Row]]
@@ -135,17 +134,15 @@ class Reader:
             if not isinstance(layout, Layout):
                 self._notes.skip(line, "row", str(layout))
                 continue
-            at = layout.time_at
             if read_time is None:
                 ts = time.time()
-            elif (
-                cell := cells[at[0]] if len(at) == 1 else date_and_clock(cells[at[0]], cells[at[1]])
-            ) != last_cell:
+            elif (cell := layout.time_cells(cells)) != last_cell:
                 try:
                     ts, last_cell, has_times = read_time(cell), cell, True
                 except (Unreadable, InputError) as error:
                     self._stop_unless_one_bad_row(error, has_times)
-                    self._notes.skip(line, "row", str(error), cell if cell.strip() else None)
+                    written = cell if isinstance(cell, str) else " ".join(cell)
+                    self._notes.skip(line, "row", str(error), written if written.strip() else None)
                     continue
             yield line, ts, layout, cells
 

@@ -37,6 +37,9 @@ class Survey:
     def first_rows(self) -> list[Row]:
         return list(islice(self._rows(), _SURVEYED_ROWS))
 
+    def first_under(self, header: Header) -> list[list[str]]:
+        return [cells for _, above, cells in self.first_rows if above == header]
+
     def first_cells(self, name: str) -> Iterator[str]:
         return _cells(self.first_rows, name)
 

@@ -1,39 +1,204 @@
-"""Which of several columns give the time: one alone, or a date and a clock time."""
+"""Which columns give the time: one alone, a date and a clock time, or a column for each part."""
 
 import re
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
-from typing import Literal, get_args
+from functools import cache
+from typing import get_args
 
 from apcd.core.errors import InputError
 from apcd.tools.traces.columns import Column, listed
-from apcd.tools.traces.dates import find_zone, take_apart
-from apcd.tools.traces.headings import Meaning
-from apcd.tools.traces.rows import Header, Survey
+from apcd.tools.traces.dates import find_zone, looks_like_time, stated_zone, take_apart
+from apcd.tools.traces.headings import TIME_PARTS, Meaning, bare_name
 from apcd.tools.traces.text import tidy
+from apcd.tools.traces.time_cells import AM_OR_PM, CLOCK
+from apcd.tools.traces.time_kinds import Kind, kind_of
 from apcd.tools.traces.values import is_blank
+from apcd.tools.traces.zones import looks_like_zone
 
-_Kind = Literal["stamp", "number", "date", "clock", "word", "empty"]
-_BEST_ALONE_FIRST = get_args(_Kind)
+TimeParts = dict[str, Column]
+"""By ``time``, which is the whole of it or its date, by ``clock``, and by each of ``TIME_PARTS``."""
 
-_JUDGED_CELLS = 50
-# A spreadsheet pads a date with midnight, and a clock time with its first day.
-_MIDNIGHT = re.compile(r"(?i)(?<=\d)[ T]+(?:0?0:00(?::00(?:[.,]0+)?)?|12:00(?::00)? ?AM) ?(Z|[-+][\d:]+)?$")
-_FIRST_DAY = re.compile(r"(?:1899-12-3[01]|1900-01-01)[ T]")
-_DATE_NUMBER = re.compile(r"(?:19|20)\d{6}|[3-6]\d{4}")
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+# These mean something else in other company, such as Min beside Max, and so are no roles of a heading.
+_SPELLINGS = {
+    "year": "year yr yyyy jahr",
+    "month": "month mon monat",
+    "clock": "start starttime timestart started startedat clocktime logtime timeofmeasurement hour stunde",
+    "hour": "hour hr hh hourofday stunde",
+    "minute": "minute minutes min mm",
+    "second": "second seconds sec ss sekunde",
+    "am_pm": "ampm amorpm meridiem",
+    "zone": "timezone tz tzname tzoffset timezoneoffset utcoffset gmtoffset zeitzone",
+}
+_MAY_NAME_A_TIME_OF_DAY = {
+    *_SPELLINGS["clock"].split(),
+    *_SPELLINGS["hour"].split(),
+    "hours",
+    "hhmm",
+    "hhmmss",
+}
+_HOUR = re.compile(r"([01]?\d|2[0-4])([.,]0*)?")
+_DAY = re.compile(r"[0-2]?\d|3[01]")
 
 
-def choose_time_columns(times: list[Column], header: Header, row: list[str], survey: Survey) -> list[Column]:
-    """``row`` is the first under the header."""
+def find_time_parts(columns: list[Column], rows: list[list[str]]) -> TimeParts:
+    """``rows`` are the first under the header. Empty if no column gives the time."""
+    return _Search(columns, rows).parts()
+
+
+def joint_meaning(parts: TimeParts) -> Meaning:
+    """The heading of the date or that of the clock time may give the zone."""
+    date = parts["time"]
+    clock = parts.get("clock") or parts.get("hour") or date
+    first, last = date.meaning.zone, clock.meaning.zone or stated_zone(tidy(clock.name))
+    if first and last and (find_zone(first) or first) != (find_zone(last) or last):
+        raise InputError(
+            f"columns {listed([date, clock])} name different time zones: give --header with one zone"
+        )
+    return replace(date.meaning, zone=last or first)
+
+
+class _Search:
+    def __init__(self, columns: list[Column], rows: list[list[str]]) -> None:
+        self._columns = columns
+        self._parts: TimeParts = {}
+
+        @cache
+        def filled_cells(column: Column) -> list[str]:
+            return [tidy(row[column.at]) for row in rows if not is_blank(row[column.at])]
+
+        self._cells = filled_cells
+
+    def parts(self) -> TimeParts:
+        times = [column for column in self._columns if column.meaning.role == "time"]
+        if not times:
+            return {}
+        kinds = {column: kind_of(self._cells(column)) for column in times}
+        day = self._day_of_month(kinds)
+        if day:
+            kinds[day] = "date"
+        chosen = _choose(kinds)
+        self._parts.update(zip(("time", "clock"), chosen, strict=False))
+        if chosen[0] == day:
+            self._take("year", self._named("year"))
+            self._take("month", self._named("month"))
+        if len(chosen) == 1 and kinds[chosen[0]] == "date":
+            self._find_time_of_day()
+        if clock := self._parts.get("clock") or self._parts.get("hour") or self._stamp(kinds):
+            self._find_seconds(clock)
+            self._find_half_of_day(clock)
+        if kinds[chosen[0]] != "number" or clock or chosen[0].meaning.unit == "excel":
+            self._find_zone(clock or chosen[0])
+        for column in self._columns:
+            if column.meaning.role in TIME_PARTS and column not in self._parts.values():
+                raise InputError(
+                    f"--map {column.option(str(column.meaning.role))}: "
+                    f"the time in {listed(chosen)} has no place for it"
+                )
+        return self._parts
+
+    def _stamp(self, kinds: dict[Column, Kind]) -> Column | None:
+        time = self._parts["time"]
+        return time if kinds[time] in ("stamp", "clock", "empty") else None
+
+    def _day_of_month(self, kinds: dict[Column, Kind]) -> Column | None:
+        if "date" in kinds.values() or not (self._named("year") and self._named("month")):
+            return None
+        days = (c for c in kinds if c.meaning.is_mapped or bare_name(c.name) == "day")
+        return next((column for column in days if self._all(column, _DAY.fullmatch)), None)
+
+    def _find_time_of_day(self) -> None:
+        """Beside a date, which alone would be read as midnight."""
+        hours = [c for c in self._named("hour") if c.meaning.is_mapped or self._holds_hours(c)]
+        if hours:
+            self._take("hour", hours)
+            self._take("minute", self._named("minute"))
+            return
+        clocks = self._unknown(lambda cell: ":" in cell and looks_like_time(cell))
+        if (
+            len(clocks) == 1
+            and clocks[0] in self._named("clock")
+            and kind_of(self._cells(clocks[0])) == "clock"
+        ):
+            self._take("clock", clocks)
+        elif clocks:
+            raise _doubt(clocks[0], "the time of day", "time")
+        else:
+            for column in self._unknown(lambda cell: cell[0].isdigit()):
+                if bare_name(column.name) in _MAY_NAME_A_TIME_OF_DAY:
+                    both = f"--map {self._parts['time'].option('time')} --map {column.option('time')}"
+                    raise _doubt(column, "the time of day", "hour", f" for whole hours, {both} --time-format")
+
+    def _holds_hours(self, column: Column) -> bool:
+        numbers = [cell for cell in self._cells(column) if cell[0].isdigit()]
+        return bool(numbers) and all(map(_HOUR.fullmatch, numbers))
+
+    def _find_seconds(self, clock: Column) -> None:
+        seconds = self._named("second")
+        if "minute" in self._parts or any(column.meaning.is_mapped for column in seconds):
+            self._take("second", seconds)
+        elif seconds and self._all(
+            clock, lambda cell: (found := CLOCK.search(cell)) and not found["seconds"]
+        ):
+            raise _doubt(seconds[0], "the seconds of the time", "second")
+
+    def _find_half_of_day(self, clock: Column) -> None:
+        if self._all(clock, AM_OR_PM.search):
+            return
+        alike = self._unknown(AM_OR_PM.fullmatch)
+        if self._take("am_pm", self._named("am_pm") or [column for column in alike if not column.name]):
+            return
+        hours = (CLOCK.search(f"{cell}:00") for cell in self._cells(clock))
+        if alike and not any(int(found["hour"]) > 12 for found in hours if found):
+            raise _doubt(alike[0], "the half of the day", "am_pm")  # Or a kind of fibre, or of modulation.
+
+    def _find_zone(self, clock: Column) -> None:
+        named = [column for column in self._named("zone") if self._cells(column) or column.meaning.is_mapped]
+        is_stated = joint_meaning(self._parts).zone or self._all(clock, _has_zone)
+        if is_stated and not any(column.meaning.is_mapped for column in named):
+            return
+        alike = self._unknown(looks_like_zone)
+        likely = [column for column in alike if bare_name(column.name) in ("", "zone", "offset")]
+        if not self._take("zone", named or likely) and alike:
+            raise _doubt(alike[0], "the time zone", "zone")
+
+    def _take(self, part: str, columns: list[Column]) -> bool:
+        if len(columns) > 1:
+            raise InputError(
+                f"columns {listed(columns)} each give the {part}: choose with --map {columns[0].option(part)}"
+            )
+        if columns:
+            self._parts[part] = columns[0]
+        return bool(columns)
+
+    def _named(self, part: str) -> list[Column]:
+        names = _SPELLINGS[part].split()
+        mapped = [column for column in self._columns if column.meaning.role == part]
+        return mapped or [column for column in self._spare() if bare_name(column.name) in names]
+
+    def _unknown(self, test: Callable[[str], object]) -> list[Column]:
+        """The spare columns in which most cells pass the test."""
+        return [
+            column
+            for column in self._spare()
+            if 2 * sum(bool(test(cell)) for cell in self._cells(column)) > len(self._cells(column))
+        ]
+
+    def _spare(self) -> list[Column]:
+        return [c for c in self._columns if c.meaning.is_unknown and c not in self._parts.values()]
+
+    def _all(self, column: Column, test: Callable[[str], object]) -> bool:
+        return bool(self._cells(column)) and all(map(test, self._cells(column)))
+
+
+def _choose(kinds: dict[Column, Kind]) -> list[Column]:
+    """Of the columns whose headings say that they are times: one, or a date and a clock time."""
+    times = list(kinds)
     if len(times) < 2:
         return times
-    rows = [row, *(cells for _, above, cells in survey.first_rows if above == header)]
-    kinds = {column: _kind_of_column([cells[column.at] for cells in rows]) for column in times}
     chosen = [column for column in times if column.meaning.is_mapped]
 
-    def of_kind(kind: _Kind) -> list[Column]:
+    def of_kind(kind: Kind) -> list[Column]:
         found = [column for column in times if kinds[column] == kind]
         return [column for column in found if column in chosen] or found
 
@@ -54,65 +219,21 @@ def choose_time_columns(times: list[Column], header: Header, row: list[str], sur
             f"columns {listed(rivals)} each give a time: give --map {count.option('time')} if it needs no "
             f"date, and if it is a time of day also --map {dates[0].option('time')} and --time-format"
         )
-    raise _rivalry(sorted(rivals, key=lambda column: _BEST_ALONE_FIRST.index(kinds[column])))
+    raise _rivalry(sorted(rivals, key=lambda column: get_args(Kind).index(kinds[column])))
 
 
-def joint_meaning(times: list[Column]) -> Meaning:
-    """Either heading may give the zone."""
-    first, last = times[0].meaning, times[-1].meaning
-    if (
-        first.zone
-        and last.zone
-        and (find_zone(first.zone) or first.zone) != (find_zone(last.zone) or last.zone)
-    ):
-        raise InputError(f"columns {listed(times)} name different time zones: give --header with one zone")
-    return replace(first, zone=last.zone or first.zone)
-
-
-def date_and_clock(day: str, clock: str) -> str:
-    """Nothing if either is missing, for a date alone would be read as midnight."""
-    (day, zone), clock = _bare_date(day), _bare_clock(clock)
-    return f"{day} {clock}{zone}" if day and clock else ""
-
-
-@lru_cache(maxsize=256)
-def _bare_date(cell: str) -> tuple[str, str]:
-    """And its zone."""
-    day = tidy(cell)
-    if midnight := _MIDNIGHT.search(day):
-        return day[: midnight.start()], midnight[1] or ""
-    if len(day) == 8 and day.isdigit():
-        return f"{day[:4]}-{day[4:6]}-{day[6:]}", ""
-    return "" if is_blank(day) else day, ""
-
-
-def _bare_clock(cell: str) -> str:
-    clock = cell.strip()
-    if len(clock) > 11 and _FIRST_DAY.match(clock):
-        return clock[11:]
-    return "" if not clock[:1].isdigit() and is_blank(clock) else clock
-
-
-def _kind_of_column(cells: list[str]) -> _Kind:
-    kinds = Counter(map(_kind, [cell for cell in cells if not is_blank(cell)][:_JUDGED_CELLS]))
-    # Full times may begin at midnight, and a count may pass through the numbers that dates have.
-    if kinds["stamp"] + kinds["number"] >= kinds["date"] / 2:
-        del kinds["date"]
-    return kinds.most_common(1)[0][0] if kinds else "empty"
-
-
-def _kind(cell: str) -> _Kind:
-    text = _bare_clock(tidy(cell))
-    if _NUMBER.fullmatch(text):
-        return "date" if _DATE_NUMBER.fullmatch(text) else "number"
-    if not any(map(str.isdigit, text)):
-        return "word"
-    written = take_apart(text)
-    if written and not written.date:
-        return "clock"
-    return "stamp" if (written and written.seconds) or ":" in _bare_date(text)[0] else "date"
+def _has_zone(cell: str) -> bool:
+    written = take_apart(cell)
+    return bool(written and written.zone)
 
 
 def _rivalry(columns: list[Column]) -> InputError:
     option = columns[-1].option("ignore") if columns[0].meaning.is_mapped else columns[0].option("time")
     return InputError(f"columns {listed(columns)} each give a time: choose with --map {option}")
+
+
+def _doubt(column: Column, what: str, meaning: str, other_way: str = "") -> InputError:
+    return InputError(
+        f"column {column.label} may give {what}: give --map {column.option(meaning)}{other_way}, "
+        f"or --map {column.option('ignore')}"
+    )

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
@@ -10,14 +11,15 @@ from shlex import quote
 from statistics import median_low
 
 from apcd.core.errors import InputError
-from apcd.tools.traces.dates import ORDERS, readings, take_apart
+from apcd.tools.traces.compact_dates import fitting_formats, spelled_out, with_leading_zero
+from apcd.tools.traces.dates import ORDERS, PLAIN_NUMBER, readings, take_apart
 from apcd.tools.traces.decimal_mark import MAYBE_THOUSANDS, DecimalMark
-from apcd.tools.traces.headings import Meaning
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.options import LogOptions
 from apcd.tools.traces.quantities import GARBLED_SECONDS, SECONDS, squash
 from apcd.tools.traces.rows import Survey
 from apcd.tools.traces.text import tidy
+from apcd.tools.traces.time_cells import joined
 from apcd.tools.traces.values import garbled_unit
 from apcd.tools.traces.zones import EPOCH, Zones
 
@@ -26,10 +28,9 @@ LATEST = 32503680000.0  # The year 3000.
 _RECENT = (6e8, 3e9)  # 1989 to 2065, in Unix seconds. LabVIEW's count of today lies above it.
 _DAY_NUMBERS = (30_000, 70_000)  # Today, as a spreadsheet's or a modified Julian date.
 _NAMES_OF_SECONDS = {"time", "ts", "timestamp", "epoch", "unix", "unixtime", "unixtimestamp", "epochtime"}
+_SAYS_UNIX = re.compile(r"(?i)unix|epoch")
 _LONGER_UNITS = {"min": 60, "h": 3600, "days": 86400, "excel": 86400, "mjd": 86400, "labview": 1}
 _UNIX_EPOCH_IN = {"excel": 25569, "mjd": 40587, "labview": 2082844800}
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?)?")
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 # Python alone would take 09.30 for a fraction of a second and 09-15 for a zone, and pass over a PM.
 _ISO_CLOCK = re.compile(r"\d\d:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?(?:Z|[-+]\d\d(?::?\d\d)?))?")
 _ISO = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[T ](?:{_ISO_CLOCK.pattern}|(?:\d\d){{1,3}}(?:Z|[-+]\d{{4}})?))?")
@@ -43,7 +44,8 @@ class TimeColumn:
     def __init__(
         self,
         name: str,
-        meaning: Meaning,
+        unit: str | None,
+        zones: Zones,
         survey: Survey,
         mark: DecimalMark,
         options: LogOptions,
@@ -54,8 +56,9 @@ class TimeColumn:
         self._options = options
         self._notes = notes
         self._mark = mark
-        self._unit = meaning.unit
-        self._zones = Zones(name, meaning.zone, options.timezone, notes)
+        self._unit = unit
+        self._zones = zones
+        self._zone_cell: str | None = None
         self._has_dates = False
         self._orders = {options.date_order} if options.date_order else set(ORDERS)
         self._latest_day = ("", "?")
@@ -75,6 +78,13 @@ class TimeColumn:
         self._previous = ts
         return ts
 
+    def read_parts(self, parts: tuple[str, ...], cells: tuple[str, ...]) -> float:
+        """``parts`` says which part of the time each cell gives."""
+        by_part = dict(zip(parts, cells, strict=True))
+        if "zone" in by_part:
+            self._zone_cell = tidy(by_part["zone"])
+        return self.read(joined(by_part))
+
     def _familiar(self, cell: str) -> float:
         """The quick way, for ISO 8601, for another time of the latest day and for another number."""
         if _ISO.fullmatch(cell):
@@ -88,16 +98,16 @@ class TimeColumn:
 
     def _formatted(self, text: str, pattern: str) -> float:
         try:
-            moment = datetime.strptime(text, pattern)
+            moment = datetime.strptime(with_leading_zero(text, pattern), pattern)
         except (ValueError, re.error):
             raise Unreadable(f"the time does not match --time-format {pattern}") from None
         return self._instant(moment.replace(year=1970) if moment.year == 1900 else moment)
 
     def _free_form(self, text: str) -> float:
-        if _NUMBER.fullmatch(text):
-            if self._unit or not (compact := _COMPACT.fullmatch(text)):
-                return self._number(self._float(text))
-            text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
+        if PLAIN_NUMBER.fullmatch(text):
+            if self._unit or not (spelled := spelled_out(text)):
+                return self._number(text)
+            text = spelled
         if not text:
             raise Unreadable("there is no time")
         written = take_apart(text)
@@ -152,21 +162,39 @@ class TimeColumn:
 
     def _instant(self, moment: datetime, zone: str = "") -> float:
         self._has_dates = True
-        return moment.timestamp() if moment.tzinfo else self._zones.instant(moment, zone, self._previous)
+        if moment.tzinfo:
+            return moment.timestamp()
+        return self._zones.instant(moment, zone or self._zone_cell, self._previous)
 
     def _float(self, text: str) -> float:
         if MAYBE_THOUSANDS.fullmatch(text) and self._mark.of(text, self._name) not in text:
             text = text.replace(text[-4], "")
         return float(text.replace(",", "."))
 
-    def _number(self, number: float) -> float:
-        self._number_reader = self._number_reader or self._choose_number_reader(number)
+    def _number(self, text: str) -> float:
+        number = self._float(text)
+        if not self._number_reader:
+            self._rule_out_compact_dates(text, number)
+            self._number_reader = self._choose_number_reader(number)
         return self._number_reader(number)
+
+    def _rule_out_compact_dates(self, text: str, number: float) -> None:
+        # Now and then the present Unix time spells a date, which must not stop a live log at its first row.
+        if self._unit or _SAYS_UNIX.search(self._name) or abs(number - time.time()) < _LONGER_UNITS["days"]:
+            return
+        cells = {text, *filter(PLAIN_NUMBER.fullmatch, map(tidy, self._survey.first_cells(self._name)))}
+        if formats := fitting_formats(cells):
+            unit = "us" if len(text) == 16 else "s"
+            raise InputError(
+                f"column {quoted(self._name)} has times such as {text}, which may be a count or the "
+                f"digits of a date or clock: give --unit {quote(f'{self._name}={unit}')}, "
+                f"or --time-format {' or '.join(formats)}"
+            )
 
     @cached_property
     def _first_numbers(self) -> list[float]:
         cells = [text for cell in self._survey.first_cells(self._name) if (text := tidy(cell))]
-        numbers = [self._float(cell) for cell in cells if _NUMBER.fullmatch(cell)]
+        numbers = [self._float(cell) for cell in cells if PLAIN_NUMBER.fullmatch(cell)]
         return numbers if 2 * len(numbers) >= len(cells) else [math.nan]
 
     def _choose_number_reader(self, number: float) -> Callable[[float], float]:
