@@ -108,6 +108,7 @@ class GrowingFile:
 
     def lines(self, notes: Notes) -> Iterator[str]:
         splitter, read = _LineSplitter(self._encoding), _ReadSoFar()
+        count = 0
         while True:
             with open_binary(self._path) as stream:
                 # A file that was saved again with more at its end has only grown.
@@ -115,9 +116,12 @@ class GrowingFile:
                     if splitter.unfinished.strip():
                         notes.lose("the last line before a rotation", "it was never finished")
                     splitter, read = _LineSplitter(self._encoding), _ReadSoFar()
+                    notes.restart_lines(count)
                     self._restarted()
                 for data in self._until_rotated(stream.fileno(), read):
-                    yield from splitter.feed(data)
+                    lines = splitter.feed(data)
+                    count += len(lines)
+                    yield from lines
 
     def preview(self) -> Iterator[str]:
         lines = TextFile(self._path, self.name, self._encoding).preview()

@@ -170,6 +170,28 @@ def test_one_bad_row_is_reported_and_costs_no_other(file, watch, notes, bad):
     assert "(line 3)" in notes.summary()[0]
 
 
+@pytest.mark.parametrize("in_place", [False, True])
+def test_lines_are_counted_from_the_top_of_a_replaced_file(file, watch, notes, in_place):
+    file.write_text(HEADER + rows(1, 2, 3) + "4,a-b,old,1\n")
+    text = HEADER + "5,a-b,new,1\n"
+    watch((lambda: file.write_text(text)) if in_place else saving(file, text), appending(file, "6,x,0.9,\n"))
+    *_, cells, links = notes.summary()
+    assert "2 cells (line 2; 1 before the file was replaced), such as 'new'" in cells
+    assert "1 row (line 3)" in links
+
+
+def test_lines_are_counted_on_in_a_file_that_is_saved_with_more_rows(file, watch, notes):
+    file.write_text(HEADER + rows(1, 2))
+    watch(saving(file, HEADER + rows(1, 2) + "3,x,0.9,\n"))
+    assert "(line 4)" in notes.summary()[-1]
+
+
+def test_a_row_that_is_reported_after_its_file_was_replaced_keeps_its_line(file, watch, notes):
+    file.write_text("ts,qber\n1,0.01\n2,0\n")
+    watch(saving(file, "ts,qber\n3,0.02\n"))
+    assert "(line 3)" in notes.summary()[-1]
+
+
 def test_one_doubtful_record_costs_no_other(file, watch):
     file.write_text('{"f0": 0.8}\n')
     assert watch(appending(file, '{"f0": 0.5, "fidelity": 0.6}\n{"f0": 0.9}\n'))[1] == [{"f0": 0.9}]
