@@ -29,6 +29,7 @@ NEVER_S = 1e290
 _POINTS = 64
 _SHORTEST = 1e-9
 _RAREST_PART = 1e-3
+_FLAT_SKEW, _FLAT_SPREAD = 1.0, 0.42
 
 
 class Law(NamedTuple):
@@ -129,7 +130,9 @@ def _law_of(moments: Moments) -> Law:
 def part(duration: Duration, index: int, apart: bool, unit: float) -> tuple[float, Law]:
     """The chance and the law of the first try (0) or the retries (1). If not ``apart``, part 0 is all."""
     chance, good = duration.first_try, duration.good_try
-    if not apart or not _RAREST_PART < chance < 1.0 - _RAREST_PART:
+    # A wait that was only cut short makes no hump, and no fitted law is as flat as it is.
+    is_flat = good.skew < _FLAT_SKEW and good.sd > _FLAT_SPREAD * good.mean
+    if not apart or is_flat or not _RAREST_PART < chance < 1.0 - _RAREST_PART:
         return 1.0 - index, whole(duration, unit)
     first = Law(good.mean / unit, good.sd / unit, good.skew)
     if index == 0:

@@ -122,6 +122,35 @@ def _trend(op: Operation, first: Pair, second: Pair, waited: Decay, meeting: Mee
 
 
 @helper
+def _drift(sacrifice: Pair, meeting: Meeting, unit: float) -> Trend:
+    """The covariance of its errors with the wait for it, over the mean wait. A cut-off narrows both."""
+    law, wait = whole(sacrifice.time, unit), meeting.met[1] / meeting.met[0]
+    variance = max(meeting.met[2] / meeting.met[0] - wait * wait, 0.0)
+    by = min(variance / (law.sd**2 + 1e-30), 1.0) * law.mean / max(wait, 1e-9)
+    return (by * sacrifice.trend[0], by * sacrifice.trend[1], by * sacrifice.trend[2])
+
+
+@helper
+def _purified(op: Operation, keep: Bell, sacrifice: Bell, waited: Decay, drift: Trend) -> tuple[Bell, float]:
+    """A slow sacrifice is a poor one, and has also aged the kept pair, so their errors tend to coincide.
+
+    A round is linear in each input, so two points that have this covariance give the mean.
+    """
+    total = NOTHING
+    for sign in (1.0, -1.0):
+        kept = (waited[0] * (1.0 - sign * (1.0 - waited[0])), waited[1] * (1.0 - sign * (1.0 - waited[1])))
+        b, c, d = sign * drift[0], sign * drift[1], sign * drift[2]
+        moved = (sacrifice[0] - (b + c + d), sacrifice[1] + b, sacrifice[2] + c, sacrifice[3] + d)
+        state, success = apply(op, keep, moved, kept)
+        total = add(total, 0.5 * success, state)
+    success = total[0] + total[1] + total[2] + total[3]
+    if success <= 0.0:
+        return apply(op, keep, sacrifice, waited)
+    b, c, d = max(total[1] / success, 0.0), max(total[2] / success, 0.0), max(total[3] / success, 0.0)
+    return (1.0 - (b + c + d), b, c, d), success
+
+
+@helper
 def _per_unit(hz: Decay, unit: float) -> Decay:
     # Beyond this bound a pair is lost at once anyway.
     return (min(hz[0] * unit, 1e30), min(hz[1] * unit, 1e30))
@@ -146,7 +175,10 @@ def combine(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> tuple[
         first_state = _moved(first_state, first.trend, first.time.mean / unit * tilts[0] / met)
         second_state = _moved(second_state, second.trend, second.time.mean / unit * tilts[1] / met)
         trend = _trend(op, first, second, waited, meeting, unit)
-    state, success = apply(op, first_state, second_state, waited)
+    if in_turn and waited[1] < 1.0 and second.trend != (0.0, 0.0, 0.0):
+        state, success = _purified(op, first_state, second_state, waited, _drift(second, meeting, unit))
+    else:
+        state, success = apply(op, first_state, second_state, waited)
 
     before = moments_of(whole(first.time, unit)) if in_turn else fixed(0.0)
     completed = then(then(before, meeting.met), fixed(takes_s / unit)) if met > 0.0 else NOTHING

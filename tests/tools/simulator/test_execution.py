@@ -132,3 +132,27 @@ def test_a_plan_whose_inputs_can_never_meet_is_given_up():
     steps = [*two_links(), Generate("l2"), Swap(node="n2", left=2, right=3, cutoff_s=0.4)]
     with pytest.raises(InputError, match="cutoff_s of step 4"):
         simulate(route, steps, OPTIONS, pairs=2, seed=0)
+
+
+def predicted_and_measured(route, steps):
+    predicted = Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
+    return predicted, simulate(route, steps, OPTIONS, pairs=100_000, seed=0)
+
+
+def test_a_slow_sacrifice_is_known_to_be_a_poor_one():
+    route = chain({"loss_db": 10, "t2_s": 0.004}, {"loss_db": 20}, f0=0.99, attempt_s=1e-5)
+    swapped = (Generate("l0"), Generate("l1"), Swap(node="n1", left=0, right=1))
+    predicted, measured = predicted_and_measured(route, (*swapped, Purify(keep=2, sacrifice=2)))
+    assert predicted.fidelity == pytest.approx(measured.fidelity, abs=0.002)
+    assert predicted.rate_hz == pytest.approx(measured.rate_hz, rel=0.012)
+
+
+def test_a_cut_off_on_an_input_that_is_itself_cut_off_is_predicted():
+    route = chain(
+        {"loss_db": 6.5}, {"loss_db": 3, "attempt_s": 1e-5}, {"loss_db": 21}, f0=0.99, attempt_s=1.6e-4
+    )
+    left = (Generate("l0"), Purify(keep=0, sacrifice=0), Purify(keep=1, sacrifice=1))
+    right = (Generate("l1"), Generate("l2"), Swap(node="n2", left=3, right=4, cutoff_s=0.0095))
+    steps = (*left, *right, Swap(node="n1", left=2, right=5, cutoff_s=0.0018))
+    predicted, measured = predicted_and_measured(route, steps)
+    assert predicted.rate_hz == pytest.approx(measured.rate_hz, rel=0.03)
