@@ -1,7 +1,7 @@
 """Executing a plan briefly before it is trusted, where the predictor is least sure.
 
-That is under a cut-off on a composite input while memory decay is heavy. The seed and the effort are fixed,
-so the verdict depends on the plan and the links alone.
+That is under a cut-off on a composite input, and close to the target under very heavy memory decay. The seed
+and the effort are fixed, so the verdict depends on the plan and the links alone.
 """
 
 import math
@@ -16,13 +16,15 @@ from apcd.core.network import Route
 from apcd.core.plan import Alternative, Generate, Prediction, Purify, Step
 from apcd.core.program import encode
 
-_HEAVY_DECAY = 0.015
 _DRAWS_PER_BURST, _BURSTS_PER_LOOK, _MOST_LOOKS = 1 << 15, 24, 5
+_PATIENCE = 8
 _FEWEST_PAIRS, _MOST_PAIRS = 30, 6000
 _STANDARD_ERRORS = 2.0
 _FIDELITY_ERROR, _RATE_ERROR = 0.0012, 0.02
 _MOST_SHORTFALL = 0.002
+# The most by which the fidelity has been seen overrated: with and without such cut-offs.
 _WORST_ERROR_SEEN = 0.03
+_WORST_ERROR_PER_DECAY = 0.02
 
 
 class Verdict(Enum):
@@ -33,25 +35,30 @@ class Verdict(Enum):
     """Or it may, and is too slow to tell."""
 
 
-def audit(plan: Alternative, route: Route, table: Table, target: float) -> Verdict:
+def audit(plan: Alternative, route: Route, table: Table, target: float, *, patient: bool = False) -> Verdict:
+    """A ``patient`` audit may take a second or two."""
     predicted = plan.predicted
-    if predicted.goodput_hz == 0.0 or not any(_cuts_off_composite(step, plan.steps) for step in plan.steps):
+    is_loose = any(_cuts_off_composite(step, plan.steps) for step in plan.steps)
+    room = predicted.fidelity - (target - _MOST_SHORTFALL)
+    if predicted.goodput_hz == 0.0 or (not is_loose and _WORST_ERROR_PER_DECAY * (1.0 - target) <= room):
         return Verdict.SOUND
     program, ageless = encode(route, plan.steps), np.empty((len(plan.steps), operational.PAIR_COLUMNS))
     operational.run_program(idealised(table, memory=True), *program, ageless)
-    if ageless[-1, 0] - predicted.fidelity < _HEAVY_DECAY:
+    decay = ageless[-1, 0] - predicted.fidelity
+    has_room = room >= (min(decay, _WORST_ERROR_SEEN) if is_loose else _WORST_ERROR_PER_DECAY * decay)
+    if has_room and not is_loose:
         return Verdict.SOUND
 
     run = Executor(table, program, _MOST_PAIRS, np.random.default_rng(0))
     for _ in range(_MOST_LOOKS):
-        for _ in range(_BURSTS_PER_LOOK):
+        for _ in range(_BURSTS_PER_LOOK * (_PATIENCE if patient else 1)):
             if run.delivered < _MOST_PAIRS:
                 run.run(_DRAWS_PER_BURST)
         if run.delivered < _FEWEST_PAIRS:
-            return Verdict.INEXACT if predicted.fidelity > target + _WORST_ERROR_SEEN else Verdict.FALLS_SHORT
+            break
         if verdict := _verdict(run, predicted, target):
             return verdict
-    return Verdict.FALLS_SHORT
+    return Verdict.INEXACT if has_room else Verdict.FALLS_SHORT
 
 
 def _verdict(run: Executor, predicted: Prediction, target: float) -> Verdict | None:

@@ -12,6 +12,7 @@ the rounded limit, so a new target nearby is answered from their cached frontier
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,11 @@ from apcd.core.options import PlannerOptions
 from apcd.core.plan import Alternative, Objective
 from apcd.core.predictions import operational_prediction
 from apcd.core.predictor import Predictor
-from apcd.core.search.audit import Verdict, audit
 from apcd.core.search.pareto import undominated
 from apcd.core.search.passes import Pass, Passes
 from apcd.core.search.polishing import polished
 from apcd.core.search.recipes import Frontier
+from apcd.core.search.vetting import vetted
 from apcd.core.static import static_steps
 
 # Time keeps a trace of weight, to break ties in cost.
@@ -41,8 +42,6 @@ _LIMIT_STEP = 0.15
 _LONGEST_THOROUGH = 3
 _LONGEST_TO_POLISH = 32
 _LONGEST_WITH_STATICS = 12
-_WORTH_OF_TRUTH = 0.6
-"""A plan that works but is predicted loosely gives way to an exact one with this much of its rate."""
 
 
 class _Effort(NamedTuple):
@@ -109,16 +108,19 @@ class TreeSearch(Passes):
 
     def _best_by(self, route: Route, table: Table, target: float, objective: Objective) -> Alternative:
         usual, secret_key = self._pass(target, objective), objective == "secret_key"
-        best = self._best_tree(route, table, usual, target, secret_key)
-        if (verdict := audit(best, route, table, target)) is not Verdict.SOUND:
-            safe = self._best_tree(route, table, usual._replace(only_exact=True), target, secret_key)
-            if verdict is Verdict.FALLS_SHORT or _worth(safe, secret_key) >= _WORTH_OF_TRUTH * _worth(
-                best, secret_key
-            ):
-                best = safe
-        if objective in ("goodput", "time") and len(table) <= _LONGEST_WITH_STATICS:
-            return _or_better_static(best, route, table, target, self._options)
-        return best
+
+        def search(*, margin: float, only_exact: bool) -> Alternative:
+            how = usual._replace(only_exact=only_exact)
+            found = self._best_tree(route, table, how, target + margin, secret_key)
+            if margin:
+                predictor = Predictor(route, found.steps, self._options)
+                return Alternative(found.steps, predictor.predict_on(table, target))
+            if objective in ("goodput", "time") and len(table) <= _LONGEST_WITH_STATICS:
+                return _or_better_static(found, route, table, target, self._options)
+            return found
+
+        best = vetted(search, partial(_worth, objective=objective), route, table, target)
+        return best or _nearest_miss(self._root(table, usual, target, secret_key), route, target)
 
     def _best_tree(
         self, route: Route, table: Table, how: Pass, target: float, secret_key: bool
@@ -149,9 +151,18 @@ class TreeSearch(Passes):
         return root if _merit(root, usual, secret_key) <= to_beat + 1e-9 else scout
 
 
-def _worth(plan: Alternative, secret_key: bool) -> float:
+def _worth(plan: Alternative, objective: Objective) -> float:
     predicted = plan.predicted
-    return predicted.secret_key_hz if secret_key and predicted.goodput_hz else predicted.goodput_hz
+    if objective == "secret_key" and predicted.goodput_hz:
+        return predicted.secret_key_hz
+    return 1.0 / predicted.raw_pairs if objective == "cost" and predicted.goodput_hz else predicted.goodput_hz
+
+
+def _nearest_miss(root: Frontier, route: Route, target: float) -> Alternative:
+    fidelities = root.rows[:, 0]
+    return _alternative(
+        root, int(np.where(fidelities < target, fidelities, -fidelities).argmax()), route, target
+    )
 
 
 def _or_better_static(

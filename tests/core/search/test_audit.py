@@ -1,9 +1,9 @@
-"""Chains of very unequal links, on which the predictor overrates cut-offs on composite inputs."""
+"""Chains of very unequal links or heavy decay, on which the predictor is least sure."""
 
 import pytest
 
 from apcd.core.options import PlannerOptions
-from apcd.core.search import tree
+from apcd.core.search import vetting
 from apcd.core.search.audit import Verdict
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned
@@ -55,5 +55,19 @@ def test_the_audit_turns_away_a_plan_that_would_miss(links, target, objective, m
         )
 
     assert not misses()
-    monkeypatch.setattr(tree, "audit", lambda *_: Verdict.SOUND)
+    monkeypatch.setattr(vetting, "audit", lambda *_: Verdict.SOUND)
     assert misses(), "this chain no longer needs the audit"
+
+
+def test_a_plan_too_slow_to_audit_gives_way_to_one_with_room_to_spare():
+    hops = [(20, 0.97, 0.05), (2, 0.97, 0.5), (40, 0.99, 0.05), (5, 0.97, 0.05)]
+    route = chain(
+        *({"length_km": km, "f0": f0, "t2_s": t2_s} for km, f0, t2_s in hops),
+        p_bsm=0.5,
+        memory_qubits=3,
+        efficiency=0.2,
+    )
+    assert not planned(route, 0.95, cutoffs=False).feasible
+    plan = planned(route, 0.95)
+    assert plan.feasible
+    assert simulate(route, plan.steps, PlannerOptions(), pairs=1000, seed=1).fidelity >= 0.95
