@@ -4,6 +4,7 @@ import csv
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 
 from apcd.tools.traces.dates import looks_like_time
 from apcd.tools.traces.header_search import HEAD_LINES, HeaderSearch, names_in
@@ -48,7 +49,9 @@ class DelimitedTable:
         may_be_units = False
         # While rows follow one another, any of the same shape that starts a time is one more.
         plain_width, short_width, time_at = -1, -1, 0
-        text = _WatchedLines(lines)
+        # As append returns None, every line passes, and without the cost of a generator.
+        latest: deque[str] = deque(maxlen=1)
+        text = filterfalse(latest.append, lines)
         for line, cells in split_lines(text, self.separator, notes, live=self._live):
             if len(cells) == plain_width and cells[time_at].lstrip()[:1].isdigit():
                 yield line, header, cells
@@ -78,7 +81,7 @@ class DelimitedTable:
                 section = _section_for(cells, section, *doubted, notes)
                 header, doubted = section.header, None
             above.append(cells)  # Perhaps the title of the next table.
-            if fitted := self._fit(line, cells, section, notes, may_be_torn=text.ends_abruptly):
+            if fitted := self._fit(line, cells, section, notes, may_be_torn=not latest[0].endswith("\n")):
                 may_be_units = False
                 if any(map(is_data, cells)):
                     above.clear()
@@ -145,21 +148,6 @@ class DelimitedTable:
             has_names = sum(map(bool, cells)) > 1 and not any(map(looks_like_time, cells))
             return has_names and len(self.separator) == 1
         return not any(map(is_data, cells)) and sum(bool(m.role or m.quantity) for m in meanings) > 1
-
-
-class _WatchedLines:
-    def __init__(self, lines: Iterable[str]) -> None:
-        self._lines = lines
-        self._latest = ""
-
-    def __iter__(self) -> Iterator[str]:
-        for line in self._lines:
-            self._latest = line
-            yield line
-
-    @property
-    def ends_abruptly(self) -> bool:
-        return not self._latest.endswith("\n")
 
 
 def _section_for(cells: list[str], new: _Section, line: int, old: _Section, notes: Notes) -> _Section:

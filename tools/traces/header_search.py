@@ -70,12 +70,15 @@ class HeaderSearch:
         data = [(line, cells) for line, cells in rows if is_data_row(cells)]
         for (line, cells), *below in (rows[at : at + 3] for at in range(len(rows))):
             names = names_in(cells)
+            # Reading names as headings is slow, so the cheap tests come first.
+            if sum(map(bool, names)) < 2 or any(map(looks_like_time, names)):
+                continue
             has_time = "time" in self._headings.roles(names)
-            if any(map(looks_like_time if has_time else is_data, names)):
+            if not has_time and any(map(is_data, names)):
                 continue
             follows = [row for row in below if not is_units(row[1])][:1]
             following = [row for row in data if row[0] > line]
-            if sum(map(bool, names)) > 1 and following and (has_time or follows == following[:1]):
+            if following and (has_time or follows == following[:1]):
                 yield self._candidate(separator, line, self._given or names, following)
         if self._given and data and data[0] == rows[0]:
             yield self._candidate(separator, 0, self._given, data)

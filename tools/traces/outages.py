@@ -5,7 +5,7 @@ of all files are in time order, for only then is it known which outage a value e
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from apcd.core.link import MAX_LOSS_DB
@@ -16,10 +16,9 @@ RAW_KEYS = frozenset({"qber", "key_rate", "transmittance"})
 """Under these keys stand f0, whether there is any key, and loss_db. Once marked, whether the link works."""
 
 _NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db"})
-_BEARS_ON_STATE = RAW_KEYS | {"up"}
 
 
-@dataclass
+@dataclass(slots=True)
 class _Moment:
     ts: float
     has_key: bool | None = None
@@ -50,7 +49,7 @@ class OutageSigns:
 
     def _settle_qber(self, line: int, ts: float, link: str, values: dict[str, Any]) -> bool | None:
         moment = self._latest.get(link)
-        if moment is None or moment.ts != ts or {"qber", "key_rate"} <= values.keys():
+        if moment is None or moment.ts != ts or ("qber" in values and "key_rate" in values):
             self._report_unsettled(moment)
             moment = self._latest[link] = _Moment(ts)
         moment.has_key = values.pop("key_rate", moment.has_key)
@@ -76,45 +75,45 @@ class OutageSigns:
             self._notes.skip(moment.zero_qber_line, "cell", why)
 
 
-@dataclass
-class _State:
-    up: bool | None = None
-    """As last given out."""
-    is_logged_down: bool = False
-    signs: dict[str, float] = field(default_factory=dict)
-    """The measurements that show an outage, and when each last did."""
-
-
 class LinkStates:
     """A logged outage lasts until a logged ``up``. An inferred one also ends at an ordinary value."""
 
     def __init__(self) -> None:
-        self._states: dict[str, _State] = {}
-        self._inferred_down: set[str] = set()
+        self._logged_up: dict[str, bool] = {}
+        self._last_given: dict[str, bool] = {}
+        self._signs: dict[str, dict[str, float]] = {}
+        """Of each link in an inferred outage, the measurements that show it, and when each last did."""
 
     def settled(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         """The samples with ``up`` in place of their marks, unless that leaves nothing."""
-        inferred_down, is_plain = self._inferred_down, _BEARS_ON_STATE.isdisjoint
+        signs, is_unmarked = self._signs, RAW_KEYS.isdisjoint
         for sample in samples:
-            if sample.link in inferred_down or not is_plain(sample.values):
-                self._settle(sample.ts, sample.link, sample.values)
-                if not sample.values:
+            link, values = sample.link, sample.values
+            if "up" in values:
+                self._logged_up[link] = self._last_given[link] = values["up"]
+            if link in signs or not is_unmarked(values):
+                self._settle(sample.ts, link, values)
+                if not values:
                     continue
             yield sample
 
     def _settle(self, ts: float, link: str, values: dict[str, Any]) -> None:
-        state = self._states.get(link) or self._states.setdefault(link, _State())
-        marks = {key: values.pop(key) for key in RAW_KEYS.intersection(values)}
-        if state.signs and (any(marks.values()) or values.get("up") or not _NEEDS_LIGHT.isdisjoint(values)):
+        marks = {}
+        for key in RAW_KEYS:
+            if key in values:
+                marks[key] = values.pop(key)
+        shows_outage = False in marks.values()
+        if shows_outage or link in self._signs:
+            self._update_signs(ts, link, marks, values)
+        up = link not in self._signs and self._logged_up.get(link, True)
+        if shows_outage or "up" in values or up is not self._last_given.get(link):
+            values["up"] = self._last_given[link] = up
+
+    def _update_signs(self, ts: float, link: str, marks: dict[str, bool], values: dict[str, Any]) -> None:
+        signs = self._signs.pop(link, {})
+        if any(marks.values()) or values.get("up") or not _NEEDS_LIGHT.isdisjoint(values):
             # Other values of the outage's own moment do not end it.
-            state.signs = {key: at for key, at in state.signs.items() if at == ts and key not in marks}
-        if shows_outage := not all(marks.values()):
-            state.signs |= {key: ts for key, works in marks.items() if not works}
-            self._inferred_down.add(link)
-        elif not state.signs:
-            self._inferred_down.discard(link)
-        if "up" in values:
-            state.is_logged_down = not values["up"]
-        up = not (state.is_logged_down or state.signs)
-        if up is not state.up or shows_outage or "up" in values:
-            values["up"] = state.up = up
+            signs = {key: at for key, at in signs.items() if at == ts and key not in marks}
+        signs |= {key: ts for key, works in marks.items() if not works}
+        if signs:
+            self._signs[link] = signs

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Annotated, Any
 
 import msgspec
-from msgspec import Meta, structs
+from msgspec import Meta
 
 from apcd.core.checked import field_types
 from apcd.core.errors import InputError
@@ -16,7 +16,7 @@ from apcd.tools.traces.values import checked_values
 from apcd.trace_file import VERSION_KEY, Sample, check_version
 
 _VALUE_FIELDS = [(key, field_types(Link)[key] | None, None) for key in METRICS]
-_Values = msgspec.defstruct("Values", _VALUE_FIELDS, forbid_unknown_fields=True, gc=False)
+_Values = msgspec.defstruct("Values", _VALUE_FIELDS, forbid_unknown_fields=True, omit_defaults=True, gc=False)
 _Line: Any = msgspec.defstruct(
     "Line",
     [
@@ -37,17 +37,15 @@ def recorded_samples(records: Iterable[Record], notes: Notes) -> Iterator[tuple[
             check_version(record)
         elif "plan" not in record:
             try:
-                line = msgspec.convert(record, _Line, strict=False)
-                truth = line.truth and _values(line.truth)
-                yield number, Sample(line.ts, line.link, _values(line), line.stamp, truth)
+                values = msgspec.to_builtins(msgspec.convert(record, _Line, strict=False))
+                ts, link = values.pop("ts"), values.pop("link")
+                stamp, truth = values.pop("stamp", None), values.pop("truth", None)
+                yield number, Sample(ts, link, _checked(values), stamp, truth and _checked(truth))
             except (msgspec.ValidationError, InputError) as error:
                 notes.skip(number, "row", f"not a valid sample: {error}")
 
 
-def _values(line: Any) -> dict[str, Any]:
-    values = {
-        key: value for key, value in zip(METRICS, structs.astuple(line), strict=False) if value is not None
-    }
+def _checked(values: dict[str, Any]) -> dict[str, Any]:
     if "bell" in values:
         values["bell"] = list(values["bell"])
         checked_values(values)

@@ -86,5 +86,7 @@ def widened(rows: Iterable[Row], headings: Headings) -> Iterator[Row]:
         if found is None:
             yield row
         else:
-            name, unit = ("" if at is None else cells[at] for at in found[::2])
+            metric_at, _, unit_at = found
+            name = "" if metric_at is None else cells[metric_at]
+            unit = "" if unit_at is None else cells[unit_at]
             yield line, renamed(header, name, unit), cells
