@@ -64,8 +64,7 @@ class RowWidth:
         ):
             return False
         filled = [cells[at] for cells in examples if at < len(cells) and tidy(cells[at])]
-        is_nearly_always_there = len(examples) >= _ROWS_THAT_SHOW_A_HABIT and len(filled) > 0.9 * len(
-            examples
-        )
+        rows = len(examples)
+        is_nearly_always_there = rows >= _ROWS_THAT_SHOW_A_HABIT and len(filled) > 0.9 * rows
         could_pass_for_a_value = 2 * sum(map(is_data, filled)) > len(filled)
         return not (is_nearly_always_there or could_pass_for_a_value)

@@ -24,10 +24,10 @@ def joined(cells: Mapping[str, str]) -> str:
     if "year" in cells:
         text = f"{tidy(cells['year'])}-{tidy(cells['month'])}-{tidy(text)}"
     if "clock" in cells:
-        text = _date_and_clock(text, bare_clock(cells["clock"]))
+        text = date_and_clock(text, cells["clock"])
     elif "hour" in cells and ":" not in bare_date(text)[0]:
         hour, minute = (_number(_WHOLE, cells.get(part, "0"), part)[1] for part in ("hour", "minute"))
-        text = _date_and_clock(text, f"{hour:0>2}:{minute:0>2}")
+        text = date_and_clock(text, f"{hour:0>2}:{minute:0>2}")
     if "second" in cells:
         text = _with_seconds(text, cells["second"])
     return _with_half_of_day(text, cells["am_pm"]) if "am_pm" in cells else text
@@ -51,8 +51,8 @@ def bare_clock(cell: str) -> str:
     return "" if not clock[:1].isdigit() and is_blank(clock) else clock
 
 
-def _date_and_clock(cell: str, clock: str) -> str:
-    day, zone = bare_date(cell)
+def date_and_clock(date_cell: str, clock_cell: str) -> str:
+    (day, zone), clock = bare_date(date_cell), bare_clock(clock_cell)
     if not (day and clock):  # A date alone would be read as midnight.
         raise Unreadable("there is no time")
     return f"{day} {clock}{zone}"

@@ -84,7 +84,12 @@ class _Search:
             self._take("month", self._named("month"))
         if len(chosen) == 1 and kinds[chosen[0]] == "date":
             self._find_time_of_day()
-        if clock := self._parts.get("clock") or self._parts.get("hour") or self._stamp(kinds):
+        has_own_clock = kinds[chosen[0]] in ("stamp", "clock", "empty")
+        if (
+            clock := self._parts.get("clock")
+            or self._parts.get("hour")
+            or (chosen[0] if has_own_clock else None)
+        ):
             self._find_seconds(clock)
             self._find_half_of_day(clock)
         if kinds[chosen[0]] != "number" or clock or chosen[0].meaning.unit == "excel":
@@ -96,10 +101,6 @@ class _Search:
                     f"the time in {listed(chosen)} has no place for it"
                 )
         return self._parts
-
-    def _stamp(self, kinds: dict[Column, Kind]) -> Column | None:
-        time = self._parts["time"]
-        return time if kinds[time] in ("stamp", "clock", "empty") else None
 
     def _day_of_month(self, kinds: dict[Column, Kind]) -> Column | None:
         if "date" in kinds.values() or not (self._named("year") and self._named("month")):
@@ -114,7 +115,7 @@ class _Search:
             self._take("hour", hours)
             self._take("minute", self._named("minute"))
             return
-        clocks = self._unknown(lambda cell: ":" in cell and looks_like_time(cell))
+        clocks = self._holding(lambda cell: ":" in cell and looks_like_time(cell))
         if (
             len(clocks) == 1
             and clocks[0] in self._named("clock")
@@ -124,14 +125,14 @@ class _Search:
         elif clocks:
             raise _doubt(clocks[0], "the time of day", "time")
         else:
-            for column in self._unknown(lambda cell: cell[0].isdigit()):
+            for column in self._holding(lambda cell: cell[0].isdigit()):
                 if bare_name(column.name) in _MAY_NAME_A_TIME_OF_DAY:
                     both = f"--map {self._parts['time'].option('time')} --map {column.option('time')}"
                     raise _doubt(column, "the time of day", "hour", f" for whole hours, {both} --time-format")
 
     def _holds_hours(self, column: Column) -> bool:
-        numbers = [cell for cell in self._cells(column) if cell[0].isdigit()]
-        return bool(numbers) and all(map(_HOUR.fullmatch, numbers))
+        """A growing log may have none yet."""
+        return all(_HOUR.fullmatch(cell) for cell in self._cells(column) if cell[0].isdigit())
 
     def _find_seconds(self, clock: Column) -> None:
         seconds = self._named("second")
@@ -145,7 +146,7 @@ class _Search:
     def _find_half_of_day(self, clock: Column) -> None:
         if self._all(clock, AM_OR_PM.search):
             return
-        alike = self._unknown(AM_OR_PM.fullmatch)
+        alike = self._holding(AM_OR_PM.fullmatch)
         if self._take("am_pm", self._named("am_pm") or [column for column in alike if not column.name]):
             return
         hours = (CLOCK.search(f"{cell}:00") for cell in self._cells(clock))
@@ -157,7 +158,7 @@ class _Search:
         is_stated = joint_meaning(self._parts).zone or self._all(clock, _has_zone)
         if is_stated and not any(column.meaning.is_mapped for column in named):
             return
-        alike = self._unknown(looks_like_zone)
+        alike = self._holding(looks_like_zone)
         likely = [column for column in alike if bare_name(column.name) in ("", "zone", "offset")]
         if not self._take("zone", named or likely) and alike:
             raise _doubt(alike[0], "the time zone", "zone")
@@ -176,7 +177,7 @@ class _Search:
         mapped = [column for column in self._columns if column.meaning.role == part]
         return mapped or [column for column in self._spare() if bare_name(column.name) in names]
 
-    def _unknown(self, test: Callable[[str], object]) -> list[Column]:
+    def _holding(self, test: Callable[[str], object]) -> list[Column]:
         """The spare columns in which most cells pass the test."""
         return [
             column

@@ -2,35 +2,23 @@
 
 import math
 import re
-import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from datetime import date, datetime, timedelta
-from functools import cached_property
-from shlex import quote
-from statistics import median_low
 
 from apcd.core.errors import InputError
-from apcd.tools.traces.compact_dates import fitting_formats, spelled_out, with_leading_zero
+from apcd.tools.traces.compact_dates import spelled_out, with_leading_zero
 from apcd.tools.traces.dates import ORDERS, PLAIN_NUMBER, readings, take_apart
-from apcd.tools.traces.decimal_mark import MAYBE_THOUSANDS, DecimalMark
+from apcd.tools.traces.decimal_mark import DecimalMark
 from apcd.tools.traces.notes import Notes, Unreadable, quoted
 from apcd.tools.traces.options import LogOptions
-from apcd.tools.traces.quantities import GARBLED_SECONDS, SECONDS, squash
 from apcd.tools.traces.rows import Survey
 from apcd.tools.traces.text import tidy
-from apcd.tools.traces.time_cells import joined
-from apcd.tools.traces.values import garbled_unit
+from apcd.tools.traces.time_cells import date_and_clock, joined
+from apcd.tools.traces.time_counts import UNIX_EPOCH_IN, TimeCounts, no_clear_unit
 from apcd.tools.traces.zones import EPOCH, Zones
 
 LATEST = 32503680000.0  # The year 3000.
 
-_RECENT = (6e8, 3e9)  # 1989 to 2065, in Unix seconds. LabVIEW's count of today lies above it.
-_DAY_NUMBERS = (30_000, 70_000)  # Today, as a spreadsheet's or a modified Julian date.
-_NAMES_OF_SECONDS = {"time", "ts", "timestamp", "epoch", "unix", "unixtime", "unixtimestamp", "epochtime"}
-_SAYS_UNIX = re.compile(r"(?i)unix|epoch")
-_LONGER_UNITS = {"min": 60, "h": 3600, "days": 86400, "excel": 86400, "mjd": 86400, "labview": 1}
-_UNIX_EPOCH_IN = {"excel": 25569, "mjd": 40587, "labview": 2082844800}
 # Python alone would take 09.30 for a fraction of a second and 09-15 for a zone, and pass over a PM.
 _ISO_CLOCK = re.compile(r"\d\d:\d\d(?::\d\d(?:[.,:]\d+)?)?(?: ?(?:Z|[-+]\d\d(?::?\d\d)?))?")
 _ISO = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[T ](?:{_ISO_CLOCK.pattern}|(?:\d\d){{1,3}}(?:Z|[-+]\d{{4}})?))?")
@@ -54,8 +42,7 @@ class TimeColumn:
         self._name = name
         self._survey = survey
         self._options = options
-        self._notes = notes
-        self._mark = mark
+        self._counts = TimeCounts(name, unit, survey, mark, notes)
         self._unit = unit
         self._zones = zones
         self._zone_cell: str | None = None
@@ -80,6 +67,8 @@ class TimeColumn:
 
     def read_parts(self, parts: tuple[str, ...], cells: tuple[str, ...]) -> float:
         """``parts`` says which part of the time each cell gives."""
+        if parts == ("time", "clock"):  # The quick way, for the usual pair.
+            return self.read(date_and_clock(*cells))
         by_part = dict(zip(parts, cells, strict=True))
         if "zone" in by_part:
             self._zone_cell = tidy(by_part["zone"])
@@ -128,12 +117,25 @@ class TimeColumn:
         moment = datetime(day.year, day.month, day.day) + timedelta(seconds=written.seconds)
         return self._instant(moment, written.zone)
 
+    def _number(self, text: str) -> float:
+        if not self._number_reader:
+            seconds = self._counts.converter(text, among_dates=self._has_dates)
+            is_clock_time = self._unit == "excel" and not self._has_dates
+            self._number_reader = (lambda days: self._clock_time(seconds(days))) if is_clock_time else seconds
+        return self._number_reader(self._counts.parse(text))
+
+    def _clock_time(self, seconds: float) -> float:
+        """A spreadsheet counts local days, and their fractions need rounding."""
+        return (
+            self._instant(EPOCH + timedelta(seconds=round(seconds, 3))) if abs(seconds) < LATEST else seconds
+        )
+
     def _spreadsheet_day(self, number: int) -> date:
         if self._unit in ("excel", "mjd"):
-            return EPOCH.date() + timedelta(number - _UNIX_EPOCH_IN[self._unit])
+            return EPOCH.date() + timedelta(number - UNIX_EPOCH_IN[self._unit])
         if self._has_dates:
             raise Unreadable("the date is only a number")
-        raise self._no_clear_unit(number, "excel", "for a spreadsheet's dates, or mjd")
+        raise no_clear_unit(self._name, number, "excel", "for a spreadsheet's dates, or mjd")
 
     def _day(self, text: str) -> date:
         """Each date rules out the orders in which it is not valid. If it is still unclear, look ahead."""
@@ -165,84 +167,3 @@ class TimeColumn:
         if moment.tzinfo:
             return moment.timestamp()
         return self._zones.instant(moment, zone or self._zone_cell, self._previous)
-
-    def _float(self, text: str) -> float:
-        if MAYBE_THOUSANDS.fullmatch(text) and self._mark.of(text, self._name) not in text:
-            text = text.replace(text[-4], "")
-        return float(text.replace(",", "."))
-
-    def _number(self, text: str) -> float:
-        number = self._float(text)
-        if not self._number_reader:
-            self._rule_out_compact_dates(text, number)
-            self._number_reader = self._choose_number_reader(number)
-        return self._number_reader(number)
-
-    def _rule_out_compact_dates(self, text: str, number: float) -> None:
-        # Now and then the present Unix time spells a date, which must not stop a live log at its first row.
-        if self._unit or _SAYS_UNIX.search(self._name) or abs(number - time.time()) < _LONGER_UNITS["days"]:
-            return
-        cells = {text, *filter(PLAIN_NUMBER.fullmatch, map(tidy, self._survey.first_cells(self._name)))}
-        if formats := fitting_formats(cells):
-            unit = "us" if len(text) == 16 else "s"
-            raise InputError(
-                f"column {quoted(self._name)} has times such as {text}, which may be a count or the "
-                f"digits of a date or clock: give --unit {quote(f'{self._name}={unit}')}, "
-                f"or --time-format {' or '.join(formats)}"
-            )
-
-    @cached_property
-    def _first_numbers(self) -> list[float]:
-        cells = [text for cell in self._survey.first_cells(self._name) if (text := tidy(cell))]
-        numbers = [self._float(cell) for cell in cells if PLAIN_NUMBER.fullmatch(cell)]
-        return numbers if 2 * len(numbers) >= len(cells) else [math.nan]
-
-    def _choose_number_reader(self, number: float) -> Callable[[float], float]:
-        typical = median_low(self._first_numbers or [number])
-        unit = self._unit
-        if self._has_dates or math.isnan(typical):
-            return _unix_time  # A number among dates.
-        if unit in _LONGER_UNITS:
-            return lambda count: self._from_longer_unit(count, str(unit))
-        if unit == GARBLED_SECONDS:
-            raise garbled_unit(self._name, "time")
-        with suppress(Unreadable):
-            ts = _unix_time(typical)
-            if unit is None or ts == typical / 10 ** -SECONDS.get(unit, 0):
-                return _unix_time
-        is_small = abs(typical) < _RECENT[0]
-        if unit is None and is_small and squash(self._name) in _NAMES_OF_SECONDS:
-            looks_like_days = all(
-                _DAY_NUMBERS[0] < n < _DAY_NUMBERS[1] for n in self._first_numbers or [number]
-            )
-            if not looks_like_days:
-                unit, option = "s", quote(f"{self._name}=ms")
-                self._notes.remark(
-                    f"column {quoted(self._name)} has no unit, and is read in seconds (see --unit {option})"
-                )
-        if unit in SECONDS:
-            per_second: int = 10 ** -SECONDS[str(unit)]
-            return lambda count: count / per_second
-        raise self._no_clear_unit(
-            typical, "s", "or ms, min, h, days, mjd, labview, or excel for a spreadsheet's dates"
-        )
-
-    def _no_clear_unit(self, number: float, likeliest: str, others: str) -> InputError:
-        return InputError(
-            f"column {quoted(self._name)} has times such as {number:.12g}, in no clear unit: "
-            f"give --unit {quote(f'{self._name}={likeliest}')}, {others}"
-        )
-
-    def _from_longer_unit(self, count: float, unit: str) -> float:
-        seconds = (count - _UNIX_EPOCH_IN.get(unit, 0)) * _LONGER_UNITS[unit]
-        if unit == "excel" and abs(seconds) < LATEST:  # Clock time, with the rounding of a fraction of a day.
-            return self._instant(EPOCH + timedelta(seconds=round(seconds, 3)))
-        return seconds
-
-
-def _unix_time(number: float) -> float:
-    """In seconds, milliseconds, microseconds or nanoseconds: only one of them gives a recent year."""
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if _RECENT[0] < number / per_second < _RECENT[1]:
-            return number / per_second
-    raise Unreadable("the time is not a recent Unix time")

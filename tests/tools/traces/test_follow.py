@@ -192,6 +192,11 @@ def test_a_row_that_is_reported_after_its_file_was_replaced_keeps_its_line(file,
     assert "(line 3)" in notes.summary()[-1]
 
 
+def test_a_column_of_hours_counts_even_while_it_is_empty(file, watch):
+    file.write_text("Date,Hour,f0\n2026-03-17,,0.8\n")
+    assert watch(appending(file, "2026-03-17,14,0.9\n")) == [[], [{"f0": 0.9}]]
+
+
 def test_one_doubtful_record_costs_no_other(file, watch):
     file.write_text('{"f0": 0.8}\n')
     assert watch(appending(file, '{"f0": 0.5, "fidelity": 0.6}\n{"f0": 0.9}\n'))[1] == [{"f0": 0.9}]
