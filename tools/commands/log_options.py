@@ -24,8 +24,9 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "map": (
         _Pairs,
         "COLUMN=MEANING",
-        "What a column holds: METRIC, LINK/METRIC, time, link, metric, value, unit or ignore. A metric is "
-        "a telemetry key, qber, visibility, transmittance or key_rate. Repeatable.",
+        "What a column holds: METRIC, LINK/METRIC, time, link, metric, value, unit or ignore; or year, "
+        "month, hour, minute, second, am_pm or zone. A metric is a telemetry key, qber, visibility, "
+        "transmittance or key_rate. Repeatable.",
     ),
     "unit": (_Pairs, "COLUMN=UNIT", "The unit of a column or metric: %, fraction, dB, s, ms... Repeatable."),
     "rename": (_Pairs, "OLD=NEW", "The config's name for a link of the log. Repeatable."),

@@ -82,12 +82,19 @@ class TimeCounts:
         is_today = abs(self.parse(first) - time.time()) < _LONGER_UNITS["days"]
         if self._unit or is_today or _SAYS_UNIX.search(self._name):
             return
-        if formats := fitting_formats({first, *others}):
-            option = quote(f"{self._name}={'us' if len(first) == 16 else 's'}")
-            raise InputError(
-                f"column {quoted(self._name)} has times such as {first}, which may be a count or the digits "
-                f"of a date or clock: give --unit {option}, or --time-format {' or '.join(formats)}"
+        if not (formats := " or ".join(fitting_formats({first, *others}))):
+            return
+        # In telemetry, ts means Unix seconds.
+        if squash(self._name) == "ts" and _RECENT[0] < self.parse(first) < time.time():
+            self._notes.remark(
+                f"column {quoted(self._name)} is read as Unix time (see --time-format {formats})"
             )
+            return
+        option = quote(f"{self._name}={'us' if len(first) == 16 else 's'}")
+        raise InputError(
+            f"column {quoted(self._name)} has times such as {first}, which may be a count or the digits "
+            f"of a date or clock: give --unit {option}, or --time-format {formats}"
+        )
 
 
 def no_clear_unit(column: str, number: float, likeliest: str, others: str) -> InputError:

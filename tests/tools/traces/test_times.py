@@ -214,3 +214,9 @@ def test_a_unix_time_that_spells_a_date_is_settled_by_its_company(read, heading,
 
 def test_a_compact_date_may_have_lost_its_leading_zero(read):
     assert read(table("time", "103261200"), time_format="%d%m%y%H%M").start == NOON - 16 * 86400
+
+
+def test_a_past_unix_time_under_ts_is_read_although_it_spells_a_date(read):
+    log = read("ts,link,f0\n1710151200,a-b,0.9\n1710151201,a-b,0.91\n")
+    assert [sample.ts for sample in log] == [1710151200, 1710151201]
+    assert any("is read as Unix time" in note for note in log.notes)
