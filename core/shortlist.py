@@ -12,10 +12,11 @@ Rank = Callable[[Route], tuple[float, ...]]
 """Larger is better."""
 
 _COST_CHANGE = 1.2
+_WORTH_A_SECOND_LIST = 0.7
 
 
 class Shortlist:
-    """The ``count`` cheapest routes by each of two costs, of which ``rank`` keeps the best ``count``."""
+    """The ``count`` cheapest routes, and as many that avoid slow links. ``rank`` keeps the best ``count``."""
 
     def __init__(
         self, router: Router, source: str, destination: str, count: int, rank: Rank | None = None
@@ -60,13 +61,20 @@ class Shortlist:
     def _search(self, links: Mapping[str, Link], *, avoid_down: bool) -> list[Route]:
         routes = self._cheapest(links, avoid_down=avoid_down)
         if len(routes) == self._count:  # Otherwise there are no others.
-            routes += self._cheapest(links, avoid_down=avoid_down, cost=bottleneck_cost)
+            quickest = partial(self._cheapest, links, avoid_down=avoid_down, cost=bottleneck_cost)
+            least, *listed = (_bottleneck(route, links) for route in (*quickest(count=1), *routes))
+            if least < _WORTH_A_SECOND_LIST * max(listed):
+                routes += quickest()
         return list({route.nodes: route for route in routes}.values())
 
     def _best(self, routes: list[Route], links: Mapping[str, Link]) -> list[Route]:
         if (rank := self._rank) is None or len(routes) <= self._count:
             return routes
         return sorted(routes, key=lambda route: rank(route.with_values(links)), reverse=True)[: self._count]
+
+
+def _bottleneck(route: Route, links: Mapping[str, Link]) -> float:
+    return sum(map(bottleneck_cost, route.with_values(links).links))
 
 
 def _changed_much(then: Link, now: Link) -> bool:
