@@ -1,7 +1,7 @@
 """Executing a plan briefly before it is trusted, where the predictor is least sure.
 
-That is under a cut-off on a composite input, and close to the target under very heavy memory decay. The seed
-and the effort are fixed, so the verdict depends on the plan and the links alone.
+That is where memory decay is heavy: under a cut-off on a composite input, or else close to the target. The
+seed and the effort are fixed, so the verdict depends on the plan and the links alone.
 """
 
 import math
@@ -16,6 +16,7 @@ from apcd.core.network import Route
 from apcd.core.plan import Alternative, Generate, Prediction, Purify, Step
 from apcd.core.program import encode
 
+_HEAVY_DECAY = 0.015
 _DRAWS_PER_BURST, _BURSTS_PER_LOOK, _MOST_LOOKS = 1 << 15, 24, 5
 _PATIENCE = 8
 _FEWEST_PAIRS, _MOST_PAIRS = 30, 6000
@@ -46,7 +47,7 @@ def audit(plan: Alternative, route: Route, table: Table, target: float, *, patie
     operational.run_program(idealised(table, memory=True), *program, ageless)
     decay = ageless[-1, 0] - predicted.fidelity
     has_room = room >= (min(decay, _WORST_ERROR_SEEN) if is_loose else _WORST_ERROR_PER_DECAY * decay)
-    if has_room and not is_loose:
+    if decay < _HEAVY_DECAY or (has_room and not is_loose):
         return Verdict.SOUND
 
     run = Executor(table, program, _MOST_PAIRS, np.random.default_rng(0))
