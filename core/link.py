@@ -94,6 +94,11 @@ class Link(Checked, frozen=True, kw_only=True):
         return self.efficiency * math.pow(10.0, -self.total_loss_db / 10.0)
 
     @property
+    def raw_pair_s(self) -> float:
+        """The mean time to a raw pair."""
+        return self.attempt_time_s / self.attempt_success
+
+    @property
     def state(self) -> physics.Bell:
         """The Bell weights of a raw pair."""
         if self.bell is None:

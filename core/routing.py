@@ -19,22 +19,20 @@ def link_cost(link: Link) -> float:
 
     It only shortlists routes: the planner judges them.
     """
-    slowness = 0.5 * math.log1p(_wait_s(link) / _SHORT_ATTEMPT_S) - math.log(link.p_bsm)
+    slowness = 0.5 * math.log1p(link.raw_pair_s / _SHORT_ATTEMPT_S) - math.log(link.p_bsm)
     return 0.5 + slowness + _COST_PER_LOST_FIDELITY * _noise(link)
 
 
 def bottleneck_cost(link: Link) -> float:
     """About the time to a clean pair. Links work at once, so many quick ones beat one slow one."""
-    return _wait_s(link) * (_noise(link) + _NOISE_OF_NO_CONCERN)
-
-
-def _wait_s(link: Link) -> float:
-    return link.attempt_time_s / link.attempt_success
+    return link.raw_pair_s * (_noise(link) + _NOISE_OF_NO_CONCERN)
 
 
 def _noise(link: Link) -> float:
     werner = max((4.0 * link.state[0] - 1.0) / 3.0, 1e-3)
-    return -math.log(werner) + 2.0 * (link.p1 + link.p2 + link.p_meas) + min(_wait_s(link) / link.t2_s, 10.0)
+    return (
+        -math.log(werner) + 2.0 * (link.p1 + link.p2 + link.p_meas) + min(link.raw_pair_s / link.t2_s, 10.0)
+    )
 
 
 class Router:

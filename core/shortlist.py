@@ -47,7 +47,7 @@ class Shortlist:
             usual = search(avoid_down=False)
         if down.isdisjoint(link_names(usual)):
             down.clear()  # Only where a route is blocked can a link that returns open a better one.
-        self._routes = self._best(self._routes, links) or search(avoid_down=False)[:1]
+        self._routes = self._best(self._routes, links) or self._cheapest(links, count=1, avoid_down=False)
         costs = {name: link_cost(links[name]) for name in link_names(self._routes)}
         for name, best in self._best_cost.items():
             if name in costs:

@@ -29,7 +29,7 @@ from apcd.core.engine.monitor import LinkStatus, Reading
 from apcd.core.engine.outbox import Outbox, has_drifted
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.queue import WorkQueue, pop_oldest
-from apcd.core.engine.restating import BLOCKED, OUTDATED, frontier_of, repredicted, stopped
+from apcd.core.engine.restating import BLOCKED, OUTDATED, frontier_of, repredicted, stopped, with_frontier_of
 from apcd.core.engine.task import Task
 from apcd.core.errors import InputError, suggestion
 from apcd.core.kinds import AnyPlan, AnyRequest, Planner
@@ -351,7 +351,7 @@ class Engine:
         else:
             task.refreshed_at = now
             trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
-            self._publish(task, repredicted(published, self._judge(task), self.links), trigger)
+            self._publish(task, with_frontier_of(published, actual, self._judge(task), self.links), trigger)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:

@@ -17,11 +17,14 @@ def frontier_of(plan: AnyPlan) -> tuple[Alternative, ...]:
 
 
 def repredicted(plan: AnyPlan, judge: Planner, links: Mapping[str, Link]) -> AnyPlan:
-    """The plan on these values, with those of its alternatives that still meet the target."""
-    others = [judge.assess(structs.replace(plan, steps=each.steps), links) for each in frontier_of(plan)]
-    actual = judge.assess(plan, links)
-    if not (others and actual.feasible):
+    return with_frontier_of(plan, judge.assess(plan, links), judge, links)
+
+
+def with_frontier_of(plan: AnyPlan, actual: AnyPlan, judge: Planner, links: Mapping[str, Link]) -> AnyPlan:
+    """``actual`` is the plan on these values. It gets those alternatives that still meet the target."""
+    if not (frontier_of(plan) and actual.feasible):
         return actual
+    others = [judge.assess(structs.replace(plan, steps=each.steps), links) for each in frontier_of(plan)]
     kept = [Alternative(one.steps, one.predicted) for one in others if isinstance(one, Plan) and one.feasible]
     return structs.replace(
         actual, frontier=tuple(sorted(kept, key=lambda one: one.predicted.makespan_s or 0))

@@ -52,7 +52,7 @@ def _papers_spread(route: Route, alternative: Alternative) -> tuple[float, float
     choices, ending = chain_choices(route, alternative.steps)
     spreads = []
     for link, choice in zip(route.links, choices, strict=True):
-        mean_s = math.ldexp(link.attempt_time_s / link.attempt_success, choice // 4 + ending // 4)
+        mean_s = math.ldexp(link.raw_pair_s, choice // 4 + ending // 4)
         failure = 1.0 - link.attempt_success
         spreads.append((mean_s * math.sqrt(failure), geometric_skew(failure) if failure else 0.0))
     return max(spreads)

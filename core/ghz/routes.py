@@ -81,8 +81,9 @@ class RouteSearch:
                     pick, best_score = index, score
             picks.append(pick)
             chosen.append(routes[pick])
+            _, seconds = guess(routes[pick])
             for link in routes[pick].links:
-                busy_s[link.name] += guess(routes[pick])[1]
+                busy_s[link.name] += seconds
         return tuple(picks)
 
     def _is_crowded(self, routes: Sequence[Route]) -> bool:
@@ -92,4 +93,4 @@ class RouteSearch:
 
 
 def _least_s(route: Route) -> float:
-    return max(link.attempt_time_s / link.attempt_success for link in route.links)
+    return max(link.raw_pair_s for link in route.links)

@@ -33,17 +33,17 @@ def vetted(
     if (verdict := audit(best, route, table, target)) is Verdict.SOUND:
         return best
     exact = search(margin=0.0, only_exact=True)
-    safe = [exact] if exact != best and works(exact) else []
-    if safe and worth(exact) >= _WORTH_OF_TRUTH * worth(best):
+    exact_works = exact != best and works(exact)
+    if exact_works and worth(exact) >= _WORTH_OF_TRUTH * worth(best):
         return exact
     if verdict is Verdict.INEXACT:
         return best
     for margin in _MARGINS:
         wary = search(margin=margin, only_exact=False)
-        if safe and worth(wary) <= worth(exact):
+        if exact_works and worth(wary) <= worth(exact):
             break
-        if works(wary, patient=not safe):
+        if works(wary, patient=not exact_works):
             return wary
         if wary.predicted.fidelity < target + margin:
             break
-    return safe[0] if safe else None
+    return exact if exact_works else None

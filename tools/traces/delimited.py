@@ -42,7 +42,6 @@ class DelimitedTable:
     def rows(self, lines: Iterable[str], notes: Notes) -> Iterator[Row]:
         """A header further down, as where files were joined, takes over from the one before."""
         section = self._section(self._given or [], [], "", notes)
-        header = section.header
         above: deque[list[str]] = deque(maxlen=HEAD_LINES)
         # The line of a header that may prove to be only a remark, and what holds in that case.
         doubted: tuple[int, _Section] | None = None
@@ -54,32 +53,30 @@ class DelimitedTable:
         text = filterfalse(latest.append, lines)
         for line, cells in split_lines(text, self.separator, notes, live=self._live):
             if len(cells) == plain_width and cells[time_at].lstrip()[:1].isdigit():
-                yield line, header, cells
+                yield line, section.header, cells
                 continue
             if len(cells) == short_width and cells[time_at][:1].isdigit() and cells[-1][:1].isdigit():
-                yield line, header, cells + [""] * (plain_width - short_width)
+                yield line, section.header, cells + [""] * (plain_width - short_width)
                 continue
             was_short, plain_width, short_width = short_width, -1, -1
             if not any(map(tidy, cells)):
                 continue
             is_later_header = line > self._header_line and self._is_new_header(cells, section)
             if is_later_header or line == self._header_line:
-                old, section = section, self._section(names_in(cells), above, header.title, notes)
+                old, section = section, self._section(names_in(cells), above, section.header.title, notes)
                 is_doubtful = is_later_header and (is_comment(cells) or not section.times_at)
                 doubted = (doubted or (line, old)) if is_doubtful else None
-                header, may_be_units = section.header, True
+                may_be_units = True
                 above.clear()
                 continue
             if may_be_units and is_units(cells):
-                header, may_be_units = _with_units(header, cells), False
-                section = replace(section, header=header)
+                section, may_be_units = replace(section, header=_with_units(section.header, cells)), False
                 continue
             if may_be_units and is_comment(cells) and title_zone(remark := " ".join(cells)):
-                header = header._replace(title=f"{header.title}\n{remark}")
-                section = replace(section, header=header)
+                title = f"{section.header.title}\n{remark}"
+                section = replace(section, header=section.header._replace(title=title))
             if doubted and is_data_row(cells):
-                section = _section_for(cells, section, *doubted, notes)
-                header, doubted = section.header, None
+                section, doubted = _section_for(cells, section, *doubted, notes), None
             above.append(cells)  # Perhaps the title of the next table.
             if fitted := self._fit(line, cells, section, notes, may_be_torn=not latest[0].endswith("\n")):
                 may_be_units = False
@@ -90,7 +87,7 @@ class DelimitedTable:
                             plain_width = len(fitted)
                             short_width = len(cells) if len(cells) < plain_width else was_short
                             break
-                yield line, header, fitted
+                yield line, section.header, fitted
 
     def _fit(
         self, line: int, cells: list[str], section: _Section, notes: Notes, *, may_be_torn: bool
