@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from apcd.controller import APCController
-    from apcd.core.cv.plan import CVPlan
     from apcd.core.cv.request import CVRequest
-    from apcd.core.errors import ApcdError, InputError
-    from apcd.core.ghz.plan import GHZPlan
     from apcd.core.ghz.request import GHZRequest
-    from apcd.core.link import Link
-    from apcd.core.options import PlannerOptions
-    from apcd.core.plan import Generate, Plan, Prediction, Purify, Swap
-    from apcd.core.request import PathRequest
+    from apcd.core.network.link import Link
+    from apcd.core.network.options import PlannerOptions
+    from apcd.core.network.request import PathRequest
+    from apcd.core.plans.cv import CVPlan
+    from apcd.core.plans.ghz import GHZPlan
+    from apcd.core.plans.plan import Generate, Plan, Prediction, Purify, Swap
+    from apcd.core.validation.errors import ApcdError, InputError
 
 # Python started in a checkout finds this folder before the installed package, and here `core`,
 # `protocol` and `tools` lie beside it.
@@ -28,20 +28,20 @@ if not (_checkout / "apcd" / "core").is_dir() and (_checkout / "core").is_dir():
 
 _HOMES = {
     "APCController": "apcd.controller",
-    "ApcdError": "apcd.core.errors",
-    "CVPlan": "apcd.core.cv.plan",
+    "ApcdError": "apcd.core.validation.errors",
+    "CVPlan": "apcd.core.plans.cv",
     "CVRequest": "apcd.core.cv.request",
-    "GHZPlan": "apcd.core.ghz.plan",
+    "GHZPlan": "apcd.core.plans.ghz",
     "GHZRequest": "apcd.core.ghz.request",
-    "Generate": "apcd.core.plan",
-    "InputError": "apcd.core.errors",
-    "Link": "apcd.core.link",
-    "PathRequest": "apcd.core.request",
-    "Plan": "apcd.core.plan",
-    "PlannerOptions": "apcd.core.options",
-    "Prediction": "apcd.core.plan",
-    "Purify": "apcd.core.plan",
-    "Swap": "apcd.core.plan",
+    "Generate": "apcd.core.plans.plan",
+    "InputError": "apcd.core.validation.errors",
+    "Link": "apcd.core.network.link",
+    "PathRequest": "apcd.core.network.request",
+    "Plan": "apcd.core.plans.plan",
+    "PlannerOptions": "apcd.core.network.options",
+    "Prediction": "apcd.core.plans.plan",
+    "Purify": "apcd.core.plans.plan",
+    "Swap": "apcd.core.plans.plan",
 }
 
 __all__ = [

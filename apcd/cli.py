@@ -12,7 +12,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 from apcd.terminal import discard_output, printable
 
 _COMMANDS = {

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apcd.core.checked import check_field, field_types
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.errors import InputError
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.kinds import AnyRequest
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.validation.checked import check_field, field_types
+from apcd.core.validation.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import build, check_keys, list_of_tables, located
 

@@ -6,21 +6,22 @@ from types import MappingProxyType
 from typing import Any, Self, overload
 
 from apcd.config import Config, load_config
-from apcd.core.cv.plan import CVPlan
 from apcd.core.cv.request import CVRequest
-from apcd.core.errors import InputError, suggestion
-from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.kinds import AnyPlan, AnyRequest, Planner
-from apcd.core.link import Link
-from apcd.core.network import Network, Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Plan
-from apcd.core.planners import Routing, planner_for
-from apcd.core.request import PathRequest
-from apcd.core.routed import RoutedPlanner
-from apcd.core.routing import Router
-from apcd.core.sharing import share_out
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network, Route
+from apcd.core.plans.cv import CVPlan
+from apcd.core.plans.ghz import GHZPlan
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Alternative, Plan
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.requests.planners import Planner, Routing, planner_for
+from apcd.core.routing.planner import RoutedPlanner
+from apcd.core.routing.router import Router
+from apcd.core.routing.sharing import share_out
+from apcd.core.validation.errors import InputError, suggestion
 
 
 class APCController:

@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, structs
 
-from apcd.core.checked import Checked, Name
-from apcd.core.errors import InputError
+from apcd.core.validation.checked import Checked, Name
+from apcd.core.validation.errors import InputError
 
 _Interval = Annotated[float, Meta(ge=0.01, le=86_400)]
 _File = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]

@@ -7,6 +7,8 @@ import sys
 import msgspec
 from rich.console import Console
 
+_UNITS_OF_TIME = (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 2))
+
 
 def printable(text: str) -> str:
     """The text with control characters spelt out, so that it cannot steer a terminal."""
@@ -44,3 +46,10 @@ def format_seconds(seconds: float | None) -> str:
 
 def format_rate(rate_hz: float) -> str:
     return f"{rate_hz:,.0f}/s" if rate_hz >= 1000 else f"{rate_hz:.4g}/s"
+
+
+def format_duration(seconds: float) -> str:
+    for unit, size, least in _UNITS_OF_TIME:
+        if seconds >= least * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import msgspec
 
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 
 TRACE_VERSION = 1
 VERSION_KEY = "apcd_trace"

@@ -10,8 +10,8 @@ import msgspec
 
 from apcd.commands.kernels import prepare_kernels
 from apcd.config import load_config
-from apcd.core.plan import Plan
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.plans.plan import Plan
 from apcd.protocol import PlanSubscriber, TelemetryPublisher
 from apcd.tools.demo.local_daemon import local_daemon
 from apcd.tools.interop.sequence_agent import SequenceAgent

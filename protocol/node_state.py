@@ -1,4 +1,4 @@
-"""A node's half of the switch protocol, free of I/O. ``apcd.daemon.switchboard`` has the theory.
+"""A node's half of the switch protocol, free of I/O. ``apcd.daemon.switching.switch`` has the theory.
 
 The daemon says what should hold. This class compares that with what the node's program has been told,
 so however many messages pile up or go missing, the program gets only the orders that close the gap.

@@ -4,11 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.planner import PathPlanner
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
+from apcd.core.search.planner import PathPlanner
 
 ROOT = Path(__file__).parent.parent
 APCD = [sys.executable, "-m", "apcd"]

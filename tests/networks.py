@@ -1,7 +1,7 @@
 """Small networks and requests for the tests of the engine, the controller and replay."""
 
-from apcd.core.link import Link
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.request import PathRequest
 
 HARDWARE = {"length_km": 5, "f0": 0.97, "memory_qubits": 4}
 

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from apcd.core.plan import Generate, Plan, Prediction, Purify, Swap
+from apcd.core.plans.plan import Generate, Plan, Prediction, Purify, Swap
 
 
 def plan_on(nodes, *, path="p", rounds=0, feasible=True, share=1.0, fidelity=0.9):

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from apcd.core import physics
-from apcd.core.plan import Generate, Swap
+from apcd.core.physics import maps
+from apcd.core.plans.plan import Generate, Swap
 
-METHODS = {"x": physics.DEJMPS_X, "y": physics.DEJMPS_Y, "none": physics.DEJMPS_UNROTATED}
+METHODS = {"x": maps.DEJMPS_X, "y": maps.DEJMPS_Y, "none": maps.DEJMPS_UNROTATED}
 
 
 def gates(link, counts):
     seconds = counts[0] * link.t_1q_s + counts[1] * link.t_2q_s + counts[2] * link.t_meas_s
-    return physics.gate_reliability(link.p1, link.p2, link.p_meas, counts), seconds
+    return maps.gate_reliability(link.p1, link.p2, link.p_meas, counts), seconds
 
 
 def light_s(links):
@@ -21,9 +21,7 @@ def light_s(links):
 
 def aged(state, links, seconds):
     for link in (links[0], links[-1]):
-        state = physics.age(
-            state, *physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing"), seconds
-        )
+        state = maps.age(state, *maps.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing"), seconds)
     return state
 
 
@@ -42,16 +40,16 @@ def execute(route, steps, chance, index=-1):
             a, a_s, left = execute(route, steps, chance, step.left)
             b, b_s, right = execute(route, steps, chance, step.right)
             links, begins, wait = left + right, min(a_s, b_s), abs(a_s - b_s)
-            state = physics.swap(aged(a, left, max(b_s - a_s, 0)), aged(b, right, max(a_s - b_s, 0)))
+            state = maps.swap(aged(a, left, max(b_s - a_s, 0)), aged(b, right, max(a_s - b_s, 0)))
             ends = [gates(link, (2, 1, 2)) for link in (left[-1], right[0])]
             success, kept = min(left[-1].p_bsm, right[0].p_bsm), min(end[0] for end in ends)
             herald_s = max(light_s(left), light_s(right))
         else:
             a, begins, links = execute(route, steps, chance, step.keep)
             b, wait, _ = execute(route, steps, chance, step.sacrifice)
-            method = physics.BBPSSW if step.protocol == "bbpssw" else METHODS[step.rotation]
-            state, success = physics.purify(aged(a, links, wait), b, method)
-            counts = (0 if method == physics.DEJMPS_UNROTATED else 2, 1, 1)
+            method = maps.BBPSSW if step.protocol == "bbpssw" else METHODS[step.rotation]
+            state, success = maps.purify(aged(a, links, wait), b, method)
+            counts = (0 if method == maps.DEJMPS_UNROTATED else 2, 1, 1)
             ends = [gates(link, counts) for link in (links[0], links[-1])]
             kept, herald_s = ends[0][0] * ends[1][0], light_s(links)
         if step.cutoff_s is not None and wait > step.cutoff_s * (1 + 1e-9):
@@ -60,7 +58,7 @@ def execute(route, steps, chance, index=-1):
         takes_s = max(end[1] for end in ends) + herald_s
         elapsed += begins + wait + takes_s
         if chance.random() < success:
-            return aged(physics.depolarize(state, kept), links, takes_s), elapsed, links
+            return aged(maps.depolarize(state, kept), links, takes_s), elapsed, links
 
 
 def paper_rounds(links, state, protocol, rounds):
@@ -68,11 +66,9 @@ def paper_rounds(links, state, protocol, rounds):
     ends = [gates(link, (2, 1, 1)) for link in (links[0], links[-1])]
     round_s, success = max(end[1] for end in ends) + 2 * light_s(links), 1.0
     for _ in range(rounds):
-        state, chance = physics.purify(
-            state, state, physics.BBPSSW if protocol == "bbpssw" else physics.DEJMPS_X
-        )
+        state, chance = maps.purify(state, state, maps.BBPSSW if protocol == "bbpssw" else maps.DEJMPS_X)
         state, success = (
-            aged(physics.depolarize(state, ends[0][0] * ends[1][0]), links, round_s),
+            aged(maps.depolarize(state, ends[0][0] * ends[1][0]), links, round_s),
             success * chance,
         )
     return state, success, rounds * round_s
@@ -114,7 +110,7 @@ def paper_figures(links, choices, ending=("dejmps", 0), generation_time="expecte
         ends = [gates(link, (2, 1, 2)) for link in links[i - 1 : i + 1]]
         swap_s = max(end[1] for end in ends) + max(light_s(links[:i]), light_s([links[i]]))
         state = aged(
-            physics.depolarize(physics.swap(state, waited[i]), min(end[0] for end in ends)),
+            maps.depolarize(maps.swap(state, waited[i]), min(end[0] for end in ends)),
             links[: i + 1],
             swap_s,
         )

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 from apcd.protocol import Bus, BusError, keys
 from apcd.settings import DaemonSettings
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.daemon.limits import load_within_limits
+from apcd.daemon.state.limits import load_within_limits
 from apcd.terminal import printable
 
 

@@ -8,9 +8,9 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.status_view import table
-from apcd.core.errors import InputError
-from apcd.core.plan import Alternative
-from apcd.core.steps import depth
+from apcd.core.plans.plan import Alternative
+from apcd.core.plans.steps import depth
+from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, ControlClient
 from apcd.terminal import console, format_rate, print_json, printable
 

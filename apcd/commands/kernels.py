@@ -3,8 +3,8 @@
 import sys
 from contextlib import AbstractContextManager
 
-from apcd.core.kernels.jit import on_first_compile
-from apcd.core.planner import warm_up
+from apcd.core.physics.jit import on_first_compile
+from apcd.core.search.planner import warm_up
 
 
 def _announce() -> None:

@@ -25,7 +25,7 @@ def command(
     from apcd.commands.kernels import announcing_compile
     from apcd.commands.render_explanation import explanation_tables
     from apcd.controller import APCController
-    from apcd.core.explanation import explain_request
+    from apcd.core.requests.explanation import explain_request
 
     with announcing_compile():
         plans = APCController.from_config(loaded).plan_all()

@@ -7,9 +7,9 @@ from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
-from apcd.core.kinds import AnyPlan
-from apcd.core.plan import Generate, Plan, Purify, Step, Swap
-from apcd.core.steps import depth, inputs, links_in_order, spans
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
+from apcd.core.plans.steps import depth, inputs, links_in_order, spans
 from apcd.terminal import format_rate, format_seconds, printable
 
 MOST_STEPS_SHOWN = 60

@@ -8,18 +8,18 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 
 
 def command(config: Annotated[Path, typer.Argument(help="The config file.")]) -> None:
     """Run the daemon: take telemetry, and publish plans. SIGHUP reloads the config, and SIGTERM stops it."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # It waits until the daemon can reload.
 
-    from apcd.daemon.limits import load_within_limits
-    from apcd.daemon.logs import Log
-    from apcd.daemon.sockets import Sockets
-    from apcd.daemon.state_folder import StateFolder
-    from apcd.daemon.warm_up import load_kernels
+    from apcd.daemon.bus.sockets import Sockets
+    from apcd.daemon.process.kernels import load_kernels
+    from apcd.daemon.process.logs import Log
+    from apcd.daemon.state.folder import StateFolder
+    from apcd.daemon.state.limits import load_within_limits
     from apcd.protocol import BusError
 
     loaded = load_within_limits(config)

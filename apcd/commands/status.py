@@ -13,7 +13,7 @@ from rich.text import Text
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import say_json
 from apcd.commands.status_view import history_view, status_view
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, ControlClient, NoAnswerError
 from apcd.protocol.replies import Change, Status
 from apcd.terminal import console, print_json, printable

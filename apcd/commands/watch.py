@@ -9,7 +9,7 @@ import typer
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
 from apcd.commands.render import plan_summary
-from apcd.core.kinds import AnyPlan
+from apcd.core.plans.kinds import AnyPlan
 from apcd.protocol import Bus, PlanSubscriber, PlanUpdate
 from apcd.terminal import format_rate
 

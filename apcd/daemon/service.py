@@ -14,20 +14,20 @@ import structlog
 import zmq
 
 from apcd.config import Config
-from apcd.core.errors import ApcdError
-from apcd.daemon.answers import answer
-from apcd.daemon.assembly import Assembly
-from apcd.daemon.control import Control
-from apcd.daemon.garbage import GarbageCollector
-from apcd.daemon.limits import load_within_limits
-from apcd.daemon.logs import Log
-from apcd.daemon.metrics import serve_metrics
-from apcd.daemon.notify import notify, watchdog_s
-from apcd.daemon.pump import Pump
-from apcd.daemon.sockets import Sockets
-from apcd.daemon.state_folder import StateFolder
-from apcd.daemon.status import read_status
-from apcd.daemon.worker import Worker
+from apcd.core.validation.errors import ApcdError
+from apcd.daemon.bus.reader import SocketReader
+from apcd.daemon.bus.sockets import Sockets
+from apcd.daemon.components import Components
+from apcd.daemon.control.answers import answer
+from apcd.daemon.control.socket import Control
+from apcd.daemon.monitoring.metrics import serve_metrics
+from apcd.daemon.monitoring.status import read_status
+from apcd.daemon.process.garbage import GarbageCollector
+from apcd.daemon.process.logs import Log
+from apcd.daemon.process.systemd import notify, watchdog_s
+from apcd.daemon.process.worker import Worker
+from apcd.daemon.state.folder import StateFolder
+from apcd.daemon.state.limits import load_within_limits
 from apcd.protocol.framing import HEARTBEAT_TOPIC, encode
 from apcd.protocol.messages import Heartbeat
 from apcd.protocol.requests import FIRST_PLANS_S
@@ -49,13 +49,17 @@ class Service:
         self._file = file
         self._log = log
         self._sockets = sockets
-        self._daemon = daemon = Assembly(config, folder, sockets)
+        self._daemon = daemon = Components(config, folder, sockets)
         limit = config.daemon.max_requests_per_s
-        self._control = Control(sockets.control, partial(answer, daemon), daemon.access, daemon.tally, limit)
-        self._telemetry = Pump(sockets.telemetry, daemon.intake.take, after_batch=self._after_telemetry)
-        daemon.planning.hold_telemetry = self._telemetry.hold
-        authenticator = Pump(sockets.authenticator, self._authenticate)
-        self._pumps = (self._telemetry, self._control.pump, daemon.outlet.pump, authenticator)
+        self._control = Control(
+            sockets.control, partial(answer, daemon), daemon.access, daemon.counters, limit
+        )
+        self._telemetry = SocketReader(
+            sockets.telemetry, daemon.receiver.take, after_batch=self._after_telemetry
+        )
+        daemon.searches.hold_telemetry = self._telemetry.hold
+        authenticator = SocketReader(sockets.authenticator, self._authenticate)
+        self._readers = (self._telemetry, self._control.reader, daemon.publisher.reader, authenticator)
         self._reload_wanted = asyncio.Event()
         self._stale: set[str] = set()
         self._garbage = GarbageCollector()
@@ -66,7 +70,7 @@ class Service:
         loop.set_exception_handler(self._report_fault)
         sys.setswitchinterval(_GIL_TURN_S)  # How long a search may keep the loop waiting, each time it wakes.
         if address := self._daemon.config.daemon.metrics:
-            serve_metrics(address, self._daemon.tally, partial(read_status, self._daemon))
+            serve_metrics(address, self._daemon.counters, partial(read_status, self._daemon))
         loop.add_signal_handler(signal.SIGTERM, stop.set)
         loop.add_signal_handler(signal.SIGINT, stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
@@ -83,12 +87,12 @@ class Service:
 
     async def _serve(self) -> None:
         daemon, began = self._daemon, time.monotonic()
-        daemon.planning.poke()
+        daemon.searches.poke()
         # A small network has its plans before any client is answered. In a large one, only snapshots wait.
         await _until(self._is_idle, began + _PATIENCE_AT_START_S)
-        await daemon.keeper.saved()
-        for pump in self._pumps:
-            pump.start()
+        await daemon.saver.saved()
+        for reader in self._readers:
+            reader.start()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
             tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
@@ -102,7 +106,7 @@ class Service:
             await self._reload_on_demand()
 
     def _is_idle(self) -> bool:
-        return self._daemon.planning.idle and self._daemon.dispatcher.idle
+        return self._daemon.searches.idle and self._daemon.dispatcher.idle
 
     def _announce_ready(self) -> None:
         config, requests = self._daemon.config, len(self._daemon.engine.requests)
@@ -119,14 +123,14 @@ class Service:
             loop.call_later(0, act, time.monotonic())  # So that a fault is reported, and the timer goes on.
             due = time.monotonic() + period_s()
             await asyncio.sleep(period_s())
-            self._daemon.tally.loop_lag_seconds.observe(max(0.0, time.monotonic() - due))
+            self._daemon.counters.loop_lag_seconds.observe(max(0.0, time.monotonic() - due))
 
     def _tick(self, now: float) -> None:
         daemon = self._daemon
-        daemon.planning.poke()
+        daemon.searches.poke()
         daemon.agents.tick(now)
         daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
-        daemon.keeper.tick(now)
+        daemon.saver.tick(now)
         daemon.scheduler.tick(time.monotonic(), time.time())
         if daemon.recorder:
             daemon.recorder.tick()
@@ -135,10 +139,12 @@ class Service:
 
     def _beat(self, now: float) -> None:
         daemon = self._daemon
-        versions = {path: edition.version for path, edition in daemon.dispatcher.board.in_force.items()}
+        versions = {
+            path: versioned.version for path, versioned in daemon.dispatcher.switcher.in_force.items()
+        }
         lifetime_s = daemon.config.daemon.lifetime_s
         heartbeat = Heartbeat(epoch=daemon.epoch, ts=time.time(), lifetime_s=lifetime_s, versions=versions)
-        daemon.outlet.publish(HEARTBEAT_TOPIC, encode(heartbeat))
+        daemon.publisher.publish(HEARTBEAT_TOPIC, encode(heartbeat))
         stale = set(daemon.engine.stale_links(now))
         for link in stale - self._stale:
             _log.warning("link is stale", link=link)
@@ -153,16 +159,16 @@ class Service:
     # Events
 
     def _after_telemetry(self, flooded: bool) -> None:
-        self._daemon.planning.flooded = flooded
-        self._daemon.planning.poke()
-        self._daemon.intake.end_batch(flooded)
+        self._daemon.searches.flooded = flooded
+        self._daemon.searches.poke()
+        self._daemon.receiver.end_batch(flooded)
 
     def _authenticate(self, frames: list[zmq.Frame]) -> None:
         if not self._sockets.authenticate(frames, self._daemon.access.admits):
-            self._daemon.tally.counts["keys_refused"] += 1
+            self._daemon.counters.counts["keys_refused"] += 1
 
     def _report_fault(self, _loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        self._daemon.tally.counts["internal_errors"] += 1
+        self._daemon.counters.counts["internal_errors"] += 1
         _log.error("internal error", message=context["message"], exc_info=context.get("exception"))
 
     async def _reload_on_demand(self) -> None:
@@ -175,13 +181,13 @@ class Service:
                 self._check_reloadable(config)
             except Exception as error:
                 daemon.reload_error = str(error)
-                daemon.tally.counts["reloads_failed"] += 1
+                daemon.counters.counts["reloads_failed"] += 1
                 _log.error("reload failed", error=str(error), exc_info=not isinstance(error, ApcdError))
                 notify("READY=1", "STATUS=The last reload failed, so an older config is running")
             else:
                 await self._configure(config)
                 daemon.reload_error = None
-                daemon.tally.counts["reloads"] += 1
+                daemon.counters.counts["reloads"] += 1
                 _log.info("reloaded", links=len(config.network.links), requests=len(daemon.engine.requests))
                 notify("READY=1", "STATUS=")
 
@@ -193,30 +199,30 @@ class Service:
     async def _configure(self, config: Config) -> None:
         self._log.configure(config.daemon)
         self._control.rate.per_s = config.daemon.max_requests_per_s
-        self._daemon.intake.end_batch(flooded=False)
+        self._daemon.receiver.end_batch(flooded=False)
         self._daemon.configure(config)
         if self._daemon.access.configure(config.daemon):
             await self._sockets.drop_subscribers()
-            self._daemon.outlet.pump.wake()
+            self._daemon.publisher.reader.wake()
 
     async def _stop(self) -> None:
         notify("STOPPING=1")
         daemon = self._daemon
         self._telemetry.drain()
-        daemon.intake.end_batch(flooded=False)
-        for pump in self._pumps:
-            pump.stop()
+        daemon.receiver.end_batch(flooded=False)
+        for reader in self._readers:
+            reader.stop()
         daemon.scheduler.close()
-        daemon.planning.stop()
+        daemon.searches.stop()
         daemon.links.save(oldest=len(daemon.links.unsaved))
         try:
             async with asyncio.timeout(_PATIENCE_AT_EXIT_S):
-                await daemon.keeper.close()
+                await daemon.saver.close()
                 if daemon.recorder:
                     await daemon.recorder.close()
         except TimeoutError:
             _log.warning("stopping before the last write is done")
-        daemon.outlet.flush(_PATIENCE_AT_EXIT_S / 5)
+        daemon.publisher.flush(_PATIENCE_AT_EXIT_S / 5)
         _log.info("stopped")
 
 

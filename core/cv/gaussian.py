@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from apcd.core.errors import InputError
-from apcd.core.link import Link
+from apcd.core.network.link import Link
+from apcd.core.validation.errors import InputError
 
 
 class Kernel(NamedTuple):

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 from apcd.core.cv.gaussian import SqueezedState
 from apcd.core.cv.gaussification import Gaussifier
-from apcd.core.cv.plan import CVPrediction
 from apcd.core.cv.request import CVRequest
 from apcd.core.cv.truncated import TruncatedAmplifier
-from apcd.core.link import Link
-from apcd.core.physics import FIBRE_KM_PER_S
-from apcd.core.plan import Model
+from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.options import Model
+from apcd.core.plans.cv import CVPrediction
 
 _CLASSICAL_FIDELITY = 0.5
 

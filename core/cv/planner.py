@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
 from apcd.core.cv.model import CVModel, Setting
-from apcd.core.cv.plan import Amplify, CVPlan, CVPrediction, CVStep, Gaussify, Squeeze
 from apcd.core.cv.request import CVRequest
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
+from apcd.core.plans.cv import Amplify, CVPlan, CVPrediction, CVStep, Gaussify, Squeeze
 
 # Gains lie on a grid, so that a small drift in loss leaves the plan alone.
 GAIN_STEP = 0.002

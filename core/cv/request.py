@@ -4,11 +4,11 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from apcd.core.checked import Checked, Name, PositiveProbability, Probability, Weight, check_name
 from apcd.core.cv.gaussian import SqueezedState
-from apcd.core.cv.plan import Amplifier
-from apcd.core.errors import InputError
-from apcd.core.network import Network
+from apcd.core.network.topology import Network
+from apcd.core.plans.cv import Amplifier
+from apcd.core.validation.checked import Checked, Name, PositiveProbability, Probability, Weight, check_name
+from apcd.core.validation.errors import InputError
 
 Gain = Annotated[float, Meta(ge=1, le=10)]
 

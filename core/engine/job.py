@@ -6,19 +6,20 @@ from functools import partial
 
 from msgspec import structs
 
-from apcd.core.engine.bet import best_bet
 from apcd.core.engine.decision import Trigger
-from apcd.core.engine.gauge import Marks
-from apcd.core.engine.monitor import Reading
-from apcd.core.engine.outlook import Links, Outlook
+from apcd.core.engine.estimation.link import Reading
+from apcd.core.engine.noise.caution import cautious_choice
+from apcd.core.engine.noise.risk import Links, Risk
+from apcd.core.engine.noise.trend import Marks
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.kinds import AnyPlan, AnyRequest, Planner
-from apcd.core.merit import beats, same_steps
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Plan
-from apcd.core.planners import Routing, planner_for
-from apcd.core.routed import RoutedPlanner
-from apcd.core.routing import Router
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.comparison import beats, same_steps
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.requests.planners import Planner, Routing, planner_for
+from apcd.core.routing.planner import RoutedPlanner
+from apcd.core.routing.router import Router
 
 _LONG_PLAN_LINKS = 64
 _CLOSER_BY = 0.005
@@ -69,11 +70,11 @@ class Job:
     def run(self) -> None:
         planner = self._prepare()
         held = self.held and planner.assess(self.held, self.links)
-        outlook = None
+        risk = None
         if doubted := {name: reading for name, reading in self.readings.items() if reading.estimates}:
-            outlook = Outlook(doubted, self.links, planner, held or planner.plan(self.links))
-        plan = self._choose(planner, held, outlook)
-        if outlook and plan.predicted.makespan_s and (usual := outlook.appraise(plan)).spread:
+            risk = Risk(doubted, self.links, planner, held or planner.plan(self.links))
+        plan = self._choose(planner, held, risk)
+        if risk and plan.predicted.makespan_s and (usual := risk.appraise(plan)).spread:
             worth_a_search = usual.fidelity + self._rise_sigmas * usual.spread
             self.marks = Marks(plan.predicted.fidelity, usual.fidelity, worth_a_search)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
@@ -106,20 +107,20 @@ class Job:
                     planner.forget_routes()
         return self.planner
 
-    def _choose(self, planner: Planner, held: AnyPlan | None, outlook: Outlook | None) -> AnyPlan:
+    def _choose(self, planner: Planner, held: AnyPlan | None, risk: Risk | None) -> AnyPlan:
         """The most careful choice that meets the target on the newest values, or else the closest plan."""
         holder = held if self.trigger.cause not in _UNCONDITIONAL else None
         policy = self.setup.policy
         for aim in filter(None, (self.guarded, planner)):
             search = partial(self._search, aim, holder)
-            if outlook:
-                bet = best_bet(
-                    search, outlook, holder, policy.caution * self.caution_factor, policy.hysteresis
+            if risk:
+                choice = cautious_choice(
+                    search, risk, holder, policy.caution * self.caution_factor, policy.hysteresis
                 )
-                self._rise_sigmas = bet.rise_sigmas
-                if bet.plan and (bet.within_reach or aim is planner):
+                self._rise_sigmas = choice.rise_sigmas
+                if choice.plan and (choice.within_reach or aim is planner):
                     self._on_newest = False
-                    return bet.plan
+                    return choice.plan
             fresh = search(self.links, diagnose=aim is planner)
             if fresh.feasible:
                 break

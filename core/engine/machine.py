@@ -20,28 +20,30 @@ from typing import Any
 
 from msgspec import structs
 
-from apcd.core.engine.agenda import Agenda
+from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
-from apcd.core.engine.fitting import can_follow, still_fits
+from apcd.core.engine.estimation.link import LinkStatus, Reading
+from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.job import Job, Setup
-from apcd.core.engine.links import LinkTable
-from apcd.core.engine.monitor import LinkStatus, Reading
-from apcd.core.engine.outbox import Outbox, has_drifted
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import WorkQueue, pop_oldest
-from apcd.core.engine.restating import BLOCKED, OUTDATED, frontier_of, repredicted, stopped, with_frontier_of
+from apcd.core.engine.refresh import BLOCKED, OUTDATED, frontier_of, repredicted, stopped, with_frontier_of
 from apcd.core.engine.task import Task
-from apcd.core.errors import InputError, suggestion
-from apcd.core.kinds import AnyPlan, AnyRequest, Planner
-from apcd.core.link import Link
-from apcd.core.merit import same_steps
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative
-from apcd.core.request import PathRequest
-from apcd.core.routed import RoutedPlanner
-from apcd.core.routing import Router
-from apcd.core.sharing import with_share
+from apcd.core.engine.validity import can_follow, still_fits
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
+from apcd.core.plans.comparison import same_steps
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Alternative
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.requests.planners import Planner
+from apcd.core.routing.planner import RoutedPlanner
+from apcd.core.routing.router import Router
+from apcd.core.routing.sharing import with_share
+from apcd.core.validation.errors import InputError, suggestion
 
 _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
@@ -62,9 +64,9 @@ class Engine:
         self._setup = Setup(Router(network), options, policy)
         self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
-        self._agenda = Agenda()
+        self._checks = Checks()
         self._queue = WorkQueue()
-        self._outbox = Outbox()
+        self._pending = PendingPlans()
         self._started = False
         self._running = 0
         for request in requests:
@@ -78,7 +80,7 @@ class Engine:
     @property
     def plans(self) -> Mapping[str, AnyPlan]:
         """The plans last decided on."""
-        return self._outbox.published
+        return self._pending.published
 
     @property
     def backlog(self) -> int:
@@ -135,11 +137,11 @@ class Engine:
         self._enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
-        self._agenda.remove(name, self._task(name).planned_on.keys())
+        self._checks.remove(name, self._task(name).planned_on.keys())
         del self._tasks[name], self.requests[name]
         self._queue.discard(name)
         self.checked.pop(name, None)
-        self._outbox.remove(name)
+        self._pending.remove(name)
 
     def reconfigure(
         self,
@@ -174,13 +176,13 @@ class Engine:
                 self._enqueue(task, Trigger("forced", "a re-plan was forced"))
             else:
                 task.due = Trigger("schedule", "a scheduled re-plan")
-                self._agenda.due[task.name] = None
+                self._checks.due[task.name] = None
 
     def restore_plan(self, plan: AnyPlan) -> bool:
         """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
         if (task := self._tasks.get(plan.path)) is None:
             return False
-        self._outbox.restore(plan, task.request.weight)
+        self._pending.restore(plan, task.request.weight)
         if still_fits(plan, task.request, self._setup):
             task.plan = with_share(plan, 1.0)
         task.trigger = Trigger("start", "planned again after a restart")
@@ -193,23 +195,23 @@ class Engine:
         """
         task = self._task(name)
         task.refused, task.plan, task.blocked = task.plan, None, True
-        task.gauge.searched(None)
+        task.trend.searched(None)
         self._retry_later(task, now)
-        self._outbox.remove(name)
+        self._pending.remove(name)
         if in_force is None:
             return
-        self._outbox.restore(in_force, task.request.weight)
+        self._pending.restore(in_force, task.request.weight)
         if not can_follow(in_force, task.request, self._setup):
-            self._outbox.put(stopped(in_force, OUTDATED), task.request.weight, _REFUSED)
+            self._pending.put(stopped(in_force, OUTDATED), task.request.weight, _REFUSED)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
         actual = repredicted(asked, self._judge(task), self.links)
         if working:
             self._publish(task, actual, _REFRESH)
             self._watch(task, task.planned_on, now)
-            self._agenda.due[name] = None
+            self._checks.due[name] = None
         else:  # Calling it feasible would be one more offer.
-            self._outbox.put(stopped(actual, BLOCKED), task.request.weight, _REFUSED)
+            self._pending.put(stopped(actual, BLOCKED), task.request.weight, _REFUSED)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
@@ -237,7 +239,7 @@ class Engine:
 
     def settle(self, now: float) -> list[Decision]:
         """Do all the work that is due, on this thread."""
-        while self._has_work() or self._agenda.next_timer <= now:
+        while self._has_work() or self._checks.next_timer <= now:
             for job in self.take_jobs(now):
                 job.run()
                 self.finish(job, now)
@@ -247,22 +249,22 @@ class Engine:
         """When there is next something to take if no sample comes: minus infinity if there is now."""
         if self._has_work():
             return -math.inf
-        deadline = min(self._agenda.next_timer, self._outbox.held_until)
+        deadline = min(self._checks.next_timer, self._pending.held_until)
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        return bool(self._links.changed or self._agenda.due or self._queue) or not self._started
+        return bool(self._links.changed or self._checks.due or self._queue) or not self._started
 
     def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
         """Check some plans, and hand out up to ``limit`` searches."""
         if not self._started:
             self._started = True
             self._links.expect_samples(now)
-        self._agenda.collect(self._links.changed, now)
+        self._checks.collect(self._links.changed, now)
         self._links.changed.clear()
         budget = _CHECKED_LINKS_PER_CALL
-        while self._agenda.due and budget > 0:
-            task = self._tasks[pop_oldest(self._agenda.due)]
+        while self._checks.due and budget > 0:
+            task = self._tasks[pop_oldest(self._checks.due)]
             budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
             self._check(task, now)
         return [self._start(self._tasks[self._queue.pop()], now) for _ in range(min(limit, self.backlog))]
@@ -281,17 +283,17 @@ class Engine:
             task.planner, task.guarded = job.planner, job.guarded
             if not task.rebuild:
                 self._adopt(task, job, job.plan, now)
-        self._agenda.due[job.name] = None
+        self._checks.due[job.name] = None
         if task.trigger:
             self._enqueue(task, task.trigger)
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""
-        return self._outbox.take(now, more_to_come=bool(self._running or self._queue))
+        return self._pending.take(now, more_to_come=bool(self._running or self._queue))
 
     def _check(self, task: Task, now: float) -> None:
         if now < task.retry_at:
-            self._agenda.wake(task.name, task.retry_at)
+            self._checks.wake(task.name, task.retry_at)
         elif task.job is None:
             self._enqueue(task, Trigger("retry", "another try"))
         if task.plan is None:
@@ -318,16 +320,16 @@ class Engine:
         if task.trigger:
             return None
         why = self._links.movement(task.planned_on, now, raw=not actual.feasible)
-        if task.gauge.has_risen(actual.predicted.fidelity):
+        if task.trend.has_risen(actual.predicted.fidelity):
             why = why or "the plan in force has gained fidelity"
         if actual.feasible and not published.feasible:
             why = why or "the target is within reach again"
         trigger = Trigger("threshold", why) if why else task.due
         held_until = task.changed_at + self._setup.policy.hold_down_s
         if trigger is None:
-            self._agenda.wake(task.name, self._links.next_quiet(task.planned_on, now))
+            self._checks.wake(task.name, self._links.next_quiet(task.planned_on, now))
         elif now < held_until and published.feasible:
-            self._agenda.wake(task.name, held_until)
+            self._checks.wake(task.name, held_until)
             return None
         return trigger
 
@@ -347,7 +349,7 @@ class Engine:
         if task.trigger or task.job:
             allowed_at = max(allowed_at, task.untrue_since + _SEARCH_PATIENCE_S)
         if now < allowed_at:
-            self._agenda.wake(task.name, allowed_at)
+            self._checks.wake(task.name, allowed_at)
         else:
             task.refreshed_at = now
             trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
@@ -357,11 +359,11 @@ class Engine:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
             plan = structs.replace(plan, reason=BLOCKED)
         task.plan, task.untrue_since = plan, math.inf
-        self._outbox.put(plan, task.request.weight, trigger)
+        self._pending.put(plan, task.request.weight, trigger)
 
     def _retry_later(self, task: Task, now: float) -> None:
         task.retry_at = now + self._setup.policy.retry_s
-        self._agenda.wake(task.name, task.retry_at)
+        self._checks.wake(task.name, task.retry_at)
 
     def _enqueue(self, task: Task, trigger: Trigger) -> None:
         if not task.trigger or _PRECEDENCE.get(trigger.cause, 0) > _PRECEDENCE.get(task.trigger.cause, 0):
@@ -376,7 +378,7 @@ class Engine:
             held = None  # It only bridges the time until the nodes take another.
         task.job = Job(
             task.request, self._setup, trigger, dict(self.links), readings,
-            held, task.planner, task.guarded, task.rebuild, task.gauge.caution_factor,
+            held, task.planner, task.guarded, task.rebuild, task.trend.caution_factor,
         )  # fmt: skip
         task.trigger = task.due = None
         task.rebuild = False
@@ -387,7 +389,7 @@ class Engine:
         return task.job
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
-        task.gauge.searched(job.marks)
+        task.trend.searched(job.marks)
         task.judge = job.judge or task.judge
         held = task.plan
         if not plan.feasible or (held and same_steps(held, plan)):
@@ -399,7 +401,7 @@ class Engine:
                 self._publish(task, repredicted(held, self._judge(task), self.links), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
-            task.gauge.changed(by_choice=job.trigger.cause != "below_target")
+            task.trend.changed(by_choice=job.trigger.cause != "below_target")
             self._publish(task, plan, job.trigger)
         elif job.rebuild or held.reason != plan.reason or frontier_of(held) != frontier_of(plan):
             self._publish(task, plan, job.trigger)
@@ -410,4 +412,4 @@ class Engine:
         if task.refused and task.plan:
             readings = self._links.readings(task.plan.links, now) | readings
         before, task.planned_on = task.planned_on, readings
-        self._agenda.watch(task.name, before.keys(), readings.keys())
+        self._checks.watch(task.name, before.keys(), readings.keys())

@@ -1,20 +1,28 @@
 """The policy's schedule as APScheduler triggers, which the daemon runs and replay steps through."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from apcd.core.errors import InputError
-
-if TYPE_CHECKING:
-    from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.validation.errors import InputError
 
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat")
 _EPOCH = "1970-01-02"
 _CRON_FORM = 'five fields (minute, hour, day, month, weekday) such as "*/15 * * * *"'
 
 
-def triggers(policy: "ReplanPolicy") -> list[Any]:
+class Schedule(Protocol):
+    """The keys of ``[replan]`` that say when to re-plan."""
+
+    @property
+    def interval_s(self) -> float | None: ...
+    @property
+    def cron(self) -> str | None: ...
+    @property
+    def timezone(self) -> str: ...
+
+
+def triggers(policy: Schedule) -> list[Any]:
     """A re-plan is due whenever one of these fires."""
     from apscheduler.triggers.interval import IntervalTrigger
 
@@ -24,7 +32,7 @@ def triggers(policy: "ReplanPolicy") -> list[Any]:
     return found
 
 
-def cron_triggers(policy: "ReplanPolicy") -> list[Any]:
+def cron_triggers(policy: Schedule) -> list[Any]:
     """Triggers that follow crontab(5), from which APScheduler's own reading differs in two ways.
 
     It counts weekdays from Monday, and it wants both the day and the weekday to match.

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass, field
 
 from apcd.core.engine.decision import Trigger
-from apcd.core.engine.gauge import Gauge
+from apcd.core.engine.estimation.link import Reading
 from apcd.core.engine.job import Job
-from apcd.core.engine.monitor import Reading
-from apcd.core.kinds import AnyPlan, AnyRequest, Planner
+from apcd.core.engine.noise.trend import FidelityTrend
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.requests.planners import Planner
 
 
 @dataclass(slots=True)
@@ -22,7 +24,7 @@ class Task:
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
-    gauge: Gauge = field(default_factory=Gauge)
+    trend: FidelityTrend = field(default_factory=FidelityTrend)
     trigger: Trigger | None = None
     """Why a search is queued."""
     due: Trigger | None = None

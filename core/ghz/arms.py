@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from msgspec import structs
 
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.link import Link
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Plan
-from apcd.core.planner import PathPlanner
-from apcd.core.request import PathRequest
-from apcd.core.routing import Router
-from apcd.core.shortlist import Shortlist
-from apcd.core.steps import memory_needed
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Alternative, Plan
+from apcd.core.plans.steps import memory_needed
+from apcd.core.routing.router import Router
+from apcd.core.routing.shortlist import Shortlist
+from apcd.core.search.planner import PathPlanner
 
 _Key = tuple[tuple[str, ...], tuple[int, ...], int | None]
 

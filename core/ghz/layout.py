@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from apcd.core.network import Route
+from apcd.core.network.topology import Route
 
 
 def turns(routes: Sequence[Route]) -> tuple[int | None, ...]:

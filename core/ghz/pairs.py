@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.chain_plan import chain_choices
 from apcd.core.ghz.fusion import Floats, Number, correlations
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.plans.choices import chain_choices
+from apcd.core.plans.plan import Alternative
 
 
 class Pairs(NamedTuple):

@@ -6,19 +6,19 @@ from functools import lru_cache, partial
 from apcd.core.ghz.arms import ArmPlanner
 from apcd.core.ghz.layout import free_qubits, turns
 from apcd.core.ghz.pairs import tabulate
-from apcd.core.ghz.plan import Arm, Fuse, GHZPlan, GHZStep, Stabilise
 from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.routes import RouteSearch
 from apcd.core.ghz.search import ArmSearch
 from apcd.core.ghz.star import Star
-from apcd.core.link import Link
-from apcd.core.merit import rank
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Step
-from apcd.core.routing import Router
-from apcd.core.static import static_steps
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.comparison import rank
+from apcd.core.plans.ghz import Arm, Fuse, GHZPlan, GHZStep, Stabilise
+from apcd.core.plans.plan import Alternative, Step
+from apcd.core.routing.router import Router
 
 _MANY_ARMS = 5
 

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from apcd.core.evaluation.predictor import Predictor, meets
 from apcd.core.ghz.fusion import fused_fidelity
 from apcd.core.ghz.layout import free_qubits
 from apcd.core.ghz.pairs import Pairs, tabulate
-from apcd.core.ghz.plan import Arm, GHZPlan, GHZPrediction, GHZStep, Stabilise
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.star import Star
-from apcd.core.link import Link
-from apcd.core.network import Network, Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Prediction
-from apcd.core.predictor import Predictor, meets
-from apcd.core.steps import memory_needed
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network, Route
+from apcd.core.plans.ghz import Arm, GHZPlan, GHZPrediction, GHZStep, Stabilise
+from apcd.core.plans.plan import Alternative, Prediction
+from apcd.core.plans.steps import memory_needed
 
 _LOG_MAX = 700.0
 

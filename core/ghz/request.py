@@ -5,10 +5,10 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from apcd.core.checked import Checked, Name, Probability, Weight, check_name
-from apcd.core.errors import InputError
-from apcd.core.network import Network
-from apcd.core.options import GateCount
+from apcd.core.network.options import GateCount
+from apcd.core.network.topology import Network
+from apcd.core.validation.checked import Checked, Name, Probability, Weight, check_name
+from apcd.core.validation.errors import InputError
 
 MAX_LEAVES = 255
 

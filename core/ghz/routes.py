@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from itertools import cycle
 
 from apcd.core.ghz.layout import free_qubits
-from apcd.core.ghz.plan import GHZPlan
-from apcd.core.merit import rank
-from apcd.core.network import Route
+from apcd.core.network.topology import Route
+from apcd.core.plans.comparison import rank
+from apcd.core.plans.ghz import GHZPlan
 
 Picks = tuple[int, ...]
 """For each leaf, an index into its candidates."""

@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core import physics
 from apcd.core.ghz.fusion import Floats, disturbed, fused_fidelity, stabiliser_pass
 from apcd.core.ghz.pairs import Pairs
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.times import FINE, Lattice, arm_times
-from apcd.core.link import Link
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
+from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.physics import maps
 
 
 class Outcome(NamedTuple):
@@ -54,7 +54,7 @@ class Star:
         self.pair_decay_hz = hub_decay + leaf_decay
         self._hub_decay_hz, self._leaf_decay_hz = hub_decay[:, 0], leaf_decay
         longest_km = max(sum(link.length_km for link in route.links) for route in routes)
-        herald_s = (2.0 if self.paper else 1.0) * longest_km / physics.FIBRE_KM_PER_S
+        herald_s = (2.0 if self.paper else 1.0) * longest_km / FIBRE_KM_PER_S
 
         kept, merged = hub_links[0], hub_links[1:]
         gates = request.fusion_gates
@@ -149,11 +149,11 @@ def _right(ancilla_fidelity: Floats, misread: Floats) -> Floats:
 
 def _decay_hz(links: Sequence[Link]) -> Floats:
     """Rows of the parity and phase rates of one qubit of each link."""
-    return np.array([physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing") for link in links]).T
+    return np.array([maps.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing") for link in links]).T
 
 
 def _reliability(link: Link, gates: tuple[int, int, int]) -> float:
-    return physics.gate_reliability(link.p1, link.p2, link.p_meas, gates)
+    return maps.gate_reliability(link.p1, link.p2, link.p_meas, gates)
 
 
 def _gate_s(link: Link, gates: tuple[int, int, int]) -> float:

@@ -9,12 +9,12 @@ from enum import Enum, auto
 
 import numpy as np
 
-from apcd.core.executor import Executor
-from apcd.core.hardware import Table, idealised
-from apcd.core.kernels import operational
-from apcd.core.network import Route
-from apcd.core.plan import Alternative, Generate, Prediction, Purify, Step
-from apcd.core.program import encode
+from apcd.core.evaluation import operational
+from apcd.core.evaluation.simulation import Simulation
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import Table, idealised
+from apcd.core.plans.plan import Alternative, Generate, Prediction, Purify, Step
+from apcd.core.plans.program import encode
 
 _HEAVY_DECAY = 0.015
 _DRAWS_PER_BURST, _BURSTS_PER_LOOK, _MOST_LOOKS = 1 << 15, 24, 5
@@ -50,7 +50,7 @@ def audit(plan: Alternative, route: Route, table: Table, target: float, *, patie
     if decay < _HEAVY_DECAY or (has_room and not is_loose):
         return Verdict.SOUND
 
-    run = Executor(table, program, _MOST_PAIRS, np.random.default_rng(0))
+    run = Simulation(table, program, _MOST_PAIRS, np.random.default_rng(0))
     for _ in range(_MOST_LOOKS):
         for _ in range(_BURSTS_PER_LOOK * (_PATIENCE if patient else 1)):
             if run.delivered < _MOST_PAIRS:
@@ -62,7 +62,7 @@ def audit(plan: Alternative, route: Route, table: Table, target: float, *, patie
     return Verdict.INEXACT if has_room else Verdict.FALLS_SHORT
 
 
-def _verdict(run: Executor, predicted: Prediction, target: float) -> Verdict | None:
+def _verdict(run: Simulation, predicted: Prediction, target: float) -> Verdict | None:
     fidelity, doubt = _mean_and_doubt(run.states[:, 0])
     if fidelity + doubt < max(target, predicted.fidelity - _MOST_SHORTFALL):
         return Verdict.FALLS_SHORT

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from apcd.core.hardware import Table
+from apcd.core.physics.hardware import Table
 
 
 def undominated(first: Table, second: Table) -> list[int]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core import hardware, physics
-from apcd.core.hardware import Table
-from apcd.core.kernels import grid, span
-from apcd.core.options import PlannerOptions
-from apcd.core.search.recipes import Frontier, Sides
-from apcd.core.search.spans import SpanCache
+from apcd.core.network.options import PlannerOptions
+from apcd.core.physics import hardware, maps
+from apcd.core.physics.hardware import Table
+from apcd.core.search import grid, span
+from apcd.core.search.cache import SpanCache
+from apcd.core.search.frontier import Frontier, Sides
 
 _MOST_CACHES = 12
 _NO_SIDES = np.empty((0, grid.COLUMNS))
@@ -126,7 +126,7 @@ class Passes:
         """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
         methods = []
         if "dejmps" in self._options.protocols:
-            methods += [physics.DEJMPS_X, physics.DEJMPS_Y, physics.DEJMPS_UNROTATED]
+            methods += [maps.DEJMPS_X, maps.DEJMPS_Y, maps.DEJMPS_UNROTATED]
         if "bbpssw" in self._options.protocols and (thorough or not methods):
-            methods.append(physics.BBPSSW)
+            methods.append(maps.BBPSSW)
         return sum(1 << method for method in methods)

@@ -5,13 +5,14 @@ import math
 import numpy as np
 from msgspec import structs
 
-from apcd.core.hardware import PHASE_HZ, Table, idealised
-from apcd.core.kernels import operational, polish
-from apcd.core.network import Route
-from apcd.core.plan import Alternative, Generate, Step
-from apcd.core.predictions import operational_prediction
-from apcd.core.program import encode
-from apcd.core.search.recipes import Frontier
+from apcd.core.evaluation import operational
+from apcd.core.evaluation.predictions import operational_prediction
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import PHASE_HZ, Table, idealised
+from apcd.core.plans.plan import Alternative, Generate, Step
+from apcd.core.plans.program import encode
+from apcd.core.search import polish
+from apcd.core.search.frontier import Frontier
 
 _NEAR_MISSES = 3
 # Tuning lands just on its aim, and the predictor can misjudge memory decay by about this fraction.

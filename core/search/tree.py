@@ -17,20 +17,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core import hardware
-from apcd.core.hardware import Table
-from apcd.core.kernels import grid, operational
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Alternative, Objective
-from apcd.core.predictions import operational_prediction
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation import operational
+from apcd.core.evaluation.predictions import operational_prediction
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import Objective
+from apcd.core.network.topology import Route
+from apcd.core.physics import hardware
+from apcd.core.physics.hardware import Table
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Alternative
+from apcd.core.search import grid
+from apcd.core.search.frontier import Frontier
 from apcd.core.search.pareto import undominated
 from apcd.core.search.passes import Pass, Passes
 from apcd.core.search.polishing import polished
-from apcd.core.search.recipes import Frontier
 from apcd.core.search.vetting import vetted
-from apcd.core.static import static_steps
 
 # Time keeps a trace of weight, to break ties in cost.
 _COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}

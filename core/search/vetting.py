@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from apcd.core.hardware import Table
-from apcd.core.network import Route
-from apcd.core.plan import Alternative
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import Table
+from apcd.core.plans.plan import Alternative
 from apcd.core.search.audit import Verdict, audit
 
 _WORTH_OF_TRUTH = 0.6

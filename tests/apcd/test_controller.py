@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import apcd
 from apcd import APCController, CVRequest, GHZRequest, InputError, PlannerOptions
-from apcd.core.planner import PathPlanner
+from apcd.core.search.planner import PathPlanner
 from tests.helpers import ROOT
 from tests.networks import links, path, routed
 

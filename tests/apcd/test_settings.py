@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.settings import Client, DaemonSettings
 
 CLIENT = Client(name="alice", key="a" * 40)

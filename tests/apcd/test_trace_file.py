@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from apcd.core.errors import InputError
-from apcd.tools.traces.log import read_log
+from apcd.core.validation.errors import InputError
+from apcd.tools.logs.log import read_log
 from apcd.trace_file import Sample, TraceWriter
 
 SAMPLES = [

@@ -8,11 +8,11 @@ from typing import Any
 
 from msgspec import structs
 
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Plan
-from apcd.core.planner import PathPlanner
-from apcd.core.predictor import Predictor
-from apcd.core.static import static_steps
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Plan
+from apcd.core.search.planner import PathPlanner
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure

@@ -7,16 +7,16 @@ time and cost as the paper does, and thins the frontier evenly to 32 points.
 import math
 from typing import NamedTuple
 
-from apcd.core import physics
-from apcd.core.link import Link
-from apcd.core.network import Route
+from apcd.core.network.link import FIBRE_KM_PER_S, Bell, Link
+from apcd.core.network.topology import Route
+from apcd.core.physics import maps
 
 _WIDTH = 32
 _MOST_ROUNDS = 6
 
 
 class Candidate(NamedTuple):
-    state: physics.Bell
+    state: Bell
     generation_s: float
     swaps_s: float
     cost: float
@@ -43,19 +43,19 @@ def plan(route: Route, target: float) -> Candidate:
 
 def _gates(link: Link, counts: tuple[int, int, int]) -> tuple[float, float]:
     seconds = counts[0] * link.t_1q_s + counts[1] * link.t_2q_s + counts[2] * link.t_meas_s
-    return physics.gate_reliability(link.p1, link.p2, link.p_meas, counts), seconds
+    return maps.gate_reliability(link.p1, link.p2, link.p_meas, counts), seconds
 
 
 def _options(link: Link) -> list[Candidate]:
     reliability, round_s = _gates(link, (2, 1, 1))
-    round_s += 2.0 * link.length_km / physics.FIBRE_KM_PER_S
+    round_s += 2.0 * link.length_km / FIBRE_KM_PER_S
     mean_s = link.attempt_time_s / link.attempt_success
     options = [Candidate(link.state, mean_s, 0.0, 1.0, 0.0, ())]
-    for method in (physics.DEJMPS_X, physics.BBPSSW):
+    for method in (maps.DEJMPS_X, maps.BBPSSW):
         state, success = link.state, 1.0
         for rounds in range(1, _MOST_ROUNDS + 1):
-            state, chance = physics.purify(state, state, method)
-            state = physics.depolarize(state, reliability**2 * math.exp(-round_s / link.t2_s))
+            state, chance = maps.purify(state, state, method)
+            state = maps.depolarize(state, reliability**2 * math.exp(-round_s / link.t2_s))
             success *= chance
             seconds = 2**rounds * mean_s + rounds * round_s
             options.append(
@@ -73,7 +73,7 @@ class _Swap(NamedTuple):
 
 def _swap(before: Link, link: Link, behind_km: float) -> _Swap:
     (left_kept, left_s), (right_kept, right_s) = _gates(before, (2, 1, 2)), _gates(link, (2, 1, 2))
-    seconds = max(left_s, right_s) + max(behind_km, link.length_km) / physics.FIBRE_KM_PER_S
+    seconds = max(left_s, right_s) + max(behind_km, link.length_km) / FIBRE_KM_PER_S
     return _Swap(min(left_kept, right_kept), seconds, math.log(min(before.p_bsm, link.p_bsm)), link.t2_s)
 
 
@@ -81,7 +81,7 @@ def _swapped(left: Candidate, right: Candidate, swap: _Swap) -> Candidate:
     dwell_s = abs(left.generation_s - right.generation_s) + swap.seconds
     kept = swap.reliability * math.exp(-dwell_s / swap.t2_s)
     return Candidate(
-        physics.depolarize(physics.swap(left.state, right.state), kept),
+        maps.depolarize(maps.swap(left.state, right.state), kept),
         max(left.generation_s, right.generation_s),
         left.swaps_s + swap.seconds,
         left.cost + right.cost,

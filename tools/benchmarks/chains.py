@@ -4,9 +4,9 @@ import random
 from collections.abc import Iterable
 from typing import Any
 
-from apcd.core.link import Link
-from apcd.core.network import Route
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Route
 
 Case = tuple[Route, PathRequest]
 

@@ -9,10 +9,9 @@ from itertools import pairwise
 
 from apcd.controller import APCController
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.link import Link
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Model
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.network.request import PathRequest
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks.figure import Figure
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.planner import warm_up
-from apcd.core.request import PathRequest
-from apcd.core.routed import shortlist_for
-from apcd.core.routing import Router, link_names
-from apcd.daemon.garbage import GarbageCollector
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
+from apcd.core.routing.planner import shortlist_for
+from apcd.core.routing.router import Router, link_names
+from apcd.core.search.planner import warm_up
+from apcd.daemon.process.garbage import GarbageCollector
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.topologies import mesh, starlight
 

@@ -11,10 +11,10 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Model, Plan
-from apcd.core.planner import PathPlanner
+from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Plan
+from apcd.core.search.planner import PathPlanner
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import baseline, chains
 from apcd.tools.benchmarks.chains import Case
@@ -114,5 +114,5 @@ def _peak_bytes(case: Case, model: Model) -> int:
 def _start_s(*, compiled: bool) -> float:
     with tempfile.TemporaryDirectory() as empty:
         environment = dict(os.environ) if compiled else os.environ | {"NUMBA_CACHE_DIR": empty}
-        command = [sys.executable, "-c", "from apcd.core.planner import warm_up; warm_up()"]
+        command = [sys.executable, "-c", "from apcd.core.search.planner import warm_up; warm_up()"]
         return _median(partial(subprocess.run, command, env=environment, check=True), 1)

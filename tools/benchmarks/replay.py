@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apcd.config import load_config
-from apcd.core.errors import ApcdError
-from apcd.core.planner import warm_up
+from apcd.core.search.planner import warm_up
+from apcd.core.validation.errors import ApcdError
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.mesh import megabytes
+from apcd.tools.logs.log import read_log
 from apcd.tools.replay.result import ADAPTIVE, ORACLE, Score
 from apcd.tools.replay.run import replay
-from apcd.tools.traces.log import read_log
 from apcd.tools.traces.synthetic import Scenario, generate
 from apcd.trace_file import header_line, sample_line
 

@@ -3,8 +3,8 @@
 import random
 from itertools import combinations
 
-from apcd.core.link import Link
-from apcd.core.request import PathRequest
+from apcd.core.network.link import Link
+from apcd.core.network.request import PathRequest
 
 # The nodes and distances of the Starlight example of SeQUeNCe (UChicago Argonne, LLC).
 _STARLIGHT_KM = {

@@ -10,11 +10,11 @@ import typer
 from msgspec import structs
 
 from apcd.config import load_config
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.terminal import printable
 from apcd.tools.commands.progress import progress_bar
+from apcd.tools.logs.times.column import LATEST
 from apcd.tools.traces.synthetic import DEFAULT_START, Scenario, generate
-from apcd.tools.traces.times import LATEST
 from apcd.trace_file import header_line, sample_line
 
 _USUAL = Scenario()

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 
 
 def command(

@@ -9,11 +9,11 @@ from typing import Annotated, Any
 
 import typer
 
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.terminal import printable
 from apcd.tools.commands.progress import progress_bar
-from apcd.tools.traces.log import Log, read_log
-from apcd.tools.traces.options import LogOptions
+from apcd.tools.logs.log import Log, read_log
+from apcd.tools.logs.text.options import LogOptions
 
 _Text = str | None
 _Pairs = list[str] | None

@@ -10,7 +10,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import run_until_stopped
-from apcd.core.errors import ApcdError, InputError
+from apcd.core.validation.errors import ApcdError, InputError
 from apcd.protocol import Bus
 from apcd.protocol.subscriber import Follower
 from apcd.terminal import printable

@@ -7,16 +7,16 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.config import Config, load_config
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, TelemetryPublisher
 from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.commands.report_options import ReportFiles, TimelineFile, check_reports, write_reports
+from apcd.tools.logs.log import Log
+from apcd.tools.logs.text.options import LogOptions
 from apcd.tools.replay.result import ORACLE, POLICIES, ReplayResult, check_policies
 from apcd.tools.replay.table import score_tables
-from apcd.tools.traces.log import Log
-from apcd.tools.traces.options import LogOptions
 from apcd.tools.traces.sending import paced, send_sample
 
 _MANY_SAMPLES = 50_000

@@ -6,13 +6,13 @@ from typing import Annotated
 import typer
 
 from apcd.config import Config
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.tools.commands.log_options import print_note
+from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ReplayResult
 from apcd.tools.report.export import as_csv, replay_json, score_rows, timeline_rows
 from apcd.tools.report.output import PAGE_SUFFIXES, check_output, write_output
 from apcd.tools.report.page import render_page
-from apcd.tools.traces.log import Log
 
 ReportFiles = Annotated[
     list[Path] | None,

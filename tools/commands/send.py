@@ -12,19 +12,19 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
-from apcd.core.errors import InputError
-from apcd.core.link import METRICS
+from apcd.core.network.link import METRICS
+from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
-from apcd.tools.traces.dates import format_time
-from apcd.tools.traces.follow import follow as follow_log
-from apcd.tools.traces.link_names import LinkNames
-from apcd.tools.traces.log import is_pipe, open_notes
-from apcd.tools.traces.options import LogOptions
+from apcd.tools.logs.columns.link_names import LinkNames
+from apcd.tools.logs.columns.values import checked_values
+from apcd.tools.logs.follow import follow as follow_log
+from apcd.tools.logs.log import is_pipe, open_notes
+from apcd.tools.logs.text.dates import format_time
+from apcd.tools.logs.text.options import LogOptions
 from apcd.tools.traces.sending import paced, send_sample
-from apcd.tools.traces.values import checked_values
 from apcd.trace_file import Sample
 
 _Deliver = Callable[[Sample], None]

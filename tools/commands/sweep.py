@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
+from apcd.tools.logs.text.options import LogOptions
 from apcd.tools.replay.result import ORACLE, POLICIES, check_policies
 from apcd.tools.report.export import as_csv, as_json
 from apcd.tools.report.output import check_output, write_output
 from apcd.tools.sweep.grid import Grid
 from apcd.tools.sweep.table import sweep_table
-from apcd.tools.traces.options import LogOptions
 
 if TYPE_CHECKING:
     from apcd.tools.sweep.study import Rows, Study

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rich.text import Text
 
-from apcd.core.plan import Generate, Plan, Purify, Swap
+from apcd.core.plans.plan import Generate, Plan, Purify, Swap
 from apcd.terminal import format_seconds
 
 ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ·…▁▂▃▄▅▆▇█", "o=-\\/+xu ~_.,-=+*#")

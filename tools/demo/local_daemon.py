@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 from apcd.protocol import Bus, BusError
 
 _SOCKETS = ("telemetry", "plans", "control")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import msgspec
 
 from apcd.config import Config
-from apcd.core.plan import Plan
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.plans.plan import Plan
 from apcd.protocol import PlanUpdate
 from apcd.trace_file import Sample
 

@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 
 from apcd.commands import run
-from apcd.core.errors import ApcdError
+from apcd.core.validation.errors import ApcdError
 
 
 def _end_with_parent() -> None:

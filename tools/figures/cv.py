@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from apcd.core.cv.model import CVModel, Setting
-from apcd.core.cv.plan import Amplifier, CVPrediction
 from apcd.core.cv.request import CVRequest
-from apcd.core.network import Route
+from apcd.core.network.topology import Route
+from apcd.core.plans.cv import Amplifier, CVPrediction
 from apcd.tools.figures.setup import GOODPUT, chain, evenly, or_nan, plan_path
 from apcd.tools.figures.sheet import Curves, Finding, Series, Sheet, Style
 

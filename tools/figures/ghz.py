@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from apcd.controller import APCController
-from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Model
-from apcd.core.steps import depth
+from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.plans.ghz import GHZPlan
+from apcd.core.plans.steps import depth
 from apcd.tools.figures.setup import GOODPUT, MODELS, ROUNDS, evenly, finding, link, or_nan, per_model, sweep
 from apcd.tools.figures.sheet import Curves, Map, Series, Sheet
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from apcd.core.network import Route
-from apcd.core.plan import Model, Plan, Protocol
+from apcd.core.network.options import Model, Protocol
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Plan
 from apcd.tools.figures.path_sweep import PathSweep, feasible_depth
 from apcd.tools.figures.setup import (
     GOODPUT,

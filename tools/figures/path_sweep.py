@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from apcd.core.network import Route
-from apcd.core.plan import Model, Plan, Prediction, Protocol
-from apcd.core.steps import depth
+from apcd.core.network.options import Model, Protocol
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Plan, Prediction
+from apcd.core.plans.steps import depth
 from apcd.tools.figures.setup import (
     GOODPUT,
     ROUNDS,

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from apcd.controller import APCController
-from apcd.core.link import Link
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Model, Plan, Prediction, Protocol
-from apcd.core.predictor import Predictor
-from apcd.core.request import PathRequest
-from apcd.core.static import static_steps
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.link import Link
+from apcd.core.network.options import Model, PlannerOptions, Protocol
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Route
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Plan, Prediction
 from apcd.tools.figures.sheet import Finding, Series
 
 HARDWARE: dict[str, Any] = {

@@ -5,7 +5,8 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from apcd.core.plan import Model, Plan
+from apcd.core.network.options import Model
+from apcd.core.plans.plan import Plan
 from apcd.terminal import format_seconds
 from apcd.tools.figures.setup import chain, finding, per_model, plan_path, sweep
 from apcd.tools.figures.sheet import Curves, Series, Sheet

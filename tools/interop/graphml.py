@@ -9,9 +9,9 @@ from xml.etree.ElementTree import ParseError
 import msgspec
 import networkx as nx
 
-from apcd.core.checked import check_field, field_types
-from apcd.core.errors import InputError, suggestion
-from apcd.core.link import Link
+from apcd.core.network.link import Link
+from apcd.core.validation.checked import check_field, field_types
+from apcd.core.validation.errors import InputError, suggestion
 from apcd.tables import located
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import networkx as nx
 
 from apcd.config import CONFIG_VERSION, build_config, read_text
-from apcd.core.checked import MAX_NAME_LENGTH
-from apcd.core.errors import InputError
+from apcd.core.validation.checked import MAX_NAME_LENGTH
+from apcd.core.validation.errors import InputError
 from apcd.tables import located
 from apcd.terminal import printable
 from apcd.tools.interop.graphml import read_graphml

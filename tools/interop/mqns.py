@@ -9,10 +9,10 @@ from typing import Literal
 
 from msgspec import Struct, structs
 
-from apcd.core.errors import InputError
-from apcd.core.network import Route
-from apcd.core.plan import Purify, Step, Swap
-from apcd.core.steps import inputs, memory_needed, spans
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Purify, Step, Swap
+from apcd.core.plans.steps import inputs, memory_needed, spans
+from apcd.core.validation.errors import InputError
 
 DEFAULT_SLOTS_PER_SECOND = 1_000_000
 _NO_CUTOFF = -1

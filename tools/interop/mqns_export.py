@@ -8,17 +8,17 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.controller import APCController
-from apcd.core.errors import InputError, suggestion
-from apcd.core.memory import memory_shortfall
-from apcd.core.merit import rank
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Plan, Purify, Step
-from apcd.core.planner import PathPlanner
-from apcd.core.predictor import Predictor
-from apcd.core.request import PathRequest
-from apcd.core.static import static_steps
-from apcd.core.steps import memory_needed
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Route
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.comparison import rank
+from apcd.core.plans.plan import Plan, Purify, Step
+from apcd.core.plans.steps import memory_needed
+from apcd.core.requests.memory import memory_shortfall
+from apcd.core.search.planner import PathPlanner
+from apcd.core.validation.errors import InputError, suggestion
 from apcd.terminal import format_rate
 from apcd.tools.interop.mqns import Inexpressible, InstallPath, install_path
 from apcd.tools.interop.topology import some

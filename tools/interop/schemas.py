@@ -4,9 +4,9 @@ from typing import Any
 
 import msgspec
 
-from apcd.core.cv.plan import CVPlan
-from apcd.core.ghz.plan import GHZPlan
-from apcd.core.plan import Alternative, Plan
+from apcd.core.plans.cv import CVPlan
+from apcd.core.plans.ghz import GHZPlan
+from apcd.core.plans.plan import Alternative, Plan
 from apcd.protocol import messages, replies, requests
 
 Schema = dict[str, Any]

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from msgspec import structs
 
-from apcd.core.ghz.plan import Fuse, GHZPlan
-from apcd.core.kinds import AnyPlan
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Plan, Protocol
-from apcd.core.static import static_steps
+from apcd.core.network.options import PlannerOptions, Protocol
+from apcd.core.network.topology import Network
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.ghz import Fuse, GHZPlan
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
 from apcd.tools.replay.result import STATIC
 
 UNPURIFIED = f"{STATIC}-raw"

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from apcd.core.errors import InputError, suggestion
-from apcd.core.kinds import AnyPlan
-from apcd.core.plan import Alternative
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Alternative
+from apcd.core.validation.errors import InputError, suggestion
 
 ADAPTIVE = "adaptive"
 ORACLE = "oracle"

@@ -12,9 +12,10 @@ from apcd.config import Config
 from apcd.controller import APCController
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Decision
-from apcd.core.errors import InputError
-from apcd.core.kinds import AnyPlan, AnyRequest
-from apcd.core.link import METRICS, Link
+from apcd.core.network.link import METRICS, Link
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.requests.kinds import AnyRequest
+from apcd.core.validation.errors import InputError
 from apcd.tools.replay.baselines import UNPURIFIED, static_plan, static_recipes
 from apcd.tools.replay.history import History
 from apcd.tools.replay.result import (

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.kinds import AnyPlan, Planner
-from apcd.core.link import Link
-from apcd.core.memory import memory_shortfall
-from apcd.core.merit import same_steps
-from apcd.core.planners import planner_for
-from apcd.core.routing import Router
-from apcd.core.sharing import Claim, fair_shares
+from apcd.core.network.link import Link
+from apcd.core.plans.comparison import same_steps
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.requests.memory import memory_shortfall
+from apcd.core.requests.planners import Planner, planner_for
+from apcd.core.routing.router import Router
+from apcd.core.routing.sharing import Claim, fair_shares
 from apcd.tools.replay.result import Score
 from apcd.tools.replay.tally import Bins, Tally
 

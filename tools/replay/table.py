@@ -6,9 +6,8 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from apcd.commands.render import new_table
-from apcd.terminal import printable
+from apcd.terminal import format_duration, printable
 from apcd.tools.replay.result import ADAPTIVE, ORACLE, ReplayResult, RequestResult
-from apcd.tools.report.scores import format_duration
 
 
 def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:

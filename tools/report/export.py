@@ -8,9 +8,9 @@ from itertools import chain
 import msgspec
 
 from apcd.terminal import printable
+from apcd.tools.logs.log import Log
+from apcd.tools.logs.text.dates import format_time
 from apcd.tools.replay.result import ReplayResult, Score
-from apcd.tools.traces.dates import format_time
-from apcd.tools.traces.log import Log
 
 EXPORT_VERSION = 1
 VERSION_KEY = "apcd_export"

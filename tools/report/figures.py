@@ -4,17 +4,17 @@ from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
 from apcd.commands.render import plan_summary, step_labels
-from apcd.core.kinds import AnyPlan
-from apcd.core.plan import Plan
-from apcd.core.steps import depth, inputs
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import depth, inputs
 from apcd.terminal import format_rate
+from apcd.tools.logs.text.dates import format_time
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis
 from apcd.tools.report.chart import Chart, Lanes, Series
 from apcd.tools.report.markup import element, remark, table
 from apcd.tools.report.scores import featured
 from apcd.tools.report.telemetry import Telemetry
-from apcd.tools.traces.dates import format_time
 
 _MOST_STEPS = 30
 _METRICS = {

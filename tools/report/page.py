@@ -9,12 +9,13 @@ from xml.etree.ElementTree import Element, tostring
 import msgspec
 
 from apcd.config import Config
+from apcd.terminal import format_duration
+from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ADAPTIVE, ReplayResult, RequestResult
 from apcd.tools.report import figures, scores
 from apcd.tools.report.axes import time_axis
 from apcd.tools.report.markup import Content, element, remark
 from apcd.tools.report.telemetry import Telemetry, bin_telemetry
-from apcd.tools.traces.log import Log
 
 _MOST_REQUESTS = 12
 _MOST_LINKS = 8
@@ -58,7 +59,7 @@ def _sources(log: Log) -> str:
 def _header(result: ReplayResult, log: Log) -> Element:
     label = element("mark", "synthetic data") if log.synthetic else None
     period = f"{figures.format_moment(result.start)} to {figures.format_moment(result.end)} UTC"
-    facts = f"{result.samples:,} samples over {scores.format_duration(result.end - result.start)}, {period}"
+    facts = f"{result.samples:,} samples over {format_duration(result.end - result.start)}, {period}"
     facts += ", scored on the values before measurement noise" * result.truth
     notes = None
     if log.notes:

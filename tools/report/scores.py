@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from xml.etree.ElementTree import Element
 
+from apcd.terminal import format_duration
 from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, PAPER, STATIC, RequestResult, Score
 from apcd.tools.report.markup import Content, element, table
 
 _RIVALS = {ORACLE: "the oracle", FROZEN: "the first plan, frozen", PAPER: "the paper's planner"}
-_UNITS_OF_TIME = (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 2))
 
 
 def featured(request: RequestResult) -> dict[str, str]:
@@ -54,13 +54,6 @@ def format_count(count: float) -> str:
         if size <= abs(count) < 999.5 * size:
             return f"{count / size:#.3g}".rstrip(".") + f" {word}"
     return f"{count:,.0f}" if 100 <= abs(count) < 1e6 else f"{count:.3g}"
-
-
-def format_duration(seconds: float) -> str:
-    for unit, size, least in _UNITS_OF_TIME:
-        if seconds >= least * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.3g} s"
 
 
 def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:

@@ -12,11 +12,11 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.config import Config
 from apcd.controller import APCController
-from apcd.core.ghz.plan import GHZPlan, GHZPrediction
+from apcd.core.evaluation.predictor import Predictor
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.network import Route
-from apcd.core.plan import Plan, Prediction, Step
-from apcd.core.predictor import Predictor
+from apcd.core.network.topology import Route
+from apcd.core.plans.ghz import GHZPlan, GHZPrediction
+from apcd.core.plans.plan import Plan, Prediction, Step
 from apcd.terminal import format_rate, format_seconds, printable
 from apcd.tools.simulator.execution import Measured, simulate
 from apcd.tools.simulator.ghz import MeasuredGHZ, simulate_ghz

@@ -6,15 +6,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from msgspec import Struct, structs
 
-from apcd.core import physics
-from apcd.core.errors import InputError
-from apcd.core.executor import Executor
-from apcd.core.hardware import Table, hardware_table
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Step
-from apcd.core.predictor import Predictor
-from apcd.core.program import encode
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.evaluation.simulation import Simulation
+from apcd.core.network.link import Bell
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.physics import maps
+from apcd.core.physics.hardware import Table, hardware_table
+from apcd.core.plans.plan import Step
+from apcd.core.plans.program import encode
+from apcd.core.validation.errors import InputError
 
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
 # Inputs that come in step with their attempts can miss a cut-off for ever, which no prediction shows.
@@ -37,7 +38,7 @@ class Measured(Struct, frozen=True, kw_only=True):
     fidelity: float
     fidelity_se: float
     secret_key_hz: float
-    bell: physics.Bell
+    bell: Bell
     fidelity_spread: Spread
     waiting_time_s: Spread
 
@@ -67,7 +68,7 @@ def deliver(
 ) -> tuple[Table, Table]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
     program = encode(route, steps)
-    run = Executor(hardware_table(route.links, options), program, pairs, random)
+    run = Simulation(hardware_table(route.links, options), program, pairs, random)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
     draws, fruitless = _FIRST_DRAW, 0
     while run.delivered < pairs:
@@ -99,7 +100,7 @@ def _summary(states: Table, seconds: Table) -> Measured:
         rate_hz_se=rate_hz * rate_hz * times.sd / root_pairs,
         fidelity=a,
         fidelity_se=fidelities.sd / root_pairs,
-        secret_key_hz=rate_hz * physics.secret_fraction((a, b, c, d)),
+        secret_key_hz=rate_hz * maps.secret_fraction((a, b, c, d)),
         bell=(a, b, c, d),
         fidelity_spread=fidelities,
         waiting_time_s=times,

@@ -7,11 +7,11 @@ import numpy as np
 from msgspec import Struct, structs
 
 from apcd.core.ghz.fusion import correlations
-from apcd.core.ghz.plan import GHZPlan
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.star import Star
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
+from apcd.core.plans.ghz import GHZPlan
 from apcd.tools.simulator.execution import Spread, deliver, spread
 
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import msgspec
 
 from apcd.config import Config, read_text
-from apcd.core.errors import InputError, suggestion
-from apcd.core.network import Network, Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Generate, Prediction, Step
-from apcd.core.predictor import Predictor
-from apcd.core.request import PathRequest
-from apcd.core.steps import qubits_held, spans
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network, Route
+from apcd.core.plans.plan import Generate, Prediction, Step
+from apcd.core.plans.steps import qubits_held, spans
+from apcd.core.validation.errors import InputError, suggestion
 from apcd.tables import located
 
 

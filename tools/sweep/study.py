@@ -7,14 +7,14 @@ from typing import Any
 
 from apcd.commands.render import plan_summary
 from apcd.controller import APCController
-from apcd.core.kinds import AnyPlan
-from apcd.core.plan import Plan
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
 from apcd.tables import located
+from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ORACLE
 from apcd.tools.replay.run import replay
 from apcd.tools.report.export import score_rows
 from apcd.tools.sweep.grid import Grid, Point
-from apcd.tools.traces.log import Log
 from apcd.trace_file import Sample
 
 Rows = list[dict[str, Any]]

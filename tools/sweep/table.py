@@ -7,8 +7,8 @@ from rich.table import Table
 from rich.text import Text
 
 from apcd.commands.render import new_table
-from apcd.terminal import format_rate, printable
-from apcd.tools.report.scores import format_count, format_duration
+from apcd.terminal import format_duration, format_rate, printable
+from apcd.tools.report.scores import format_count
 
 _FIGURES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "fidelity": ("fidelity", "{:.4f}".format),

@@ -5,7 +5,7 @@ import tomllib
 from contextlib import suppress
 from typing import Any
 
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 
 MOST_POINTS = 100_000
 

@@ -1,1 +1,1 @@
-"""Reading, writing and generating telemetry traces."""
+"""apcd's own traces: recording, sending and generating them."""

@@ -13,8 +13,8 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from apcd.core.checked import Checked, PositiveSeconds, Seconds
-from apcd.core.link import MAX_LOSS_DB, Link
+from apcd.core.network.link import MAX_LOSS_DB, Link
+from apcd.core.validation.checked import Checked, PositiveSeconds, Seconds
 from apcd.trace_file import Sample
 
 DEFAULT_START = 1767225600.0  # 2026-01-01T00:00:00Z: fixed, so that a seed gives one trace.

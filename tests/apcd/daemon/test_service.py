@@ -13,10 +13,10 @@ import msgpack
 import pytest
 import zmq
 
-from apcd.core.errors import ApcdError, InputError
-from apcd.daemon.limits import load_within_limits
-from apcd.daemon.notify import notify, watchdog_s
-from apcd.daemon.sockets import Sockets
+from apcd.core.validation.errors import ApcdError, InputError
+from apcd.daemon.bus.sockets import Sockets
+from apcd.daemon.process.systemd import notify, watchdog_s
+from apcd.daemon.state.limits import load_within_limits
 from apcd.protocol import Agent, ControlClient, PlanSubscriber, RefusedError
 from apcd.settings import DaemonSettings
 from tests import bare

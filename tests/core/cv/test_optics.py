@@ -8,7 +8,7 @@ from pytest import approx
 from apcd.core.cv.gaussian import SqueezedState
 from apcd.core.cv.gaussification import Gaussifier
 from apcd.core.cv.truncated import TruncatedAmplifier
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from tests.core.cv import fock
 
 # Both tables were computed separately, in a Fock basis.

@@ -8,13 +8,13 @@ from msgspec.structs import replace
 from pytest import approx
 
 from apcd.core.cv.model import CVModel, Setting
-from apcd.core.cv.plan import Amplify, Gaussify, Squeeze
 from apcd.core.cv.planner import GAIN_STEP, CVPlanner
 from apcd.core.cv.request import CVRequest
-from apcd.core.errors import InputError
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
+from apcd.core.plans.cv import Amplify, Gaussify, Squeeze
+from apcd.core.validation.errors import InputError
 
 
 def link(eta=0.7, **values):

@@ -3,8 +3,8 @@
 from apcd.controller import APCController
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
 
 
 class Driver:

@@ -6,12 +6,12 @@ from msgspec import structs
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.errors import InputError
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.planner import PathPlanner
-from apcd.core.steps import depth
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
+from apcd.core.plans.steps import depth
+from apcd.core.search.planner import PathPlanner
+from apcd.core.validation.errors import InputError
 from tests.core.engine.driver import Driver, changes
 from tests.networks import links, path, routed
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from msgspec import structs
 
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.plan import Plan
+from apcd.core.plans.plan import Plan
 from apcd.tools.benchmarks.topologies import starlight
 from tests.core.engine.driver import Driver, changes
 from tests.daemon_process import DaemonProcess, wait_until

@@ -5,10 +5,10 @@ import random
 import pytest
 
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.merit import same_steps
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
+from apcd.core.plans.comparison import same_steps
 from tests.core.engine.driver import Driver
 from tests.networks import links, path, routed
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import Smoothing, Thresholds
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.request import PathRequest
-from apcd.core.steps import depth
+from apcd.core.network.request import PathRequest
+from apcd.core.plans.steps import depth
 from tests.core.engine.driver import Driver, changes
 from tests.helpers import chain
 from tests.networks import links, path

@@ -4,8 +4,8 @@ import random
 
 from apcd.controller import APCController
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.link import Link
-from apcd.core.options import PlannerOptions
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
 
 NOISY = {"efficiency": 0.5, "p1": 1e-4, "p2": 1e-3, "p_meas": 1e-3, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
 

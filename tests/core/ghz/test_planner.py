@@ -6,18 +6,18 @@ import pytest
 from pytest import approx
 
 from apcd.controller import APCController
-from apcd.core.errors import InputError
-from apcd.core.ghz.plan import Arm, Fuse, Stabilise
 from apcd.core.ghz.planner import GHZPlanner
 from apcd.core.ghz.predictor import GHZPredictor
-from apcd.core.memory import memory_shortfall
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Generate
-from apcd.core.request import PathRequest
-from apcd.core.routing import Router
-from apcd.core.static import static_steps
-from apcd.core.steps import depth
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.ghz import Arm, Fuse, Stabilise
+from apcd.core.plans.plan import Generate
+from apcd.core.plans.steps import depth
+from apcd.core.requests.memory import memory_shortfall
+from apcd.core.routing.router import Router
+from apcd.core.validation.errors import InputError
 from tests.core.ghz.stars import NOISY, link, plan, request, star, unequal_star
 
 both_models = pytest.mark.parametrize("model", ["operational", "paper"])

@@ -5,9 +5,9 @@ from apcd.controller import APCController
 from apcd.core.ghz.pairs import Pairs, tabulate
 from apcd.core.ghz.search import ArmSearch
 from apcd.core.ghz.star import Star
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
-from apcd.core.request import PathRequest
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Network
 from tests.core.ghz.stars import request, unequal_star
 
 

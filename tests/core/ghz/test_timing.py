@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from apcd.core.network import Network
-from apcd.core.options import PlannerOptions
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
 from apcd.tools.simulator.ghz import simulate_ghz
 from tests.core.ghz.stars import NOISY, link, plan, request, star
 

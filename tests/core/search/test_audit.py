@@ -2,7 +2,7 @@
 
 import pytest
 
-from apcd.core.options import PlannerOptions
+from apcd.core.network.options import PlannerOptions
 from apcd.core.search import vetting
 from apcd.core.search.audit import Verdict
 from apcd.tools.simulator.execution import simulate

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Generate, Purify, Swap
-from apcd.core.planner import PathPlanner
-from apcd.core.predictor import Predictor
-from apcd.core.static import static_steps
-from apcd.core.steps import depth, memory_needed
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.core.plans.steps import depth, memory_needed
+from apcd.core.search.planner import PathPlanner
 from apcd.tools.benchmarks import chains
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned, request_for

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from apcd.tools.traces.log import read_log
+from apcd.tools.logs.log import read_log
 from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
 from tests.helpers import APCD, run_apcd
 

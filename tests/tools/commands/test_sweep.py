@@ -7,8 +7,8 @@ import subprocess
 import pytest
 
 from apcd.config import load_config
+from apcd.tools.logs.log import read_log
 from apcd.tools.replay.run import replay
-from apcd.tools.traces.log import read_log
 from tests.daemon_process import PATIENCE_S, wait_until
 from tests.helpers import APCD, run_apcd
 

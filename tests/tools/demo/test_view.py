@@ -7,7 +7,7 @@ from msgspec import structs
 
 from apcd.config import build_config
 from apcd.controller import APCController
-from apcd.core.plan import Generate, Purify, Swap
+from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.protocol import PlanUpdate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.screen import frame

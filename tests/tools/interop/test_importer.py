@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apcd.config import build_config, load_config
-from apcd.core import physics
-from apcd.core.errors import InputError
+from apcd.core.physics import maps
+from apcd.core.validation.errors import InputError
 from apcd.tools.interop.importer import import_topology
 from tests.helpers import ROOT, run_apcd
 
@@ -86,7 +86,7 @@ def test_sequence_channels_meet_at_a_bsm_node(sequence):
     link = config.network.link("a-b")
     assert (link.length_km, link.loss_db, link.f0, link.attempt_s) == (4, 1.1, 0.97, 0.01)
     assert link.efficiency == pytest.approx(0.5 * 0.5**2 * 0.8**2)
-    assert physics.gate_reliability(0, link.p2, 0, (0, 1, 0)) == pytest.approx(0.98)
+    assert maps.gate_reliability(0, link.p2, 0, (0, 1, 0)) == pytest.approx(0.98)
     assert link.p_meas == 0.005
     assert "efficiency" not in report
 
@@ -101,8 +101,8 @@ def test_memory_decay_equals_pauli_errors_at_sequences_rate(sequence, errors):
 
     x, y, z = (share * sum(1 / t for t in times) for share in errors)
     expected = (1 + sum(math.exp(-2 * rate * seconds) for rate in (x + y, x + z, y + z))) / 4
-    parity_hz, phase_hz = physics.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing")
-    assert physics.age(physics.werner(1), 2 * parity_hz, 2 * phase_hz, seconds)[0] == pytest.approx(expected)
+    parity_hz, phase_hz = maps.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing")
+    assert maps.age(maps.werner(1), 2 * parity_hz, 2 * phase_hz, seconds)[0] == pytest.approx(expected)
 
 
 def test_no_router_is_given_more_memories_than_it_has():

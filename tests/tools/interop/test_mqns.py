@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from apcd.core.errors import InputError
-from apcd.core.link import Link
-from apcd.core.network import Network
-from apcd.core.plan import Generate, Purify, Swap
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Network
+from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.core.validation.errors import InputError
 from apcd.tools.interop.mqns import Inexpressible, install_path
 from tests.helpers import chain
 

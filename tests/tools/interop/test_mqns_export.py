@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from apcd.config import build_config
-from apcd.core.errors import InputError
-from apcd.core.plan import Generate, Purify, Swap
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.core.validation.errors import InputError
 from apcd.tools.interop.mqns_export import export
 from tests.helpers import run_apcd
 

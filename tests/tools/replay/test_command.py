@@ -5,8 +5,8 @@ import msgspec
 import pytest
 
 from apcd.config import load_config
+from apcd.tools.logs.log import read_log
 from apcd.tools.replay.run import replay
-from apcd.tools.traces.log import read_log
 from tests.daemon_process import TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import run_apcd
 

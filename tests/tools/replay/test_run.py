@@ -10,7 +10,7 @@ import pytest
 from msgspec import structs
 
 from apcd.config import build_config
-from apcd.core.errors import InputError
+from apcd.core.validation.errors import InputError
 from apcd.tools.replay.run import replay
 from apcd.trace_file import Sample
 

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 
 from apcd.config import build_config
+from apcd.tools.logs.log import read_log
 from apcd.tools.replay.run import replay
-from apcd.tools.traces.log import read_log
 
 NINE = 1774256400
 LINK = '<img src=x onerror="alert(1)"> &amp; Köln'

@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from apcd.core.errors import InputError
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Generate, Purify, Swap
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.core.validation.errors import InputError
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain
 from tests.random_plans import random_chain, random_steps

@@ -1,5 +1,5 @@
 from apcd.protocol.messages import SampleEcho
-from apcd.tools.traces.log import read_log
+from apcd.tools.logs.log import read_log
 from apcd.tools.traces.recording import Recording
 from apcd.trace_file import TraceWriter
 

@@ -5,8 +5,8 @@ from statistics import correlation, fmean, stdev
 import pytest
 
 from apcd.config import load_config
-from apcd.core.link import Link
-from apcd.tools.traces.log import read_log
+from apcd.core.network.link import Link
+from apcd.tools.logs.log import read_log
 from apcd.tools.traces.synthetic import Scenario, generate
 from tests.helpers import ROOT, run_apcd
 

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from apcd.core.errors import suggestion
-from apcd.core.link import Link
-from apcd.core.network import Network, Route
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Step
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network, Route
+from apcd.core.plans.plan import Step
+from apcd.core.validation.errors import suggestion
 from apcd.protocol import Agent, Bus, Instruction
 from apcd.tools.interop.sequence_agent.assembly import assemble, qubits_needed
 from apcd.tools.interop.sequence_agent.execution import Delivered, Interrupted, execute, objection

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from apcd.core.network import Network, Route
-from apcd.core.plan import Generate, Purify, Step, Swap
+from apcd.core.network.topology import Network, Route
+from apcd.core.plans.plan import Generate, Purify, Step, Swap
 from apcd.protocol import Instruction, operations
 
 

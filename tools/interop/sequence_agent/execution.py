@@ -19,13 +19,13 @@ from sequence.entanglement_management.generation import SingleHeraldedA
 from sequence.entanglement_management.purification import BBPSSW_BDS, DEJMPS_BDS
 from sequence.entanglement_management.swapping import EntanglementSwappingA_BDS, EntanglementSwappingB_BDS
 
-from apcd.core.errors import ApcdError, InputError
-from apcd.core.link import Link
-from apcd.core.network import Route
-from apcd.core.options import PlannerOptions
-from apcd.core.physics import FIBRE_KM_PER_S, Bell, gate_reliability
-from apcd.core.plan import Generate, Purify, Step, Swap
-from apcd.core.steps import memory_needed, spans
+from apcd.core.network.link import FIBRE_KM_PER_S, Bell, Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.physics.maps import gate_reliability
+from apcd.core.plans.plan import Generate, Purify, Step, Swap
+from apcd.core.plans.steps import memory_needed, spans
+from apcd.core.validation.errors import ApcdError, InputError
 from apcd.tools.interop.sequence_agent.hardware import Hardware, Qubit
 from apcd.tools.interop.sequence_agent.tasks import Task, Work, all_of, seconds_now, sleep, timer
 

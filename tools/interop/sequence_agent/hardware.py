@@ -11,8 +11,8 @@ from sequence.entanglement_management.generation import EntanglementGenerationB
 from sequence.kernel.timeline import Timeline
 from sequence.topology.node import BSMNode, QuantumRouter
 
-from apcd.core.link import Link
-from apcd.core.network import Route
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Route
 from apcd.tools.interop.sequence_agent.tasks import Signal
 from apcd.tools.interop.sequence_topology import COHERENCE_PER_T2
 

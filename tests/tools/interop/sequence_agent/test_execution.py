@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 pytest.importorskip("sequence", reason="scripts/test-sequence runs these")
 
-from apcd.core.errors import InputError
-from apcd.core.options import PlannerOptions
-from apcd.core.plan import Generate, Purify, Swap
-from apcd.core.predictor import Predictor
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.core.validation.errors import InputError
 from apcd.tools.interop.sequence_agent import execute, execution
 from tests.helpers import ROOT, chain
 

@@ -1,0 +1,122 @@
+"""The daemon's three sockets, and the admission of CURVE clients."""
+
+import asyncio
+import contextlib
+import errno
+import resource
+import socket as unix
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+import zmq
+from zmq.utils import z85
+
+from apcd.core.validation.errors import ApcdError
+from apcd.protocol import keys
+from apcd.settings import DaemonSettings
+
+MAX_FRAME_BYTES = 4 << 20
+"""ZeroMQ drops the connection that sends more. Smaller excesses are read, and refused with a reason."""
+
+_TELEMETRY_QUEUE = 10_000
+_PLANS_QUEUE = 5_000
+_REPLIES_QUEUE = 256
+_LINGER_MS = 100
+
+_log = structlog.get_logger()
+
+
+class Sockets:
+    """Binds at once, so that a clash is found before any slow start-up work."""
+
+    def __init__(self, settings: DaemonSettings) -> None:
+        self._settings = settings
+        self._secret = keys.key_pair(settings.key)[1] if settings.key else None
+        _allow_many_connections()
+        self._context = zmq.Context()
+        # Bound first: until there is an authenticator, CURVE admits any key.
+        self.authenticator = self._context.socket(zmq.REP)
+        self.authenticator.bind("inproc://zeromq.zap.01")
+        self.telemetry = self._socket(zmq.SUB)
+        self.telemetry.rcvhwm = _TELEMETRY_QUEUE
+        self.telemetry.subscribe(b"")  # Everything, so that a wrong topic is reported.
+        self.plans = self._socket(zmq.XPUB)
+        self.plans.sndhwm = _PLANS_QUEUE
+        self.plans.setsockopt(zmq.XPUB_VERBOSE, 1)
+        # No ROUTER_MANDATORY: a client that does not read loses its replies, and holds nobody up.
+        self.control = self._socket(zmq.ROUTER)
+        self.control.sndhwm = _REPLIES_QUEUE
+        try:
+            for name in ("telemetry", "plans", "control"):
+                _bind(getattr(self, name), name, getattr(settings, name))
+        except ApcdError:
+            self._context.destroy(linger=0)
+            raise
+
+    def close(self) -> None:
+        self._context.destroy(linger=_LINGER_MS)
+
+    def authenticate(self, frames: list[zmq.Frame], admits: Callable[[str], bool]) -> bool:
+        """Answer one request of ZeroMQ's authentication protocol (RFC 27), and say whether it passed."""
+        version, request, _domain, address, _identity, mechanism, *credentials = (f.bytes for f in frames)
+        key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+        admitted = admits(key.decode())
+        self.authenticator.send_multipart([version, request, b"200" if admitted else b"400", b"", key, b""])
+        if not admitted:
+            _log.warning("key refused", client=key.decode(), address=address.decode(errors="replace"))
+        return admitted
+
+    async def drop_subscribers(self) -> None:
+        """Make every subscriber connect again, which those with a revoked key cannot."""
+        with contextlib.suppress(zmq.ZMQError):
+            self.plans.unbind(self.plans.get_string(zmq.LAST_ENDPOINT))
+        while True:
+            await asyncio.sleep(0.02)  # ZeroMQ closes the listener in the background.
+            try:
+                return _bind(self.plans, "plans", self._settings.plans)
+            except ApcdError as error:
+                _log.warning("cannot listen yet", error=str(error))
+
+    def _socket(self, kind: int) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = self._context.socket(kind)
+        socket.linger = 0
+        socket.maxmsgsize = MAX_FRAME_BYTES
+        socket.backlog = 1024
+        socket.tcp_keepalive = 1  # Or the connections of nodes that lost power would pile up.
+        if self._secret:
+            socket.curve_secretkey = self._secret
+            socket.curve_server = True
+            socket.zap_domain = b"apcd"
+        return socket
+
+
+def _allow_many_connections() -> None:
+    """Each node has two or three, and the usual soft limit on open files is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _bind(socket: zmq.Socket[bytes], name: str, address: str) -> None:
+    try:
+        if address.startswith("ipc://") and _is_taken(address.removeprefix("ipc://")):
+            raise zmq.ZMQError(errno.EADDRINUSE)
+        socket.ipv6 = "[" in address
+        socket.bind(address.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        hints = {
+            errno.EADDRINUSE: "; is another daemon running?",
+            errno.ENODEV: "; the host must be an IP address or an interface of this machine",
+        }
+        cause = zmq.strerror(error.errno or 0) + hints.get(error.errno or 0, "")
+        raise ApcdError(f"[daemon] {name}: cannot listen on {address}: {cause}") from None
+
+
+def _is_taken(file: str) -> bool:
+    """ZeroMQ would delete whatever has that name, even a live daemon's socket."""
+    if not Path(file).is_socket():
+        return Path(file).exists()
+    with unix.socket(unix.AF_UNIX) as probe:
+        probe.settimeout(1.0)
+        return probe.connect_ex(file) != errno.ECONNREFUSED

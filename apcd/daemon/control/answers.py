@@ -1,0 +1,85 @@
+"""What each control request does."""
+
+from collections.abc import Awaitable
+from typing import Any, assert_never, cast
+
+import msgspec
+
+from apcd.daemon.components import Components
+from apcd.daemon.monitoring.status import read_status
+from apcd.protocol import requests
+from apcd.protocol.messages import PlanUpdate
+from apcd.protocol.replies import Frontier, History, Reply, Snapshot
+
+
+def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[Reply]:
+    """A request that changes something is answered once that is saved."""
+    match request:
+        case requests.Ack():
+            return daemon.agents.acknowledge(request)
+        case requests.GetSnapshot():
+            if daemon.first_plans.is_set() or daemon.has_plans(request.paths):
+                return _snapshot(daemon, request.paths)
+            return _first_snapshot(daemon, request.paths)
+        case requests.GetStatus():
+            return read_status(daemon)
+        case requests.GetHistory():
+            return _history(daemon, request)
+        case requests.GetFrontier():
+            return _frontier(daemon, request.path)
+        case requests.Join():
+            daemon.config.network.check_node(request.node)
+            return daemon.agents.join(request)
+        case requests.Leave():
+            daemon.agents.leave(request)
+        case requests.ForgetAgent():
+            daemon.agents.forget(request.node)
+        case requests.AddPath():
+            daemon.engine.set_request(daemon.request_list.add(request.kind, request.request))
+        case requests.ChangePath():
+            daemon.engine.set_request(daemon.request_list.change(request.path, request.changes))
+        case requests.RemovePath():
+            _remove(daemon, request.path)
+        case requests.Replan():
+            daemon.engine.mark_due(None if request.path is None else [request.path], force=True)
+        case _:
+            assert_never(request)
+    daemon.searches.poke()
+    return _once_saved(daemon)
+
+
+def _remove(daemon: Components, path: str) -> None:
+    daemon.request_list.remove(path)
+    if path in daemon.engine.requests:
+        daemon.engine.remove_request(path)
+        daemon.dispatcher.withdraw_orphans("the request was removed")
+
+
+async def _once_saved(daemon: Components) -> Reply:
+    await daemon.saver.saved()
+    return Reply()
+
+
+def _snapshot(daemon: Components, paths: tuple[str, ...] | None) -> Snapshot:
+    bodies = daemon.dispatcher.bodies
+    chosen = (
+        bodies.values()
+        if paths is None
+        else [bodies[path] for path in dict.fromkeys(paths) if path in bodies]
+    )
+    return Snapshot(epoch=daemon.epoch, plans=cast(tuple[PlanUpdate, ...], tuple(map(msgspec.Raw, chosen))))
+
+
+async def _first_snapshot(daemon: Components, paths: tuple[str, ...] | None) -> Snapshot:
+    await daemon.first_plans.wait()
+    return _snapshot(daemon, paths)
+
+
+async def _history(daemon: Components, request: requests.GetHistory) -> History:
+    await daemon.saver.saved()
+    return History(changes=tuple(await daemon.saver.history(request.path, request.limit)))
+
+
+async def _frontier(daemon: Components, path: str) -> Frontier:
+    points = await daemon.searches.frontier(path)
+    return Frontier(path=path, points=cast(tuple[dict[str, Any], ...], points))  # Each is encoded as a map.

@@ -1,0 +1,80 @@
+"""The status as Prometheus metrics."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from typing import Any
+
+from prometheus_client import GCCollector, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from apcd.core.validation.errors import ApcdError
+from apcd.daemon.process.counters import COUNTERS, Counters
+from apcd.protocol.replies import Status
+from apcd.settings import split_host
+
+_PATIENCE_S = 10.0
+
+_Gauges = dict[str, tuple[str, Callable[[Any], float | None]]]
+
+_PATH_GAUGES: _Gauges = {
+    "version": ("The version in force.", lambda path: path.version),
+    "feasible": ("1 if the plan in force meets its target.", lambda path: path.feasible),
+    "fidelity": ("The predicted fidelity.", lambda path: path.fidelity),
+    "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
+    "goodput_hz": ("The predicted goodput.", lambda path: path.goodput_hz),
+    "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
+    "blocked": (
+        "1 if a node has refused, or not answered, a newer plan.",
+        lambda path: path.switch is not None and bool(path.switch.refusals),
+    ),
+}
+_LINK_GAUGES: _Gauges = {
+    "up": ("1 unless the link is down.", lambda link: link.values["up"]),
+    "stale": ("1 if the link has been silent for too long.", lambda link: link.stale),
+    "age_seconds": ("The time since the last sample.", lambda link: link.age_s),
+    "f0": ("The fidelity of a raw pair.", lambda link: link.values["f0"]),
+    "loss_db": ("The link's loss.", lambda link: link.values["loss_db"]),
+}
+_AGENT_GAUGES: _Gauges = {
+    "live": ("1 if the node's agent has been heard of late.", lambda agent: agent.state == "live"),
+}
+
+
+def serve_metrics(
+    address: str, counters: Counters, status: Callable[[], Coroutine[None, None, Status]]
+) -> None:
+    """Serve on threads of its own, which ask the running event loop for the status."""
+    ProcessCollector(registry=counters.registry)
+    GCCollector(registry=counters.registry)
+    counters.registry.register(_StatusCollector(status))
+    host, port = split_host(address) or ("", 0)
+    try:
+        start_http_server(port, {"*": "0.0.0.0", "lo": "127.0.0.1"}.get(host, host), counters.registry)
+    except OSError as error:
+        raise ApcdError(f"[daemon] metrics: cannot listen on {address}: {error.strerror}") from None
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], Coroutine[None, None, Status]]) -> None:
+        self._status = status
+        self._loop = asyncio.get_running_loop()
+
+    def collect(self) -> Iterator[Metric]:
+        status = asyncio.run_coroutine_threadsafe(self._status(), self._loop).result(_PATIENCE_S)
+        yield GaugeMetricFamily("apcd_problems", "How many problems the status lists.", len(status.problems))
+        for name, meaning in COUNTERS.items():
+            yield CounterMetricFamily(f"apcd_{name}", meaning, status.counters[name])
+        yield from _gauges("path", "path", _PATH_GAUGES, status.paths)
+        yield from _gauges("link", "link", _LINK_GAUGES, status.links)
+        current = [agent for agent in status.agents if agent.state != "superseded"]
+        yield from _gauges("agent", "node", _AGENT_GAUGES, current)
+
+
+def _gauges(noun: str, label: str, gauges: _Gauges, subjects: Iterable[Any]) -> Iterator[Metric]:
+    for name, (meaning, read) in gauges.items():
+        family = GaugeMetricFamily(f"apcd_{noun}_{name}", meaning, labels=[label])
+        for subject in subjects:
+            if (value := read(subject)) is not None:
+                family.add_metric([getattr(subject, label)], float(value))
+        yield family

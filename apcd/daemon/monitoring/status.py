@@ -1,0 +1,136 @@
+"""The reply to ``status``."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
+
+from msgspec import structs
+
+from apcd.daemon.components import Components
+from apcd.daemon.state.link_values import link_values
+from apcd.daemon.state.requests import request_kind
+from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status, SwitchStatus
+
+_ROWS_PER_TURN = 250
+_NAMES_PER_PROBLEM = 5
+_HUNG_S = 30.0
+
+Row = TypeVar("Row")
+
+
+async def read_status(daemon: Components) -> Status:
+    paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
+    links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name))
+    now = time.monotonic()
+    agents = daemon.agents.statuses(now)
+    return Status(
+        epoch=daemon.epoch,
+        uptime_s=now - daemon.started,
+        problems=(*_own_problems(daemon, now), *_network_problems(paths, links, agents)),
+        paths=paths,
+        links=links,
+        agents=agents,
+        counters=dict(daemon.counters.counts),
+    )
+
+
+async def _rows(present: Callable[[], Mapping[str, object]], row: Callable[[str], Row]) -> tuple[Row, ...]:
+    """A large network is read in turns, between which names may go."""
+    rows = []
+    for count, name in enumerate(list(present()), start=1):
+        if name in present():
+            rows.append(row(name))
+        if count % _ROWS_PER_TURN == 0:
+            await asyncio.sleep(0)
+    return tuple(rows)
+
+
+def _path(daemon: Components, name: str) -> PathStatus:
+    request = daemon.engine.requests[name]
+    status = PathStatus(
+        path=name,
+        kind=request_kind(request),
+        target_fidelity=request.target_fidelity,
+        switch=_switch(daemon, name),
+    )
+    versioned = daemon.dispatcher.switcher.in_force.get(name)
+    if versioned is None or (plan := versioned.plan) is None:
+        return status
+    return structs.replace(
+        status,
+        version=versioned.version,
+        steps_version=versioned.steps_version,
+        nodes=plan.nodes,
+        feasible=plan.feasible,
+        reason=plan.reason,
+        fidelity=plan.predicted.fidelity,
+        goodput_hz=plan.predicted.goodput_hz,
+        share=plan.share,
+        why=versioned.steps_why,
+        age_s=max(0.0, time.time() - versioned.steps_ts),
+    )
+
+
+def _switch(daemon: Components, path: str) -> SwitchStatus | None:
+    switcher, now = daemon.dispatcher.switcher, time.monotonic()
+    transition, refusal = switcher.transitions.get(path), daemon.dispatcher.refusals.get(path)
+    if transition and transition.phase != "save":
+        return SwitchStatus(
+            version=transition.versioned.version,
+            phase=transition.phase,
+            waiting_for=tuple(switcher.waiting_for(transition)),
+            refusals=refusal.reasons if refusal else {},
+            age_s=now - (refusal or transition).since,
+        )
+    if refusal:
+        version = refusal.versioned.version
+        return SwitchStatus(
+            version=version, phase="refused", refusals=refusal.reasons, age_s=now - refusal.since
+        )
+    return None
+
+
+def _link(daemon: Components, name: str) -> LinkStatus:
+    status = daemon.engine.link_status(name, time.monotonic())
+    age_s = daemon.links.age_s(status)
+    return LinkStatus(link=name, values=link_values(status.link), age_s=age_s, stale=status.stale)
+
+
+def _own_problems(daemon: Components, now: float) -> Iterator[str]:
+    if problem := daemon.saver.obstacle():
+        yield f"the state cannot be saved: {problem}"
+    for part in daemon.hung(_HUNG_S, now):
+        yield f"the {part} has been at one piece of work for over {_HUNG_S:g} s"
+    if daemon.folder.set_aside and daemon.folder.set_aside.exists():
+        yield f"the store was damaged, and is kept as {daemon.folder.set_aside}"
+    if now < daemon.agents.held_until:
+        yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
+    if daemon.recorder and daemon.recorder.problem:
+        yield f"the recording cannot be written: {daemon.recorder.problem}"
+    if daemon.reload_error:
+        yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
+    for name, reason in daemon.request_list.unfit.items():
+        yield f"request {name!r}, from run time, does not fit the config: {reason}"
+    if count := daemon.counters.counts["internal_errors"]:
+        yield f"internal errors, which the log describes: {count}"
+
+
+def _network_problems(
+    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus]
+) -> Iterator[str]:
+    # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
+    below_target = [one for one in paths if one.version and not one.feasible]
+    findings = {
+        "target out of reach": [one.path for one in below_target if not one.switch],
+        "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
+        "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
+        "link down": [one.link for one in links if not one.values["up"]],
+        "stale telemetry": [one.link for one in links if one.stale],
+        "silent agent": [one.node for one in agents if one.state == "silent"],
+        "agent refuses a plan in force": [one.node for one in agents if one.refusals],
+    }
+    for finding, names in findings.items():
+        if names:
+            more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""
+            yield f"{finding}: {', '.join(names[:_NAMES_PER_PROBLEM])}{more}"

@@ -1,0 +1,1 @@
+"""What drives the engine: telemetry, the schedule and search threads."""

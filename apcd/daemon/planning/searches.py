@@ -1,0 +1,182 @@
+"""Driving the engine from the event loop, with its searches on threads.
+
+Short searches run one after another, since more at once would only contend for the interpreter. They are
+handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Long paths
+have a thread of their own, so that short ones never wait for them.
+
+While telemetry comes faster than it is read, planning and reading take turns. Side by side they would
+spend their time handing the interpreter to and fro, and planning would run on ever older values.
+"""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+import structlog
+
+from apcd.core.engine.job import Job
+from apcd.core.engine.machine import Engine
+from apcd.core.network.request import PathRequest
+from apcd.core.plans.plan import Alternative
+from apcd.core.validation.errors import InputError
+from apcd.daemon.process.counters import Counters
+from apcd.daemon.process.worker import Worker
+from apcd.daemon.switching.instructions import split
+
+_LONG_LINKS = 64
+_SHORT_THREADS = 3
+_HANDFUL = 24
+_TURN_S = 0.03
+"""A thread takes no further search after this long, and is overtaken after twice as long."""
+_REST_PER_WORK = 2.5
+_LEAST_PAUSE_S = 0.002
+
+_log = structlog.get_logger()
+
+
+class Searches:
+    """``decided`` is called whenever the engine may have something to publish."""
+
+    def __init__(self, engine: Engine, counters: Counters, decided: Callable[[], None]) -> None:
+        self.flooded = False
+        """Whether telemetry is waiting to be read."""
+        self.hold_telemetry: Callable[[float], None] = lambda _: None
+        self._engine = engine
+        self._counters = counters
+        self._decided = decided
+        self._loop = asyncio.get_running_loop()
+        self._short = [Worker("plan") for _ in range(_SHORT_THREADS)]
+        self._long = Worker("plan-long")
+        self._ready: deque[Job] = deque()
+        self._done: deque[tuple[Job, Exception | None]] = deque()
+        self._unfinished = 0
+        self._turn: asyncio.Future[None] | None = None
+        self._turn_began = 0.0
+        self._rest_until = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._poked = False
+        self._stopped = False
+
+    @property
+    def idle(self) -> bool:
+        return not (self._poked or self._unfinished or self._engine.backlog)
+
+    def busy_s(self, now: float) -> float:
+        """For how long the oldest running search has run."""
+        return max(worker.busy_s(now) for worker in (*self._short, self._long))
+
+    def poke(self) -> None:
+        """Call after anything was told to the engine."""
+        if not self._poked:
+            self._poked = True
+            self._loop.call_later(0, self._step)  # Unlike call_soon, after the sockets that are ready.
+
+    def stop(self) -> None:
+        """Searches that are running end unheeded."""
+        self._stopped = True
+        self._ready.clear()
+
+    async def frontier(self, path: str) -> tuple[Alternative, ...]:
+        search = self._engine.frontier_job(path)
+        return await self._long.submit(search)
+
+    def _step(self) -> None:
+        self._poked = False
+        if self._timer:
+            self._timer.cancel()
+        now = time.monotonic()
+        # While it is flooded, every batch of telemetry brings another step.
+        if self._stopped or (self.flooded and now < self._rested_at()):
+            return
+        if self._done:
+            self._take_back(now)
+            if not self.flooded:
+                self._decided()  # A new plan need not wait for the checks below.
+        is_free = self._free_at() <= now
+        for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0):
+            self._unfinished += 1
+            if _size(job) > _LONG_LINKS:
+                self._long.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
+            else:
+                self._ready.append(job)
+        if self.flooded:
+            self._loop.call_later(0, self._decided)  # Both halves are long then, so clients get in between.
+        else:
+            self._decided()
+        self._rest_after(now)
+        if is_free and self._ready:
+            self._turn_began = now
+            # The same thread whenever possible, since each holds on to the memory that it has used.
+            self._turn = min(self._short, key=lambda worker: worker.pending).submit(self._take_turn)
+            self._turn.add_done_callback(self._end_turn)
+            if self.flooded:
+                self.hold_telemetry(2 * _TURN_S)
+        self._wake_later()
+
+    def _free_at(self) -> float:
+        if all(worker.pending for worker in self._short):
+            return time.monotonic() + _TURN_S
+        return self._turn_began + 2 * _TURN_S if self._turn else -math.inf
+
+    def _rested_at(self) -> float:
+        """Telemetry gets its turn even after a search that outlasts its own."""
+        return max(self._rest_until, self._turn_began + 4 * _TURN_S if self._turn else 0.0)
+
+    def _wake_later(self) -> None:
+        """Never spin: the end of a search or of a write brings the next step anyway."""
+        deadline, now = self._engine.next_deadline(), time.monotonic()
+        if self._ready or deadline == -math.inf:
+            self._timer = self._loop.call_later(max(0.0, self._free_at() - now), self._step)
+        elif deadline is not None:
+            self._timer = self._loop.call_later(max(_LEAST_PAUSE_S, deadline - now), self._step)
+
+    def _end_turn(self, turn: asyncio.Future[None]) -> None:
+        if turn is self._turn:
+            self._turn = None
+            self._rest_after(self._turn_began)
+            if self.flooded:
+                self.hold_telemetry(0.0)
+        self._step()
+
+    def _rest_after(self, began: float) -> None:
+        now = time.monotonic()
+        self._rest_until = now + _REST_PER_WORK * min(now - began, 2 * _TURN_S)
+
+    def _take_turn(self) -> None:
+        end = time.monotonic() + _TURN_S
+        with contextlib.suppress(IndexError):  # Another thread may take the last one.
+            while time.monotonic() < end:
+                self._search(self._ready.popleft())
+
+    def _search(self, job: Job) -> None:
+        try:
+            with self._counters.search_seconds.time():
+                job.run()
+            if job.plan and job.plan.feasible and len(job.plan.nodes) > _LONG_LINKS:
+                split(job.plan)
+        except Exception as error:
+            self._done.append((job, error))
+        else:
+            self._done.append((job, None))
+
+    def _take_back(self, now: float) -> None:
+        while self._done:
+            job, error = self._done.popleft()
+            self._unfinished -= 1
+            self._counters.counts["searches"] += 1
+            if isinstance(error, InputError):
+                _log.error("cannot plan", path=job.name, error=str(error))
+            elif error:
+                self._counters.counts["internal_errors"] += 1
+                _log.error("cannot plan", path=job.name, exc_info=error)
+            self._engine.finish(job, now)
+
+
+def _size(job: Job) -> float:
+    if isinstance(job.request, PathRequest) and job.request.nodes:
+        return len(job.request.nodes) - 1
+    return len(job.held.nodes) - 1 if job.held else 0

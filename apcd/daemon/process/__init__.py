@@ -1,0 +1,1 @@
+"""What the daemon needs as a process: threads, logs, counters and systemd."""

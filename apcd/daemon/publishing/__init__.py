@@ -1,0 +1,1 @@
+"""How the engine's decisions reach the agents."""

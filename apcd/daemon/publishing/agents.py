@@ -1,0 +1,139 @@
+"""The daemon's side of an agent's session: joining, heartbeats and leaving."""
+
+import time
+from collections.abc import Mapping
+
+import structlog
+
+from apcd.core.validation.errors import InputError
+from apcd.daemon.publishing.dispatcher import Dispatcher
+from apcd.daemon.state.saver import Saver
+from apcd.daemon.state.store import StoredAgent
+from apcd.daemon.switching.registry import AgentRegistry, Session
+from apcd.protocol.errors import RefusedError
+from apcd.protocol.replies import AgentState, AgentStatus, Lease, NodeSnapshot
+from apcd.protocol.requests import Ack, Join, Leave
+from apcd.settings import DaemonSettings
+
+_log = structlog.get_logger()
+
+
+def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver) -> AgentRegistry:
+    """The agents of the last run, which may be at work still. Changes are saved."""
+
+    def save(node: str, sessions: tuple[Session, ...]) -> None:
+        saver.put("agents", node, tuple(StoredAgent(one.token, one.superseded) for one in sessions) or None)
+
+    registry, now = AgentRegistry(save), time.monotonic()
+    for node, agents in stored.items():
+        for agent in agents:
+            registry.restore(
+                Session(node, agent.session, agent.superseded, now, now + saver.progress.lifetime_s)
+            )
+    return registry
+
+
+class Agents:
+    def __init__(self, dispatcher: Dispatcher, saver: Saver, settings: DaemonSettings) -> None:
+        self._dispatcher = dispatcher
+        self._switcher = dispatcher.switcher
+        self._registry = dispatcher.switcher.registry
+        self._saver = saver
+        self._silent: set[Session] = set()
+        self._old_lifetimes_end = time.monotonic()
+        self.configure(settings)
+        self.held_until = self._old_lifetimes_end if saver.progress.recovering else 0.0
+        """State was lost, and until then nobody may work."""
+
+    def configure(self, settings: DaemonSettings) -> None:
+        self._settings = settings
+        self._switcher.ack_timeout_s = settings.ack_timeout_s
+        longest_s = max(self._saver.progress.lifetime_s, settings.lifetime_s)
+        self._old_lifetimes_end = time.monotonic() + longest_s
+        self._saver.advance(lifetime_s=longest_s)
+
+    async def join(self, request: Join) -> NodeSnapshot:
+        node = request.node
+        self._renew(self._registry.join(node, request.session, request.resume))
+        await self._saver.saved()
+        lease = self._renew(self._registry.current(node, request.session))
+        _log.info("agent joined", node=node)
+        self._dispatcher.retry(node)
+        instructions, switches = self._switcher.view(node)
+        return NodeSnapshot(
+            epoch=lease.epoch,
+            sequence=lease.sequence,
+            lifetime_s=lease.lifetime_s,
+            heartbeat_s=lease.heartbeat_s,
+            instructions=instructions,
+            switches=switches,
+            hold_s=max(0.0, self.held_until - time.monotonic()),
+        )
+
+    def acknowledge(self, request: Ack) -> Lease:
+        if request.epoch != self._switcher.epoch:
+            raise RefusedError("the daemon has restarted: join again", "rejoin")
+        session = self._registry.current(request.node, request.session)
+        for answer in request.answers:
+            self._switcher.answer(session, answer, time.monotonic())
+        return self._renew(session)
+
+    def leave(self, request: Leave) -> None:
+        if self._registry.drop(request.node, lambda session: session.token == request.session):
+            _log.info("agent left", node=request.node)
+            self._go_on_without(request.node)
+
+    def forget(self, node: str) -> None:
+        if not self._registry.drop(node, lambda _: True):
+            raise InputError(f"node {node!r} has no registered agent")
+        _log.warning("agent forgotten", node=node)
+        self._go_on_without(node)
+
+    def tick(self, now: float) -> None:
+        grace_s = self._settings.ack_timeout_s  # For an agent that is slow to stop.
+        for node in {session.node for session in self._registry if session.superseded}:
+            if self._registry.drop(node, lambda one: one.superseded and now >= one.expires + grace_s):
+                self._dispatcher.retry(node)
+        self._switcher.tick(now)
+        silent = {session for session in self._registry if self._state(session, now) == "silent"}
+        for session in silent - self._silent:
+            _log.warning("agent is silent", node=session.node)
+        self._silent = silent
+        progress, lifetime_s = self._saver.progress, self._settings.lifetime_s
+        if now >= self._old_lifetimes_end and (progress.recovering or progress.lifetime_s != lifetime_s):
+            self._saver.advance(recovering=False, lifetime_s=lifetime_s)
+
+    def statuses(self, now: float) -> tuple[AgentStatus, ...]:
+        return tuple(
+            AgentStatus(
+                node=one.node, state=self._state(one, now), age_s=now - one.heard, refusals=dict(one.refusals)
+            )
+            for one in self._registry
+        )
+
+    def _state(self, session: Session, now: float) -> AgentState:
+        if session.superseded:
+            return "superseded"
+        return (
+            "silent"
+            if now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s
+            else "live"
+        )
+
+    def _go_on_without(self, node: str) -> None:
+        self._switcher.tick(time.monotonic())
+        self._dispatcher.retry(node)
+
+    def _renew(self, session: Session) -> Lease:
+        now, settings = time.monotonic(), self._settings
+        session.heard, session.expires = now, max(session.expires, now + settings.lifetime_s)
+        if session in self._silent:
+            self._silent.remove(session)
+            _log.info("agent is back", node=session.node)
+            self._dispatcher.retry(session.node)
+        return Lease(
+            epoch=self._switcher.epoch,
+            sequence=self._switcher.sequences[session.node],
+            lifetime_s=settings.lifetime_s,
+            heartbeat_s=settings.heartbeat_s,
+        )

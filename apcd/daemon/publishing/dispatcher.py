@@ -1,0 +1,252 @@
+"""From the engine's decisions to the bus: through the switcher, and by way of the store."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, Literal, NamedTuple, cast
+
+import structlog
+from msgspec import structs
+
+from apcd.core.engine.decision import Decision
+from apcd.core.engine.machine import Engine
+from apcd.daemon.bus.publisher import PlanPublisher, Publication
+from apcd.daemon.process.counters import Counters
+from apcd.daemon.state.link_values import LinkValues
+from apcd.daemon.state.recorder import Recorder
+from apcd.daemon.state.saver import Saver
+from apcd.daemon.switching.registry import AgentRegistry
+from apcd.daemon.switching.shares import ready_proposals
+from apcd.daemon.switching.switch import Switcher
+from apcd.daemon.switching.versions import Proposal, VersionedPlan
+from apcd.protocol.framing import encode, topic
+from apcd.protocol.messages import Instruction, PlanUpdate, Switch
+from apcd.protocol.replies import Change
+
+_OTHER_LINKS_PER_WRITE = 16
+_SLICE_S = 0.004
+
+_log = structlog.get_logger()
+
+
+class Refusal(NamedTuple):
+    versioned: VersionedPlan
+    reasons: dict[str, str]
+    """By node."""
+    since: float
+
+
+class Dispatcher:
+    """The switcher's effects. ``poke`` says that the engine has something new to work on."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        registry: AgentRegistry,
+        *,
+        epoch: str,
+        ack_timeout_s: float,
+        saver: Saver,
+        links: LinkValues,
+        publisher: PlanPublisher,
+        recorder: Recorder | None,
+        counters: Counters,
+        poke: Callable[[], None],
+    ) -> None:
+        last_version = saver.progress.last_version
+        self.switcher = Switcher(
+            self, registry, epoch=epoch, last_version=last_version, ack_timeout_s=ack_timeout_s
+        )
+        self.bodies: dict[str, bytes] = {}
+        """By path: the ``plan/`` message in force."""
+        self.refusals: dict[str, Refusal] = {}
+        """By path: the plan that should be in force, and why it is not."""
+        self._engine = engine
+        self._saver = saver
+        self._links = links
+        self._publisher = publisher
+        self._recorder = recorder
+        self._counts = counters.counts
+        self._poke = poke
+        self._waiting: dict[str, Proposal] = {}
+        self._mid_round = False
+        self._saving = 0
+
+    @property
+    def idle(self) -> bool:
+        return not (self._saving or self._waiting)
+
+    def restore(self, versions: Mapping[str, VersionedPlan]) -> None:
+        for path, versioned in versions.items():
+            if self._saver.progress.recovering:
+                # Later versions may have been published and lost, and this one must outrank them.
+                self.switcher.last_version += 1
+                again = Proposal(path, versioned.plan, versioned.working, "state was lost")
+                versioned = again.versioned(self.switcher.last_version, None)
+                self._write(versioned)
+            self.switcher.in_force[path] = versioned
+            self._keep_body(versioned)
+            if versioned.plan:
+                self._engine.restore_plan(versioned.plan)
+        self.withdraw_orphans("the request is no longer in the config")
+
+    def withdraw_orphans(self, why: str) -> None:
+        """Remove the plans whose requests the engine no longer has."""
+        known = self.switcher.in_force.keys() | self.switcher.transitions.keys() | self._waiting.keys()
+        for path in (known | self.refusals.keys()) - self._engine.requests.keys():
+            self._waiting.pop(path, None)
+            self.refusals.pop(path, None)
+            self.switcher.propose(Proposal(path, None, False, why), time.monotonic())
+
+    def collect(self) -> None:
+        """Propose the engine's decisions, a slice at a time.
+
+        Its shares add up only within one round, so the next round gathers there until this one is out.
+        """
+        if self._saving:
+            return
+        now = time.monotonic()
+        for decision in () if self._mid_round else self._engine.take_decisions(now):
+            earlier = self._waiting.pop(decision.name, None)
+            self._waiting[decision.name] = self._proposal(decision).after(earlier)
+        self._mid_round, deadline = False, time.monotonic() + _SLICE_S
+        for proposal in ready_proposals(self._waiting, self.switcher):
+            self.switcher.propose(proposal, now)
+            if self._waiting and time.monotonic() > deadline:
+                self._mid_round = True
+                self._poke()
+                break
+        self._forget_moot_refusals()
+
+    def _proposal(self, decision: Decision) -> Proposal:
+        proposal = Proposal(decision.name, decision.plan, decision.plan.feasible, decision.why)
+        if refusal := self.refusals.get(decision.name):
+            in_force, kept = self.switcher.in_force.get(decision.name), proposal._replace(working=True)
+            if in_force and kept.is_same_work(in_force) and self._engine.works_on(decision.name):
+                return kept  # The last good plan goes on, even if it is now said to miss its target.
+            if decision.cause in ("retry", "forced"):
+                return proposal._replace(why=refusal.versioned.why)
+        return proposal
+
+    def retry(self, node: str) -> None:
+        """The node's agent is back or gone, so what waited for it need not wait for the next try."""
+        if paths := [path for path, refusal in self.refusals.items() if node in refusal.reasons]:
+            self._engine.mark_due(paths, force=True)
+            self._poke()
+
+    def _forget_moot_refusals(self) -> None:
+        """The engine may have come back to the plan in force."""
+        for path in [path for path in self.refusals if not self._engine.is_blocked(path)]:
+            if path not in self.switcher.transitions and path not in self._waiting:
+                del self.refusals[path]
+
+    def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
+        """Each message is read only when its turn comes, so it is never older than one already sent."""
+        for path in list(self.bodies):
+            if path in self.bodies and (subject := topic("plan", path)).startswith(prefixes):
+                yield subject, self.bodies[path]
+        if not (prefixes := tuple(one for one in prefixes if b"node/".startswith(one[:5]))):
+            return
+        for path, versioned in list(self.switcher.in_force.items()):
+            for node in versioned.plan.nodes if versioned.plan else ():
+                if (subject := topic("node", node)).startswith(prefixes):
+                    current = self.switcher.in_force.get(path)
+                    if current and node in current.instructions:
+                        yield (
+                            subject,
+                            encode(structs.replace(current.instructions[node], epoch=self.switcher.epoch)),
+                        )
+
+    # The switcher's effects
+
+    def save(self, versioned: VersionedPlan) -> None:
+        self._write(versioned)
+        self._saving += 1
+        self._saver.when_saved(partial(self._saved, versioned))
+
+    def _write(self, versioned: VersionedPlan) -> None:
+        versioned.stamp(time.time())
+        before = self.switcher.in_force.get(versioned.path)
+        self._saver.put("plans", versioned.path, versioned if versioned.plan else None)
+        self._saver.advance(last_version=self.switcher.last_version)
+        if versioned.plan:
+            # With the values that it was planned on, or a restart would undo it.
+            self._links.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
+        if versioned.is_switch or _is_feasible(versioned) != _is_feasible(before):
+            self._saver.note(_change(versioned, "in_force" if versioned.plan else "removed", versioned.why))
+
+    def _saved(self, versioned: VersionedPlan) -> None:
+        self._saving -= 1
+        self._poke()
+        self.switcher.saved(versioned, time.monotonic())
+
+    def announce(self, versioned: VersionedPlan) -> None:
+        self._publisher.publish(topic("plan", versioned.path), self._keep_body(versioned))
+        self._counts["plans_published"] += 1
+        if versioned.is_switch:
+            self._counts["plan_changes"] += 1
+            if versioned.working:
+                self.refusals.pop(versioned.path, None)
+            _log_switch(versioned)
+
+    def send(self, message: Instruction | Switch) -> None:
+        kind: Literal["node", "switch"] = "switch" if isinstance(message, Switch) else "node"
+        self._publisher.publish(topic(kind, message.node), encode(message))
+
+    def refused(self, versioned: VersionedPlan, reasons: dict[str, str], superseded: bool) -> None:
+        path, now = versioned.path, time.monotonic()
+        self._counts["switches_refused"] += 1
+        earlier = self.refusals.get(path)
+        self.refusals[path] = Refusal(versioned, reasons, earlier.since if earlier else now)
+        if earlier is None or earlier.reasons != reasons:
+            why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
+            _log.warning("plan refused", path=path, version=versioned.version, why=why)
+            self._saver.advance(last_version=self.switcher.last_version)
+            self._saver.note(structs.replace(_change(versioned, "refused", why), ts=time.time()))
+        if not superseded:
+            self._waiting.pop(path, None)
+            self._mid_round = False  # The rest of that round counted on this change.
+            if in_force := self.switcher.in_force.get(path):
+                self._engine.refuse(path, in_force.plan, now, working=in_force.working)
+            else:
+                self._engine.refuse(path, None, now)
+        self._poke()
+
+    def _keep_body(self, versioned: VersionedPlan) -> bytes:
+        update = PlanUpdate(
+            path=versioned.path,
+            version=versioned.version,
+            plan=cast(dict[str, Any] | None, versioned.plan),  # A plan is encoded as that map.
+            steps_version=versioned.steps_version,
+            why=versioned.why,
+            ts=versioned.ts,
+        )
+        if self._recorder:
+            self._recorder.add(update)
+        body = self.bodies[versioned.path] = encode(update)
+        if versioned.plan is None:
+            del self.bodies[versioned.path]
+        return body
+
+
+def _is_feasible(versioned: VersionedPlan | None) -> bool:
+    return versioned is not None and versioned.plan is not None and versioned.plan.feasible
+
+
+def _change(versioned: VersionedPlan, event: Literal["in_force", "refused", "removed"], why: str) -> Change:
+    change = Change(ts=versioned.ts, path=versioned.path, version=versioned.version, event=event, why=why)
+    if (plan := versioned.plan) is None:
+        return change
+    fidelity, goodput_hz = plan.predicted.fidelity, plan.predicted.goodput_hz
+    return structs.replace(change, feasible=plan.feasible, fidelity=fidelity, goodput_hz=goodput_hz)
+
+
+def _log_switch(versioned: VersionedPlan) -> None:
+    about = {"path": versioned.path, "version": versioned.version, "why": versioned.why}
+    if (plan := versioned.plan) is None:
+        _log.info("path removed", **about)
+    elif plan.feasible:
+        fidelity, goodput_hz = round(plan.predicted.fidelity, 5), float(f"{plan.predicted.goodput_hz:.4g}")
+        _log.info("plan in force", **about, fidelity=fidelity, goodput_hz=goodput_hz)
+    else:
+        _log.warning("target out of reach", **about, reason=plan.reason)

@@ -1,0 +1,101 @@
+"""Keeping reported link values across restarts and reloads."""
+
+import time
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any
+
+from apcd.core.engine.estimation.link import LinkStatus
+from apcd.core.engine.machine import Engine
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Network
+from apcd.daemon.state.saver import Saver
+from apcd.daemon.state.store import StoredLink
+
+
+def link_values(link: Link) -> dict[str, Any]:
+    """All its metrics, with those that the link only implies filled in."""
+    plain = {key: getattr(link, key) for key in ("p1", "p2", "p_meas", "t2_s", "up")}
+    return {"loss_db": link.total_loss_db, "f0": link.f0 or link.state[0], "bell": list(link.state), **plain}
+
+
+class LinkValues:
+    """The later word wins: a reported value holds until the config's value of that metric is edited."""
+
+    def __init__(
+        self, engine: Engine, network: Network, stored: Mapping[str, StoredLink], saver: Saver
+    ) -> None:
+        self._engine = engine
+        self._network = network
+        self._saver = saver
+        self.unsaved: dict[str, None] = {}
+        """The links that have had a sample since they were saved, oldest first."""
+        self._heard_ts: dict[str, float] = {}
+        """When each link last had a sample in an earlier run."""
+        for name, kept in stored.items():
+            link = network.links.get(name)
+            if link is None or set(link.nodes) != set(kept.nodes):
+                saver.put("links", name, None)
+                continue
+            if kept.heard_ts is not None:
+                self._heard_ts[name] = kept.heard_ts
+            edited = _edited(kept.configured, link)
+            engine.restore_link(
+                name, {k: v for k, v in kept.reported.items() if k not in edited}, kept.stamps
+            )
+            if edited:
+                self.unsaved[name] = None
+
+    def configure(self, network: Network) -> None:
+        """Call after the engine has taken the same network."""
+        old, self._network = self._network, network
+        for name, before in old.links.items():
+            link = network.links.get(name)
+            if link is None or set(link.nodes) != set(before.nodes):
+                self._heard_ts.pop(name, None)
+                self.unsaved.pop(name, None)
+                self._saver.put("links", name, None)
+            elif link != before:
+                edited = _edited(_configured(before), link) - {"bell" if link.bell is None else "f0"}
+                reported = self._reported(name).keys()
+                overridden = {k for k in edited if k in reported or (k in _RAW_PAIR and _RAW_PAIR & reported)}
+                self._engine.restore_link(name, {key: link_values(link)[key] for key in overridden})
+                self.unsaved[name] = None
+
+    def age_s(self, status: LinkStatus) -> float | None:
+        """The time since the link's last sample, in this run or an earlier one."""
+        if status.silent_s is None and (heard_ts := self._heard_ts.get(status.link.name)) is not None:
+            return max(0.0, time.time() - heard_ts)
+        return status.silent_s
+
+    def all_reported(self) -> Iterable[tuple[str, dict[str, Any]]]:
+        """Each link that telemetry has changed, read only when its turn comes."""
+        for name in list(self._engine.links):
+            if name in self._engine.links and (values := self._reported(name)):
+                yield name, values
+
+    def save(self, links: Iterable[str] = (), *, oldest: int = 0) -> None:
+        """Save these links, and so many others."""
+        for name in (*links, *islice(self.unsaved, oldest)):
+            if name in self.unsaved:
+                del self.unsaved[name]
+                status, link = self._engine.link_status(name, time.monotonic()), self._network.links[name]
+                heard_ts = None if (age_s := self.age_s(status)) is None else time.time() - age_s
+                kept = StoredLink(link.nodes, status.reported, status.stamps, _configured(link), heard_ts)
+                self._saver.put("links", name, kept)
+
+    def _reported(self, name: str) -> dict[str, Any]:
+        return self._engine.link_status(name, 0.0).reported
+
+
+_RAW_PAIR = {"f0", "bell"}
+
+
+def _configured(link: Link) -> dict[str, Any]:
+    """A loss that the length only implies was not edited when the length was."""
+    return link_values(link) | {"loss_db": link.loss_db}
+
+
+def _edited(before: Mapping[str, Any], link: Link) -> set[str]:
+    edited = {key for key, value in _configured(link).items() if before.get(key) != value}
+    return edited | _RAW_PAIR if edited & _RAW_PAIR else edited

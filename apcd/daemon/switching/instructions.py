@@ -1,0 +1,150 @@
+"""Splitting a plan into what each node does."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+from msgspec import structs
+
+from apcd.core.plans import cv, ghz
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
+from apcd.protocol import operations as ops
+from apcd.protocol.messages import Instruction
+
+_Side = Literal["left", "right"]
+
+
+class _Work(NamedTuple):
+    partners: tuple[str, ...]
+    operations: tuple[ops.Operation, ...]
+
+
+def _kind(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
+    return "path" if isinstance(plan, Plan) else "ghz" if isinstance(plan, ghz.GHZPlan) else "cv"
+
+
+def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
+    """By node. Unless the path is ``working``, they have no operations."""
+    work, kind = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ())), _kind(plan)
+    return {
+        node: Instruction(
+            node=node,
+            path=plan.path,
+            version=version,
+            kind=kind,
+            partners=own.partners,
+            operations=own.operations,
+            share=plan.share,
+            reason=plan.reason,
+        )
+        for node, own in work.items()
+    }
+
+
+def split(plan: AnyPlan) -> dict[str, _Work]:
+    """The last few results are kept, so a search's own thread can do this for a long path ahead of time."""
+    parties = plan.parties if isinstance(plan, ghz.GHZPlan) else ()
+    return _split(_kind(plan), plan.nodes, parties, plan.steps)
+
+
+@lru_cache(maxsize=8)
+def _split(
+    kind: str, nodes: tuple[str, ...], parties: tuple[str, ...], steps: tuple[Any, ...]
+) -> dict[str, _Work]:
+    operations: Iterator[tuple[str, ops.Operation]]
+    if kind == "path":
+        operations = _pair_operations(nodes, steps)
+    else:
+        operations = _ghz_operations(parties, steps) if kind == "ghz" else _cv_operations(nodes, steps)
+    by_node: dict[str, list[ops.Operation]] = {node: [] for node in nodes}
+    for node, operation in operations:
+        by_node[node].append(operation)
+    return {
+        node: _Work(tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)), tuple(own))
+        for node, own in by_node.items()
+    }
+
+
+def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, ops.PairOperation]]:
+    for index, (step, (first, last)) in enumerate(zip(steps, _ends(nodes, steps), strict=True)):
+        ends: tuple[tuple[str, str, _Side], ...] = ((first, last, "left"), (last, first, "right"))
+        for node, partner, side in ends:
+            yield node, _end_operation(index, step, partner, side)
+        if isinstance(step, Swap):
+            yield (
+                step.node,
+                ops.Swap(
+                    step=index,
+                    left=step.left,
+                    right=step.right,
+                    left_partner=first,
+                    right_partner=last,
+                    cutoff_s=step.cutoff_s,
+                ),
+            )
+
+
+def _ends(nodes: Sequence[str], steps: Sequence[Step]) -> list[tuple[str, str]]:
+    """The two nodes that hold each step's pair. The last step spans the path, and inputs come earlier."""
+    ends = [(nodes[0], nodes[-1])] * len(steps)
+    for index in reversed(range(len(steps))):
+        step, (first, last) = steps[index], ends[index]
+        if isinstance(step, Purify):
+            ends[step.keep] = ends[step.sacrifice] = (first, last)
+        elif isinstance(step, Swap):
+            ends[step.left], ends[step.right] = (first, step.node), (step.node, last)
+    return ends
+
+
+def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:
+    if isinstance(step, Generate):
+        return ops.Generate(step=index, link=step.link, partner=partner)
+    if isinstance(step, Purify):
+        return ops.Purify(step=index, partner=partner, side=side, **structs.asdict(step))
+    pair = step.left if side == "left" else step.right
+    return ops.AwaitSwap(
+        step=index, pair=pair, swapper=step.node, partner=partner, side=side, cutoff_s=step.cutoff_s
+    )
+
+
+def _ghz_operations(
+    parties: Sequence[str], steps: Sequence[ghz.GHZStep]
+) -> Iterator[tuple[str, ops.Operation]]:
+    hub, *leaves = parties
+    for index, step in enumerate(steps):
+        if isinstance(step, ghz.Arm):
+            by_node = defaultdict(list)
+            for node, operation in _pair_operations(step.nodes, step.steps):
+                by_node[node].append(operation)
+            leaf = step.nodes[-1]
+            for node, own in by_node.items():
+                yield node, ops.Arm(step=index, hub=hub, leaf=leaf, after=step.after, operations=tuple(own))
+        elif isinstance(step, ghz.Fuse):
+            yield from ((node, ops.Fuse(step=index, hub=hub, leaves=tuple(leaves))) for node in parties)
+        else:
+            yield from ((node, ops.Stabilise(step=index, passes=step.passes)) for node in parties)
+
+
+def _cv_operations(nodes: Sequence[str], steps: Sequence[cv.CVStep]) -> Iterator[tuple[str, ops.Operation]]:
+    for index, step in enumerate(steps):
+        for node, partner in (nodes, nodes[::-1]):
+            if isinstance(step, cv.Squeeze):
+                yield node, ops.Squeeze(step=index, partner=partner, **structs.asdict(step))
+            elif isinstance(step, cv.Amplify):
+                yield node, ops.Amplify(step=index, **structs.asdict(step))
+            else:
+                yield node, ops.Gaussify(step=index, rounds=step.rounds)
+
+
+def _named_nodes(operations: Sequence[ops.Operation]) -> Iterator[str]:
+    for operation in operations:
+        if isinstance(operation, ops.Generate | ops.Purify | ops.Squeeze):
+            yield operation.partner
+        elif isinstance(operation, ops.AwaitSwap):
+            yield from (operation.swapper, operation.partner)
+        elif isinstance(operation, ops.Arm):
+            yield from _named_nodes(operation.operations)
+        elif isinstance(operation, ops.Fuse):
+            yield from (operation.hub, *operation.leaves)

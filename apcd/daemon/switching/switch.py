@@ -1,0 +1,245 @@
+"""Putting plans in force so that no pair is ever worked on under two versions. Free of I/O.
+
+Theory of operation
+-------------------
+
+Two nodes that run different plans on one pair make garbage and cannot tell. Messages are lost, clocks
+differ and either side may be killed at any moment, so nodes cannot switch *at the same time*. They can
+switch *through a gap*: all stop the old version before any starts the new one.
+
+    offer   Each registered node of the new plan is asked whether it can run it. Work goes on, so a
+            refusal or a silent node costs nothing, and the last good plan stays.
+    halt    All accepted. Each stops work on the path, discards unfinished pairs, and says so.
+    save    All halted. The plan is written to the store. This is the commit point.
+    start   The plan is published, and each node starts as it hears. The pause was one round trip
+            and one write.
+
+The invariant: while a node works under the version in force, every registered node of that plan works
+under that version or not at all. It rests on four rules, and on no clock.
+
+1. A version is published only after every registered agent of its nodes has said ``halted`` for it.
+2. An agent that has said ``halted`` starts again only when the daemon says what is in force: the new
+   version, or after ``cancel`` the old one. It never decides by itself, however long it waits.
+3. An agent never acts on older news than it has answered. Messages to a node are numbered within an
+   epoch, which names one run of the daemon. A gap or a new epoch sends the agent for a snapshot, and
+   answers count only for the epoch and the version that asked. A cancelled version is not offered again.
+4. Registrations and plans are saved before anyone hears of them.
+
+So if the daemon is killed before the commit point, it restarts with the old plan, which nobody has
+left for a newer one; and after it, with the new plan, for which everybody has halted. If an agent is
+killed, its node stays registered and its paths keep their plans until an agent is back. An agent that
+joins in the middle of a switch finds that switch in its snapshot, and is waited for like the others.
+
+Nobody waits for a node that the new plan leaves out, since no node of the new plan makes a pair with it.
+That lets a path move away from a dead node. Likewise an infeasible plan or a removal, which give nobody
+any work, take force at once, as does any plan with no registered agent. So does a new prediction or share
+for the same steps: the nodes go on under the version that they have.
+
+Plans also have a lifetime, which an agent's heartbeats renew. It counts from when the heartbeat was sent,
+so no delay can stretch it, and an agent that outlives it stops. Safety leans on it only where a rule
+above cannot be kept:
+
+- A second agent takes over a node at once, but the first may be alive and unaware. Switches wait until
+  the first has left, or its lifetime is over.
+- If the store lost a write (a full disk, damage), the next run cannot know who works under what. It holds
+  all agents idle until every lifetime granted earlier is over.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+from msgspec import structs
+
+from apcd.daemon.switching.registry import AgentRegistry, Session
+from apcd.daemon.switching.versions import Proposal, VersionedPlan
+from apcd.protocol.messages import Instruction, Switch
+from apcd.protocol.requests import Answer
+
+
+@dataclass(eq=False)
+class Transition:
+    versioned: VersionedPlan
+    phase: Literal["offer", "halt", "save"]
+    since: float
+    answered: set[Session] = field(default_factory=set)
+    successor: Proposal | None = None
+    """The latest plan proposed meanwhile. Replacing this one instead could starve the path in a storm."""
+
+
+class Effects(Protocol):
+    def save(self, versioned: VersionedPlan) -> None:
+        """Write it to the store, and call ``Switcher.saved`` later."""
+
+    def announce(self, versioned: VersionedPlan) -> None:
+        """It is in force."""
+
+    def send(self, message: Instruction | Switch) -> None: ...
+
+    def refused(self, versioned: VersionedPlan, reasons: dict[str, str], superseded: bool) -> None:
+        """The plan in force stays. ``reasons`` is by node; ``superseded`` says that a newer plan follows."""
+
+
+class Switcher:
+    def __init__(
+        self,
+        effects: Effects,
+        registry: AgentRegistry,
+        *,
+        epoch: str,
+        last_version: int,
+        ack_timeout_s: float,
+    ) -> None:
+        self._effects = effects
+        self.registry = registry
+        self.epoch = epoch
+        self.last_version = last_version
+        self.ack_timeout_s = ack_timeout_s
+        self.in_force: dict[str, VersionedPlan] = {}
+        self.transitions: dict[str, Transition] = {}
+        self.sequences: Counter[str] = Counter()
+
+    def propose(self, proposal: Proposal, now: float) -> None:
+        path = proposal.path
+        if transition := self.transitions.get(path):
+            if transition.phase == "save" or proposal.working:
+                transition.successor = proposal.after(transition.successor)
+                return
+            self._cancel(transition)
+        if proposal.plan is None and path not in self.in_force:
+            return
+        self.last_version += 1
+        versioned = proposal.versioned(self.last_version, self.in_force.get(path))
+        transition = self.transitions[path] = Transition(versioned, "offer", now)
+        self._ask(transition, now)
+
+    def saved(self, versioned: VersionedPlan, now: float) -> None:
+        transition = self.transitions.pop(versioned.path)
+        self._put_in_force(versioned)
+        if transition.successor:
+            self.propose(transition.successor, now)
+
+    def _put_in_force(self, versioned: VersionedPlan) -> None:
+        previous = self.in_force.pop(versioned.path, None)
+        if versioned.plan is not None:
+            self.in_force[versioned.path] = versioned
+        self._effects.announce(versioned)
+        if previous and not versioned.is_switch and versioned.terms == previous.terms:
+            return
+        for part in versioned.instructions.values():
+            self._send(part)
+        reason = "the node is no longer part of the plan" if versioned.plan else "the path was removed"
+        for node, part in previous.instructions.items() if previous and versioned.is_switch else ():
+            for session in self.registry.of(node):
+                session.refusals.pop(versioned.path, None)
+            if node not in versioned.instructions:
+                version = versioned.version
+                self._send(
+                    Instruction(node=node, path=part.path, version=version, kind=part.kind, reason=reason)
+                )
+
+    def answer(self, session: Session, answer: Answer, now: float) -> None:
+        reason = answer.reason or "no reason given"
+        current, transition = self.in_force.get(answer.path), self.transitions.get(answer.path)
+        if current and current.steps_version == answer.version and session.node in current.instructions:
+            if answer.verdict == "refuse":
+                session.refusals[answer.path] = reason
+        elif (
+            transition
+            and transition.versioned.version == answer.version
+            and _has_work(transition, session.node)
+        ):
+            if answer.verdict == "refuse" and transition.phase != "save":
+                self._give_up(transition, {session.node: reason}, now)
+            elif (transition.phase, answer.verdict) in {("offer", "accept"), ("halt", "halted")}:
+                transition.answered.add(session)
+                self._advance(transition, now)
+
+    def tick(self, now: float) -> None:
+        """Call it now and then, and after an agent was dropped."""
+        for transition in list(self.transitions.values()):
+            self._advance(transition, now)
+            if transition.phase != "save" and now - transition.since >= self.ack_timeout_s:
+                verb = "stop" if transition.phase == "halt" else "answer"
+                late = f"it did not {verb} within {self.ack_timeout_s:g} s"
+                self._give_up(transition, dict.fromkeys(self.waiting_for(transition), late), now)
+
+    def view(self, node: str) -> tuple[tuple[Instruction, ...], tuple[Switch, ...]]:
+        """All that holds for a node, as of its present sequence number."""
+        parts = tuple(
+            versioned.instructions[node]
+            for versioned in self.in_force.values()
+            if node in versioned.instructions
+        )
+        involved = (transition for transition in self.transitions.values() if _has_work(transition, node))
+        return parts, tuple(self._question(transition, node) for transition in involved)
+
+    def waiting_for(self, transition: Transition) -> list[str]:
+        return [
+            node
+            for node in self._participants(transition)
+            if not transition.answered >= {*self.registry.of(node)}
+        ]
+
+    def _participants(self, transition: Transition) -> Iterable[str]:
+        plan = transition.versioned.plan
+        return (
+            node
+            for node in (plan.nodes if plan else ())
+            if node in self.registry and _has_work(transition, node)
+        )
+
+    def _ask(self, transition: Transition, now: float) -> None:
+        for node in self._participants(transition):
+            self._send(self._question(transition, node))
+        self._advance(transition, now)
+
+    def _question(self, transition: Transition, node: str) -> Switch:
+        if transition.phase == "offer":
+            return self._switch(transition, node, "offer", transition.versioned.instructions[node])
+        return self._switch(transition, node, "halt")
+
+    def _switch(
+        self,
+        transition: Transition,
+        node: str,
+        phase: Literal["offer", "halt", "cancel"],
+        part: Instruction | None = None,
+    ) -> Switch:
+        path, version = transition.versioned.path, transition.versioned.version
+        return Switch(
+            node=node, path=path, version=version, phase=phase, instruction=part, epoch=self.epoch, sequence=0
+        )
+
+    def _advance(self, transition: Transition, now: float) -> None:
+        if transition.phase == "save" or self.waiting_for(transition):
+            return
+        transition.since, transition.answered = now, set()
+        if transition.phase == "offer":
+            transition.phase = "halt"
+            self._ask(transition, now)
+        else:
+            transition.phase = "save"
+            self._effects.save(transition.versioned)
+
+    def _give_up(self, transition: Transition, reasons: dict[str, str], now: float) -> None:
+        self._cancel(transition)
+        self._effects.refused(transition.versioned, reasons, transition.successor is not None)
+        if transition.successor:
+            self.propose(transition.successor, now)
+
+    def _cancel(self, transition: Transition) -> None:
+        del self.transitions[transition.versioned.path]
+        for node in self._participants(transition):
+            self._send(self._switch(transition, node, "cancel"))
+
+    def _send(self, message: Instruction | Switch) -> None:
+        self.sequences[message.node] += 1
+        self._effects.send(structs.replace(message, epoch=self.epoch, sequence=self.sequences[message.node]))
+
+
+def _has_work(transition: Transition, node: str) -> bool:
+    """Whether the node would have to start something new."""
+    versioned = transition.versioned
+    return versioned.is_switch and versioned.working and node in versioned.instructions

@@ -1,0 +1,72 @@
+"""A plan on its way into force, and once it is."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from apcd.core.plans.comparison import same_steps
+from apcd.core.plans.kinds import AnyPlan
+from apcd.daemon.switching.instructions import instructions
+from apcd.protocol.messages import Instruction
+
+
+class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
+    """A numbered plan, or with no plan the removal of a path. This is also its stored form."""
+
+    path: str
+    version: int
+    plan: AnyPlan | None
+    working: bool
+    """Whether the nodes are to run it."""
+    why: str
+    ts: float = 0.0
+    steps_version: int
+    """The version at which the nodes last had to switch, with its ``why`` and ``ts``."""
+    steps_why: str
+    steps_ts: float = 0.0
+
+    @property
+    def is_switch(self) -> bool:
+        return self.steps_version == self.version
+
+    @property
+    def terms(self) -> tuple[float, str | None] | None:
+        """All that an instruction says besides the steps."""
+        return None if self.plan is None else (self.plan.share, self.plan.reason)
+
+    @cached_property
+    def instructions(self) -> dict[str, Instruction]:
+        return {} if self.plan is None else instructions(self.plan, self.steps_version, working=self.working)
+
+    def stamp(self, ts: float) -> None:
+        self.ts = ts
+        if self.is_switch:
+            self.steps_ts = ts
+
+
+class Proposal(NamedTuple):
+    """A plan that should take force, or with no plan the removal of a path."""
+
+    path: str
+    plan: AnyPlan | None
+    working: bool
+    why: str
+
+    def after(self, earlier: "Proposal | None") -> "Proposal":
+        """In place of one that never took force. For the same work, that one knew the reason."""
+        return self._replace(why=earlier.why) if earlier and self.is_same_work(earlier) else self
+
+    def is_same_work(self, other: "Proposal | VersionedPlan") -> bool:
+        if self.plan is None or other.plan is None:
+            return False
+        return self.working == other.working and same_steps(self.plan, other.plan)
+
+    def versioned(self, version: int, in_force: VersionedPlan | None) -> VersionedPlan:
+        versioned = VersionedPlan(
+            **self._asdict(), version=version, steps_version=version, steps_why=self.why
+        )
+        if in_force and self.is_same_work(in_force):
+            versioned.steps_version, versioned.steps_why = in_force.steps_version, in_force.steps_why
+            versioned.steps_ts = in_force.steps_ts
+        return versioned

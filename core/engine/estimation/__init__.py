@@ -1,0 +1,1 @@
+"""What a link's values are, given noisy samples."""

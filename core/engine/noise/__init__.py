@@ -1,0 +1,1 @@
+"""Which plan to choose when those values are in doubt."""

@@ -1,0 +1,33 @@
+"""How the planner searches and what it assumes about gates."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from apcd.core.validation.checked import Checked, Probability
+
+Model = Literal["operational", "paper"]
+Protocol = Literal["dejmps", "bbpssw"]
+GateCount = Annotated[int, Meta(ge=0, le=1000)]
+Rounds = Annotated[int, Meta(ge=0, le=16)]
+
+
+class PlannerOptions(Checked, frozen=True, kw_only=True):
+    """The ``[planner]`` table. Gate counts are (one-qubit gates, two-qubit gates, measurements)."""
+
+    model: Model = "operational"
+    max_rounds: Rounds = 6
+    protocols: Annotated[tuple[Protocol, ...], Meta(min_length=1)] = ("dejmps", "bbpssw")
+    frontier_width: Annotated[int, Meta(ge=2, le=4096)] | None = None
+    purify_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 1)
+    swap_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 2)
+    candidate_routes: Annotated[int, Meta(ge=1, le=32)] = 3
+
+    # The operational model only.
+    cutoffs: bool = True
+
+    # The paper's model only.
+    policy: Literal["all", "heuristic"] = "all"
+    min_link_fidelity: Probability = 0.0
+    end_to_end_rounds: Rounds = 0
+    generation_time: Literal["expected_max", "max", "sum"] = "expected_max"

@@ -1,0 +1,83 @@
+"""Which links join which nodes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from apcd.core.network.link import Link
+from apcd.core.validation.errors import InputError, suggestion
+
+
+class Route(NamedTuple):
+    """A path with its links' values: ``links[i]`` joins ``nodes[i]`` and ``nodes[i + 1]``."""
+
+    nodes: tuple[str, ...]
+    links: tuple[Link, ...]
+
+    def with_values(self, links: Mapping[str, Link]) -> "Route":
+        """The same route on other values of its links."""
+        return Route(self.nodes, tuple([links[link.name] for link in self.links]))
+
+
+class Network:
+    """A fixed topology, with the values that its links were configured with."""
+
+    def __init__(self, links: Iterable[Link]) -> None:
+        self.links: dict[str, Link] = {}
+        self.neighbours: dict[str, dict[str, Link]] = {}
+        for link in links:
+            self._add(link)
+        self._component = self._label_components()
+
+    def _add(self, link: Link) -> None:
+        if link.name in self.links:
+            raise InputError(f"name {link.name!r} is given to two links")
+        a, b = link.nodes
+        if twin := self.neighbours.get(a, {}).get(b):
+            raise InputError(
+                f"links {twin.name!r} and {link.name!r} both join nodes {a!r} and {b!r}; "
+                "two nodes may have one link"
+            )
+        self.links[link.name] = link
+        self.neighbours.setdefault(a, {})[b] = link
+        self.neighbours.setdefault(b, {})[a] = link
+
+    def _label_components(self) -> dict[str, str]:
+        component: dict[str, str] = {}
+        for root in self.neighbours:
+            unvisited = [root]
+            while unvisited:
+                node = unvisited.pop()
+                if node not in component:
+                    component[node] = root
+                    unvisited.extend(self.neighbours[node])
+        return component
+
+    def link(self, name: str) -> Link:
+        if name not in self.links:
+            raise InputError(f"there is no link {name!r}{suggestion(name, self.links)}")
+        return self.links[name]
+
+    def check_node(self, node: str) -> None:
+        if node not in self.neighbours:
+            raise InputError(f"no link ends at node {node!r}{suggestion(node, self.neighbours)}")
+
+    def check_connected(self, source: str, destination: str) -> None:
+        self.check_node(source)
+        self.check_node(destination)
+        if self._component[source] != self._component[destination]:
+            raise InputError(f"there is no route from {source!r} to {destination!r}")
+
+    def route(self, nodes: Sequence[str]) -> Route:
+        if len(nodes) < 2:
+            raise InputError("nodes must name at least two nodes")
+        seen: set[str] = set()
+        for node in nodes:
+            self.check_node(node)
+            if node in seen:
+                raise InputError(f"nodes visits {node!r} twice")
+            seen.add(node)
+        for a, b in pairwise(nodes):
+            if b not in self.neighbours[a]:
+                raise InputError(f"nodes has {a!r} next to {b!r}, but no link joins them")
+        return Route(tuple(nodes), tuple(self.neighbours[a][b] for a, b in pairwise(nodes)))

@@ -1,0 +1,1 @@
+"""What an operation does to a pair on given hardware."""

@@ -1,0 +1,84 @@
+"""How kernels are compiled and cached.
+
+Kernels allocate nothing: callers hand them their arrays. That lets Numba drop reference counting,
+which would otherwise dominate the inner loops.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from apcd.core.physics import maps
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_KERNEL_FOLDERS = ("physics", "plans", "evaluation", "search")
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+
+def _digest_of_sources() -> str:
+    core = Path(__file__).parent.parent
+    files = [file for folder in _KERNEL_FOLDERS for file in sorted((core / folder).rglob("*.py"))]
+    sources = b"".join(file.read_bytes() for file in files)
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+_DIGEST = _digest_of_sources()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    # Numba keys its cache by name and misses an edit to a callee in another file.
+    function.__qualname__ += f"_{_DIGEST}"
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder is writable.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call a function. For Python it stays as it is."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper of an inner loop, where passing the arguments would cost more than the work."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+for _map in (
+    maps.werner,
+    maps.prepare,
+    maps.purify,
+    maps.swap,
+    maps.depolarize,
+    maps.decohere,
+    maps.age,
+):
+    inlined(_map)
+helper(maps.binary_entropy)
+helper(maps.secret_fraction)
+
+
+@contextmanager
+def on_first_compile(notify: Callable[[], object]) -> Iterator[None]:
+    """Call ``notify`` once if, within the block, a kernel is not found in the cache."""
+    pending = [notify]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            while pending:
+                pending.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

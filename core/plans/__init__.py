@@ -1,0 +1,1 @@
+"""Steps, plans and predictions as values, and what makes steps valid."""

@@ -1,0 +1,113 @@
+"""The structure of a plan's steps: what each spans and holds. Nothing here depends on link values."""
+
+import math
+from collections.abc import Sequence
+
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Generate, Purify, Step, Swap
+from apcd.core.validation.errors import InputError, suggestion
+
+Span = tuple[int, int]
+"""The positions on the path of a pair's two nodes."""
+
+
+def inputs(step: Step) -> tuple[int, ...]:
+    """The indices of the steps whose pairs this one consumes."""
+    if isinstance(step, Generate):
+        return ()
+    return (step.keep, step.sacrifice) if isinstance(step, Purify) else (step.left, step.right)
+
+
+def spans(nodes: Sequence[str], link_names: Sequence[str], steps: Sequence[Step]) -> list[Span]:
+    """The span of each step. Raises ``InputError``, naming the step, if the plan is ill-formed."""
+    if not steps:
+        raise InputError("steps is empty: a plan needs at least one generate step")
+    position = {name: index for index, name in enumerate(link_names)}
+    found: list[Span] = []
+    for index, step in enumerate(steps):
+        try:
+            found.append(_span(step, found, nodes, position))
+        except InputError as error:
+            raise InputError(f"step {index}: {error}") from None
+    if found[-1] != (0, len(nodes) - 1):
+        raise InputError(
+            f"step {len(steps) - 1}: the last step is delivered, so it must join {nodes[0]!r} and "
+            f"{nodes[-1]!r}, but it joins {_ends(found[-1], nodes)}"
+        )
+    return found
+
+
+def _span(step: Step, earlier: list[Span], nodes: Sequence[str], position: dict[str, int]) -> Span:
+    if isinstance(step, Generate):
+        if step.link not in position:
+            raise InputError(f"link {step.link!r} is not on the path{suggestion(step.link, position)}")
+        return (position[step.link], position[step.link] + 1)
+    i, j = inputs(step)
+    if not (0 <= i < len(earlier) and 0 <= j < len(earlier)):
+        raise InputError(f"it uses step {j if 0 <= i < len(earlier) else i}, which is not an earlier step")
+    if step.cutoff_s is not None and not 0.0 <= step.cutoff_s < math.inf:
+        raise InputError(f"cutoff_s must be null or a number of seconds from 0 up, not {step.cutoff_s}")
+    first, second = earlier[i], earlier[j]
+    if isinstance(step, Purify):
+        if first != second:
+            raise InputError(
+                f"keep joins {_ends(first, nodes)} but sacrifice joins {_ends(second, nodes)}: "
+                "both must join the same nodes"
+            )
+        return first
+    if first[1] != second[0]:
+        raise InputError(
+            f"left joins {_ends(first, nodes)} and right joins {_ends(second, nodes)}: "
+            "left must end where right begins"
+        )
+    if step.node != nodes[first[1]]:
+        raise InputError(f"its two sides meet at {nodes[first[1]]!r}, not at {step.node!r}")
+    return (first[0], second[1])
+
+
+def _ends(span: Span, nodes: Sequence[str]) -> str:
+    return f"{nodes[span[0]]!r} and {nodes[span[1]]!r}"
+
+
+def links_in_order(steps: Sequence[Step]) -> list[str]:
+    """The links of a well-formed plan, from its first node to its last."""
+    names, waiting = [], [steps[-1]]
+    while waiting:
+        step = waiting.pop()
+        if isinstance(step, Generate):
+            names.append(step.link)
+        else:
+            waiting += (
+                [steps[step.keep]] if isinstance(step, Purify) else [steps[step.right], steps[step.left]]
+            )
+    return names
+
+
+def qubits_held(steps: Sequence[Step]) -> list[tuple[int, int]]:
+    """The most qubits that each step of a well-formed plan holds at the two ends of its span."""
+    held: list[tuple[int, int]] = []
+    for step in steps:
+        if isinstance(step, Purify):
+            keep, sacrifice = held[step.keep], held[step.sacrifice]
+            held.append((max(keep[0], sacrifice[0] + 1), max(keep[1], sacrifice[1] + 1)))
+        else:
+            held.append((held[step.left][0], held[step.right][1]) if isinstance(step, Swap) else (1, 1))
+    return held
+
+
+def memory_needed(route: Route, steps: Sequence[Step]) -> dict[str, int]:
+    """The most qubits that the plan holds at once at either end of each link."""
+    covered = spans(route.nodes, [link.name for link in route.links], steps)
+    needed = [0] * len(route.links)
+    for (left, right), (first, last) in zip(qubits_held(steps), covered, strict=True):
+        needed[first] = max(needed[first], left)
+        needed[last - 1] = max(needed[last - 1], right)
+    return {link.name: qubits for link, qubits in zip(route.links, needed, strict=True)}
+
+
+def depth(steps: Sequence[Step]) -> int:
+    """The most purifications on the way from a raw pair to the delivered one."""
+    depths: list[int] = []
+    for step in steps:
+        depths.append(max((depths[index] for index in inputs(step)), default=0) + isinstance(step, Purify))
+    return depths[-1]

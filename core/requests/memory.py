@@ -1,0 +1,32 @@
+"""Whether the nodes have the qubits that a plan of any kind needs."""
+
+from collections.abc import Iterable, Mapping
+
+from apcd.core.ghz.layout import free_qubits
+from apcd.core.network.topology import Network
+from apcd.core.plans.ghz import GHZPlan
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import memory_needed
+
+
+def memory_shortfall(plan: AnyPlan, network: Network) -> str | None:
+    """What the plan lacks, in words. None if it fits."""
+    for needed, free in _demands(plan, network):
+        for name, qubits in needed.items():
+            if qubits > free[name]:
+                owned = network.links[name].memory_qubits
+                return f"needs {owned + qubits - free[name]} memory qubits on {name}, which has {owned}"
+    return None
+
+
+def _demands(plan: AnyPlan, network: Network) -> Iterable[tuple[Mapping[str, int], Mapping[str, int]]]:
+    """For each path of the plan, the qubits that it needs and those that are free, by link."""
+    if isinstance(plan, Plan):
+        route = network.route(plan.nodes)
+        yield memory_needed(route, plan.steps), {link.name: link.memory_qubits for link in route.links}
+    elif isinstance(plan, GHZPlan):
+        routes = [network.route(arm.nodes) for arm in plan.arms]
+        room = free_qubits(routes, holding_state=plan.passes > 0)
+        for route, arm, free in zip(routes, plan.arms, room, strict=True):
+            yield memory_needed(route, arm.steps), free

@@ -1,0 +1,1 @@
+"""Which route a request takes, and its share of the links."""

@@ -1,0 +1,1 @@
+"""The best steps under the paper's model."""

@@ -1,0 +1,151 @@
+"""Planning one route, again and again as its links change."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from msgspec import structs
+
+from apcd.core.evaluation import reasons
+from apcd.core.evaluation.predictor import Predictor, meets
+from apcd.core.evaluation.simulation import Simulation
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import Objective, PathRequest
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import Hardware, Table, hardware_table
+from apcd.core.physics.jit import on_first_compile
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Alternative, Plan
+from apcd.core.plans.program import encode
+from apcd.core.search.budget import CacheBudget, Ticket
+from apcd.core.search.paper.search import ChainSearch
+from apcd.core.search.tree import TreeSearch
+
+Search = TreeSearch | ChainSearch
+
+_LONGEST_TO_DIAGNOSE = 16
+_DIAGNOSIS_WIDTH = 12
+_UNDIAGNOSED = "no plan meets the target"
+# A thousand requests with a few routes each would otherwise hold gigabytes of frontiers.
+_BUDGET: CacheBudget[Search] = CacheBudget(most_bytes=24 << 20)
+
+
+class PathPlanner:
+    """Gives what a new planner would, but searches only the spans whose links changed. Not thread-safe."""
+
+    def __init__(self, options: PlannerOptions) -> None:
+        self.spans_searched = 0
+        self._options = options
+        self._hardware = Hardware(options)
+        self._nodes: tuple[str, ...] = ()
+        self._changed: set[int] = set()
+        self._ticket = Ticket()
+        self._plan: Plan | None = None
+        self._frontier: tuple[float, tuple[Alternative, ...]] | None = None
+
+    def plan(self, route: Route, request: PathRequest, *, diagnose: bool = True) -> Plan:
+        """Without ``diagnose``, an infeasible plan's reason is vague, which saves a few searches."""
+        self._update(route)
+        plan, asked = self._plan, (request.name, request.target_fidelity, request.objective)
+        if plan is None or (plan.path, plan.target_fidelity, plan.objective) != asked:
+            plan = self._make_plan(route, *asked)
+        if plan.reason == _UNDIAGNOSED and (diagnose or plan.predicted.makespan_s is None):
+            plan = structs.replace(plan, reason=self._reason(route, plan))
+        self._plan = plan
+        return plan
+
+    def frontier(self, route: Route, request: PathRequest) -> tuple[Alternative, ...]:
+        """The plans that trade rate against fidelity, fastest first. Empty while a link is down."""
+        self._update(route)
+        target = request.target_fidelity
+        if not all(link.up for link in route.links):
+            return ()
+        if self._frontier is None or self._frontier[0] != target:
+            with self._search(route) as search:
+                self._frontier = (target, tuple(search.frontier(route, self._hardware.table, target)))
+        return self._frontier[1]
+
+    def _update(self, route: Route) -> None:
+        changed = self._hardware.update(route.links)
+        if route.nodes != self._nodes:
+            self._nodes, changed = route.nodes, range(len(route.links))
+        if changed:
+            self._changed.update(changed)
+            self._plan = self._frontier = None
+
+    @contextmanager
+    def _search(self, route: Route) -> Iterator[Search]:
+        search = _BUDGET.take(self._ticket)
+        if search is None or len(self._changed) >= len(route.links):
+            search = _new_search(route, self._options)
+        else:
+            search.forget(self._changed)
+        self._changed.clear()
+        before = search.spans_searched
+        yield search
+        self.spans_searched += search.spans_searched - before
+        _BUDGET.put(self._ticket, search, search.bytes_cached)
+
+    def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
+        if all(link.up for link in route.links):
+            with self._search(route) as search:
+                found = search.best(route, self._hardware.table, target, objective)
+        else:
+            steps = static_steps(route, "dejmps", 0)
+            found = [Alternative(steps, Predictor(route, steps, self._options).predict(route.links, target))]
+        best = found[0]
+        feasible = meets(best.predicted, target, objective)
+        return Plan(
+            path=name,
+            model=self._options.model,
+            feasible=feasible,
+            reason=None if feasible else _UNDIAGNOSED,
+            target_fidelity=target,
+            objective=objective,
+            nodes=route.nodes,
+            steps=best.steps,
+            predicted=best.predicted if feasible else structs.replace(best.predicted, goodput_hz=0.0),
+            frontier=tuple(found) if feasible and objective == "pareto" else (),
+        )
+
+    def _reason(self, route: Route, closest: Plan) -> str:
+        target = closest.target_fidelity
+        predictor = Predictor(route, closest.steps, self._options)
+        rough = structs.replace(self._options, frontier_width=_DIAGNOSIS_WIDTH, cutoffs=False)
+
+        def with_same_steps(table: Table) -> float:
+            return predictor.predict_on(table, target).fidelity
+
+        def with_any_steps(table: Table) -> float:
+            return _new_search(route, rough).highest_fidelity(route, table, target)
+
+        reaches = (
+            [with_same_steps, with_any_steps]
+            if len(route.links) <= _LONGEST_TO_DIAGNOSE
+            else [with_same_steps]
+        )
+        predicted = (
+            predictor.predict(route.links, target)
+            if closest.predicted.fidelity >= target
+            else closest.predicted
+        )
+        return reasons.reason(route.links, self._hardware.table, predicted, target, self._options, *reaches)
+
+
+def _new_search(route: Route, options: PlannerOptions) -> Search:
+    return (ChainSearch if options.model == "paper" else TreeSearch)(len(route.links), options)
+
+
+def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
+    """Load every planning kernel. ``on_compile`` is called if they are not cached and must be compiled."""
+    nodes = ("a", "b", "c")
+    links = tuple(Link(name=a, nodes=(a, b), loss_db=10.0, f0=0.9, t2_s=1e-3) for a, b in ("ab", "bc"))
+    route, request = Route(nodes, links), PathRequest(name="warm-up", nodes=nodes, target_fidelity=0.8)
+    with on_first_compile(on_compile):
+        for options in (PlannerOptions(), PlannerOptions(model="paper")):
+            plan = PathPlanner(options).plan(route, request)
+            Predictor(route, plan.steps, options).predict(links, 0.8)
+        Simulation(
+            hardware_table(links, options), encode(route, plan.steps), 1, np.random.default_rng(0)
+        ).run(1)

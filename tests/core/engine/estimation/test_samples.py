@@ -1,0 +1,115 @@
+"""Which samples count."""
+
+import math
+import random
+
+import pytest
+
+from apcd.core.engine.estimation.estimator import Estimator
+from apcd.core.validation.errors import InputError
+from tests.core.engine.driver import Driver
+from tests.networks import links
+
+WALL = 1.8e9
+
+
+@pytest.fixture
+def engine():
+    return Driver(links("ab", "bc"), [], stale_s=60).engine
+
+
+def observe(engine, ts, wall=WALL, **values):
+    return engine.observe("ab", values, 1.0, ts, wall)
+
+
+def test_late_and_duplicate_samples_are_ignored(engine):
+    assert observe(engine, WALL - 5, f0=0.9)
+    assert not observe(engine, WALL - 5, f0=0.8)
+    assert not observe(engine, WALL - 6, bell=(0.7, 0.1, 0.1, 0.1))
+    assert engine.links["ab"].f0 == 0.9
+    assert observe(engine, None, f0=0.95)
+
+
+def test_a_slower_instrument_is_not_late_for_its_own_metric(engine):
+    observe(engine, WALL, f0=0.9)
+    assert observe(engine, WALL - 60, f0=0.8, t2_s=0.5)
+    assert (engine.links["ab"].f0, engine.links["ab"].t2_s) == (0.9, 0.5)
+
+
+@pytest.mark.parametrize("ahead_s", [0.5, 30, 1e9, WALL * 999, math.inf])
+def test_a_stamp_from_the_future_does_not_block_later_samples(engine, ahead_s):
+    observe(engine, WALL + ahead_s, f0=0.9)
+    assert observe(engine, WALL + 0.6, WALL + 0.6, f0=0.8)
+    assert not observe(engine, WALL + 0.3, WALL + 0.7, f0=0.7)
+
+
+def test_a_sender_whose_clock_runs_ahead_is_still_kept_in_order(engine):
+    assert observe(engine, WALL + 100, f0=0.9)
+    assert observe(engine, WALL + 101, f0=0.8)
+    assert not observe(engine, WALL + 101, f0=0.7)
+    assert not observe(engine, WALL + 100.5, f0=0.7)
+    assert engine.links["ab"].f0 == 0.8
+
+
+def test_a_clock_that_is_set_back_does_not_block_samples(engine):
+    observe(engine, WALL, f0=0.9)
+    assert observe(engine, WALL - 3600, WALL - 3600, f0=0.8)
+
+
+@pytest.mark.parametrize("values", [{"f0": 0.9, "p2": 2}, {"f0": math.nan}, {"f0": 0.9, "colour": 1}])
+def test_a_bad_sample_changes_nothing(engine, values):
+    before = engine.link_status("ab", 1.0)
+    with pytest.raises(InputError):
+        observe(engine, WALL, **values)
+    assert engine.link_status("ab", 1.0) == before
+
+
+def test_an_unknown_link_is_refused_by_name(engine):
+    with pytest.raises(InputError, match="no link 'abb'; did you mean 'ab'"):
+        engine.observe("abb", {"f0": 0.9}, 1.0)
+
+
+def test_a_link_is_stale_after_a_silence_even_if_it_never_spoke(engine):
+    engine.observe("ab", {}, 30.0)
+    assert [engine.stale_links(now) for now in (59, 61, 91)] == [[], ["bc"], ["ab", "bc"]]
+    assert engine.link_status("ab", 91).silent_s == 61
+
+
+def estimated(values):
+    estimator = Estimator(values[0], 0.0, 0.035, None)
+    for second, value in enumerate(values[1:], start=1):
+        estimator.add(value, second)
+    return estimator
+
+
+def test_noise_is_told_from_drift():
+    noise = random.Random(0)
+    ramp = [0.95 - 1e-4 * index for index in range(400)]
+    noisy = estimated([noise.gauss(value, 0.002) for value in ramp])
+    assert noisy.noise == pytest.approx(0.002, rel=0.25)
+    assert noisy.level == pytest.approx(ramp[-1], abs=0.002)
+    assert estimated(ramp).level == pytest.approx(ramp[-1])
+
+
+@pytest.mark.parametrize("period", [9, 12, 24, 100])
+def test_a_sparsely_sampled_cycle_is_not_taken_for_noise(period):
+    cycle = [0.92 + 0.02 * math.sin(0.3 + math.tau * index / period) for index in range(150)]
+    for count in range(40, 150, 7):
+        estimator = estimated(cycle[:count])
+        assert (estimator.noise, estimator.level) == (0.0, cycle[count - 1])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_noise_is_not_taken_for_a_cycle(seed):
+    noise = random.Random(seed)
+    estimator = estimated([noise.gauss(0.9, 0.002) for _ in range(20)])
+    for second in range(20, 1000):
+        estimator.add(noise.gauss(0.9, 0.002), second)
+        assert estimator.noise > 0.0
+
+
+def test_a_step_is_believed_at_once_and_not_taken_for_noise():
+    noise = random.Random(0)
+    estimator = estimated([*(noise.gauss(0.9, 0.001) for _ in range(100)), 0.92])
+    assert estimator.level == 0.92
+    assert estimator.noise < 0.0015

@@ -1,0 +1,1 @@
+"""What a column measures, and how its cells become values."""

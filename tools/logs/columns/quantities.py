@@ -1,0 +1,185 @@
+"""What a log may measure, under which names and in which units, and how each becomes telemetry."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from apcd.core.network.link import MAX_LOSS_DB
+from apcd.tools.logs.text.lines import tidy
+
+# A unit is a power of ten. Moving the decimal point in the text makes 93.5% exactly the float 0.935.
+_RATIO = {"fraction": 0, "%": -2, "ppm": -6}
+SECONDS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
+GARBLED_SECONDS = "?s"
+"""Seconds after a character that was lost or not decoded. It was probably μ, but may have been m."""
+LOST_CHARACTER = r"(?:\?|[^\x00-\x7f\w\s\u2010-\u201f])"
+
+_UNIT_SPELLINGS = {
+    "fraction": "frac ratio linear abs 1 01",
+    "%": "percent pct percentage",
+    "ppm": "",
+    "db": "decibel decibels",
+    "s": "sec secs second seconds",
+    "ms": "msec millis millisecond milliseconds",
+    "us": "usec micros microsecond microseconds mus musec",
+    "ns": "nsec nanos nanosecond nanoseconds",
+    GARBLED_SECONDS: "?sec ?secs ?second ?seconds",
+    "min": "mins minute minutes",
+    "h": "hr hrs hour hours",
+    "days": "day",
+    "excel": "",
+    "mjd": "",
+    "labview": "",
+    "bps": "kbps mbps bits bitss kbits kbitss mbits mbitss bs kbs mbs hz khz cps bitspersecond bitpulse",
+}
+_UNITS = {spelling: unit for unit, others in _UNIT_SPELLINGS.items() for spelling in (unit, *others.split())}
+_NOT_PART_OF_A_NAME = re.compile(rf"({LOST_CHARACTER}+(?=s(?:ec[a-z]*)?(?![a-z])))|[^\w%]|_")
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    name: str
+    key: str
+    """The telemetry key that it gives."""
+    spellings: str
+    units: Mapping[str, int]
+    """The first is the one that ``low``, ``high`` and ``convert`` are in."""
+    low: float = 0.0
+    high: float = 1.0
+    percent_above: float = math.inf
+    """With no unit stated, values from here to 100 look like percentages."""
+    convert: Callable[[float], float] | None = None
+    formula: str = ""
+
+
+def _loss_db(transmittance: float) -> float:
+    return abs(10 * math.log10(transmittance)) if transmittance else math.inf
+
+
+def _error_rate(key: str, spellings: str) -> Quantity:
+    stems = spellings.split()
+    names = [stem + ending for stem in stems for ending in ("error", "errors", "err", "errorrate")]
+    return Quantity(key, key, " ".join(names), _RATIO, percent_above=0.2)
+
+
+F0 = Quantity(
+    "f0",
+    "f0",
+    "f fid fidelity rawfidelity linkfidelity pairfidelity bellfidelity statefidelity entanglementfidelity",
+    _RATIO,
+    percent_above=20,
+)
+LOSS = Quantity(
+    "loss_db",
+    "loss_db",
+    "loss losses linkloss channelloss totalloss attenuation",
+    {"db": 0},
+    high=MAX_LOSS_DB,
+)
+T2 = Quantity("t2_s", "t2_s", "t2 t2time coherence coherencetime dephasingtime", SECONDS, 1e-15, 1e9)
+QBER = Quantity(
+    "qber",
+    "f0",
+    "quantumbiterrorrate",
+    _RATIO,
+    high=2 / 3,
+    percent_above=0.25,
+    convert=lambda qber: round(1 - 1.5 * qber, 15),
+    formula="f0 = 1 - 1.5 QBER, as for a Werner state",
+)
+VISIBILITY = Quantity(
+    "visibility",
+    "f0",
+    "vis",
+    _RATIO,
+    percent_above=20,
+    convert=lambda visibility: round((1 + 3 * visibility) / 4, 15),
+    formula="f0 = (1 + 3 V) / 4, as for a Werner state",
+)
+TRANSMITTANCE = Quantity(
+    "transmittance",
+    "loss_db",
+    "transmission transmissivity",
+    _RATIO,
+    percent_above=1,
+    convert=_loss_db,
+    formula="loss_db = -10 log10 T",
+)
+KEY_RATE = Quantity(
+    "key_rate", "key_rate", "skr secretkeyrate securekeyrate secretbitrate securebitrate", {"bps": 0}
+)
+UP = Quantity("up", "up", "linkup isup online status linkstatus", {})
+BELL = Quantity("bell", "bell", "bellweights", {})
+
+QUANTITIES = (
+    F0,
+    BELL,
+    LOSS,
+    T2,
+    _error_rate("p1", "1q 1qgate onequbit onequbitgate singlequbit singlequbitgate"),
+    _error_rate("p2", "2q 2qgate twoqubit twoqubitgate cnot cx cz"),
+    _error_rate("p_meas", "readout measurement meas readoutassignment"),
+    UP,
+    QBER,
+    VISIBILITY,
+    TRANSMITTANCE,
+    KEY_RATE,
+)
+
+_IN_OTHER_UNITS = {
+    (LOSS, "fraction"): (TRANSMITTANCE, lambda lost: _loss_db(1 - lost)),
+    (LOSS, "%"): (TRANSMITTANCE, lambda lost: _loss_db(1 - lost)),
+    (TRANSMITTANCE, "db"): (Quantity("", "", "", LOSS.units, -MAX_LOSS_DB, 0), abs),
+}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How the numbers of one quantity in one unit are read."""
+
+    power: int
+    low: float
+    high: float
+    convert: Callable[[float], float] | None
+
+
+def scale_of(quantity: Quantity, unit: str) -> Scale | None:
+    """None if the quantity is not measured in that unit."""
+    like, convert = _IN_OTHER_UNITS.get((quantity, unit), (quantity, quantity.convert))
+    return Scale(like.units[unit], like.low, like.high, convert) if unit in like.units else None
+
+
+def squash(text: str) -> str:
+    """What is left of a name without its case, spaces and punctuation. A lost prefix of seconds stays."""
+    name = tidy(text).casefold().replace("μ", "u")
+    return _NOT_PART_OF_A_NAME.sub(lambda match: "?" if match[1] else "", name)
+
+
+def find_unit(text: str) -> str | None:
+    return _UNITS.get(squash(text))
+
+
+def _by_spelling() -> dict[str, tuple[Quantity, str | None]]:
+    known: dict[str, tuple[Quantity, str | None]] = {}
+    for quantity in QUANTITIES:
+        units = {
+            text: unit
+            for text, unit in _UNITS.items()
+            if scale_of(quantity, "s" if unit == GARBLED_SECONDS else unit) and not text.isdigit()
+        }
+        known[squash(quantity.name)] = (quantity, None)
+        for name in (squash(quantity.name), *quantity.spellings.split()):
+            known.setdefault(name, (quantity, None))
+            known |= {
+                name + joint + text: (quantity, unit) for text, unit in units.items() for joint in ("", "in")
+            }
+    return known
+
+
+_BY_SPELLING = _by_spelling()
+
+
+def find_quantity(text: str) -> tuple[Quantity, str | None] | None:
+    """The quantity and unit that a name such as ``T2_ms`` or ``Loss in dB`` states."""
+    return _BY_SPELLING.get(squash(text))

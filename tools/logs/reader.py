@@ -1,0 +1,192 @@
+"""The samples of one file or pipe, in the order in which they stand there.
+
+Text is split into rows (``delimited``, ``json_rows``), each header gives a ``layout``, and that reads
+the cells (``times``, ``values``). What cannot be read is skipped and goes into the ``notes``. What can
+be read in two ways is settled by looking ahead, or else stops with the option that settles it.
+The samples still bear the marks of ``outages``.
+"""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
+from shlex import quote
+from typing import Any
+
+from msgspec import structs
+
+from apcd.core.validation.errors import InputError, suggestion
+from apcd.tools.logs.columns.headings import Headings
+from apcd.tools.logs.columns.link_names import LinkNames
+from apcd.tools.logs.columns.outages import OutageSigns
+from apcd.tools.logs.columns.rows import Header, NoRowsYet, Row, Survey, widened
+from apcd.tools.logs.formats.delimited import DelimitedTable
+from apcd.tools.logs.formats.header_search import HEAD_LINES
+from apcd.tools.logs.formats.json_rows import is_json, json_records, json_rows
+from apcd.tools.logs.formats.trace import recorded_samples
+from apcd.tools.logs.layout import Field, Layout, Layouts, UnusableHeader
+from apcd.tools.logs.text.lines import UNDECODED, Text, tidy
+from apcd.tools.logs.text.notes import Notes, Unreadable, quoted
+from apcd.tools.logs.text.options import LogOptions
+from apcd.trace_file import VERSION_KEY, Sample
+
+_RowSplitter = Callable[[Iterable[str], Notes], Iterator[Row]]
+
+
+class Reader:
+    def __init__(self, links: Collection[str] | None, options: LogOptions, notes: Notes) -> None:
+        self.synthetic = False
+        """Whether a trace read so far says that it is."""
+        self._options = options
+        self._notes = notes
+        self._links = LinkNames(links, options.rename)
+        self.headings = Headings(options, self._links)
+        self._has_values: dict[str, bool] = {}
+        """By column of the file being read."""
+        self._is_live = False
+        self._link_of = lru_cache(maxsize=16384)(self._look_up_link)
+        if options.link:
+            self._links.require(options.link, "--link")
+
+    def samples(self, text: Text) -> Iterator[Sample]:
+        self._notes.source = text.name
+        self._is_live = text.live
+        self._link_of.cache_clear()
+        try:
+            yield from self._await_layout(text)
+        except InputError as error:
+            raise type(error)(f"{text.name}: {error}") from None
+
+    def _await_layout(self, text: Text) -> Iterator[Sample]:
+        while True:
+            try:
+                return self._begin(text)
+            except NoRowsYet:
+                if not text.wait():
+                    raise
+
+    def _begin(self, text: Text) -> Iterator[Sample]:
+        head = list(islice(text.preview(), HEAD_LINES))
+        if not is_json(head):
+            table = DelimitedTable(head, self.headings, self._options, live=text.live)
+            return self._from_rows(text, table.rows, table.separator)
+        _, first = next(json_records(text.preview(), Notes()), (0, {}))
+        if VERSION_KEY in first:
+            self.synthetic |= bool(first.get("synthetic"))
+            return self._from_trace(text)
+        return self._from_rows(text, lambda lines, notes: json_rows(json_records(lines, notes)), None)
+
+    def _from_trace(self, text: Text) -> Iterator[Sample]:
+        notes = self._notes
+        for line, sample in recorded_samples(json_records(text.lines(notes), notes), notes):
+            link, trouble = self._link_of(sample.link)
+            if link is None:
+                notes.skip(line, "row", trouble)
+            else:
+                yield sample if link == sample.link else structs.replace(sample, link=link)
+
+    def _from_rows(self, text: Text, split: _RowSplitter, separator: str | None) -> Iterator[Sample]:
+        notes = self._notes
+        survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings), separator)
+        layouts = Layouts(text.name, self.headings, survey, self._options, notes, live=text.live)
+        outages = OutageSigns(notes)
+        self._has_values.clear()
+        rows = widened(split(text.lines(notes), notes), self.headings)
+        for line, ts, layout, cells in self._timed(rows, layouts, keys_vary=separator is None):
+            is_empty = True
+            for link, fields in layout.fields.items():
+                values = self._values(line, fields, cells)
+                if not values:
+                    continue
+                is_empty = False
+                if link is None:
+                    link, trouble = self._link_of(cells[layout.link_at or 0])
+                    if link is None:
+                        notes.skip(line, "row", trouble)
+                        continue
+                if layout.has_raw_keys:
+                    outages.mark(line, ts, link, values)
+                if "bell" in values:
+                    values.pop("f0", None)  # The weights say more.
+                if values:
+                    yield Sample(ts, link, values)
+            if is_empty:
+                notes.pass_over(line, "no value to read")
+        outages.finish()
+        for name, has_values in self._has_values.items():
+            if not has_values:
+                notes.remark(f"skipped column {quoted(name)}: it holds no value")
+
+    def _timed(
+        self, rows: Iterable[Row], layouts: Layouts, keys_vary: bool
+    ) -> Iterator[tuple[int, float, Layout, list[str]]]:
+        known: dict[Header, Layout | str] = {}
+        current, layout = None, None
+        read_time, last_cell, ts = None, None, 0.0
+        has_times = False
+        for line, header, cells in rows:
+            if header is not current:
+                current, layout = header, known.get(header)
+                if layout is None:
+                    layout = known[header] = self._layout(layouts, header, cells, keys_vary)
+                if isinstance(layout, Layout) and layout.read_time != read_time:
+                    read_time, last_cell, has_times = layout.read_time, None, False
+            if not isinstance(layout, Layout):
+                self._notes.skip(line, "row", str(layout))
+                continue
+            if read_time is None:
+                ts = time.time()
+            elif (cell := layout.time_cells(cells)) != last_cell:
+                try:
+                    ts, last_cell, has_times = read_time(cell), cell, True
+                except (Unreadable, InputError) as error:
+                    self._stop_unless_one_bad_row(error, has_times)
+                    written = cell if isinstance(cell, str) else " ".join(cell)
+                    self._notes.skip(line, "row", str(error), written if written.strip() else None)
+                    continue
+            yield line, ts, layout, cells
+
+    def _layout(self, layouts: Layouts, header: Header, cells: list[str], keys_vary: bool) -> Layout | str:
+        try:
+            return layouts.of(header, cells)
+        except InputError as error:
+            if not (keys_vary and isinstance(error, UnusableHeader)):
+                is_of_one_row = keys_vary or None in header.names
+                self._stop_unless_one_bad_row(error, is_of_one_row and any(self._has_values.values()))
+            return str(error)
+
+    def _stop_unless_one_bad_row(self, error: Exception, others_were_read: bool) -> None:
+        """A doubt stops a finished file, which can be read again. A live log goes on, if it ever worked."""
+        if isinstance(error, InputError) and not (self._is_live and others_were_read):
+            raise error
+
+    def _values(self, line: int, fields: list[Field], cells: list[str]) -> dict[str, Any]:
+        values = {}
+        for at, name, key, read in fields:
+            try:
+                if (value := read(cells[at])) is not None:
+                    values[key] = value
+                    self._has_values[name] = True
+                elif name not in self._has_values:
+                    self._has_values[name] = False
+            except Unreadable as error:
+                self._notes.skip(line, "cell", f"{error}, in column {quoted(name)}", cells[at])
+            except InputError as error:
+                self._stop_unless_one_bad_row(error, self._has_values.get(name, False))
+                self._notes.skip(line, "cell", str(error), cells[at])
+        return values
+
+    def _look_up_link(self, cell: str) -> tuple[str | None, str]:
+        """The link, or why there is none."""
+        name = tidy(cell)
+        if link := self._links.find(cell if name else self._options.link or ""):
+            if name and cell.strip() != link and name not in self._options.rename:
+                self._notes.remark(f"{quoted(cell)} is read as link {link!r}")
+            return link, ""
+        if not name:
+            return None, "no link is named"
+        hint = "--encoding" if UNDECODED.search(name) else f"--rename {quote(f'{name[:60]}=LINK')}"
+        return (
+            None,
+            f"there is no link {quoted(name)} (see {hint}){suggestion(name, self._links.known or ())}",
+        )
