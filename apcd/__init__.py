@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from apcd.core.cv.request import CVRequest
     from apcd.core.ghz.request import GHZRequest
     from apcd.core.network.link import Link
+    from apcd.core.network.node import Node
     from apcd.core.network.options import PlannerOptions
     from apcd.core.network.request import PathRequest
     from apcd.core.plans.cv import CVPlan
@@ -36,6 +37,7 @@ _HOMES = {
     "Generate": "apcd.core.plans.plan",
     "InputError": "apcd.core.validation.errors",
     "Link": "apcd.core.network.link",
+    "Node": "apcd.core.network.node",
     "PathRequest": "apcd.core.network.request",
     "Plan": "apcd.core.plans.plan",
     "PlannerOptions": "apcd.core.network.options",
@@ -54,6 +56,7 @@ __all__ = [
     "Generate",
     "InputError",
     "Link",
+    "Node",
     "PathRequest",
     "Plan",
     "PlannerOptions",

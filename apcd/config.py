@@ -13,12 +13,13 @@ from typing import Any
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.network.link import Link
+from apcd.core.network.link import LINK_KEYS, Link
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.core.requests.kinds import AnyRequest
-from apcd.core.validation.checked import check_field, field_types
+from apcd.core.validation.checked import check_field
 from apcd.core.validation.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import build, check_keys, list_of_tables, located
@@ -27,7 +28,9 @@ CONFIG_VERSION = 1
 
 REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
 
-_TABLES = dict.fromkeys(("version", "daemon", "planner", "replan", "defaults", "link", *REQUEST_KINDS))
+_TABLES = dict.fromkeys(
+    ("version", "daemon", "planner", "replan", "defaults", "link", "node", *REQUEST_KINDS)
+)
 _RAW_PAIR_KEYS = {"f0", "bell"}
 
 
@@ -107,20 +110,27 @@ def build_config(document: dict[str, Any], folder: Path) -> Config:
 
 def _build_network(document: dict[str, Any]) -> Network:
     with located("[defaults]"):
-        defaults = check_keys(document.get("defaults", {}), field_types(Link))
+        defaults = check_keys(document.get("defaults", {}), LINK_KEYS)
         for key, value in defaults.items():
             check_field(Link, key, value)
     hardware_defaults = {key: value for key, value in defaults.items() if key not in _RAW_PAIR_KEYS}
     links = []
     for label, table in list_of_tables(document.get("link", []), "link"):
         with located(label):
-            own = check_keys(table, field_types(Link))
+            own = check_keys(table, LINK_KEYS)
             inherited = hardware_defaults if _RAW_PAIR_KEYS & own.keys() else defaults
             links.append(build(Link, inherited | own))
     if not links:
         raise InputError("there is no [[link]] table: a config needs at least one")
     with located("[[link]]"):
-        return Network(links)
+        network = Network(links)
+    nodes = []
+    for label, table in list_of_tables(document.get("node", []), "node"):
+        with located(label):
+            nodes.append(build(Node, table))
+            network.check_node(nodes[-1].name)
+    with located("[[node]]"):
+        return Network(links, nodes) if nodes else network
 
 
 def _build_requests(document: dict[str, Any], network: Network) -> tuple[AnyRequest, ...]:

@@ -9,6 +9,7 @@ from apcd.config import Config, load_config
 from apcd.core.cv.request import CVRequest
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
@@ -36,8 +37,9 @@ class APCController:
         links: Iterable[Link],
         requests: Iterable[AnyRequest] = (),
         options: PlannerOptions | None = None,
+        nodes: Iterable[Node] = (),
     ) -> None:
-        network = Network(links)
+        network = Network(links, nodes)
         self._router = Router(network)
         self._options = options or PlannerOptions()
         self._links = dict(network.links)

@@ -4,11 +4,12 @@ import copy
 import math
 from collections.abc import Mapping
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, structs
 
+from apcd.core.network.node import END_KEYS, CoherenceTime, MemoryNoise, Node
 from apcd.core.validation.checked import (
     Checked,
     Name,
@@ -24,6 +25,9 @@ from apcd.core.validation.errors import InputError, suggestion
 
 Bell = tuple[float, float, float, float]
 """The weights of Φ+, Ψ+, Ψ− and Φ−."""
+
+Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
+"""The bright-state population of a single-click attempt."""
 
 FIBRE_KM_PER_S = 2e5
 FIBRE_DB_PER_KM = 0.2
@@ -46,8 +50,8 @@ class Link(Checked, frozen=True, kw_only=True):
     attempt_s: PositiveSeconds | None = None
     f0: Probability | None = None
     bell: tuple[Probability, Probability, Probability, Probability] | None = None
-    t2_s: Annotated[float, Meta(ge=1e-15)] = math.inf
-    memory_noise: Literal["depolarizing", "dephasing"] = "depolarizing"
+    t2_s: CoherenceTime = math.inf
+    memory_noise: MemoryNoise = "depolarizing"
     p1: Probability = 0.0
     p2: Probability = 0.0
     p_meas: Probability = 0.0
@@ -57,6 +61,13 @@ class Link(Checked, frozen=True, kw_only=True):
     t_2q_s: Seconds = 0.0
     t_meas_s: Seconds = 0.0
     up: bool = True
+    duty: Annotated[float, Meta(ge=1e-6, le=1)] = 1.0
+    alpha: tuple[Alpha, Alpha] | None = None
+    """Makes it a single-click link, on which ``f0`` or ``bell`` is the state of an intended herald."""
+    p_dark: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    phase_locked: bool = True
+    ends: tuple[Node | None, Node | None] = (None, None)
+    """The ``[[node]]`` tables of ``nodes``. A network fills them in, so a link says all that a plan needs."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,6 +81,22 @@ class Link(Checked, frozen=True, kw_only=True):
                 f"length_km implies a loss above {MAX_LOSS_DB:g} dB; is it in km? Or set loss_db"
             )
         self._check_state()
+        self._check_single_click()
+        if any(end and end.name != name for end, name in zip(self.ends, self.nodes, strict=True)):
+            raise InputError("ends must be the nodes that nodes names, in the same order")
+
+    def _check_single_click(self) -> None:
+        if self.alpha is None:
+            if self.p_dark or not self.phase_locked:
+                key = "p_dark" if self.p_dark else "phase_locked"
+                raise InputError(f"{key} describes a single-click link: give alpha = [least, most] too")
+        elif self.alpha[0] > self.alpha[1]:
+            raise InputError(f"alpha must be [least, most], but {self.alpha[0]:g} > {self.alpha[1]:g}")
+        elif 2.0 * (self.alpha[1] * self.transmission + self.p_dark) > 1.0:
+            raise InputError(
+                f"alpha = {self.alpha[1]:g} would herald more than once an attempt; "
+                "the single-click law needs a low efficiency or a high loss_db"
+            )
 
     def _check_state(self) -> None:
         if self.bell is None:
@@ -93,8 +120,16 @@ class Link(Checked, frozen=True, kw_only=True):
         return self.attempt_s
 
     @property
+    def transmission(self) -> float:
+        """The chance that a photon is detected. A single-click link's station is in its middle."""
+        return self.efficiency * math.pow(10.0, -self.total_loss_db / (10.0 if self.alpha is None else 20.0))
+
+    @property
     def attempt_success(self) -> float:
-        return self.efficiency * math.pow(10.0, -self.total_loss_db / 10.0)
+        """On a single-click link, at the geometric mean of the range of ``alpha``."""
+        if self.alpha is None:
+            return self.transmission
+        return min(2.0 * (math.sqrt(self.alpha[0] * self.alpha[1]) * self.transmission + self.p_dark), 1.0)
 
     @property
     def raw_pair_s(self) -> float:
@@ -103,7 +138,7 @@ class Link(Checked, frozen=True, kw_only=True):
 
     @property
     def state(self) -> Bell:
-        """The Bell weights of a raw pair."""
+        """The Bell weights of a raw pair, or on a single-click link of an intended herald."""
         if self.bell is None:
             f0 = self.f0 or 0.0
             error = (1.0 - f0) / 3.0
@@ -111,6 +146,27 @@ class Link(Checked, frozen=True, kw_only=True):
         a, b, c, d = self.bell
         total = a + b + c + d
         return (a / total, b / total, c / total, d / total)
+
+    def node(self, name: str) -> Node | None:
+        """The ``[[node]]`` table of one of its two nodes."""
+        return self.ends[self.nodes.index(name)]
+
+    def at(self, name: str) -> "Link":
+        """The link as one of its nodes has it: with that node's gates and memory in place of its own."""
+        if (node := self.node(name)) is None:
+            return self
+        link = copy.copy(self)
+        for key in END_KEYS:
+            if (value := getattr(node, key)) is not None:
+                structs.force_setattr(link, key, value)
+        return link
+
+    def with_node(self, node: Node) -> "Link":
+        """A copy that has new values for one of its two nodes."""
+        link = copy.copy(self)
+        first, second = self.ends
+        structs.force_setattr(link, "ends", (node, second) if node.name == self.nodes[0] else (first, node))
+        return link
 
     def updated(self, values: Mapping[str, Any]) -> "Link":
         """A copy with new telemetry values. ``f0`` replaces ``bell``, and the reverse."""
@@ -127,6 +183,10 @@ class Link(Checked, frozen=True, kw_only=True):
             structs.force_setattr(link, key, value)
         link._check_state()
         return link
+
+
+LINK_KEYS = {key: annotation for key, annotation in field_types(Link).items() if key != "ends"}
+"""The keys of a ``[[link]]`` table, with their types."""
 
 
 @cache

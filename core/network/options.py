@@ -7,7 +7,7 @@ from msgspec import Meta
 from apcd.core.validation.checked import Checked, Probability
 
 Model = Literal["operational", "paper"]
-Protocol = Literal["dejmps", "bbpssw"]
+Protocol = Literal["dejmps", "bbpssw", "epl"]
 GateCount = Annotated[int, Meta(ge=0, le=1000)]
 Rounds = Annotated[int, Meta(ge=0, le=16)]
 
@@ -17,7 +17,7 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
 
     model: Model = "operational"
     max_rounds: Rounds = 6
-    protocols: Annotated[tuple[Protocol, ...], Meta(min_length=1)] = ("dejmps", "bbpssw")
+    protocols: Annotated[tuple[Protocol, ...], Meta(min_length=1)] = ("dejmps", "bbpssw", "epl")
     frontier_width: Annotated[int, Meta(ge=2, le=4096)] | None = None
     purify_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 1)
     swap_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 2)
@@ -31,3 +31,11 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
     min_link_fidelity: Probability = 0.0
     end_to_end_rounds: Rounds = 0
     generation_time: Literal["expected_max", "max", "sum"] = "expected_max"
+
+    gate_noise: Literal["lumped", "circuit"] = "lumped"
+    """Lumped noise depolarises the output of a step. In a circuit, each gate and readout can fail."""
+
+    @property
+    def repeatable_protocols(self) -> tuple[Protocol, ...]:
+        """The protocols that take any two pairs, and so can run for several rounds. EPL takes raw ones."""
+        return tuple(protocol for protocol in dict.fromkeys(self.protocols) if protocol != "epl")

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.validation.errors import InputError, suggestion
 
 
@@ -22,11 +23,23 @@ class Route(NamedTuple):
 class Network:
     """A fixed topology, with the values that its links were configured with."""
 
-    def __init__(self, links: Iterable[Link]) -> None:
+    def __init__(self, links: Iterable[Link], nodes: Iterable[Node] = ()) -> None:
         self.links: dict[str, Link] = {}
         self.neighbours: dict[str, dict[str, Link]] = {}
+        self.nodes: dict[str, Node] = {}
+        """The nodes that have a ``[[node]]`` table."""
+        for node in nodes:
+            if node.name in self.nodes:
+                raise InputError(f"name {node.name!r} is given to two nodes")
+            self.nodes[node.name] = node
+        links = list(links)
+        self.nodes = {end.name: end for link in links for end in link.ends if end} | self.nodes
         for link in links:
+            for name in link.nodes:
+                link = link.with_node(self.nodes[name]) if name in self.nodes else link
             self._add(link)
+        for name in self.nodes:
+            self.check_node(name)
         self._component = self._label_components()
 
     def _add(self, link: Link) -> None:

@@ -2,27 +2,29 @@
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from apcd.core.network.link import Bell
 from apcd.core.network.options import Model, Protocol
 from apcd.core.network.request import Objective
 
 Rotation = Literal["x", "y", "none"]
+Order = Literal["together", "left_first", "right_first"]
 
 
 class _Step(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True, gc=False):
     pass
 
 
-class Generate(_Step, frozen=True, tag="generate"):
-    """Attempt a link until it heralds a raw pair."""
+class Generate(_Step, frozen=True, omit_defaults=True, tag="generate"):
+    """Attempt a link until it heralds a raw pair. A single-click link needs ``alpha``."""
 
     link: str
+    alpha: float | None = None
 
 
 class Purify(_Step, frozen=True, kw_only=True, tag="purify"):
-    """Make ``keep``, then ``sacrifice``, and run one round. BBPSSW ignores ``rotation``."""
+    """Make ``keep``, then ``sacrifice``, and run one round. Only DEJMPS has a ``rotation``."""
 
     protocol: Protocol = "dejmps"
     rotation: Rotation = "x"
@@ -31,13 +33,15 @@ class Purify(_Step, frozen=True, kw_only=True, tag="purify"):
     cutoff_s: float | None = None
 
 
-class Swap(_Step, frozen=True, kw_only=True, tag="swap"):
-    """Make both sides at once and join them at ``node``. ``left`` is nearer the path's first node."""
+class Swap(_Step, frozen=True, kw_only=True, omit_defaults=True, tag="swap"):
+    """Make both sides in ``order`` and join them at ``node``. ``left`` is nearer the path's first node."""
 
     node: str
     left: int
     right: int
-    cutoff_s: float | None = None
+    # The factory keeps a null cut-off on the wire, while the default order stays off it for older readers.
+    cutoff_s: float | None = field(default_factory=lambda: None)
+    order: Order = "together"
 
 
 Step = Generate | Purify | Swap

@@ -175,7 +175,7 @@ def _or_better_static(
     for rounds in range(min(options.max_rounds + 1, int(table[:, hardware.QUBITS].min()))):
         if best.predicted.goodput_hz * slowest_raw_s * 2**rounds >= 1.0:
             break
-        for protocol in options.protocols if rounds else options.protocols[:1]:
+        for protocol in options.repeatable_protocols if rounds else options.repeatable_protocols[:1]:
             steps = static_steps(route, protocol, rounds)
             predicted = Predictor(route, steps, options).predict_on(table, target)
             if predicted.goodput_hz > best.predicted.goodput_hz * (1.0 + 1e-9):

@@ -103,7 +103,7 @@ def _best_static_hz(case: Case) -> float:
         Predictor(route, static_steps(route, protocol, rounds), _OPTIONS)
         .predict(route.links, request.target_fidelity)
         .goodput_hz
-        for protocol in _OPTIONS.protocols
+        for protocol in _OPTIONS.repeatable_protocols
         for rounds in range(route.links[0].memory_qubits)
     )
 

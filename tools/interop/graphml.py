@@ -9,8 +9,8 @@ from xml.etree.ElementTree import ParseError
 import msgspec
 import networkx as nx
 
-from apcd.core.network.link import Link
-from apcd.core.validation.checked import check_field, field_types
+from apcd.core.network.link import LINK_KEYS, Link
+from apcd.core.validation.checked import check_field
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.tables import located
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some
@@ -20,7 +20,7 @@ _LENGTH_WORDS = ("length", "distance", "dist")
 _COORDINATES = (("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"))
 _EARTH_RADIUS_KM = 6371.0
 _ASSUMED_LENGTH_KM = 10.0
-_LINK_KEYS = {key: annotation for key, annotation in field_types(Link).items() if key != "nodes"}
+_LINK_KEYS = {key: annotation for key, annotation in LINK_KEYS.items() if key != "nodes"}
 
 Attributes = dict[str, Any]
 

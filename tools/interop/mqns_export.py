@@ -102,7 +102,7 @@ def _candidates(route: Route, request: PathRequest, options: PlannerOptions) -> 
     """The paper's planner searches nearly MQNS's space: nested rounds on each link and from end to end."""
     most = min(options.max_rounds, max(link.memory_qubits for link in route.links) - 1)
     searches = [options, structs.replace(options, cutoffs=False)]
-    for protocol in options.protocols:
+    for protocol in options.repeatable_protocols:
         yield from (static_steps(route, protocol, rounds) for rounds in range(most + 1))
         paper = structs.replace(options, model="paper", protocols=(protocol,), max_rounds=most)
         searches += [structs.replace(paper, end_to_end_rounds=n) for n in (0, min(most, _END_TO_END_ROUNDS))]

@@ -17,8 +17,8 @@ UNPURIFIED = f"{STATIC}-raw"
 
 def static_recipes(options: PlannerOptions) -> Iterator[tuple[str, Protocol, int]]:
     """The name, protocol and rounds of each static policy."""
-    yield UNPURIFIED, options.protocols[0], 0
-    for protocol in dict.fromkeys(options.protocols):
+    yield UNPURIFIED, "dejmps", 0
+    for protocol in options.repeatable_protocols:
         for rounds in range(1, options.max_rounds + 1):
             yield f"{STATIC}-{protocol}-{rounds}", protocol, rounds
 

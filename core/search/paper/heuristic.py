@@ -29,5 +29,5 @@ def link_choices(link: Table, options: PlannerOptions) -> Indices:
     noise = 1.0 - link[hw.PURIFY_KEPT] ** 2 + 2.0 * link[hw.PHASE_HZ] * round_s
     shallow = noise > _SHALLOW_FROM_NOISE_PER_ERROR * error
     protocol: Protocol = "bbpssw" if shallow and np.ptp(link[1:4]) <= _ISOTROPIC_SPREAD * error else "dejmps"
-    protocols = (protocol,) if protocol in options.protocols else options.protocols
+    protocols = (protocol,) if protocol in options.repeatable_protocols else options.repeatable_protocols
     return choices(protocols, min(options.max_rounds, _SHALLOW_ROUNDS) if shallow else options.max_rounds)

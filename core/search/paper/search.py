@@ -61,8 +61,10 @@ class ChainSearch:
         self._length = length
         self._options = options
         self._width = options.frontier_width or (4096 if length <= 4 else 256 if length <= _BLOCK else 32)
-        self._allowed = heuristic.choices(options.protocols, options.max_rounds)
-        self._endings = heuristic.choices(options.protocols, options.end_to_end_rounds if length > 1 else 0)
+        self._allowed = heuristic.choices(options.repeatable_protocols, options.max_rounds)
+        self._endings = heuristic.choices(
+            options.repeatable_protocols, options.end_to_end_rounds if length > 1 else 0
+        )
         self._caches: dict[Weights, SpanCache[_Run]] = {}
 
     @property

@@ -1,0 +1,62 @@
+"""A node's hardware, which all the links that end at it share."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, structs
+
+from apcd.core.validation.checked import (
+    Checked,
+    Name,
+    PositiveProbability,
+    Probability,
+    Seconds,
+    check_name,
+)
+from apcd.core.validation.errors import InputError, suggestion
+
+MemoryNoise = Literal["depolarizing", "dephasing"]
+CoherenceTime = Annotated[float, Meta(ge=1e-15)]
+
+END_KEYS = ("t2_s", "memory_noise", "p1", "p2", "p_meas", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s")
+"""The keys whose value at a node replaces that of every link end there."""
+
+NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
+"""The keys that telemetry may change."""
+
+
+class Node(Checked, frozen=True, kw_only=True):
+    """A ``[[node]]`` table. None leaves a value to each link, or sets no limit."""
+
+    name: Name
+    t2_s: CoherenceTime | None = None
+    memory_noise: MemoryNoise | None = None
+    p1: Probability | None = None
+    p2: Probability | None = None
+    p_meas: Probability | None = None
+    p_bsm: PositiveProbability | None = None
+    t_1q_s: Seconds | None = None
+    t_2q_s: Seconds | None = None
+    t_meas_s: Seconds | None = None
+    memory_qubits: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
+    """Over all its links. With 0 it measures each photon at once."""
+    interfaces: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    """How many links it can attempt at once."""
+    memory_attempts: Annotated[float, Meta(ge=1e-3)] = math.inf
+    """The number of its own attempts that dephase a held qubit by 1/e."""
+    decay_exponent: Annotated[float, Meta(ge=0.25, le=4)] = 1.0
+    p_store: Probability = 0.0
+    t_store_s: Seconds = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name("name", self.name)
+
+    def updated(self, values: Mapping[str, Any]) -> "Node":
+        """A copy with new telemetry values."""
+        for key in values:
+            if key not in NODE_METRICS:
+                hint = suggestion(str(key), NODE_METRICS)
+                raise InputError(f"{key!r} is not one of a node's {', '.join(NODE_METRICS)}{hint}")
+        return Node(**{**structs.asdict(self), **values})
