@@ -2,14 +2,17 @@
 
 Operations are listed in the plan's order. ``step`` is the index of the plan's step, the same at every
 node that takes part in it, and inputs name earlier steps. Each use of a step makes a fresh pair.
+A key with a default stays off the wire while it has that value.
 """
 
 from typing import Literal
 
 from msgspec import Struct
 
+Order = Literal["together", "left_first", "right_first"]
 
-class _Operation(Struct, frozen=True, kw_only=True, tag_field="op", gc=False):
+
+class _Operation(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="op", gc=False):
     step: int
 
 
@@ -18,6 +21,8 @@ class Generate(_Operation, frozen=True, kw_only=True, tag="generate"):
 
     link: str
     partner: str
+    alpha: float | None = None
+    """The bright-state population, on a single-click link."""
 
 
 class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
@@ -28,7 +33,7 @@ class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
 
     partner: str
     side: Literal["left", "right"]
-    protocol: Literal["dejmps", "bbpssw"]
+    protocol: Literal["dejmps", "bbpssw", "epl"]
     rotation: Literal["x", "y", "none"]
     keep: int
     sacrifice: int
@@ -43,6 +48,8 @@ class Swap(_Operation, frozen=True, kw_only=True, tag="swap"):
     left_partner: str
     right_partner: str
     cutoff_s: float | None
+    order: Order = "together"
+    """In an ordered swap the first side waits, for at most ``cutoff_s``, while the second is made."""
 
 
 class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
@@ -53,6 +60,7 @@ class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
     partner: str
     side: Literal["left", "right"]
     cutoff_s: float | None
+    order: Order = "together"
 
 
 PairOperation = Generate | Purify | Swap | AwaitSwap

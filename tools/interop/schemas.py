@@ -1,5 +1,6 @@
 """JSON Schemas of the wire messages, generated from the types that encode and decode them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -44,9 +45,10 @@ def schema(name: str) -> Schema:
     (root, *shapes), definitions = msgspec.json.schema_components([kind, *fields.values()])
     for (owner, key), shape in zip(fields, shapes, strict=True):
         definitions[owner]["properties"][key] = shape
+    terse = set(_omitting_defaults(msgspec.inspect.multi_type_info([kind, *fields.values()])))
     for definition in definitions.values():
         if name in _FROM_DAEMON:
-            _as_sent(definition)
+            _as_sent(definition, omits_defaults=definition["title"] in terse)
         elif "v" in definition["properties"]:
             definition["required"] = list(dict.fromkeys(["v", *definition["required"]]))
     dialect = "https://json-schema.org/draft/2020-12/schema"
@@ -58,9 +60,20 @@ def schema_text(name: str) -> bytes:
     return msgspec.json.format(msgspec.json.encode(schema(name)), indent=2) + b"\n"
 
 
-def _as_sent(definition: Schema) -> None:
-    """The daemon writes every key, and a later release may write more."""
-    definition["required"] = list(definition["properties"])
+def _omitting_defaults(info: object) -> Iterator[str]:
+    """The names of the types within ``info`` that leave a key off the wire while it has its default."""
+    if isinstance(info, msgspec.inspect.StructType) and info.cls.__struct_config__.omit_defaults:
+        yield info.cls.__name__
+    parts = msgspec.structs.astuple(info) if isinstance(info, msgspec.Struct) else info
+    for part in parts if isinstance(parts, tuple) else ():
+        yield from _omitting_defaults(part)
+
+
+def _as_sent(definition: Schema, *, omits_defaults: bool) -> None:
+    """The daemon writes every key, but for omitted defaults, and a later release may write more."""
+    fields = definition["properties"]
+    if not omits_defaults:
+        for field in fields.values():
+            field.pop("default", None)
+    definition["required"] = [key for key, field in fields.items() if "default" not in field]
     definition.pop("additionalProperties", None)
-    for field in definition["properties"].values():
-        field.pop("default", None)

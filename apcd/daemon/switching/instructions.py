@@ -82,6 +82,7 @@ def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tu
                     left_partner=first,
                     right_partner=last,
                     cutoff_s=step.cutoff_s,
+                    order=step.order,
                 ),
             )
 
@@ -100,12 +101,18 @@ def _ends(nodes: Sequence[str], steps: Sequence[Step]) -> list[tuple[str, str]]:
 
 def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:
     if isinstance(step, Generate):
-        return ops.Generate(step=index, link=step.link, partner=partner)
+        return ops.Generate(step=index, link=step.link, partner=partner, alpha=step.alpha)
     if isinstance(step, Purify):
         return ops.Purify(step=index, partner=partner, side=side, **structs.asdict(step))
     pair = step.left if side == "left" else step.right
     return ops.AwaitSwap(
-        step=index, pair=pair, swapper=step.node, partner=partner, side=side, cutoff_s=step.cutoff_s
+        step=index,
+        pair=pair,
+        swapper=step.node,
+        partner=partner,
+        side=side,
+        cutoff_s=step.cutoff_s,
+        order=step.order,
     )
 
 

@@ -1,3 +1,6 @@
+import msgspec
+
+from apcd.core.plans import plan
 from apcd.daemon.switching.instructions import instructions
 from apcd.protocol.operations import AwaitSwap, Generate, Purify, Swap
 from tests.plans import plan_on
@@ -28,3 +31,28 @@ def test_each_node_gets_its_own_side_of_every_step():
 def test_nodes_that_are_not_to_work_are_told_why():
     parts = instructions(plan_on("abc", feasible=False), version=1, working=False)
     assert [(part.operations, part.reason) for part in parts.values()] == [((), "too noisy")] * 3
+
+
+def on_the_wire(steps):
+    parts = instructions(msgspec.structs.replace(plan_on("abc"), steps=steps), version=1)
+    return {node: msgspec.to_builtins(part.operations) for node, part in parts.items()}
+
+
+def test_alpha_epl_and_the_order_reach_every_node_of_their_step():
+    wire = on_the_wire((
+        plan.Generate("a-b", alpha=0.2),
+        plan.Purify(protocol="epl", rotation="none", keep=0, sacrifice=0),
+        plan.Generate("b-c"),
+        plan.Swap(node="b", left=1, right=2, order="right_first"),
+    ))  # fmt: skip
+    assert [wire[node][0]["alpha"] for node in "ab"] == [0.2, 0.2]
+    assert [wire[node][1]["protocol"] for node in "ab"] == ["epl", "epl"]
+    assert [wire[node][-1]["order"] for node in "abc"] == ["right_first"] * 3
+
+
+def test_their_defaults_stay_off_the_wire_and_a_null_cutoff_stays_on_it():
+    wire = on_the_wire((plan.Generate("a-b"), plan.Generate("b-c"), plan.Swap(node="b", left=0, right=1)))
+    generate, wait = wire["a"]
+    assert set(generate) == {"op", "step", "link", "partner"}
+    assert set(wait) == {"op", "step", "pair", "swapper", "partner", "side", "cutoff_s"}
+    assert set(wire["b"][-1]) == {"op", "step", "left", "right", "left_partner", "right_partner", "cutoff_s"}
