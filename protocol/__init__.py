@@ -4,7 +4,7 @@ from apcd.protocol.agent import Agent
 from apcd.protocol.bus import Bus
 from apcd.protocol.control import ControlClient
 from apcd.protocol.errors import BusError, NoAnswerError, RefusedError
-from apcd.protocol.messages import Instruction, PlanUpdate, Telemetry
+from apcd.protocol.messages import Delivered, Instruction, PlanUpdate, Telemetry
 from apcd.protocol.node_state import Stop
 from apcd.protocol.publisher import TelemetryPublisher
 from apcd.protocol.subscriber import PlanSubscriber
@@ -14,6 +14,7 @@ __all__ = [
     "Bus",
     "BusError",
     "ControlClient",
+    "Delivered",
     "Instruction",
     "NoAnswerError",
     "PlanSubscriber",

@@ -7,9 +7,10 @@ from typing import Any, Literal, TypeVar, get_args
 
 import msgpack
 import msgspec
+from msgspec import UNSET
 
 from apcd.protocol.errors import MalformedError, RefusedError
-from apcd.protocol.messages import WIRE_VERSION, Telemetry
+from apcd.protocol.messages import WIRE_VERSION, Counts, Delivered, Telemetry
 from apcd.protocol.replies import Failure, Reply
 from apcd.protocol.requests import Request
 
@@ -19,27 +20,33 @@ MAX_NESTING = 8
 MAX_ITEMS = 20_000
 
 HEARTBEAT_TOPIC = b"heartbeat/"
+DELIVERED_PREFIX = b"delivered/"
 
 Body = TypeVar("Body", bound=msgspec.Struct)
 
 _ERROR_LENGTH = 200
 _BELL_SUM_TOLERANCE = 1e-3
-_ALLOWED = dict.fromkeys(("f0", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
+_ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
+    **dict.fromkeys(("link", "node", "path"), "text of 1 to 200 characters"),
+    **dict.fromkeys(("heralds", "pairs", "steps_version"), "a whole number, 0 or more"),
     "v": f"{WIRE_VERSION}",
-    "link": "text of 1 to 200 characters",
     "ts": "a time in Unix seconds",
     "loss_db": "a number from 0 to 300",
     "bell": "four numbers from 0 to 1",
     "t2_s": "a positive, finite number",
     "up": "true or false",
+    "counts": "a map from xx, yy or zz to two whole numbers, [same, total]",
+    "attempts": "a whole number, 1 or more",
+    "alpha": "a number from 1e-6 to 0.999",
+    "seconds": "a positive, finite number",
 }
+_NODE_KEYS = ("p1", "p2", "p_meas", "t2_s")
 _OPS = [request.__struct_config__.tag for request in get_args(Request)]
-_decode_telemetry = msgspec.msgpack.Decoder(Telemetry).decode
 
 encode = msgspec.msgpack.Encoder().encode
 
 
-def topic(kind: Literal["telemetry", "sample", "plan", "node", "switch"], name: str) -> bytes:
+def topic(kind: Literal["telemetry", "delivered", "sample", "plan", "node", "switch"], name: str) -> bytes:
     """Topics match by prefix, so the closing slash keeps ``node1`` from getting ``node10``."""
     if not name or "/" in name or not name.isprintable():
         raise MalformedError(f"a name may hold any printable character but '/', not {name!r}")
@@ -64,29 +71,74 @@ def decode_reply(body: bytes, kind: type[Body]) -> Body:
 
 
 def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
-    """The type has no open-ended field, so decoding stops at the first thing that is nested or unknown."""
+    message = _decode_measurement(frames, Telemetry)
+    if bool(message.link) == bool(message.node):
+        raise MalformedError("telemetry names a link or a node: give one of the two")
+    if frames[0] != f"telemetry/{message.link or message.node}/".encode():
+        kind, name = ("link", message.link) if message.link else ("node", message.node)
+        raise MalformedError(f"the topic must be telemetry/{kind.upper()}/ with the body's {kind}, {name!r}")
+    if message.node and (extra := [key for key in message.values if key not in _NODE_KEYS]):
+        raise MalformedError(f"a node reports {', '.join(_NODE_KEYS)}; {extra[0]} belongs to a link")
+    _check_state(message)
+    if message.attempts is not UNSET or message.heralds is not UNSET:
+        _check_heralds(message)
+    return message
+
+
+def decode_delivered(frames: Sequence[bytes]) -> Delivered:
+    report = _decode_measurement(frames, Delivered)
+    if frames[0] != f"delivered/{report.path}/".encode():
+        raise MalformedError(f"the topic must be delivered/PATH/ with the body's path, {report.path!r}")
+    _check_counts(report.counts or {})
+    return report
+
+
+def _decode_measurement(frames: Sequence[bytes], kind: type[Body]) -> Body:
+    """These types have no open-ended field, so decoding stops at anything that is nested or unknown."""
     if len(frames) != 2:
         raise MalformedError(f"a message has two frames, a topic and a body, not {len(frames)}")
-    subject, body = frames
+    body = frames[1]
     if len(body) > MAX_TELEMETRY_BYTES:
         raise MalformedError(f"the body has {len(body)} bytes, and the limit is {MAX_TELEMETRY_BYTES}")
     try:
-        message = _decode_telemetry(body)
+        message: Body = _decoder(kind).decode(body)
     except ValueError as error:
         raise MalformedError(_telemetry_fault(body, error)) from None
-    if subject != f"telemetry/{message.link}/".encode():
-        raise MalformedError(f"the topic must be telemetry/LINK/ with the body's link, {message.link!r}")
-    if message.bell is not msgspec.UNSET:
-        if message.f0 is not msgspec.UNSET:
+    return message
+
+
+def _check_state(message: Telemetry) -> None:
+    if message.bell is not UNSET:
+        if message.f0 is not UNSET:
             raise MalformedError("f0 and bell both describe the raw pair: give only one")
         if abs(sum(message.bell) - 1.0) > _BELL_SUM_TOLERANCE:
             raise MalformedError(f"bell must be four weights that sum to 1, not to {sum(message.bell):.6g}")
-    return message
+    elif message.f0 is UNSET and message.f0_sd is not UNSET:
+        raise MalformedError("f0_sd is the standard error of f0 or bell: give one of them too")
+    if message.counts is not UNSET:
+        if message.f0 is not UNSET or message.bell is not UNSET:
+            raise MalformedError("counts take the place of f0 and bell: give only one")
+        _check_counts(message.counts)
+
+
+def _check_counts(counts: Counts) -> None:
+    for basis, (same, total) in counts.items():
+        if same > total:
+            raise MalformedError(f"counts of {basis} are [same, total], and {same} is above {total}")
+
+
+def _check_heralds(message: Telemetry) -> None:
+    if message.attempts is UNSET or message.heralds is UNSET:
+        raise MalformedError("attempts and heralds go together: give both")
+    if message.heralds > message.attempts:
+        raise MalformedError(f"{message.heralds} heralds cannot come from {message.attempts} attempts")
+    if message.loss_db is not UNSET:
+        raise MalformedError("attempts and heralds take the place of loss_db: give only one")
 
 
 def _telemetry_fault(body: bytes, error: ValueError) -> str:
     """What the key allows, and its value where that is safe to show."""
-    place = re.search(r" - at `\$\.(\w+)(\[\d\])?`$", str(error))
+    place = re.search(r" `\$\.(\w+)(\[[\d.]+\])*`$", str(error))
     if place is None or place[1] not in _ALLOWED:
         return _brief(error)
     rule = f"{place[1]} must be {_ALLOWED[place[1]]}"

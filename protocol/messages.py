@@ -1,4 +1,4 @@
-"""The messages that are published: telemetry towards the daemon, and everything on its plans socket."""
+"""The messages that are published: measurements towards the daemon, and everything on its plans socket."""
 
 from typing import Annotated, Any, Literal
 
@@ -11,6 +11,10 @@ WIRE_VERSION = 1
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 UnixSeconds = Annotated[float, Meta(ge=0, le=1e19)]
 _Probability = Annotated[float, Meta(ge=0, le=1)]
+_Count = Annotated[int, Meta(ge=0, le=10**18)]
+
+Counts = dict[Literal["xx", "yy", "zz"], tuple[_Count, _Count]]
+"""For each basis ``(same, total)``: how many measured pairs gave equal outcomes, in the frame of Φ+."""
 
 
 class Message(Struct, frozen=True, kw_only=True):
@@ -19,11 +23,11 @@ class Message(Struct, frozen=True, kw_only=True):
     v: Literal[1] = 1
 
 
-class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, gc=False):
-    """On ``telemetry/LINK/``: new values of one link. An absent key keeps its value."""
+class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """On ``telemetry/NAME/``: new values of one link, or of one node. An absent key keeps its value."""
 
     v: Literal[1]
-    link: Name
+    link: Name = ""
     ts: UnixSeconds | None = None
     loss_db: Annotated[float, Meta(ge=0, le=300)] | UnsetType = UNSET
     f0: _Probability | UnsetType = UNSET
@@ -33,6 +37,12 @@ class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, g
     p_meas: _Probability | UnsetType = UNSET
     t2_s: Annotated[float, Meta(ge=1e-15, le=1e300)] | UnsetType = UNSET
     up: bool | UnsetType = UNSET
+    f0_sd: _Probability | UnsetType = UNSET
+    counts: Counts | UnsetType = UNSET
+    attempts: Annotated[int, Meta(ge=1, le=10**18)] | UnsetType = UNSET
+    heralds: _Count | UnsetType = UNSET
+    alpha: Annotated[float, Meta(ge=1e-6, le=0.999)] | UnsetType = UNSET
+    node: Name = ""
 
     @property
     def values(self) -> dict[str, Any]:
@@ -40,7 +50,20 @@ class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, g
         return {key: value for key in _METRICS if (value := getattr(self, key)) is not UNSET}
 
 
-_METRICS = tuple(key for key in Telemetry.__struct_fields__ if key not in {"v", "link", "ts"})
+_METRICS = tuple(key for key in Telemetry.__struct_fields__ if key not in {"v", "link", "node", "ts"})
+
+
+class Delivered(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """On ``delivered/PATH/``: what one version of a path's steps gave, as its end nodes measured it."""
+
+    v: Literal[1]
+    path: Name
+    steps_version: _Count
+    seconds: Annotated[float, Meta(ge=1e-12, le=1e12)]
+    """Of the path's own turns, on the nodes' clock."""
+    pairs: _Count
+    counts: Counts | None = None
+    ts: UnixSeconds | None = None
 
 
 class SampleEcho(Message, frozen=True, kw_only=True):

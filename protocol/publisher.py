@@ -3,13 +3,14 @@
 import atexit
 import threading
 import time
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
 
 import zmq
 
 from apcd.protocol.bus import Bus
 from apcd.protocol.errors import BusError, MalformedError, NoAnswerError
-from apcd.protocol.framing import decode_telemetry, encode, topic
+from apcd.protocol.framing import decode_delivered, decode_telemetry, encode, topic
 from apcd.protocol.messages import WIRE_VERSION
 
 _QUEUE_MESSAGES = 10_000
@@ -54,14 +55,35 @@ class TelemetryPublisher:
     def send(self, link: str, /, *, ts: float | None = None, **values: Any) -> None:
         """Send any of ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` and ``up``.
 
-        ``ts`` is when they were measured, in Unix seconds. NumPy values are fine.
+        ``f0_sd`` is the standard error of the fidelity. ``counts`` can take the place of ``f0``, and
+        ``attempts`` with ``heralds`` that of ``loss_db``. On a single-click link, ``alpha`` is the setting
+        at which they were measured. ``ts`` is when, in Unix seconds. NumPy values are fine.
         """
-        fields = {"v": WIRE_VERSION, "link": link} | values | ({} if ts is None else {"ts": ts})
-        try:
-            frames = [topic("telemetry", link), encode({key: _plain(item) for key, item in fields.items()})]
-            decode_telemetry(frames)
-        except (MalformedError, TypeError, OverflowError) as error:
-            raise MalformedError(f"telemetry for {link!r}: {error}") from None
+        self._put(_frames("telemetry", "link", link, values, ts))
+
+    def send_node(self, node: str, /, *, ts: float | None = None, **values: Any) -> None:
+        """Send any of ``p1``, ``p2``, ``p_meas`` and ``t2_s``, for every link end at a node."""
+        self._put(_frames("telemetry", "node", node, values, ts))
+
+    def send_delivered(
+        self,
+        path: str,
+        /,
+        *,
+        steps_version: int,
+        seconds: float,
+        pairs: int,
+        counts: Mapping[str, Sequence[int]] | None = None,
+        ts: float | None = None,
+    ) -> None:
+        """Report that a path's steps delivered ``pairs`` in ``seconds`` of its own turns.
+
+        ``counts`` has ``(same, total)`` for any of the bases ``"xx"``, ``"yy"`` and ``"zz"``.
+        """
+        report = {"steps_version": steps_version, "seconds": seconds, "pairs": pairs}
+        self._put(_frames("delivered", "path", path, report | ({"counts": counts} if counts else {}), ts))
+
+    def _put(self, frames: list[bytes]) -> None:
         with self._lock:
             if self._socket.closed:
                 raise BusError("the publisher is closed")
@@ -90,7 +112,22 @@ class TelemetryPublisher:
         self._subscribed = True
 
 
+def _frames(
+    kind: Literal["telemetry", "delivered"], key: str, name: str, values: Mapping[str, Any], ts: float | None
+) -> list[bytes]:
+    """The message, checked as the daemon will check it."""
+    fields = {"v": WIRE_VERSION, key: name, **values} | ({} if ts is None else {"ts": ts})
+    try:
+        frames = [topic(kind, name), encode(_plain(fields))]
+        (decode_telemetry if kind == "telemetry" else decode_delivered)(frames)
+    except (MalformedError, TypeError, OverflowError) as error:
+        raise MalformedError(f"{kind} for {name!r}: {error}") from None
+    return frames
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

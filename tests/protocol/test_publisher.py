@@ -20,7 +20,7 @@ def bus():
 def listener():
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger, socket.rcvtimeo = 0, PATIENCE_S * 1000
-        socket.subscribe(b"telemetry/")
+        socket.subscribe(b"")
         yield socket
 
 
@@ -40,6 +40,23 @@ def test_numpy_values_arrive_as_plain_msgpack(bus, listener):
     threading.Thread(target=send).start()
     expected = {"v": 1, "link": "a-b", "ts": 7, "loss_db": 1.5, "up": True, "bell": [0.5, 0.25, 0.25, 0]}
     assert receive(listener) == (b"telemetry/a-b/", expected)
+
+
+def test_a_node_and_a_path_report_on_their_own_topics(bus, listener):
+    listener.bind(bus.telemetry)
+    report = {"steps_version": 5, "seconds": 30.0, "pairs": 412}
+
+    def send():
+        with TelemetryPublisher(bus, timeout_s=PATIENCE_S) as publisher:
+            publisher.send_node("b", t2_s=0.5)
+            publisher.send_delivered("ac", **report, counts={"xx": np.array([37, 41])})
+
+    threading.Thread(target=send).start()
+    assert receive(listener) == (b"telemetry/b/", {"v": 1, "node": "b", "t2_s": 0.5})
+    assert receive(listener) == (
+        b"delivered/ac/",
+        {"v": 1, "path": "ac", **report, "counts": {"xx": [37, 41]}},
+    )
 
 
 def test_a_script_that_sends_a_burst_and_just_ends_loses_nothing(bus, listener):
@@ -70,6 +87,15 @@ def test_with_no_daemon_a_send_fails_and_the_exit_does_not_hang(bus):
         ("a-b", {"f0": 93}, "f0"),
         ("a-b", {"fo": 0.9}, "fo"),
         ("a/b", {}, "'/'"),
+        ("a-b", {"counts": {"xx": (5, 4)}}, "5 is above 4"),
+        ("a-b", {"counts": {"xy": (1, 4)}}, "counts must be a map from xx"),
+        ("a-b", {"counts": {"xx": (-1, 4)}}, "counts must be a map from xx"),
+        ("a-b", {"counts": {"xx": (1, 4)}, "f0": 0.9}, "only one"),
+        ("a-b", {"f0_sd": 0.01}, "standard error of f0"),
+        ("a-b", {"attempts": 10}, "give both"),
+        ("a-b", {"attempts": 10, "heralds": 11}, "cannot come from"),
+        ("a-b", {"attempts": 10, "heralds": 1, "loss_db": 3}, "only one"),
+        ("a-b", {"node": "a"}, "a link or a node"),
         ("a-b", {"f0": object()}, "object"),
     ],
 )

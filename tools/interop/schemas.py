@@ -12,7 +12,11 @@ from apcd.protocol import messages, replies, requests
 
 Schema = dict[str, Any]
 
-_TO_DAEMON: dict[str, Any] = {"telemetry": messages.Telemetry, "request": requests.Request}
+_TO_DAEMON: dict[str, Any] = {
+    "telemetry": messages.Telemetry,
+    "delivered": messages.Delivered,
+    "request": requests.Request,
+}
 _FROM_DAEMON: dict[str, Any] = {
     "plan": messages.PlanUpdate,
     "node": messages.Instruction,
@@ -51,6 +55,10 @@ def schema(name: str) -> Schema:
             _as_sent(definition, omits_defaults=definition["title"] in terse)
         elif "v" in definition["properties"]:
             definition["required"] = list(dict.fromkeys(["v", *definition["required"]]))
+    if name == "telemetry":
+        definitions["Telemetry"]["oneOf"] = [{"required": [key]} for key in ("link", "node")]
+        for key in ("link", "node"):
+            del definitions["Telemetry"]["properties"][key]["default"]
     dialect = "https://json-schema.org/draft/2020-12/schema"
     title = f"apcd wire version {messages.WIRE_VERSION}: {name}"
     return {"$schema": dialect, "title": title, **root, "$defs": definitions}
