@@ -28,7 +28,15 @@ from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import WorkQueue, pop_oldest
-from apcd.core.engine.refresh import BLOCKED, OUTDATED, frontier_of, repredicted, stopped, with_frontier_of
+from apcd.core.engine.refresh import (
+    BLOCKED,
+    IDLE,
+    OUTDATED,
+    frontier_of,
+    repredicted,
+    stopped,
+    with_frontier_of,
+)
 from apcd.core.engine.task import Task
 from apcd.core.engine.validity import can_follow, still_fits
 from apcd.core.network.link import Link
@@ -188,13 +196,13 @@ class Engine:
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
-    def refuse(self, name: str, in_force: AnyPlan | None, now: float, *, working: bool = True) -> None:
+    def refuse(self, name: str, in_force: AnyPlan | None, now: float, why: str = "a node refused") -> None:
         """The nodes did not take the last decision, which is offered again later.
 
-        They still have ``in_force``, and run it if they are ``working``.
+        They still have ``in_force``, and run it for as long as it is feasible.
         """
         task = self._task(name)
-        task.refused, task.plan, task.blocked = task.plan, None, True
+        task.refused, task.plan, task.blocked = task.plan, None, why
         task.trend.searched(None)
         self._retry_later(task, now)
         self._pending.remove(name)
@@ -202,24 +210,20 @@ class Engine:
             return
         self._pending.restore(in_force, task.request.weight)
         if not can_follow(in_force, task.request, self._setup):
-            self._pending.put(stopped(in_force, OUTDATED), task.request.weight, _REFUSED)
+            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), task.request.weight, _REFUSED)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
         actual = repredicted(asked, self._judge(task), self.links)
-        if working:
+        if in_force.feasible:
             self._publish(task, actual, _REFRESH)
             self._watch(task, task.planned_on, now)
             self._checks.due[name] = None
         else:  # Calling it feasible would be one more offer.
-            self._pending.put(stopped(actual, BLOCKED), task.request.weight, _REFUSED)
+            self._pending.put(stopped(actual, f"{IDLE} ({why})"), task.request.weight, _REFUSED)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
-        return name in self._tasks and self._tasks[name].blocked
-
-    def works_on(self, name: str) -> bool:
-        """Whether the nodes of a blocked request are to go on with the plan that they have."""
-        return self.is_blocked(name) and self._tasks[name].plan is not None
+        return name in self._tasks and bool(self._tasks[name].blocked)
 
     def frontier_job(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
@@ -357,7 +361,7 @@ class Engine:
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
-            plan = structs.replace(plan, reason=BLOCKED)
+            plan = structs.replace(plan, reason=f"{BLOCKED} ({task.blocked})")
         task.plan, task.untrue_since = plan, math.inf
         self._pending.put(plan, task.request.weight, trigger)
 
@@ -393,7 +397,7 @@ class Engine:
         task.judge = job.judge or task.judge
         held = task.plan
         if not plan.feasible or (held and same_steps(held, plan)):
-            task.blocked, task.refused = False, None
+            task.blocked, task.refused = "", None
         elif task.refused and not same_steps(task.refused, plan):
             task.refused = None
         if task.refused:

@@ -9,8 +9,9 @@ from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Alternative, Plan
 from apcd.core.requests.planners import Planner
 
-BLOCKED = "another plan meets the target, but not every node has accepted it"
+BLOCKED = "the plan is below its target; another meets it, but not every node has accepted it"
 OUTDATED = "it no longer fits the config or the request, and not every node has accepted the new plan"
+IDLE = "a plan meets the target, but not every node has accepted it"
 
 
 def frontier_of(plan: AnyPlan) -> tuple[Alternative, ...]:

@@ -36,7 +36,8 @@ class Task:
     """When the published prediction was found to be out of date."""
     refused: AnyPlan | None = None
     """What the nodes would not take. It is not offered again before the next retry."""
-    blocked: bool = False
+    blocked: str = ""
+    """Which nodes refused and why, until a search is content with the plan that they have."""
     retry_at: float = math.inf
 
     @property

@@ -88,6 +88,10 @@ class Dispatcher:
             self._keep_body(versioned)
             if versioned.plan:
                 self._engine.restore_plan(versioned.plan)
+                if (
+                    versioned.working and not versioned.plan.feasible
+                ):  # Older releases let a blocked plan run on.
+                    self._waiting[path] = Proposal(path, versioned.plan, False, "it is below its target")
         self.withdraw_orphans("the request is no longer in the config")
 
     def withdraw_orphans(self, why: str) -> None:
@@ -120,12 +124,8 @@ class Dispatcher:
 
     def _proposal(self, decision: Decision) -> Proposal:
         proposal = Proposal(decision.name, decision.plan, decision.plan.feasible, decision.why)
-        if refusal := self.refusals.get(decision.name):
-            in_force, kept = self.switcher.in_force.get(decision.name), proposal._replace(working=True)
-            if in_force and kept.is_same_work(in_force) and self._engine.works_on(decision.name):
-                return kept  # The last good plan goes on, even if it is now said to miss its target.
-            if decision.cause in ("retry", "forced"):
-                return proposal._replace(why=refusal.versioned.why)
+        if (refusal := self.refusals.get(decision.name)) and decision.cause in ("retry", "forced"):
+            return proposal._replace(why=refusal.versioned.why)
         return proposal
 
     def retry(self, node: str) -> None:
@@ -187,7 +187,7 @@ class Dispatcher:
             self._counts["plan_changes"] += 1
             if versioned.working:
                 self.refusals.pop(versioned.path, None)
-            _log_switch(versioned)
+            _log_switch(versioned, blocked=versioned.path in self.refusals)
 
     def send(self, message: Instruction | Switch) -> None:
         kind: Literal["node", "switch"] = "switch" if isinstance(message, Switch) else "node"
@@ -197,19 +197,20 @@ class Dispatcher:
         path, now = versioned.path, time.monotonic()
         self._counts["switches_refused"] += 1
         earlier = self.refusals.get(path)
+        why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
         self.refusals[path] = Refusal(versioned, reasons, earlier.since if earlier else now)
         if earlier is None or earlier.reasons != reasons:
-            why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
             _log.warning("plan refused", path=path, version=versioned.version, why=why)
             self._saver.advance(last_version=self.switcher.last_version)
             self._saver.note(structs.replace(_change(versioned, "refused", why), ts=time.time()))
-        if not superseded:
-            self._waiting.pop(path, None)
-            self._mid_round = False  # The rest of that round counted on this change.
-            if in_force := self.switcher.in_force.get(path):
-                self._engine.refuse(path, in_force.plan, now, working=in_force.working)
-            else:
-                self._engine.refuse(path, None, now)
+        newer = self._waiting.pop(path, None)
+        self._mid_round = False  # The rest of that round counted on this change.
+        in_force = self.switcher.in_force.get(path)
+        self._engine.refuse(path, in_force.plan if in_force else None, now, why)
+        if superseded or (newer and not newer.is_same_work(versioned)):
+            self._engine.mark_due(
+                [path], force=True
+            )  # Other steps, which the nodes have not been asked about.
         self._poke()
 
     def _keep_body(self, versioned: VersionedPlan) -> bytes:
@@ -241,7 +242,7 @@ def _change(versioned: VersionedPlan, event: Literal["in_force", "refused", "rem
     return structs.replace(change, feasible=plan.feasible, fidelity=fidelity, goodput_hz=goodput_hz)
 
 
-def _log_switch(versioned: VersionedPlan) -> None:
+def _log_switch(versioned: VersionedPlan, blocked: bool) -> None:
     about = {"path": versioned.path, "version": versioned.version, "why": versioned.why}
     if (plan := versioned.plan) is None:
         _log.info("path removed", **about)
@@ -249,4 +250,4 @@ def _log_switch(versioned: VersionedPlan) -> None:
         fidelity, goodput_hz = round(plan.predicted.fidelity, 5), float(f"{plan.predicted.goodput_hz:.4g}")
         _log.info("plan in force", **about, fidelity=fidelity, goodput_hz=goodput_hz)
     else:
-        _log.warning("target out of reach", **about, reason=plan.reason)
+        _log.warning("plan stopped" if blocked else "target out of reach", **about, reason=plan.reason)

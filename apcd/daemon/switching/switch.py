@@ -78,7 +78,7 @@ class Effects(Protocol):
     def send(self, message: Instruction | Switch) -> None: ...
 
     def refused(self, versioned: VersionedPlan, reasons: dict[str, str], superseded: bool) -> None:
-        """The plan in force stays. ``reasons`` is by node; ``superseded`` says that a newer plan follows."""
+        """The plan in force stays. ``reasons`` is by node. ``superseded``: other steps were waiting."""
 
 
 class Switcher:
@@ -225,9 +225,9 @@ class Switcher:
 
     def _give_up(self, transition: Transition, reasons: dict[str, str], now: float) -> None:
         self._cancel(transition)
-        self._effects.refused(transition.versioned, reasons, transition.successor is not None)
-        if transition.successor:
-            self.propose(transition.successor, now)
+        # The successor is dropped, or a storm of them would keep the plan in force from being judged again.
+        successor, versioned = transition.successor, transition.versioned
+        self._effects.refused(versioned, reasons, bool(successor and not successor.is_same_work(versioned)))
 
     def _cancel(self, transition: Transition) -> None:
         del self.transitions[transition.versioned.path]

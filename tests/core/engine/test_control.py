@@ -168,7 +168,7 @@ def blocked_on_its_old_route():
     driver.wait(0)
     driver.engine.refuse("ac", old, driver.now)
     driver.wait(0)
-    assert (driver.plan, driver.engine.works_on("ac")) == (old, True)
+    assert driver.plan == old
     return driver
 
 
@@ -197,11 +197,7 @@ def test_a_blocked_plan_stops_if_the_config_lost_its_link():
     driver.wait(0)
     engine.refuse("ac", old, driver.now)
     engine.take_decisions(driver.now)
-    assert (driver.plan.feasible, driver.plan.predicted.goodput_hz, engine.works_on("ac")) == (
-        False,
-        0,
-        False,
-    )
+    assert (driver.plan.feasible, driver.plan.predicted.goodput_hz) == (False, 0)
     assert "no longer fits the config" in driver.plan.reason
 
 
@@ -210,7 +206,7 @@ def test_an_idle_path_whose_plan_is_refused_waits_for_the_retry():
     driver.send("ab", up=False)
     idle = driver.plan
     driver.send("ab", up=True)
-    driver.engine.refuse("ab", idle, driver.now, working=False)
+    driver.engine.refuse("ab", idle, driver.now)
     driver.send("ab", f0=0.99)
     assert not driver.plan.feasible and "accepted" in driver.plan.reason
     assert driver.wait(4) == []

@@ -20,21 +20,20 @@ class Nodes:
     """They take a plan as the daemon's switchboard would have them."""
 
     def __init__(self, driver):
-        self.driver, self.plan, self.working = driver, driver.plan, True
+        self.driver, self.plan = driver, driver.plan
         self.refusing, self.refusals = False, 0
 
     def run(self, seconds):
         engine = self.driver.engine
         for _ in range(round(seconds * 10)):
             for decision in self.driver.wait(0.1):
-                plan, goes_on = decision.plan, self.working and same_steps(decision.plan, self.plan)
+                plan, goes_on = decision.plan, self.plan.feasible and same_steps(decision.plan, self.plan)
                 if plan.feasible and not goes_on and self.refusing:
                     self.refusals += 1
-                    engine.refuse("ac", self.plan, self.driver.now, working=self.working)
+                    engine.refuse("ac", self.plan, self.driver.now)
                     self.plan = next((one.plan for one in engine.take_decisions(self.driver.now)), self.plan)
-                    self.working &= engine.works_on("ac")
                     break
-                self.plan, self.working = plan, plan.feasible or (goes_on and engine.works_on("ac"))
+                self.plan = plan
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -56,7 +55,7 @@ def test_the_plan_in_force_is_true_and_offers_are_few(seed):
         if nodes.plan.feasible:
             route = Network(engine.links.values()).route(nodes.plan.nodes)
             actual = Predictor(route, nodes.plan.steps, PlannerOptions()).predict(route.links, 0.0)
-            assert nodes.working and actual.rate_hz > 0
+            assert actual.rate_hz > 0
             assert actual.fidelity == pytest.approx(nodes.plan.predicted.fidelity, abs=0.0005)
     nodes.refusing = False
     nodes.run(6)

@@ -1,6 +1,7 @@
 """The agent client and a real daemon."""
 
 import asyncio
+import itertools
 import re
 import signal
 import subprocess
@@ -44,15 +45,15 @@ def too_deep(instruction):
     )
 
 
-async def test_a_refusal_keeps_the_last_good_plan_and_shows(daemon):
+async def test_a_refusal_stops_a_plan_that_misses_its_target_and_shows(daemon):
     async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus, check=too_deep) as agent:
         good, before = await anext(agent), daemon.snapshot()["ac"]
         daemon.send("a-b", f0=0.92)
-        # The plan now misses its target, and so has no share of its own, but nobody is stopped.
-        kept = await anext(agent)
-        assert (kept.version, kept.operations, kept.share) == (good.version, good.operations, 0.0)
+        stop = await anext(agent)
+        assert isinstance(stop, Stop) and stop.version == good.version
+        assert "below its target" in stop.reason and "node a: one qubit only" in stop.reason
         status, now = daemon.status(), daemon.snapshot()["ac"]
-        assert (now.plan["steps"], now.steps_version) == (before.plan["steps"], before.steps_version)
+        assert now.plan["steps"] == before.plan["steps"]
         assert now.plan["predicted"]["fidelity"] < 0.93
         assert status.paths[0].switch.refusals == {"a": "one qubit only"}
         assert status.problems == (
@@ -111,6 +112,34 @@ def test_a_silent_node_holds_the_plan_until_it_is_forgotten(daemon):
         assert daemon.snapshot()["ac"].plan["steps"] == before.plan["steps"]
         assert bare.ask(control, "forget", node="b")["ok"]
     wait_until(lambda: bare.purifications(daemon.snapshot()["ac"].plan))
+
+
+@pytest.mark.parametrize("drifting", [False, True])
+async def test_a_dead_node_stops_the_others_once_the_plan_misses_its_target(daemon, drifting):
+    """Values that drift bring newer proposals all the time, and none of them may put off the stop."""
+    daemon.write_config(CONFIG + "refresh_s = 0\n", ack_timeout_s=0.5)
+    daemon.reload()
+
+    async def drift():
+        with bare.sender(daemon) as socket:
+            for step in itertools.count() if drifting else [0]:
+                bare.report(socket, "a-b", f0=0.92, loss_db=1.0 + step % 7 * 0.05)
+                await asyncio.sleep(0.02)
+            await asyncio.Future()
+
+    async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus) as agent:
+        await anext(agent)
+        with bare.connected(zmq.REQ, daemon.bus.control) as control:
+            bare.ask(control, "join", node="b", session="never heard again")
+            sending = asyncio.create_task(drift())
+            try:
+                stop = await anext(agent)
+            finally:
+                sending.cancel()
+                bare.ask(control, "forget", node="b")
+        assert isinstance(stop, Stop)
+        assert "below its target" in stop.reason and "node b: it did not answer" in stop.reason
+        assert any(isinstance(op, operations.Purify) for op in (await anext(agent)).operations)
 
 
 async def test_a_second_agent_takes_over_and_the_first_stops(daemon):

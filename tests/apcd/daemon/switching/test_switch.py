@@ -39,7 +39,7 @@ class Node:
 
 class World:
     def __init__(self, names):
-        self.now, self.epochs, self.tokens = 0.0, 0, 0
+        self.now, self.epochs, self.tokens, self.stops = 0.0, 0, 0, 0
         self.stored, self.registered, self.last_version = {}, {}, 0
         self.published, self.refusals = [], []
         self.refusing = set()
@@ -128,6 +128,7 @@ class World:
     def work(self, node):
         if isinstance(node.order, Stop):
             del node.running[node.order.path]
+            self.stops += 1
         elif node.order:
             node.running[node.order.path] = node.order
         node.order = node.state.next_order(self.now)
@@ -197,7 +198,7 @@ def test_no_pair_is_worked_on_under_two_versions_and_all_end_on_the_daemons(seed
         world.check_that_partners_agree()
     versions = [versioned.version for versioned in world.published if versioned.path == "p"]
     assert versions == sorted(set(versions))
-    assert sum(isinstance(order, Stop) for node in world.nodes.values() for order in node.orders) > 0
+    assert world.stops > 0
 
     world.refusing.clear()
     for _ in range(3):
