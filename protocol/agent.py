@@ -20,6 +20,7 @@ from apcd.protocol.messages import Instruction, Switch
 from apcd.protocol.node_state import Check, NodeState, Stop
 from apcd.protocol.replies import Lease, NodeSnapshot, Reply
 from apcd.protocol.requests import Ack, Join, Leave
+from apcd.protocol.turns import DaemonClock
 
 _log = logging.getLogger("apcd.agent")
 
@@ -34,7 +35,7 @@ class Agent:
 
     Carry out each order before asking for the next, because asking tells the daemon that a stop is
     complete. A path is always stopped before its next version starts, so an instruction for a path that is
-    running only changes its share. ``check`` may refuse an instruction by returning the reason; it runs on
+    running only changes its turns. ``check`` may refuse an instruction by returning the reason; it runs on
     the event loop, so it must be quick.
 
     The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
@@ -62,6 +63,11 @@ class Agent:
     def running(self) -> Mapping[str, Instruction]:
         """By path, the instructions that were yielded and not stopped since."""
         return self._state.running
+
+    @property
+    def clock(self) -> DaemonClock:
+        """``clock.turn(instruction.turns, time.monotonic())`` is when to start and to end work on a path."""
+        return self._state.clock
 
     async def __aenter__(self) -> Self:
         self._socket = self._subscribe()
@@ -184,6 +190,7 @@ class Agent:
         )
         lease = await self._control.call(ack, Lease, _REPLY_TIMEOUT_S)
         state.renew(lease, sent)
+        state.clock.read(lease.clock_s, sent, time.monotonic())
         self._heartbeat_s = lease.heartbeat_s
         self._news.set()
         patience = time.monotonic() + _IN_FLIGHT_S

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.operations import Operation
+from apcd.protocol.turns import Turns
 
 WIRE_VERSION = 1
 
@@ -114,6 +115,8 @@ class Instruction(Message, frozen=True, kw_only=True):
 
     It is 0 in a snapshot, and in a repeat for a new subscriber.
     """
+    turns: Turns | None = None
+    """When the path works. None means all the time."""
 
 
 class Switch(Message, frozen=True, kw_only=True):

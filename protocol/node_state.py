@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from apcd.protocol.messages import Instruction, Switch
 from apcd.protocol.replies import Lease, NodeSnapshot
 from apcd.protocol.requests import MAX_ANSWERS, MAX_REASON_LENGTH, Answer
+from apcd.protocol.turns import DaemonClock
 
 Check = Callable[[Instruction], str | None]
 """Says why the node cannot run an instruction, or None if it can."""
@@ -31,6 +32,7 @@ class NodeState:
         self.sequence = 0
         self.expires = float("-inf")
         self.held_until = float("-inf")
+        self.clock = DaemonClock()
         self.running: dict[str, Instruction] = {}
         self._in_force: dict[str, Instruction] = {}
         self._switches: dict[str, Switch] = {}
@@ -45,6 +47,7 @@ class NodeState:
         self.epoch, self.sequence = snapshot.epoch, snapshot.sequence
         self.held_until = now + snapshot.hold_s
         self.renew(snapshot, sent)
+        self.clock.read(snapshot.clock_s, sent, now)
         for table in (self._in_force, self._switches, self._accepted, self._refused, self._owed):
             table.clear()
         for instruction in snapshot.instructions:
@@ -84,9 +87,8 @@ class NodeState:
                 return Stop(path, instruction.version, reason)
         for path, instruction in self._in_force.items():
             told = self.running.get(path)
-            if (told is None or told.share != instruction.share) and not self._reason_to_stop(
-                instruction, now
-            ):
+            is_news = told is None or (told.share, told.turns) != (instruction.share, instruction.turns)
+            if is_news and not self._reason_to_stop(instruction, now):
                 self.running[path] = instruction
                 return instruction
         return None

@@ -38,6 +38,8 @@ class Lease(Reply, frozen=True, kw_only=True):
     sequence: int
     lifetime_s: float
     heartbeat_s: float
+    clock_s: float = 0.0
+    """The clock that the timetable runs on."""
 
 
 class NodeSnapshot(Lease, frozen=True, kw_only=True):

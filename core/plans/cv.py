@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from apcd.core.network.options import Model
+from apcd.core.plans.turns import Turns
 
 Amplifier = Literal["truncated", "envelope"]
 
@@ -65,6 +66,7 @@ class CVPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="cv"):
     steps: tuple[CVStep, ...]
     predicted: CVPrediction
     share: float = 1.0
+    turns: Turns | None = None
 
     @property
     def links(self) -> tuple[str, ...]:

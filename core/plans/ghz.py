@@ -5,6 +5,7 @@ from msgspec import Struct
 from apcd.core.network.options import Model
 from apcd.core.plans.plan import Generate, Purify, Step, Swap
 from apcd.core.plans.steps import depth
+from apcd.core.plans.turns import Turns
 
 
 class _Step(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True):
@@ -69,6 +70,7 @@ class GHZPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ghz"):
     steps: tuple[GHZStep, ...]
     predicted: GHZPrediction
     share: float = 1.0
+    turns: Turns | None = None
 
     @property
     def arms(self) -> tuple[Arm, ...]:

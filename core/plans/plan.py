@@ -7,6 +7,7 @@ from msgspec import Struct, field
 from apcd.core.network.link import Bell
 from apcd.core.network.options import Model, Protocol
 from apcd.core.network.request import Objective
+from apcd.core.plans.turns import Turns
 
 Rotation = Literal["x", "y", "none"]
 Order = Literal["together", "left_first", "right_first"]
@@ -89,6 +90,8 @@ class Plan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="path"):
     """The fraction of the time for which this path has its links."""
     frontier: tuple[Alternative, ...] = ()
     """For the ``pareto`` objective: the feasible plans that trade time against raw pairs, fastest first."""
+    turns: Turns | None = None
+    """When it has its share. None if it takes turns with no other."""
 
     @property
     def links(self) -> tuple[str, ...]:

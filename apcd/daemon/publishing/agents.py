@@ -65,6 +65,7 @@ class Agents:
             sequence=lease.sequence,
             lifetime_s=lease.lifetime_s,
             heartbeat_s=lease.heartbeat_s,
+            clock_s=lease.clock_s,
             instructions=instructions,
             switches=switches,
             hold_s=max(0.0, self.held_until - time.monotonic()),
@@ -136,4 +137,5 @@ class Agents:
             sequence=self._switcher.sequences[session.node],
             lifetime_s=settings.lifetime_s,
             heartbeat_s=settings.heartbeat_s,
+            clock_s=now,
         )

@@ -12,6 +12,7 @@ from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.protocol import operations as ops
 from apcd.protocol.messages import Instruction
+from apcd.protocol.turns import Turns
 
 _Side = Literal["left", "right"]
 
@@ -28,6 +29,7 @@ def _kind(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
 def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
     """By node. Unless the path is ``working``, they have no operations."""
     work, kind = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ())), _kind(plan)
+    turns = Turns(**structs.asdict(plan.turns)) if plan.turns else None
     return {
         node: Instruction(
             node=node,
@@ -38,6 +40,7 @@ def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[s
             operations=own.operations,
             share=plan.share,
             reason=plan.reason,
+            turns=turns,
         )
         for node, own in work.items()
     }

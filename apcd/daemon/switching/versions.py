@@ -31,9 +31,9 @@ class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
         return self.steps_version == self.version
 
     @property
-    def terms(self) -> tuple[float, str | None] | None:
+    def terms(self) -> tuple[object, ...] | None:
         """All that an instruction says besides the steps."""
-        return None if self.plan is None else (self.plan.share, self.plan.reason)
+        return None if self.plan is None else (self.plan.share, self.plan.turns, self.plan.reason)
 
     @cached_property
     def instructions(self) -> dict[str, Instruction]:

@@ -1,0 +1,50 @@
+"""When a path works, and how a node tells the time without trusting any other clock."""
+
+import math
+
+from msgspec import Struct
+
+_DRIFT = 1e-4
+"""How far the rates of two clocks may differ."""
+
+
+class Turns(Struct, frozen=True, kw_only=True):
+    """A path's part of the timetable. A cycle starts when the daemon's clock is a multiple of ``cycle_s``."""
+
+    cycle_s: float
+    slots: tuple[tuple[float, float], ...]
+    """The start and end of each turn, in seconds into the cycle, in order."""
+
+
+class DaemonClock:
+    """What a node knows of the daemon's clock. All arguments and results are on the node's monotonic one.
+
+    A new one takes the two clocks to agree, as they do on a virtual clock.
+    """
+
+    def __init__(self) -> None:
+        self._least_lead = self._most_lead = 0.0
+        self._read_at: float | None = None
+
+    def read(self, clock_s: float, sent: float, received: float) -> None:
+        """The daemon's clock showed ``clock_s`` at some time between ``sent`` and ``received``."""
+        least, most = clock_s - received, clock_s - sent
+        if self._read_at is not None:
+            # Earlier readings still count, so one slow reply costs nothing.
+            drift = _DRIFT * (received - self._read_at)
+            both = max(least, self._least_lead - drift), min(most, self._most_lead + drift)
+            least, most = both if both[0] <= both[1] else (least, most)
+        self._least_lead, self._most_lead, self._read_at = least, most, received
+
+    def turn(self, turns: Turns | None, now: float) -> tuple[float, float]:
+        """The start and end of the present turn, or else of the next, less what is uncertain at each end."""
+        if turns is None:
+            return -math.inf, math.inf
+        cycle = math.floor((now + self._most_lead) / turns.cycle_s)
+        for count in (cycle, cycle + 1):
+            for start_s, end_s in turns.slots:
+                start = count * turns.cycle_s + start_s - self._least_lead
+                end = count * turns.cycle_s + end_s - self._most_lead
+                if end > max(start, now):
+                    return start, end
+        return math.inf, math.inf
