@@ -33,6 +33,7 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "date_order": (_Text, "dmy|mdy|ymd", "How to read a date such as 01/02/03."),
     "time_format": (_Text, "FORMAT", "A strptime format for unusual times."),
     "timezone": (_Text, "ZONE", "Of times that name none: Europe/Berlin or +02:00. Default: UTC."),
+    "interval": (float | None, "SECONDS", "Between the rows of a log that has no times."),
     "decimal": (_Text, "point|comma", "The decimal mark."),
     "separator": (_Text, "CHAR", "Between cells: a character, tab or space."),
     "encoding": (_Text, "NAME", "Such as cp1252."),

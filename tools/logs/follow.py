@@ -55,5 +55,5 @@ def follow(
                 notes.remark("the rows are out of order, and are sent as they come: a file would be sorted")
             latest[sample.link] = sample.ts
             deliver(sample)
-    if not latest:
+    if not (latest and reader.has_metrics):
         raise InputError(f"{name_of(source)}: no sample could be read")

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed
 from apcd.tools.logs.columns.decimal_mark import DecimalMark
-from apcd.tools.logs.columns.headings import Headings, Meaning
+from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities
 from apcd.tools.logs.columns.outages import RAW_KEYS
 from apcd.tools.logs.columns.quantities import GARBLED_SECONDS, KEY_RATE, LOSS, QBER, QUANTITIES, T2, scale_of
 from apcd.tools.logs.columns.rows import Header, Survey
-from apcd.tools.logs.columns.values import CellReader, cell_reader
+from apcd.tools.logs.columns.values import CellReader, cell_reader, is_number
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import Notes, quoted
 from apcd.tools.logs.text.options import LogOptions
@@ -81,10 +81,13 @@ class Layouts:
         others = self._besides_times(columns, list(times.values()))
         link = self._link_column(others)
         measured = self._measurements([column for column in others if column != link], link, header)
-        if not times and not self._live:
+        if not (times or self._live or self._options.interval):
             raise UnusableHeader(
-                f"no column gives the time (there are {listed(columns)}): give --map COLUMN=time"
+                f"no column gives the time (there are {listed(columns)}): "
+                "give --map COLUMN=time, or the seconds between rows, as in --interval 60"
             )
+        if times and self._options.interval:
+            self._notes.remark(f"the time is taken from {listed(list(times.values()))}, not --interval")
         fields: dict[str | None, list[Field]] = {}
         for column in self._without_rivals(measured):
             fields.setdefault(column.meaning.link, []).append(self._field(column))
@@ -140,11 +143,11 @@ class Layouts:
             and None not in header.names
         ):
             raise UnusableHeader(self._nothing_measured(columns, header))
+        rows, places = self._survey.first_under(header), {column.at for column in measured}
         for column in columns:
-            if column not in measured and (
-                column.name or any(tidy(row[column.at]) for row in self._survey.first_under(header))
-            ):
-                option = column.option("LINK" if self._headings.shared_metric(header.title) else "METRIC")
+            if column.at not in places and (column.name or any(tidy(row[column.at]) for row in rows)):
+                is_shared = self._headings.shared_metric(header.title)
+                option = column.option("LINK" if is_shared else _likely_metric(column, rows) or "METRIC")
                 self._notes.lose(f"column {column.label}", f"not a known metric or link (see --map {option})")
         if header.title and any(c.meaning != self._headings.meaning(c.name, c.at + 1) for c in measured):
             quantity, unit = self._headings.shared_metric(header.title) or (LOSS, None)
@@ -169,9 +172,13 @@ class Layouts:
         if all(column.meaning.link and not column.meaning.link_is_guess for column in named):
             return f"nothing says what columns {listed(named)} hold: give --metric, such as --metric f0"
         metrics = ", ".join(quantity.name for quantity in QUANTITIES)
+        rows = self._survey.first_under(header)
+        unknown = [column for column in named if column.meaning.quantity is not KEY_RATE] or named
+        guesses = ((column, metric) for column in unknown if (metric := _likely_metric(column, rows)))
+        column, metric = next(guesses, (unknown[0], "METRIC"))
         return (
-            f"no column is a known metric (there are {listed(named)}): say what they hold, as in "
-            f"--map {named[0].option('f0')} or --map {named[0].option(f'{self._links.example}/f0')}. "
+            f"no column is a known metric of a link (there are {listed(named)}): say what they hold, as in "
+            f"--map {column.option(metric)} or --map {column.option(f'{self._links.example}/{metric}')}. "
             f"The metrics are {metrics}"
         )
 
@@ -236,12 +243,17 @@ class Layouts:
             # Instruments give few digits, so cells repeat.
             is_cached = len(self._readers) < _CACHED_COLUMNS
             self._readers[name, meaning] = lru_cache(maxsize=2048)(read) if is_cached else read
-        if quantity.formula and meaning.unit != "db":
-            self._notes.remark(f"{quantity.name} is converted by {quantity.formula}")
         key = quantity.name if quantity.name in RAW_KEYS else quantity.key
         if quantity is LOSS and meaning.unit in ("%", "fraction"):
             key = "transmittance"  # All of the light may be lost.
         return Field(at, name, key, self._readers[name, meaning])
+
+
+def _likely_metric(column: Column, rows: list[list[str]]) -> str | None:
+    """For a hint: what some words of the heading name, or else the one metric that can be negative."""
+    named = next((quantity.name for _, _, quantity, _ in named_quantities(tidy(column.name))), None)
+    is_negative = any(tidy(row[column.at]).startswith("-") and is_number(row[column.at]) for row in rows[:1])
+    return "transmittance" if is_negative and named in (None, LOSS.name) else named
 
 
 class UnusableHeader(InputError):

@@ -72,7 +72,7 @@ def read_log(
                 f"cannot sort the samples in {tempfile.gettempdir()}: {error.strerror}"
             ) from None
     names = tuple(text.name for text in texts)
-    if not samples.count:
+    if not (samples.count and reader.has_metrics):
         raise InputError("\n".join([f"{', '.join(names)}: no sample could be read", *notes.summary()]))
     reader.headings.check_options_were_used()
     return Log(samples, names, (*notes.summary(), *_suspect_gap(samples)), reader.synthetic)
@@ -126,7 +126,7 @@ def _rereadable(source: str | Path, stack: ExitStack) -> Path:
 def _suspect_gap(samples: Spool) -> Iterator[str]:
     """One row from an unset clock would make its values count for years."""
     start, end = samples.longest_gap
-    if end - start > max(_SUSPECT_GAP_S, 0.9 * (samples.end - samples.start)):
+    if samples.count > 2 and end - start > max(_SUSPECT_GAP_S, 0.9 * (samples.end - samples.start)):
         yield (
             f"nearly all of the time is one gap, from {format_time(start)} to {format_time(end)}, "
             "in which the earlier values hold: is a time wrong?"

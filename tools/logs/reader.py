@@ -6,6 +6,7 @@ be read in two ways is settled by looking ahead, or else stops with the option t
 The samples still bear the marks of ``outages``.
 """
 
+import math
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache
@@ -43,6 +44,8 @@ class Reader:
         self.headings = Headings(options, self._links)
         self._has_values: dict[str, bool] = {}
         """By column of the file being read."""
+        self.has_metrics = False
+        """Whether any value has been read but key rates, which only tell outages."""
         self._is_live = False
         self._link_of = lru_cache(maxsize=16384)(self._look_up_link)
         if options.link:
@@ -83,6 +86,7 @@ class Reader:
             if link is None:
                 notes.skip(line, "row", trouble)
             else:
+                self.has_metrics = True
                 yield sample if link == sample.link else structs.replace(sample, link=link)
 
     def _from_rows(self, text: Text, split: _RowSplitter, separator: str | None) -> Iterator[Sample]:
@@ -104,7 +108,8 @@ class Reader:
                     if link is None:
                         notes.skip(line, "row", trouble)
                         continue
-                if layout.has_raw_keys:
+                self.has_metrics = self.has_metrics or values.keys() != {"key_rate"}
+                if layout.has_raw_keys or values.get("loss_db") == math.inf:
                     outages.mark(line, ts, link, values)
                 if "bell" in values:
                     values.pop("f0", None)  # The weights say more.
@@ -124,6 +129,7 @@ class Reader:
         current, layout = None, None
         read_time, last_cell, ts = None, None, 0.0
         has_times = False
+        steps, in_step = 0, set[tuple[Header, str]]()
         for line, header, cells in rows:
             if header is not current:
                 current, layout = header, known.get(header)
@@ -134,7 +140,14 @@ class Reader:
             if not isinstance(layout, Layout):
                 self._notes.skip(line, "row", str(layout))
                 continue
-            if read_time is None:
+            if read_time is None and self._options.interval:
+                # Rows of other links or metrics belong to one time. The next begins when one comes again.
+                series = header, "" if layout.link_at is None else tidy(cells[layout.link_at])
+                if series in in_step:
+                    steps, in_step = steps + 1, set()
+                in_step.add(series)
+                ts = steps * self._options.interval
+            elif read_time is None:
                 ts = time.time()
             elif (cell := layout.time_cells(cells)) != last_cell:
                 try:

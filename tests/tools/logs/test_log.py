@@ -221,9 +221,13 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
         ("ts;link;T2 (ms)\n1;a-b;1,250", "--decimal point", (1, {"t2_s": 1.25})),
         ("ts,link,Status\n1,a-b,0", "--map Status=up", (1, {"up": False})),
         ("ts,link,loss_db\n1,a-b,-3", "--map loss_db=transmittance", (1, {"loss_db": 3, "up": True})),
+        ("ts,link,Loss\n1,a-b,-3", "--map Loss=transmittance", (1, {"loss_db": 3, "up": True})),
+        ("ts,link,Level\n1,a-b,-6.5", "--map Level=transmittance", (1, {"loss_db": 6.5, "up": True})),
+        ("ts,link,Bob loss\n1,a-b,-2", "--map 'Bob loss=transmittance'", (1, {"loss_db": 2, "up": True})),
+        ("ts,link,SKR,raw_qber\n1,a-b,9,0.02", "--map raw_qber=qber", (1, {"f0": 0.97, "up": True})),
         ("ts,f0\n1,0.9", "--link a-b", (1, {"f0": 0.9})),
         ("ts,a-b,b-c\n1,0.9,", "--metric f0", (1, {"f0": 0.9})),
-        ("ts,link,Güte\n1,a-b,0.9", "--map 'Güte=f0'", (1, {"f0": 0.9})),
+        ("ts,link,Stage 2 fidelity\n1,a-b,0.9", "--map 'Stage 2 fidelity=f0'", (1, {"f0": 0.9})),
         ("ts,link,f0,f0\n1,a-b,0.9,0.8", "--map '#4=ignore'", (1, {"f0": 0.9})),
         ("ts,time,link,f0\n1,2,a-b,0.9", "--map ts=time", (1, {"f0": 0.9})),
         ("T2 in ms\nts,q0,q1\n1,5,6", "--map q0=a-b", (1, {"t2_s": 0.005})),
@@ -331,6 +335,10 @@ def test_a_row_from_an_unset_clock_is_pointed_out(read):
         ("Transmittance", "0", {"up": False}),
         ("Loss (%)", "90", {"loss_db": pytest.approx(10), "up": True}),
         ("Readout error", "0.02", {"p_meas": 0.02}),
+        ("SPAM error", "2e-3", {"p_meas": 0.002}),
+        ("Loss (dB)", "Inf", {"up": False}),
+        ("Loss", "∞", {"up": False}),
+        ("Transmission (dB)", "-inf", {"up": False}),
         ("CNOT error rate [%]", "1.5", {"p2": 0.015}),
         ("f0", "0.934(12)", {"f0": 0.934}),
         ("f0", "0.93 ± 0.01", {"f0": 0.93}),
@@ -465,3 +473,39 @@ def test_a_damaged_log_gives_valid_samples_or_a_clear_error(read, spelling):
         for sample in log:
             assert sample.link in LINKS
             link.updated(sample.values)
+
+
+@pytest.mark.parametrize("time", ["2026_03_23 09:00", "23_03_2026 09:00", "2026_03_23_09_00_00"])
+def test_underscores_may_join_a_date(read, time):
+    assert listed(read(f"Date,Link,CZ error\n{time},a-b,6.2(4)E-03")) == [(NINE, "a-b", {"p2": 0.0062})]
+
+
+@pytest.mark.parametrize("cell", ["0.12(1)", "0.12 ± 0.01", "120 ms"])
+def test_any_readable_number_shows_a_row_to_be_data(read, cell):
+    assert values(read(f"link,t2_s\na-b,{cell}", interval=1)) == [{"t2_s": 0.12}]
+
+
+def test_key_rates_alone_are_no_telemetry_and_the_hint_names_the_metric(read):
+    text = "ts,link,metric,value\n1,a-b,SKR,50\n1,a-b,Sifted QBER,0.04\n"
+    with pytest.raises(InputError, match="--map 'Sifted QBER=qber'"):
+        read(text)
+    assert values(read(text, map={"Sifted QBER": "qber"})) == [{"f0": 0.94, "up": True}]
+
+
+def test_an_infinite_loss_is_an_outage_until_the_next_loss(read):
+    log = read("ts,link,loss_db\n1,a-b,2\n2,a-b,inf\n3,a-b,2.5\n")
+    assert values(log) == [{"loss_db": 2}, {"up": False}, {"loss_db": 2.5, "up": True}]
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("f0,loss_db\n0.9,3\n0.8,4\n0.7,5", [0, 30, 60]),
+        ("link,f0\na-b,0.9\nb-c,0.9\na-b,0.8\na-b,0.7\nb-c,0.7", [0, 0, 30, 60, 60]),
+        ("metric,value\nf0,0.9\nloss_db,3\nf0,0.8\nloss_db,4", [0, 30]),
+    ],
+)
+def test_an_interval_stands_in_for_times(read, text, times):
+    with pytest.raises(InputError, match="--interval"):
+        read(text, link="a-b")
+    assert [sample.ts for sample in read(text, link="a-b", interval=30)] == times

@@ -1,7 +1,7 @@
 """What the name of a column says that it holds."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations_with_replacement
@@ -24,6 +24,7 @@ from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import quoted
 from apcd.tools.logs.text.options import LogOptions
 
+MAX_COLUMNS = 20_000
 TIME_PARTS = ("year", "month", "hour", "minute", "second", "am_pm", "zone")
 
 _ROLE_SPELLINGS = {
@@ -38,7 +39,7 @@ _ROLES = {name: role for role, others in _ROLE_SPELLINGS.items() for name in (ro
 _TITLE_FILLER = {"time", "times", "rate", "rates", "history", "log", "values", "measured", "daily", "in"}
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _WORD = re.compile(rf"(?:{LOST_CHARACTER}+(?=s))?[^\W_]+|%")
-_TIME_WITH_SUFFIX = re.compile(r"(.+?)(?:[\s_]+in)?[\s_/.,]+([^\s_/.,]+)")
+_TIME_WITH_SUFFIX = re.compile(r"(.*?[^\s_/.,])(?:[\s_]++in)?[\s_/.,]++([^\s_/.,]+)")
 _TIME_FORMAT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.,: tzf])+")
 _POWER_OF_TEN = re.compile(r"(?<![^\W_x])(10 ?(\^|\*\*)?-|10(\^|\*\*)|1[eE][-+]?)\d+")
 _IDLE_WORDS = {"", "z", "iso", "iso8601", "unix", "epoch", "local"}
@@ -83,10 +84,13 @@ class Headings:
             for column in given
         }
         self._metric = _metric(options.metric, "--metric") if options.metric else None
-        self._read = lru_cache(maxsize=4096)(self._read_heading)
+        self.shared_metric = lru_cache(maxsize=16)(self._shared_metric)
+        self._read = lru_cache(maxsize=2 * MAX_COLUMNS)(self._read_heading)
 
     def meaning(self, heading: str, number: int = 0, title: str = "") -> Meaning:
         """``number`` counts columns from 1. The title may say what columns named after links hold."""
+        if number > MAX_COLUMNS:
+            raise InputError(f"has more than {MAX_COLUMNS:,} columns, which is the limit")
         keys = [f"#{number}", _key(heading)]
         meaning = self._read(heading)
         if mapped := self._choose("--map", self._mapped, keys):
@@ -114,7 +118,7 @@ class Headings:
     def time_columns(self, names: Iterable[str | None]) -> list[int]:
         return [at for at, role in enumerate(self.roles(names)) if role == "time"]
 
-    def shared_metric(self, title: str) -> tuple[Quantity, str | None] | None:
+    def _shared_metric(self, title: str) -> tuple[Quantity, str | None] | None:
         """What ``--metric``, or else a title such as "T2 times in s", says that the columns hold."""
         stated = {found for line in title.splitlines() if (found := _title_metric(line))}
         titled = stated.pop() if len(stated) == 1 else None
@@ -163,12 +167,7 @@ class Headings:
 
     def _measurement(self, text: str) -> Meaning | None:
         """Some of the words name a quantity, and the others a link or nothing."""
-        words = list(_WORD.finditer(text))[:_MAX_WORDS]
-        spans = [(first.start(), last.end()) for first, last in combinations_with_replacement(words, 2)]
-        for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
-            if not (found := find_quantity(text[start:end])):
-                continue
-            quantity, unit = found
+        for start, end, quantity, unit in named_quantities(text):
             before, after = text[:start].strip(_PUNCTUATION), text[end:].strip(_PUNCTUATION)
             if not before and not after:
                 return Meaning(quantity=quantity, unit=unit)
@@ -179,6 +178,15 @@ class Headings:
             if not (before and after) and "(" not in rest and (link := self.links.find(before or after)):
                 return Meaning(quantity=quantity, unit=unit, link=link, link_is_guess=True)
         return None
+
+
+def named_quantities(text: str) -> Iterator[tuple[int, int, Quantity, str | None]]:
+    """The start, end, quantity and unit of each run of words that names a quantity, the longest first."""
+    words = list(_WORD.finditer(text))[:_MAX_WORDS]
+    spans = [(first.start(), last.end()) for first, last in combinations_with_replacement(words, 2)]
+    for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
+        if found := find_quantity(text[start:end]):
+            yield start, end, *found
 
 
 def bare_name(heading: str) -> str:

@@ -4,6 +4,7 @@
 of all files are in time order, for only then is it known which outage a value ends.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -38,6 +39,9 @@ class OutageSigns:
             values["qber"] = works
         elif has_key:
             values["key_rate"] = True
+        if values.get("loss_db") == math.inf:
+            self._notes.remark("an infinite loss is read as an outage")
+            values["transmittance"] = values.pop("loss_db")
         if (loss_db := values.get("transmittance")) is not None:
             values["transmittance"] = loss_db <= MAX_LOSS_DB
             if loss_db <= MAX_LOSS_DB:

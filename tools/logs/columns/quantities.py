@@ -119,7 +119,7 @@ QUANTITIES = (
     T2,
     _error_rate("p1", "1q 1qgate onequbit onequbitgate singlequbit singlequbitgate"),
     _error_rate("p2", "2q 2qgate twoqubit twoqubitgate cnot cx cz"),
-    _error_rate("p_meas", "readout measurement meas readoutassignment"),
+    _error_rate("p_meas", "readout measurement meas readoutassignment spam statepreparationandmeasurement"),
     UP,
     QBER,
     VISIBILITY,

@@ -40,20 +40,21 @@ class Survey:
     def first_under(self, header: Header) -> list[list[str]]:
         return [cells for _, above, cells in self.first_rows if above == header]
 
-    def first_cells(self, name: str) -> Iterator[str]:
-        return _cells(self.first_rows, name)
+    def first_cells(self, name: str) -> list[str]:
+        return self._first_columns.get(name, [])
 
     def all_cells(self, name: str) -> Iterator[str]:
-        return _cells(self._rows(), name)
+        rows = self._rows()
+        return (cells[header.names.index(name)] for _, header, cells in rows if name in header.names)
 
-
-def _cells(rows: Iterable[Row], name: str) -> Iterator[str]:
-    current, index = None, None
-    for _, header, cells in rows:
-        if header is not current:
-            current, index = header, header.names.index(name) if name in header.names else None
-        if index is not None:
-            yield cells[index]
+    @cached_property
+    def _first_columns(self) -> dict[str | None, list[str]]:
+        columns: dict[str | None, list[str]] = {}
+        for _, header, cells in self.first_rows:
+            # Of two columns with one name, the first counts.
+            for name, cell in dict(zip(header.names[::-1], cells[::-1], strict=True)).items():
+                columns.setdefault(name, []).append(cell)
+        return columns
 
 
 def widened(rows: Iterable[Row], headings: Headings) -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """A column of measurements, read as telemetry values."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -17,6 +18,7 @@ from apcd.tools.logs.columns.quantities import (
     KEY_RATE,
     LOSS,
     T2,
+    TRANSMITTANCE,
     UP,
     Quantity,
     Scale,
@@ -33,6 +35,10 @@ _STATES = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "up", "on", "ok", 
 _STATES |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "down", "off", "offline", "outage"), False)
 # Not "0.93 ± 2%" or "1.2 ± 0.1e-3", where the ending may or may not belong to the value too.
 _UNCERTAINTY = re.compile(r"(?<=\d)(\(\d+\)|\s*(±|\+/?-)\s*\d+([.,]\d+)?(?=\s*[a-df-zμ]*$))", re.IGNORECASE)
+_NO_LIGHT = {
+    quantity: re.compile(rf"(?i){sign}(inf|infinity|∞) ?(db)?")
+    for quantity, sign in ((LOSS, r"\+?"), (TRANSMITTANCE, "-"))
+}
 _PROBE = Link(name="probe", nodes=("a", "b"), f0=1.0)
 
 CellReader = Callable[[str], Any]
@@ -84,12 +90,16 @@ class _Numbers:
     def _read_carefully(self, cell: str) -> float | None:
         if is_blank(cell):
             return None
+        if self._quantity in _NO_LIGHT and _NO_LIGHT[self._quantity].fullmatch(tidy(cell)):
+            return math.inf
         number, unit = self._split(cell)
         if not unit and not self._scale:
             self._settle_unit(number)
         scale = scale_of(self._quantity, self._unit_in_cell(unit)) if unit else self._scale
         if scale is None:
             raise Unreadable(f"not a unit of {self._quantity.name}")
+        if self._quantity.formula and scale.convert is self._quantity.convert:
+            self._notes.remark(f"{self._quantity.name} is converted by {self._quantity.formula}")
         value = float(number.scaleb(scale.power))
         if not scale.low <= value <= scale.high:
             low, high = (bound / 10**scale.power for bound in (scale.low, scale.high))
@@ -153,8 +163,9 @@ class _Numbers:
             return stated
         if quantity is T2:
             raise self._doubt("has no unit", "s", "ms", "us")
-        if quantity is LOSS:
-            if max(numbers, default=0) <= 1:
+        is_negative = 2 * sum(number < 0 for number in numbers) > len(numbers)  # Only decibels can be.
+        if quantity is LOSS or (quantity is TRANSMITTANCE and is_negative):
+            if max(numbers, default=0) <= 1 and not is_negative:
                 raise self._doubt("has no unit", "dB", "fraction", "%")
             self._notes.remark(f"column {quoted(self._name)} has no unit, and is read in dB")
             return "db"
@@ -179,6 +190,12 @@ def garbled_unit(column: str, other_name: str) -> InputError:
         f"column {quoted(column)} has a unit whose first letter is lost or not UTF-8: "
         f"give --unit {option} if it is μs, or the file's --encoding"
     )
+
+
+def is_number(cell: str) -> bool:
+    """Perhaps with an uncertainty and a unit, as a column of measurements may hold it."""
+    match = NUMBER_AND_UNIT.fullmatch(_UNCERTAINTY.sub("", tidy(cell)))
+    return bool(match and evident_mark(match[1]) and (not match[3] or find_unit(match[3])))
 
 
 def starts_with_number(cell: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import count, islice
 
 from apcd.core.validation.errors import InputError
-from apcd.tools.logs.columns.headings import Headings
+from apcd.tools.logs.columns.headings import MAX_COLUMNS, Headings
 from apcd.tools.logs.columns.rows import Header, NoRowsYet
 from apcd.tools.logs.formats.row_kinds import is_data, is_data_row, is_mostly_data, is_units
 from apcd.tools.logs.formats.row_width import RowWidth
@@ -67,6 +67,8 @@ class HeaderSearch:
     def _candidates(self, lines: list[str], separator: str) -> Iterator[Candidate]:
         split = split_lines(lines, separator, Notes(), live=self._live)
         rows = [row for row in split if any(map(tidy, row[1]))]
+        if len(separator) > 1:  # So many words are a long remark.
+            rows = [row for row in rows if len(row[1]) <= MAX_COLUMNS]
         data = [(line, cells) for line, cells in rows if is_data_row(cells)]
         for (line, cells), *below in (rows[at : at + 3] for at in range(len(rows))):
             names = names_in(cells)

@@ -1,13 +1,11 @@
 """What a row of a delimited log looks like: data, units or a comment."""
 
-import re
-
 from apcd.tools.logs.columns.quantities import find_unit
+from apcd.tools.logs.columns.values import is_number
 from apcd.tools.logs.text.dates import looks_like_time
 from apcd.tools.logs.text.lines import tidy
 
 _COMMENT_MARKS = ("#", "//", "```", "%")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*%?")
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -15,7 +13,7 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def is_data(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(tidy(cell))) or looks_like_time(cell)
+    return is_number(cell) or looks_like_time(cell)
 
 
 def is_data_row(cells: list[str]) -> bool:

@@ -13,8 +13,8 @@ Split = tuple[int, list[str]]
 
 _MAX_LINES_IN_A_CELL = 20
 # Between spaces, a unit in brackets stays with its name. In one dialect a clock time stays with its date.
-_SPACES = r"\s+(?![\s(\[])"
-_SPACES_BUT_IN_TIMES = r"\s+(?![\s(\[]|\d\d?:\d\d|[AaPp][Mm]\b)"
+_SPACES = r"(?<!\s)\s++(?![(\[])"
+_SPACES_BUT_IN_TIMES = r"(?<!\s)\s++(?![(\[]|\d\d?:\d\d|[AaPp][Mm]\b)"
 _SEPARATORS = ("\t", ";", ",", "|", _SPACES, _SPACES_BUT_IN_TIMES)
 _NAMED_SEPARATORS = {
     "tab": _SEPARATORS[:1],

@@ -36,10 +36,10 @@ _CLOCK = re.compile(
     r"(?:(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))\s*(?:\([^()]*\)|\[[^\[\]]*\]|[a-z]{3,5})$)?",
     re.IGNORECASE,
 )
-_FILE_NAME_STAMP = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[-_T ](\d\d)[-_.]?(\d\d)(?:[-_.]?(\d\d))?(Z?)")
+_FILE_NAME_STAMP = re.compile(r"(\d{4})[-_]?(\d\d)[-_]?(\d\d)[-_T ](\d\d)[-_.]?(\d\d)(?:[-_.]?(\d\d))?(Z?)")
 _DOTTED_CLOCK = re.compile(r"(\S+\d\.?,?) +(\d\d?)[.h](\d\d)(?:\.(\d\d))?")
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+]) ?(\d\d?):?(\d\d)?h?", re.IGNORECASE)
-_PARTS = re.compile(r"(\w+)[-/., 年]+(\w+?)[-/., 月]+(\w+?)[.日]?", re.ASCII)
+_PARTS = re.compile(r"([a-z\d]+)[-_/., 年]+([a-z\d]+)[-_/., 月]+([a-z\d]+)[.日]?", re.ASCII)
 
 
 class Written(NamedTuple):

@@ -18,6 +18,8 @@ from apcd.tools.logs.text.notes import Notes
 
 UNDECODED = re.compile("[\udc80-\udcff]")
 
+MAX_CELL_LENGTH = 500
+
 _BATCH_CHARACTERS = 4096
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -132,7 +134,12 @@ def error_handler(encoding: str) -> str:
 
 
 def tidy(text: str) -> str:
-    """Without padding and invisible marks, and with one spelling of look-alikes such as full-width digits."""
+    """Without padding and invisible marks, and with one spelling of look-alikes such as full-width digits.
+
+    Every pattern is matched against tidy text, so cutting it here bounds the work that any cell can cause.
+    """
+    if len(text) > MAX_CELL_LENGTH and len(text := text.strip(" \t\n\0")) > MAX_CELL_LENGTH:
+        return f"{tidy(text[:MAX_CELL_LENGTH])} and so on"  # Which is no number, time or known name.
     if text.isascii() and text.isprintable():
         return text.strip()
     text = _MICRO.sub("µ", text)
@@ -142,4 +149,4 @@ def tidy(text: str) -> str:
 
 def is_typable(name: str) -> bool:
     """Whether a message can show the name so that the user can give it back in an option."""
-    return name.isprintable() and "\ufffd" not in name
+    return len(name) <= MAX_CELL_LENGTH and name.isprintable() and "\ufffd" not in name

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TextIO
 
-from apcd.core.validation.errors import InputError
+from apcd.core.validation.errors import InputError, shortened
 
 _MAX_KINDS = 200
 _MAX_RANGES = 8
@@ -78,7 +78,7 @@ class Notes:
 
     def remark(self, text: str) -> None:
         """Say once how something was understood."""
-        remark = f"{self.source}: {text}"
+        remark = shortened(f"{self.source}: {text}")
         if remark not in self._remarks:
             self._remarks[remark] = None
             if self._echo:
@@ -112,7 +112,7 @@ class Notes:
 
     def _count(self, line: int, what: str, why: str, example: str | None) -> None:
         file_start = self._file_start(line)
-        line -= file_start
+        line, why = line - file_start, shortened(why)
         if self._listing:
             print(
                 f"{self.source}:{line}: {what}{f' {example}' if example else ''}: {why}", file=self._listing

@@ -26,8 +26,11 @@ class LogOptions:
     header: str | None = None
     strict: bool = False
     skipped: Path | None = None
+    interval: float | None = None
 
     def __post_init__(self) -> None:
+        if self.interval is not None and not 1e-6 <= self.interval <= 1e7:
+            raise InputError(f"--interval must be from 1e-06 to 1e+07 seconds, not {self.interval:g}")
         if self.date_order not in (None, *ORDERS):
             raise InputError(f"--date-order must be one of {', '.join(ORDERS)}, not {self.date_order!r}")
         if self.decimal not in (None, "point", "comma"):
