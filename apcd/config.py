@@ -2,10 +2,7 @@
 
 import codecs
 import os
-import re
 import reprlib
-import tomllib
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,8 +20,10 @@ from apcd.core.validation.checked import check_field
 from apcd.core.validation.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import build, check_keys, list_of_tables, located
+from apcd.toml_text import parse_toml
 
 CONFIG_VERSION = 1
+MAX_FILE_BYTES = 64 << 20
 
 REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
 
@@ -53,28 +52,23 @@ def load_config(file: str | os.PathLike[str]) -> Config:
 def read_document(file: str | os.PathLike[str]) -> dict[str, Any]:
     """The file's tables, unchecked."""
     with located(file):
-        text = read_text(file)
-        try:
-            return tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid TOML: {error}{_lookalike_hint(text, str(error))}") from None
+        return parse_toml(read_text(file))
 
 
-def _lookalike_hint(text: str, error: str) -> str:
-    """Word processors and web pages swap in characters that look like TOML's own."""
-    at = re.search(r"at line (\d+)", error)
-    lines = text.split("\n")
-    line = lines[int(at[1]) - 1] if at else lines[-1]
-    odd = next((char for char in line if char in "\u00a0\u2009\u202f\u200b“”‘’−–"), None)
-    return f"; the line holds a {unicodedata.name(odd).lower()}" if odd else ""
+def read_bytes(file: str | os.PathLike[str]) -> bytes:
+    try:
+        with Path(file).open("rb") as stream:
+            data = stream.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"is larger than {MAX_FILE_BYTES >> 20} MiB, which is the limit")
+    return data
 
 
 def read_text(file: str | os.PathLike[str]) -> str:
     """A text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line ends."""
-    try:
-        data = Path(file).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
+    data = read_bytes(file)
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -1,6 +1,5 @@
 """``apcd control``"""
 
-import tomllib
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -13,6 +12,7 @@ from apcd.core.plans.steps import depth
 from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, ControlClient
 from apcd.terminal import console, format_rate, print_json, printable
+from apcd.toml_text import NotToml, parse_toml
 
 _NAMES = {"source", "destination", "hub", "link"}
 _LISTS_OF_NAMES = {"nodes", "leaves"}
@@ -122,8 +122,8 @@ def _value(key: str, text: str) -> Any:
     if key in _LISTS_OF_NAMES and not text.startswith("["):
         return text.split(",")
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        return parse_toml(f"value = {text}")["value"]
+    except NotToml:
         try:
             return float(text)  # TOML has no ".9".
         except ValueError:

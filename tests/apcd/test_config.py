@@ -24,7 +24,7 @@ def loaded(tmp_path, text, encoding="utf-8"):
         ("[[link", ["not valid TOML"]),
         (LINK.replace("f0 =", "f0\u00a0="), ["line 4", "no-break space"]),
         (LINK.replace('"a-b"', "“a-b”"), ["line 2", "quotation mark"]),
-        (LINK + "length_km = " + "9" * 5000, ["not valid TOML"]),
+        (LINK + "length_km = " + "9" * 5000, ["which is the limit"]),
         ("version = 2\n" + LINK, ["version is 2"]),
         ('version = "1"\n' + LINK, ["version", "without quotes"]),
         (LINK.replace("[[link]]", "[link]"), ["[[link]]"]),

@@ -1,11 +1,11 @@
 """The values that a swept setting takes."""
 
 import math
-import tomllib
 from contextlib import suppress
 from typing import Any
 
 from apcd.core.validation.errors import InputError
+from apcd.toml_text import parse_toml
 
 MOST_POINTS = 100_000
 
@@ -14,8 +14,8 @@ _FORMS = "write a list such as 0.1,0.2,0.5, or FIRST:LAST:COUNT, or FIRST:LAST:C
 
 def parse_values(text: str) -> tuple[Any, ...]:
     """A range, or a list of TOML values in which text needs no quotes."""
-    with suppress(tomllib.TOMLDecodeError, RecursionError):
-        if ":" not in text and (values := tomllib.loads(f"values = [{text}]")["values"]):
+    with suppress(InputError):
+        if ":" not in text and (values := parse_toml(f"values = [{text}]")["values"]):
             return tuple(values)
     if ":" in text:
         return _range(*(part.strip() for part in text.split(":")))
