@@ -51,6 +51,8 @@ class Agent:
         self._control = AsyncControl(self._bus)
         self._heartbeat_s = 1.0
         self._in_step = False
+        self._is_deaf = False
+        """Whether nothing has arrived since a message was last missed."""
         self._news = asyncio.Event()
         self._work = asyncio.Event()
 
@@ -116,6 +118,11 @@ class Agent:
             socket.subscribe(subject)
         return self._bus.connect(socket, self._bus.plans)
 
+    def _subscribe_again(self) -> None:
+        """ZeroMQ never tries a refused key again, and is slow to notice a peer that lost power."""
+        self._socket.close()
+        self._socket = self._subscribe()
+
     async def _stay_in_step(self) -> None:
         absent = False
         while True:
@@ -125,13 +132,14 @@ class Agent:
                     _log.info("node %r has reached the daemon", self.node)
                 absent = False
                 await self._follow()
+                if self._is_deaf:
+                    self._subscribe_again()
+                self._is_deaf = True
             except (NoAnswerError, MalformedError) as error:
                 if not absent:
                     _log.warning("node %r keeps trying: %s", self.node, error)
                 absent = True
-                # ZeroMQ notices neither a peer that lost power, nor that a refused key is now admitted.
-                self._socket.close()
-                self._socket = self._subscribe()
+                self._subscribe_again()
                 await asyncio.sleep(_RETRY_S)
             except RefusedError as error:
                 if error.code not in {"rejoin", "busy", "failed"}:
@@ -172,7 +180,7 @@ class Agent:
                 if frames := await receive(self._socket, self._heartbeat_s):
                     is_switch = frames[0].startswith(b"switch/")
                     message = decode(frames[-1], Switch) if is_switch else decode(frames[-1], Instruction)
-                    self._in_step = self._state.take(message)
+                    self._in_step, self._is_deaf = self._state.take(message), False
                     self._news.set()
                     # A repeat shows that the subscription is new, and may have missed something.
                     if self._state.owes_answers or message.sequence == 0:

@@ -8,6 +8,7 @@ import zmq
 
 from apcd.protocol import keys
 from apcd.protocol.errors import BusError, NoAnswerError
+from apcd.protocol.tcp import needs_ipv6, notice_dead_peers
 
 Socket = TypeVar("Socket", bound=zmq.Socket[Any])
 
@@ -34,7 +35,8 @@ class Bus:
         # No MAXMSGSIZE: one oversize frame would cut a connecting socket off for good.
         try:
             socket.linger = 0
-            socket.ipv6 = "[" in address
+            socket.ipv6 = needs_ipv6(address)
+            notice_dead_peers(socket)
             if self.key is not None and self.server_key is not None:
                 socket.curve_publickey, socket.curve_secretkey = keys.key_pair(self.key)
                 socket.curve_serverkey = keys.public_key(self.server_key)

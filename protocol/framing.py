@@ -40,6 +40,11 @@ _ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0
     "alpha": "a number from 1e-6 to 0.999",
     "seconds": "a positive, finite number",
 }
+_JSON_START = re.compile(
+    rb"""([\xa0-\xbf]|\xd9.|\xda..|\xef\xbb\xbf)?  # Packed as a msgpack string, or with a byte order mark.
+    [\s\[]* \{ \s* ["'}]""",
+    re.DOTALL | re.VERBOSE,
+)
 _NODE_KEYS = ("p1", "p2", "p_meas", "t2_s")
 _OPS = [request.__struct_config__.tag for request in get_args(Request)]
 
@@ -103,6 +108,7 @@ def _decode_measurement(frames: Sequence[bytes], kind: type[Body]) -> Body:
     try:
         message: Body = _decoder(kind).decode(body)
     except ValueError as error:
+        _refuse_json(body)
         raise MalformedError(_telemetry_fault(body, error)) from None
     return message
 
@@ -167,6 +173,7 @@ def decode_request(body: bytes) -> Request:
 def _unpack(body: bytes) -> Any:
     if len(body) > MAX_REQUEST_BYTES:
         raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+    _refuse_json(body)
     items = 0
 
     def count(container: Any) -> Any:
@@ -191,6 +198,12 @@ def _unpack(body: bytes) -> Any:
         raise MalformedError(f"not msgpack within the limits: {_brief(error)}") from None
     _check_nesting(value)
     return value
+
+
+def _refuse_json(body: bytes) -> None:
+    """To msgpack a brace is the number 123, and its error would say so."""
+    if _JSON_START.match(body[:64]):
+        raise MalformedError("the body is JSON text, and must be a msgpack map")
 
 
 def _check_nesting(value: object) -> None:

@@ -128,6 +128,7 @@ class Service:
     def _tick(self, now: float) -> None:
         daemon = self._daemon
         daemon.searches.poke()
+        daemon.receiver.tick(now)
         daemon.agents.tick(now)
         daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
         daemon.saver.tick(now)
@@ -199,7 +200,7 @@ class Service:
     async def _configure(self, config: Config) -> None:
         self._log.configure(config.daemon)
         self._control.rate.per_s = config.daemon.max_requests_per_s
-        self._daemon.receiver.end_batch(flooded=False)
+        self._daemon.receiver.flush()
         self._daemon.configure(config)
         if self._daemon.access.configure(config.daemon):
             await self._sockets.drop_subscribers()
@@ -209,7 +210,7 @@ class Service:
         notify("STOPPING=1")
         daemon = self._daemon
         self._telemetry.drain()
-        daemon.receiver.end_batch(flooded=False)
+        daemon.receiver.flush()
         for reader in self._readers:
             reader.stop()
         daemon.scheduler.close()

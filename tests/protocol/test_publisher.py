@@ -1,6 +1,8 @@
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import msgpack
 import numpy as np
@@ -9,6 +11,7 @@ import zmq
 
 from apcd.protocol import Bus, BusError, NoAnswerError, TelemetryPublisher
 from tests.daemon_process import PATIENCE_S, free_ports
+from tests.relay import Relay
 
 
 @pytest.fixture
@@ -71,6 +74,57 @@ for i in range({count}):
         listener.bind(bus.telemetry)
         assert [receive(listener)[1]["ts"] for _ in range(count)] == list(range(count))
     assert script.returncode == 0
+
+
+@pytest.fixture
+def relay(bus, listener):
+    listener.bind(bus.telemetry)
+    with Relay(bus.telemetry) as relay:
+        yield relay
+
+
+def connected(relay, listener):
+    publisher = TelemetryPublisher(Bus(telemetry=relay.address), timeout_s=PATIENCE_S)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(publisher.send, "a-b", f0=0.9, up=True)
+        receive(listener)
+    time.sleep(0.1)  # No host restarts faster.
+    return publisher
+
+
+@pytest.mark.parametrize("closes", [False, True])
+def test_the_newest_values_outlast_a_power_cut_of_the_daemons_host(relay, listener, closes):
+    with connected(relay, listener) as publisher, ThreadPoolExecutor() as pool:
+        publisher.send_delivered("ac", steps_version=1, seconds=1.0, pairs=5)
+        receive(listener)
+        relay.lose_power()
+        publisher.send("a-b", up=False)
+        if closes:
+            closing = pool.submit(publisher.close)
+        assert [receive(listener)[1] for _ in range(2)] == [
+            {"v": 1, "link": "a-b", "f0": 0.9, "up": True},
+            {"v": 1, "link": "a-b", "up": False},
+        ]
+        if closes:
+            closing.result()
+
+
+def test_a_value_from_long_ago_is_not_repeated_over_what_others_said_since(relay, listener):
+    with connected(relay, listener) as publisher:
+        publisher._outbox._silence_s = 0.04
+        relay.lose_power()
+        publisher.send("a-b", up=False)
+        assert receive(listener)[1] == {"v": 1, "link": "a-b", "up": False}
+
+
+def test_closing_says_so_if_the_host_has_not_come_back(relay, listener):
+    publisher = connected(relay, listener)
+    publisher._outbox._timeout_s = 0.3
+    relay.lose_power()
+    relay.accepting = False
+    publisher.send("a-b", up=False)
+    with pytest.raises(NoAnswerError, match="unread"):
+        publisher.close()
 
 
 def test_with_no_daemon_a_send_fails_and_the_exit_does_not_hang(bus):

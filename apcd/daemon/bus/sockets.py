@@ -5,6 +5,7 @@ import contextlib
 import errno
 import resource
 import socket as unix
+import stat
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,10 +15,11 @@ from zmq.utils import z85
 
 from apcd.core.validation.errors import ApcdError
 from apcd.protocol import keys
+from apcd.protocol.tcp import notice_dead_peers
 from apcd.settings import DaemonSettings
 
-MAX_FRAME_BYTES = 4 << 20
-"""ZeroMQ drops the connection that sends more. Smaller excesses are read, and refused with a reason."""
+MAX_FRAME_BYTES = 64 << 20
+"""ZeroMQ drops a connection that sends more, and tells nobody. So this is far above what is refused."""
 
 _TELEMETRY_QUEUE = 10_000
 _PLANS_QUEUE = 5_000
@@ -83,7 +85,7 @@ class Sockets:
         socket.linger = 0
         socket.maxmsgsize = MAX_FRAME_BYTES
         socket.backlog = 1024
-        socket.tcp_keepalive = 1  # Or the connections of nodes that lost power would pile up.
+        notice_dead_peers(socket)  # Or the connections of nodes that lost power would pile up.
         if self._secret:
             socket.curve_secretkey = self._secret
             socket.curve_server = True
@@ -104,6 +106,8 @@ def _bind(socket: zmq.Socket[bytes], name: str, address: str) -> None:
             raise zmq.ZMQError(errno.EADDRINUSE)
         socket.ipv6 = "[" in address
         socket.bind(address.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        if address.startswith("ipc://") and not address.startswith("ipc://@"):
+            _admit_group(Path(address.removeprefix("ipc://")))
     except zmq.ZMQError as error:
         hints = {
             errno.EADDRINUSE: "; is another daemon running?",
@@ -111,6 +115,13 @@ def _bind(socket: zmq.Socket[bytes], name: str, address: str) -> None:
         }
         cause = zmq.strerror(error.errno or 0) + hints.get(error.errno or 0, "")
         raise ApcdError(f"[daemon] {name}: cannot listen on {address}: {cause}") from None
+
+
+def _admit_group(file: Path) -> None:
+    """Connecting needs the right to write, which the usual umasks deny to a group that may read."""
+    with contextlib.suppress(OSError):
+        if (mode := file.stat().st_mode) & stat.S_IRGRP:
+            file.chmod(mode | stat.S_IWGRP)
 
 
 def _is_taken(file: str) -> bool:

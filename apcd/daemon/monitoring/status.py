@@ -108,6 +108,8 @@ def _own_problems(daemon: Components, now: float) -> Iterator[str]:
         yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
     if daemon.recorder and daemon.recorder.problem:
         yield f"the recording cannot be written: {daemon.recorder.problem}"
+    if refusal := daemon.receiver.problem(now):
+        yield f"telemetry was refused within the last minute: {refusal}"
     if daemon.reload_error:
         yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
     for name, reason in daemon.request_list.unfit.items():

@@ -4,6 +4,7 @@ Every message is checked. In a flood, one that the next for its link outdates wi
 to the engine, unless it is being recorded: catching up matters more than a value that is already gone.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -17,6 +18,7 @@ from apcd.core.engine.machine import Engine
 from apcd.core.validation.errors import InputError
 from apcd.daemon.bus.access import Access, RateLimit
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
+from apcd.daemon.planning.excess import Excess
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
@@ -28,6 +30,7 @@ from apcd.trace_file import Sample
 _LINKS_PER_BATCH = 20
 _SHOWN_BYTES = 256
 _MAX_MERGED_LINKS = 1024
+_PROBLEM_S = 60.0
 
 _bytes_of = attrgetter("bytes")
 _log = structlog.get_logger()
@@ -53,14 +56,16 @@ class TelemetryReceiver:
         self._counts = counters.counts
         self._merged: dict[str, tuple[Telemetry, tuple[bool, ...], int]] = {}
         self._merging = False
+        self._excess = Excess()
+        self._released_second = 0
+        self._last_refusal = ""
+        self._refused_at = -math.inf
 
     def take(self, frames: list[zmq.Frame]) -> None:
         """Accept one message, or refuse it whole."""
         role = None
         try:
             role = self._access.role_of(frames[0])
-            if not self.rate.allows(role.name, time.monotonic()):
-                raise RefusedError(f"more than max_samples_per_s, which is {self.rate.per_s:g}")
             message = decode_telemetry([*map(_bytes_of, frames)])
             if message.link not in self._engine.links:  # The engine would spend milliseconds on a suggestion.
                 raise RefusedError("the config has no such link")
@@ -68,6 +73,35 @@ class TelemetryReceiver:
         except BusError as error:
             self._refuse(error, _named_link(frames[0]), role.name if role else None)
             return
+        if self.rate.allows(role.name, time.monotonic()):
+            if self._excess.by_link:
+                self._release(message.link)
+            self._accept(message)
+        elif self._excess.keep(message):
+            limit = f"more than max_samples_per_s, which is {self.rate.per_s:g}; the newest values are kept"
+            self._refuse(RefusedError(limit), message.link, role.name)
+
+    def tick(self, now: float) -> None:
+        """Samples beyond the rate limit are taken once a second."""
+        if self._excess.by_link and int(now) != self._released_second:
+            self._released_second = int(now)
+            self.flush()
+
+    def flush(self) -> None:
+        """Show the engine all that is held back."""
+        for link in list(self._excess.by_link):
+            self._release(link)
+        self.end_batch(flooded=False)
+
+    def problem(self, now: float) -> str | None:
+        """Senders get no reply, so the status tells of a refusal for a while."""
+        return self._last_refusal if now < self._refused_at + _PROBLEM_S else None
+
+    def _release(self, link: str) -> None:
+        for message in self._excess.take(link):
+            self._accept(message)
+
+    def _accept(self, message: Telemetry) -> None:
         if self._merging:
             self._merge(message)
         else:
@@ -112,6 +146,7 @@ class TelemetryReceiver:
 
     def _refuse(self, error: Exception, link: str, client: str | None) -> None:
         self._counts["samples_refused"] += 1
+        self._last_refusal, self._refused_at = f"{link}: {error}", time.monotonic()
         _log.warning("telemetry refused", link=link, client=client, error=str(error))
 
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:

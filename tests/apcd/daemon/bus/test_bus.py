@@ -170,15 +170,23 @@ def test_generated_frames_each_get_an_answer_and_harm_nothing(daemon):
         wait_until(lambda: handled() == before + len(sent))
 
 
-def test_an_oversize_frame_costs_only_its_own_connection(daemon):
-    with bare.sender(daemon) as sender:
-        sender.send_multipart([b"telemetry/edit/", bytes(5 << 20)])
-
-        def is_heard_again():
-            bare.report(sender, "edit", p1=1e-6)
-            return link_values(daemon, "edit")["p1"] == 1e-6
-
-        assert wait_until(is_heard_again)
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        (bytes(20 << 20), "the limit is"),
+        (b'{"v": 1, "link": "edit", "f0": 0.9}', "JSON"),
+        (msgpack.packb('{"v": 1, "link": "edit", "f0": 0.9, "up": true}'), "JSON"),
+    ],
+    ids=["oversize", "json", "packed json"],
+)
+def test_a_body_that_cannot_be_read_is_counted_and_its_cause_named(daemon, body, cause):
+    refused = daemon.status().counters["samples_refused"]
+    with bare.sender(daemon) as sender, bare.connected(zmq.REQ, daemon.bus.control) as control:
+        sender.send_multipart([b"telemetry/edit/", body])
+        wait_until(lambda: daemon.status().counters["samples_refused"] == refused + 1)
+        control.send(body)
+        assert cause in bare.receive(control)["error"]
+    assert any("edit: " in problem and cause in problem for problem in daemon.status().problems)
 
 
 def test_clients_that_do_not_read_hold_nobody_up(daemon):

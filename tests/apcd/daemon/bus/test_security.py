@@ -131,6 +131,33 @@ async def test_revoking_a_key_ends_its_open_connections_and_spares_the_others(da
             assert bare.receive(subscriber)["version"] < version
 
 
+def test_a_publisher_whose_key_was_refused_delivers_once_it_is_admitted_again(daemon):
+    daemon.write_config(daemon.admitting(*ROLES))
+    daemon.reload()
+    with TelemetryPublisher(daemon.bus_of("lab"), timeout_s=PATIENCE_S) as publisher:
+        publisher.send("a-b", loss_db=1.25)
+        daemon.terminate()
+        daemon.write_config(daemon.admitting("admin"))
+        daemon.start()
+        wait_until(lambda: daemon.count("keys_refused"))
+        publisher.send("a-b", loss_db=1.75)
+        daemon.write_config(daemon.admitting(*ROLES))
+        daemon.reload()
+    wait_until(lambda: daemon.status().links[0].values["loss_db"] == 1.75)
+
+
+async def test_an_agent_whose_subscription_alone_was_refused_subscribes_again(daemon):
+    async with asyncio.timeout(PATIENCE_S), Agent("a", daemon.bus_of("lab")) as agent:
+        await anext(agent)
+        agent._socket.disconnect(daemon.bus.plans)  # As ZeroMQ does after a refusal.
+        deaf = agent._socket
+        with daemon.control() as admin:
+            admin.change("ac", target_fidelity=0.9)
+        assert isinstance(await anext(agent), Stop)
+        await anext(agent)
+        assert deaf.closed
+
+
 def test_rates_beyond_the_limits_are_refused(daemon):
     daemon.write_config(daemon.admitting(*ROLES), max_requests_per_s=200, max_samples_per_s=20)
     daemon.reload()
@@ -139,9 +166,13 @@ def test_rates_beyond_the_limits_are_refused(daemon):
         replies = (bare.ask(control, "snapshot", paths=[]) for _ in range(20_000))
         assert next(reply for reply in replies if not reply["ok"])["code"] == "busy"
         assert daemon.snapshot()
-        for _ in range(200):
-            bare.report(sender, "a-b", up=True)
-        wait_until(lambda: daemon.count("samples_refused") >= before + 100)
+        for number in range(201):
+            bare.report(sender, "a-b", **({"p1": 1e-5} if number == 150 else {"loss_db": number / 100}))
+        wait_until(lambda: daemon.status().links[0].values["loss_db"] == 2)
+    status = daemon.status()
+    assert status.links[0].values["p1"] == 1e-5
+    assert status.counters["samples_refused"] >= before + 100
+    assert any("more than max_samples_per_s" in problem for problem in status.problems)
 
 
 def test_keygen_prints_a_table_for_the_key_that_it_wrote(tmp_path):

@@ -1,0 +1,25 @@
+"""Telemetry beyond the rate limit."""
+
+import time
+
+from apcd.protocol.messages import Telemetry
+
+
+class Excess:
+    """Keeps the newest sample of each link and set of metrics, so that the limit never costs it."""
+
+    def __init__(self) -> None:
+        self.by_link: dict[str, dict[tuple[str, ...], Telemetry]] = {}
+
+    def keep(self, message: Telemetry) -> bool:
+        """Says whether a sample was dropped for it: an earlier one, or itself if it is late."""
+        held, metrics = self.by_link.setdefault(message.link, {}), tuple(message.values)
+        earlier = held.get(metrics)
+        if not (earlier and earlier.ts and message.ts and message.ts <= earlier.ts <= time.time()):
+            held.pop(metrics, None)
+            held[metrics] = message
+        return earlier is not None
+
+    def take(self, link: str) -> list[Telemetry]:
+        """In the order in which they came."""
+        return list(self.by_link.pop(link, {}).values())
