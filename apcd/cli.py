@@ -8,9 +8,10 @@ import io
 import sys
 from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from apcd.core.validation.errors import ApcdError
 from apcd.terminal import discard_output, printable
@@ -65,8 +66,18 @@ def _listed_only() -> None:
     """Holds a command's line in the help without importing it."""
 
 
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:  # Typer takes it for the end of a prompt, and says only "Aborted."
+            raise RuntimeError(f"some data ended early: {error}") from error
+
+
 def _build_app(arguments: list[str]) -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
     app.callback()(_root)
     chosen = next((word for word in arguments if not word.startswith("-")), None)
     for panel, commands in _COMMANDS.items():

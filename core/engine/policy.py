@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from apcd.core.engine.schedule import triggers
+from apcd.core.engine.schedule import Cron, time_zone
 from apcd.core.validation.checked import Checked, Probability, Seconds
 
 Fraction = Annotated[float, Meta(ge=0, le=1000)]
@@ -52,5 +52,6 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.cron is not None or self.timezone != "UTC":
-            triggers(self)
+        time_zone(self.timezone)
+        if self.cron is not None:
+            Cron(self.cron, self.timezone)

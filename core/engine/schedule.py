@@ -1,95 +1,90 @@
-"""The policy's schedule as APScheduler triggers, which the daemon runs and replay steps through."""
+"""When a cron line fires, which the daemon follows and replay steps through."""
 
+import math
 import re
-from typing import Any, Protocol
+from datetime import UTC, datetime, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from apcd.core.validation.errors import InputError
 
-_WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat")
-_EPOCH = "1970-01-02"
-_CRON_FORM = 'five fields (minute, hour, day, month, weekday) such as "*/15 * * * *"'
+_FORM = 'five fields (minute, hour, day, month, weekday) such as "*/15 * * * *"'
+_FIELDS = (
+    ("minute", 59, "0 to 59"),
+    ("hour", 23, "0 to 23"),
+    ("day", 31, "1 to 31"),
+    ("month", 12, "1 to 12 or jan to dec"),
+    ("weekday", 7, "0 to 7 or sun to sat"),
+)
+_NICKNAMES = {
+    "@hourly": "0 * * * *",
+    "@daily": "0 0 * * *",
+    "@midnight": "0 0 * * *",
+    "@weekly": "0 0 * * 0",
+    "@monthly": "0 0 1 * *",
+    "@yearly": "0 0 1 1 *",
+    "@annually": "0 0 1 1 *",
+}
 
 
-class Schedule(Protocol):
-    """The keys of ``[replan]`` that say when to re-plan."""
+class Cron:
+    """A line of crontab(5), at the times at which Debian's cron(8) runs it.
 
-    @property
-    def interval_s(self) -> float | None: ...
-    @property
-    def cron(self) -> str | None: ...
-    @property
-    def timezone(self) -> str: ...
-
-
-def triggers(policy: Schedule) -> list[Any]:
-    """A re-plan is due whenever one of these fires."""
-    from apscheduler.triggers.interval import IntervalTrigger
-
-    found = cron_triggers(policy)
-    if policy.interval_s is not None:
-        found.append(IntervalTrigger(seconds=policy.interval_s, timezone="UTC"))
-    return found
-
-
-def cron_triggers(policy: Schedule) -> list[Any]:
-    """Triggers that follow crontab(5), from which APScheduler's own reading differs in two ways.
-
-    It counts weekdays from Monday, and it wants both the day and the weekday to match.
+    A line with a fixed hour and minute fires once on a night when the clocks go back, and at the jump if
+    they skip its time. A line whose hour or minute starts with ``*`` follows the clock as it runs.
     """
-    from apscheduler.triggers.cron import CronTrigger
 
-    zone = _zone(policy.timezone)
-    if policy.cron is None:
-        return []
-    fields = policy.cron.split()
-    if len(fields) != 5:
-        raise InputError(f"cron must be {_CRON_FORM}, not {policy.cron!r}")
-    minute, hour, day, month, weekday = fields
-    either = not day.startswith("*") and not weekday.startswith("*")
-    try:
-        weekday = _weekday_names(weekday)
-        days = [(day, "*"), ("*", weekday)] if either else [(day, weekday)]
-        found = [
-            CronTrigger(
-                minute=minute, hour=hour, day=d, month=month, day_of_week=w, timezone=zone, start_date=_EPOCH
-            )
-            for d, w in days
-        ]
-    except ValueError as error:
-        raise InputError(f"cron must be {_CRON_FORM}, not {policy.cron!r}: {error}") from None
-    if not any(trigger.get_next_fire_time(None, trigger.start_date) for trigger in found):
-        raise InputError(f"cron {policy.cron!r} would never fire: those months have no such day")
-    return found
+    def __init__(self, line: str, timezone: str) -> None:
+        self._zone = time_zone(timezone)
+        fields = _NICKNAMES.get(line.strip().lower(), line).lower().split()
+        if len(fields) != len(_FIELDS):
+            raise InputError(f"cron must be {_FORM}, not {line!r}")
+        fields[2] = fields[2].replace("last", "l")
+        fields[4] = ",".join(map(_weekdays, fields[4].split(",")))
+        for index, field in enumerate(fields):
+            if fault := _fault(index, field):
+                raise InputError(f"cron must be {_FORM}, not {line!r}: {fault}")
+        self._line = " ".join(fields)
+        if not _is_valid(self._line) or self.next_after(1e9) == math.inf:
+            raise InputError(f"cron {line!r} would never fire: those months have no such day")
+
+    def next_after(self, ts: float) -> float:
+        """The first time after ``ts``. Both are Unix seconds."""
+        from cronsim import CronSim
+
+        # From within a repeated hour, the first time on offer may lie in its first pass.
+        times = (time.timestamp() for time in CronSim(self._line, datetime.fromtimestamp(ts, self._zone)))
+        return next((time for time in times if time > ts), math.inf)
 
 
-def _zone(name: str) -> Any:
-    if name == "UTC":  # APScheduler knows this one even where there is no time zone database.
-        return name
+def time_zone(name: str) -> tzinfo:
+    if name == "UTC":  # It needs no time zone database.
+        return UTC
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f'timezone must be a name such as "Europe/Berlin", not {name!r}') from None
 
 
-def _weekday_names(field: str) -> str:
-    days: set[int] = set()
-    for part in field.lower().split(","):
-        match = re.fullmatch(r"(?:\*|(\w+)(?:-(\w+))?)(?:/([1-7]))?", part)
-        if not match:
-            raise ValueError(f"{part!r} is not a weekday or a range of them")
-        first, last, step = match.groups()
-        start = _weekday_number(first) if first else 0
-        end = (_weekday_number(last) or (7 if start else 0)) if last else start if first and not step else 6
-        if end < start:
-            raise ValueError(f"the weekdays {part!r} run backwards")
-        days.update(day % 7 for day in range(start, end + 1, int(step or 1)))
-    return ",".join(_WEEKDAYS[day] for day in sorted(days))
+def _weekdays(term: str) -> str:
+    """A range may end on Sunday, and a step from one day ends on Saturday."""
+    term = re.sub(r"^(?!sun-|0-)(\w+)-(sun|0)\b", r"\1-7", term)
+    return re.sub(r"^(?!7/)(\w+)/", r"\1-6/", term)
 
 
-def _weekday_number(word: str) -> int:
-    if word in _WEEKDAYS:
-        return _WEEKDAYS.index(word)
-    if word in tuple("01234567"):
-        return int(word)
-    raise ValueError(f"the weekday {word!r} is not 0 to 7 or sun to sat")
+def _fault(index: int, field: str) -> str | None:
+    if _is_valid(" ".join(field if place == index else "*" for place in range(len(_FIELDS)))):
+        return None
+    name, most, allowed = _FIELDS[index]
+    if re.fullmatch(r"[0-9]{1,9}", field) and int(field) > most:
+        return f"the {name} {field!r} is higher than the maximum value, {most}"
+    return f"the {name} {field!r} is not {allowed}, or a list or a rising range of those"
+
+
+def _is_valid(line: str) -> bool:
+    from cronsim import CronSim, CronSimError
+
+    try:
+        CronSim(line, datetime.fromtimestamp(0, UTC))
+    except (CronSimError, ValueError):
+        return False
+    return True

@@ -14,7 +14,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from apcd.core.physics import maps
+from apcd.core.physics import kernel_cache, maps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,11 +36,10 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     # Numba keys its cache by name and misses an edit to a callee in another file.
     function.__qualname__ += f"_{_DIGEST}"
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable.
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        kernel_cache.enable(compiled)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:

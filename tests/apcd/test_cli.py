@@ -45,3 +45,14 @@ def test_ctrl_c_while_a_command_loads_is_quiet(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["apcd", "plan"])
     with pytest.raises(SystemExit, match="130"):
         cli.main()
+
+
+def test_data_that_ends_early_is_not_taken_for_an_aborted_prompt():
+    code = """
+import pickle, apcd.cli, apcd.commands.check
+apcd.commands.check.command = lambda: pickle.loads(b"")
+apcd.cli.main()
+"""
+    done = subprocess.run([sys.executable, "-c", code, "check"], capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert "Ran out of input" in done.stderr and "Aborted" not in done.stderr

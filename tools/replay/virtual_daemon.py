@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from datetime import UTC, datetime
 
 from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
-from apcd.core.engine.schedule import cron_triggers
+from apcd.core.engine.schedule import Cron
 from apcd.trace_file import Sample
 
 _NEVER_S = 1e9
@@ -24,7 +23,7 @@ class VirtualDaemon:
         self.engine = Engine(config.network, config.requests, config.planner, policy)
         self._start = start
         self._interval_s = config.replan.interval_s
-        self._cron = cron_triggers(config.replan) if config.replan.cron else []
+        self._cron = Cron(policy.cron, policy.timezone) if policy.cron else None
         self._scheduled_at = math.inf
 
     def observe(self, sample: Sample) -> bool:
@@ -58,7 +57,6 @@ class VirtualDaemon:
         if self._interval_s:
             intervals = max(1, math.ceil((now - self._start) / self._interval_s))
             times.append(max(now, self._start + intervals * self._interval_s))
-        for trigger in self._cron:
-            if fires := trigger.get_next_fire_time(None, datetime.fromtimestamp(now, UTC)):
-                times.append(max(now, fires.timestamp()))
+        if self._cron:
+            times.append(self._cron.next_after(math.ceil(now) - 1))
         return min(times)

@@ -5,6 +5,13 @@ import sys
 
 import structlog
 
+_FILL_CACHE = """
+from apcd.core.physics import kernel_cache
+kernel_cache.insist_on_saving()
+from apcd.core.search.planner import warm_up
+warm_up()
+"""
+
 
 class _NotCachedError(Exception):
     pass
@@ -20,8 +27,11 @@ def load_kernels() -> None:
     except _NotCachedError:
         structlog.get_logger().info("compiling the planner, once: this takes up to half a minute")
         # Elsewhere, because the compiler never gives its memory back. If that fails, it is done here.
-        command = [sys.executable, "-P", "-c", "from apcd.core.search.planner import warm_up; warm_up()"]
-        subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        command = [sys.executable, "-P", "-c", _FILL_CACHE]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        if done.returncode:
+            error = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            structlog.get_logger().warning("the kernels cannot be cached", error=error)
         warm_up()
 
 

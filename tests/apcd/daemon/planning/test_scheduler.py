@@ -3,8 +3,8 @@ import threading
 import time
 from datetime import datetime, timedelta
 
+import pytest
 from apscheduler.schedulers import base
-from apscheduler.triggers import interval
 
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.daemon.planning.scheduler import Scheduler
@@ -16,8 +16,7 @@ def step_wall_clock(monkeypatch, seconds):
         def now(cls, tz=None):
             return datetime.now(tz) + timedelta(seconds=seconds)
 
-    for module in (base, interval):
-        monkeypatch.setattr(module, "datetime", Stepped)
+    monkeypatch.setattr(base, "datetime", Stepped)
 
 
 async def test_a_run_that_is_over_a_second_late_still_happens_and_on_the_loop():
@@ -29,10 +28,28 @@ async def test_a_run_that_is_over_a_second_late_still_happens_and_on_the_loop():
     scheduler.close()
 
 
-async def test_a_backward_step_of_the_clock_does_not_stall_the_schedule(monkeypatch):
-    due = asyncio.Event()
-    scheduler = Scheduler(ReplanPolicy(interval_s=0.02), due.set)
-    step_wall_clock(monkeypatch, -3600)
-    scheduler.tick(time.monotonic(), time.time() - 3600)
-    assert await asyncio.wait_for(due.wait(), 60)
+@pytest.mark.parametrize("step_s", [-3e8, -3600, 3600, 3e8])
+async def test_no_step_of_the_clock_stalls_the_interval_or_piles_up_runs(monkeypatch, step_s):
+    runs = asyncio.Queue()
+    scheduler = Scheduler(ReplanPolicy(interval_s=0.02), lambda: runs.put_nowait(time.monotonic()))
+    began = await runs.get()
+    step_wall_clock(monkeypatch, step_s)
+    await asyncio.sleep(0.05)  # APScheduler may meet the step before the tick does.
+    scheduler.tick(time.monotonic(), time.time() + step_s)
+    later = [await asyncio.wait_for(runs.get(), 60) for _ in range(6)]
     scheduler.close()
+    assert later[-1] - began > 3 * 0.02
+
+
+@pytest.mark.parametrize(("step_s", "missed"), [(3e8, 1), (-3e8, 0)])
+async def test_cron_follows_a_step_of_the_clock_and_runs_what_it_missed_once(monkeypatch, step_s, missed):
+    runs = []
+    scheduler = Scheduler(ReplanPolicy(cron="@yearly"), lambda: runs.append(None))
+    await asyncio.sleep(0.01)
+    step_wall_clock(monkeypatch, step_s)
+    scheduler.tick(time.monotonic(), time.time() + step_s)
+    for _ in range(10):
+        await asyncio.sleep(0)
+    (job,) = scheduler._jobs.get_jobs()
+    scheduler.close()
+    assert (len(runs), job.next_run_time.year) == (missed, time.gmtime(time.time() + step_s).tm_year + 1)
