@@ -14,6 +14,7 @@ import typer
 from typer.core import TyperGroup
 
 from apcd.core.validation.errors import ApcdError
+from apcd.refusal import shortened
 from apcd.terminal import discard_output, printable
 
 _COMMANDS = {
@@ -72,6 +73,10 @@ class _Commands(TyperGroup):
             return super().invoke(ctx)
         except EOFError as error:  # Typer takes it for the end of a prompt, and says only "Aborted."
             raise RuntimeError(f"some data ended early: {error}") from error
+        except Exception as error:
+            if hasattr(error, "format_message"):  # A usage error, whose class Typer does not export.
+                vars(error)["message"] = shortened(vars(error)["message"])
+            raise
 
 
 def _build_app(arguments: list[str]) -> typer.Typer:
@@ -116,4 +121,4 @@ def main() -> None:
         discard_output()
         if isinstance(error, BrokenPipeError):
             sys.exit(1)
-        _fail(str(error))
+        _fail(shortened(str(error)))

@@ -8,7 +8,7 @@ import zmq.asyncio
 
 from apcd.protocol import replies, requests
 from apcd.protocol.bus import Bus
-from apcd.protocol.framing import Body, decode_reply, encode
+from apcd.protocol.framing import Body, decode_reply, encode_request
 from apcd.protocol.messages import PlanUpdate
 
 # Both clients drop their socket after a timeout. That discards the unsent request, which would otherwise
@@ -77,7 +77,7 @@ class ControlClient:
         socket = self._socket or self._bus.connect(zmq.Context.instance().socket(zmq.REQ), self._bus.control)
         self._socket, timeout_s = socket, self._timeout_s + longer_s
         try:
-            socket.send(encode(request))
+            socket.send(encode_request(request))
             if not socket.poll(round(timeout_s * 1000)):
                 raise self._bus.no_answer(self._bus.control, timeout_s)
             body = socket.recv()
@@ -103,7 +103,7 @@ class AsyncControl:
         socket = self._socket or self._bus.connect(async_socket(zmq.REQ), self._bus.control)
         self._socket = socket
         try:
-            await socket.send(encode(request))
+            await socket.send(encode_request(request))
             frames = await receive(socket, timeout_s)
             if frames is None:
                 raise self._bus.no_answer(self._bus.control, timeout_s)

@@ -2,10 +2,12 @@
 
 from typing import Literal
 
+from apcd.refusal import Refusal
+
 ErrorCode = Literal["invalid", "forbidden", "busy", "rejoin", "superseded", "failed"]
 
 
-class BusError(Exception):
+class BusError(Refusal):
     """A failure whose message names the cause."""
 
 

@@ -16,6 +16,8 @@ from apcd.protocol.requests import Request
 
 MAX_TELEMETRY_BYTES = 4096
 MAX_REQUEST_BYTES = 1 << 20
+MAX_FRAME_BYTES = 64 << 20
+"""ZeroMQ drops a connection that sends more, and tells nobody. So this is far above what is refused."""
 MAX_NESTING = 8
 MAX_ITEMS = 20_000
 
@@ -155,6 +157,28 @@ def _telemetry_fault(body: bytes, error: ValueError) -> str:
     return f"{rule}, not {value!r:.40}" if isinstance(value, float | int | str | None) else rule
 
 
+def encode_request(request: Request) -> bytes:
+    """NumPy values are fine."""
+    try:
+        body = msgspec.msgpack.encode(request, enc_hook=_from_numpy)
+    except (TypeError, OverflowError, RecursionError, UnicodeError) as error:
+        raise MalformedError(f"the request cannot be sent: {_brief(error)}") from None
+    if len(body) > MAX_FRAME_BYTES:
+        _check_request_size(body)  # The daemon could not answer.
+    return body
+
+
+def _from_numpy(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"msgpack has no {type(value).__name__}")
+    return value.tolist()
+
+
+def _check_request_size(body: bytes) -> None:
+    if len(body) > MAX_REQUEST_BYTES:
+        raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+
+
 def decode_request(body: bytes) -> Request:
     fields = _unpack(body)
     if not isinstance(fields, dict):
@@ -171,8 +195,7 @@ def decode_request(body: bytes) -> Request:
 
 
 def _unpack(body: bytes) -> Any:
-    if len(body) > MAX_REQUEST_BYTES:
-        raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+    _check_request_size(body)
     _refuse_json(body)
     items = 0
 

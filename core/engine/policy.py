@@ -37,7 +37,7 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     """The ``[replan]`` table."""
 
     interval_s: Period | None = None
-    cron: str | None = None
+    cron: Annotated[str, Meta(max_length=1000)] | None = None
     timezone: str = "UTC"
     thresholds: Thresholds = field(default_factory=Thresholds)
     smoothing_s: Smoothing = field(default_factory=Smoothing)

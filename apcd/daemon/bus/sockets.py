@@ -15,11 +15,9 @@ from zmq.utils import z85
 
 from apcd.core.validation.errors import ApcdError
 from apcd.protocol import keys
+from apcd.protocol.framing import MAX_FRAME_BYTES
 from apcd.protocol.tcp import notice_dead_peers
 from apcd.settings import DaemonSettings
-
-MAX_FRAME_BYTES = 64 << 20
-"""ZeroMQ drops a connection that sends more, and tells nobody. So this is far above what is refused."""
 
 _TELEMETRY_QUEUE = 10_000
 _PLANS_QUEUE = 5_000

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TextIO
 
-from apcd.core.validation.errors import InputError, shortened
+from apcd.core.validation.errors import InputError
+from apcd.refusal import shortened
 
 _MAX_KINDS = 200
 _MAX_RANGES = 8
