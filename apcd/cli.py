@@ -23,6 +23,10 @@ _COMMANDS = {
         "check": ("apcd.commands.check", "Validate a config."),
         "plan": ("apcd.commands.plan", "Plan every request of a config once."),
         "simulate": ("apcd.tools.commands.simulate", "Execute plans by Monte Carlo."),
+        "testbed": (
+            "apcd.tools.commands.testbed",
+            "Execute plans on real node runtimes and virtual devices.",
+        ),
     },
     "Operate": {
         "run": ("apcd.commands.run", "Run the daemon."),

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.operations import Operation
+from apcd.protocol.program import Program
 from apcd.protocol.turns import Turns
 
 WIRE_VERSION = 1
@@ -117,6 +118,8 @@ class Instruction(Message, frozen=True, kw_only=True):
     """
     turns: Turns | None = None
     """When the path works. None means all the time."""
+    program: Program | None = None
+    """The whole plan, for a node that gave an address for its peers."""
 
 
 class Switch(Message, frozen=True, kw_only=True):

@@ -1,0 +1,120 @@
+"""What a lab writes: the few calls that touch its hardware.
+
+The names follow QuTech's ``qlink-interface`` where it has one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable
+from enum import Enum
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+Axis = Literal["x", "y", "z"]
+AXES: tuple[Axis, ...] = ("x", "y", "z")
+
+Qubit = Hashable
+"""Whatever the device calls one of its qubits, except None. The runtime only hands it back."""
+
+
+class BellState(Enum):
+    PHI_PLUS = 0
+    PHI_MINUS = 1
+    PSI_PLUS = 2
+    PSI_MINUS = 3
+
+
+class Rotation(NamedTuple):
+    axis: Axis
+    degrees: int
+
+
+class CreateRequest(Struct, frozen=True, kw_only=True):
+    """One end's request for a raw pair."""
+
+    link: str
+    partner: str
+    name: str
+    """The link attempts only while both of its ends ask for the same name."""
+    alpha: float | None = None
+    """The bright-state population, on a single-click link."""
+    max_attempts: int | None = None
+    """A cut-off, for the real-time hardware to keep."""
+    basis: Axis | None = None
+    """For a device with no memory: measure the photon at once, along this axis."""
+
+
+class Herald(Struct, frozen=True, kw_only=True):
+    """How a request ended. With neither ``qubit`` nor ``outcome``, it made no pair."""
+
+    attempts: int
+    qubit: Qubit | None = None
+    bell_state: BellState = BellState.PHI_PLUS
+    """The same at both ends. The runtime corrects for it."""
+    outcome: int | None = None
+    """In place of ``qubit``, if the request had a ``basis``."""
+
+    @property
+    def made_pair(self) -> bool:
+        return self.qubit is not None or self.outcome is not None
+
+
+class Device(ABC):
+    """One node's hardware. Calls on different qubits may overlap, and calls on one qubit never do."""
+
+    memory_qubits: int | None = None
+    """How many qubits it holds at once, the one that attempts included. None sets no limit."""
+    interfaces: int | None = None
+    """How many links it can attempt at once."""
+    links: Collection[str] | None = None
+    """The links that it has. None accepts any."""
+
+    async def open(self) -> None:  # noqa: B027
+        """Get ready, with every qubit free. The last process may have been killed in mid-work."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Stop the hardware. It is also called after a fault."""
+
+    @abstractmethod
+    async def create(self, request: CreateRequest) -> Herald:
+        """Wait for the partner's request, and attempt until a herald, ``max_attempts`` or ``stop``."""
+
+    @abstractmethod
+    async def stop(self, request: CreateRequest) -> None:
+        """Make ``create`` return soon for this request, if it has not already."""
+
+    @abstractmethod
+    async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
+        """Apply exp(−iθσ/2), where θ is 90, −90 or 180 degrees."""
+
+    @abstractmethod
+    async def cnot(self, control: Qubit, target: Qubit) -> None: ...
+
+    @abstractmethod
+    async def measure(self, qubit: Qubit, basis: Axis) -> int:
+        """Return 0 for the eigenvalue +1 and 1 for −1. The qubit is then free."""
+
+    @abstractmethod
+    async def free(self, qubit: Qubit) -> None: ...
+
+    async def store(self, qubit: Qubit) -> Qubit:
+        """Move a qubit to where it survives further attempts, and return its new name."""
+        return qubit
+
+    async def purify(self, keep: Qubit, sacrifice: Qubit, rotations: tuple[Rotation, ...]) -> int:
+        """One end's part of a round. ``rotations`` is empty, or has one for each qubit."""
+        for qubit, rotation in zip((keep, sacrifice), rotations, strict=False):
+            await self.rotate(qubit, *rotation)
+        await self.cnot(keep, sacrifice)
+        return await self.measure(sacrifice, "z")
+
+    async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
+        """Measure and free both qubits. None says that the measurement failed."""
+        await self.cnot(left, right)
+        minus = await self.measure(left, "x")
+        return BellState(2 * await self.measure(right, "z") + minus)
+
+    async def fuse(self, keep: Qubit, other: Qubit) -> int | None:
+        """Merge an arm into a GHZ state, and free ``other``. None says that the merge failed."""
+        await self.cnot(keep, other)
+        return await self.measure(other, "z")

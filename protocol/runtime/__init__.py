@@ -1,0 +1,1 @@
+"""How a node executes plans with its peers. Free of I/O; ``machine`` has the theory."""

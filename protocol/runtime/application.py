@@ -1,0 +1,59 @@
+"""Where a path's finished pairs go."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from apcd.protocol.device import Axis
+from apcd.protocol.runtime.qubits import Half, Qubits
+from apcd.protocol.runtime.tasks import Signal
+
+
+class Application(NamedTuple):
+    take: Callable[[str, Half], None]
+    """Gets each pair's name and corrected half. It must not call the machine before it returns."""
+    basis: Callable[[str], Axis]
+    """On a node with no memory, the axis along which to measure the pair of this name."""
+    hold: int = 1
+    """The path pauses while the application has this many pairs."""
+
+
+@dataclass
+class Handover:
+    """It outlasts changes of plan, as do the pairs that the application has."""
+
+    qubits: Qubits
+    application: Application | None = None
+    lent: set[Half] = field(default_factory=set)
+    _changed: Signal[None] = field(default_factory=Signal)
+
+    async def room(self) -> None:
+        while self.application and len(self.lent) >= self.application.hold:
+            await self._changed
+
+    def basis(self, name: str) -> Axis:
+        return self.application.basis(name) if self.application else "z"
+
+    def take(self, name: str, half: Half) -> None:
+        """With no application the round keeps the half, and frees it."""
+        if self.application and half.owner:
+            half.owner.disown(half)
+            half.owner = None
+            self.lent.add(half)
+            self.application.take(name, half)
+
+    def attach(self, application: Application | None) -> None:
+        """Frees what the last one still had."""
+        self.application = application
+        for half in self.lent:
+            self.qubits.free(half)
+        self.lent.clear()
+        self._wake()
+
+    def returned(self, half: Half) -> None:
+        self.lent.discard(half)
+        self._wake()
+
+    def _wake(self) -> None:
+        changed, self._changed = self._changed, Signal()
+        changed.set(None)

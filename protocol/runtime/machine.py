@@ -1,0 +1,199 @@
+"""A node's runtime as one state machine: instructions, messages, the device's results and time go in.
+
+Theory of operation
+-------------------
+
+A path works in *runs*. Its first node leads: once every node has said that it is ready for the same version,
+it starts a run under a random name. A run is a series of *rounds*, each of which makes one pair. Within it,
+all nodes follow the plan's tree in step (``steps``), and everything has a name that is never used again.
+
+Safety rests on those names. A link makes a pair only for a name that both ends ask for, and a result counts
+only for the try that it names. So two halves that are delivered under one name belong together, whatever is
+late or repeated. When a message is lost, one end may be handed a half whose partner is handed nothing. No
+protocol can rule that out.
+
+Nothing is ever repaired. A lost message, a silent peer, the end of a turn and a change of plan all do the
+same: the node closes the run's scope, which frees every qubit in it, and says that it is ready for the next.
+
+Each node starts and ends a path's turns by its own view of the timetable, so it never works for two paths
+that exclude each other. A run exists only while all its nodes are in the turn.
+"""
+
+import math
+import random
+from typing import Any, Protocol
+
+from apcd.protocol.device import Axis, Device
+from apcd.protocol.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.runtime.application import Application, Handover
+from apcd.protocol.runtime.messages import End, PeerMessage, Start
+from apcd.protocol.runtime.qubits import Call, Calls, Half, Qubits, wrong_result
+from apcd.protocol.runtime.runs import Host, Runs
+from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal, Timer
+from apcd.protocol.runtime.tree import refusal
+from apcd.protocol.turns import DaemonClock, Turns
+
+_OPERATIONS = {"generate", "purify", "swap", "await_swap", "arm", "fuse"}
+
+
+class Effects(Calls, Protocol):
+    """None of these may call the machine before it returns."""
+
+    def send(self, peer: str, message: PeerMessage) -> None: ...
+
+    def report(self, report: Telemetry | Delivered) -> None: ...
+
+    def broken(self, path: str, reason: str) -> None:
+        """A run was given up, and the next will follow by itself."""
+
+
+class Machine:
+    """Call ``advance`` with the time before an input, again after it, and whenever ``due`` comes."""
+
+    def __init__(
+        self,
+        node: str,
+        device: Device,
+        effects: Effects,
+        *,
+        settings: NodeSettings,
+        clock: DaemonClock,
+        random: random.Random,
+        now: float,
+    ) -> None:
+        self.node, self._device, self._effects = node, device, effects
+        self._settings, self._clock = settings, clock
+        self._scheduler = Scheduler(now)
+        self._scope = Scope(self._scheduler)
+        self.qubits = Qubits(device, effects, self._scheduler)
+        self._host = Host(
+            node, settings, self._scheduler, self.qubits, random, effects.send, effects.report, effects.broken
+        )
+        self.paths: dict[str, Runs] = {}
+        self._turns: dict[str, Turns | None] = {}
+        self._handovers: dict[str, Handover] = {}
+        self._boundary: Timer | None = None
+        self.fault: str | None = None
+        """Why the device cannot be trusted. The machine then does no more work."""
+        self._beat()
+        self._report()
+
+    @property
+    def due(self) -> float:
+        return self._scheduler.due
+
+    def advance(self, now: float) -> None:
+        self._scheduler.advance(now)
+        self.qubits.admit()
+
+    def check(self, instruction: Instruction) -> str | None:
+        """Why this node cannot run the instruction, or None if it can."""
+        if self.fault:
+            return self.fault
+        for operation in instruction.operations:
+            if (name := operation.__struct_config__.tag) not in _OPERATIONS:
+                return f"the runtime has no circuit for the operation {name!r}"
+        if instruction.program is None:
+            return "the instruction has no program: the daemon is older than this node"
+        return refusal(instruction.program, self.node, self._device)
+
+    def start(self, instruction: Instruction) -> None:
+        """Work on an instruction that passed ``check``. If its path is running, only the turns are new."""
+        path = instruction.path
+        if self.fault or instruction.program is None:
+            return
+        if path not in self.paths:
+            self.paths[path] = Runs(
+                self._host, path, instruction.version, instruction.program, self._handover(path)
+            )
+        self._turns[path] = instruction.turns
+        self._keep_turns()
+
+    def stop(self, path: str) -> None:
+        """The stop is complete once ``qubits.settled``."""
+        if runs := self.paths.pop(path, None):
+            del self._turns[path]
+            runs.close()
+            runs.report()
+            if self._handovers[path].application is None:
+                del self._handovers[path]
+
+    def receive(self, message: PeerMessage) -> None:
+        runs = self.paths.get(message.path)
+        if runs and message.sender in runs.nodes and message.sender != self.node:
+            runs.receive(message)
+        elif isinstance(message, Start):
+            self._effects.send(message.sender, End(sender=self.node, path=message.path, run=message.run))
+
+    def returned(self, call: Call, value: Any) -> None:
+        if wrong := wrong_result(call.name, value):
+            self.raised(call, wrong)
+        else:
+            self.qubits.pending.remove(call)
+            call.finish(value)
+
+    def raised(self, call: Call, what: str) -> None:
+        """``what`` continues the sentence "The device's method …"."""
+        self.qubits.pending.remove(call)
+        self._fail(call, what)
+
+    def _fail(self, call: Call, what: str) -> None:
+        if self.fault is None:
+            self.fault = f"the device's {call.name}() {what}"
+            for path in list(self.paths):
+                self.stop(path)
+            for handover in self._handovers.values():
+                handover.attach(None)
+
+    def attach(self, path: str, application: Application | None) -> None:
+        self._handover(path).attach(application)
+
+    def release(self, path: str, half: Half, *, free: bool) -> None:
+        """The application is done with a half. Unless it is to be freed, its qubit is the application's."""
+        if free:
+            self.qubits.free(half)
+        else:
+            self.qubits.forget(half)
+        self._handover(path).returned(half)
+
+    def measure(self, path: str, half: Half, basis: Axis) -> Signal[int]:
+        async def measure() -> int:
+            outcome = await self.qubits.measure(half, basis)
+            self._handover(path).returned(half)
+            return outcome
+
+        return self._scope.spawn(measure())
+
+    def _handover(self, path: str) -> Handover:
+        if path not in self._handovers:
+            self._handovers[path] = Handover(self.qubits)
+        return self._handovers[path]
+
+    def _keep_turns(self) -> None:
+        now = self._scheduler.now
+        turns = {self.paths[path]: self._clock.turn(turns, now) for path, turns in self._turns.items()}
+        for runs, (start, _) in turns.items():
+            if runs.is_open and now < start:
+                runs.close()
+        for runs, (start, _) in turns.items():
+            if not runs.is_open and now >= start:
+                runs.open()
+        if self._boundary:
+            self._boundary.cancel()
+        boundary = min((start if now < start else end for start, end in turns.values()), default=math.inf)
+        self._boundary = self._scope.call_at(boundary, self._keep_turns)
+
+    def _beat(self) -> None:
+        now, timeout_s = self._scheduler.now, self._settings.device_timeout_s
+        self._scope.call_at(now + self._settings.beat_s, self._beat)
+        if not self.fault and (call := self.qubits.oldest) and now - call.since > timeout_s:
+            self._fail(call, f"did not return within {timeout_s:g} s")
+        self._keep_turns()  # The daemon's clock may have been read anew.
+        for runs in self.paths.values():
+            runs.beat()
+
+    def _report(self) -> None:
+        self._scope.call_at(self._scheduler.now + self._settings.report_s, self._report)
+        for runs in self.paths.values():
+            runs.report()

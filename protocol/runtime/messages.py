@@ -1,0 +1,92 @@
+"""The messages between nodes."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from apcd.protocol.errors import MalformedError
+from apcd.protocol.messages import Name
+
+MAX_PEER_BYTES = 4096
+
+_Token = Annotated[str, Meta(min_length=1, max_length=64)]
+_Label = Annotated[str, Meta(min_length=1, max_length=2000)]
+_Count = Annotated[int, Meta(ge=0)]
+_Bit = Annotated[int, Meta(ge=0, le=1)]
+_Fraction = Annotated[float, Meta(ge=0, le=1)]
+
+
+class _Message(Struct, frozen=True, kw_only=True, tag_field="op", gc=False):
+    v: Literal[1] = 1
+    sender: Name
+    path: Name
+
+
+class Ask(_Message, frozen=True, kw_only=True, tag="ask"):
+    """From the leader: it wants to start a run."""
+
+
+class Ready(_Message, frozen=True, kw_only=True, tag="ready"):
+    """To the leader, when asked and at every beat: this node holds nothing, and waits for a run."""
+
+    version: int
+    session: _Token
+    ticket: _Count
+    """Rises within a session whenever the node joins a run, so that a ``start`` is good only once."""
+
+
+class Start(_Message, frozen=True, kw_only=True, tag="start"):
+    """From the leader, in answer to ``ready``, once all the nodes are."""
+
+    run: _Token
+    session: _Token
+    ticket: _Count
+    test_fraction: _Fraction
+    link_test_fraction: Annotated[float, Meta(ge=0, le=0.5)]
+
+
+class End(_Message, frozen=True, kw_only=True, tag="end"):
+    """The sender has left the run."""
+
+    run: _Token
+
+
+class Beat(_Message, frozen=True, kw_only=True, tag="beat"):
+    """The sender is still in the run, and has sent this node ``sent`` numbered messages in it."""
+
+    run: _Token
+    sent: _Count
+
+
+class Result(_Message, frozen=True, kw_only=True, tag="result"):
+    """The sender's part in the try called ``name``: what it measured, or None if it gave the try up."""
+
+    run: _Token
+    number: _Count
+    name: _Label
+    value: Annotated[int, Meta(ge=0, le=3)] | None
+
+
+class Tested(_Message, frozen=True, kw_only=True, tag="tested"):
+    """From a test pair's right end to its left end: the corrected outcome."""
+
+    run: _Token
+    number: _Count
+    name: _Label
+    value: _Bit
+
+
+PeerMessage = Ask | Ready | Start | End | Beat | Result | Tested
+
+_decode = msgspec.msgpack.Decoder(PeerMessage).decode
+
+
+def decode_peer(body: bytes) -> PeerMessage:
+    if len(body) > MAX_PEER_BYTES:
+        raise MalformedError(f"the message has {len(body)} bytes, and the limit is {MAX_PEER_BYTES}")
+    try:
+        message: PeerMessage = _decode(body)
+    except (ValueError, RecursionError) as error:
+        raise MalformedError(f"not a peer message: {str(error)[:200]}") from None
+    return message

@@ -1,0 +1,238 @@
+"""Every call to the device, and who owns each qubit. No qubit is ever without an owner that frees it."""
+
+import math
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
+
+T = TypeVar("T")
+_Count = Callable[[Herald], None]
+
+
+@dataclass(eq=False, slots=True)
+class Half:
+    """This node's half of a pair. With X applied if ``x`` and Z if ``z``, at both ends, the pair is Φ+."""
+
+    qubit: Qubit | None
+    """None once it is measured or freed."""
+    heralded: BellState
+    x: int = 0
+    z: int = 0
+    basis: Axis | None = None
+    outcome: int | None = None
+    """With ``basis``, what a device with no memory read. It is not corrected."""
+    stored: bool = False
+    owner: Scope | None = None
+    busy: bool = False
+
+    def correct(self, state: BellState) -> None:
+        self.x ^= state.value >> 1
+        self.z ^= state.value & 1
+
+    def turn(self, axis: Axis) -> None:
+        """Carry the correction through a quarter turn."""
+        x, z = self.x, self.z
+        self.x, self.z = (x ^ z, z) if axis == "x" else (z, x) if axis == "y" else (x, x ^ z)
+
+    def flip(self, basis: Axis) -> int:
+        """Whether the correction inverts an outcome in this basis."""
+        return self.z if basis == "x" else self.x if basis == "z" else self.x ^ self.z
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    """One call to the device. Its result goes to ``Machine.returned``."""
+
+    name: str
+    run: Callable[[Device], Awaitable[Any]]
+    finish: Callable[[Any], None]
+    since: float
+    """From when it should be quick. A ``create`` may take any time until it is stopped."""
+
+
+class Calls(Protocol):
+    def call(self, call: Call) -> None:
+        """Start the call. Calls must start in this order."""
+
+
+def _is_bit(value: object) -> bool:
+    return value in (0, 1)
+
+
+_RESULTS: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "create": (lambda value: isinstance(value, Herald), "a Herald"),
+    "store": (lambda value: value is not None, "the qubit"),
+    "measure": (_is_bit, "0 or 1"),
+    "purify": (_is_bit, "0 or 1"),
+    "fuse": (lambda value: value is None or _is_bit(value), "0, 1 or None"),
+    "bell_measure": (lambda value: value is None or isinstance(value, BellState), "a BellState or None"),
+}
+
+
+def wrong_result(name: str, value: object) -> str | None:
+    """What is wrong with the value that a device's method returned, if anything."""
+    if name in _RESULTS and not _RESULTS[name][0](value):
+        return f"returned {value!r:.60}, not {_RESULTS[name][1]}"
+    if isinstance(value, Herald) and not isinstance(value.bell_state, BellState):
+        return f"returned the bell_state {value.bell_state!r:.60}, not a BellState"
+    return None
+
+
+class Qubits:
+    def __init__(
+        self,
+        device: Device,
+        calls: Calls,
+        scheduler: Scheduler,
+    ) -> None:
+        self.has_memory = device.memory_qubits != 0
+        self._memory = device.memory_qubits or math.inf
+        self._interfaces = device.interfaces or math.inf
+        self._calls, self._scheduler = calls, scheduler
+        self.pending: set[Call] = set()
+        self.held: set[Half] = set()
+        self._attempting: set[str] = set()
+        self._leaving: set[Half | Call] = set()
+        """What was given up, but still takes room in the device."""
+        self._queue: dict[Signal[Half | None], tuple[Scope, CreateRequest, _Count]] = {}
+
+    @property
+    def settled(self) -> bool:
+        """Whether the device has let go of all that was given up."""
+        return not self._leaving
+
+    @property
+    def oldest(self) -> Call | None:
+        return min(self.pending, key=lambda call: call.since, default=None)
+
+    def create(self, scope: Scope, request: CreateRequest, count: _Count) -> Signal[Half | None]:
+        """Ask for a raw pair as soon as the device has room. ``scope`` owns the half.
+
+        ``count`` gets the herald also if the request is given up, since those attempts count too.
+        """
+        made: Signal[Half | None] = Signal()
+        self._queue[made] = (scope, request, count)
+        scope.own(made, lambda: self._queue.pop(made))
+        return made
+
+    def admit(self) -> None:
+        """Start the requests for which there is room."""
+        if not self._queue or self._leaving:
+            return
+        for made, (scope, request, count) in list(self._queue.items()):
+            busy = len(self._attempting)
+            has_room = busy < self._interfaces and busy + len(self.held) < self._memory
+            if has_room and request.link not in self._attempting:
+                del self._queue[made]
+                self._attempt(scope, request, count, made)
+
+    def _attempt(
+        self, scope: Scope, request: CreateRequest, count: _Count, made: Signal[Half | None]
+    ) -> None:
+        def finish(herald: Herald) -> None:
+            self._attempting.remove(request.link)
+            self._leaving.discard(call)
+            scope.disown(made)
+            count(herald)
+            if not herald.made_pair:
+                made.set(None)
+                return
+            half = Half(herald.qubit, herald.bell_state, basis=request.basis, outcome=herald.outcome)
+            if half.qubit is not None:
+                self.held.add(half)
+            self.give(half, scope)
+            made.set(half)
+
+        def stop() -> None:
+            call.since = self._scheduler.now
+            # A stop that is still under way could hit the next request, which may have the same link.
+            stopping = self._start("stop", lambda device: device.stop(request), lambda _: done(stopping))
+            self._leaving |= {call, stopping}
+
+        done = self._leaving.discard
+        self._attempting.add(request.link)
+        call = self._start("create", lambda device: device.create(request), finish)
+        call.since = math.inf
+        scope.own(made, stop)
+
+    def give(self, half: Half, scope: Scope) -> None:
+        """Change its owner."""
+        if half.owner is not None:
+            half.owner.disown(half)
+        half.owner = scope
+        if scope.closed:
+            self.free(half)
+        else:
+            scope.own(half, lambda: self.free(half))
+
+    def free(self, half: Half) -> None:
+        if half.owner is not None:
+            half.owner.disown(half)
+        if half.qubit is not None and half not in self._leaving:
+            self._leaving.add(half)
+            if not half.busy:
+                self._free(half)
+
+    def forget(self, half: Half) -> None:
+        """The device no longer holds it for the runtime."""
+        half.qubit = None
+        self.held.discard(half)
+        self._leaving.discard(half)
+        if half.owner is not None:
+            half.owner.disown(half)
+
+    def _free(self, half: Half) -> None:
+        qubit, half.busy = half.qubit, True
+        self._start("free", lambda device: device.free(qubit), lambda _: self.forget(half))
+
+    def apply(
+        self,
+        name: str,
+        run: Callable[[Device], Awaitable[T]],
+        *,
+        keeps: Half | None = None,
+        uses: Sequence[Half] = (),
+    ) -> Signal[T]:
+        """Call the device on the qubit that it ``keeps``, and on those that it ``uses`` up."""
+        result: Signal[T] = Signal()
+
+        def finish(value: T) -> None:
+            for half in uses:
+                self.forget(half)
+            if keeps is not None:
+                keeps.busy = False
+                if name == "store":
+                    keeps.qubit = value
+                if keeps in self._leaving:
+                    self._free(keeps)
+            result.set(value)
+
+        for half in (*uses, keeps) if keeps else uses:
+            half.busy = True
+        self._start(name, run, finish)
+        return result
+
+    async def store(self, half: Half) -> None:
+        if not half.stored:
+            half.stored, qubit = True, half.qubit
+            await self.apply("store", lambda device: device.store(qubit), keeps=half)
+
+    async def rotate(self, half: Half, axis: Axis, degrees: int) -> None:
+        qubit = half.qubit
+        await self.apply("rotate", lambda device: device.rotate(qubit, axis, degrees), keeps=half)
+
+    async def measure(self, half: Half, basis: Axis) -> int:
+        """The corrected outcome."""
+        outcome, qubit = half.outcome, half.qubit
+        if outcome is None:
+            outcome = await self.apply("measure", lambda device: device.measure(qubit, basis), uses=(half,))
+        return int(outcome) ^ half.flip(basis)
+
+    def _start(self, name: str, run: Callable[[Device], Awaitable[T]], finish: Callable[[T], None]) -> Call:
+        call = Call(name, run, finish, self._scheduler.now)
+        self.pending.add(call)
+        self._calls.call(call)
+        return call

@@ -1,0 +1,111 @@
+"""A run's rounds. Each makes one pair, or one GHZ state, and tests it or hands it over."""
+
+import itertools
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from apcd.protocol.device import Axis
+from apcd.protocol.program import Program
+from apcd.protocol.runtime.qubits import Half
+from apcd.protocol.runtime.steps import Steps
+from apcd.protocol.runtime.tasks import Scope, Signal
+from apcd.protocol.runtime.tree import Branch
+
+
+class Taker(Protocol):
+    """A path's application."""
+
+    def room(self) -> Awaitable[None]:
+        """Done once it wants another pair."""
+
+    def basis(self, name: str) -> Axis:
+        """For a node with no memory."""
+
+    def take(self, name: str, half: Half) -> None: ...
+
+
+class Rounds(NamedTuple):
+    steps: Steps
+    program: Program
+    roots: Sequence[Branch]
+    taker: Taker
+    finished: Callable[[], None]
+
+    async def run(self, scope: Scope) -> None:
+        steps, is_path = self.steps, len(self.roots) == 1
+        is_party = steps.node in self.program.parties
+        for number in itertools.count():
+            name, own = str(number), scope.inner()
+            tested = steps.test_basis(name, steps.terms.test_fraction) if is_path else None
+            full_name = f"{steps.terms.run}/{name}"
+            if is_party:
+                await self.taker.room()
+                if not steps.qubits.has_memory:
+                    steps.basis = tested or self.taker.basis(full_name)
+            half = await (steps.make(self.roots[0], own, name) if is_path else self._ghz(own, name))
+            self.finished()
+            if half:
+                steps.tally.delivered.pairs += 1
+                if tested:
+                    await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
+                else:
+                    await self._correct(half)
+                    self.taker.take(full_name, half)
+            own.close()
+
+    async def _correct(self, half: Half) -> None:
+        if half.outcome is not None and half.basis is not None:
+            half.outcome = int(half.outcome) ^ half.flip(half.basis)
+        elif half.x or half.z:
+            await self.steps.qubits.rotate(half, "y" if half.x and half.z else "x" if half.x else "z", 180)
+        half.x = half.z = 0
+
+    async def _ghz(self, scope: Scope, name: str) -> Half | None:
+        """A failed fusion ends the round with nothing."""
+        steps, hub = self.steps, self.roots[0].left
+        arms: list[Signal[Half | None]] = []
+        for index in range(len(self.roots)):
+            arms.append(scope.spawn(self._arm(index, arms, scope, f"{name}:{index}")))
+        halves = [await arm for arm in arms]
+        if steps.node == hub:
+            await self._fuse([half for half in halves if half], name)
+        while (news := await steps.mail.next(scope, name)).sender != hub:
+            pass
+        own = next((half for half in halves if half), None)
+        if own and news.value:
+            own.x ^= 1
+        light_s = min(root.places[steps.node] for root in self.roots if steps.node in root.places)
+        await scope.sleep_until(news.arrived + max(root.places[root.right] for root in self.roots) - light_s)
+        return None if news.value is None else own
+
+    async def _arm(
+        self, index: int, arms: Sequence[Signal[Half | None]], scope: Scope, name: str
+    ) -> Half | None:
+        steps, root, after = self.steps, self.roots[index], self.program.chains[index].after
+        if after is not None:
+            earlier = await arms[after]
+            if earlier and steps.node in root.places:
+                await steps.qubits.store(earlier)
+            # Nodes of the earlier arm have seen it finish.
+            unaware = [node for node in list(root.places)[1:-1] if node not in self.roots[after].places]
+            if steps.node == root.left:
+                steps.tell(unaware, name, 0)
+            elif steps.node in unaware:
+                await steps.await_turn(root, root.left, scope, name)
+        return await steps.make(root, scope, name) if steps.node in root.places else None
+
+    async def _fuse(self, halves: Sequence[Half], name: str) -> None:
+        """Each leaf is told whether to flip its qubit."""
+        steps, (keep, *others) = self.steps, halves
+        flips: dict[str, int | None] = dict.fromkeys(self.program.nodes, 0)
+        for other, root in zip(others, self.roots[1:], strict=True):
+            outcome = await self._merge(keep, other)
+            keep.z ^= other.z
+            flips[root.right] = None if outcome is None else int(outcome) ^ keep.x ^ other.x
+        failed = None in flips.values()
+        for node, flip in flips.items():
+            steps.tell((node,), name, None if failed else flip)
+
+    def _merge(self, keep: Half, other: Half) -> Signal[int | None]:
+        qubits = (keep.qubit, other.qubit)
+        return self.steps.qubits.apply("fuse", lambda device: device.fuse(*qubits), keeps=keep, uses=(other,))

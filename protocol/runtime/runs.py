@@ -1,0 +1,210 @@
+"""How the nodes of one path begin a run together, and leave it when anything goes wrong."""
+
+import random
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from msgspec import structs
+
+from apcd.protocol.messages import Delivered, Telemetry
+from apcd.protocol.program import Program
+from apcd.protocol.runtime.mail import Mail
+from apcd.protocol.runtime.messages import Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
+from apcd.protocol.runtime.qubits import Qubits
+from apcd.protocol.runtime.rounds import Rounds, Taker
+from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.runtime.steps import Steps
+from apcd.protocol.runtime.tally import Tally
+from apcd.protocol.runtime.tasks import Scheduler, Scope
+from apcd.protocol.runtime.tree import grow
+
+_STALLED_MAKESPANS = 30
+"""An exponential wait is this long once in 1e13 times."""
+
+
+class Host(NamedTuple):
+    """What all the paths of a node share."""
+
+    node: str
+    settings: NodeSettings
+    scheduler: Scheduler
+    qubits: Qubits
+    random: random.Random
+    send: Callable[[str, PeerMessage], None]
+    report: Callable[[Telemetry | Delivered], None]
+    broken: Callable[[str, str], None]
+    """Is told the path, and why a run of it had to be given up."""
+
+
+@dataclass
+class _Run:
+    terms: Start
+    scope: Scope
+    mail: Mail
+    counted: float
+    """Until when its time is in the tally."""
+    progress: float
+
+
+class Runs:
+    """One version of one path at one node. It works only while it is open."""
+
+    def __init__(self, host: Host, path: str, version: int, program: Program, taker: Taker) -> None:
+        self._host, self.path, self.version, self.program, self._taker = host, path, version, program, taker
+        self._roots = [grow(chain) for chain in program.chains]
+        self.nodes = frozenset(program.nodes)
+        self._leader, *self._members = program.nodes
+        self._leads = host.node == self._leader
+        self._session, self._ticket = self._token(), 0
+        self._ready: dict[str, Ready] = {}
+        self._early: deque[Beat | Result | Tested] = deque(maxlen=256)
+        self._tally = Tally(path, version)
+        light_s = max(root.places[root.right] for root in self._roots)
+        self._silence_s = host.settings.silence_s + 4 * light_s
+        self._patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
+        self._stalls = 0
+        self._run: _Run | None = None
+        self.is_open = False
+
+    @property
+    def waiting_for(self) -> list[str]:
+        """The nodes without which no run can begin, as far as this node knows."""
+        if self._run or not self.is_open:
+            return []
+        return [node for node in self._members if node not in self._ready] if self._leads else [self._leader]
+
+    def open(self) -> None:
+        self.is_open = True
+        self._gather()
+
+    def close(self) -> None:
+        self.is_open = False
+        self._leave()
+
+    def report(self) -> None:
+        self._count_time()
+        for report in self._tally.reports():
+            self._host.report(report)
+
+    def beat(self) -> None:
+        if (run := self._run) is None:
+            if self.is_open and not self._leads:
+                self._gather()
+        elif reason := run.mail.beat(self._silence_s):
+            self._break(reason)
+        elif self._leads and self._host.scheduler.now - run.progress > self._patience_s * 2**self._stalls:
+            self._stalls += 1  # The prediction may be wrong, so the next run gets longer.
+            self._break(f"no round finished in {self._host.scheduler.now - run.progress:.3g} s")
+
+    def receive(self, message: PeerMessage) -> None:
+        run = self._run
+        if isinstance(message, Beat | Result | Tested):
+            if run and message.run == run.terms.run:
+                self._take(run, message)
+            else:
+                self._early.append(message)  # A peer may hear of a run before this node does.
+        elif isinstance(message, End):
+            if run and message.run == run.terms.run:
+                self._leave()
+                self._gather()
+        elif isinstance(message, Ready):
+            if self._leads and self.is_open and message.version == self.version:
+                self._take_ready(message)
+        elif message.sender == self._leader:
+            if isinstance(message, Start):
+                self._take_start(message)
+            elif run is None:
+                self._gather()
+
+    def _take(self, run: _Run, message: Beat | Result | Tested) -> None:
+        if run.mail.is_new(message):
+            if isinstance(message, Result):
+                run.mail.file(message.sender, message.name, message.value)
+            elif isinstance(message, Tested):
+                self._tally.tested(f"{message.run}/{message.name}", message.value)
+
+    def _gather(self) -> None:
+        if not self.is_open:
+            return
+        node, send = self._host.node, self._host.send
+        if self._leads:
+            for member in self._members:
+                send(member, Ask(sender=node, path=self.path))
+        else:
+            ticket = {"session": self._session, "ticket": self._ticket}
+            send(self._leader, Ready(sender=node, path=self.path, version=self.version, **ticket))  # type: ignore[arg-type]
+
+    def _take_ready(self, ready: Ready) -> None:
+        known = self._ready.get(ready.sender)
+        if known and known.session == ready.session and known.ticket >= ready.ticket:
+            if self._run and known.ticket == ready.ticket:
+                self._send_start(self._run.terms, ready)
+            return
+        if self._run:
+            self._break(f"node {ready.sender!r} began again")
+        self._ready[ready.sender] = ready
+        if len(self._ready) == len(self._members):
+            terms = Start(
+                sender=self._leader,
+                path=self.path,
+                run=self._token(),
+                session=self._session,
+                ticket=0,
+                test_fraction=self._host.settings.test_fraction,
+                link_test_fraction=self._host.settings.link_test_fraction,
+            )
+            for member in self._ready.values():
+                self._send_start(terms, member)
+            self._begin(terms)
+
+    def _send_start(self, terms: Start, ready: Ready) -> None:
+        self._host.send(ready.sender, structs.replace(terms, session=ready.session, ticket=ready.ticket))
+
+    def _take_start(self, start: Start) -> None:
+        if self._run and self._run.terms.run == start.run:
+            return
+        if self.is_open and (start.session, start.ticket) == (self._session, self._ticket):
+            self._ticket += 1
+            self._begin(start)
+        else:
+            self._host.send(self._leader, End(sender=self._host.node, path=self.path, run=start.run))
+
+    def _begin(self, terms: Start) -> None:
+        host, now = self._host, self._host.scheduler.now
+        mail = Mail(host.node, self.path, terms.run, host.scheduler, host.send)
+        for node in self._members if self._leads else (self._leader,):
+            mail.peer(node)
+        run = self._run = _Run(terms, Scope(host.scheduler), mail, now, now)
+        while self._early:
+            if (message := self._early.popleft()).run == terms.run:
+                self._take(run, message)
+
+        def finished() -> None:
+            run.progress = host.scheduler.now
+
+        steps = Steps(host.node, terms, host.qubits, mail, self._tally)
+        run.scope.spawn(Rounds(steps, self.program, self._roots, self._taker, finished).run(run.scope))
+
+    def _break(self, reason: str) -> None:
+        self._host.broken(self.path, reason)
+        self._leave()
+        self._gather()
+
+    def _leave(self) -> None:
+        self._count_time()
+        self._ready.clear()
+        if run := self._run:
+            self._run = None
+            run.scope.close()
+            for node in self._members if self._leads else (self._leader,):
+                self._host.send(node, End(sender=self._host.node, path=self.path, run=run.terms.run))
+
+    def _count_time(self) -> None:
+        if self._run and self._leads and len(self._roots) == 1:
+            self._tally.seconds += self._host.scheduler.now - self._run.counted
+            self._run.counted = self._host.scheduler.now
+
+    def _token(self) -> str:
+        return f"{self._host.random.getrandbits(64):016x}"

@@ -1,0 +1,231 @@
+"""One node's part in each step of a plan.
+
+Every node that a step spans runs the same loop over it. A *try* makes the inputs, and ends in a ``Result``
+from each of the step's judges: the swapping node, or both ends of a purification. All nodes read the same
+results, so they agree on which try they are in, and on what comes next, with no message that starts it.
+
+A try's name is its place in the tree: ``7.0b.2`` is the third try at the second input of the first try of
+round 7. A raw pair has the name of its place too, so a stale result or herald can match nothing.
+"""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from apcd.protocol.device import AXES, Axis, BellState, CreateRequest, Rotation
+from apcd.protocol.program import Generate, Purify, Swap
+from apcd.protocol.runtime.mail import Mail
+from apcd.protocol.runtime.messages import Result, Start, Tested
+from apcd.protocol.runtime.qubits import Half, Qubits
+from apcd.protocol.runtime.tally import Counts, Tally
+from apcd.protocol.runtime.tasks import Scope
+from apcd.protocol.runtime.tree import Branch
+
+_TIE_S = 1e-10
+"""A wait equal to the cut-off passes, whatever the rounding."""
+
+
+@dataclass
+class Steps:
+    node: str
+    terms: Start
+    qubits: Qubits
+    mail: Mail
+    tally: Tally
+    basis: Axis | None = None
+    """Along which a node with no memory measures the present round's photon."""
+
+    def draw(self, name: str) -> int:
+        """A 64-bit number that looks random, and is the same at every node."""
+        digest = hashlib.sha256(f"{self.terms.run}/{name}".encode()).digest()
+        return int.from_bytes(digest[:8], "big")
+
+    def test_basis(self, name: str, fraction: float) -> Axis | None:
+        """None unless the pair of this name is one to spend on a test."""
+        if fraction and (number := self.draw(name)) < fraction * 2**64:
+            return AXES[number % 3]
+        return None
+
+    async def test(self, branch: Branch, half: Half, name: str, basis: Axis, counts: Counts) -> None:
+        outcome = await self.qubits.measure(half, basis)
+        if self.node == branch.left:
+            self.tally.tested(f"{self.terms.run}/{name}", outcome, counts, basis)
+        else:
+            self.mail.post(branch.left, Tested, name, outcome)
+
+    def tell(self, nodes: Iterable[str], name: str, value: int | None) -> None:
+        for node in nodes:
+            self.mail.post(node, Result, name, value)
+
+    async def make(self, branch: Branch, scope: Scope, name: str) -> Half | None:
+        """Returns when all the step's nodes can know that its pair is made: at an end, with its half."""
+        step = branch.step
+        if isinstance(step, Generate):
+            return await self._generate(branch, step, scope, name)
+        for number in itertools.count():
+            attempt, label = scope.inner(), f"{name}.{number}"
+            if isinstance(step, Purify):
+                work = attempt.spawn(self._purify(branch, step, attempt, label))
+                values, known = await self._results(branch, (branch.left, branch.right), attempt, label)
+                made = values == [1, 1] or (values == [0, 0] and step.protocol != "epl")
+            else:
+                work = attempt.spawn(self._swap(branch, step, attempt, label))
+                values, known = await self._results(branch, (step.node,), attempt, label)
+                made = bool(values)
+            half = await work if made else None
+            if half:
+                self.qubits.give(half, scope)
+                if isinstance(step, Swap) and self.node == branch.right:
+                    half.correct(BellState(values[0]))
+            attempt.close()
+            await scope.sleep_until(known)
+            if made:
+                break
+        return half
+
+    async def _results(
+        self, branch: Branch, judges: tuple[str, ...], scope: Scope, name: str
+    ) -> tuple[list[int], float]:
+        """What the judges measured, or nothing if one gave up, and when the last node will know as much."""
+        values: dict[str, int] = {}
+        known = -math.inf
+        while len(values) < len(judges):
+            news = await self.mail.next(scope, name)
+            if news.sender in judges:
+                known = max(known, news.arrived + branch.hold_s(news.sender, self.node))
+                if news.value is None:
+                    return [], known
+                values[news.sender] = news.value
+        return list(values.values()), known
+
+    async def _generate(self, branch: Branch, step: Generate, scope: Scope, name: str) -> Half:
+        is_left = self.node == branch.left
+        counts = self.tally.link(step.link, step.alpha) if is_left else Counts()
+        number = 0
+        while True:
+            label = f"{name}-{number}"
+            tested = self.test_basis(label, self.terms.link_test_fraction)
+            attempts = scope.time_left() / branch.hop.attempt_s
+            if attempts < 1:
+                await scope.sleep_until(math.inf)  # The cut-off ends this task.
+            request = CreateRequest(
+                link=step.link,
+                partner=branch.right if is_left else branch.left,
+                name=f"{self.terms.run}/{label}",
+                alpha=step.alpha,
+                max_attempts=int(attempts) if attempts < 2**62 else None,
+                basis=None if self.qubits.has_memory else tested or self.basis,
+            )
+            if half := await self.qubits.create(scope, request, counts.herald):
+                if not is_left:
+                    half.correct(half.heralded)
+                if not tested:
+                    return half
+                await self.test(branch, half, label, tested, counts)
+                number += 1
+
+    async def _purify(self, branch: Branch, step: Purify, scope: Scope, name: str) -> Half | None:
+        keep = await self.make(branch.inputs[0], scope, name + "a")
+        await self._store(branch, scope, keep)
+        if keep is None:
+            return await self.make(branch.inputs[1], scope, name + "b")
+        in_time = self._cut_off(branch, step.cutoff_s, scope, name)
+        sacrifice = await self.make(branch.inputs[1], scope, name + "b")
+        assert sacrifice is not None
+        in_time()
+
+        *axes, last_axis = self._axes(step, name)
+        rotations = tuple(self._rotation(branch, axis) for axis in axes)
+        for half, axis in zip((keep, sacrifice), axes, strict=False):
+            half.turn(axis)
+        qubits = (keep.qubit, sacrifice.qubit)
+        outcome = await self.qubits.apply(
+            "purify", lambda device: device.purify(*qubits, rotations), keeps=keep, uses=(sacrifice,)
+        )
+        keep.z ^= sacrifice.z
+        self.tell(branch.places, name, int(outcome) ^ keep.x ^ sacrifice.x)
+        if last_axis:
+            keep.turn(last_axis)
+            await self.qubits.rotate(keep, *self._rotation(branch, last_axis))
+        return keep
+
+    def _axes(self, step: Purify, name: str) -> tuple[Axis, Axis, Axis | None] | tuple[None]:
+        """Of the quarter turns of the two inputs, if any, and then of the output."""
+        if step.protocol == "bbpssw":
+            # A quarter turn exchanges two of the three errors, so one about a random axis is a full twirl.
+            number = self.draw(name)
+            return AXES[number % 3], AXES[number // 3 % 3], AXES[number // 9 % 3]
+        if step.protocol == "epl" or step.rotation == "none":
+            return (None,)
+        return step.rotation, step.rotation, None
+
+    def _rotation(self, branch: Branch, axis: Axis) -> Rotation:
+        """Φ+ survives opposite turns about x or z, and equal ones about y."""
+        return Rotation(axis, 90 if axis == "y" or self.node == branch.left else -90)
+
+    async def _swap(self, branch: Branch, step: Swap, scope: Scope, name: str) -> Half | None:
+        first, second = branch.inputs
+        if self.node != step.node:
+            if self.node in first.places:
+                return await self.make(first, scope, name + "a")
+            if step.order != "together":
+                await self.await_turn(second, step.node, scope, name + "b")
+            return await self.make(second, scope, name + "b")
+
+        if step.order == "together":
+            one, other = await self._both(branch, step, scope, name)
+        else:
+            one = await self.make(first, scope, name + "a")
+            await self._store(branch, scope, one)
+            self.give_turn(second, name + "b")
+            in_time = self._cut_off(branch, step.cutoff_s, scope, name)
+            other = await self.make(second, scope, name + "b")
+            in_time()
+        assert one is not None and other is not None
+        qubits = (other.qubit, one.qubit) if step.order == "right_first" else (one.qubit, other.qubit)
+        state = await self.qubits.apply(
+            "bell_measure", lambda device: device.bell_measure(*qubits), uses=(one, other)
+        )
+        own = 2 * (one.x ^ other.x) + (one.z ^ other.z)
+        self.tell(branch.places, name, None if state is None else state.value ^ own)
+        return None
+
+    async def _both(self, branch: Branch, step: Swap, scope: Scope, name: str) -> list[Half | None]:
+        """The side that is ready first starts the cut-off's clock, and the other stops it."""
+        in_time: list[Callable[[], None]] = []
+
+        async def side(made: Branch, label: str) -> Half | None:
+            half = await self.make(made, scope, label)
+            if in_time:
+                in_time[0]()
+            else:
+                in_time.append(self._cut_off(branch, step.cutoff_s, scope, name))
+            return half
+
+        right = scope.spawn(side(branch.inputs[1], name + "b"))
+        return [await side(branch.inputs[0], name + "a"), await right]
+
+    def give_turn(self, branch: Branch, name: str) -> None:
+        """Start an input whose inner nodes cannot know that it is wanted."""
+        self.tell(list(branch.places)[1:-1], name, 0)
+
+    async def await_turn(self, branch: Branch, giver: str, scope: Scope, name: str) -> None:
+        """The far end need not wait, since its link attempts only once its neighbour asks too."""
+        while self.node not in (branch.left, branch.right):
+            if (await self.mail.next(scope, name)).sender == giver:
+                return
+
+    async def _store(self, branch: Branch, scope: Scope, half: Half | None) -> None:
+        stored = scope.scheduler.now + branch.store_s
+        if half:
+            await self.qubits.store(half)
+        await scope.sleep_until(stored)
+
+    def _cut_off(self, branch: Branch, cutoff_s: float | None, scope: Scope, name: str) -> Callable[[], None]:
+        """Give the try up after ``cutoff_s``, unless the returned function is called first."""
+        if cutoff_s is None:
+            return lambda: None
+        scope.deadline = scope.scheduler.now + cutoff_s + _TIE_S
+        return scope.call_at(scope.deadline, lambda: self.tell(branch.places, name, None)).cancel

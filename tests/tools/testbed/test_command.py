@@ -1,0 +1,40 @@
+import json
+
+import pytest
+
+from tests.daemon_process import TWO_LINKS
+from tests.helpers import run_apcd
+
+STEPS = [
+    {"op": "generate", "link": "a-b"},
+    {"op": "generate", "link": "b-c"},
+    {"op": "swap", "node": "b", "left": 0, "right": 1},
+]
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "net.toml").write_text(TWO_LINKS)
+    (tmp_path / "plan.json").write_text(json.dumps([{"path": "ac", "steps": STEPS}]))
+
+    def run(hardware, *more):
+        (tmp_path / "real.toml").write_text(hardware)
+        return run_apcd(
+            "testbed", "net.toml", "--plan", "plan.json", "--hardware", "real.toml", *more, cwd=tmp_path
+        )
+
+    return run
+
+
+def test_it_measures_the_hardware_and_predicts_the_config(run):
+    (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 600, "--json").stdout)
+    predicted, measured = result["predicted"], result["measured"]
+    assert predicted["fidelity"] == pytest.approx(0.98**2 + 0.02**2 / 3, abs=1e-4)
+    assert measured["fidelity"] == pytest.approx(0.85**2 + 0.15**2 / 3, abs=3.5 * measured["fidelity_se"])
+    assert measured["rate_hz"] == pytest.approx(predicted["rate_hz"], abs=3.5 * measured["rate_hz_se"])
+
+
+def test_it_says_which_node_refuses_and_why(run):
+    done = run(TWO_LINKS + '[[node]]\nname = "b"\ninterfaces = 1\n')
+    assert done.returncode == 2
+    assert "path 'ac': node 'b' refuses the plan: the plan attempts 2 links at once" in done.stderr

@@ -1,0 +1,61 @@
+"""``apcd testbed``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apcd.config import load_config
+from apcd.core.validation.errors import InputError
+from apcd.terminal import console, print_json, printable
+
+
+def command(
+    config: Annotated[Path, typer.Argument(help="The config file.")],
+    plan: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A JSON list of plans, each with path and steps. By default, the config is planned.",
+        ),
+    ] = None,
+    hardware: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A second config: what the devices really are.")
+    ] = None,
+    pairs: Annotated[
+        int | None,
+        typer.Option(
+            min=2,
+            max=1_000_000,
+            help="Pairs to deliver per plan. By default 2,000, or fewer if they are slow.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print a list of {path, predicted, measured}.")
+    ] = False,
+) -> None:
+    """Run plans on real node runtimes and virtual devices, and set the results beside the predictions."""
+    loaded = load_config(config)
+    real = load_config(hardware).network if hardware else None
+    # Only now, so that --help and a config error do not wait for Numba.
+    from apcd.commands.kernels import announcing_compile
+    from apcd.tools.commands.progress import progress_bar
+    from apcd.tools.testbed.comparison import Comparison, Skipped, comparison_table, trials
+
+    with announcing_compile():
+        wanted = trials(loaded, plan, pairs)
+    results: list[Comparison] = []
+    for trial in wanted:
+        if isinstance(trial, Skipped):
+            console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))
+            continue
+        with progress_bar(f"executing plan {len(results) + 1}", trial.pairs) as advance:
+            try:
+                results.append(trial.run(real, seed, advance))
+            except InputError as error:
+                raise InputError(f"path {trial.plan.path!r}: {error}") from None
+    if as_json:
+        print_json(results)
+    elif results:
+        console().print(comparison_table(results))

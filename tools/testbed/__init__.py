@@ -1,0 +1,1 @@
+"""The virtual testbed: real node runtimes on simulated hardware."""

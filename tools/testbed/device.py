@@ -1,0 +1,100 @@
+"""A node of the virtual hardware."""
+
+from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.tools.testbed.lab import Held, Lab
+
+GateCounts = tuple[int, int, int]
+
+
+class VirtualDevice(Device):
+    """A gate acts at the start of its time. A half turn is free, as is a change of frame in hardware.
+
+    A swap and a merge take the gates that the config counts for them, with the worse values of the two links.
+    """
+
+    def __init__(
+        self, lab: Lab, node: str, swap_gates: GateCounts = (2, 1, 2), fusion_gates: GateCounts = (1, 1, 1)
+    ) -> None:
+        self._lab, self._node, self._states = lab, node, lab.states
+        self._swap_gates, self._fusion_gates = swap_gates, fusion_gates
+        self.memory_qubits, self.interfaces = lab.nodes[node].memory_qubits, lab.nodes[node].interfaces
+        self.links = lab.links_of(node)
+
+    async def open(self) -> None:
+        self._lab.reset(self._node)
+
+    async def close(self) -> None:
+        self._lab.reset(self._node)
+
+    async def create(self, request: CreateRequest) -> Herald:
+        future = self._lab.clock.create_future()
+        self._lab.ask(self._node, request, lambda herald: future.done() or future.set_result(herald))
+        herald: Herald = await future
+        return herald
+
+    async def stop(self, request: CreateRequest) -> None:
+        self._lab.stop(self._node, request)
+
+    async def store(self, qubit: Qubit) -> Qubit:
+        held = self._lab.touch(self._node, qubit)
+        self._states.depolarise(held.node.p_store, held.index)
+        await self._sleep(held.node.t_store_s)
+        self._lab.touch(self._node, qubit)
+        return qubit
+
+    async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
+        held = self._lab.touch(self._node, qubit)
+        self._states.rotate(held.index, axis, degrees)
+        if degrees != 180:
+            self._states.depolarise(held.end.p1, held.index)
+            await self._sleep(held.end.t_1q_s)
+
+    async def cnot(self, control: Qubit, target: Qubit) -> None:
+        one, other = self._lab.touch(self._node, control), self._lab.touch(self._node, target)
+        self._cnot(one, other)
+        await self._sleep(max(one.end.t_2q_s, other.end.t_2q_s))
+
+    async def measure(self, qubit: Qubit, basis: Axis) -> int:
+        held = self._lab.take(self._node, qubit)
+        outcome = self._lab.read(held, basis, held.end.p_meas)
+        await self._sleep(held.end.t_meas_s)
+        return outcome
+
+    async def free(self, qubit: Qubit) -> None:
+        self._states.measure(self._lab.take(self._node, qubit).index)
+
+    async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
+        one, other = self._lab.take(self._node, left), self._lab.take(self._node, right)
+        misread = self._merge(one, other, self._swap_gates)
+        state = BellState(self._lab.read(one, "x", misread) + 2 * self._lab.read(other, "z", misread))
+        return state if await self._succeeds(one, other, self._swap_gates) else None
+
+    async def fuse(self, keep: Qubit, other: Qubit) -> int | None:
+        kept, merged = self._lab.touch(self._node, keep), self._lab.take(self._node, other)
+        outcome = self._lab.read(merged, "z", self._merge(kept, merged, self._fusion_gates))
+        return outcome if await self._succeeds(kept, merged, self._fusion_gates) else None
+
+    def _cnot(self, control: Held, target: Held) -> None:
+        self._states.cnot(control.index, target.index)
+        self._states.depolarise(max(control.end.p2, target.end.p2), control.index, target.index)
+
+    def _merge(self, control: Held, target: Held, gates: GateCounts) -> float:
+        """The gates before the readout. Returns the readout's error."""
+        for _ in range(gates[0]):
+            self._states.depolarise(max(control.end.p1, target.end.p1), target.index)
+        self._cnot(control, target)
+        return max(control.end.p_meas, target.end.p_meas)
+
+    async def _succeeds(self, one: Held, other: Held, gates: GateCounts) -> bool:
+        ends = (one.end, other.end)
+        await self._sleep(
+            max(gates[0] * e.t_1q_s + gates[1] * e.t_2q_s + gates[2] * e.t_meas_s for e in ends)
+        )
+        return self._lab.random.random() < min(end.p_bsm for end in ends)
+
+    async def _sleep(self, seconds: float) -> None:
+        if seconds:
+            clock = self._lab.clock
+            future = clock.create_future()
+            clock.call_at(clock.time() + seconds, lambda: future.done() or future.set_result(None))
+            await future

@@ -1,0 +1,97 @@
+"""Running one plan on the virtual testbed, and summing up what it delivers."""
+
+import math
+import statistics
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+from msgspec import Struct, structs
+
+from apcd.core.network.link import Bell
+from apcd.core.network.topology import Network
+from apcd.core.plans.ghz import GHZPlan
+from apcd.core.plans.plan import Plan
+from apcd.core.validation.errors import InputError
+from apcd.tools.testbed.device import GateCounts, VirtualDevice
+from apcd.tools.testbed.network import VirtualNetwork, orders
+from apcd.tools.testbed.witness import Seen, Witness
+
+_PATIENCE = 100
+"""In predicted times to a pair."""
+
+
+class Measured(Struct, frozen=True, kw_only=True):
+    pairs: int
+    rate_hz: float
+    rate_hz_se: float
+    fidelity: float
+    fidelity_se: float
+    bell: Bell | None
+    """None for a GHZ state."""
+    raw_pairs: float
+    """For each delivered one."""
+
+
+def execute(
+    plan: Plan | GHZPlan,
+    network: Network,
+    hardware: Network | None = None,
+    *,
+    pairs: int,
+    seed: int,
+    swap_gates: GateCounts = (2, 1, 2),
+    fusion_gates: GateCounts = (1, 1, 1),
+    advance: Callable[[int], object] = lambda pairs: None,
+) -> Measured:
+    """The plan has its links to itself. It was made for ``network``, and runs on ``hardware``."""
+    hardware = hardware or network
+    links = [hardware.link(name) for name in plan.links]
+    for link in links:
+        if set(link.nodes) != set(network.link(link.name).nodes):
+            raise InputError(f"the hardware's link {link.name!r} joins other nodes than the config's")
+        if not link.up:
+            raise InputError(f"link {link.name!r} is down")
+    device = partial(VirtualDevice, swap_gates=swap_gates, fusion_gates=fusion_gates)
+    testbed = VirtualNetwork(hardware, seed=seed, device=device)
+    for node, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
+        raise InputError(f"node {node!r} refuses the plan: {why}")
+    parties = plan.parties if isinstance(plan, GHZPlan) else (plan.nodes[0], plan.nodes[-1])
+    if len(parties) > 2 and any(testbed.lab.nodes[party].memory_qubits == 0 for party in parties):
+        raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")
+
+    def misread(node: str) -> float:
+        return min(next(link.at(node).p_meas for link in links if node in link.nodes), 0.499)
+
+    seen: list[Seen] = []
+    Witness(testbed, plan.path, parties, seen.append, misread)
+    patience_s = 1.0 + _PATIENCE * (plan.predicted.makespan_s or 0.0)
+    # The first pair only starts the clock, since the nodes had to find each other before it.
+    while (before := len(seen)) <= pairs:
+        testbed.clock.run(testbed.clock.now + patience_s, lambda: len(seen) > before)
+        for name, node in testbed.nodes.items():
+            if node.machine.fault:
+                raise InputError(f"node {name!r} stopped: {node.machine.fault}")
+        if len(seen) == before:
+            raise InputError(f"the plan delivered nothing in {patience_s:.3g} s of virtual time")
+        advance(min(before, 1))
+    duty = math.prod(link.duty for link in links)
+    return _summary(seen, duty, testbed.lab.raw_pairs / len(seen))
+
+
+def _summary(seen: list[Seen], duty: float, raw_pairs: float) -> Measured:
+    waits = [later.time - earlier.time for earlier, later in pairwise(seen)]
+    fidelities, root = [each.fidelity for each in seen[1:]], math.sqrt(len(waits))
+    wait_s, bell = statistics.fmean(waits), None
+    if weights := [each.bell for each in seen[1:] if each.bell]:
+        a, b, c, d = map(statistics.fmean, zip(*weights, strict=True))
+        bell = (a, b, c, d)
+    return Measured(
+        pairs=len(waits),
+        rate_hz=duty / wait_s,
+        rate_hz_se=duty / wait_s**2 * statistics.stdev(waits) / root,
+        fidelity=statistics.fmean(fidelities),
+        fidelity_se=statistics.stdev(fidelities) / root,
+        bell=bell,
+        raw_pairs=raw_pairs,
+    )

@@ -1,0 +1,231 @@
+"""The virtual hardware that the devices share: links that herald pairs, and memories that age them.
+
+It applies noise one event at a time, and shares no arithmetic with the planner, so it can check it.
+"""
+
+import itertools
+import math
+import random
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from apcd.core.network.link import Link
+from apcd.core.network.node import Node
+from apcd.core.network.topology import Network
+from apcd.protocol.device import BellState, CreateRequest, Herald, Qubit
+from apcd.tools.testbed.clock import Cancellable, Clock
+from apcd.tools.testbed.states import States
+
+
+class HardwareError(Exception):
+    """A call that real hardware could not carry out."""
+
+
+@dataclass(slots=True)
+class Held:
+    index: int
+    node: Node
+    end: Link
+    """The link that made it, with its node's values."""
+    since: float
+    attempts: float
+    """How many its node had made by ``since``."""
+
+
+@dataclass
+class _Asking:
+    request: CreateRequest
+    answer: Callable[[Herald], None]
+    attempts: int = 0
+
+
+@dataclass
+class _Station:
+    """A link's heralding station."""
+
+    link: Link
+    ends: dict[str, Link]
+    asking: dict[str, _Asking] = field(default_factory=dict)
+    held: Counter[str] = field(default_factory=Counter)
+    began: float = 0.0
+    outcome: Cancellable | None = None
+    """Set while it attempts."""
+    quarter_turns: int = 0
+
+
+class Lab:
+    def __init__(self, network: Network, clock: Clock, seed: int) -> None:
+        self.clock, self.random = clock, random.Random(seed)
+        self.states = States(self.random)
+        self.nodes = {name: network.nodes.get(name) or Node(name=name) for name in network.neighbours}
+        self.qubits: dict[str, dict[Qubit, Held]] = {name: {} for name in self.nodes}
+        self.raw_pairs = 0
+        self._stations = {name: _Station(link, _ends(link)) for name, link in network.links.items()}
+        self._at = {
+            node: {link.name: self._stations[link.name] for link in links.values()}
+            for node, links in network.neighbours.items()
+        }
+        self._attempts: Counter[str] = Counter()
+        self._names = itertools.count()
+
+    def links_of(self, node: str) -> tuple[str, ...]:
+        return tuple(self._at[node])
+
+    def asking(self, node: str) -> list[CreateRequest]:
+        return [each.asking[node].request for each in self._at[node].values() if node in each.asking]
+
+    def change(self, link: Link) -> None:
+        """New values for a link, as when it drifts."""
+        station = self._stations[link.name]
+        self._pause(station)
+        station.link, station.ends = link, _ends(link)
+        self._attempt(station)
+
+    def ask(self, node: str, request: CreateRequest, answer: Callable[[Herald], None]) -> None:
+        station, limits = self._at[node].get(request.link), self.nodes[node]
+        if station is None or node in station.asking:
+            raise HardwareError(f"link {request.link!r} is {'in use' if station else 'not at this node'}")
+        busy = len(self.asking(node))
+        if busy >= (limits.interfaces or math.inf):
+            raise HardwareError("every interface is in use")
+        if busy + len(self.qubits[node]) >= (limits.memory_qubits or math.inf):
+            raise HardwareError("the memory is full")
+        if (request.alpha is None) != (station.link.alpha is None):
+            raise HardwareError(f"link {request.link!r} {'takes no' if request.alpha else 'needs an'} alpha")
+        station.asking[node] = _Asking(request, answer)
+        self._attempt(station)
+
+    def stop(self, node: str, request: CreateRequest) -> None:
+        station = self._at[node].get(request.link)
+        if station and node in station.asking and station.asking[node].request.name == request.name:
+            self._pause(station)
+            asking = station.asking.pop(node)
+            asking.answer(Herald(attempts=asking.attempts))
+
+    def reset(self, node: str) -> None:
+        for request in self.asking(node):
+            self.stop(node, request)
+        for qubit in list(self.qubits[node]):
+            self.states.measure(self.take(node, qubit).index)
+
+    def touch(self, node: str, qubit: Qubit) -> Held:
+        """The qubit, with the noise of the wait that ends now."""
+        if (held := self.qubits[node].get(qubit)) is None:
+            raise HardwareError(f"qubit {qubit!r} holds nothing")
+        now, limits = self.clock.time(), held.node
+        if now > held.since:
+            exposure = ((now - held.since) / held.end.t2_s) ** limits.decay_exponent
+            if held.end.memory_noise == "dephasing":
+                self.states.dephase(-math.expm1(-exposure) / 2, held.index)
+            else:
+                self.states.depolarise(-0.75 * math.expm1(-exposure / 2), held.index)
+            held.since = now
+        if limits.memory_attempts < math.inf:
+            before, held.attempts = held.attempts, self._attempts_by(node)
+            exposure = (max(held.attempts - before, 0) / limits.memory_attempts) ** limits.decay_exponent
+            self.states.dephase(-math.expm1(-exposure) / 2, held.index)
+        return held
+
+    def take(self, node: str, qubit: Qubit) -> Held:
+        """Out of the node's memory. Its state is the caller's to measure."""
+        held = self.touch(node, qubit)
+        del self.qubits[node][qubit]
+        station = self._stations[held.end.name]
+        station.held[node] -= 1
+        self._attempt(station)
+        return held
+
+    def read(self, held: Held, basis: str, error: float) -> int:
+        return self.states.measure(held.index, basis) ^ (self.random.random() < error)  # type: ignore[arg-type]
+
+    def _attempts_by(self, node: str) -> int:
+        return self._attempts[node] + sum(map(self._made, self._at[node].values()))
+
+    def _made(self, station: _Station) -> int:
+        """The attempts that it has finished since it began."""
+        if station.outcome is None:
+            return 0
+        return int((self.clock.time() - station.began) / station.link.attempt_time_s + 1e-6)
+
+    def _attempt(self, station: _Station) -> None:
+        link = station.link
+        if len(station.asking) < 2 or station.outcome or not link.up:
+            return
+        one, other = station.asking.values()
+        if (
+            one.request.name != other.request.name
+            or max(station.held.values(), default=0) >= link.memory_qubits
+        ):
+            return
+        chance = sum(_herald_chances(link, one.request.alpha))
+        needed = 1 if chance >= 1 else 1 + int(math.log1p(-self.random.random()) / math.log1p(-chance))
+        limits = (
+            each.request.max_attempts - each.attempts for each in (one, other) if each.request.max_attempts
+        )
+        count = min(needed, *limits, needed)
+        station.began = self.clock.time()
+        station.outcome = self.clock.call_at(
+            station.began + count * link.attempt_time_s, lambda: self._finish(station, count, count == needed)
+        )
+
+    def _pause(self, station: _Station, count: int | None = None) -> None:
+        if station.outcome:
+            count = self._made(station) if count is None else count
+            station.outcome.cancel()
+            station.outcome = None
+            for node, asking in station.asking.items():
+                asking.attempts += count
+                self._attempts[node] += count
+
+    def _finish(self, station: _Station, count: int, heralded: bool) -> None:
+        self._pause(station, count)
+        if not heralded:
+            for node, asking in list(station.asking.items()):
+                if asking.attempts >= (asking.request.max_attempts or math.inf):
+                    self.stop(node, asking.request)
+            return
+        self.raw_pairs += 1
+        state = self.random.choice((BellState.PSI_PLUS, BellState.PSI_MINUS))
+        indices = self._raw_pair(station, state)
+        for node, index in zip(station.link.nodes, indices, strict=True):
+            asking = station.asking.pop(node)
+            held = Held(
+                index, self.nodes[node], station.ends[node], self.clock.time(), self._attempts_by(node)
+            )
+            if basis := asking.request.basis:
+                outcome = self.read(held, basis, held.end.p_meas)
+                asking.answer(Herald(attempts=asking.attempts, bell_state=state, outcome=outcome))
+            else:
+                self.qubits[node][qubit := next(self._names)] = held
+                station.held[node] += 1
+                asking.answer(Herald(attempts=asking.attempts, bell_state=state, qubit=qubit))
+
+    def _raw_pair(self, station: _Station, heralded: BellState) -> tuple[int, int]:
+        """The bright state is |0⟩."""
+        link, states, draw = station.link, self.states, self.random.random
+        if not link.phase_locked and not any(station.held.values()):
+            station.quarter_turns = self.random.randrange(4)
+        if alpha := station.asking[link.nodes[0]].request.alpha:
+            photon, dark = _herald_chances(link, alpha)
+            if draw() * (photon + dark) < dark:
+                return states.new(draw() >= alpha), states.new(draw() >= alpha)
+            if draw() < alpha:  # Both emitted, and one photon was lost.
+                return states.new(), states.new()
+        one, other = states.new_pair()
+        states.pauli(one, self.random.choices(range(4), link.state)[0])
+        states.pauli(other, 1 if heralded is BellState.PSI_PLUS else 2)
+        for _ in range(station.quarter_turns):
+            states.rotate(one, "z", 90)
+        return one, other
+
+
+def _ends(link: Link) -> dict[str, Link]:
+    return {node: link.at(node) for node in link.nodes}
+
+
+def _herald_chances(link: Link, alpha: float | None) -> tuple[float, float]:
+    """That an attempt ends in a click from a photon, and in one from a dark count."""
+    if alpha is None:
+        return link.efficiency * 10 ** (-link.total_loss_db / 10), 0.0
+    return 2 * alpha * link.efficiency * 10 ** (-link.total_loss_db / 20), 2 * link.p_dark
