@@ -46,7 +46,7 @@ _COMMANDS = {
         "benchmark": ("apcd.tools.commands.benchmark", "Measure speed and plan quality."),
     },
     "Exchange": {
-        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe or GraphML topology into a config."),
+        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe, GraphML or GML topology into a config."),
         "export": ("apcd.tools.commands.export", "Write plans as MQNS instructions."),
         "schema": ("apcd.tools.commands.schema", "Print the JSON Schemas of the wire messages."),
     },

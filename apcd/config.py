@@ -67,8 +67,11 @@ def read_bytes(file: str | os.PathLike[str]) -> bytes:
 
 
 def read_text(file: str | os.PathLike[str]) -> str:
-    """A text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line ends."""
-    data = read_bytes(file)
+    return decoded(read_bytes(file))
+
+
+def decoded(data: bytes) -> str:
+    """Text in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line ends."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -8,6 +8,8 @@ from typing import Any
 from apcd.core.validation.errors import InputError
 
 MAX_DEPTH = 16
+FENCED = "is inside a Markdown fence: keep only the lines between the two ``` or ~~~"
+
 _MAX_WORD = 1000
 _LOOKALIKES = "\u00a0\u2009\u202f\u200b\ufeff“”„‘’−–"
 # A closing quote is optional, so that a missing one is not searched for twice.
@@ -29,6 +31,10 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except ValueError as error:
         raise NotToml(f"not valid TOML: {error}{_cause(text, str(error))}") from None
+
+
+def is_fenced(text: str) -> bool:
+    return any(line.lstrip().startswith(("```", "~~~")) for line in text.split("\n"))
 
 
 def _check_limits(text: str) -> None:
@@ -53,7 +59,7 @@ def _cause(text: str, error: str) -> str:
     at = re.search(r"at line (\d+)", error)
     lines = text.split("\n")
     line = lines[int(at[1]) - 1] if at else lines[-1]
-    if any(other.lstrip().startswith(("```", "~~~")) for other in lines):
-        return "; it is inside a Markdown fence: keep only the lines between the two ``` or ~~~"
+    if is_fenced(text):
+        return f"; it {FENCED}"
     odd = next((char for char in line if char in _LOOKALIKES), None)
     return f"; the line holds a {unicodedata.name(odd).lower()}" if odd else ""

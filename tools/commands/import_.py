@@ -10,7 +10,7 @@ from apcd.core.validation.errors import ApcdError
 
 
 def command(
-    topology: Annotated[Path, typer.Argument(help="A SeQUeNCe topology (JSON) or a GraphML file.")],
+    topology: Annotated[Path, typer.Argument(help="A SeQUeNCe topology (JSON), or a GraphML or GML file.")],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write to this new file, not to standard output.")
     ] = None,
@@ -20,10 +20,10 @@ def command(
     target_fidelity: Annotated[float, typer.Option(min=0, max=1, help="The target of those requests.")] = 0.8,
     length: Annotated[
         str | None,
-        typer.Option(metavar="ATTRIBUTE:UNIT", help="GraphML: where the lengths are, as in distance:km."),
+        typer.Option(metavar="ATTRIBUTE:UNIT", help="Graphs: where the lengths are, as in distance:km."),
     ] = None,
 ) -> None:
-    """Turn a SeQUeNCe or GraphML topology into a commented config, and say what had to be assumed."""
+    """Turn a SeQUeNCe, GraphML or GML topology into a commented config, and say what had to be assumed."""
     from apcd.tools.interop.importer import import_topology
 
     imported = import_topology(topology, all_pairs=all_pairs, target_fidelity=target_fidelity, length=length)

@@ -10,18 +10,24 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from apcd.config import CONFIG_VERSION, build_config, read_text
-from apcd.core.validation.checked import MAX_NAME_LENGTH
+from apcd.config import CONFIG_VERSION, MAX_FILE_BYTES, build_config, decoded, read_bytes
+from apcd.core.network.link import FIBRE_DB_PER_KM, MAX_LOSS_DB
 from apcd.core.validation.errors import InputError
+from apcd.settings import DaemonSettings
 from apcd.tables import located
 from apcd.terminal import printable
-from apcd.tools.interop.graphml import read_graphml
+from apcd.toml_text import FENCED, is_fenced
+from apcd.tools.interop.graphs import GML_START, read_gml, read_graphml
 from apcd.tools.interop.sequence_topology import read_sequence_topology
-from apcd.tools.interop.topology import ImportedLink, Topology, Value, some
+from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names
 
 MAX_PAIRS = 100_000
 
 _ASSUMED_F0 = Value(0.95, "the file has no raw fidelity", assumed=True)
+_DARK = {
+    "loss_db": Value(MAX_LOSS_DB, "the limit on a link's loss, which this one is beyond"),
+    "up": Value(False, "its loss"),
+}
 _LEFT_TO_DEFAULT = {
     "loss_db": "0.2 dB per km",
     "attempt_s": "light over the link plus 10 µs",
@@ -51,34 +57,45 @@ def import_topology(
     with located(file):
         topology = _tidied(_read(file, length))
         report = _report(topology)
+        pairs = _all_pairs(topology.links) if all_pairs else []
         lines = [f"# Imported from {printable(file.name)}.", "#", *(f"# {line}" for line in report)]
-        lines += [f"version = {CONFIG_VERSION}", *_link_tables(topology.links)]
-        lines += _path_tables(topology.links, all_pairs, target_fidelity)
+        lines += [f"version = {CONFIG_VERSION}", *_limits(len(topology.links), len(pairs))]
+        lines += ["", "[planner]", *_commented(topology.planner.items()), *_link_tables(topology.links)]
+        lines += _path_tables(pairs, topology.links[0].nodes, target_fidelity)
         text = "\n".join(lines) + "\n"
+        if len(text.encode()) > MAX_FILE_BYTES:
+            raise InputError(
+                f"its config would be larger than {MAX_FILE_BYTES >> 20} MiB, which is the limit"
+            )
         build_config(tomllib.loads(text), file.parent)
     return Imported(text, report)
 
 
 def _read(file: Path, length: str | None) -> Topology:
-    try:
-        data = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
+    data = read_bytes(file)
     # XML declares its own encoding, so it is parsed as bytes. These are any byte-order mark and padding.
     first = data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
     if first == b"<":
-        return read_graphml(data, length)
-    if first != b"{":
-        raise InputError("is neither a SeQUeNCe topology (a JSON object) nor GraphML (XML)")
-    if length is not None:
-        raise InputError("--length is for GraphML: SeQUeNCe's distances are always in m")
-    return read_sequence_topology(read_text(file))
+        return read_graphml(data.lstrip(), length)
+    if first == b"{":
+        if length is not None:
+            raise InputError("--length is for GraphML and GML: SeQUeNCe's distances are always in m")
+        return read_sequence_topology(decoded(data))
+    try:
+        text = decoded(data)
+    except InputError:
+        text = data.decode("latin-1")  # GML's own encoding.
+    if is_fenced(text):
+        raise InputError(FENCED)
+    if not GML_START.search(text):
+        raise InputError("is neither a SeQUeNCe topology (a JSON object) nor GraphML (XML) nor GML")
+    return read_gml(text, length)
 
 
 def _tidied(topology: Topology) -> Topology:
     """With usable names, one link between two nodes, and a name and a raw state for every link."""
     notes = list(topology.notes)
-    names = dict(zip(topology.nodes, _unique_names(topology.nodes), strict=True))
+    names = dict(zip(topology.nodes, unique_names(topology.nodes), strict=True))
     if renamed := [f"{old!r} is now {new!r}" for old, new in names.items() if old != new]:
         notes.append(f"Some names cannot be part of a topic: {some(renamed)}.")
 
@@ -97,29 +114,23 @@ def _tidied(topology: Topology) -> Topology:
         notes.append(f"Nodes with no link are left out: {some(alone)}.")
 
     links = list(kept.values())
-    wanted = [str(_value(link, "name", "-".join(link.nodes))) for link in links]
-    for link, name in zip(links, _unique_names(wanted), strict=True):
+    wanted = [str(link.value("name", "-".join(link.nodes))) for link in links]
+    for link, name in zip(links, unique_names(wanted), strict=True):
         link.values["name"] = Value(name, "")
         if "bell" not in link.values:
             link.values.setdefault("f0", _ASSUMED_F0)
-    return Topology([name for name in names.values() if name in linked], links, notes)
+    if dark := [link for link in links if _is_dark(link)]:
+        notes.append(
+            f"{len(dark)} of {len(links)} links would lose over {MAX_LOSS_DB:g} dB, and are down. Check the "
+            f"units, or add repeaters: {some([link.value('name') for link in dark])}."
+        )
+    for link in dark:
+        link.values.update(_DARK)
+    return Topology([name for name in names.values() if name in linked], links, notes, topology.planner)
 
 
-def _value(link: ImportedLink, key: str, default: object) -> object:
-    return link.values[key].value if key in link.values else default
-
-
-def _unique_names(wanted: list[str]) -> Iterator[str]:
-    """Each name as it is if it can be, else the nearest one that is allowed and free."""
-    reserved, given = set(wanted), set()
-    for original in wanted:
-        stem = "".join(char if char.isprintable() and char != "/" else "_" for char in original) or "_"
-        name, number = stem[:MAX_NAME_LENGTH], 1
-        while name in given or (name != original and name in reserved):
-            number += 1
-            name = f"{stem[: MAX_NAME_LENGTH - 10]}~{number}"
-        given.add(name)
-        yield name
+def _is_dark(link: ImportedLink) -> bool:
+    return bool(link.value("loss_db", FIBRE_DB_PER_KM * link.value("length_km")) > MAX_LOSS_DB)
 
 
 def _report(topology: Topology) -> list[str]:
@@ -130,6 +141,7 @@ def _report(topology: Topology) -> list[str]:
         values = {_toml(v.value) for link in links if (v := link.values.get(key)) and v.origin == origin}
         stated = f"{key} = {values.pop()}" if len(values) == 1 else key
         lines.append(f"  {stated}{_on(count, len(links))}: {origin}")
+    lines += [f"  {key} = {_toml(v.value)}: {v.origin}" for key, v in topology.planner.items() if v.assumed]
     defaulted: dict[str, list[str]] = {}
     for key, meaning in _LEFT_TO_DEFAULT.items():
         if count := sum(key not in link.values for link in links):
@@ -148,7 +160,7 @@ def _link_tables(links: list[ImportedLink]) -> Iterator[str]:
     shared = {
         key: value
         for key, value in links[0].values.items()
-        if key not in ("name", "length_km", "loss_db")
+        if key not in ("name", "length_km", "loss_db", "up")
         and all(link.values.get(key) == value for link in links)
     }
     if shared:
@@ -168,19 +180,32 @@ def _commented(values: Iterable[tuple[str, Value]]) -> Iterator[str]:
         yield f"{f'{key} = {_toml(value)}':<22} # {'assumed:' if assumed else 'from'} {printable(origin)}"
 
 
-def _path_tables(links: list[ImportedLink], all_pairs: bool, target_fidelity: float) -> Iterator[str]:
-    if not all_pairs:
-        yield from ("", "# Add a request like this one, or import again with --all-pairs.")
-        yield from (f"# {line}" for line in _path_table("first", links[0].nodes, target_fidelity))
-        return
-    graph = nx.Graph(link.nodes for link in links)
+def _all_pairs(links: list[ImportedLink]) -> list[tuple[str, str]]:
+    """Those that light can join."""
+    graph = nx.Graph(link.nodes for link in links if link.values.get("up") != _DARK["up"])
     parts = [sorted(part) for part in nx.connected_components(graph)]
     if (count := sum(len(part) * (len(part) - 1) // 2 for part in parts)) > MAX_PAIRS:
         raise InputError(f"--all-pairs would make {count:,} requests, and the limit is {MAX_PAIRS:,}")
-    if len(parts) > 1:
-        yield from ("", f"# The network has {len(parts)} separate parts. Requests stay within each.")
-    pairs = [pair for part in parts for pair in combinations(part, 2)]
-    for name, pair in zip(_unique_names([f"{a}:{b}" for a, b in pairs]), pairs, strict=True):
+    return [pair for part in parts for pair in combinations(part, 2)]
+
+
+def _limits(links: int, paths: int) -> list[str]:
+    """The daemon's limits, where this network is beyond their defaults."""
+    needed, usual = {"max_links": links, "max_paths": paths}, DaemonSettings()
+    raised = [f"{key} = {count}" for key, count in needed.items() if count > getattr(usual, key)]
+    return ["", "[daemon]", *raised] if raised else []
+
+
+def _path_tables(
+    pairs: list[tuple[str, str]], example: tuple[str, str], target_fidelity: float
+) -> Iterator[str]:
+    if not pairs:
+        yield from (
+            "",
+            "# Add a request like this one. --all-pairs adds one for each connected pair of nodes.",
+        )
+        yield from (f"# {line}" for line in _path_table("first", example, target_fidelity))
+    for name, pair in zip(unique_names([f"{a}:{b}" for a, b in pairs]), pairs, strict=True):
         yield from ("", *_path_table(name, pair, target_fidelity))
 
 

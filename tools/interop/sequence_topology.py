@@ -6,6 +6,7 @@ belongs to nodes there and to links here, so each link combines the values of it
 
 import math
 from collections import Counter, defaultdict
+from statistics import fmean
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -23,6 +24,14 @@ COHERENCE_PER_T2 = {"dephasing": 2.0, "depolarizing": 8.0 / 3.0}
 _MEMORY_FIDELITY = 0.85
 _DETECTOR_EFFICIENCY = 0.9
 _BSM_SUCCESS = 0.5
+_SWAP_DEGRADATION = 0.95
+_CLASSICAL_M = 1000.0
+
+_STATE_PLANNER = {"gate_noise": Value("circuit", "the bell_diagonal formalism, which has this law")}
+_BOOKKEEPING_PLANNER = {
+    "gate_noise": Value("lumped", "the formalism, in which a swap's noise is one factor"),
+    "purify_gates": Value((0, 0, 0), "the formalism, in which purification has no noise"),
+}
 
 _NotNegative = Annotated[float, Meta(ge=0)]
 
@@ -30,14 +39,14 @@ _NotNegative = Annotated[float, Meta(ge=0)]
 class _Memory(Struct):
     fidelity: Probability | None = None
     efficiency: Probability | None = None
-    frequency: _NotNegative = 0.0
+    frequency: _NotNegative = 8e7
     coherence_time: float | None = None
-    decoherence_errors: tuple[Probability, Probability, Probability] = (1 / 3, 1 / 3, 1 / 3)
+    decoherence_errors: tuple[Probability, Probability, Probability] | None = None
 
 
 class _Swapping(Struct):
     swapping_success_prob: Probability | None = None
-    swapping_degradation: float | None = None
+    swapping_degradation: Probability | None = None
 
 
 class _Detector(Struct):
@@ -87,25 +96,40 @@ class _Connection(_Fibre):
     template: str | None = None
 
 
+class _Classical(Struct):
+    """A cchannel has a source and a destination, and a cconnection two nodes. Delays are in ps."""
+
+    source: str = ""
+    destination: str = ""
+    node1: str = ""
+    node2: str = ""
+    distance: _NotNegative = _CLASSICAL_M
+    delay: float = -1.0
+
+    @property
+    def seconds(self) -> float:
+        return self.delay * 1e-12 if self.delay >= 0 else self.distance / 1000 / FIBRE_KM_PER_S
+
+
 class _File(Struct):
     nodes: list[_Node]
     templates: dict[str, _Template] = {}
     qconnections: list[_Connection] = []
     qchannels: list[_Channel] = []
-    cconnections: list[object] = []
-    cchannels: list[object] = []
+    cconnections: list[_Classical] = []
+    cchannels: list[_Classical] = []
     formalism: str = "ket_vector"
 
     def template(self, name: str | None) -> _Template:
-        if name is not None and name not in self.templates:
+        if name and name not in self.templates:
             raise InputError(f"there is no template {name!r}{suggestion(name, self.templates)}")
-        return _Template() if name is None else self.templates[name]
+        return self.templates[name] if name else _Template()
 
 
 class _Hop(NamedTuple):
     ends: tuple[str, str]
     fibres: list[_Fibre]
-    bsm: _Bsm
+    middle: _Template
 
 
 def read_sequence_topology(text: str) -> Topology:
@@ -126,19 +150,27 @@ def read_sequence_topology(text: str) -> Topology:
                 f"a quantum channel ends at {name!r}, which is no router{suggestion(name, routers)}"
             )
 
-    topology = Topology(list(routers), notes=_unused(file, hops))
+    has_states = file.formalism == "bell_diagonal"
+    planner = _STATE_PLANNER if has_states else _BOOKKEEPING_PLANNER
+    topology = Topology(list(routers), notes=_notes(file, hops, has_states), planner=planner)
+    delays = defaultdict(list)
+    for line in (*file.cchannels, *file.cconnections):
+        delays[frozenset((line.source or line.node1, line.destination or line.node2))].append(line.seconds)
     for hop in hops:
         ends = [routers[name] for name in hop.ends]
-        templates = [file.template(end.template) for end in ends]
-        memories = [template.memory for template in templates]
-        values = _generation(hop, memories) | _decay(memories, file.formalism) | _operations(ends, templates)
+        memories = [file.template(end.template).memory for end in ends]
+        swappers = [end for end in ends if degree[end.name] > 1] or ends
+        swaps = [file.template(end.template).swapping for end in swappers]
+        values = _generation(hop, memories, delays[frozenset(hop.ends)]) | _decay(memories, file.formalism)
+        values |= _gates(ends) if has_states else _degradation(swaps, values["f0"].value)
+        values["p_bsm"] = _worse([swap.swapping_success_prob for swap in swaps], 1.0, "swapping_success_prob")
         values["memory_qubits"] = _qubits(ends, degree)
         topology.links.append(ImportedLink(hop.ends, values))
     return topology
 
 
 def _hops(file: _File) -> list[_Hop]:
-    hops = [_Hop((c.node1, c.node2), [c], file.template(c.template).bsm) for c in file.qconnections]
+    hops = [_Hop((c.node1, c.node2), [c], file.template(c.template)) for c in file.qconnections]
     middles = {node.name: node for node in file.nodes if node.type == "BSMNode"}
     arms = defaultdict(list)
     for channel in file.qchannels:
@@ -152,23 +184,37 @@ def _hops(file: _File) -> list[_Hop]:
         if len(channels) != 2:
             raise InputError(f"BSM node {middle!r} needs two qchannels, not {len(channels)}")
         ends = (channels[0].source, channels[1].source)
-        hops.append(_Hop(ends, [*channels], file.template(middles[middle].template).bsm))
+        hops.append(_Hop(ends, [*channels], file.template(middles[middle].template)))
     return hops
 
 
-def _generation(hop: _Hop, memories: list[_Memory]) -> dict[str, Value]:
+def _generation(hop: _Hop, memories: list[_Memory], delays: list[float]) -> dict[str, Value]:
     length_km = sum(fibre.distance for fibre in hop.fibres) / 1000
     loss_db = sum(fibre.distance * fibre.attenuation for fibre in hop.fibres)
     values = {
         "length_km": Value(length_km, "distance, in m"),
         "loss_db": Value(loss_db, "distance × attenuation, in dB/m"),
-        "efficiency": _efficiency(hop.bsm, memories),
+        "efficiency": _efficiency(hop.middle.bsm, memories),
         "f0": _worse([memory.fidelity for memory in memories], _MEMORY_FIDELITY, "the memories' fidelity"),
     }
-    period_s = max((1 / memory.frequency for memory in memories if memory.frequency), default=0.0)
-    if period_s > length_km / FIBRE_KM_PER_S + 1e-5:
+    period_s = max((1 / memory.frequency for memory in memories if memory.frequency), default=1e-12)
+    light_s = length_km / FIBRE_KM_PER_S
+    success = values["efficiency"].value * 10 ** (-loss_db / 10)
+    attempt_s = _attempt_s(hop, light_s, fmean(delays or [light_s]), success)
+    values["attempt_s"] = Value(float(f"{attempt_s:.4g}"), "SeQUeNCe's handshake over the classical channel")
+    if not delays:
+        values["attempt_s"] = values["attempt_s"]._replace(origin="classical delays of light", assumed=True)
+    if period_s > attempt_s:
         values["attempt_s"] = Value(period_s, "1 / the memories' frequency")
     return values
+
+
+def _attempt_s(hop: _Hop, light_s: float, delay_s: float, success: float) -> float:
+    """The routers pair their memories and back. Each round then negotiates, emits and is heralded."""
+    round_s = 1.5 * delay_s + light_s / 2
+    # Barrett and Kok's second round follows a click in the first, and half of two clicks make a pair.
+    second_rounds = 0.0 if hop.middle.encoding_type == "single_heralded" else math.sqrt(2 * success)
+    return 2 * delay_s + (1 + second_rounds) * round_s
 
 
 def _efficiency(bsm: _Bsm, memories: list[_Memory]) -> Value:
@@ -190,7 +236,7 @@ def _decay(memories: list[_Memory], formalism: str) -> dict[str, Value]:
             return {"t2_s": Value(math.inf, "SeQUeNCe's default is no memory decay", assumed=True)}
         return {"t2_s": Value(math.inf, "coherence_time = -1")}
 
-    errors = [memory.decoherence_errors for memory in memories]
+    errors = [memory.decoherence_errors or (1 / 3, 1 / 3, 1 / 3) for memory in memories]
     law = "dephasing" if all(math.isclose(z, 1) for _, _, z in errors) else "depolarizing"
     noise = Value(law, "decoherence_errors")
     if law == "depolarizing" and any(max(shares) - min(shares) > 0.01 for shares in errors):
@@ -202,15 +248,22 @@ def _decay(memories: list[_Memory], formalism: str) -> dict[str, Value]:
     return {"t2_s": t2, "memory_noise": noise}
 
 
-def _operations(ends: list[_Node], templates: list[_Template]) -> dict[str, Value]:
+def _gates(ends: list[_Node]) -> dict[str, Value]:
     gate = _worse([end.gate_fidelity for end in ends], 1.0, "15/16 × (1 − gate_fidelity)")
     readout = _worse([end.measurement_fidelity for end in ends], 1.0, "1 − measurement_fidelity")
-    swaps = [template.swapping.swapping_success_prob for template in templates]
     return {
         "p2": gate._replace(value=15 / 16 * (1 - gate.value)),
         "p_meas": readout._replace(value=1 - readout.value),
-        "p_bsm": _worse(swaps, 1.0, "swapping_success_prob"),
     }
+
+
+def _degradation(swaps: list[_Swapping], f0: float) -> dict[str, Value]:
+    """SeQUeNCe multiplies the fidelities and its factor. This gate error does the same to two raw pairs."""
+    factor = _worse([swap.swapping_degradation for swap in swaps], _SWAP_DEGRADATION, "")
+    wanted, noiseless = (4 * f0 * f0 * factor.value - 1) / 3, ((4 * f0 - 1) / 3) ** 2
+    kept = wanted / noiseless if wanted > 0 else 0.0
+    origin = f"swapping_degradation = {factor.value:g}{', the default,' * factor.assumed} on two raw pairs"
+    return {"p2": Value(round(15 / 16 * (1 - kept), 6), origin, factor.assumed)}
 
 
 def _worse(given: list[float | None], default: float, origin: str) -> Value:
@@ -218,7 +271,7 @@ def _worse(given: list[float | None], default: float, origin: str) -> Value:
     worse = min(default if value is None else value for value in given)
     if worse not in given:
         return Value(worse, "SeQUeNCe's default", assumed=True)
-    return Value(worse, origin if given[0] == given[1] else f"{origin}, at the worse end")
+    return Value(worse, origin if len(set(given)) == 1 else f"{origin}, at the worse end")
 
 
 def _qubits(ends: list[_Node], degree: Counter[str]) -> Value:
@@ -229,13 +282,22 @@ def _qubits(ends: list[_Node], degree: Counter[str]) -> Value:
     return Value(max(share, 1), "each router's memo_size is split evenly among its links", assumed=True)
 
 
-def _unused(file: _File, hops: list[_Hop]) -> list[str]:
-    notes = []
+def _notes(file: _File, hops: list[_Hop], has_states: bool) -> list[str]:
+    notes = ["SeQUeNCe attempts with all of a link's memories at once, and apcd with one at a time."]
     if file.cconnections or file.cchannels:
-        notes.append("Classical channels are not used: apcd heralds at the speed of light along the links.")
-    if any(template.swapping.swapping_degradation is not None for template in file.templates.values()):
-        notes.append("swapping_degradation is not used: set p2 instead.")
-    if any(detector.dark_count for hop in hops for detector in hop.bsm.detectors):
+        notes.append("Classical delays set only attempt_s: swaps and rounds herald at the speed of light.")
+    if any({node.gate_fidelity, node.measurement_fidelity} - {None, 1} for node in file.nodes):
+        use = "used, though RouterNetTopo leaves it to you to set them" if has_states else "not used"
+        notes.append(f"In this formalism gate_fidelity and measurement_fidelity are {use}.")
+    if has_states and any(t.swapping.swapping_degradation is not None for t in file.templates.values()):
+        notes.append("In this formalism swapping_degradation is not used.")
+    if not has_states:
+        notes.append('In this formalism SeQUeNCe purifies only as protocols = ["bbpssw"] in [planner] does.')
+    if any((t.memory.coherence_time or 0) > 0 for t in file.templates.values()):
+        notes.append(
+            "SeQUeNCe also discards a pair at cutoff_ratio × coherence_time. apcd plans its cut-offs."
+        )
+    if any(detector.dark_count for hop in hops for detector in hop.middle.bsm.detectors):
         notes.append("dark_count is not used: lower f0 instead.")
     db_per_km = {fibre.attenuation * 1000 for hop in hops for fibre in hop.fibres}
     if odd := [f"{x:g}" for x in sorted(db_per_km) if not FIBRE_DB_PER_KM / 2 <= x <= 50 * FIBRE_DB_PER_KM]:

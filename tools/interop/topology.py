@@ -1,7 +1,12 @@
 """A topology read from another tool's file, with the origin of every value."""
 
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+from apcd.core.validation.checked import MAX_NAME_LENGTH
+from apcd.core.validation.errors import shortened
 
 
 class Value(NamedTuple):
@@ -16,6 +21,9 @@ class ImportedLink(NamedTuple):
     nodes: tuple[str, str]
     values: dict[str, Value]
 
+    def value(self, key: str, default: Any = None) -> Any:
+        return self.values[key].value if key in self.values else default
+
 
 @dataclass
 class Topology:
@@ -24,9 +32,31 @@ class Topology:
     nodes: list[str]
     links: list[ImportedLink] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    planner: dict[str, Value] = field(default_factory=dict)
+    """The keys of ``[planner]`` that make apcd's gate noise that of the source."""
+
+
+def _allowed(name: str) -> str:
+    return (
+        "".join(char if char.isprintable() and char != "/" else "_" for char in name[:MAX_NAME_LENGTH]) or "_"
+    )
+
+
+def unique_names(wanted: list[str], allowed: Callable[[str], str] = _allowed) -> Iterator[str]:
+    """Each name as it is if it can be, else the nearest one that is allowed and free."""
+    reserved, given = set(wanted), set()
+    numbers: Counter[str] = Counter()
+    for original in wanted:
+        name = allowed(original)
+        stem = name[: MAX_NAME_LENGTH - 10]
+        while name in given or (name != original and name in reserved):
+            numbers[stem] += 1
+            name = f"{stem}~{numbers[stem] + 1}"
+        given.add(name)
+        yield name
 
 
 def some(names: list[str], most: int = 8) -> str:
     """The first few of a list that may be long."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    return shortened(", ".join(names[:most])) + more

@@ -1,6 +1,7 @@
 import json
 import math
 import tomllib
+from itertools import combinations
 from pathlib import Path
 
 import networkx as nx
@@ -9,8 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apcd.config import build_config, load_config
+from apcd.core.evaluation.predictor import Predictor
 from apcd.core.physics import maps
+from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.core.validation.errors import InputError
+from apcd.daemon.state.limits import load_within_limits
 from apcd.tools.interop.importer import import_topology
 from tests.helpers import ROOT, run_apcd
 
@@ -64,6 +68,7 @@ def test_sequence_units_and_defaults(sequence):
 
 def test_sequence_channels_meet_at_a_bsm_node(sequence):
     file = sequence(
+        formalism="bell_diagonal",
         templates={
             "r": {"MemoryArray": {"fidelity": 0.97, "efficiency": 0.5, "frequency": 100}},
             "m": {
@@ -86,7 +91,7 @@ def test_sequence_channels_meet_at_a_bsm_node(sequence):
     link = config.network.link("a-b")
     assert (link.length_km, link.loss_db, link.f0, link.attempt_s) == (4, 1.1, 0.97, 0.01)
     assert link.efficiency == pytest.approx(0.5 * 0.5**2 * 0.8**2)
-    assert maps.gate_reliability(0, link.p2, 0, (0, 1, 0)) == pytest.approx(0.98)
+    assert (config.planner.gate_noise, 1 - 16 * link.p2 / 15) == ("circuit", pytest.approx(0.98))
     assert link.p_meas == 0.005
     assert "efficiency" not in report
 
@@ -105,6 +110,25 @@ def test_memory_decay_equals_pauli_errors_at_sequences_rate(sequence, errors):
     assert maps.age(maps.werner(1), 2 * parity_hz, 2 * phase_hz, seconds)[0] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(("given", "factor"), [({}, 0.95), ({"swapping_degradation": 0.99}, 0.99)])
+def test_a_swap_degrades_as_in_sequence_and_a_purification_does_not(sequence, given, factor):
+    templates = {"end": {"MemoryArray": {"fidelity": 0.9}}}
+    templates["middle"] = templates["end"] | {"EntanglementSwapping": given}
+    nodes = [router("a", template="end"), router("b", template="middle"), router("c", template="end")]
+    file = sequence(templates=templates, nodes=nodes, qconnections=[connection(*"ab"), connection(*"bc")])
+    config, report = imported(file)
+
+    def fidelity(nodes, *steps):
+        route = config.network.route(nodes)
+        return Predictor(route, steps, config.planner).predict(route.links, 0).fidelity
+
+    swapped = fidelity("abc", Generate("a-b"), Generate("b-c"), Swap(node="b", left=0, right=1))
+    assert swapped == pytest.approx(0.9 * 0.9 * factor, abs=1e-5)
+    purified = fidelity("ab", Generate("a-b"), Purify(protocol="bbpssw", keep=0, sacrifice=0))
+    assert purified == pytest.approx(0.926396, abs=1e-6)
+    assert ("swapping_degradation = 0.95, the default" in report) == (not given)
+
+
 def test_no_router_is_given_more_memories_than_it_has():
     config, _ = imported(RING)
     for node in json.loads(RING.read_text())["nodes"]:
@@ -118,7 +142,6 @@ def test_no_router_is_given_more_memories_than_it_has():
         ({"qconnections": []}, "no quantum link"),
         ({"qconnections": [connection("a", "bb")]}, "'bb', which is no router; did you mean 'b'"),
         ({"qconnections": [connection("a", "b", distance="far")]}, r"qconnections\[0\].distance"),
-        ({"qconnections": [connection("a", "b", attenuation=0.2)]}, "loss_db must be"),
         ({"qconnections": [connection("a", "b", template="gone")]}, "no template 'gone'"),
         ({"nodes": [router("a"), router("a")]}, "two nodes"),
         ({"nodes": [router("a"), router("b", memo_size=0)]}, "'b' has no memories"),
@@ -138,6 +161,9 @@ def test_a_bad_sequence_file_is_refused_with_the_cause(sequence, document, messa
         (b"{", "not valid JSON"),
         (b"<a>", "not valid XML"),
         (b"<a/>", "GraphML"),
+        (b"graph [ node [ id 0 ", "not valid GML"),
+        (b"graph [ node 5 ]", "not valid GML"),
+        (b"```json\n{}\n```", "Markdown fence"),
     ],
 )
 def test_other_files_are_refused(tmp_path, content, message):
@@ -186,6 +212,80 @@ def test_graphml_labels_and_coordinates(graphml):
     config, report = imported(graphml([(0, 1)], nodes))
     assert config.network.link("Paris-London").length_km == pytest.approx(343.6, abs=0.5)
     assert "great circle" in report
+
+
+ON_THE_EQUATOR = st.floats(-6, 6)
+KM_PER_DEGREE = 6371 * math.pi / 180
+
+
+@given(st.data(), st.lists(ON_THE_EQUATOR, min_size=2, max_size=7), st.sampled_from([0, 180]))
+def test_no_route_is_shorter_than_the_great_circle(tmp_path_factory, data, degrees, offset):
+    """Some nodes keep their place secret, and some edges give their true length."""
+    graph, nodes = nx.Graph(), range(len(degrees))
+    placed = data.draw(st.sets(st.sampled_from(nodes), min_size=2))
+    graph.add_nodes_from((n, {"lat": 0.0, "lon": (degrees[n] + offset + 180) % 360 - 180}) for n in placed)
+    for a, b in data.draw(st.lists(st.sampled_from(list(combinations(nodes, 2))), min_size=1, max_size=8)):
+        true = {"length_km": abs(degrees[a] - degrees[b]) * KM_PER_DEGREE}
+        graph.add_edge(a, b, **data.draw(st.sampled_from([{}, true])))
+    nx.write_graphml(graph, file := tmp_path_factory.mktemp("places") / "graph.graphml")
+    fibre = nx.Graph()
+    for link in imported(file)[0].network.links.values():
+        fibre.add_edge(*map(int, link.nodes), weight=link.length_km)
+    for a, lengths in nx.all_pairs_dijkstra_path_length(fibre):
+        for b in placed & lengths.keys() if a in placed else ():
+            assert lengths[b] >= abs(degrees[a] - degrees[b]) * KM_PER_DEGREE - 1e-6
+
+
+def test_nodes_with_no_place_are_spread_between_their_neighbours(graphml):
+    nodes = [("w", {"lat": 0, "lon": 178.5}), ("e", {"lat": 0, "lon": -178.5})]
+    config, _ = imported(graphml([("w", "x"), ("x", "y"), ("y", "e")], nodes))
+    lengths = [link.length_km for link in config.network.links.values()]
+    assert lengths == pytest.approx([KM_PER_DEGREE] * 3, abs=0.01)
+
+
+def test_a_link_beyond_the_limit_of_loss_is_down(graphml):
+    edges = [("a", "b", {"length_km": 4000}), ("b", "c", {"length_km": 40})]
+    config, report = imported(graphml(edges), all_pairs=True)
+    assert [(link.length_km, link.up) for link in config.network.links.values()] == [
+        (4000, False),
+        (40, True),
+    ]
+    assert [request.name for request in config.requests] == ["b:c"]
+    assert "1 of 2 links would lose over 300 dB, and are down" in report
+
+
+def test_twins_keep_their_name_and_are_told_apart(graphml):
+    nodes = [(1, {"label": "Hub"}), (2, {"label": "Lund"}), (3, {"label": "Hub"}), (4, {})]
+    config, report = imported(graphml([(1, 2), (2, 3), (3, 4)], nodes))
+    assert list(config.network.neighbours) == ["Hub~1", "Lund", "Hub~3", "4"]
+    assert "told apart" in report
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1", "utf-16"])
+def test_gml_may_repeat_labels_and_edges(tmp_path, encoding):
+    text = '# A comment\nCreator "a tool"\ngraph\n[\n'
+    text += 'node [ id 1 label "Malmö" ] node [ id 2 label "Hub" ] node [ id 3 label "Hub" ]\n'
+    text += "edge [ source 1 target 2 length_km 7.5 f0 0.9 ] edge [ source 1 target 2 ]\n"
+    (tmp_path / "net").write_text(text + "edge [ source 2 target 3 ] ]", encoding=encoding)
+    config, _ = imported(tmp_path / "net")
+    assert list(config.network.links) == ["Malmö-Hub~2", "Hub~2-Hub~3"]
+    assert (config.network.link("Malmö-Hub~2").length_km, config.planner.gate_noise) == (7.5, "circuit")
+
+
+def test_graphml_needs_no_namespace(tmp_path):
+    (tmp_path / "net").write_text('<graphml><graph><edge source="a" target="b"/></graph></graphml>')
+    assert list(imported(tmp_path / "net")[0].network.links) == ["a-b"]
+
+
+def test_only_a_range_under_alpha_makes_a_single_click_link(graphml):
+    edges = [("a", "b", {"alpha": "0.2"}), ("b", "c", {"alpha": "[0.05, 0.3]"})]
+    assert [link.alpha for link in imported(graphml(edges))[0].network.links.values()] == [None, (0.05, 0.3)]
+
+
+def test_a_daemon_takes_all_pairs_of_a_large_network(graphml, tmp_path):
+    text = import_topology(graphml(nx.path_graph(143).edges), all_pairs=True, target_fidelity=0.8).text
+    (tmp_path / "all.toml").write_text(text)
+    assert len(load_within_limits(tmp_path / "all.toml").requests) == 143 * 142 // 2
 
 
 def test_graphml_names_the_edge_with_a_bad_value(graphml):

@@ -1,0 +1,175 @@
+"""Reading GraphML and GML. An edge attribute that is named like a link key becomes that key."""
+
+import io
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import msgspec
+import networkx as nx
+
+from apcd.core.network.link import LINK_KEYS, Link
+from apcd.core.validation.checked import check_field
+from apcd.core.validation.errors import InputError, suggestion
+from apcd.tables import located
+from apcd.tools.interop.geography import Place, distance_km, place_all
+from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names
+
+GML_START = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
+
+_KM_PER_UNIT = {"km": 1.0, "m": 1e-3}
+_LENGTH_WORDS = ("length", "distance", "dist")
+_COORDINATES = (("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"))
+_ASSUMED_LENGTH_KM = 10.0
+_LINK_KEYS = {key: annotation for key, annotation in LINK_KEYS.items() if key not in ("nodes", "length_km")}
+_CIRCUIT_NOISE = Value("circuit", "real gates and readouts fail one by one", assumed=True)
+# networkx leaves a malformed file to fail wherever it does.
+_MALFORMED = (nx.NetworkXError, ValueError, LookupError, TypeError, AttributeError, RecursionError)
+
+Attributes = dict[str, Any]
+
+
+def read_graphml(data: bytes, length: str | None = None) -> Topology:
+    """``length`` is ``ATTRIBUTE:UNIT``, for an edge attribute whose name does not state its unit."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # It warns of ports, and of untyped keys.
+            graph = nx.read_graphml(io.BytesIO(data), force_multigraph=True)
+    except ParseError as error:
+        raise InputError(f"not valid XML: {error}") from None
+    except _MALFORMED as error:
+        raise InputError(f"not valid GraphML: {error}") from None
+    return _topology(graph, graph.graph["node_default"], graph.graph["edge_default"], length)
+
+
+def read_gml(text: str, length: str | None = None) -> Topology:
+    try:
+        # Files repeat labels and edges without saying so, and networkx would refuse both.
+        graph = nx.parse_gml(GML_START.sub(r"\g<0> multigraph 1 ", text, count=1), label=None)
+    except _MALFORMED as error:
+        raise InputError(f"not valid GML: {error}") from None
+    return _topology(graph, {}, {}, length)
+
+
+def _topology(graph: Any, node_default: Attributes, edge_default: Attributes, length: str | None) -> Topology:
+    topology = Topology([], planner={"gate_noise": _CIRCUIT_NOISE})
+    nodes = {node: _folded(node_default | own) for node, own in graph.nodes(data=True)}
+    names = _node_names(nodes, topology.notes)
+    topology.nodes.extend(names.values())
+    edges = [(names[a], names[b], _folded(edge_default | own)) for a, b, own in graph.edges(data=True)]
+    attributes = dict.fromkeys(key for _, _, edge in edges for key in edge)
+    lengths = _length_attributes(attributes, length)
+    for a, b, edge in edges:
+        with located(f"the edge from {a!r} to {b!r}"):
+            topology.links.append(ImportedLink((a, b), _link_values(edge, lengths)))
+    _add_lengths(topology.links, _places({names[node]: own for node, own in nodes.items()}))
+    used = {"id", *lengths, *(key for link in topology.links for key in link.values)}
+    if unused := [key for key in attributes if key not in used]:
+        topology.notes.append(f"These edge attributes are no link keys and are not used: {some(unused)}.")
+    return topology
+
+
+def _folded(attributes: Attributes) -> Attributes:
+    return {key.strip().casefold(): value for key, value in attributes.items() if value != ""}
+
+
+def _node_names(nodes: dict[Any, Attributes], notes: list[str]) -> dict[Any, str]:
+    """Editors number the nodes and keep their names in a label, which twins may share."""
+    choices = [
+        {node: text for node, own in nodes.items() if (text := str(own.get(key, "")).strip())}
+        for key in ("name", "label")
+    ]
+    labels = max(choices, key=lambda labels: len(set(labels.values())))
+    counts = Counter(labels.values())
+    if twins := [repr(label) for label, count in counts.items() if count > 1]:
+        notes.append(f"Nodes that share a name are told apart by ~ and their id: {some(twins)}.")
+    labels |= {node: f"{label}~{node}" for node, label in labels.items() if counts[label] > 1}
+    wanted = [labels.get(node, str(node)) for node in nodes]
+    return dict(zip(nodes, unique_names(wanted, str), strict=True))
+
+
+def _length_attributes(attributes: Mapping[str, None], option: str | None) -> dict[str, str]:
+    """The attributes that may hold an edge's length, with their units."""
+    if option is not None:
+        name, _, unit = option.casefold().rpartition(":")
+        if not name or unit not in _KM_PER_UNIT:
+            raise InputError(f"--length must be ATTRIBUTE:km or ATTRIBUTE:m, not {option!r}")
+        if name not in attributes:
+            raise InputError(f"--length: no edge has the attribute {name!r}{suggestion(name, attributes)}")
+        return {name: unit}
+    stated = {f"{word}_{unit}": unit for word in _LENGTH_WORDS for unit in _KM_PER_UNIT}
+    if stated.keys().isdisjoint(attributes):
+        for word in _LENGTH_WORDS:
+            if word in attributes:
+                raise InputError(
+                    f"the edge attribute {word!r} has no unit: add --length {word}:km or --length {word}:m"
+                )
+    return stated
+
+
+def _link_values(edge: Attributes, lengths: dict[str, str]) -> dict[str, Value]:
+    values = {}
+    if key := next((key for key in lengths if key in edge), None):
+        length_km = check_field(Link, "length_km", _number(key, edge[key]) * _KM_PER_UNIT[lengths[key]])
+        values["length_km"] = Value(length_km, f"the edge's {key}, in {lengths[key]}")
+    for key in _LINK_KEYS:
+        # One number under alpha is an attenuation or an opacity, and not the range of a single-click link.
+        if key in edge and (key != "alpha" or len(_items(edge[key])) == 2):
+            values[key] = Value(_link_value(key, edge[key]), "the edge")
+    return values
+
+
+def _places(nodes: dict[str, Attributes]) -> dict[str, Place]:
+    places = {}
+    for name, node in nodes.items():
+        if keys := next((keys for keys in _COORDINATES if all(key in node for key in keys)), None):
+            with located(f"node {name!r}"):
+                latitude, longitude = (_number(key, node[key]) for key in keys)
+                if abs(latitude) > 90:
+                    raise InputError(f"{keys[0]} must be from -90 to 90 degrees, not {latitude:g}")
+            places[name] = Place(math.radians(latitude), math.radians(longitude))
+    return places
+
+
+def _add_lengths(links: list[ImportedLink], known: dict[str, Place]) -> None:
+    places = place_all(known, ((*link.nodes, link.value("length_km")) for link in links))
+    for (a, b), values in links:
+        if "length_km" in values:
+            continue
+        length_km, origin = _ASSUMED_LENGTH_KM, "the file has no length or coordinates"
+        if a in known and b in known:
+            length_km = distance_km(known[a], known[b])
+            origin = "the great circle between the nodes' coordinates; real fibre is longer"
+        elif a in places:
+            length_km = max(distance_km(places[a], places[b]), length_km)
+            origin = "a node has no coordinates, and is placed among its neighbours, at least 10 km off"
+        values["length_km"] = Value(math.ceil(1000 * length_km) / 1000, origin, assumed=True)
+
+
+def _number(key: str, value: Any) -> float:
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{key} must be a number, not {value!r}")
+
+
+def _items(value: Any) -> list[Any]:
+    """GraphML has no lists, so they are written as text."""
+    return value if isinstance(value, list) else str(value).strip("[]() ").replace(",", " ").split()
+
+
+def _link_value(key: str, value: Any) -> Any:
+    """Many files declare every attribute as a string."""
+    if key == "name":
+        return str(value)
+    if key in ("bell", "alpha"):
+        value = _items(value)
+    try:
+        return msgspec.convert(value, _LINK_KEYS[key], strict=False)
+    except msgspec.ValidationError:
+        return check_field(Link, key, value)
