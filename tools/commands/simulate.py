@@ -44,6 +44,8 @@ def command(
             if isinstance(trial, Skipped):
                 console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))
                 continue
+            if trial.warning:
+                console(stderr=True).print(printable(f"apcd: {trial.path!r}: {trial.warning}"))
             with progress_bar(f"executing plan {len(results) + 1}", trial.pairs) as advance:
                 results.append(trial.run(seed, advance))
     if as_json:

@@ -17,13 +17,13 @@ from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.ghz import GHZPlan, GHZPrediction
 from apcd.core.plans.plan import Plan, Prediction, Step
-from apcd.terminal import format_rate, format_seconds, printable
+from apcd.terminal import format_duration, format_rate, format_seconds, printable
 from apcd.tools.simulator.execution import Measured, simulate
 from apcd.tools.simulator.ghz import MeasuredGHZ, simulate_ghz
 from apcd.tools.simulator.plans import read_plans
 
 _USUAL_PAIRS = 20_000
-# The executor makes about ten million raw pairs a second.
+_RAW_PAIRS_PER_S = 1e7
 _USUAL_RAW_PAIRS = 1e8
 _MOST_RAW_PAIRS = 1e12
 _MOST_PAIRS_HELD = 10_000_000
@@ -49,6 +49,7 @@ class Trial(NamedTuple):
     pairs: int
     execute: Callable[..., _Measured]
     share: float = 1.0
+    warning: str | None = None
 
     def run(self, seed: int, advance: Callable[[float], object]) -> Comparison:
         measured = self.execute(pairs=self.pairs, seed=seed, advance=advance)
@@ -107,11 +108,17 @@ def _raw_pairs(route: Route, steps: tuple[Step, ...], config: Config) -> float:
 def _if_affordable(
     name: str, predicted: _Predicted, execute: Callable[..., _Measured], raw_pairs: float, pairs: int | None
 ) -> Trial | Skipped:
-    most = _MOST_RAW_PAIRS if pairs else 10 * _USUAL_RAW_PAIRS
-    pairs = pairs or max(min(_USUAL_PAIRS, int(_USUAL_RAW_PAIRS / raw_pairs)), 2)
-    if pairs * raw_pairs > most:
-        return Skipped(name, f"{pairs:,} pairs would take about {pairs * raw_pairs:.1e} raw pairs")
-    return Trial(name, predicted, pairs, execute)
+    """Work beyond the usual is done only when ``pairs`` asks for it, and then with a warning."""
+    count = pairs or max(min(_USUAL_PAIRS, int(_USUAL_RAW_PAIRS / raw_pairs)), 2)
+    if (work := count * raw_pairs) <= _USUAL_RAW_PAIRS:
+        return Trial(name, predicted, count, execute)
+    cost = f"{count:,} pairs take about {work:.1e} raw pairs"
+    if work > _MOST_RAW_PAIRS:
+        return Skipped(name, f"{cost}, and the limit is {_MOST_RAW_PAIRS:.0e}")
+    cost += f", or some {format_duration(work / _RAW_PAIRS_PER_S)}"
+    if not pairs:
+        return Skipped(name, f"{cost}; --pairs {count} runs it even so")
+    return Trial(name, predicted, count, execute, warning=cost)
 
 
 def comparison_table(results: Iterable[Comparison]) -> Table:

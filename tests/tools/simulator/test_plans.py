@@ -4,6 +4,7 @@ import pytest
 
 from apcd import InputError
 from apcd.config import load_config
+from apcd.tools.simulator.comparison import trials
 from apcd.tools.simulator.plans import read_plans
 from tests.helpers import ROOT, run_apcd
 
@@ -114,3 +115,13 @@ def test_the_measured_key_rate_has_the_share_that_the_predicted_one_has(tmp_path
         assert predicted["goodput_hz"] == predicted["rate_hz"] / 2
         assert measured["secret_key_hz"] == pytest.approx(predicted["secret_key_hz"], rel=0.1)
     assert len(results) == 2
+
+
+def test_a_plan_of_minutes_of_work_is_run_only_on_request_and_with_a_warning(tmp_path):
+    rounds = [{"op": "purify", "keep": step, "sacrifice": step} for step in range(28)]
+    config, file = files(tmp_path, [{"path": "ab", "steps": [AB, *rounds]}])
+    link = 'link = [{name = "ab", nodes = ["a", "b"], f0 = 0.99, memory_qubits = 30}]'
+    config.write_text(link + '\npath = [{name = "ab", nodes = ["a", "b"], target_fidelity = 0.9}]')
+    (usual,), (asked,) = (trials(load_config(config), file, pairs) for pairs in (None, 2))
+    assert "2 pairs take about 5.4e+08 raw pairs" in usual.why and "--pairs 2 runs it" in usual.why
+    assert usual.why.startswith(asked.warning)
