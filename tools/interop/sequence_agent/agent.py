@@ -16,7 +16,13 @@ from apcd.core.plans.plan import Step
 from apcd.core.validation.errors import suggestion
 from apcd.protocol import Agent, Bus, Instruction
 from apcd.tools.interop.sequence_agent.assembly import assemble, qubits_needed
-from apcd.tools.interop.sequence_agent.execution import Delivered, Interrupted, execute, objection
+from apcd.tools.interop.sequence_agent.execution import (
+    Delivered,
+    Interrupted,
+    execute,
+    objection,
+    step_objection,
+)
 
 
 class SequenceAgent:
@@ -87,6 +93,8 @@ class SequenceAgent:
     def _check(self, instruction: Instruction) -> str | None:
         if instruction.kind != "path":
             return f"the SeQUeNCe agent makes only Bell pairs, and this is a {instruction.kind.upper()} plan"
+        if reason := next(filter(None, map(step_objection, instruction.operations)), None):
+            return reason
         for name, qubits in qubits_needed(instruction).items():
             if name not in self._links:
                 return f"the simulation has no link {name!r}"

@@ -18,7 +18,7 @@ def assemble(parts: Mapping[str, Instruction], network: Network) -> tuple[Route,
                 case operations.Generate(step=index, link=link, partner=partner):
                     if partner not in parts:
                         return None
-                    steps[index] = Generate(link)
+                    steps[index] = Generate(link, operation.alpha)
                 case operations.Purify(step=index, keep=keep, sacrifice=sacrifice, cutoff_s=cutoff_s):
                     protocol, rotation = operation.protocol, operation.rotation
                     steps[index] = Purify(
@@ -29,7 +29,9 @@ def assemble(parts: Mapping[str, Instruction], network: Network) -> tuple[Route,
                         cutoff_s=cutoff_s,
                     )
                 case operations.Swap(step=index, left=left, right=right, cutoff_s=cutoff_s):
-                    steps[index] = Swap(node=node, left=left, right=right, cutoff_s=cutoff_s)
+                    steps[index] = Swap(
+                        node=node, left=left, right=right, cutoff_s=cutoff_s, order=operation.order
+                    )
     ordered = tuple(steps[index] for index in range(len(steps)))
     return network.route(list(_nodes(ordered, network))), ordered
 

@@ -3,7 +3,7 @@
 SeQUeNCe emits and loses the photons, passes the messages, ages the memories, and computes each swap and
 purification and whether it succeeds. This module stands in for its rule manager, whose stock rules purify
 only pairs of equal fidelity: it says which protocol starts when, on which memories. It also adds what
-SeQUeNCe lacks, namely cut-offs, gate times, the choice of rotation, and apcd's law of purification noise.
+SeQUeNCe lacks, namely cut-offs, gate times, the choice of rotation, and the lumped law of gate noise.
 """
 
 import math
@@ -15,11 +15,13 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 from sequence.entanglement_management.generation import SingleHeraldedA
 from sequence.entanglement_management.purification import BBPSSW_BDS, DEJMPS_BDS
 from sequence.entanglement_management.swapping import EntanglementSwappingA_BDS, EntanglementSwappingB_BDS
 
 from apcd.core.network.link import FIBRE_KM_PER_S, Bell, Link
+from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.maps import gate_reliability
@@ -70,6 +72,8 @@ def execute(
     """Deliver ``pairs`` pairs on hardware with the route's values. ``options`` gives the gate counts."""
     if pairs < 2:
         raise InputError(f"pairs must be 2 or more to give an error, not {pairs}")
+    if reason := next(filter(None, map(step_objection, steps)), None):
+        raise InputError(reason)
     qubits = memory_needed(route, steps)
     for link in route.links:
         if reason := objection(link, qubits[link.name]):
@@ -81,8 +85,9 @@ def execute(
     a, b, c, d = np.mean(states, axis=0)[_TO_APCD_ORDER].tolist()
     mean_s = statistics.fmean(times)
     fidelity_error = statistics.stdev(state[0] for state in states) / math.sqrt(pairs)
-    rate_error = statistics.stdev(times) / math.sqrt(pairs) / mean_s**2
-    return Delivered(pairs, a, fidelity_error, 1 / mean_s, rate_error, (a, b, c, d))
+    duty = math.prod(link.duty for link in route.links)
+    rate_error = duty * statistics.stdev(times) / math.sqrt(pairs) / mean_s**2
+    return Delivered(pairs, a, fidelity_error, duty / mean_s, rate_error, (a, b, c, d))
 
 
 def objection(link: Link, qubits: int) -> str | None:
@@ -91,7 +96,20 @@ def objection(link: Link, qubits: int) -> str | None:
         return f"the plan needs {qubits} qubits at each end of {link.name!r}, which has {link.memory_qubits}"
     if link.state[0] < 0.5:
         return f"SeQUeNCe makes no pairs of fidelity below 0.5, and {link.name!r} has {link.state[0]:.4g}"
+    if link.alpha is not None:
+        return f"SeQUeNCe has no single-click link, and {link.name!r} has alpha"
+    for node in filter(None, link.ends):
+        for field in structs.fields(Node):
+            if field.name not in ("name", *END_KEYS) and getattr(node, field.name) != field.default:
+                return f"the SeQUeNCe agent cannot honour {field.name}, which node {node.name!r} has"
     return None
+
+
+def step_objection(step: object) -> str | None:
+    """Why SeQUeNCe cannot run a plan's step or a node's operation, if it cannot."""
+    if getattr(step, "alpha", None) is not None:
+        return "SeQUeNCe has no single-click link, and a step sets alpha"
+    return "SeQUeNCe has no EPL" if getattr(step, "protocol", None) == "epl" else None
 
 
 class _Run:
@@ -107,6 +125,7 @@ class _Run:
         stop: threading.Event | None,
     ) -> None:
         self._links = route.links
+        self._nodes = route.nodes
         self._steps = steps
         self._spans = spans(route.nodes, [link.name for link in route.links], steps)
         self._options = options
@@ -195,33 +214,52 @@ class _Run:
             protocol(kept.router, next(self._names), kept.memory, measured.memory)
             for kept, measured in zip(keep, sacrifice, strict=True)
         ]
-        purified = yield from self._run_together(ends, keep)
-        counts = (one_qubit, two_qubit, measurements)
-        reliabilities, gate_s = _gates((self._links[first], self._links[last - 1]), counts)
-        if purified:
-            kept_share = math.prod(reliabilities)
-            self._set_state(keep, kept_share * self._state(keep) + (1 - kept_share) / 4)
+        links = (self._links[first].at(self._nodes[first]), self._links[last - 1].at(self._nodes[last]))
+        reliabilities, gate_s = _gates(links, (one_qubit, two_qubit, measurements))
+        is_circuit = self._options.gate_noise == "circuit"
+        if is_circuit:
+            is_rotated = step.protocol == "bbpssw" or step.rotation != "none"
+            for pair in (keep, sacrifice) * is_rotated:
+                self._depolarize(pair, math.prod(1 - 4 * link.p1 / 3 for link in links))
+            for qubit, link in zip(keep, links, strict=True):
+                _set_noise(qubit.router, 1 - 16 * link.p2 / 15, link.p_meas)
+        outcome = self._run_together(ends, keep)
+        for qubit in keep:
+            _set_noise(qubit.router)
+        purified = yield from outcome
+        if purified and not is_circuit:
+            self._depolarize(keep, math.prod(reliabilities))
         yield from sleep(self._timeline, gate_s)
         return purified
 
     def _swap(self, step: Swap, first: int, last: int, held: list[Qubit]) -> Work[Pair | None]:
         middle = self._spans[step.left][1]
-        left, right = (Task(self._timeline, self._make(side, held)) for side in (step.left, step.right))
+        sides = (step.right, step.left) if step.order == "right_first" else (step.left, step.right)
+        tasks = [Task(self._timeline, self._make(sides[0], held))]
         try:
-            yield (left, right)
-            ready = yield from self._in_time(right if left.happened else left, step.cutoff_s)
+            if step.order != "together":
+                yield (tasks[0],)
+            tasks.append(Task(self._timeline, self._make(sides[1], held)))
+            if step.order == "together":
+                yield tuple(tasks)
+            ready = yield from self._in_time(tasks[1] if tasks[0].happened else tasks[0], step.cutoff_s)
         finally:
-            left.cancel()
-            right.cancel()
+            for task in tasks:
+                task.cancel()
+        left, right = tasks[::-1] if step.order == "right_first" else tasks
         if not ready:
             yield from self._abandon(held, max(self._light_s(first, middle), self._light_s(middle, last)))
             return None
 
         (far_left, near_left), (near_right, far_right) = left.value, right.value
-        links = self._links[middle - 1 : middle + 1]
+        links = [link.at(self._nodes[middle]) for link in self._links[middle - 1 : middle + 1]]
         reliabilities, gate_s = _gates(links, self._options.swap_gates)
         router, success = near_left.router, min(link.p_bsm for link in links)
-        router.gate_fid = min(reliabilities)
+        if self._options.gate_noise == "circuit":
+            kept_share = min((1 - 4 * link.p1 / 3) ** 2 * (1 - 16 * link.p2 / 15) for link in links)
+            _set_noise(router, kept_share, max(link.p_meas for link in links))
+        else:
+            _set_noise(router, min(reliabilities))
         swapper = EntanglementSwappingA_BDS(
             router, next(self._names), near_left.memory, near_right.memory, success, is_twirled=False
         )
@@ -230,7 +268,7 @@ class _Run:
         for end in ends:
             _introduce(swapper, end)
         outcome = self._outcome([*ends, swapper], pair)
-        router.gate_fid = 1.0  # SeQUeNCe would apply it to this node's purifications too.
+        _set_noise(router)  # SeQUeNCe would apply it to this node's purifications too.
         swapped = yield from outcome
         yield from sleep(self._timeline, gate_s)
         return swapped
@@ -279,6 +317,9 @@ class _Run:
     def _set_state(self, pair: Pair, weights: Any) -> None:
         self._timeline.quantum_manager.set([qubit.memory.qstate_key for qubit in pair], weights)
 
+    def _depolarize(self, pair: Pair, kept_share: float) -> None:
+        self._set_state(pair, kept_share * self._state(pair) + (1 - kept_share) / 4)
+
     def _light_s(self, first: int, last: int) -> float:
         return sum(link.length_km for link in self._links[first:last]) / FIBRE_KM_PER_S
 
@@ -291,6 +332,10 @@ class _Run:
             if self._too_noisy:
                 cause = "it purifies only pairs of fidelity above 0.5"
             raise InputError(f"SeQUeNCe delivered no pair in {MAX_ATTEMPTS_PER_PAIR:,} attempts: {cause}")
+
+
+def _set_noise(router: Any, gate_reliability: float = 1.0, p_meas: float = 0.0) -> None:
+    router.gate_fid, router.meas_fid = gate_reliability, 1 - p_meas
 
 
 def _introduce(a: Any, b: Any) -> None:

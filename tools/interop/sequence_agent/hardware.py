@@ -109,7 +109,7 @@ class Hardware:
                 channel.set_ends(sender, receiver.name)
 
     def _link_end(self, position: int, link: Link, start: int, count: int) -> list[Qubit]:
-        router = self.routers[position]
+        router, link = self.routers[position], link.at(self._route.nodes[position])
         free: list[Qubit] = []
         for memory in router.components[router.memo_arr_name].memories[start : start + count]:
             memory.efficiency = math.sqrt(link.efficiency)

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 pytest.importorskip("sequence", reason="scripts/test-sequence runs these")
 
 from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Network
 from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.core.validation.errors import InputError
 from apcd.tools.interop.sequence_agent import execute, execution
@@ -154,3 +156,37 @@ def test_a_run_can_be_stopped():
     stop.set()
     with pytest.raises(execution.Interrupted):
         execute(chain({"f0": 0.9}), PUMPED, stop=stop)
+
+
+def with_node(route, **keys):
+    return Network(route.links, [Node(name="n1", **keys)]).route(route.nodes)
+
+
+def test_circuit_noise_is_sequences_own_with_the_swapping_nodes_values():
+    route = with_node(chain({}, {}, f0=1.0), p_meas=0.05, p2=0.015)
+    fidelity = execute(route, SWAPPED, PlannerOptions(gate_noise="circuit"), pairs=2).fidelity
+    assert fidelity == pytest.approx(0.984 * 0.95**2 + 0.016 / 4)
+
+
+def test_a_failed_gate_in_a_circuit_passes_half_the_time():
+    route, works = chain({"f0": 1.0, "p2": 0.015}), 0.984**2
+    fidelity = execute(route, PUMPED[:2], PlannerOptions(gate_noise="circuit"), pairs=2).fidelity
+    assert fidelity == pytest.approx((works + (1 - works) / 8) / (works + (1 - works) / 2))
+
+
+@pytest.mark.parametrize(("order", "seconds"), [("together", 3), ("left_first", 4), ("right_first", 4)])
+def test_an_ordered_swap_makes_one_side_after_the_other_and_duty_slows_it(order, seconds):
+    route = chain({"attempt_s": 1.0, "duty": 0.5}, {"attempt_s": 3.0}, f0=0.9, length_km=0)
+    steps = (*SWAPPED[:2], Swap(node="n1", left=0, right=1, order=order))
+    assert execute(route, steps, pairs=2).rate_hz == pytest.approx(0.5 / seconds, rel=1e-3)
+
+
+@pytest.mark.parametrize("key", ["interfaces", "memory_qubits", "memory_attempts", "p_store", "t_store_s"])
+def test_a_node_key_that_cannot_be_honoured_is_refused(key):
+    with pytest.raises(InputError, match=key):
+        execute(with_node(chain({}, {}, f0=0.9), **{key: 1}), SWAPPED)
+
+
+def test_a_single_click_link_is_refused():
+    with pytest.raises(InputError, match="no single-click link"):
+        execute(chain({"f0": 0.9, "alpha": (0.1, 0.2)}), [Generate("l0", alpha=0.1)])
