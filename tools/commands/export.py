@@ -8,7 +8,8 @@ import typer
 
 from apcd.config import load_config
 from apcd.terminal import print_json, printable
-from apcd.tools.interop.mqns import DEFAULT_SLOTS_PER_SECOND
+from apcd.tools.interop.mqns import DEFAULT_SLOTS_PER_SECOND, CutoffLayout
+from apcd.tools.interop.mqns_model import Pairs
 
 
 def command(
@@ -17,11 +18,15 @@ def command(
         list[str] | None, typer.Option(metavar="NAME", help="Export only this path. May be repeated.")
     ] = None,
     substitute: Annotated[
-        bool, typer.Option("--substitute", help="Where MQNS cannot express a plan, find one that it can.")
+        bool, typer.Option("--substitute", help="Where a plan would fail in MQNS, find one that does not.")
     ] = False,
     slots_per_second: Annotated[
         int, typer.Option(min=1, max=10**15, help="The MQNS simulator's accuracy, for cut-offs.")
     ] = DEFAULT_SLOTS_PER_SECOND,
+    pairs: Annotated[Pairs, typer.Option(help="MQNS's epr_type, which decides how it purifies.")] = "werner",
+    cutoffs: Annotated[
+        CutoffLayout, typer.Option(help="The layout of swap_cutoff. MQNS since June 2026 needs per-side.")
+    ] = "per-node",
 ) -> None:
     """Plan a config's paths, and print a JSON list of MQNS INSTALL_PATH messages."""
     loaded = load_config(config)
@@ -30,6 +35,13 @@ def command(
     from apcd.tools.interop.mqns_export import export
 
     with announcing_compile():
-        exported = export(loaded, path, substitute=substitute, slots_per_second=slots_per_second)
+        exported = export(
+            loaded,
+            path,
+            substitute=substitute,
+            slots_per_second=slots_per_second,
+            pairs=pairs,
+            layout=cutoffs,
+        )
     print_json(exported.messages)
     print(*map(printable, exported.report), sep="\n", file=sys.stderr)

@@ -1,7 +1,7 @@
-"""Plans as the ``INSTALL_PATH`` messages of MQNS, NIST's network simulator (its revision 13aa0b3).
+"""Plans as the ``INSTALL_PATH`` messages of MQNS, NIST's network simulator.
 
-A message gives each node a swap rank and a cut-off, and each segment a number of rounds. MQNS purifies only
-two pairs that have had equally many rounds, and runs one protocol throughout a simulation.
+A message gives each node a swap rank and cut-offs, and each segment a number of rounds. MQNS purifies only
+two pairs that have had equally many rounds. The message names no protocol: see ``mqns_model``.
 """
 
 from collections.abc import Sequence
@@ -10,12 +10,15 @@ from typing import Literal
 from msgspec import Struct, structs
 
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Purify, Step, Swap
+from apcd.core.plans.plan import Generate, Purify, Step, Swap
 from apcd.core.plans.steps import inputs, memory_needed, spans
 from apcd.core.validation.errors import InputError
 
 DEFAULT_SLOTS_PER_SECOND = 1_000_000
 _NO_CUTOFF = -1
+
+CutoffLayout = Literal["per-node", "per-side"]
+"""``swap_cutoff`` has an entry for each node before MQNS's revision 647f8bc, then two for each inner node."""
 
 
 class Inexpressible(InputError):
@@ -38,12 +41,16 @@ class InstallPath(Struct, kw_only=True):
 
 
 def install_path(
-    route: Route, steps: Sequence[Step], path_id: int = 0, slots_per_second: int = DEFAULT_SLOTS_PER_SECOND
+    route: Route,
+    steps: Sequence[Step],
+    path_id: int = 0,
+    slots_per_second: int = DEFAULT_SLOTS_PER_SECOND,
+    layout: CutoffLayout = "per-node",
 ) -> InstallPath:
     """The message that runs ``steps``, or ``Inexpressible`` naming the step that it cannot."""
     covered = spans(route.nodes, [link.name for link in route.links], steps)
     used = _used_steps(steps)
-    _check_rounds(steps, used)
+    _check_steps(steps, used)
     ranks = [0] * len(route.nodes)
     cutoffs = [_NO_CUTOFF] * len(route.nodes)
     purif: dict[str, int] = {}
@@ -61,6 +68,8 @@ def install_path(
                 if cutoff_s is not None:
                     cutoffs[middle] = round(cutoff_s * slots_per_second)
     ranks[0] = ranks[-1] = max(ranks[1:-1], default=-1) + 1
+    if layout == "per-side":
+        cutoffs = [slots for slots in cutoffs[1:-1] for _ in range(2)]
     qubits = memory_needed(route, steps)
     m_v = [(qubits[link.name],) * 2 for link in route.links]
     instructions = PathInstructions(path_id, list(route.nodes), ranks, cutoffs, m_v, purif)
@@ -75,31 +84,32 @@ def _used_steps(steps: Sequence[Step]) -> list[int]:
     return sorted(used)
 
 
-def _check_rounds(steps: Sequence[Step], used: list[int]) -> None:
+def _check_steps(steps: Sequence[Step], used: list[int]) -> None:
     recipes: dict[Step, int] = {}
     same_as: dict[int, int] = {}  # A plan may spell one recipe twice, so compare what the steps do.
-    protocols: set[str] = set()
     for index in used:
         step = steps[index]
         if isinstance(step, Swap):
             step = structs.replace(step, left=same_as[step.left], right=same_as[step.right])
         elif isinstance(step, Purify):
             step = structs.replace(step, keep=same_as[step.keep], sacrifice=same_as[step.sacrifice])
-            protocols.add(step.protocol)
-            if objection := _objection(step, protocols):
-                raise Inexpressible(f"step {index} {objection}")
+        if objection := _objection(step):
+            raise Inexpressible(f"step {index} {objection}")
         same_as[index] = recipes.setdefault(step, index)
 
 
-def _objection(step: Purify, protocols: set[str]) -> str | None:
-    if step.keep != step.sacrifice:
-        return "purifies unequal inputs (pumping), and MQNS pairs only those with equally many rounds"
-    if step.cutoff_s is not None:
-        return "has a cut-off on a purification, and MQNS has them only on swaps"
-    if step.protocol == "dejmps" and step.rotation != "x":
-        return f"needs the DEJMPS rotation {step.rotation!r}, and the message cannot name a rotation"
-    if len(protocols) > 1:
-        return "mixes DEJMPS with BBPSSW, and MQNS runs one protocol throughout"
+def _objection(step: Step) -> str | None:
+    match step:
+        case Generate() if step.alpha is not None:
+            return f"sets alpha on {step.link!r}, and MQNS has no single-click link"
+        case Swap() if step.order != "together":
+            return f"has the order {step.order!r}, and MQNS makes both sides of a swap together"
+        case Purify(protocol="epl"):
+            return "is a round of EPL, which MQNS lacks"
+        case Purify() if step.keep != step.sacrifice:
+            return "purifies unequal inputs (pumping), and MQNS pairs only those with equally many rounds"
+        case Purify() if step.cutoff_s is not None:
+            return "has a cut-off on a purification, and MQNS has them only on swaps"
     return None
 
 

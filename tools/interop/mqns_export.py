@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from msgspec import structs
@@ -14,54 +15,73 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.choices import static_steps
 from apcd.core.plans.comparison import rank
-from apcd.core.plans.plan import Plan, Purify, Step
+from apcd.core.plans.plan import Plan, Step
 from apcd.core.plans.steps import memory_needed
 from apcd.core.requests.memory import memory_shortfall
 from apcd.core.search.planner import PathPlanner
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.terminal import format_rate
-from apcd.tools.interop.mqns import Inexpressible, InstallPath, install_path
+from apcd.tools.interop.mqns import CutoffLayout, InstallPath, install_path
+from apcd.tools.interop.mqns_model import ROUNDS, Pairs, as_modelled, as_run, nested, unmodelled_keys
 from apcd.tools.interop.topology import some
 
 _END_TO_END_ROUNDS = 2
+_PAIRS_NOTES = {
+    "werner": "Predicted for MQNS's Werner pairs (epr_type W), which purify by BBPSSW. See --pairs.",
+    "mixed": "Predicted for MQNS's mixed pairs (epr_type M), which purify with no rotation between rounds.",
+}
+_LAYOUT_NOTES = {
+    "per-node": "This serves MQNS before 647f8bc (June 2026). Later revisions need --cutoffs per-side.",
+    "per-side": "This serves MQNS from 647f8bc (June 2026) on.",
+}
 
 
 class Exported(NamedTuple):
     messages: list[InstallPath]
     report: list[str]
-    """What the messages cannot say: each path's name, protocol and prediction."""
+    """What the messages cannot say: each path's name and prediction, and what to run them in."""
 
 
 def export(
-    config: Config, names: Sequence[str] | None, *, substitute: bool, slots_per_second: int
+    config: Config,
+    names: Sequence[str] | None,
+    *,
+    substitute: bool,
+    slots_per_second: int,
+    pairs: Pairs = "werner",
+    layout: CutoffLayout = "per-node",
 ) -> Exported:
     """All of the paths or none: an ``InputError`` lists each that is refused, and why."""
     controller = APCController.from_config(config)
     exported, refusals = Exported([], []), []
     qubits: Counter[str] = Counter()
-    protocols: set[str] = set()
     for path_id, request in _chosen(config, names).items():
-        best = plan = controller.plan(request)
-        route = controller.route(best)
+        best = controller.plan(request)
         if not best.feasible:
             refusals.append(f"path {request.name!r} is infeasible: {best.reason}")
             continue
-        if objection := _objection(route, best.steps):
-            plan = _substitute(best, request, config)
-            if not (substitute and plan.feasible):
-                refusals.append(f"path {request.name!r}: {objection}. {_remedy(plan, best)}")
+        route = as_modelled(controller.route(best), pairs)
+        try:
+            plan = _in_mqns(best, best.steps, route, config, pairs)
+            objection = None if plan.feasible else _shortfall(plan, best, pairs)
+        except InputError as error:
+            objection = str(error)
+        if objection:
+            found = _substitute(best, request, route, config, pairs)
+            if not (substitute and found and found.feasible):
+                refusals.append(f"path {request.name!r}: {objection}. {_remedy(found, best)}")
                 continue
-        message = install_path(route, plan.steps, path_id, slots_per_second)
-        exported.messages.append(message)
+            plan = found
+        exported.messages.append(install_path(route, plan.steps, path_id, slots_per_second, layout))
         exported.report.append(f"path_id {path_id} is {request.name!r}: {_describe(plan, best)}")
         qubits.update(memory_needed(route, plan.steps))
-        protocols |= _protocols(plan)
     if refusals:
         raise InputError("\n".join(refusals))
+    exported.report.extend((_PAIRS_NOTES[pairs], _LAYOUT_NOTES[layout]))
+    if keys := unmodelled_keys([config.network.links[name] for name in qubits]):
+        exported.report.append(f"The predictions include what MQNS has no setting for: {', '.join(keys)}.")
     if short := [name for name, count in qubits.items() if count > config.network.links[name].memory_qubits]:
         exported.report.append(f"Installed together, they need more than the memory_qubits of {some(short)}.")
-    if len(protocols) > 1:
-        exported.report.append("MQNS runs one protocol throughout: choose it with protocols in [planner].")
     if not names and (others := [one.name for one in config.requests if not isinstance(one, PathRequest)]):
         exported.report.append(f"MQNS has no GHZ or CV requests. Left out: {some(others)}.")
     return exported
@@ -79,48 +99,58 @@ def _chosen(config: Config, names: Sequence[str] | None) -> dict[int, PathReques
     return {index: request for index, request in enumerate(paths) if not names or request.name in names}
 
 
-def _objection(route: Route, steps: Sequence[Step]) -> str | None:
-    try:
-        install_path(route, steps)
-    except Inexpressible as error:
-        return str(error)
-    return None
+def _in_mqns(best: Plan, steps: Sequence[Step], route: Route, config: Config, pairs: Pairs) -> Plan:
+    """What MQNS makes of these steps. Raises ``InputError`` if it or the hardware cannot run them."""
+    plan = structs.replace(best, steps=as_run(steps, pairs))
+    install_path(route, plan.steps)
+    if shortfall := memory_shortfall(plan, config.network):
+        raise InputError(shortfall)
+    return Predictor(route, plan.steps, config.planner).assess(plan, route.links)
 
 
-def _substitute(best: Plan, request: PathRequest, config: Config) -> Plan:
-    """The best candidate on the same route that fits the format and the memories. It may be infeasible."""
-    route = config.network.route(best.nodes)
+def _substitute(best: Plan, request: PathRequest, route: Route, config: Config, pairs: Pairs) -> Plan | None:
+    """The best candidate on the same route that MQNS can run. It may be infeasible."""
     usable = []
-    for steps in dict.fromkeys(_candidates(route, request, config.planner)):
-        plan = structs.replace(best, steps=steps)
-        if not _objection(route, steps) and not memory_shortfall(plan, config.network):
-            usable.append(Predictor(route, steps, config.planner).assess(plan, route.links))
-    return max(usable, key=rank)
+    candidates = (best.steps, *_candidates(route, request, config.planner, pairs))
+    for steps in dict.fromkeys(nested(as_run(steps, pairs)) for steps in candidates):
+        with suppress(InputError):
+            usable.append(_in_mqns(best, steps, route, config, pairs))
+    return max(usable, key=rank, default=None)
 
 
-def _candidates(route: Route, request: PathRequest, options: PlannerOptions) -> Iterator[tuple[Step, ...]]:
+def _candidates(
+    route: Route, request: PathRequest, options: PlannerOptions, pairs: Pairs
+) -> Iterator[tuple[Step, ...]]:
     """The paper's planner searches nearly MQNS's space: nested rounds on each link and from end to end."""
     most = min(options.max_rounds, max(link.memory_qubits for link in route.links) - 1)
+    protocol = ROUNDS[pairs][0]
+    yield from (static_steps(route, protocol, rounds) for rounds in range(most + 1))
+    options = structs.replace(options, protocols=(protocol,))
+    paper = structs.replace(options, model="paper", max_rounds=most)
     searches = [options, structs.replace(options, cutoffs=False)]
-    for protocol in options.repeatable_protocols:
-        yield from (static_steps(route, protocol, rounds) for rounds in range(most + 1))
-        paper = structs.replace(options, model="paper", protocols=(protocol,), max_rounds=most)
-        searches += [structs.replace(paper, end_to_end_rounds=n) for n in (0, min(most, _END_TO_END_ROUNDS))]
+    searches += [structs.replace(paper, end_to_end_rounds=n) for n in (0, min(most, _END_TO_END_ROUNDS))]
     for search in dict.fromkeys(searches):
-        yield from (point.steps for point in PathPlanner(search).frontier(route, request))
+        with suppress(InputError):  # The paper's model refuses hardware that it cannot describe.
+            yield from (point.steps for point in PathPlanner(search).frontier(route, request))
 
 
-def _protocols(plan: Plan) -> set[str]:
-    return {step.protocol for step in plan.steps if isinstance(step, Purify)}
+def _shortfall(plan: Plan, best: Plan, pairs: Pairs) -> str:
+    return (
+        f"MQNS's {pairs} pairs would give fidelity {plan.predicted.fidelity:.4f} where the plan gives "
+        f"{best.predicted.fidelity:.4f}, which misses the target of {best.target_fidelity:g}"
+    )
 
 
-def _remedy(substitute: Plan, best: Plan) -> str:
+def _remedy(substitute: Plan | None, best: Plan) -> str:
+    if substitute is None:
+        return "MQNS can run no plan on this hardware."
     if substitute.feasible:
         return f"With --substitute: {_describe(substitute, best)}"
     return f"The closest substitute has fidelity {substitute.predicted.fidelity:.4f}, which is too low."
 
 
 def _describe(plan: Plan, best: Plan) -> str:
-    protocol = "".join(_protocols(plan)).upper() or "no purification"
-    text = f"{protocol}, fidelity {plan.predicted.fidelity:.4f}, {format_rate(plan.predicted.rate_hz)}"
-    return text if plan is best else f"{text} in place of {format_rate(best.predicted.rate_hz)}"
+    figures = [
+        f"fidelity {p.predicted.fidelity:.4f}, {format_rate(p.predicted.rate_hz)}" for p in (plan, best)
+    ]
+    return ", in place of ".join(dict.fromkeys(figures))

@@ -110,13 +110,30 @@ def test_a_recipe_spelt_twice_is_one_round_and_unused_steps_are_ignored():
     [
         (Purify(keep=1, sacrifice=0), "unequal inputs"),
         (Purify(keep=1, sacrifice=1, cutoff_s=0.1), "cut-off on a purification"),
-        (Purify(keep=1, sacrifice=1, rotation="y"), "rotation 'y'"),
-        (Purify(keep=1, sacrifice=1, protocol="bbpssw"), "mixes DEJMPS with BBPSSW"),
+        (Purify(keep=0, sacrifice=0, protocol="epl"), "EPL"),
+        (Generate("l0", alpha=0.1), "single-click"),
     ],
 )
 def test_what_the_message_cannot_say_is_refused(last, reason):
     with pytest.raises(Inexpressible, match=f"step 2 .*{reason}"):
         install_path(route_of(1), [Generate("l0"), Purify(keep=0, sacrifice=0), last])
+
+
+def test_an_ordered_swap_is_refused():
+    steps = [Generate("l0"), Generate("l1"), Swap(node="n1", left=0, right=1, order="left_first")]
+    with pytest.raises(Inexpressible, match="step 2 has the order 'left_first'"):
+        install_path(route_of(2), steps)
+
+
+def test_later_revisions_have_a_cutoff_for_each_side_of_each_inner_node():
+    steps = [Generate(f"l{i}") for i in range(3)]
+    steps += [Swap(node="n2", left=1, right=2, cutoff_s=0.004), Swap(node="n1", left=0, right=3)]
+    assert install_path(route_of(3), steps, layout="per-side").instructions.swap_cutoff == [
+        -1,
+        -1,
+        4000,
+        4000,
+    ]
 
 
 def test_a_hyphen_matters_only_where_a_node_purifies():
