@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from apcd.core.validation.checked import MAX_NAME_LENGTH
-from apcd.core.validation.errors import shortened
+from apcd.refusal import shortened
 
 
 class Value(NamedTuple):
