@@ -21,7 +21,7 @@ from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner, Routing, planner_for
 from apcd.core.routing.planner import RoutedPlanner
 from apcd.core.routing.router import Router
-from apcd.core.routing.sharing import share_out
+from apcd.core.routing.timetable import Timetable
 from apcd.core.validation.errors import InputError, suggestion
 
 
@@ -83,7 +83,9 @@ class APCController:
         """The plan of a named request, with its share of the links, or of a request object, as if alone."""
         if isinstance(request, str):
             return self._plan_together()[self._named(request).name]
-        return share_out({request.name: self._plan_alone(request)}, {request.name: 1.0})[request.name]
+        return self._with_turns({request.name: request}, {request.name: self._plan_alone(request)})[
+            request.name
+        ]
 
     def plan_all(self) -> list[AnyPlan]:
         """One plan for each request, in their order."""
@@ -124,9 +126,17 @@ class APCController:
             for name, request in self._requests.items():
                 if name not in self._alone:
                     self._alone[name] = self._plan_alone(request)
-            weights = {name: request.weight for name, request in self._requests.items()}
-            self._shared = share_out({name: self._alone[name] for name in self._requests}, weights)
+            self._shared = self._with_turns(self._requests, self._alone)
         return self._shared
+
+    def _with_turns(
+        self, requests: Mapping[str, AnyRequest], plans: Mapping[str, AnyPlan]
+    ) -> dict[str, AnyPlan]:
+        timetable = Timetable()
+        for name, request in requests.items():
+            timetable.put(plans[name], self._links, request.weight, request.min_rate_hz)
+        timetable.arrange(requests)
+        return {name: timetable.applied(plans[name]) for name in requests}
 
     def _plan_alone(self, request: AnyRequest) -> AnyPlan:
         return self._planner(request).plan(self._links)

@@ -43,7 +43,8 @@ def _lines(order: Instruction | Stop) -> Iterator[str]:
     if isinstance(order, Stop):
         yield f"{head}  stop: {order.reason}"
     else:
-        yield f"{head}  run, with share {order.share:.3g}"
+        cycle = f" of each {format_seconds(order.turns.cycle_s)}" if order.turns else ""
+        yield f"{head}  run, with share {order.share:.3g}{cycle}"
         yield from _steps(order.operations, "  ")
 
 

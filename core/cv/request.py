@@ -7,7 +7,15 @@ from msgspec import Meta
 from apcd.core.cv.gaussian import SqueezedState
 from apcd.core.network.topology import Network
 from apcd.core.plans.cv import Amplifier
-from apcd.core.validation.checked import Checked, Name, PositiveProbability, Probability, Weight, check_name
+from apcd.core.validation.checked import (
+    Checked,
+    Name,
+    PositiveProbability,
+    Probability,
+    Rate,
+    Weight,
+    check_name,
+)
 from apcd.core.validation.errors import InputError
 
 Gain = Annotated[float, Meta(ge=1, le=10)]
@@ -29,6 +37,7 @@ class CVRequest(Checked, frozen=True, kw_only=True):
     envelope_prefactor: PositiveProbability = 1.0
     max_gaussification_rounds: Annotated[int, Meta(ge=0, le=3)] = 0
     weight: Weight = 1.0
+    min_rate_hz: Rate | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -50,7 +50,7 @@ from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner
 from apcd.core.routing.planner import RoutedPlanner
 from apcd.core.routing.router import Router
-from apcd.core.routing.sharing import with_share
+from apcd.core.routing.timetable import with_share
 from apcd.core.validation.errors import InputError, suggestion
 
 _CHECKED_LINKS_PER_CALL = 600
@@ -74,7 +74,7 @@ class Engine:
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
         self._queue = WorkQueue()
-        self._pending = PendingPlans()
+        self._pending = PendingPlans(self.requests, lambda: self.links)
         self._started = False
         self._running = 0
         for request in requests:
@@ -190,7 +190,7 @@ class Engine:
         """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
         if (task := self._tasks.get(plan.path)) is None:
             return False
-        self._pending.restore(plan, task.request.weight)
+        self._pending.restore(plan)
         if still_fits(plan, task.request, self._setup):
             task.plan = with_share(plan, 1.0)
         task.trigger = Trigger("start", "planned again after a restart")
@@ -208,9 +208,9 @@ class Engine:
         self._pending.remove(name)
         if in_force is None:
             return
-        self._pending.restore(in_force, task.request.weight)
+        self._pending.restore(in_force)
         if not can_follow(in_force, task.request, self._setup):
-            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), task.request.weight, _REFUSED)
+            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), _REFUSED)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
         actual = repredicted(asked, self._judge(task), self.links)
@@ -219,7 +219,7 @@ class Engine:
             self._watch(task, task.planned_on, now)
             self._checks.due[name] = None
         else:  # Calling it feasible would be one more offer.
-            self._pending.put(stopped(actual, f"{IDLE} ({why})"), task.request.weight, _REFUSED)
+            self._pending.put(stopped(actual, f"{IDLE} ({why})"), _REFUSED)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
@@ -363,7 +363,7 @@ class Engine:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
             plan = structs.replace(plan, reason=f"{BLOCKED} ({task.blocked})")
         task.plan, task.untrue_since = plan, math.inf
-        self._pending.put(plan, task.request.weight, trigger)
+        self._pending.put(plan, trigger)
 
     def _retry_later(self, task: Task, now: float) -> None:
         task.retry_at = now + self._setup.policy.retry_s

@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from apcd.core.network.options import GateCount
 from apcd.core.network.topology import Network
-from apcd.core.validation.checked import Checked, Name, Probability, Weight, check_name
+from apcd.core.validation.checked import Checked, Name, Probability, Rate, Weight, check_name
 from apcd.core.validation.errors import InputError
 
 MAX_LEAVES = 255
@@ -27,6 +27,7 @@ class GHZRequest(Checked, frozen=True, kw_only=True):
     fusion_gates: tuple[GateCount, GateCount, GateCount] = (1, 1, 1)
     """(one-qubit gates, two-qubit gates, measurements) to merge one arm."""
     weight: Weight = 1.0
+    min_rate_hz: Rate | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from apcd.core.network.topology import Network
-from apcd.core.validation.checked import Checked, Name, Probability, Weight, check_name
+from apcd.core.validation.checked import Checked, Name, Probability, Rate, Weight, check_name
 from apcd.core.validation.errors import InputError
 
 Objective = Literal["goodput", "time", "cost", "pareto", "secret_key"]
@@ -21,6 +21,7 @@ class PathRequest(Checked, frozen=True, kw_only=True):
     target_fidelity: Probability
     objective: Objective = "goodput"
     weight: Weight = 1.0
+    min_rate_hz: Rate | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,64 +1,158 @@
-"""Time shares for requests that use the same links."""
+"""Sharing out the free time of a cycle by weight, as slots that can all be had together.
+
+Shares grow in proportion to their weights until they meet a limit, and each then takes the earliest time
+that is free. The first limits are the resources' totals. A share that finds too little time has met a limit
+that no total shows, as the third of three paths that overlap pairwise does. That limit is added, and the
+shares are worked out again.
+
+The shares are max-min fair if the paths in the way of each next one are also in each other's way, as on a
+line. In general that problem is NP-hard, and some shares come out lower.
+"""
 
 import heapq
-from collections import defaultdict
-from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import NamedTuple
 
-from msgspec import structs
+from apcd.core.routing.bookings import Bookings, Slots, earliest, joined, length
+from apcd.core.routing.claims import Claim
 
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
-
-SomePlan = TypeVar("SomePlan", bound=AnyPlan)
-
-
-class Claim(NamedTuple):
-    """A request needs all of its links at once, for the same fraction of the time."""
-
-    weight: float
-    links: tuple[str, ...]
+_EXACT_ROUNDS = 6
+_TIGHTENING = 0.9
+"""Each later round leaves more to spare, so that the rounds end."""
+ROUNDING = 1e-12
+_ORDERS = 4
+_SHORTEST_EXTRA_SLOT = 0.1
+"""Of a path's share. More slots make a longer cycle."""
 
 
-def fair_shares(claims: Mapping[str, Claim]) -> dict[str, float]:
-    """The weighted max-min fair shares, by progressive filling.
+class Limit(NamedTuple):
+    """The sum of each of these shares times its factor is at most ``room``."""
 
-    Every share grows in proportion to its weight until one of its links is full.
-    """
-    users: defaultdict[str, list[str]] = defaultdict(list)
+    factors: Mapping[str, float]
+    room: float
+
+
+class Packing(NamedTuple):
+    slots: dict[str, Slots]
+    bookings: Bookings
+    short: list[str]
+    """Those that found too little time."""
+
+
+def share_out(
+    claims: Mapping[str, Claim], weights: Mapping[str, float], reserved: Mapping[str, Slots]
+) -> dict[str, Slots]:
+    """Each claim's slots. They include those ``reserved`` for it."""
+    fixed = Bookings()
     for name, claim in claims.items():
-        for link in claim.links:
-            users[link].append(name)
+        fixed.book(claim, reserved.get(name, ()))
+    users = users_of(claims)
+    order = packing_order(claims)
+    limits = [Limit(parts, 1.0 - fixed.mean_load(resource)) for resource, parts in users.items()]
+    limits += [Limit({name: 1.0}, length(fixed.free(claims[name], reserved.get(name, ())))) for name in order]
+    for rounds in count(1):
+        shares = fair_shares(weights, limits)
+        slots, bookings, short = pack(order, claims, shares, fixed, reserved)
+        if not short:
+            break
+        places = {name: place for place, name in enumerate(order)}
+        for name in short:
+            met = (one for resource, _ in claims[name] for one in users[resource])
+            rivals = {one: slots[one] for one in met if places[one] < places[name]}
+            factors, room = _limit_met(name, reserved.get(name, ()), rivals, claims, fixed)
+            limits.append(Limit(factors, room * _TIGHTENING ** max(rounds - _EXACT_ROUNDS, 0)))
+    for name in sorted(order, key=lambda name: shares[name] / weights[name]):
+        own = joined((*slots[name], *reserved.get(name, ())))
+        extra = _worth_having(bookings.free(claims[name], own), own)
+        if extra:
+            bookings.book(claims[name], extra)
+        slots[name] = joined((*own, *extra))
+    return slots
+
+
+def pack(
+    order: Sequence[str],
+    claims: Mapping[str, Claim],
+    shares: Mapping[str, float],
+    fixed: Bookings,
+    reserved: Mapping[str, Slots],
+) -> Packing:
+    """Each takes the earliest free time. If no order fits all, the result is that of the first."""
+    tries = []
+    for _ in range(_ORDERS):
+        slots, bookings = {}, Bookings(fixed)
+        for name in order:
+            slots[name] = earliest(bookings.free(claims[name], reserved.get(name, ())), shares[name])
+            bookings.book(claims[name], slots[name])
+        short = [name for name in order if length(slots[name]) < shares[name] - ROUNDING]
+        tries.append(Packing(slots, bookings, short))
+        if not short:
+            return tries[-1]
+        order = list(dict.fromkeys((*short, *order)))
+    return tries[0]
+
+
+def _limit_met(
+    name: str, own: Slots, rivals: Mapping[str, Slots], claims: Mapping[str, Claim], fixed: Bookings
+) -> Limit:
+    """Each rival counts with the part of its time in which it is the first to be in the way."""
+    claim, factors, bookings = claims[name], {name: 1.0}, Bookings(fixed)
+    room = left = length(fixed.free(claim, own))
+    resources = dict(claim)
+    for rival in sorted(rivals, key=lambda rival: -length(rivals[rival])):
+        bookings.book(tuple(part for part in claims[rival] if part[0] in resources), rivals[rival])
+        before, left = left, length(bookings.free(claim, own))
+        if left < before and rivals[rival]:
+            factors[rival] = (before - left) / length(rivals[rival])
+    return Limit(factors, room)
+
+
+def _worth_having(free: Slots, own: Slots) -> Slots:
+    shortest = _SHORTEST_EXTRA_SLOT * length(own)
+    return tuple(gap for gap in free if gap[1] - gap[0] > shortest or len(joined((*own, gap))) <= len(own))
+
+
+def fair_shares(weights: Mapping[str, float], limits: Sequence[Limit]) -> dict[str, float]:
+    """The weighted max-min fair shares, by progressive filling. Each must be under some limit."""
     shares: dict[str, float] = {}
-    # A link's level only rises as others fill, so an entry of the heap is a lower bound on it.
-    heap = [(1.0 / sum([claims[name].weight for name in names]), link) for link, names in users.items()]
-    heapq.heapify(heap)
-    while len(shares) < len(claims):
-        bound, link = heapq.heappop(heap)
-        growing = [name for name in users[link] if name not in shares]
-        if not growing:
-            continue
-        room = max(0.0, 1.0 - sum([shares.get(name, 0.0) for name in users[link]]))
-        weight = sum([claims[name].weight for name in growing])
-        if room / weight > bound:
-            heapq.heappush(heap, (room / weight, link))
-        else:
-            shares.update({name: room * (claims[name].weight / weight) for name in growing})
+    # A limit's level only rises as others are met, so an entry of the heap is a lower bound on it.
+    heap = [(0.0, index) for index in range(len(limits))]
+    while len(shares) < len(weights):
+        bound, index = heapq.heappop(heap)
+        factors, room = limits[index]
+        weight = 0.0
+        for name, factor in factors.items():
+            if name in shares:
+                room -= factor * shares[name]
+            else:
+                weight += factor * weights[name]
+        if weight and (level := max(room, 0.0) / weight) > bound:
+            heapq.heappush(heap, (level, index))
+        elif weight:
+            shares |= {name: level * weights[name] for name in factors if name not in shares}
     return shares
 
 
-def with_share(plan: SomePlan, share: float) -> SomePlan:
-    """The plan as it does with this fraction of its links' time."""
-    if share == plan.share:
-        return plan
-    factor = share / plan.share if plan.share else 0.0
-    scaled = {"goodput_hz": plan.predicted.goodput_hz * factor}
-    if isinstance(plan, Plan):
-        scaled["secret_key_hz"] = plan.predicted.secret_key_hz * factor
-    return structs.replace(plan, share=share, predicted=structs.replace(plan.predicted, **scaled))
+def users_of(claims: Mapping[str, Claim]) -> dict[str, dict[str, float]]:
+    users: defaultdict[str, dict[str, float]] = defaultdict(dict)
+    for name, claim in claims.items():
+        for resource, part in claim:
+            users[resource][name] = part
+    return users
 
 
-def share_out(plans: Mapping[str, AnyPlan], weights: Mapping[str, float]) -> dict[str, AnyPlan]:
-    """Each plan with its fair share. An infeasible plan takes none."""
-    shares = fair_shares({name: Claim(weights[name], p.links) for name, p in plans.items() if p.feasible})
-    return {name: with_share(plan, shares.get(name, 0.0)) for name, plan in plans.items()}
+def packing_order(claims: Mapping[str, Claim]) -> list[str]:
+    """Next come the users of the resource that most of those so far use: a maximum cardinality search."""
+    users, order, counts = users_of(claims), dict[str, None](), Counter[str]()
+    heap = sorted((0, -len(names), resource) for resource, names in users.items())
+    while len(order) < len(claims):
+        for name in users.pop(heapq.heappop(heap)[2], ()):
+            if name not in order:
+                order[name] = None
+                for resource, _ in claims[name]:
+                    if resource in users:
+                        counts[resource] += 1
+                        heapq.heappush(heap, (-counts[resource], -len(users[resource]), resource))
+    return list(order)

@@ -17,6 +17,7 @@ PositiveProbability = Annotated[float, Meta(ge=1e-12, le=1)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 PositiveSeconds = Annotated[float, Meta(ge=1e-15, le=1e9)]
 Weight = Annotated[float, Meta(ge=1e-6, le=1e6)]
+Rate = Annotated[float, Meta(ge=1e-12, le=1e12)]
 
 
 class Checked(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

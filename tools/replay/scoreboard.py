@@ -14,10 +14,11 @@ from apcd.config import Config
 from apcd.core.network.link import Link
 from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
+from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.memory import memory_shortfall
 from apcd.core.requests.planners import Planner, planner_for
 from apcd.core.routing.router import Router
-from apcd.core.routing.sharing import Claim, fair_shares
+from apcd.core.routing.timetable import Timetable
 from apcd.tools.replay.result import Score
 from apcd.tools.replay.tally import Bins, Tally
 
@@ -25,7 +26,7 @@ from apcd.tools.replay.tally import Bins, Tally
 @dataclass(slots=True)
 class _Entry:
     judge: Planner
-    weight: float
+    request: AnyRequest
     tally: Tally
     plan: AnyPlan | None = None
     links: tuple[str, ...] = ()
@@ -35,7 +36,6 @@ class _Entry:
     fidelity: float | None = None
     goodput_hz: float = 0.0
     """With the links to itself."""
-    claim: Claim | None = None
     share: float = 0.0
 
 
@@ -48,25 +48,25 @@ class Scoreboard:
         self._bins = bins
         self._assessed = {} if assessed is None else assessed
         self._entries = {
-            request.name: _Entry(planner_for(request, router, options), request.weight, Tally(bins))
+            request.name: _Entry(planner_for(request, router, options), request, Tally(bins))
             for request in config.requests
         }
         self._users: defaultdict[str, dict[str, _Entry]] = defaultdict(dict)
+        self._timetable = Timetable()
 
     def update(
         self, now: float, links: Mapping[str, Link], changed: Iterable[str], plans: Iterable[AnyPlan]
     ) -> None:
         """From ``now`` on these plans are in force, and the links named in ``changed`` have new values."""
         touched = {plan.path: self._entries[plan.path] for plan in plans if self._install(plan, now)}
-        shares_moved = bool(touched)
         for link in changed:
             touched.update(self._users[link])
         for entry in touched.values():
-            shares_moved |= self._judge(entry, links)
-        if shares_moved:
+            self._judge(entry, links)
+        if self._timetable.changed:
             touched.update(self._share_again())
         for entry in touched.values():
-            entry.tally.set(now, entry.fidelity, entry.goodput_hz * entry.share, entry.claim is None)
+            entry.tally.set(now, entry.fidelity, entry.goodput_hz * entry.share, not entry.share)
 
     def _install(self, plan: AnyPlan, now: float) -> bool:
         entry = self._entries[plan.path]
@@ -77,7 +77,7 @@ class Scoreboard:
         for link in entry.links:
             del self._users[link][plan.path]
         # A plan that comes with a reason is spared the slow search for one whenever it misses.
-        entry.plan, entry.links, entry.claim = structs.replace(plan, reason="unused"), plan.links, None
+        entry.plan, entry.links = structs.replace(plan, reason="unused"), plan.links
         for link in entry.links:
             self._users[link][plan.path] = entry
         shortfall = memory_shortfall(plan, self._network)
@@ -85,25 +85,21 @@ class Scoreboard:
         entry.note = (entry.note if now > self._bins.start else None) or shortfall
         return True
 
-    def _judge(self, entry: _Entry, links: Mapping[str, Link]) -> bool:
-        """Whether the plan has begun or ceased to meet its target."""
-        entry.fidelity, entry.goodput_hz, feasible = None, 0.0, False
+    def _judge(self, entry: _Entry, links: Mapping[str, Link]) -> None:
+        entry.fidelity, entry.goodput_hz = None, 0.0
         if entry.plan and entry.runs:
             actual = self._assessed.get(entry.plan.path) or entry.judge.assess(entry.plan, links)
-            feasible = actual.feasible
+            self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)
             if actual.predicted.makespan_s is not None:
                 entry.fidelity = actual.predicted.fidelity
-                entry.goodput_hz = actual.predicted.rate_hz if feasible else 0.0
-        if feasible == (entry.claim is not None):
-            return False
-        entry.claim = Claim(entry.weight, entry.links) if feasible else None
-        return True
+                entry.goodput_hz = actual.predicted.rate_hz if actual.feasible else 0.0
+        else:
+            self._timetable.remove(entry.request.name)
 
     def _share_again(self) -> dict[str, _Entry]:
-        shares = fair_shares({name: entry.claim for name, entry in self._entries.items() if entry.claim})
-        moved = {name: entry for name, entry in self._entries.items() if entry.share != shares.get(name, 0.0)}
+        moved = {name: self._entries[name] for name in self._timetable.arrange(self._entries)}
         for name, entry in moved.items():
-            entry.share = shares.get(name, 0.0)
+            entry.share = self._timetable.share(name)
         return moved
 
     def score(self, name: str, oracle_pairs: float | None = None) -> Score:

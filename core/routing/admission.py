@@ -1,0 +1,45 @@
+"""Reserving time for the requests that ask for a least rate."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from apcd.core.routing.bookings import Bookings, Slots, earliest, length
+from apcd.core.routing.claims import Claim, connected
+from apcd.core.routing.sharing import ROUNDING, pack, packing_order
+
+_MOST_REPACKED = 32
+
+
+def reserve(
+    claims: Mapping[str, Claim], needs: Mapping[str, float]
+) -> tuple[dict[str, Slots], dict[str, float]]:
+    """Admit each of ``needs``, in order, if it fits beside those admitted before it.
+
+    Returns the slots of those admitted, and for each of the others the share that it could have had.
+    """
+    reserved: dict[str, Slots] = {}
+    refused: dict[str, float] = {}
+    users: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    bookings = Bookings()
+    for name, need in needs.items():
+        claim = claims[name]
+        free = bookings.free(claim)
+        if length(free) >= need - ROUNDING:
+            reserved[name] = earliest(free, need)
+            bookings.book(claim, reserved[name])
+        else:
+            # There may be room once the others are packed differently.
+            group = connected([name], claims, users, _MOST_REPACKED + 1)
+            packed = None
+            if len(group) <= _MOST_REPACKED:
+                packed = pack(
+                    packing_order({one: claims[one] for one in group}), claims, needs, Bookings(), {}
+                )
+            if packed is None or packed.short:
+                refused[name] = length(free)
+                continue
+            reserved |= packed.slots
+            bookings = Bookings(bookings, packed.bookings)
+        for resource, _ in claim:
+            users[resource][name] = None
+    return reserved, refused

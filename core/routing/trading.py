@@ -1,0 +1,151 @@
+"""Sharing out time among very many paths, by small trades that leave most of them alone.
+
+The cycle is cut into equal ticks, and a set of ticks is the bits of an integer. A path takes the ticks that
+are free, and then takes ticks from the rivals in its way for as long as they stay better off than it is.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+
+from apcd.core.routing.bookings import FULL, Slots, joined
+from apcd.core.routing.claims import Claim
+
+_TICKS_PER_USER = 8
+_TRADERS_PER_CHANGE = 4
+"""A path that lost time looks for more in turn, and this bounds the ripple."""
+
+
+class Trading:
+    """The mappings belong to the caller, and are read as they change."""
+
+    def __init__(
+        self,
+        claims: Mapping[str, Claim],
+        users: Mapping[str, Mapping[str, float]],
+        weights: Mapping[str, float],
+    ) -> None:
+        self._claims, self._users, self._weights = claims, users, weights
+        self._ticks = 1
+        self._won: dict[str, int] = {}
+        self._reserved: dict[str, int] = {}
+
+    def forget(self, name: str) -> None:
+        self._won.pop(name, None)
+        self._reserved.pop(name, None)
+
+    def share_out(
+        self, group: list[str], woken: Iterable[str], reserved: Mapping[str, Slots]
+    ) -> dict[str, Slots]:
+        """New slots for the newcomers of ``group``, the ``woken`` who find more, and those who lose some."""
+        needed = _TICKS_PER_USER * max(map(len, self._users.values()))
+        if needed > self._ticks:
+            self._refine(1 << needed.bit_length())
+        new = [name for name in group if name not in self._won]
+        for name in new:
+            self._won[name], self._reserved[name] = 0, self._covering(reserved.get(name, ()))
+        moved = dict.fromkeys(new)
+        for name in new:
+            if self._reserved[name]:
+                moved |= self._evict(self._in_the_way(name), self._reserved[name])
+        queue = deque(dict.fromkeys((*moved, *woken)))
+        queued = set(queue)
+        for _ in range(len(queue) + _TRADERS_PER_CHANGE * len(new)):
+            if queue:
+                queued.remove(name := queue.popleft())
+                changed = self._trade(name)
+                moved |= changed
+                queue += [loser for loser in changed if loser != name and loser not in queued]
+                queued.update(changed.keys() - {name})
+        return {name: joined((*reserved.get(name, ()), *self._as_slots(self._won[name]))) for name in moved}
+
+    def _refine(self, ticks: int) -> None:
+        coarse = [
+            {name: tuple(self._as_slots(one)) for name, one in held.items()}
+            for held in (self._won, self._reserved)
+        ]
+        self._ticks = ticks
+        self._won, self._reserved = (
+            {name: self._covering(one) for name, one in held.items()} for held in coarse
+        )
+
+    def _trade(self, name: str) -> dict[str, None]:
+        """Returns those whose ticks have changed."""
+        won, weights, before = self._won, self._weights, self._won[name]
+        way, changed = self._in_the_way(name), dict[str, None]()
+        open_ticks, taken = (1 << self._ticks) - 1 & ~self._reserved[name], 0
+        for rival, ticks in way.items():
+            open_ticks &= ~(ticks & self._reserved[rival])
+            taken |= ticks
+        won[name] |= open_ticks & ~taken
+        while choice := open_ticks & ~won[name]:
+            count, spare = won[name].bit_count(), []
+            for rival, ticks in way.items():
+                theirs, ratio = won[rival].bit_count(), weights[rival] / weights[name]
+                fair = int((theirs - count * ratio) / (1.0 + ratio))
+                fair = min(fair if count else max(fair, 1), theirs - 1)  # However light, each has a tick.
+                if fair < 1:
+                    choice &= ~ticks
+                else:
+                    spare.append((theirs / weights[rival], fair, ticks))
+            if not choice:
+                break
+            most = self._ticks
+            for _, fair, ticks in sorted(spare):  # The worst off are spared first.
+                if choice & ~ticks:
+                    choice &= ~ticks
+                else:
+                    most = min(most, fair)
+            run = _first_run(choice & ((won[name] << 1) | (won[name] >> 1)) or choice, choice, most)
+            changed |= self._evict(way, run)
+            won[name] |= run
+        return changed | {name: None} if won[name] != before else changed
+
+    def _evict(self, way: dict[str, int], ticks: int) -> dict[str, None]:
+        losers = dict.fromkeys([rival for rival, held in way.items() if held & ticks])
+        for rival in losers:
+            self._won[rival] &= ~(way[rival] & ticks)
+            way[rival] &= ~ticks
+        return losers
+
+    def _in_the_way(self, name: str) -> dict[str, int]:
+        """By rival: its ticks in which a resource that both use has no room for ``name``."""
+        way: dict[str, int] = {}
+        for resource, part in self._claims[name]:
+            users = self._users[resource]
+            held = {one: self._won[one] | self._reserved[one] for one in users if one != name}
+            if part == 1.0:
+                way |= held
+            elif full := _overloaded([(ticks, users[one]) for one, ticks in held.items()], FULL - part):
+                way |= {one: way.get(one, 0) | (ticks & full) for one, ticks in held.items()}
+        return way
+
+    def _covering(self, slots: Slots) -> int:
+        ticks = 0
+        for start, end in slots:
+            ticks |= (1 << math.ceil(end * self._ticks)) - (1 << math.floor(start * self._ticks))
+        return ticks
+
+    def _as_slots(self, ticks: int) -> Iterator[tuple[float, float]]:
+        while ticks:
+            run = ticks & ~(ticks + (ticks & -ticks))
+            yield ((run & -run).bit_length() - 1) / self._ticks, run.bit_length() / self._ticks
+            ticks ^= run
+
+
+def _first_run(starts: int, within: int, most: int) -> int:
+    """Up to ``most`` ticks in a row, from the first of ``starts``."""
+    first = starts & -starts
+    return within & ~(within + first) & ((first << most) - first)
+
+
+def _overloaded(uses: Iterable[tuple[int, float]], room: float) -> int:
+    """The ticks in which these parts of a resource add up to more than ``room``."""
+    by_load = {0.0: -1}
+    for ticks, part in uses:
+        before, by_load = by_load, {}
+        for load, when in before.items():
+            for total, split in ((load, when & ~ticks), (load + part, when & ticks)):
+                if split:
+                    by_load[total] = by_load.get(total, 0) | split
+    return sum(when for load, when in by_load.items() if load > room)
