@@ -1,6 +1,7 @@
 """Release 0.1.0's surface and files, as ``record.py`` took them from that release."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -16,14 +17,26 @@ RELEASE = Path(__file__).parent / "0.1.0"
 NETWORK, TRACE = RELEASE / "network.toml", RELEASE / "trace.jsonl"
 
 
+def holds(fact, facts):
+    """What was needed may become optional."""
+    if fact.startswith("needs ("):
+        needed = next(one for one in facts if one.startswith("needs ("))
+        return set(re.findall(r"\w+", needed)) <= set(re.findall(r"\w+", fact))
+    return any(one == fact or one.startswith(f"{fact} = ") for one in facts)
+
+
 def dropped(part, present):
     """By name, the released facts that no longer hold."""
-    present = dict(present)
+    described, present = present, {}
+    for name, facts in described:
+        present.setdefault(name, []).extend(facts)  # Two types in one message may have the same name.
     rows = [line.split("\t") for line in (RELEASE / "surface.tsv").read_text().splitlines()]
     released = {name: facts.split("; ") for of, name, facts in rows if of == part}
     assert released
     lost = {
-        name: [fact for fact in facts if fact and fact not in present[name]] if name in present else "gone"
+        name: [fact for fact in facts if fact and not holds(fact, present[name])]
+        if name in present
+        else "gone"
         for name, facts in released.items()
     }
     return {name: facts for name, facts in lost.items() if facts}
