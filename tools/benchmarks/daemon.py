@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -18,58 +19,95 @@ import zmq
 
 from apcd.protocol import ControlClient
 from apcd.tools.benchmarks import daemon_peers
+from apcd.tools.benchmarks.daemon_networks import GOOD_F0, SLOW_LINKS, WORSE_F0, long_chain, ring, slow_paths
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 
 _PATIENCE_S = 120.0
 _PAUSE_S = 0.01
 _SHORT_FLOOD = 500_000
-_GOOD_F0, _WORSE_F0 = 0.985, 0.96
+_SLOW_PATHS = 6
 
 
 def run(quick: bool) -> Iterator[Figure]:
     size, messages = (100, 100_000) if quick else (1000, 7_000_000)
-    with _daemon(_ring(5, paths=1)) as daemon:
+    with _daemon(ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
         count = min(messages, _SHORT_FLOOD)
-        yield _ingest("4-link path", daemon, 5, count, _GOOD_F0, _bare_ingest(5, count))
-    with _daemon(_ring(size, paths=size)) as daemon:
+        yield _ingest("4-link path", daemon, 5, count, GOOD_F0, _bare_ingest(5, count))
+    with _daemon(ring(5, paths=1) + slow_paths(_SLOW_PATHS)) as daemon:
+        yield _latency_beside_slow_paths(daemon, 5 if quick else 200)
+    with _daemon(ring(size, paths=size)) as daemon:
         yield from _soak(daemon, size, messages)
-    with _daemon(_long_chain(size)) as daemon:
+    with _daemon(long_chain(size)) as daemon:
         yield _long_path(daemon, size)
 
 
-def _latency(daemon: LocalDaemon, count: int) -> Figure:
-    """Every sample is new to the daemon, and every one that is timed breaks the plan in force."""
-    chance, times, floor = random.Random(0), [], []
+def _replans(daemon: LocalDaemon, count: int) -> Iterator[float]:
+    """Times to a new plan. Every sample is new to the daemon, and breaks the plan in force."""
+    chance = random.Random(count)
     with (
-        _peer("relay", count) as relay,
-        _bus(relay(), relay()) as (to_relay, from_relay),
-        _bus(daemon.bus.telemetry, daemon.bus.plans) as (send, receive),
+        _bus(daemon.bus.telemetry, daemon.bus.plans, b"plan/p0/") as (send, receive),
         ControlClient(daemon.bus) as control,
     ):
-        from_relay()
+        receive()
         for number in range(count):
             link = f"l{number % 4}"
             time.sleep(_PAUSE_S)
             began = time.perf_counter()
             send(link, chance.uniform(0.9, 0.92))
-            while "below its target" not in receive()["why"]:
+            while "below its target" not in (update := receive())["why"] or not update["plan"]["feasible"]:
                 pass
-            times.append(time.perf_counter() - began)
-            send(link, _GOOD_F0)
+            seconds = time.perf_counter() - began
+            send(link, GOOD_F0)
             while any(step["op"] == "purify" for step in receive()["plan"]["steps"]):
-                control.replan()
+                control.replan("p0")
+            yield seconds
+
+
+def _latency(daemon: LocalDaemon, count: int) -> Figure:
+    times, floor = [], []
+    with _peer("relay", count) as relay, _bus(relay(), relay()) as (to_relay, from_relay):
+        from_relay()
+        for seconds in _replans(daemon, count):
+            times.append(seconds)
             time.sleep(_PAUSE_S)
             began = time.perf_counter()
-            to_relay(link, _GOOD_F0)
+            to_relay("l0", GOOD_F0)
             from_relay()
             floor.append(time.perf_counter() - began)
     return Figure(
         "telemetry that breaks a 4-link plan, until the new plan is at a subscriber: median",
         f"{_ms(median(times))}, {median(times) / median(floor):.1f}× the floor",
-        f"bare asyncio relay {_ms(median(floor))}; target 10×; a plan also waits for the disk, "
+        f"bare asyncio relay {_ms(median(floor))}; target 5×; a plan also waits for the disk, "
         f"where a bare sync takes {_ms(_bare_sync_s(daemon.config.parent))}",
+    )
+
+
+def _latency_beside_slow_paths(daemon: LocalDaemon, count: int) -> Figure:
+    def slow_changes() -> int:
+        return sum(one.path != "p0" for one in control.history(limit=10_000))
+
+    def unsettle() -> float:
+        """A link in every four changes, so that few spans stay cached."""
+        for path, number in product(range(_SLOW_PATHS), range(0, SLOW_LINKS, 4)):
+            send(f"s{path}.{number}", chance.uniform(0.93, 0.99))
+        return time.monotonic()
+
+    chance = random.Random(0)
+    with (
+        ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control,
+        _bus(daemon.bus.telemetry, daemon.bus.plans) as (send, _),
+    ):
+        _wait(lambda: len(control.snapshot()) > _SLOW_PATHS)
+        idle, before = median(_replans(daemon, count + 1)), slow_changes()
+        with _sampling(unsettle, 0.2) as moments:
+            busy = sorted(_replans(daemon, count))
+        changes = slow_changes() - before
+    return Figure(
+        f"the same while {_SLOW_PATHS} other paths are in slow searches: median, and slowest of {count}",
+        f"{_ms(median(busy))}, {_ms(busy[-1])}; {median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
+        f"idle {_ms(idle)}; target 10×; the others changed plan {changes} times in {moments[-1] - moments[0]:.1f} s",
     )
 
 
@@ -86,7 +124,7 @@ def _bare_sync_s(folder: Path) -> float:
 
 
 def _bare_ingest(links: int, count: int) -> float:
-    with _peer("decode", count) as decoder, _peer("flood", decoder(), count, links, _GOOD_F0):
+    with _peer("decode", count) as decoder, _peer("flood", decoder(), count, links, GOOD_F0):
         return float(decoder())
 
 
@@ -115,7 +153,7 @@ def _soak(daemon: LocalDaemon, size: int, count: int) -> Iterator[Figure]:
             time.sleep(1.0)
         began = time.time()
         with _probing(daemon) as flooded, _sampling(lambda: _resident_mb(daemon), 0.1) as memory:
-            ingest = _ingest(name, daemon, size, count, _WORSE_F0, floor)
+            ingest = _ingest(name, daemon, size, count, WORSE_F0, floor)
         ended, changes = time.time(), control.history(limit=10_000)
     yield ingest
     yield _stall(f"{name}, under that flood", flooded, idle)
@@ -153,26 +191,6 @@ def _stall(when: str, round_trips: list[float], idle: list[float]) -> Figure:
         f"{when}: longest of {len(round_trips):,} control round trips",
         _ms(max(round_trips)),
         f"idle {_ms(max(idle))}; target 50 ms",
-    )
-
-
-def _ring(links: int, paths: int) -> str:
-    """A synthetic ring, with a 4-link path from each of the first so many nodes."""
-    text = f"[defaults]\nf0 = {_GOOD_F0}\nt2_s = 1\np2 = 1e-3\nmemory_qubits = 3\nlength_km = 5\n"
-    for number in range(links):
-        text += f'[[link]]\nname = "l{number}"\nnodes = ["n{number}", "n{(number + 1) % links}"]\n'
-    for number in range(paths):
-        nodes = [f"n{(number + hop) % links}" for hop in range(5)]
-        text += f'[[path]]\nname = "p{number}"\nnodes = {nodes}\ntarget_fidelity = 0.9\n'
-    return text
-
-
-def _long_chain(links: int) -> str:
-    chance = random.Random(0)
-    return "[defaults]\nt2_s = 10\np1 = 1e-4\np2 = 1e-4\np_meas = 1e-4\nmemory_qubits = 16\n" + "".join(
-        f'[[link]]\nname = "l{number}"\nnodes = ["n{number}", "n{number + 1}"]\n'
-        f"length_km = {chance.uniform(9, 11)}\nf0 = {chance.uniform(0.965, 0.975)}\n"
-        for number in range(links)
     )
 
 
