@@ -55,6 +55,10 @@ class Job:
     rebuild: bool
     """The planners were made for another request or setup."""
     caution_factor: float
+    lane: int = field(default=0, init=False)
+    """Of the queue that it came from. Whoever runs it may set another for the request's next search."""
+    wanted: bool = field(default=True, init=False)
+    """False once the request is changed or removed. Whoever runs it may then give up."""
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
     judge: Planner | None = field(default=None, init=False)

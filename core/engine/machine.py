@@ -27,7 +27,7 @@ from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans, has_drifted
-from apcd.core.engine.queue import WorkQueue, pop_oldest
+from apcd.core.engine.queue import Lanes, pop_oldest
 from apcd.core.engine.refresh import (
     BLOCKED,
     IDLE,
@@ -73,7 +73,7 @@ class Engine:
         self._links = LinkTable(network, policy)
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
-        self._queue = WorkQueue()
+        self._queue = Lanes()
         self._pending = PendingPlans(self.requests, lambda: self.links)
         self._started = False
         self._running = 0
@@ -140,13 +140,15 @@ class Engine:
 
     def _start_over(self, task: Task, trigger: Trigger) -> None:
         task.rebuild, task.judge, task.refused = True, None, None
+        task.abandon_job()
         if task.plan and not still_fits(task.plan, task.request, self._setup):
             task.plan = None
         self._enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
         self._checks.remove(name, self._task(name).planned_on.keys())
-        del self._tasks[name], self.requests[name]
+        self._tasks.pop(name).abandon_job()
+        del self.requests[name]
         self._queue.discard(name)
         self.checked.pop(name, None)
         self._pending.remove(name)
@@ -257,10 +259,12 @@ class Engine:
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        return bool(self._links.changed or self._checks.due or self._queue) or not self._started
+        return (
+            bool(self._links.changed or self._checks.due) or self._queue.has_cheap_work() or not self._started
+        )
 
-    def take_jobs(self, now: float, limit: int = 1) -> list[Job]:
-        """Check some plans, and hand out up to ``limit`` searches."""
+    def take_jobs(self, now: float, limit: int = 1, *slow_limits: int) -> list[Job]:
+        """Check some plans, and hand out up to ``limit`` searches, and so many from each slower lane."""
         if not self._started:
             self._started = True
             self._links.expect_samples(now)
@@ -271,7 +275,7 @@ class Engine:
             task = self._tasks[pop_oldest(self._checks.due)]
             budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
             self._check(task, now)
-        return [self._start(self._tasks[self._queue.pop()], now) for _ in range(min(limit, self.backlog))]
+        return [self._start(self._tasks[name], now) for name in self._queue.take((limit, *slow_limits))]
 
     def finish(self, job: Job, now: float) -> None:
         """Take back a job, whether or not its ``run`` succeeded."""
@@ -279,10 +283,11 @@ class Engine:
         task = self._tasks.get(job.name)
         if task is None or task.job is not job:
             return
-        task.job = None
+        task.job, task.lane = None, job.lane
         if job.plan is None:
             task.rebuild = True
-            self._retry_later(task, now)
+            if job.wanted:
+                self._retry_later(task, now)
         else:
             task.planner, task.guarded = job.planner, job.guarded
             if not task.rebuild:
@@ -373,7 +378,7 @@ class Engine:
         if not task.trigger or _PRECEDENCE.get(trigger.cause, 0) > _PRECEDENCE.get(task.trigger.cause, 0):
             task.trigger = trigger
         if task.job is None:
-            self._queue.add(task.name, urgent=task.trigger.cause in _PRECEDENCE)
+            self._queue.add(task.name, task.lane, urgent=task.trigger.cause in _PRECEDENCE)
 
     def _start(self, task: Task, now: float) -> Job:
         readings = self._links.readings(task.planned_on, now)
@@ -384,6 +389,7 @@ class Engine:
             task.request, self._setup, trigger, dict(self.links), readings,
             held, task.planner, task.guarded, task.rebuild, task.trend.caution_factor,
         )  # fmt: skip
+        task.job.lane = task.lane
         task.trigger = task.due = None
         task.rebuild = False
         if now >= task.retry_at or trigger.cause in ("forced", "request"):

@@ -30,6 +30,8 @@ class Task:
     due: Trigger | None = None
     """A search that waits for the hold-down to end."""
     job: Job | None = None
+    lane: int = 0
+    """Of the queue, as the last job came back."""
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf
     untrue_since: float = math.inf
@@ -43,3 +45,7 @@ class Task:
     @property
     def name(self) -> str:
         return self.request.name
+
+    def abandon_job(self) -> None:
+        if self.job:
+            self.job.wanted = False

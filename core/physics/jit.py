@@ -14,7 +14,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from apcd.core.physics import kernel_cache, maps
+from apcd.core.physics import checkpoint, kernel_cache, maps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,9 +37,10 @@ def kernel(function: Function) -> Function:
     # Numba keys its cache by name and misses an edit to a callee in another file.
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
-        kernel_cache.enable(compiled)
-    return cast(Function, compiled)
+    if numba.config.DISABLE_JIT:
+        return function
+    kernel_cache.enable(compiled)
+    return cast(Function, checkpoint.with_checkpoint(compiled))
 
 
 def helper(function: Function) -> Function:

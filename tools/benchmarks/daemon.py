@@ -106,8 +106,10 @@ def _latency_beside_slow_paths(daemon: LocalDaemon, count: int) -> Figure:
         changes = slow_changes() - before
     return Figure(
         f"the same while {_SLOW_PATHS} other paths are in slow searches: median, and slowest of {count}",
-        f"{_ms(median(busy))}, {_ms(busy[-1])}; {median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
-        f"idle {_ms(idle)}; target 10×; the others changed plan {changes} times in {moments[-1] - moments[0]:.1f} s",
+        f"{_ms(median(busy))}, {_ms(busy[-1])}; "
+        f"{median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
+        f"idle {_ms(idle)}; target 10×; "
+        f"the others changed plan {changes} times in {moments[-1] - moments[0]:.1f} s",
     )
 
 

@@ -27,7 +27,7 @@ def long_chain(links: int) -> str:
 
 
 def slow_paths(count: int) -> str:
-    """Separate chains whose memories dephase so fast that a search is slow. Their links are s0.0, s0.1, ..."""
+    """Separate chains whose memories dephase so fast that a search is slow. Links are s0.0, s0.1, ..."""
     chance, text = random.Random(0), ""
     for path in range(count):
         nodes = [f"s{path}n{number}" for number in range(SLOW_LINKS + 1)]

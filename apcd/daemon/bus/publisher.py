@@ -40,6 +40,15 @@ class PlanPublisher:
         if len(self._unsent) == 1:
             asyncio.get_running_loop().call_soon(self.flush)
 
+    def publish_at_once(self, topic: bytes, body: bytes) -> None:
+        """Without waiting for the loop's next turn, unless other messages do."""
+        if self._unsent:
+            self._unsent.append((topic, body))
+        else:
+            self._socket.send(topic, _MORE)
+            self._socket.send(body, NOBLOCK)
+            self.reader.wake()
+
     def flush(self, slice_s: float = _SLICE_S) -> None:
         """Send in order, and leave what takes too long for the loop's next turn."""
         deadline, send, unsent = time.monotonic() + slice_s, self._socket.send, self._unsent

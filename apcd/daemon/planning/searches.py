@@ -1,8 +1,9 @@
 """Driving the engine from the event loop, with its searches on threads.
 
-Short searches run one after another, since more at once would only contend for the interpreter. They are
-handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Long paths
-have a thread of their own, so that short ones never wait for them.
+A request's next search goes in a lane by the processor time of its last one, and no lane waits for another.
+Quick searches run one after another, since more at once would only contend for the interpreter. They are
+handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Slow ones are
+mostly in kernels, which release the interpreter, so each slow lane runs two at a time.
 
 While telemetry comes faster than it is read, planning and reading take turns. Side by side they would
 spend their time handing the interpreter to and fro, and planning would run on ever older values.
@@ -12,15 +13,18 @@ import asyncio
 import contextlib
 import math
 import time
+from bisect import bisect
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 
 import structlog
 
 from apcd.core.engine.job import Job
 from apcd.core.engine.machine import Engine
 from apcd.core.network.request import PathRequest
+from apcd.core.physics.checkpoint import checking
 from apcd.core.plans.plan import Alternative
 from apcd.core.validation.errors import InputError
 from apcd.daemon.process.counters import Counters
@@ -28,14 +32,24 @@ from apcd.daemon.process.worker import Worker
 from apcd.daemon.switching.instructions import split
 
 _LONG_LINKS = 64
-_SHORT_THREADS = 3
+_LANE_BOUNDS_S = (0.025, 0.25)
+"""The processor time from which a search belongs in the next lane."""
+_THREADS_PER_SLOW_LANE = 2
+_QUICK_THREADS = 16
+"""All but one are for searches that were expected to be quick, and are not."""
+_OVERTAKE_S = 0.015
+"""How long a search may hold up the quick lane."""
 _HANDFUL = 24
 _TURN_S = 0.03
-"""A thread takes no further search after this long, and is overtaken after twice as long."""
+"""A thread takes no further quick search after this long."""
 _REST_PER_WORK = 2.5
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
+
+
+class _UnwantedError(Exception):
+    pass
 
 
 class Searches:
@@ -49,13 +63,14 @@ class Searches:
         self._counters = counters
         self._decided = decided
         self._loop = asyncio.get_running_loop()
-        self._short = [Worker("plan") for _ in range(_SHORT_THREADS)]
+        self._quick = [Worker("plan") for _ in range(_QUICK_THREADS)]
+        self._slow = [[Worker("plan-slow") for _ in range(_THREADS_PER_SLOW_LANE)] for _ in _LANE_BOUNDS_S]
         self._long = Worker("plan-long")
         self._ready: deque[Job] = deque()
         self._done: deque[tuple[Job, Exception | None]] = deque()
         self._unfinished = 0
         self._turn: asyncio.Future[None] | None = None
-        self._turn_began = 0.0
+        self._turn_began = self._search_began = 0.0
         self._rest_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._poked = False
@@ -67,7 +82,7 @@ class Searches:
 
     def busy_s(self, now: float) -> float:
         """For how long the oldest running search has run."""
-        return max(worker.busy_s(now) for worker in (*self._short, self._long))
+        return max(worker.busy_s(now) for worker in chain(self._quick, *self._slow, [self._long]))
 
     def poke(self) -> None:
         """Call after anything was told to the engine."""
@@ -95,32 +110,44 @@ class Searches:
         if self._done:
             self._take_back(now)
             if not self.flooded:
-                self._decided()  # A new plan need not wait for the checks below.
+                self._decided()
+                self.poke()  # The checks below can run while the new plan is being saved.
+                return
         is_free = self._free_at() <= now
-        for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0):
-            self._unfinished += 1
-            if _size(job) > _LONG_LINKS:
-                self._long.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
-            else:
-                self._ready.append(job)
+        room = [sum(not worker.pending for worker in lane) for lane in self._slow]
+        for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0, *room):
+            self._hand_over(job)
         if self.flooded:
             self._loop.call_later(0, self._decided)  # Both halves are long then, so clients get in between.
         else:
             self._decided()
         self._rest_after(now)
         if is_free and self._ready:
-            self._turn_began = now
+            self._turn_began = self._search_began = now
             # The same thread whenever possible, since each holds on to the memory that it has used.
-            self._turn = min(self._short, key=lambda worker: worker.pending).submit(self._take_turn)
+            self._turn = _least_busy(self._quick).submit(self._take_turn)
             self._turn.add_done_callback(self._end_turn)
             if self.flooded:
                 self.hold_telemetry(2 * _TURN_S)
         self._wake_later()
 
+    def _hand_over(self, job: Job) -> None:
+        self._unfinished += 1
+        if job.lane:
+            worker = _least_busy(self._slow[job.lane - 1])
+        elif _size(job) > _LONG_LINKS:
+            worker = self._long
+        else:
+            self._ready.append(job)
+            return
+        worker.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
+
     def _free_at(self) -> float:
-        if all(worker.pending for worker in self._short):
+        if all(worker.pending for worker in self._quick):
             return time.monotonic() + _TURN_S
-        return self._turn_began + 2 * _TURN_S if self._turn else -math.inf
+        if self._turn is None:
+            return -math.inf
+        return self._turn_began + 2 * _TURN_S if self.flooded else self._search_began + _OVERTAKE_S
 
     def _rested_at(self) -> float:
         """Telemetry gets its turn even after a search that outlasts its own."""
@@ -150,18 +177,22 @@ class Searches:
         end = time.monotonic() + _TURN_S
         with contextlib.suppress(IndexError):  # Another thread may take the last one.
             while time.monotonic() < end:
-                self._search(self._ready.popleft())
+                job, self._search_began = self._ready.popleft(), time.monotonic()
+                self._search(job)
 
     def _search(self, job: Job) -> None:
+        began, failure = time.thread_time(), None
         try:
-            with self._counters.search_seconds.time():
+            with self._counters.search_seconds.time(), checking(partial(_give_up_if_unwanted, job)):
                 job.run()
             if job.plan and job.plan.feasible and len(job.plan.nodes) > _LONG_LINKS:
                 split(job.plan)
+            job.lane = bisect(_LANE_BOUNDS_S, time.thread_time() - began)
+        except _UnwantedError:
+            pass
         except Exception as error:
-            self._done.append((job, error))
-        else:
-            self._done.append((job, None))
+            failure = error
+        self._done.append((job, failure))
 
     def _take_back(self, now: float) -> None:
         while self._done:
@@ -174,6 +205,15 @@ class Searches:
                 self._counters.counts["internal_errors"] += 1
                 _log.error("cannot plan", path=job.name, exc_info=error)
             self._engine.finish(job, now)
+
+
+def _least_busy(workers: list[Worker]) -> Worker:
+    return min(workers, key=lambda worker: worker.pending)
+
+
+def _give_up_if_unwanted(job: Job) -> None:
+    if not job.wanted:
+        raise _UnwantedError
 
 
 def _size(job: Job) -> float:

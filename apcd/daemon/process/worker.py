@@ -21,10 +21,12 @@ class Worker:
         self._loop = asyncio.get_running_loop()
         self._work: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]]] = queue.SimpleQueue()
         self._began = math.inf
-        threading.Thread(target=self._serve, name=f"apcd-{name}", daemon=True).start()
+        self._thread = threading.Thread(target=self._serve, name=f"apcd-{name}", daemon=True)
 
     def submit(self, call: Callable[[], Result]) -> asyncio.Future[Result]:
         future: asyncio.Future[Result] = self._loop.create_future()
+        if self._thread.ident is None:
+            self._thread.start()
         self.pending += 1
         self._work.put((call, future))
         return future

@@ -181,7 +181,7 @@ class Dispatcher:
         self.switcher.saved(versioned, time.monotonic())
 
     def announce(self, versioned: VersionedPlan) -> None:
-        self._publisher.publish(topic("plan", versioned.path), self._keep_body(versioned))
+        self._publisher.publish_at_once(topic("plan", versioned.path), self._keep_body(versioned))
         self._counts["plans_published"] += 1
         if versioned.is_switch:
             self._counts["plan_changes"] += 1
