@@ -41,10 +41,17 @@ def place_all(known: Mapping[str, Place], edges: Iterable[tuple[str, str, float 
     places = {node: known[node] for node in graph if node in known}
     if not places:
         return {}
-    detours, paths = nx.multi_source_dijkstra(measured, places)
-    places = {node: known[path[0]]._replace(detour_km=detours[node]) for node, path in paths.items()}
-    groups = {node: min(part) for part in nx.connected_components(measured) for node in part - places.keys()}
-    group_of = {node: groups.get(node, node) for node in graph}
+    for node, detour_km in nx.multi_source_dijkstra_path_length(
+        measured, set(places)
+    ).items():  # Nearest first.
+        if node not in places:
+            ways = measured.edges(node, data="weight")
+            _, nearer = min((km + places[other].detour_km, other) for _, other, km in ways if other in places)
+            places[node] = places[nearer]._replace(detour_km=detour_km)
+    group_of: dict[str, str] = {}
+    for part in nx.connected_components(measured):
+        first = min(part)
+        group_of |= {node: node if node in places else first for node in part}
     spread = _between_neighbours(nx.relabel_nodes(graph, group_of), places)
     return {node: spread[group] for node, group in group_of.items() if group in spread}
 

@@ -153,7 +153,7 @@ def _number(key: str, value: Any) -> float:
     try:
         if math.isfinite(number := float(value)):
             return number
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{key} must be a number, not {value!r}")
 

@@ -75,6 +75,8 @@ def _read(file: Path, length: str | None) -> Topology:
     data = read_bytes(file)
     # XML declares its own encoding, so it is parsed as bytes. These are any byte-order mark and padding.
     first = data.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+    if not first:
+        raise InputError("is empty")
     if first == b"<":
         return read_graphml(data.lstrip(), length)
     if first == b"{":

@@ -4,6 +4,7 @@ Its distances are in m and its attenuations in dB/m. A link is two fibres that m
 belongs to nodes there and to links here, so each link combines the values of its two routers.
 """
 
+import json
 import math
 from collections import Counter, defaultdict
 from statistics import fmean
@@ -134,10 +135,11 @@ class _Hop(NamedTuple):
 
 def read_sequence_topology(text: str) -> Topology:
     try:
-        file = msgspec.json.decode(text, type=_File)
+        # SeQUeNCe reads with Python's own decoder, which takes Infinity.
+        file = msgspec.convert(json.loads(text), _File, strict=False)
     except msgspec.ValidationError as error:
         raise InputError(f"not a SeQUeNCe router topology: {error}") from None
-    except (msgspec.DecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON: {error}") from None
     if twice := [name for name, count in Counter(node.name for node in file.nodes).items() if count > 1]:
         raise InputError(f"the name {twice[0]!r} is given to two nodes")

@@ -174,7 +174,9 @@ class Layouts:
         metrics = ", ".join(quantity.name for quantity in QUANTITIES)
         rows = self._survey.first_under(header)
         unknown = [column for column in named if column.meaning.quantity is not KEY_RATE] or named
-        guesses = ((column, metric) for column in unknown if (metric := _likely_metric(column, rows)))
+        guesses = (
+            (c, metric) for c in unknown if (metric := _likely_metric(c, rows, must_be_one=len(unknown) == 1))
+        )
         column, metric = next(guesses, (unknown[0], "METRIC"))
         return (
             f"no column is a known metric of a link (there are {listed(named)}): say what they hold, as in "
@@ -249,11 +251,12 @@ class Layouts:
         return Field(at, name, key, self._readers[name, meaning])
 
 
-def _likely_metric(column: Column, rows: list[list[str]]) -> str | None:
-    """For a hint: what some words of the heading name, or else the one metric that can be negative."""
-    named = next((quantity.name for _, _, quantity, _ in named_quantities(tidy(column.name))), None)
+def _likely_metric(column: Column, rows: list[list[str]], *, must_be_one: bool = False) -> str | None:
+    """For a hint: what some words of the heading name. Only a transmittance, in dB, can be negative."""
+    spans = named_quantities(tidy(column.name))
+    named = next((quantity.name for start, end, quantity, _ in spans if end - start > 1), None)
     is_negative = any(tidy(row[column.at]).startswith("-") and is_number(row[column.at]) for row in rows[:1])
-    return "transmittance" if is_negative and named in (None, LOSS.name) else named
+    return "transmittance" if is_negative and (named == LOSS.name if named else must_be_one) else named
 
 
 class UnusableHeader(InputError):

@@ -129,6 +129,13 @@ def test_a_swap_degrades_as_in_sequence_and_a_purification_does_not(sequence, gi
     assert ("swapping_degradation = 0.95, the default" in report) == (not given)
 
 
+def test_json_is_read_as_python_writes_it(sequence):
+    nodes = [router(name, template="ideal", memo_size=6.0) for name in "ab"]
+    file = sequence(templates={"ideal": {"MemoryArray": {"coherence_time": math.inf}}}, nodes=nodes)
+    link = imported(file)[0].network.link("a-b")
+    assert (link.t2_s, link.memory_qubits) == (math.inf, 6)
+
+
 def test_no_router_is_given_more_memories_than_it_has():
     config, _ = imported(RING)
     for node in json.loads(RING.read_text())["nodes"]:
@@ -156,9 +163,9 @@ def test_a_bad_sequence_file_is_refused_with_the_cause(sequence, document, messa
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "neither"),
+        (b"", "is empty"),
         (b"[1]", "neither"),
-        (b"{", "not valid JSON"),
+        (b"{\n", "not valid JSON.*line 2"),
         (b"<a>", "not valid XML"),
         (b"<a/>", "GraphML"),
         (b"graph [ node [ id 0 ", "not valid GML"),

@@ -212,7 +212,7 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
     [
         ("date,link,f0\n01/02/1970,a-b,0.9", "--date-order dmy", (31 * 86400, {"f0": 0.9})),
         ("elapsed,link,f0\n60,a-b,0.9", "--unit elapsed=s", (60, {"f0": 0.9})),
-        ("ts,link,f0\n46104.375,a-b,0.9", "--unit ts=s", (46104.375, {"f0": 0.9})),
+        ("ts,link,f0\n46104.375,a-b,0.9", "--unit ts=excel", (NINE, {"f0": 0.9})),
         ("ts,link,f0\n1,a-b,93.5", "--unit f0=%", (1, {"f0": 0.935})),
         ("ts,link,F0 [%]\n1,a-b,0.935", "--unit 'F0 [%]=fraction'", (1, {"f0": 0.935})),
         ("ts,link,QBER\n1,a-b,0.8", "--unit QBER=%", (1, {"f0": 0.988, "up": True})),
@@ -490,6 +490,10 @@ def test_key_rates_alone_are_no_telemetry_and_the_hint_names_the_metric(read):
     with pytest.raises(InputError, match="--map 'Sifted QBER=qber'"):
         read(text)
     assert values(read(text, map={"Sifted QBER": "qber"})) == [{"f0": 0.94, "up": True}]
+
+
+def test_no_metric_is_suggested_for_a_column_that_has_none(read):
+    assert "--map 'Cryostat (F)=METRIC'" in notes(read("ts,link,loss_db,Cryostat (F)\n1,a-b,3,-452"))
 
 
 def test_an_infinite_loss_is_an_outage_until_the_next_loss(read):

@@ -64,6 +64,8 @@ class TimeCounts:
         if unit in SECONDS:
             per_second: int = 10 ** -SECONDS[str(unit)]
             return lambda count: count / per_second
+        if _DAY_NUMBERS[0] < typical < _DAY_NUMBERS[1]:
+            raise no_clear_unit(self._name, typical, "excel", "for a spreadsheet's dates, or mjd, s or ms")
         raise no_clear_unit(
             self._name, typical, "s", "or ms, min, h, days, mjd, labview, or excel for a spreadsheet's dates"
         )
