@@ -54,7 +54,7 @@ class Bus:
 
     def no_answer(self, address: str, timeout_s: float) -> NoAnswerError:
         """A daemon says nothing to a client that it does not admit, so that looks like an absent one."""
-        doubt = "does it list this key" if self.key else "does it need a key"
+        doubt = "does it list this key, and is the server key its own" if self.key else "does it need a key"
         return NoAnswerError(
             f"no answer from {address} within {timeout_s:g} s: is the daemon running there, and {doubt}?"
         )

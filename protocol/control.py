@@ -1,5 +1,6 @@
 """Clients of the control socket."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
@@ -74,10 +75,13 @@ class ControlClient:
         self._call(requests.ForgetAgent(node=node), replies.Reply)
 
     def _call(self, request: requests.Request, reply: type[Body], longer_s: float = 0.0) -> Body:
+        if self._socket is not None and not _has_peer(self._socket):
+            self.close()
         socket = self._socket or self._bus.connect(zmq.Context.instance().socket(zmq.REQ), self._bus.control)
         self._socket, timeout_s = socket, self._timeout_s + longer_s
         try:
-            socket.send(encode_request(request))
+            with contextlib.suppress(zmq.Again):  # Refused just now, which is to get no answer.
+                socket.send(encode_request(request), zmq.NOBLOCK)
             if not socket.poll(round(timeout_s * 1000)):
                 raise self._bus.no_answer(self._bus.control, timeout_s)
             body = socket.recv()
@@ -100,10 +104,13 @@ class AsyncControl:
             self._socket = None
 
     async def call(self, request: requests.Request, reply: type[Body], timeout_s: float) -> Body:
+        if self._socket is not None and not _has_peer(self._socket):
+            self.close()
         socket = self._socket or self._bus.connect(async_socket(zmq.REQ), self._bus.control)
         self._socket = socket
         try:
-            await socket.send(encode_request(request))
+            with contextlib.suppress(zmq.Again):
+                await socket.send(encode_request(request), zmq.NOBLOCK)
             frames = await receive(socket, timeout_s)
             if frames is None:
                 raise self._bus.no_answer(self._bus.control, timeout_s)
@@ -111,6 +118,11 @@ class AsyncControl:
             self.close()
             raise
         return decode_reply(frames[-1], reply)
+
+
+def _has_peer(socket: zmq.Socket[Any]) -> bool:
+    """ZeroMQ gives up on a daemon that has refused the key once, and a send would then wait for ever."""
+    return bool(int(socket.get(zmq.EVENTS)) & zmq.POLLOUT)
 
 
 def async_socket(kind: int) -> zmq.asyncio.Socket:

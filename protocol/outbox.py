@@ -5,6 +5,7 @@ message of each kind is remembered for longer than a dead connection can go unno
 on the next one. Older ones are not, because somebody else may have reported a newer value since.
 """
 
+import os
 import threading
 import time
 from collections import deque
@@ -41,6 +42,7 @@ class Outbox:
         self._bus = bus
         self._timeout_s = timeout_s
         self._silence_s = max(_SILENCE_S, timeout_s)
+        self._process = os.getpid()
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._queue: deque[Letter] = deque()
@@ -66,6 +68,10 @@ class Outbox:
             self._advance()
 
     def close(self) -> None:
+        if (
+            os.getpid() != self._process
+        ):  # After a fork the sockets are the parent's, and the lock may be held.
+            return
         with self._lock:
             if self._closed.is_set():
                 return

@@ -67,14 +67,16 @@ class Follower:
 
     async def __anext__(self) -> PlanUpdate | SampleEcho:
         while not self._ready:
-            if frames := await receive(self._socket, self._lifetime_s):
+            # Counted from the last message, since the caller may cancel this wait again and again.
+            if frames := await receive(self._socket, self._heard_at + self._lifetime_s - time.monotonic()):
+                self._heard_at = time.monotonic()
                 await self._take(frames[0], frames[-1])
             else:
                 self._reconnect()
         return self._ready.popleft()
 
     def _subscribe(self) -> zmq.asyncio.Socket:
-        socket = async_socket(zmq.SUB)
+        socket, self._heard_at = async_socket(zmq.SUB), time.monotonic()
         if b"sample/" in self._topics:
             socket.rcvhwm = _SAMPLE_QUEUE_MESSAGES
         for subject in self._topics:

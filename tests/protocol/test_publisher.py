@@ -65,10 +65,15 @@ def test_a_node_and_a_path_report_on_their_own_topics(bus, listener):
 def test_a_script_that_sends_a_burst_and_just_ends_loses_nothing(bus, listener):
     count = 15_000  # More than any queue on the way holds.
     code = f"""
+import os, sys
 from apcd.protocol import Bus, TelemetryPublisher
 publisher = TelemetryPublisher(Bus(telemetry={bus.telemetry!r}), timeout_s=60)
 for i in range({count}):
     publisher.send("a-b", ts=i, up=True)
+    if i == 10_000:
+        if not os.fork():
+            sys.exit()  # The child's exit must leave the parent's queue alone.
+        assert os.wait()[1] == 0
 """
     with subprocess.Popen([sys.executable, "-c", code]) as script:
         listener.bind(bus.telemetry)

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import re
 import tomllib
 
@@ -16,6 +17,9 @@ from apcd.protocol import (
     TelemetryPublisher,
     keys,
 )
+from apcd.protocol.control import AsyncControl
+from apcd.protocol.replies import Status
+from apcd.protocol.requests import GetStatus
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import run_apcd
@@ -131,18 +135,27 @@ async def test_revoking_a_key_ends_its_open_connections_and_spares_the_others(da
             assert bare.receive(subscriber)["version"] < version
 
 
-def test_a_publisher_whose_key_was_refused_delivers_once_it_is_admitted_again(daemon):
+async def test_clients_whose_key_was_refused_while_they_were_idle_work_once_it_is_admitted_again(daemon):
     daemon.write_config(daemon.admitting(*ROLES))
     daemon.reload()
-    with TelemetryPublisher(daemon.bus_of("lab"), timeout_s=PATIENCE_S) as publisher:
+    lab = daemon.bus_of("lab")
+    with (
+        TelemetryPublisher(lab, timeout_s=PATIENCE_S) as publisher,
+        ControlClient(lab, timeout_s=PATIENCE_S) as control,
+        contextlib.closing(AsyncControl(lab)) as of_an_agent,
+    ):
         publisher.send("a-b", loss_db=1.25)
+        control.status()
+        await of_an_agent.call(GetStatus(), Status, PATIENCE_S)
         daemon.terminate()
         daemon.write_config(daemon.admitting("admin"))
         daemon.start()
-        wait_until(lambda: daemon.count("keys_refused"))
+        wait_until(lambda: daemon.count("keys_refused") >= 5)  # The publisher keeps trying.
         publisher.send("a-b", loss_db=1.75)
         daemon.write_config(daemon.admitting(*ROLES))
         daemon.reload()
+        assert (await asyncio.wait_for(of_an_agent.call(GetStatus(), Status, PATIENCE_S), PATIENCE_S)).ok
+        assert control.status().ok
     wait_until(lambda: daemon.status().links[0].values["loss_db"] == 1.75)
 
 

@@ -1,6 +1,7 @@
 """The agent client and a real daemon."""
 
 import asyncio
+import contextlib
 import itertools
 import re
 import signal
@@ -182,6 +183,18 @@ async def test_a_subscriber_repairs_a_missed_update_by_snapshot(daemon):
         repaired = await anext(plans)
     assert repaired.version > first.version
     assert bare.purifications(repaired.plan)
+
+
+async def test_a_subscriber_that_is_asked_in_short_turns_still_notices_silence(daemon):
+    daemon.write_config(CONFIG, lifetime_s=0.5)
+    daemon.reload()
+    async with asyncio.timeout(PATIENCE_S), PlanSubscriber(daemon.bus, timeout_s=PATIENCE_S) as plans:
+        deaf = plans._socket
+        while not deaf.closed:
+            if plans._lifetime_s == 0.5:
+                deaf.unsubscribe(b"heartbeat/")
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(anext(plans), 0.05)
 
 
 def test_the_manuals_examples_work(daemon):
