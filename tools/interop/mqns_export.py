@@ -79,7 +79,7 @@ def export(
         raise InputError("\n".join(refusals))
     exported.report.extend((_PAIRS_NOTES[pairs], _LAYOUT_NOTES[layout]))
     if keys := unmodelled_keys([config.network.links[name] for name in qubits]):
-        exported.report.append(f"The predictions include what MQNS has no setting for: {', '.join(keys)}.")
+        exported.report.append(f"MQNS cannot honour these keys of the config: {', '.join(keys)}.")
     if short := [name for name, count in qubits.items() if count > config.network.links[name].memory_qubits]:
         exported.report.append(f"Installed together, they need more than the memory_qubits of {some(short)}.")
     if not names and (others := [one.name for one in config.requests if not isinstance(one, PathRequest)]):

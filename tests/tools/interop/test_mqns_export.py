@@ -115,7 +115,7 @@ def test_a_plan_that_would_miss_its_target_in_mqns_is_refused(pairs, measured_in
 def test_keys_that_mqns_cannot_honour_are_named():
     node = '[[node]]\nname = "b"\nmemory_attempts = 1e6\nt2_s = 10'
     config = load(node, path("ac", 0.6), links=LINKS.replace("f0 = 0.9", "f0 = 0.9\nduty = 0.5"))
-    assert run(config, substitute=True).report[-1].endswith("no setting for: duty, memory_attempts.")
+    assert run(config, substitute=True).report[-1].endswith("of the config: duty, memory_attempts.")
 
 
 def test_every_refused_path_is_named_with_its_reason():
