@@ -6,11 +6,12 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import zmq
 import zmq.asyncio
+from msgspec import UNSET
 
 from apcd.protocol.bus import Bus
 from apcd.protocol.control import AsyncControl, async_socket, receive
@@ -18,6 +19,7 @@ from apcd.protocol.errors import BusError, MalformedError, NoAnswerError, Refuse
 from apcd.protocol.framing import decode, topic
 from apcd.protocol.messages import Instruction, Switch
 from apcd.protocol.node_state import Check, NodeState, Stop
+from apcd.protocol.operations import FEATURES
 from apcd.protocol.replies import Lease, NodeSnapshot, Reply
 from apcd.protocol.requests import Ack, Join, Leave
 from apcd.protocol.turns import DaemonClock
@@ -36,13 +38,19 @@ class Agent:
     Carry out each order before asking for the next, because asking tells the daemon that a stop is
     complete. A path is always stopped before its next version starts, so an instruction for a path that is
     running only changes its turns. ``check`` may refuse an instruction by returning the reason; it runs on
-    the event loop, so it must be quick.
+    the event loop, so it must be quick. ``can_run`` lists the ``operations.FEATURES`` that the program
+    knows: the daemon refuses, on its behalf, a plan that needs another.
 
     The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
     all work has stopped. If an error ends the block, the node stays registered and its paths do not switch.
     """
 
-    def __init__(self, node: str, bus: Bus | None = None, *, check: Check | None = None) -> None:
+    def __init__(
+        self, node: str, bus: Bus | None = None, *, check: Check | None = None, can_run: Iterable[str] = ()
+    ) -> None:
+        self._can_run = tuple(can_run)
+        if unknown := [name for name in self._can_run if name not in FEATURES]:
+            raise ValueError(f"can_run must be a list of some of {', '.join(FEATURES)}, not {unknown[0]!r}")
         self.node = node
         self._bus = bus or Bus()
         self._topics = (topic("node", node), topic("switch", node))
@@ -151,7 +159,12 @@ class Agent:
         while await receive(self._socket, 0):
             pass
         sent = time.monotonic()
-        request = Join(node=self.node, session=self._session, resume=self._state.epoch is not None)
+        request = Join(
+            node=self.node,
+            session=self._session,
+            resume=self._state.epoch is not None,
+            can_run=self._can_run or UNSET,
+        )
         snapshot = await self._control.call(request, NodeSnapshot, _REPLY_TIMEOUT_S)
         self._state.restore(snapshot, sent, time.monotonic())
         self._heartbeat_s = snapshot.heartbeat_s

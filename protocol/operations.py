@@ -5,11 +5,15 @@ node that takes part in it, and inputs name earlier steps. Each use of a step ma
 A key with a default stays off the wire while it has that value.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import Literal
 
 from msgspec import Struct
 
 Order = Literal["together", "left_first", "right_first"]
+
+FEATURES = ("alpha", "epl", "order")
+"""An agent is sent these only if it says that it can run them. Skipping one would make wrong pairs."""
 
 
 class _Operation(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="op", gc=False):
@@ -115,3 +119,16 @@ class Gaussify(_Operation, frozen=True, kw_only=True, tag="gaussify"):
 
 
 Operation = PairOperation | Arm | Fuse | Stabilise | Squeeze | Amplify | Gaussify
+
+
+def features(operations: Iterable[Operation]) -> Iterator[str]:
+    """The ``FEATURES`` that these use, with repeats."""
+    for operation in operations:
+        if isinstance(operation, Generate) and operation.alpha is not None:
+            yield "alpha"
+        elif isinstance(operation, Purify) and operation.protocol == "epl":
+            yield "epl"
+        elif isinstance(operation, Swap | AwaitSwap) and operation.order != "together":
+            yield "order"
+        elif isinstance(operation, Arm):
+            yield from features(operation.operations)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.messages import Name
 
@@ -83,6 +83,8 @@ class Join(_Request, frozen=True, kw_only=True, tag="join"):
     node: Name
     session: _Token
     resume: bool = False
+    can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] | UnsetType = UNSET
+    """Which of ``operations.FEATURES`` the agent can run. Names that the daemon does not know are skipped."""
 
 
 class Answer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -24,7 +24,7 @@ def command(
     """Register as a node's agent, accept every plan, and print the node's orders. It drives no hardware."""
 
     async def act() -> None:
-        async with Agent(node, bus) as agent:
+        async with Agent(node, bus, can_run=ops.FEATURES) as agent:
             shown = 0
             async for order in agent:
                 shown += 1
@@ -52,7 +52,9 @@ def _steps(operations: Iterable[ops.Operation], indent: str) -> Iterator[str]:
     for operation in operations:
         cutoff_s = getattr(operation, "cutoff_s", None)
         cutoff = "" if cutoff_s is None else f", cut-off {format_seconds(cutoff_s)}"
-        yield f"{indent}{operation.step:>3}  {_describe(operation)}{cutoff}"
+        order = getattr(operation, "order", "together")
+        first = "" if order == "together" else f", {order.replace('_', ' ')}"
+        yield f"{indent}{operation.step:>3}  {_describe(operation)}{first}{cutoff}"
         if isinstance(operation, ops.Arm):
             yield from _steps(operation.operations, indent + "     ")
 
@@ -60,7 +62,9 @@ def _steps(operations: Iterable[ops.Operation], indent: str) -> Iterator[str]:
 def _describe(op: ops.Operation) -> str:
     match op:
         case ops.Generate():
-            return f"generate on {op.link} with {op.partner}"
+            return f"generate on {op.link} with {op.partner}" + (
+                f", alpha {op.alpha:.3g}" if op.alpha else ""
+            )
         case ops.Purify():
             method = f"dejmps, rotation {op.rotation}" if op.protocol == "dejmps" else op.protocol
             return f"purify with {op.partner}: keep {op.keep}, sacrifice {op.sacrifice} ({method})"

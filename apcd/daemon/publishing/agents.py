@@ -1,7 +1,7 @@
 """The daemon's side of an agent's session: joining, heartbeats and leaving."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import structlog
 
@@ -22,13 +22,22 @@ def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver)
     """The agents of the last run, which may be at work still. Changes are saved."""
 
     def save(node: str, sessions: tuple[Session, ...]) -> None:
-        saver.put("agents", node, tuple(StoredAgent(one.token, one.superseded) for one in sessions) or None)
+        agents = tuple(StoredAgent(one.token, one.superseded, one.can_run) for one in sessions)
+        saver.put("agents", node, agents or None)
 
     registry, now = AgentRegistry(save), time.monotonic()
     for node, agents in stored.items():
         for agent in agents:
             registry.restore(
-                Session(node, agent.session, agent.superseded, now, now + saver.progress.lifetime_s)
+                Session(
+                    node,
+                    agent.session,
+                    agent.superseded,
+                    now,
+                    now + saver.progress.lifetime_s,
+                    {},
+                    agent.can_run,
+                )
             )
     return registry
 
@@ -54,7 +63,8 @@ class Agents:
 
     async def join(self, request: Join) -> NodeSnapshot:
         node = request.node
-        self._renew(self._registry.join(node, request.session, request.resume))
+        self._renew(self._registry.join(node, request.session, request.resume, request.can_run or ()))
+        self._switcher.joined(time.monotonic())
         await self._saver.saved()
         lease = self._renew(self._registry.current(node, request.session))
         _log.info("agent joined", node=node)
@@ -80,7 +90,7 @@ class Agents:
         return self._renew(session)
 
     def leave(self, request: Leave) -> None:
-        if self._registry.drop(request.node, lambda session: session.token == request.session):
+        if self._drop(request.node, lambda session: session.token == request.session):
             _log.info("agent left", node=request.node)
             self._go_on_without(request.node)
 
@@ -93,7 +103,7 @@ class Agents:
     def tick(self, now: float) -> None:
         grace_s = self._settings.ack_timeout_s  # For an agent that is slow to stop.
         for node in {session.node for session in self._registry if session.superseded}:
-            if self._registry.drop(node, lambda one: one.superseded and now >= one.expires + grace_s):
+            if self._drop(node, lambda one: one.superseded and now >= one.expires + grace_s):
                 self._dispatcher.retry(node)
         self._switcher.tick(now)
         silent = {session for session in self._registry if self._state(session, now) == "silent"}
@@ -105,9 +115,17 @@ class Agents:
             self._saver.advance(recovering=False, lifetime_s=lifetime_s)
 
     def statuses(self, now: float) -> tuple[AgentStatus, ...]:
+        unable: dict[str, dict[str, str]] = {}
+        for path, versioned in self._switcher.in_force.items():
+            for node in versioned.plan.nodes if versioned.plan else ():
+                if node in self._registry and (reason := self._switcher.inability(versioned, node)):
+                    unable.setdefault(node, {})[path] = reason
         return tuple(
             AgentStatus(
-                node=one.node, state=self._state(one, now), age_s=now - one.heard, refusals=dict(one.refusals)
+                node=one.node,
+                state=self._state(one, now),
+                age_s=now - one.heard,
+                refusals=one.refusals | unable.get(one.node, {}),
             )
             for one in self._registry
         )
@@ -120,6 +138,12 @@ class Agents:
             if now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s
             else "live"
         )
+
+    def _drop(self, node: str, is_gone: Callable[[Session], bool]) -> bool:
+        could_run, dropped = self._registry.can_run(node), self._registry.drop(node, is_gone)
+        if self._registry.can_run(node) - could_run:
+            self._switcher.sequences[node] += 1  # The gap sends the agent for what was kept from it.
+        return dropped
 
     def _go_on_without(self, node: str) -> None:
         self._switcher.tick(time.monotonic())

@@ -152,10 +152,8 @@ class Dispatcher:
                 if (subject := topic("node", node)).startswith(prefixes):
                     current = self.switcher.in_force.get(path)
                     if current and node in current.instructions:
-                        yield (
-                            subject,
-                            encode(structs.replace(current.instructions[node], epoch=self.switcher.epoch)),
-                        )
+                        part = self.switcher.instruction(current, node)
+                        yield subject, encode(structs.replace(part, epoch=self.switcher.epoch))
 
     # The switcher's effects
 

@@ -72,6 +72,7 @@ class StoredRequest(msgspec.Struct, frozen=True):
 class StoredAgent(msgspec.Struct, frozen=True):
     session: str
     superseded: bool
+    can_run: frozenset[str] = frozenset()
 
 
 @dataclass

@@ -20,6 +20,7 @@ class Session:
     """When its plans' lifetime ends at the latest."""
     refusals: dict[str, str] = field(default_factory=dict)
     """By path: why it does not run the plan in force."""
+    can_run: frozenset[str] = frozenset()
 
 
 class AgentRegistry:
@@ -38,10 +39,15 @@ class AgentRegistry:
     def of(self, node: str) -> Iterable[Session]:
         return self._by_node.get(node, ())
 
+    def can_run(self, node: str) -> frozenset[str]:
+        """What all of its agents can run. One that listens but has not joined may be of any release."""
+        known = [session.can_run for session in self.of(node)]
+        return frozenset.intersection(*known) if known else frozenset()
+
     def restore(self, session: Session) -> None:
         self._by_node.setdefault(session.node, []).append(session)
 
-    def join(self, node: str, token: str, resume: bool) -> Session:
+    def join(self, node: str, token: str, resume: bool, can_run: Iterable[str] = ()) -> Session:
         """The newest agent of a node takes over. Those before it stay listed until they must have stopped."""
         others = self._by_node.get(node, [])
         if any(session.token == token for session in others):
@@ -52,7 +58,7 @@ class AgentRegistry:
             raise RefusedError(f"the agent of node {node!r} restarts too often", "busy")
         for session in others:
             session.superseded = True
-        session = Session(node, token)
+        session = Session(node, token, can_run=frozenset(can_run))
         self._set(node, [*others, session])
         return session
 

@@ -35,6 +35,9 @@ That lets a path move away from a dead node. Likewise an infeasible plan or a re
 any work, take force at once, as does any plan with no registered agent. So does a new prediction or share
 for the same steps: the nodes go on under the version that they have.
 
+An agent is never sent an operation that it has not said it can run. The daemon refuses such an offer on
+its behalf, and a plan that is in force already reaches it as an instruction with no work.
+
 Plans also have a lifetime, which an agent's heartbeats renew. It counts from when the heartbeat was sent,
 so no delay can stretch it, and an agent that outlives it stops. Safety leans on it only where a rule
 above cannot be kept:
@@ -127,8 +130,8 @@ class Switcher:
         self._effects.announce(versioned)
         if previous and not versioned.is_switch and versioned.terms == previous.terms:
             return
-        for part in versioned.instructions.values():
-            self._send(part)
+        for node in versioned.instructions:
+            self._send(self.instruction(versioned, node))
         reason = "the node is no longer part of the plan" if versioned.plan else "the path was removed"
         for node, part in previous.instructions.items() if previous and versioned.is_switch else ():
             for session in self.registry.of(node):
@@ -168,12 +171,24 @@ class Switcher:
     def view(self, node: str) -> tuple[tuple[Instruction, ...], tuple[Switch, ...]]:
         """All that holds for a node, as of its present sequence number."""
         parts = tuple(
-            versioned.instructions[node]
+            self.instruction(versioned, node)
             for versioned in self.in_force.values()
             if node in versioned.instructions
         )
         involved = (transition for transition in self.transitions.values() if _has_work(transition, node))
         return parts, tuple(self._question(transition, node) for transition in involved)
+
+    def instruction(self, versioned: VersionedPlan, node: str) -> Instruction:
+        """The node's part, without its work if the node cannot run that."""
+        part = versioned.instructions[node]
+        if reason := self.inability(versioned, node):
+            return Instruction(node=node, path=part.path, version=part.version, kind=part.kind, reason=reason)
+        return part
+
+    def inability(self, versioned: VersionedPlan, node: str) -> str | None:
+        if (needed := versioned.needs.get(node)) and (lacking := needed - self.registry.can_run(node)):
+            return f"its agent has not said that it can run {' or '.join(sorted(lacking))}"
+        return None
 
     def waiting_for(self, transition: Transition) -> list[str]:
         return [
@@ -191,9 +206,22 @@ class Switcher:
         )
 
     def _ask(self, transition: Transition, now: float) -> None:
-        for node in self._participants(transition):
-            self._send(self._question(transition, node))
-        self._advance(transition, now)
+        if not self._refuse_for_unable(transition, now):
+            for node in self._participants(transition):
+                self._send(self._question(transition, node))
+            self._advance(transition, now)
+
+    def joined(self, now: float) -> None:
+        """Call it when an agent has joined, and before its ``view``."""
+        for transition in list(self.transitions.values()):
+            if transition.phase != "save":
+                self._refuse_for_unable(transition, now)
+
+    def _refuse_for_unable(self, transition: Transition, now: float) -> bool:
+        nodes = self._participants(transition)
+        if reasons := {node: why for node in nodes if (why := self.inability(transition.versioned, node))}:
+            self._give_up(transition, reasons, now)
+        return bool(reasons)
 
     def _question(self, transition: Transition, node: str) -> Switch:
         if transition.phase == "offer":

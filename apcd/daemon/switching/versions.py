@@ -9,6 +9,7 @@ from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.switching.instructions import instructions
 from apcd.protocol.messages import Instruction
+from apcd.protocol.operations import features
 
 
 class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
@@ -38,6 +39,13 @@ class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
     @cached_property
     def instructions(self) -> dict[str, Instruction]:
         return {} if self.plan is None else instructions(self.plan, self.steps_version, working=self.working)
+
+    @cached_property
+    def needs(self) -> dict[str, frozenset[str]]:
+        """The features that each node must know. An order also says when the nodes further in may start."""
+        own = {node: frozenset(features(part.operations)) for node, part in self.instructions.items()}
+        order = {"order"} & frozenset().union(*own.values())
+        return {node: needed | order for node, needed in own.items()}
 
     def stamp(self, ts: float) -> None:
         self.ts = ts
