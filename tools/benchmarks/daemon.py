@@ -26,7 +26,6 @@ from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 _PATIENCE_S = 120.0
 _PAUSE_S = 0.01
 _SHORT_FLOOD = 500_000
-_SLOW_PATHS = 6
 
 
 def run(quick: bool) -> Iterator[Figure]:
@@ -35,8 +34,9 @@ def run(quick: bool) -> Iterator[Figure]:
         yield _latency(daemon, 20 if quick else 200)
         count = min(messages, _SHORT_FLOOD)
         yield _ingest("4-link path", daemon, 5, count, GOOD_F0, _bare_ingest(5, count))
-    with _daemon(ring(5, paths=1) + slow_paths(_SLOW_PATHS)) as daemon:
-        yield _latency_beside_slow_paths(daemon, 5 if quick else 200)
+    slow, count = (1, 5) if quick else (6, 200)
+    with _daemon(ring(5, paths=1) + slow_paths(slow)) as daemon:
+        yield _latency_beside_slow_paths(daemon, slow, count)
     with _daemon(ring(size, paths=size)) as daemon:
         yield from _soak(daemon, size, messages)
     with _daemon(long_chain(size)) as daemon:
@@ -84,13 +84,13 @@ def _latency(daemon: LocalDaemon, count: int) -> Figure:
     )
 
 
-def _latency_beside_slow_paths(daemon: LocalDaemon, count: int) -> Figure:
+def _latency_beside_slow_paths(daemon: LocalDaemon, slow: int, count: int) -> Figure:
     def slow_changes() -> int:
         return sum(one.path != "p0" for one in control.history(limit=10_000))
 
     def unsettle() -> float:
         """A link in every four changes, so that few spans stay cached."""
-        for path, number in product(range(_SLOW_PATHS), range(0, SLOW_LINKS, 4)):
+        for path, number in product(range(slow), range(0, SLOW_LINKS, 4)):
             send(f"s{path}.{number}", chance.uniform(0.93, 0.99))
         return time.monotonic()
 
@@ -99,13 +99,13 @@ def _latency_beside_slow_paths(daemon: LocalDaemon, count: int) -> Figure:
         ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control,
         _bus(daemon.bus.telemetry, daemon.bus.plans) as (send, _),
     ):
-        _wait(lambda: len(control.snapshot()) > _SLOW_PATHS)
+        _wait(lambda: len(control.snapshot()) > slow)
         idle, before = median(_replans(daemon, count + 1)), slow_changes()
         with _sampling(unsettle, 0.2) as moments:
             busy = sorted(_replans(daemon, count))
         changes = slow_changes() - before
     return Figure(
-        f"the same while {_SLOW_PATHS} other paths are in slow searches: median, and slowest of {count}",
+        f"a 4-link path's new plan, beside slow searches of {slow} more: median, and slowest of {count}",
         f"{_ms(median(busy))}, {_ms(busy[-1])}; "
         f"{median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
         f"idle {_ms(idle)}; target 10×; "

@@ -1,12 +1,14 @@
 """Starting, reloading, stopping and recovering."""
 
 import asyncio
+import contextlib
 import json
 import os
 import resource
 import shutil
 import signal
 import socket
+import sqlite3
 import time
 
 import msgpack
@@ -298,3 +300,20 @@ def test_an_ipc_address_takes_over_neither_a_live_socket_nor_a_file(tmp_path, mo
     with pytest.raises(ApcdError, match="cannot listen on ipc://notes"):
         Sockets(DaemonSettings(telemetry="ipc://t", plans="ipc://p", control="ipc://notes"))
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_blocked_plan_that_an_older_release_left_running_below_target_is_stopped(tmp_path):
+    with DaemonProcess(tmp_path, ack_timeout_s=0.1) as daemon:
+        with bare.connected(zmq.REQ, daemon.bus.control) as control:
+            assert bare.ask(control, "join", node="b", session="never heard again")["ok"]
+        daemon.send("a-b", f0=0.92)
+        wait_until(lambda: not daemon.snapshot()["ac"].plan["feasible"])
+        daemon.terminate()
+        with contextlib.closing(sqlite3.connect(daemon.state_dir / "state.sqlite3")) as store, store:
+            stored = msgpack.unpackb(store.execute("SELECT value FROM plans").fetchone()[0])
+            store.execute("UPDATE plans SET value = ?", [msgpack.packb(stored | {"working": True})])
+        daemon.write_config(TWO_LINKS, ack_timeout_s=60)
+        daemon.start()
+        with bare.connected(zmq.REQ, daemon.bus.control) as control:
+            (part,) = bare.ask(control, "join", node="a", session="s")["instructions"]
+        assert part["operations"] == [] and "below its target" in part["reason"]
