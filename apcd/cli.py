@@ -31,6 +31,7 @@ _COMMANDS = {
     "Operate": {
         "run": ("apcd.commands.run", "Run the daemon."),
         "status": ("apcd.commands.status", "Show a daemon's links, plans and agents."),
+        "view": ("apcd.tools.commands.view", "Serve a live page of the network, plans and problems."),
         "control": ("apcd.commands.control", "Add or remove paths, fetch a frontier, force a re-plan."),
         "send": ("apcd.tools.commands.send", "Send telemetry, from options or from a log."),
         "watch": ("apcd.commands.watch", "Print plans as they are published."),

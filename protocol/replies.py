@@ -114,6 +114,7 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     values: dict[str, Any]
     age_s: float | None
     stale: bool
+    nodes: tuple[str, ...] = ()
 
 
 class AgentStatus(Struct, frozen=True, kw_only=True):

@@ -1,6 +1,6 @@
 """Plans for people to read. Nothing here loads the planner."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.table import Table
@@ -89,17 +89,19 @@ def plan_tree(plan: AnyPlan) -> Tree:
 
 
 def step_labels(plan: Plan) -> list[str]:
+    return labels_of(plan.nodes, plan.steps)
+
+
+def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
     labels = []
-    for step, (start, end) in zip(
-        plan.steps, spans(plan.nodes, links_in_order(plan.steps), plan.steps), strict=True
-    ):
+    for step, (start, end) in zip(steps, spans(nodes, links_in_order(steps), steps), strict=True):
         if isinstance(step, Generate):
             label = f"generate on {step.link}"
         elif isinstance(step, Swap):
             label = f"swap at {step.node}"
         else:
             rotation = f" {step.rotation}" if step.protocol == "dejmps" else ""
-            label = f"purify {plan.nodes[start]} – {plan.nodes[end]} ({step.protocol}{rotation})"
+            label = f"purify {nodes[start]} – {nodes[end]} ({step.protocol}{rotation})"
         cutoff = _cutoff(step)
         labels.append(printable(label if cutoff is None else f"{label}, cut-off {format_seconds(cutoff)}"))
     return labels

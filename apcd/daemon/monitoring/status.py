@@ -94,7 +94,9 @@ def _switch(daemon: Components, path: str) -> SwitchStatus | None:
 def _link(daemon: Components, name: str) -> LinkStatus:
     status = daemon.engine.link_status(name, time.monotonic())
     age_s = daemon.links.age_s(status)
-    return LinkStatus(link=name, values=link_values(status.link), age_s=age_s, stale=status.stale)
+    return LinkStatus(
+        link=name, values=link_values(status.link), age_s=age_s, stale=status.stale, nodes=status.link.nodes
+    )
 
 
 def _own_problems(daemon: Components, now: float) -> Iterator[str]:

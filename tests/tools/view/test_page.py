@@ -1,0 +1,190 @@
+"""``apcd view`` and a real daemon, in Chromium."""
+
+import contextlib
+import http.client
+import re
+import subprocess
+from itertools import pairwise
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.browser import CHROMIUM
+from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess
+from tests.helpers import APCD, run_apcd
+
+expect.set_options(timeout=PATIENCE_S * 1000)
+
+MARKUP = "<img src=x onerror=alert(1)>&amp; \"'#?%"
+CONFIG = f"""{TWO_LINKS}
+[[link]]
+name = '''{MARKUP}'''
+nodes = ["b", '''{MARKUP}''']
+
+[[path]]
+name = '''{MARKUP}'''
+nodes = ["a", "b", '''{MARKUP}''']
+target_fidelity = 0.9
+weight = 3
+"""
+
+
+@contextlib.contextmanager
+def view_of(daemon, *options):
+    command = [*APCD, "view", "--config", daemon.config_file, "--port", "0", *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            process.url = re.search(r"http\S+", process.stdout.readline())[0]
+            yield process
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    with DaemonProcess(tmp_path_factory.mktemp("view"), CONFIG) as daemon:
+        yield daemon
+
+
+@pytest.fixture(scope="module")
+def url(daemon):
+    with view_of(daemon, "--allow-host", "Lab.example") as view:
+        yield view.url
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if CHROMIUM is None:
+        pytest.skip("needs Chromium")
+    flags = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=CHROMIUM, args=flags) as browser,
+    ):
+        yield browser
+
+
+@pytest.fixture
+def page(browser):
+    """Fails on a script error, a dialog, or anything that the page's own policy refuses."""
+    with browser.new_page() as page:
+        faults = []
+        page.set_default_timeout(PATIENCE_S * 1000)
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog) or dialog.dismiss())
+        page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+        yield page
+        assert faults == []
+
+
+def fits(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+@pytest.mark.parametrize("width", [1100, 375])
+def test_the_overview_leads_to_a_paths_page_and_names_stay_text(page, url, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(url)
+    expect(page.locator("#problems")).to_have_text("There are no problems.")
+    assert [page.locator(f"#map {part}").count() for part in (".node", ".link", ".route line")] == [4, 3, 4]
+    slots = [page.locator("#timetable rect").nth(index).bounding_box() for index in (0, 1)]
+    assert slots[1]["width"] == pytest.approx(3 * slots[0]["width"], rel=0.01)
+    assert fits(page)
+
+    page.locator("#paths").get_by_role("link", name=MARKUP).click()
+    expect(page.locator("h1")).to_have_text(f"apcd / {MARKUP}")
+    expect(page.locator("#frontier circle.present")).to_have_count(1)
+    expect(page.locator("#changes")).to_contain_text("the first plan")
+    assert page.locator(".tree b").all_inner_texts() == ["a", "b", MARKUP]
+    swap, *made = (
+        page.locator(f".tree {part}").bounding_box()
+        for part in (".swap", ".generate >> nth=0", ".generate >> nth=1")
+    )
+    assert all(swap["y"] < box["y"] and swap["width"] > 1.9 * box["width"] for box in made)
+    assert fits(page)
+    assert page.locator("img").count() == 0
+    assert all(one.startswith(url) for one in asked)
+
+
+def test_it_follows_a_change_of_plan_and_a_failure_without_a_reload(page, url, daemon):
+    page.goto(f"{url}?path=ac")
+    expect(page.locator(".tree .swap")).to_have_count(1)
+    assert page.locator(".tree .purify").count() == 0
+    daemon.send("b-c", f0=0.92)
+    expect(page.locator(".tree .purify").first).to_be_visible()
+    expect(page.locator("#changes")).to_contain_text("below its target 0.93")
+    expect(page.locator("#summary")).to_contain_text(
+        f"{daemon.snapshot()['ac'].plan['predicted']['fidelity']:.4f}"
+    )
+    daemon.send("b-c", up=False)
+    expect(page.locator("#problems li")).to_have_text(
+        [re.compile("Path ac is stopped: "), "Link b-c is down."]
+    )
+    expect(page.locator("#map .link.bad")).to_have_count(1)
+    daemon.send("b-c", up=True)
+    expect(page.locator("#problems")).to_have_text("There are no problems.")
+
+
+def test_it_says_when_the_daemon_is_gone_and_recovers(page, url, daemon):
+    page.goto(url)
+    expect(page.locator("#state")).to_contain_text("live")
+    daemon.kill()
+    expect(page.locator("#state")).to_contain_text("The daemon is not answering.")
+    assert page.locator("#paths tbody tr").count() == 2
+    daemon.start()
+    with daemon.control() as control:
+        control.add(name="later", nodes=["b", "c"], target_fidelity=0.5)
+    expect(page.locator("#paths").get_by_role("link", name="later")).to_be_visible()
+    expect(page.locator("#state")).to_contain_text("live")
+    page.goto(f"{url}?path=later")
+    with daemon.control() as control:
+        control.remove("later")
+    expect(page.locator("#summary")).to_have_text("The daemon has no path named later.")
+
+
+def test_a_thousand_links_and_paths_and_then_the_view_itself_ends(page, tmp_path):
+    rows = [[f"{x}.{y}" for x in range(25)] for y in range(21)]
+    edges = [edge for line in (*rows, *zip(*rows, strict=True)) for edge in pairwise(line)][:1000]
+    config = '[planner]\nmodel = "paper"\nmax_rounds = 0\n[defaults]\nf0 = 0.97\n' + "".join(
+        f'[[link]]\nname = "{a}-{b}"\nnodes = ["{a}", "{b}"]\n'
+        f'[[path]]\nname = "p{index}"\nnodes = ["{a}", "{b}"]\ntarget_fidelity = 0.9\n'
+        for index, (a, b) in enumerate(edges)
+    )
+    with DaemonProcess(tmp_path, config) as daemon, view_of(daemon) as view:
+        daemon.send("-".join(edges[900]), up=False)
+        page.goto(view.url)
+        expect(page.locator("#summary")).to_contain_text("999 of 1,000paths on target")
+        assert (page.locator("#map .link").count(), page.locator("#paths tbody tr").count()) == (1000, 50)
+        expect(page.locator("#paths tbody tr").first).to_contain_text("p900")
+        page.get_by_role("searchbox").fill("1.1")
+        page.keyboard.press("Enter")
+        expect(page.locator("#paths tbody tr")).to_have_count(4)
+        assert page.locator("#map .link").count() < 200
+        view.terminate()
+        expect(page.locator("#unreachable")).to_be_visible()
+        view.wait(PATIENCE_S)
+
+
+def status_of(url, host, method="GET", target="/"):
+    with contextlib.closing(http.client.HTTPConnection(url.split("/")[2], timeout=PATIENCE_S)) as connection:
+        connection.request(method, target, headers={"Host": host})
+        return connection.getresponse().status
+
+
+def test_it_answers_only_under_its_own_names_and_only_reads(url):
+    assert url.startswith("http://127.0.0.1:")
+    for host in ("localhost:1", "127.0.0.1", "[::1]:5580", "[::1]", "lab.example:80"):
+        assert status_of(url, host) == 200
+    for host in ("other.example", "127.0.0.1.other.example:80", "localhost@other.example", "192.0.2.1", ""):
+        assert [status_of(url, host, target=target) for target in ("/", "/news")] == [403, 403]
+    assert status_of(url, "localhost", "POST") == 405
+    assert status_of(url, "localhost", target="/server.py") == 404
+
+
+def test_a_port_that_is_taken_is_named(url, daemon):
+    port = url.rstrip("/").rpartition(":")[2]
+    result = run_apcd("view", "--config", daemon.config_file, "--port", port)
+    assert (result.returncode, f"port {port}: Address already in use" in result.stderr) == (2, True)

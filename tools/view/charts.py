@@ -1,0 +1,93 @@
+"""A path's figures over time, its frontier, and the timetable."""
+
+from collections.abc import Iterator, Sequence
+from xml.etree.ElementTree import Element
+
+from apcd.core.plans.kinds import AnyPlan
+from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import depth
+from apcd.protocol.replies import Change
+from apcd.terminal import format_duration, format_rate
+from apcd.tools.report.axes import linear_axis, rate_axis, time_axis
+from apcd.tools.report.chart import Chart
+from apcd.tools.report.markup import element, remark
+from apcd.tools.view.mirror import Frontier
+from apcd.tools.view.readings import KEPT_S, Readings
+from apcd.tools.view.tables import path_link
+
+_BINS = 300
+_SHORTEST_WINDOW_S = 60.0
+_MOST_LANES = 20
+
+
+def over_time(readings: Readings, changes: Sequence[Change], now: float) -> Iterator[Element]:
+    recent = [one for one in changes if one.event == "in_force" and now - KEPT_S <= one.ts <= now]
+    first = min([readings.times[0], now - _SHORTEST_WINDOW_S, *(one.ts for one in recent)])
+    time = time_axis(max(first, now - KEPT_S), now)
+    bins = readings.binned(time.low, time.high, _BINS)
+    targets, predicted, goodput = zip(*bins, strict=True)
+    values = [*targets, *predicted, *(one.fidelity for one in recent)]
+    fidelity = Chart("Fidelity", time, linear_axis(values))
+    fidelity.steps(targets, "target")
+    fidelity.steps(predicted, "predicted")
+    rate = Chart("Goodput (pairs/s)", time, linear_axis([0.0, *goodput, *(one.goodput_hz for one in recent)]))
+    rate.steps(goodput, "predicted")
+    for change in recent:
+        fidelity.dot(change.ts, change.fidelity or 0.0, change.why, "predicted")
+        rate.dot(change.ts, change.goodput_hz or 0.0, change.why, "predicted")
+    keys = {"stroke target": "target", "stroke predicted": "predicted", "spot predicted": "a change of plan"}
+    yield element(
+        "div", *(element("span", element("i", class_=k), text) for k, text in keys.items()), class_="legend"
+    )
+    yield fidelity.figure("fidelity")
+    yield rate.figure("metric")
+    yield remark("Times are in UTC. The lines start when apcd view did, and go back an hour at most.")
+
+
+def frontier_chart(frontier: Frontier | None, plan: Plan) -> Iterator[Element]:
+    if frontier is None or frontier.failure:
+        yield remark(f"There is no frontier: {frontier.failure}." if frontier else "Asking the daemon…")
+        return
+    points = [(point.predicted.rate_hz, point.predicted.fidelity) for point in frontier.points]
+    present, target = (plan.predicted.rate_hz, plan.predicted.fidelity), plan.target_fidelity
+    rates, fidelities = zip(*points, present, strict=True)
+    chart = Chart("Fidelity against rate (pairs/s)", rate_axis(rates), linear_axis([target, *fidelities]))
+    chart.level(target, "target")
+    if points:
+        chart.curve(points, "predicted")
+    for (rate, fidelity), point in zip(points, frontier.points, strict=True):
+        tip = f"fidelity {fidelity:.4f} at {format_rate(rate)}, purification depth {depth(point.steps)}"
+        chart.dot(rate, fidelity, tip, "predicted" if fidelity >= target else "predicted misses")
+    chart.dot(
+        *present, f"the plan in force: fidelity {present[1]:.4f} at {format_rate(present[0])}", "present"
+    )
+    yield chart.figure("frontier")
+    yield remark("The best plans on this route, with its links to itself. The ring is the plan in force.")
+
+
+def timetable(plans: Sequence[AnyPlan]) -> Iterator[Element]:
+    """Paths with one length of cycle are drawn together."""
+    taking_turns = [(plan, plan.turns) for plan in plans if plan.turns]
+    by_cycle: dict[float, list[Element]] = {}
+    for plan, turns in taking_turns[:_MOST_LANES]:
+        scale = 100 / turns.cycle_s
+        slots = (
+            element(
+                "rect",
+                element("title", f"{start:.4g} to {end:.4g} s"),
+                x=f"{start * scale:.2f}%",
+                width=f"{(end - start) * scale:.2f}%",
+                height="100%",
+            )
+            for start, end in turns.slots
+        )
+        bar = element("svg", *slots, role="img", aria_label=f"a share of {plan.share:.0%}")
+        lane = element("div", element("span", path_link(plan.path)), bar, class_="lane predicted")
+        by_cycle.setdefault(turns.cycle_s, []).append(lane)
+    for cycle_s, lanes in by_cycle.items():
+        caption = element("figcaption", f"Turns in a cycle of {format_duration(cycle_s)}")
+        yield element("figure", caption, *lanes, class_="turns")
+    if not taking_turns:
+        yield remark("No turns are needed: nothing else that works needs the same links or nodes.")
+    elif len(taking_turns) > _MOST_LANES:
+        yield remark(f"{len(taking_turns) - _MOST_LANES:,} more paths take turns.")

@@ -1,0 +1,185 @@
+"""The overview and a path's page, as named sections. A page keeps its sections whatever the daemon does."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from xml.etree.ElementTree import Element
+
+from apcd.commands.render import plan_summary
+from apcd.core.plans.plan import Plan
+from apcd.protocol.replies import Change, PathStatus, Status
+from apcd.terminal import format_duration, format_rate
+from apcd.tools.logs.text.dates import format_time
+from apcd.tools.report.markup import Content, element, remark
+from apcd.tools.view import charts, tables
+from apcd.tools.view.mirror import Mirror
+from apcd.tools.view.network_map import network_map
+from apcd.tools.view.plan_tree import plan_drawing
+from apcd.tools.view.problems import Problem, problems
+
+_OVERVIEW = ("summary", "map", "paths", "timetable", "links", "agents")
+_OF_A_PATH = ("summary", "map", "plan", "over-time", "frontier", "timetable", "changes", "links")
+_MOST_PROBLEMS = 8
+_MOST_ROUTES = 8
+
+_Parts = dict[str, Iterable[Content]]
+
+
+def document(path: str | None, search: str, parts: Mapping[str, Element]) -> Element:
+    head = element(
+        "head",
+        element("meta", charset="utf-8"),
+        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        element("title", f"{path} – apcd" if path else "apcd"),
+        element("link", rel="icon", href="data:,"),
+        *(element("link", rel="stylesheet", href=name) for name in ("report.css", "view.css")),
+        element("script", src="view.js", defer=""),
+    )
+    hint = "Find a path, link or node"
+    box = element("input", type="search", name="q", value=search, placeholder=hint, aria_label=hint)
+    title = element("h1", element("a", "apcd", href="."), path and f" / {path}")
+    unreachable = "This page has lost apcd view, so what it shows is out of date. It keeps trying."
+    body = element(
+        "body",
+        element("header", title, element("form", box, action=".", role="search")),
+        element("p", unreachable, id="unreachable", class_="alarm", role="alert", hidden=""),
+        *parts.values(),
+    )
+    return element("html", head, body, lang="en")
+
+
+async def sections(mirror: Mirror, path: str | None, search: str) -> dict[str, Element]:
+    changes = await mirror.changes(path) if path in mirror.paths and path else ()
+    parts: _Parts = {"state": _state(mirror)}
+    if (status := mirror.status) and path is None:
+        parts |= _overview(mirror, status, search)
+    elif status and path in mirror.paths and path:
+        parts |= _path_page(mirror, status, mirror.paths[path], changes)
+    elif status:
+        parts["summary"] = [element("p", f"The daemon has no path named {path}.")]
+    names = ("state", "problems", *(_OVERVIEW if path is None else _OF_A_PATH))
+    return {name: element("section", *parts.get(name, ()), id=name) for name in names}
+
+
+def _state(mirror: Mirror) -> Iterator[Element]:
+    if mirror.failure:
+        since = (
+            f" What follows is from {format_time(round(mirror.heard_ts))[11:19]} UTC."
+            if mirror.status
+            else ""
+        )
+        words = f"The daemon is not answering.{since} This page keeps trying."
+        yield element("p", words, element("small", mirror.failure), class_="alarm", role="alert")
+    elif mirror.status:
+        uptime = format_duration(round(mirror.status.uptime_s))
+        yield element(
+            "p", tables.badge("good", "live"), f" {mirror.bus.control}, up for {uptime}", class_="remark"
+        )
+    else:
+        yield remark(f"Asking the daemon at {mirror.bus.control}…")
+
+
+def _problems(found: Sequence[Problem]) -> Iterator[Element]:
+    if not found:
+        yield element("p", "There are no problems.", class_="calm")
+        return
+    items = [
+        element("li", tables.path_link(one.path, one.sentence) if one.path else one.sentence)
+        for one in found[:_MOST_PROBLEMS]
+    ]
+    if len(found) > _MOST_PROBLEMS:
+        items.append(
+            element("li", f"There are {len(found) - _MOST_PROBLEMS:,} more, which the tables list first.")
+        )
+    yield element("ul", *items, class_="alarm")
+
+
+def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
+    def matches(*names: str) -> bool:
+        return any(wanted == name.casefold() if is_exact else wanted in name.casefold() for name in names)
+
+    def links_of(path: PathStatus) -> tuple[str, ...]:
+        return mirror.plans[path.path].links if path.path in mirror.plans else ()
+
+    # Node 1 is not to be lost among nodes 10 to 199.
+    wanted, is_exact = search.strip().casefold(), search in mirror.layout.places
+    paths = [one for one in status.paths if not wanted or matches(one.path, *one.nodes, *links_of(one))]
+    paths.sort(key=lambda one: tables.path_health(one)[0] == "good")
+    routes = {one.path: links_of(one) for one in paths if one.feasible}
+    drawn = dict(list(routes.items())[:_MOST_ROUTES])
+    more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
+    live = [agent.state == "live" for agent in status.agents if agent.state != "superseded"]
+    return {
+        "problems": _problems(list(problems(status))),
+        "summary": [
+            _tiles(
+                (_count(one.feasible for one in status.paths), "paths on target"),
+                (_count(link.values["up"] for link in status.links), "links up"),
+                (_count(live), "agents live"),
+                (f"{status.counters['plan_changes']:,}", "changes of plan"),
+            ),
+            element("p", f"Showing what matches “{search}”. ", element("a", "Show all", href="."))
+            if wanted
+            else None,
+        ],
+        "map": _titled(
+            "Network",
+            [
+                network_map(status, mirror.layout, drawn, close_up=bool(wanted)),
+                remark(more) if drawn != routes else None,
+            ],
+        ),
+        "paths": _titled("Paths", tables.paths_table(paths)),
+        "timetable": _titled(
+            "Timetable", charts.timetable([mirror.plans[name] for name in routes if name in mirror.plans])
+        ),
+        "links": _titled(
+            "Links", tables.links_table([one for one in status.links if matches(one.link, *one.nodes)])
+        ),
+        "agents": _titled("Agents", tables.agents_table([one for one in status.agents if matches(one.node)])),
+    }
+
+
+def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequence[Change]) -> _Parts:
+    plan, found = mirror.plans.get(path.path), problems(status)
+    parts: _Parts = {
+        "problems": _problems(sorted(found, key=lambda one: one.path != path.path)),
+        "changes": _titled("Changes of plan", tables.changes_table(changes)),
+    }
+    if plan is None:
+        return parts | {"summary": [element("p", "This path has no plan yet.")]}
+    links, nodes = set(plan.links), set(plan.nodes)
+    neighbours = [one for one in mirror.plans.values() if one is not plan and not nodes.isdisjoint(one.nodes)]
+    neighbours.sort(key=lambda one: links.isdisjoint(one.links))
+    tiles = _tiles(
+        (f"{path.target_fidelity:g}", "target fidelity"),
+        (tables.figure(path.fidelity), "predicted fidelity"),
+        (format_rate(plan.predicted.goodput_hz), "goodput"),
+        (f"{plan.share:.0%}", "share of the time"),
+    )
+    about = f" {tables.route_words(path)}: {plan_summary(plan)}"
+    if isinstance(plan, Plan):
+        parts["frontier"] = _titled("Frontier", charts.frontier_chart(mirror.frontier(path.path), plan))
+    return parts | {
+        "summary": [element("p", tables.badge(*tables.path_health(path)), about), tiles],
+        "map": _titled("Route", [network_map(status, mirror.layout, {path.path: plan.links}, close_up=True)]),
+        "plan": _titled("Plan" if plan.feasible else "The closest plan", plan_drawing(plan)),
+        "over-time": _titled(
+            "Over time", charts.over_time(mirror.readings[path.path], changes, mirror.heard_ts)
+        ),
+        "timetable": _titled("Timetable", charts.timetable([plan, *neighbours])) if plan.turns else (),
+        "links": _titled("Links", tables.links_table([one for one in status.links if one.link in links])),
+    }
+
+
+def _titled(title: str, content: Iterable[Content]) -> list[Content]:
+    return [element("h2", title), *content]
+
+
+def _tiles(*tiles: tuple[str, str]) -> Element:
+    return element(
+        "div", *(element("p", element("strong", big), small) for big, small in tiles), class_="tiles"
+    )
+
+
+def _count(flags: Iterable[bool]) -> str:
+    found = list(flags)
+    return f"{sum(found):,} of {len(found):,}"

@@ -1,0 +1,109 @@
+"""Paths, links, nodes and changes of plan, as tables."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+from urllib.parse import urlencode
+from xml.etree.ElementTree import Element
+
+from apcd.protocol.replies import AgentStatus, Change, LinkStatus, PathStatus
+from apcd.terminal import format_duration, format_rate, format_seconds
+from apcd.tools.logs.text.dates import format_time
+from apcd.tools.report.markup import Content, element, remark, table
+from apcd.tools.view.network_map import LINK_HEALTH, NODE_HEALTH, link_health, node_health
+
+MOST_ROWS = 50
+
+Row = TypeVar("Row")
+
+
+def path_link(name: str, text: str | None = None) -> Element:
+    return element("a", text or name, href=f"?{urlencode({'path': name})}")
+
+
+def path_health(path: PathStatus) -> tuple[str, str]:
+    """A style, and the state in a word or two."""
+    if path.version is None:
+        return "absent", "no plan yet"
+    if not path.feasible:
+        return "bad", "stopped"
+    return ("stale", "blocked") if path.switch and path.switch.refusals else ("good", "on target")
+
+
+def badge(style: str, text: str) -> Element:
+    return element("span", text, class_=f"badge {style}")
+
+
+def route_words(path: PathStatus) -> str:
+    nodes = path.nodes if len(path.nodes) <= 8 else (*path.nodes[:2], "…", *path.nodes[-2:])
+    return (", " if path.kind == "ghz" else " – ").join(nodes)
+
+
+def paths_table(paths: Sequence[PathStatus]) -> Iterator[Element]:
+    def row(path: PathStatus) -> list[Content]:
+        return [
+            element("div", path_link(path.path), element("small", route_words(path))),
+            badge(*path_health(path)),
+            f"{path.target_fidelity:g}",
+            figure(path.fidelity),
+            "" if path.goodput_hz is None else format_rate(path.goodput_hz),
+            "" if path.share is None else f"{path.share:.0%}",
+        ]
+
+    return _listed("paths", ("path", "state", "target", "predicted", "goodput", "share"), paths, row)
+
+
+def links_table(links: Sequence[LinkStatus]) -> Iterator[Element]:
+    def row(link: LinkStatus) -> list[Content]:
+        health, values = link_health(link), link.values
+        return [
+            link.link,
+            badge(health, LINK_HEALTH[health]),
+            figure(values["f0"]),
+            f"{values['loss_db']:.3g} dB",
+            format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "∞",
+            _ago(link.age_s),
+        ]
+
+    ordered = sorted(links, key=lambda link: link_health(link) == "good")
+    return _listed("links", ("link", "state", "raw fidelity", "loss", "T2", "last sample"), ordered, row)
+
+
+def agents_table(agents: Sequence[AgentStatus]) -> Iterator[Element]:
+    def row(agent: AgentStatus) -> list[Content]:
+        health = node_health(agent)
+        return [agent.node, badge(health, NODE_HEALTH[health]), _ago(agent.age_s)]
+
+    current = (agent for agent in agents if agent.state != "superseded")
+    ordered = sorted(current, key=lambda agent: node_health(agent) == "good")
+    return _listed("agents", ("node", "state", "last heard"), ordered, row)
+
+
+def changes_table(changes: Sequence[Change]) -> Iterator[Element]:
+    def row(change: Change) -> list[Content]:
+        outcome = {"refused": ("stale", "refused"), "removed": ("absent", "removed")}.get(change.event)
+        return [
+            format_time(round(change.ts)).replace("T", " ").removesuffix("Z"),
+            change.why,
+            badge(*(outcome or (("good", "in force") if change.feasible else ("bad", "stopped")))),
+            figure(change.fidelity),
+            "" if change.goodput_hz is None else format_rate(change.goodput_hz),
+        ]
+
+    return _listed("changes", ("time (UTC)", "why", "outcome", "predicted", "goodput"), changes[::-1], row)
+
+
+def figure(fidelity: float | None) -> str:
+    return "" if fidelity is None else f"{fidelity:.4f}"
+
+
+def _ago(age_s: float | None) -> str:
+    return "never" if age_s is None else f"{format_duration(round(age_s))} ago"
+
+
+def _listed(
+    kind: str, headings: Sequence[str], items: Sequence[Row], row: Callable[[Row], list[Content]]
+) -> Iterator[Element]:
+    yield table(kind, headings, map(row, items[:MOST_ROWS])) if items else remark("There are none.")
+    if len(items) > MOST_ROWS:
+        yield remark(f"These are {MOST_ROWS} of {len(items):,}, with problems first. Search to see others.")
