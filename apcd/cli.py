@@ -35,6 +35,7 @@ _COMMANDS = {
         "control": ("apcd.commands.control", "Add or remove paths, fetch a frontier, force a re-plan."),
         "send": ("apcd.tools.commands.send", "Send telemetry, from options or from a log."),
         "watch": ("apcd.commands.watch", "Print plans as they are published."),
+        "node": ("apcd.commands.node", "Run a node on a device."),
         "agent": ("apcd.commands.agent", "Act as a node and print its instructions."),
         "keygen": ("apcd.commands.keygen", "Make a CURVE key pair."),
     },

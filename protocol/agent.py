@@ -39,14 +39,21 @@ class Agent:
     complete. A path is always stopped before its next version starts, so an instruction for a path that is
     running only changes its turns. ``check`` may refuse an instruction by returning the reason; it runs on
     the event loop, so it must be quick. ``can_run`` lists the ``operations.FEATURES`` that the program
-    knows: the daemon refuses, on its behalf, a plan that needs another.
+    knows: the daemon refuses, on its behalf, a plan that needs another. With ``wants_program``,
+    instructions hold the whole plan too.
 
     The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
     all work has stopped. If an error ends the block, the node stays registered and its paths do not switch.
     """
 
     def __init__(
-        self, node: str, bus: Bus | None = None, *, check: Check | None = None, can_run: Iterable[str] = ()
+        self,
+        node: str,
+        bus: Bus | None = None,
+        *,
+        check: Check | None = None,
+        can_run: Iterable[str] = (),
+        wants_program: bool = False,
     ) -> None:
         self._can_run = tuple(can_run)
         if unknown := [name for name in self._can_run if name not in FEATURES]:
@@ -54,7 +61,8 @@ class Agent:
         self.node = node
         self._bus = bus or Bus()
         self._topics = (topic("node", node), topic("switch", node))
-        self._session = secrets.token_hex(8)
+        self.session = secrets.token_hex(8)
+        self._wants_program = wants_program
         self._state = NodeState(check or (lambda _: None))
         self._control = AsyncControl(self._bus)
         self._heartbeat_s = 1.0
@@ -93,7 +101,7 @@ class Agent:
             on_purpose = failure is None or not issubclass(failure, Exception)
             if self._state.epoch and (on_purpose or (failure is RefusedError and not self.running)):
                 with contextlib.suppress(BusError):
-                    leave = Leave(node=self.node, session=self._session)
+                    leave = Leave(node=self.node, session=self.session)
                     await self._control.call(leave, Reply, _REPLY_TIMEOUT_S)
         finally:
             self._socket.close()
@@ -161,9 +169,10 @@ class Agent:
         sent = time.monotonic()
         request = Join(
             node=self.node,
-            session=self._session,
+            session=self.session,
             resume=self._state.epoch is not None,
             can_run=self._can_run or UNSET,
+            program=self._wants_program or UNSET,
         )
         snapshot = await self._control.call(request, NodeSnapshot, _REPLY_TIMEOUT_S)
         self._state.restore(snapshot, sent, time.monotonic())
@@ -206,9 +215,7 @@ class Agent:
         """Renew the lifetime, and say whether all that the daemon has sent has arrived."""
         state = self._state
         sent = time.monotonic()
-        ack = Ack(
-            node=self.node, session=self._session, epoch=state.epoch or "", answers=state.take_answers()
-        )
+        ack = Ack(node=self.node, session=self.session, epoch=state.epoch or "", answers=state.take_answers())
         lease = await self._control.call(ack, Lease, _REPLY_TIMEOUT_S)
         state.renew(lease, sent)
         state.clock.read(lease.clock_s, sent, time.monotonic())

@@ -19,6 +19,10 @@ class NoAnswerError(BusError, TimeoutError):
     """The daemon did not answer in time."""
 
 
+class DeviceError(Exception):
+    """A node's device raised, hung, or returned something that it must not."""
+
+
 class RefusedError(BusError):
     """The daemon answered with an error."""
 

@@ -119,7 +119,7 @@ class Instruction(Message, frozen=True, kw_only=True):
     turns: Turns | None = None
     """When the path works. None means all the time."""
     program: Program | None = None
-    """The whole plan, for a node that gave an address for its peers."""
+    """The whole plan, for a node that asked for it in ``join``."""
 
 
 class Switch(Message, frozen=True, kw_only=True):

@@ -51,6 +51,19 @@ class NodeSnapshot(Lease, frozen=True, kw_only=True):
     """Do no work for this long: the daemon lost state, and waits for plans it cannot know to expire."""
 
 
+class Peer(Struct, frozen=True, kw_only=True):
+    """Where a node listens, and its public key."""
+
+    address: str
+    key: str | None = None
+
+
+class Peers(Reply, frozen=True, kw_only=True):
+    """The reply to ``peers``: by name, each live node that has sent one."""
+
+    peers: dict[str, Peer]
+
+
 class Frontier(Reply, frozen=True, kw_only=True):
     """The reply to ``frontier``. Each point has ``steps`` and ``predicted``, fastest first."""
 
@@ -125,6 +138,10 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
     age_s: float
     refusals: dict[str, str] = {}
     """By path: why it does not run the plan in force."""
+    fault: str | None = None
+    """This and the next two are what a node runtime last said in ``peers``."""
+    waiting_for: tuple[str, ...] = ()
+    peers_refused: int = 0
 
 
 class Status(Reply, frozen=True, kw_only=True):

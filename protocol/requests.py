@@ -85,6 +85,8 @@ class Join(_Request, frozen=True, kw_only=True, tag="join"):
     resume: bool = False
     can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] | UnsetType = UNSET
     """Which of ``operations.FEATURES`` the agent can run. Names that the daemon does not know are skipped."""
+    program: bool | UnsetType = UNSET
+    """Whether its instructions are to hold the whole plan."""
 
 
 class Answer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -112,6 +114,22 @@ class Leave(_Request, frozen=True, kw_only=True, tag="leave"):
     session: _Token
 
 
+class FindPeers(_Request, frozen=True, kw_only=True, tag="peers"):
+    """Say where this node listens for its peers, and how it is, and learn where the others listen."""
+
+    node: Name
+    session: _Token
+    address: Name
+    key: Annotated[str, Meta(min_length=40, max_length=40)] | None = None
+    """The public key of that socket."""
+    fault: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] | None = None
+    """Why it has stopped all work."""
+    waiting_for: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
+    """The peers that have kept a path from running for a while."""
+    refused: Annotated[int, Meta(ge=0)] = 0
+    """How many messages and connections of peers it has refused."""
+
+
 Request = (
     GetSnapshot
     | GetStatus
@@ -125,4 +143,5 @@ Request = (
     | Join
     | Ack
     | Leave
+    | FindPeers
 )

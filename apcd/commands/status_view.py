@@ -88,6 +88,7 @@ def _link_row(link: LinkStatus) -> _Row:
 
 def _agent_row(agent: AgentStatus) -> _Row:
     refusals = "".join(f"; refuses {path}: {reason}" for path, reason in agent.refusals.items())
+    refusals += f"; peer messages refused: {agent.peers_refused:,}" if agent.peers_refused else ""
     state = Text(agent.state, "green" if agent.state == "live" else "red")
     return (agent.node, state, f"{_age(agent.age_s)} ago{refusals}")
 

@@ -83,6 +83,11 @@ class Machine:
     def due(self) -> float:
         return self._scheduler.due
 
+    @property
+    def waiting_for(self) -> set[str]:
+        """The peers that have kept a path from running for longer than a silence."""
+        return {node for runs in self.paths.values() for node in runs.waiting_for}
+
     def advance(self, now: float) -> None:
         self._scheduler.advance(now)
         self.qubits.admit()
@@ -119,6 +124,13 @@ class Machine:
             if self._handovers[path].application is None:
                 del self._handovers[path]
 
+    def stop_all(self) -> None:
+        """Also takes back the pairs that applications have."""
+        for path in list(self.paths):
+            self.stop(path)
+        for handover in self._handovers.values():
+            handover.attach(None)
+
     def receive(self, message: PeerMessage) -> None:
         runs = self.paths.get(message.path)
         if runs and message.sender in runs.nodes and message.sender != self.node:
@@ -141,13 +153,16 @@ class Machine:
     def _fail(self, call: Call, what: str) -> None:
         if self.fault is None:
             self.fault = f"the device's {call.name}() {what}"
-            for path in list(self.paths):
-                self.stop(path)
-            for handover in self._handovers.values():
-                handover.attach(None)
+            self.stop_all()
 
     def attach(self, path: str, application: Application | None) -> None:
         self._handover(path).attach(application)
+
+    def application(self, path: str) -> Application | None:
+        return self._handovers[path].application if path in self._handovers else None
+
+    def is_lent(self, path: str, half: Half) -> bool:
+        return path in self._handovers and half in self._handovers[path].lent and not half.busy
 
     def release(self, path: str, half: Half, *, free: bool) -> None:
         """The application is done with a half. Unless it is to be freed, its qubit is the application's."""

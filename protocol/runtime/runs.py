@@ -66,17 +66,18 @@ class Runs:
         self._patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
         self._stalls = 0
         self._run: _Run | None = None
+        self._idle_since = host.scheduler.now
         self.is_open = False
 
     @property
     def waiting_for(self) -> list[str]:
         """The nodes without which no run can begin, as far as this node knows."""
-        if self._run or not self.is_open:
+        if self._run or not self.is_open or self._host.scheduler.now < self._idle_since + self._silence_s:
             return []
         return [node for node in self._members if node not in self._ready] if self._leads else [self._leader]
 
     def open(self) -> None:
-        self.is_open = True
+        self.is_open, self._idle_since = True, self._host.scheduler.now
         self._gather()
 
     def close(self) -> None:
@@ -196,7 +197,7 @@ class Runs:
         self._count_time()
         self._ready.clear()
         if run := self._run:
-            self._run = None
+            self._run, self._idle_since = None, self._host.scheduler.now
             run.scope.close()
             for node in self._members if self._leads else (self._leader,):
                 self._host.send(node, End(sender=self._host.node, path=self.path, run=run.terms.run))

@@ -35,6 +35,13 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+def test_systemd_accepts_the_template_for_nodes(tmp_path):
+    unit = tmp_path / "apcd-node@a.service"
+    unit.write_text((FOLDER / "apcd-node@.service").read_text().replace(PROGRAM, sys.executable))
+    result = tool("systemd-analyze", "verify", "--recursive-errors=no", unit)
+    assert result.returncode == 0, result.stderr
+
+
 def test_that_check_would_catch_a_misspelt_key(tmp_path):
     assert verify(tmp_path, UNIT.replace("WatchdogSec", "WatchdogSecs")).returncode != 0
 

@@ -16,6 +16,7 @@ class Benchmark(StrEnum):
     mesh = "mesh"
     replay = "replay"
     daemon = "daemon"
+    nodes = "nodes"
 
 
 def command(

@@ -1,11 +1,15 @@
 """``apcd testbed``"""
 
+import asyncio
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from apcd.config import load_config
+from apcd.commands.following import run_until_stopped, say
+from apcd.config import Config, load_config
+from apcd.core.network.topology import Network
 from apcd.core.validation.errors import InputError
 from apcd.terminal import console, print_json, printable
 
@@ -34,10 +38,26 @@ def command(
     as_json: Annotated[
         bool, typer.Option("--json", help="Print a list of {path, predicted, measured}.")
     ] = False,
+    serve: Annotated[
+        int | None,
+        typer.Option(
+            metavar="PORT",
+            min=1,
+            max=65535,
+            help="Only simulate the hardware, in real time, for `apcd node` processes on this host.",
+        ),
+    ] = None,
 ) -> None:
     """Run plans on real node runtimes and virtual devices, and set the results beside the predictions."""
     loaded = load_config(config)
     real = load_config(hardware).network if hardware else None
+    if serve:
+        if plan or pairs or as_json:
+            raise InputError(
+                "with --serve a daemon makes the plans, so --plan, --pairs and --json do not apply"
+            )
+        run_until_stopped(_serve(real or loaded.network, loaded, seed, serve))
+        return
     # Only now, so that --help and a config error do not wait for Numba.
     from apcd.commands.kernels import announcing_compile
     from apcd.tools.commands.progress import progress_bar
@@ -59,3 +79,14 @@ def command(
         print_json(results)
     elif results:
         console().print(comparison_table(results))
+
+
+async def _serve(hardware: Network, config: Config, seed: int, port: int) -> None:
+    from apcd.tools.testbed.device import VirtualDevice
+    from apcd.tools.testbed.lab import Lab
+    from apcd.tools.testbed.remote import LabServer
+
+    lab = Lab(hardware, asyncio.get_running_loop(), seed)
+    server = LabServer(partial(VirtualDevice, lab, swap_gates=config.planner.swap_gates), port)
+    say(f"run each node with: apcd node NAME --device apcd.tools.testbed.remote:RemoteDevice -o port={port}")
+    await server.serve()

@@ -9,6 +9,7 @@ from apcd.core.plans.cv import CVPlan
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.plan import Alternative, Plan
 from apcd.protocol import messages, replies, requests
+from apcd.protocol.runtime.messages import PeerMessage
 
 Schema = dict[str, Any]
 
@@ -28,11 +29,13 @@ _FROM_DAEMON: dict[str, Any] = {
     "reply-snapshot": replies.Snapshot,
     "reply-join": replies.NodeSnapshot,
     "reply-ack": replies.Lease,
+    "reply-peers": replies.Peers,
     "reply-status": replies.Status,
     "reply-history": replies.History,
     "reply-frontier": replies.Frontier,
 }
-NAMES = (*_TO_DAEMON, *_FROM_DAEMON)
+_KINDS = _TO_DAEMON | _FROM_DAEMON | {"peer": PeerMessage}
+NAMES = tuple(_KINDS)
 
 # The protocol package cannot import the planner's types, so it carries these fields as plain maps.
 _PLANNER_FIELDS: dict[tuple[str, str], Any] = {
@@ -43,7 +46,7 @@ _PLANNER_FIELDS: dict[tuple[str, str], Any] = {
 
 def schema(name: str) -> Schema:
     """A self-contained schema of one of ``NAMES``."""
-    kind = (_TO_DAEMON | _FROM_DAEMON)[name]
+    kind = _KINDS[name]
     owners = msgspec.json.schema_components([kind])[1]
     fields = {place: field for place, field in _PLANNER_FIELDS.items() if place[0] in owners}
     (root, *shapes), definitions = msgspec.json.schema_components([kind, *fields.values()])

@@ -1,7 +1,7 @@
 """A node of the virtual hardware."""
 
 from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
-from apcd.tools.testbed.lab import Held, Lab
+from apcd.tools.testbed.lab import HardwareError, Held, Lab
 
 GateCounts = tuple[int, int, int]
 
@@ -15,6 +15,8 @@ class VirtualDevice(Device):
     def __init__(
         self, lab: Lab, node: str, swap_gates: GateCounts = (2, 1, 2), fusion_gates: GateCounts = (1, 1, 1)
     ) -> None:
+        if node not in lab.nodes:
+            raise HardwareError(f"the hardware has no node {node!r}")
         self._lab, self._node, self._states = lab, node, lab.states
         self._swap_gates, self._fusion_gates = swap_gates, fusion_gates
         self.memory_qubits, self.interfaces = lab.nodes[node].memory_qubits, lab.nodes[node].interfaces

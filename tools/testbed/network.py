@@ -30,7 +30,7 @@ UNTESTED = NodeSettings(test_fraction=0.0, link_test_fraction=0.0)
 
 def orders(plan: AnyPlan, network: Network, version: int = 1) -> list[Instruction]:
     """What a daemon would send the plan's nodes."""
-    program = program_of(plan, network)
+    program = program_of(plan, network.links)
     return [structs.replace(part, program=program) for part in instructions(plan, version).values()]
 
 

@@ -30,6 +30,8 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
         case requests.Join():
             daemon.config.network.check_node(request.node)
             return daemon.agents.join(request)
+        case requests.FindPeers():
+            return daemon.agents.find_peers(request)
         case requests.Leave():
             daemon.agents.leave(request)
         case requests.ForgetAgent():

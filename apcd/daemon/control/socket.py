@@ -29,7 +29,7 @@ _MAX_UNANSWERED = {
 }
 _DEFAULT_UNANSWERED = 1000
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
-_ACTING = (requests.Join, requests.Ack, requests.Leave)
+_ACTING = (requests.Join, requests.Ack, requests.Leave, requests.FindPeers)
 
 _log = structlog.get_logger()
 

@@ -133,7 +133,11 @@ def _network_problems(
         "stale telemetry": [one.link for one in links if one.stale],
         "silent agent": [one.node for one in agents if one.state == "silent"],
         "agent refuses a plan in force": [one.node for one in agents if one.refusals],
+        "node waits for a peer": [
+            f"{one.node} for {peer}" for one in agents for peer in one.waiting_for if one.state == "live"
+        ],
     }
+    yield from (f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault)
     for finding, names in findings.items():
         if names:
             more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""

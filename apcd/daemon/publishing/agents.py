@@ -11,8 +11,8 @@ from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredAgent
 from apcd.daemon.switching.registry import AgentRegistry, Session
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.replies import AgentState, AgentStatus, Lease, NodeSnapshot
-from apcd.protocol.requests import Ack, Join, Leave
+from apcd.protocol.replies import AgentState, AgentStatus, Lease, NodeSnapshot, Peer, Peers
+from apcd.protocol.requests import Ack, FindPeers, Join, Leave
 from apcd.settings import DaemonSettings
 
 _log = structlog.get_logger()
@@ -63,7 +63,9 @@ class Agents:
 
     async def join(self, request: Join) -> NodeSnapshot:
         node = request.node
-        self._renew(self._registry.join(node, request.session, request.resume, request.can_run or ()))
+        session = self._registry.join(node, request.session, request.resume, request.can_run or ())
+        session.wants_program = request.program is True
+        self._renew(session)
         self._switcher.joined(time.monotonic())
         await self._saver.saved()
         lease = self._renew(self._registry.current(node, request.session))
@@ -76,8 +78,8 @@ class Agents:
             lifetime_s=lease.lifetime_s,
             heartbeat_s=lease.heartbeat_s,
             clock_s=lease.clock_s,
-            instructions=instructions,
-            switches=switches,
+            instructions=tuple(map(self._dispatcher.as_wanted, instructions)),
+            switches=tuple(map(self._dispatcher.as_wanted, switches)),
             hold_s=max(0.0, self.held_until - time.monotonic()),
         )
 
@@ -88,6 +90,15 @@ class Agents:
         for answer in request.answers:
             self._switcher.answer(session, answer, time.monotonic())
         return self._renew(session)
+
+    def find_peers(self, request: FindPeers) -> Peers:
+        """A node whose key is revoked falls silent, and so its peers stop admitting it too."""
+        session, now = self._registry.current(request.node, request.session), time.monotonic()
+        if request.fault and not (session.peering and session.peering.fault):
+            _log.error("node stopped", node=request.node, fault=request.fault)
+        session.peering = request
+        live = (one.peering for one in self._registry if self._state(one, now) == "live")
+        return Peers(peers={one.node: Peer(address=one.address, key=one.key) for one in live if one})
 
     def leave(self, request: Leave) -> None:
         if self._drop(request.node, lambda session: session.token == request.session):
@@ -126,6 +137,9 @@ class Agents:
                 state=self._state(one, now),
                 age_s=now - one.heard,
                 refusals=one.refusals | unable.get(one.node, {}),
+                fault=one.peering.fault if one.peering else None,
+                waiting_for=one.peering.waiting_for if one.peering else (),
+                peers_refused=one.peering.refused if one.peering else 0,
             )
             for one in self._registry
         )

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import structlog
 from msgspec import structs
@@ -15,6 +15,7 @@ from apcd.daemon.process.counters import Counters
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.saver import Saver
+from apcd.daemon.switching.programs import program_of
 from apcd.daemon.switching.registry import AgentRegistry
 from apcd.daemon.switching.shares import ready_proposals
 from apcd.daemon.switching.switch import Switcher
@@ -27,6 +28,8 @@ _OTHER_LINKS_PER_WRITE = 16
 _SLICE_S = 0.004
 
 _log = structlog.get_logger()
+
+_Order = TypeVar("_Order", Instruction, Switch)
 
 
 class Refusal(NamedTuple):
@@ -155,6 +158,22 @@ class Dispatcher:
                         part = self.switcher.instruction(current, node)
                         yield subject, encode(structs.replace(part, epoch=self.switcher.epoch))
 
+    def as_wanted(self, message: _Order) -> _Order:
+        """With the whole plan, for a node that asked. Sending that to all would grow as a path's square."""
+        if not any(session.wants_program for session in self.switcher.registry.of(message.node)):
+            return message
+        if isinstance(message, Switch):
+            if message.instruction is None:
+                return message
+            offered = self.switcher.transitions[message.path].versioned
+            return structs.replace(message, instruction=self._with_program(message.instruction, offered))
+        return self._with_program(message, self.switcher.in_force.get(message.path))
+
+    def _with_program(self, part: Instruction, versioned: VersionedPlan | None) -> Instruction:
+        if not (part.operations and versioned and versioned.plan):
+            return part
+        return structs.replace(part, program=program_of(versioned.plan, self._engine.links))
+
     # The switcher's effects
 
     def save(self, versioned: VersionedPlan) -> None:
@@ -188,8 +207,10 @@ class Dispatcher:
             _log_switch(versioned, blocked=versioned.path in self.refusals)
 
     def send(self, message: Instruction | Switch) -> None:
-        kind: Literal["node", "switch"] = "switch" if isinstance(message, Switch) else "node"
-        self._publisher.publish(topic(kind, message.node), encode(message))
+        if isinstance(message, Switch):
+            self._publisher.publish(topic("switch", message.node), encode(self.as_wanted(message)))
+        else:
+            self._publisher.publish(topic("node", message.node), encode(self.as_wanted(message)))
 
     def refused(self, versioned: VersionedPlan, reasons: dict[str, str], superseded: bool) -> None:
         path, now = versioned.path, time.monotonic()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from apcd.protocol.errors import RefusedError
+from apcd.protocol.requests import FindPeers
 
 _MAX_SESSIONS_PER_NODE = 64
 
@@ -21,6 +22,9 @@ class Session:
     refusals: dict[str, str] = field(default_factory=dict)
     """By path: why it does not run the plan in force."""
     can_run: frozenset[str] = frozenset()
+    wants_program: bool = False
+    peering: FindPeers | None = None
+    """What it last said of itself, if it has peers."""
 
 
 class AgentRegistry:

@@ -1,0 +1,112 @@
+"""``apcd node``"""
+
+import inspect
+import json
+import sys
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from apcd.commands.bus_options import with_bus
+from apcd.commands.following import run_until_stopped, say
+from apcd.core.validation.errors import InputError, suggestion
+from apcd.protocol import Bus, Device, DeviceError, Node, NodeSettings
+from apcd.terminal import printable
+
+_DEFAULTS = NodeSettings()
+
+
+@with_bus
+def command(
+    bus: Bus,
+    name: Annotated[str, typer.Argument(help="The node to run. An agent that it has is displaced.")],
+    device: Annotated[
+        str, typer.Option(metavar="MODULE:CLASS", help="The device class. It is called with the node's name.")
+    ],
+    option: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--option", "-o", metavar="KEY=VALUE", help="A further argument of the class, as JSON or as text."
+        ),
+    ] = None,
+    listen: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where peers reach this node. * is any free port.")
+    ] = "tcp://127.0.0.1:*",
+    allow_insecure: Annotated[
+        bool, typer.Option("--allow-insecure", help="Listen beyond loopback without keys.")
+    ] = False,
+    test_fraction: Annotated[
+        float, typer.Option(help="The part of the delivered pairs to measure, on paths that start here.")
+    ] = _DEFAULTS.test_fraction,
+    link_test_fraction: Annotated[
+        float, typer.Option(help="The same for their raw pairs.")
+    ] = _DEFAULTS.link_test_fraction,
+    report_s: Annotated[float, typer.Option(help="Seconds between reports.")] = _DEFAULTS.report_s,
+    silence_s: Annotated[
+        float, typer.Option(help="Let go of a peer that is silent this long.")
+    ] = _DEFAULTS.silence_s,
+    device_timeout_s: Annotated[
+        float, typer.Option(help="A device call that takes longer has hung.")
+    ] = _DEFAULTS.device_timeout_s,
+) -> None:
+    """Run a node: execute its plans on a device, with its peers, and report what it measures."""
+    try:
+        settings = NodeSettings(
+            test_fraction=test_fraction,
+            link_test_fraction=link_test_fraction,
+            report_s=report_s,
+            silence_s=silence_s,
+            device_timeout_s=device_timeout_s,
+        )
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+    async def run() -> None:
+        made = _make(device, name, option or [])
+        async with Node(
+            name, made, bus, listen=listen, settings=settings, allow_insecure=allow_insecure
+        ) as node:
+            say(f"node {name} listens on {node.address}")
+            await node.wait()
+
+    try:
+        run_until_stopped(run())
+    except DeviceError as error:
+        # Not status 2, which tells systemd that a restart would not help.
+        sys.exit(printable(f"apcd: {error}"))
+
+
+def _make(spec: str, node: str, options: list[str]) -> Device:
+    module_name, _, class_name = spec.partition(":")
+    if not (module_name and class_name) or module_name.startswith("."):
+        raise InputError(f"--device must be like my_lab:MyDevice, not {spec!r}")
+    sys.path.append("")  # As `python -m` does, but last, so that it shadows nothing.
+    try:
+        module = import_module(module_name)
+    except ImportError as error:
+        raise InputError(f"--device: {error}; is it in this folder, or installed?") from None
+    if not callable(kind := getattr(module, class_name, None)):
+        raise InputError(f"--device: {module_name} has no {class_name}{suggestion(class_name, dir(module))}")
+    if missing := sorted(getattr(kind, "__abstractmethods__", ())):
+        raise InputError(f"--device: {class_name} lacks the methods {', '.join(missing)}")
+    arguments = dict(map(_option, options))
+    try:
+        inspect.signature(kind).bind(node, **arguments)
+    except TypeError as error:
+        raise InputError(
+            f"--device: {class_name} is called with the node's name and each --option: {error}"
+        ) from None
+    if not isinstance(device := kind(node, **arguments), Device):
+        raise InputError(f"--device: {class_name} must be a subclass of apcd.protocol.Device")
+    return device
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise InputError(f"--option must be like KEY=VALUE, not {text!r}")
+    try:
+        return key, json.loads(value)
+    except (ValueError, RecursionError):
+        return key, value

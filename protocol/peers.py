@@ -1,0 +1,190 @@
+"""A node's sockets to its peers: one that listens, and one to each node that it has something for."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import zmq
+from zmq.utils import z85
+
+from apcd.protocol import keys
+from apcd.protocol.bus import Bus
+from apcd.protocol.errors import BusError, MalformedError
+from apcd.protocol.framing import encode
+from apcd.protocol.replies import Peer
+from apcd.protocol.runtime.messages import PeerMessage, decode_peer
+from apcd.protocol.tcp import needs_ipv6, notice_dead_peers
+
+_log = logging.getLogger("apcd.node")
+
+_MAX_FRAME_BYTES = 1 << 20
+"""ZeroMQ drops the connection unread, so a frame beyond this cannot be counted."""
+_BATCH = 100
+_DECIDE_WITHIN_S = 1.0
+_HANDSHAKE_MS = 3000
+_LOG_EVERY_S = 10.0
+_UNLISTED_S = 5.0
+"""A daemon that has just restarted lists a node only once it has heard from it."""
+
+
+class PeerSockets:
+    """``take`` gets each message that is admitted. ``miss`` says that the list of peers may be stale."""
+
+    def __init__(
+        self,
+        listen: str,
+        bus: Bus,
+        take: Callable[[PeerMessage], None],
+        miss: Callable[[], None],
+        *,
+        allow_insecure: bool = False,
+    ) -> None:
+        self._keys = None if bus.key is None else keys.key_pair(bus.key)
+        _check_listen(listen, is_safe=allow_insecure or self._keys is not None)
+        self.key = self._keys and self._keys[0].decode()
+        self.refused = 0
+        self._take, self._miss = take, miss
+        self._peers: dict[str, tuple[Peer, float]] = {}
+        self._outgoing: dict[str, zmq.Socket[bytes]] = {}
+        self._undecided: set[tuple[bytes, ...]] = set()
+        self._logged = -_LOG_EVERY_S
+        self._loop = asyncio.get_running_loop()
+        self._context = zmq.Context()
+        self._context.linger = 0
+        # Bound first: until there is an authenticator, CURVE admits any key.
+        self._authenticator = self._context.socket(zmq.ROUTER)
+        self._authenticator.bind("inproc://zeromq.zap.01")
+        self._incoming = incoming = self._context.socket(zmq.PULL)
+        incoming.maxmsgsize, incoming.ipv6 = _MAX_FRAME_BYTES, "[" in listen
+        notice_dead_peers(incoming)
+        if self._keys:
+            incoming.curve_secretkey, incoming.curve_server = self._keys[1], True
+            incoming.handshake_ivl = _HANDSHAKE_MS
+        try:
+            incoming.bind(listen)
+        except zmq.ZMQError as error:
+            self._context.destroy()
+            raise BusError(f"cannot listen on {listen}: {zmq.strerror(error.errno or 0)}") from None
+        self.address = incoming.get_string(zmq.LAST_ENDPOINT)
+        for socket, handle in ((incoming, self._receive), (self._authenticator, self._authenticate)):
+            self._loop.add_reader(socket.fileno(), self._drain, socket, handle)
+            self._loop.call_soon(self._drain, socket, handle)
+
+    def close(self) -> None:
+        self._undecided.clear()
+        for socket in (self._incoming, self._authenticator):
+            self._loop.remove_reader(socket.fileno())
+        self._context.destroy(linger=50)  # So that the peers hear that this node has left its runs.
+
+    def update(self, listed: Mapping[str, Peer]) -> None:
+        now = time.monotonic()
+        for name, (peer, last_listed) in list(self._peers.items()):
+            if listed.get(name, peer) != peer or (name not in listed and now - last_listed > _UNLISTED_S):
+                del self._peers[name]
+                if socket := self._outgoing.pop(name, None):
+                    socket.close()
+        self._peers |= {name: (peer, now) for name, peer in listed.items()}
+        for request in list(self._undecided):
+            self._decide(request, is_final=False)
+
+    def send(self, name: str, message: PeerMessage) -> None:
+        """It never waits. The runtime notices what is lost."""
+        if socket := self._outgoing.get(name) or self._connect(name):
+            with contextlib.suppress(zmq.Again):
+                socket.send(encode(message), zmq.NOBLOCK)
+
+    def _connect(self, name: str) -> zmq.Socket[bytes] | None:
+        if name not in self._peers:
+            self._miss()
+            return None
+        peer, socket = self._peers[name][0], self._context.socket(zmq.PUSH)
+        try:
+            socket.ipv6 = needs_ipv6(peer.address)
+            notice_dead_peers(socket)
+            if self._keys:
+                socket.curve_publickey, socket.curve_secretkey = self._keys
+                socket.curve_serverkey = (peer.key or "").encode()
+            socket.connect(peer.address)
+        except zmq.ZMQError as error:
+            socket.close()
+            self._warn(f"cannot connect to node {name!r} at {peer.address!r}: {error}")
+            return None
+        self._outgoing[name] = socket
+        return socket
+
+    def _drain(self, socket: zmq.Socket[bytes], handle: Callable[[list[zmq.Frame]], None]) -> None:
+        """ZeroMQ's descriptor signals only a change, so the socket must be read until it is empty."""
+        for _ in range(_BATCH):
+            if socket.closed or not int(socket.get(zmq.EVENTS)) & zmq.POLLIN:
+                return
+            frames = [socket.recv(zmq.NOBLOCK, copy=False)]
+            while frames[-1].more:
+                frames.append(socket.recv(zmq.NOBLOCK, copy=False))
+            handle(frames)
+        self._loop.call_soon(self._drain, socket, handle)
+
+    def _authenticate(self, frames: list[zmq.Frame]) -> None:
+        """ZeroMQ's authentication protocol, RFC 27. A key that is not known may have been listed just now."""
+        request = tuple(frame.bytes for frame in frames)
+        self._undecided.add(request)
+        if not self._decide(request, is_final=False):
+            self._miss()
+            self._loop.call_later(_DECIDE_WITHIN_S, partial(self._decide, request, is_final=True))
+
+    def _decide(self, request: tuple[bytes, ...], *, is_final: bool) -> bool:
+        key = z85.encode(request[-1])
+        admitted = any(peer.key == key.decode() for peer, _ in self._peers.values())
+        if request in self._undecided and (admitted or is_final):
+            self._undecided.remove(request)
+            # After status 300 the peer tries again, and after 400 it never would.
+            self._authenticator.send_multipart([*request[:4], b"200" if admitted else b"300", b"", key, b""])
+            self._loop.call_soon(self._drain, self._authenticator, self._authenticate)
+            if not admitted:
+                self._refuse(f"the daemon lists no node with the key {key.decode()}")
+        return admitted
+
+    def _receive(self, frames: list[zmq.Frame]) -> None:
+        try:
+            if len(frames) != 1:
+                raise MalformedError(f"a peer message has one frame, not {len(frames)}")
+            message = decode_peer(frames[0].bytes)
+        except MalformedError as error:
+            self._refuse(str(error))
+            return
+        sender = self._peers.get(message.sender)
+        if self._keys and (sender is None or sender[0].key != frames[0].get("User-Id")):
+            self._refuse(f"its key is not that of node {message.sender!r}")
+        else:
+            self._take(message)
+
+    def _refuse(self, why: str) -> None:
+        self.refused += 1
+        self._warn(f"refused a peer: {why}")
+
+    def _warn(self, text: str) -> None:
+        if time.monotonic() - self._logged >= _LOG_EVERY_S:
+            self._logged = time.monotonic()
+            _log.warning("%s", text)
+
+
+def _check_listen(address: str, *, is_safe: bool) -> None:
+    try:
+        if not address.startswith("tcp://"):
+            raise ValueError
+        host = ipaddress.ip_address(address.removeprefix("tcp://").rpartition(":")[0].strip("[]"))
+        if host.is_unspecified:
+            raise ValueError
+    except ValueError:
+        raise BusError(
+            f"peers connect to the address that a node listens on, so it must be like tcp://192.0.2.7:5580, "
+            f"with one IP address of this host and a port or *, not {address!r}"
+        ) from None
+    if not (is_safe or host.is_loopback):
+        raise BusError(
+            f"{address} is beyond loopback, open to anyone who can reach it: "
+            "give the daemon and this node keys, or allow an insecure address"
+        )

@@ -1,0 +1,160 @@
+"""The virtual hardware in real time, for nodes that are processes of their own.
+
+Entangled qubits need one simulator, so one process serves them all, and each node's device calls it.
+"""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import zmq
+
+from apcd.protocol.control import async_socket, receive
+from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
+from apcd.protocol.framing import encode
+
+_OPEN_TIMEOUT_S = 10.0
+_ARGUMENTS: dict[str, Any] = {
+    "open": tuple[()],
+    "close": tuple[()],
+    "create": tuple[CreateRequest],
+    "stop": tuple[CreateRequest],
+    "store": tuple[int],
+    "rotate": tuple[int, Axis, int],
+    "cnot": tuple[int, int],
+    "measure": tuple[int, Axis],
+    "free": tuple[int],
+    "purify": tuple[int, int, tuple[Rotation, ...]],
+    "bell_measure": tuple[int, int],
+    "fuse": tuple[int, int],
+}
+_decode_call = msgspec.msgpack.Decoder(tuple[int, str, str, Any]).decode
+_decode_answer = msgspec.msgpack.Decoder(tuple[int, str | None, Any]).decode
+
+
+class LabServer:
+    """``device`` gives the virtual device of a node."""
+
+    def __init__(self, device: Callable[[str], Device], port: int | None = None) -> None:
+        self._device = device
+        self._devices: dict[str, Device] = {}
+        self._socket = async_socket(zmq.ROUTER)
+        self._socket.linger, self._socket.maxmsgsize = 0, 1 << 16
+        try:
+            self._socket.bind(f"tcp://127.0.0.1:{port or '*'}")
+        except zmq.ZMQError as error:
+            self._socket.close()
+            raise OSError(f"cannot listen on port {port}: {zmq.strerror(error.errno or 0)}") from None
+        self.port = int(self._socket.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+
+    async def serve(self) -> None:
+        """Until it is cancelled."""
+        try:
+            async with asyncio.TaskGroup() as calls:
+                while True:
+                    if frames := await receive(self._socket, 60):
+                        with contextlib.suppress(ValueError, RecursionError):
+                            calls.create_task(self._answer(frames[0], *_decode_call(frames[-1])))
+                        await asyncio.sleep(0)
+        finally:
+            self._socket.close()
+
+    async def _answer(self, client: bytes, number: int, node: str, method: str, arguments: Any) -> None:
+        try:
+            device = self._devices[node] = self._devices.get(node) or self._device(node)
+            value = await getattr(device, method)(*msgspec.convert(arguments, _ARGUMENTS[method]))
+            if method == "open":
+                value = (device.memory_qubits, device.interfaces, device.links)
+            answer = (number, None, value)
+        except Exception as error:
+            answer = (number, str(error), None)
+        await self._socket.send_multipart([client, encode(answer)])
+
+
+class RemoteDevice(Device):
+    """A node of the hardware that ``apcd testbed --serve PORT`` simulates on this host."""
+
+    def __init__(self, node: str, port: int = 5579) -> None:
+        self._node, self._port = node, port
+        self._numbers = itertools.count()
+        self._waiting: dict[int, asyncio.Future[Any]] = {}
+
+    async def open(self) -> None:
+        self._socket = async_socket(zmq.DEALER)
+        self._socket.linger = 0
+        self._socket.connect(f"tcp://127.0.0.1:{self._port}")
+        self._listener = asyncio.create_task(self._listen())
+        try:
+            limits = await asyncio.wait_for(self._call("open"), _OPEN_TIMEOUT_S)
+        except BaseException as error:
+            self._hang_up()
+            if isinstance(error, TimeoutError):
+                raise OSError(f"no `apcd testbed --serve {self._port}` answers") from None
+            raise
+        self.memory_qubits, self.interfaces, self.links = limits
+
+    async def close(self) -> None:
+        try:
+            if not self._socket.closed:
+                await self._call("close")
+        finally:
+            self._hang_up()
+
+    async def create(self, request: CreateRequest) -> Herald:
+        fields = await self._call("create", request)
+        return Herald(**fields | {"bell_state": BellState(fields["bell_state"])})
+
+    async def stop(self, request: CreateRequest) -> None:
+        await self._call("stop", request)
+
+    async def store(self, qubit: Qubit) -> Qubit:
+        return int(await self._call("store", qubit))
+
+    async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
+        await self._call("rotate", qubit, axis, degrees)
+
+    async def cnot(self, control: Qubit, target: Qubit) -> None:
+        await self._call("cnot", control, target)
+
+    async def measure(self, qubit: Qubit, basis: Axis) -> int:
+        return int(await self._call("measure", qubit, basis))
+
+    async def free(self, qubit: Qubit) -> None:
+        await self._call("free", qubit)
+
+    async def purify(self, keep: Qubit, sacrifice: Qubit, rotations: tuple[Rotation, ...]) -> int:
+        return int(await self._call("purify", keep, sacrifice, rotations))
+
+    async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
+        value = await self._call("bell_measure", left, right)
+        return None if value is None else BellState(value)
+
+    async def fuse(self, keep: Qubit, other: Qubit) -> int | None:
+        outcome: int | None = await self._call("fuse", keep, other)
+        return outcome
+
+    async def _call(self, method: str, *arguments: object) -> Any:
+        number = next(self._numbers)
+        self._waiting[number] = asyncio.get_running_loop().create_future()
+        try:
+            await self._socket.send(encode((number, self._node, method, arguments)))
+            return await self._waiting[number]
+        finally:
+            del self._waiting[number]
+
+    async def _listen(self) -> None:
+        while True:
+            if frames := await receive(self._socket, 60):
+                number, error, value = _decode_answer(frames[-1])
+                if (future := self._waiting.get(number)) and not future.done():
+                    if error is None:
+                        future.set_result(value)
+                    else:
+                        future.set_exception(OSError(error))
+
+    def _hang_up(self) -> None:
+        self._listener.cancel()
+        self._socket.close()
