@@ -5,6 +5,7 @@ import contextlib
 import ipaddress
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -50,6 +51,8 @@ class PeerSockets:
         self._take, self._miss = take, miss
         self._peers: dict[str, tuple[Peer, float]] = {}
         self._outgoing: dict[str, zmq.Socket[bytes]] = {}
+        self._unsent: deque[tuple[str, PeerMessage]] = deque(maxlen=_BATCH)
+        """The latest messages for nodes whose addresses are not known yet."""
         self._undecided: set[tuple[bytes, ...]] = set()
         self._logged = -_LOG_EVERY_S
         self._loop = asyncio.get_running_loop()
@@ -90,12 +93,17 @@ class PeerSockets:
         self._peers |= {name: (peer, now) for name, peer in listed.items()}
         for request in list(self._undecided):
             self._decide(request, is_final=False)
+        for waiting in [each for each in self._unsent if each[0] in self._peers]:
+            self._unsent.remove(waiting)
+            self.send(*waiting)
 
     def send(self, name: str, message: PeerMessage) -> None:
         """It never waits. The runtime notices what is lost."""
         if socket := self._outgoing.get(name) or self._connect(name):
             with contextlib.suppress(zmq.Again):
                 socket.send(encode(message), zmq.NOBLOCK)
+        elif name not in self._peers:
+            self._unsent.append((name, message))
 
     def _connect(self, name: str) -> zmq.Socket[bytes] | None:
         if name not in self._peers:
