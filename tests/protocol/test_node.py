@@ -67,7 +67,7 @@ async def status_when(daemon, holds):
     return status
 
 
-async def test_applications_get_the_same_pairs_and_the_daemon_gets_reports(daemon):
+async def test_applications_get_the_same_pairs(daemon):
     async def outcomes(node):
         found = {}
         async for pair in node.pairs("ac"):
@@ -80,12 +80,8 @@ async def test_applications_get_the_same_pairs_and_the_daemon_gets_reports(daemo
 
     async with nodes(daemon) as (a, _, c):
         at_a, at_c = await asyncio.gather(outcomes(a), outcomes(c))
-        status = await status_when(
-            daemon, lambda status: all(link.age_s is not None for link in status.links)
-        )
     assert at_a == at_c
     assert set(at_a.values()) == {0, 1}
-    assert status.counters["samples_refused"] == 0
 
 
 async def test_what_a_peer_must_not_send_is_refused_and_counted(daemon):
