@@ -18,39 +18,42 @@ from apcd.refusal import shortened
 from apcd.terminal import discard_output, printable
 
 _COMMANDS = {
-    "Plan": {
+    "Get started": {
         "demo": ("apcd.tools.commands.demo", "Watch a daemon follow drifting links."),
+        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe, GraphML or GML topology into a config."),
         "check": ("apcd.commands.check", "Validate a config."),
+    },
+    "Find and test plans": {
         "plan": ("apcd.commands.plan", "Plan every request of a config once."),
         "simulate": ("apcd.tools.commands.simulate", "Execute plans by Monte Carlo."),
-        "testbed": (
-            "apcd.tools.commands.testbed",
-            "Execute plans on real node runtimes and virtual devices.",
-        ),
+        "testbed": ("apcd.tools.commands.testbed", "Execute plans on node runtimes with virtual devices."),
+        "sweep": ("apcd.tools.commands.sweep", "Repeat a plan or a replay over a grid of settings."),
+        "export": ("apcd.tools.commands.export", "Write plans as MQNS instructions."),
     },
-    "Operate": {
+    "Run the controller": {
         "run": ("apcd.commands.run", "Run the daemon."),
-        "status": ("apcd.commands.status", "Show a daemon's links, plans and agents."),
-        "view": ("apcd.tools.commands.view", "Serve a live page of the network, plans and problems."),
-        "control": ("apcd.commands.control", "Add or remove paths, fetch a frontier, force a re-plan."),
         "send": ("apcd.tools.commands.send", "Send telemetry, from options or from a log."),
-        "watch": ("apcd.commands.watch", "Print plans as they are published."),
-        "node": ("apcd.commands.node", "Run a node on a device."),
-        "agent": ("apcd.commands.agent", "Act as a node and print its instructions."),
+        "control": ("apcd.commands.control", "Add or remove paths, fetch a frontier, force a re-plan."),
         "keygen": ("apcd.commands.keygen", "Make a CURVE key pair."),
     },
-    "Study": {
+    "See what it is doing": {
+        "view": ("apcd.tools.commands.view", "Serve a live page of the network, plans and problems."),
+        "status": ("apcd.commands.status", "Show a daemon's links, plans and agents."),
+        "watch": ("apcd.commands.watch", "Print plans as they are published."),
         "record": ("apcd.tools.commands.record", "Write live telemetry and plans to a trace."),
-        "generate": ("apcd.tools.commands.generate", "Write a synthetic trace."),
+    },
+    "Run a node": {
+        "node": ("apcd.commands.node", "Run a node on a device."),
+        "agent": ("apcd.commands.agent", "Act as a node and print its instructions."),
+        "schema": ("apcd.tools.commands.schema", "Print the JSON Schemas of the wire messages."),
+    },
+    "Learn from a log": {
         "replay": ("apcd.tools.commands.replay", "Compare control policies on traces or lab logs."),
-        "sweep": ("apcd.tools.commands.sweep", "Repeat a plan or a replay over a grid of settings."),
+        "generate": ("apcd.tools.commands.generate", "Write a synthetic trace."),
+    },
+    "Check the published figures": {
         "figures": ("apcd.tools.commands.figures", "Redraw the paper's eight figures."),
         "benchmark": ("apcd.tools.commands.benchmark", "Measure speed and plan quality."),
-    },
-    "Exchange": {
-        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe, GraphML or GML topology into a config."),
-        "export": ("apcd.tools.commands.export", "Write plans as MQNS instructions."),
-        "schema": ("apcd.tools.commands.schema", "Print the JSON Schemas of the wire messages."),
     },
 }
 

@@ -16,7 +16,12 @@ _MARGIN = 2.5
 """Around the routes of a close-up, in lengths of a link."""
 
 LINK_HEALTH = {"good": "up", "stale": "no telemetry of late", "bad": "down"}
-NODE_HEALTH = {"good": "agent live", "stale": "agent refuses", "bad": "agent silent", "absent": "no agent"}
+NODE_HEALTH = {
+    "good": "agent live",
+    "stale": "agent held up",
+    "bad": "agent silent or failed",
+    "absent": "no agent",
+}
 
 _Places = Mapping[str, tuple[float, float]]
 
@@ -28,7 +33,13 @@ def link_health(link: LinkStatus) -> str:
 def node_health(agent: AgentStatus | None) -> str:
     if agent is None:
         return "absent"
-    return "bad" if agent.state == "silent" else "stale" if agent.refusals else "good"
+    return (
+        "bad"
+        if agent.state == "silent" or agent.fault
+        else "stale"
+        if agent.refusals or agent.waiting_for
+        else "good"
+    )
 
 
 def network_map(

@@ -139,9 +139,12 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
 
 
 def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequence[Change]) -> _Parts:
-    plan, found = mirror.plans.get(path.path), problems(status)
+    plan, found = mirror.plans.get(path.path), list(problems(status))
+    shown = [one for about in (path.path, None) for one in found if one.path == about]
+    if others := {one.path for one in found} - {path.path, None}:
+        shown.append(Problem(f"The overview has the problems of {len(others):,} more of the paths."))
     parts: _Parts = {
-        "problems": _problems(sorted(found, key=lambda one: one.path != path.path)),
+        "problems": _problems(shown),
         "changes": _titled("Changes of plan", tables.changes_table(changes)),
     }
     if plan is None:
