@@ -1,6 +1,7 @@
 """Clients of the control socket."""
 
 import contextlib
+import time
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
@@ -8,7 +9,7 @@ import zmq
 import zmq.asyncio
 
 from apcd.protocol import replies, requests
-from apcd.protocol.bus import Bus
+from apcd.protocol.bus import Bus, Socket
 from apcd.protocol.framing import Body, decode_reply, encode_request
 from apcd.protocol.messages import PlanUpdate
 
@@ -75,14 +76,16 @@ class ControlClient:
         self._call(requests.ForgetAgent(node=node), replies.Reply)
 
     def _call(self, request: requests.Request, reply: type[Body], longer_s: float = 0.0) -> Body:
-        if self._socket is not None and not _has_peer(self._socket):
+        body, timeout_s = encode_request(request), self._timeout_s + longer_s
+        if self._socket is None or not _is_connected(self._socket):
             self.close()
-        socket = self._socket or self._bus.connect(zmq.Context.instance().socket(zmq.REQ), self._bus.control)
-        self._socket, timeout_s = socket, self._timeout_s + longer_s
+            self._socket = _connect(zmq.Context.instance().socket(zmq.REQ), self._bus)
+        socket, deadline = self._socket, time.monotonic() + timeout_s
         try:
-            with contextlib.suppress(zmq.Again):  # Refused just now, which is to get no answer.
-                socket.send(encode_request(request), zmq.NOBLOCK)
-            if not socket.poll(round(timeout_s * 1000)):
+            if socket.poll(_ms_until(deadline), zmq.POLLOUT):
+                with contextlib.suppress(zmq.Again):
+                    socket.send(body, zmq.NOBLOCK)
+            if not socket.poll(_ms_until(deadline)):
                 raise self._bus.no_answer(self._bus.control, timeout_s)
             body = socket.recv()
         except BaseException:
@@ -104,14 +107,16 @@ class AsyncControl:
             self._socket = None
 
     async def call(self, request: requests.Request, reply: type[Body], timeout_s: float) -> Body:
-        if self._socket is not None and not _has_peer(self._socket):
+        body = encode_request(request)
+        if self._socket is None or not _is_connected(self._socket):
             self.close()
-        socket = self._socket or self._bus.connect(async_socket(zmq.REQ), self._bus.control)
-        self._socket = socket
+            self._socket = _connect(async_socket(zmq.REQ), self._bus)
+        socket, deadline = self._socket, time.monotonic() + timeout_s
         try:
-            with contextlib.suppress(zmq.Again):
-                await socket.send(encode_request(request), zmq.NOBLOCK)
-            frames = await receive(socket, timeout_s)
+            if _is_connected(socket) or await socket.poll(_ms_until(deadline), zmq.POLLOUT):
+                with contextlib.suppress(zmq.Again):
+                    await socket.send(body, zmq.NOBLOCK)
+            frames = await receive(socket, deadline - time.monotonic())
             if frames is None:
                 raise self._bus.no_answer(self._bus.control, timeout_s)
         except BaseException:
@@ -120,9 +125,18 @@ class AsyncControl:
         return decode_reply(frames[-1], reply)
 
 
-def _has_peer(socket: zmq.Socket[Any]) -> bool:
-    """ZeroMQ gives up on a daemon that has refused the key once, and a send would then wait for ever."""
+def _connect(socket: Socket, bus: Bus) -> Socket:
+    socket.immediate = 1  # It can be written to only while it is connected.
+    return bus.connect(socket, bus.control)
+
+
+def _is_connected(socket: zmq.Socket[Any]) -> bool:
+    """One that is not may never be again: ZeroMQ gives up on a daemon that has refused its key once."""
     return bool(int(socket.get(zmq.EVENTS)) & zmq.POLLOUT)
+
+
+def _ms_until(deadline: float) -> int:
+    return max(0, round((deadline - time.monotonic()) * 1000))
 
 
 def async_socket(kind: int) -> zmq.asyncio.Socket:

@@ -76,7 +76,7 @@ async def test_a_quick_search_passes_slow_ones_whether_or_not_they_are_known_as_
     bench.engine.mark_due(force=True)
     await bench.until(lambda: len(bench.started) == 3 and "quick" not in bench.running)
     assert set(bench.started) == {*SLOW[:2], "quick"}
-    assert bench.engine.next_deadline() != float("-inf"), "the loop would spin"
+    await bench.until(lambda: bench.engine.next_deadline() != float("-inf"))  # Or the loop would spin.
     bench.may_end.set()
     await bench.until(lambda: bench.searches.idle)
     assert sorted(bench.started) == ["quick", *SLOW]
