@@ -111,7 +111,8 @@ class Mirror:
                 path = await self._wanted_frontier.get()
                 if path not in self.paths or self._is_fresh(path):
                     continue
-                version, points, failure = self.paths[path].steps_version, (), None
+                version, failure = self.paths[path].steps_version, None
+                points: tuple[Alternative, ...] = ()
                 try:
                     request = requests.GetFrontier(path=path)
                     reply = await control.call(request, replies.Frontier, _FRONTIER_TIMEOUT_S)
