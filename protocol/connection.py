@@ -8,7 +8,8 @@ from apcd.protocol.bus import Bus
 
 _PIPE_MESSAGES = 1000
 _HANDSHAKE_S = 5.0
-_EVENTS, _POLLIN, _NOBLOCK, _MORE = map(int, (zmq.EVENTS, zmq.POLLIN, zmq.NOBLOCK, zmq.SNDMORE))
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
 class Connection:

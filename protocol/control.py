@@ -82,9 +82,9 @@ class ControlClient:
             self._socket = _connect(zmq.Context.instance().socket(zmq.REQ), self._bus)
         socket, deadline = self._socket, time.monotonic() + timeout_s
         try:
-            if socket.poll(_ms_until(deadline), zmq.POLLOUT):
-                with contextlib.suppress(zmq.Again):
-                    socket.send(body, zmq.NOBLOCK)
+            socket.poll(_ms_until(deadline), zmq.POLLOUT)
+            with contextlib.suppress(zmq.Again):
+                socket.send(body, zmq.NOBLOCK)
             if not socket.poll(_ms_until(deadline)):
                 raise self._bus.no_answer(self._bus.control, timeout_s)
             body = socket.recv()
@@ -113,9 +113,10 @@ class AsyncControl:
             self._socket = _connect(async_socket(zmq.REQ), self._bus)
         socket, deadline = self._socket, time.monotonic() + timeout_s
         try:
-            if _is_connected(socket) or await socket.poll(_ms_until(deadline), zmq.POLLOUT):
-                with contextlib.suppress(zmq.Again):
-                    await socket.send(body, zmq.NOBLOCK)
+            if not _is_connected(socket):
+                await socket.poll(_ms_until(deadline), zmq.POLLOUT)  # type: ignore[call-arg]
+            with contextlib.suppress(zmq.Again):
+                await socket.send(body, zmq.NOBLOCK)
             frames = await receive(socket, deadline - time.monotonic())
             if frames is None:
                 raise self._bus.no_answer(self._bus.control, timeout_s)

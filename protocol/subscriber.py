@@ -46,6 +46,7 @@ class Follower:
         self._ready: deque[PlanUpdate | SampleEcho] = deque()
         self._seen: dict[str, int] = {}
         self._epoch = ""
+        self._heard_at = 0.0
         self.plans: dict[str, PlanUpdate] = {}
         self.connected = False
 

@@ -111,8 +111,10 @@ class Searches:
             self._take_back(now)
             if not self.flooded:
                 self._decided()
-                self.poke()  # The checks below can run while the new plan is being saved.
-                return
+                if not (self._ready or self._engine.backlog):
+                    # The checks below would take the interpreter from the thread that saves the new plan.
+                    self._timer = self._loop.call_later(_LEAST_PAUSE_S, self._step)
+                    return
         is_free = self._free_at() <= now
         room = [sum(not worker.pending for worker in lane) for lane in self._slow]
         for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0, *room):
