@@ -68,10 +68,14 @@ class _Bench:
         self.tasks: set[asyncio.Task[Any]] = set()
 
     def checks(self) -> list[tuple[str, Callable[[], Awaitable[None]]]]:
+        checks: list[tuple[str, Callable[[], Awaitable[None]]]]
         checks = [("raw pairs", self._raw), ("stop", self._stop), ("max_attempts", self._limit)]
         memory = min(math.inf if each.memory_qubits is None else each.memory_qubits for each in self.devices)
-        checks += [("free", self._free), ("rotate", self._rotate)] * (memory >= 1)
-        return checks + [("purify", self._purify), ("bell_measure", self._swap)] * (memory >= 2)
+        if memory >= 1:
+            checks += [("free", self._free), ("rotate", self._rotate)]
+        if memory >= 2:
+            checks += [("purify", self._purify), ("bell_measure", self._swap)]
+        return checks
 
     async def call(self, name: str, work: Awaitable[T]) -> T:
         try:

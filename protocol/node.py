@@ -6,20 +6,18 @@ import logging
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, Self
 
-import zmq
-
 from apcd.protocol.agent import Agent
 from apcd.protocol.bus import Bus
 from apcd.protocol.control import AsyncControl
 from apcd.protocol.device import Axis, Device
 from apcd.protocol.driver import Driver
 from apcd.protocol.errors import BusError, DeviceError
-from apcd.protocol.framing import encode, topic
-from apcd.protocol.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.messages import Instruction
 from apcd.protocol.node_state import Check, Stop
 from apcd.protocol.pairs import Pair, pairs_of, random_basis
 from apcd.protocol.peers import PeerSockets
 from apcd.protocol.replies import Peers
+from apcd.protocol.reports import Reports
 from apcd.protocol.requests import MAX_REASON_LENGTH, FindPeers
 from apcd.protocol.runtime.messages import PeerMessage
 from apcd.protocol.runtime.settings import NodeSettings
@@ -59,6 +57,7 @@ class Node:
         self._listen, self._allow_insecure = listen, allow_insecure
         self._agent = Agent(name, self._bus, check=self._check, can_run=_CAN_RUN, wants_program=True)
         self._control = AsyncControl(self._bus)
+        self._reports = Reports(self._bus)
         self._peer_missing = asyncio.Event()
         self._is_leaving = self._is_device_closed = False
 
@@ -90,8 +89,7 @@ class Node:
                 allow_insecure=self._allow_insecure,
             )
             stack.callback(self._peers.close)
-            self._telemetry = self._bus.connect(zmq.Context.instance().socket(zmq.PUB), self._bus.telemetry)
-            stack.callback(self._telemetry.close, linger=0)
+            stack.callback(self._reports.close)
             stack.callback(self._control.close)
             stack.push_async_callback(self._close_device)
             try:
@@ -99,7 +97,12 @@ class Node:
             except Exception as error:
                 raise DeviceError(f"the device's open() raised {type(error).__name__}: {error}") from error
             self._driver = Driver(
-                self.name, self.device, self._settings, self._agent.clock, self._peers.send, self._report
+                self.name,
+                self.device,
+                self._settings,
+                self._agent.clock,
+                self._peers.send,
+                self._reports.send,
             )
             self._work = asyncio.create_task(self._run())
             self._stack = stack.pop_all()
@@ -156,6 +159,7 @@ class Node:
     async def _find_peers(self) -> None:
         while True:
             self._peer_missing.clear()
+            self._reports.flush()
             try:
                 self._peers.update((await self._ask_daemon()).peers)
             except BusError:  # The agent says what is wrong with the daemon.
@@ -193,11 +197,3 @@ class Node:
         if hasattr(self, "_driver"):  # A fixed port hears from peers while the device opens.
             with self._driver.input() as machine:
                 machine.receive(message)
-
-    def _report(self, report: Telemetry | Delivered) -> None:
-        subject = (
-            topic("telemetry", report.link)
-            if isinstance(report, Telemetry)
-            else topic("delivered", report.path)
-        )
-        self._telemetry.send_multipart([subject, encode(report)], zmq.NOBLOCK)

@@ -46,7 +46,7 @@ class Mail:
             self._peers[name] = _Peer(self._scheduler.now)
         return self._peers[name]
 
-    def post(self, to: str, kind: type[Result | Tested], name: str, value: int | None) -> None:
+    def post(self, to: str, kind: Callable[..., Result | Tested], name: str, value: int | None) -> None:
         if to == self._node:
             self.file(to, name, value)
             return
@@ -54,7 +54,7 @@ class Mail:
         peer.sent += 1
         message = kind(
             sender=self._node, path=self._path, run=self._run, number=peer.sent, name=name, value=value
-        )  # type: ignore[arg-type]
+        )
         self._send(to, message)
 
     def is_new(self, message: Beat | Result | Tested) -> bool:

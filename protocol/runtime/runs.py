@@ -134,8 +134,11 @@ class Runs:
             for member in self._members:
                 send(member, Ask(sender=node, path=self.path))
         else:
-            ticket = {"session": self._session, "ticket": self._ticket}
-            send(self._leader, Ready(sender=node, path=self.path, version=self.version, **ticket))  # type: ignore[arg-type]
+            session, ticket = self._session, self._ticket
+            send(
+                self._leader,
+                Ready(sender=node, path=self.path, version=self.version, session=session, ticket=ticket),
+            )
 
     def _take_ready(self, ready: Ready) -> None:
         known = self._ready.get(ready.sender)

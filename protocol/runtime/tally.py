@@ -51,10 +51,11 @@ class Tally:
             if len(self._unmatched) > _MOST_UNMATCHED:
                 del self._unmatched[next(iter(self._unmatched))]
             return
-        other, *place = self._unmatched.pop(name)
-        counts, basis = (counts, basis) if counts else place  # type: ignore[assignment]
+        other, its_counts, its_basis = self._unmatched.pop(name)
         if counts:
             counts.test(basis, outcome == other)
+        elif its_counts:
+            its_counts.test(its_basis, outcome == other)
 
     def reports(self) -> Iterator[Telemetry | Delivered]:
         """All that is new. The counts start again."""

@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 from apcd.config import load_config
 from apcd.controller import APCController
@@ -66,10 +67,19 @@ def _testbeds(count: int) -> Iterator[tuple[Network, Plan]]:
     chance = random.Random(0)
     for index in range(count):
         names = "abcd"[: 2 + index % 3]
-        memory = {"memory_attempts": chance.uniform(2000, 5000), "t2_s": chance.uniform(0.3, 1.5)}
-        gates = {"p2": 0.01, "p_meas": 0.01, "p_store": 0.02, "t_store_s": 5e-4, "t_2q_s": 5e-4}
+        memory: dict[str, Any] = {
+            "memory_attempts": chance.uniform(2000, 5000),
+            "t2_s": chance.uniform(0.3, 1.5),
+        }
+        gates: dict[str, Any] = {
+            "p2": 0.01,
+            "p_meas": 0.01,
+            "p_store": 0.02,
+            "t_store_s": 5e-4,
+            "t_2q_s": 5e-4,
+        }
         nodes = (
-            NodeTable(name=name, interfaces=1, memory_qubits=2, memory_noise="dephasing", **memory, **gates)  # type: ignore[arg-type]
+            NodeTable(name=name, interfaces=1, memory_qubits=2, memory_noise="dephasing", **memory, **gates)
             for name in names
         )
         links = (
@@ -106,11 +116,18 @@ def _truth(what: str, cases: Iterator[tuple[Network, Plan]], pairs: int) -> Figu
 
 
 def _three_links(attempt_s: float | None = None, t2_s: float = 1.0) -> tuple[Network, Plan]:
-    common = {"length_km": 15.0, "f0": 0.94, "efficiency": 0.5, "p2": 1e-3, "t_2q_s": 1e-5, "t2_s": t2_s}
+    common: dict[str, Any] = {
+        "length_km": 15.0,
+        "f0": 0.94,
+        "efficiency": 0.5,
+        "p2": 1e-3,
+        "t_2q_s": 1e-5,
+        "t2_s": t2_s,
+    }
     links = (
         Link(name=ends, nodes=(ends[0], ends[1]), attempt_s=attempt_s, **common)
         for ends in ("ab", "bc", "cd")
-    )  # type: ignore[arg-type]
+    )
     return _planned(Network(links), PathRequest(name="p", nodes=tuple("abcd"), target_fidelity=0.88))
 
 

@@ -8,7 +8,7 @@ from rich.text import Text
 from apcd.core.plans.plan import Generate, Plan, Purify, Swap
 from apcd.terminal import format_seconds
 
-ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ·…▁▂▃▄▅▆▇█", "o=-\\/+xu ~_.,-=+*#")
+ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ±·…▁▂▃▄▅▆▇█", "o=-\\/+xu~ ~_.,-=+*#")
 """For all that the demo draws, where the output is not Unicode."""
 
 

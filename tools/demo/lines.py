@@ -5,7 +5,7 @@ from rich.console import Console
 from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.local_daemon import LocalDaemon
-from apcd.tools.demo.state import Change, DemoState
+from apcd.tools.demo.state import Change, DemoState, Estimate
 
 _INDENT = " " * 9
 _DIAGRAM_WIDTH = 70
@@ -20,7 +20,7 @@ class LineDisplay:
 
     def start(self, daemon: LocalDaemon, state: DemoState) -> None:
         self._say(
-            f"apcd demo: a real daemon and {len(state.running)} node agents, on synthetic telemetry",
+            f"apcd demo: a real daemon and {len(state.nodes)} node processes, on virtual devices",
             f"daemon: process {daemon.process.pid}, control socket {daemon.bus.control}",
             "",
         )
@@ -33,14 +33,12 @@ class LineDisplay:
         if state.seconds >= self._links_due:
             self._links_due += _LINKS_EVERY_S
             links = [
-                f"{one.name} {f'{one.state[0]:.3f}' if one.up else 'down'}" for one in state.measured.values()
-            ]
-            agents = [
-                f"{node} {f'v{version}' if version else 'idle'}" for node, version in state.running.items()
+                f"{one.name} {f'{one.state[0]:.3f}' if one.up else 'down'}" for one in state.links.values()
             ]
             self._say(f"{state.seconds:5.1f} s  raw fidelity: {', '.join(links)}")
-            if state.seconds:
-                self._say(f"{_INDENT}agents: {', '.join(agents)}")
+            if recent := state.recent:
+                pairs = f"{state.pairs:,} pairs, the latest by v{state.delivering}"
+                self._say(f"{_INDENT}{pairs}: {_measured(recent, state)}")
             self._say("")
 
     def finish(self, state: DemoState) -> None:
@@ -61,11 +59,15 @@ def _change(change: Change) -> list[str]:
     return [*lines, *(_INDENT + line.plain for line in diagram(plan, _DIAGRAM_WIDTH)), ""]
 
 
+def _measured(estimate: Estimate, state: DemoState) -> str:
+    target = state.plan.target_fidelity
+    return f"measured fidelity {estimate.fidelity:.3f} ± {estimate.error:.3f}, target {target:g}"
+
+
 def summary(state: DemoState) -> list[str]:
-    adaptive, frozen = state.adaptive, state.frozen
+    overall = state.overall
     return [
-        f"In {state.seconds:.1f} s the daemon was sent {state.samples:,} samples and made "
-        f"{state.change_count} plan change{'' if state.change_count == 1 else 's'}.",
-        f"Predicted time on target: {adaptive.on_target:.0%}, against {frozen.on_target:.0%} "
-        "if the first plan had been kept.",
+        f"In {state.seconds:.1f} s the daemon made {state.change_count} plan "
+        f"change{'' if state.change_count == 1 else 's'}, and the nodes delivered {state.pairs:,} pairs.",
+        f"Over all: {_measured(overall, state)}." if overall else "That is too few to measure a fidelity.",
     ]

@@ -5,7 +5,6 @@ import contextlib
 import re
 import socket
 import subprocess
-import sys
 import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -13,13 +12,13 @@ from pathlib import Path
 
 from apcd.core.validation.errors import ApcdError
 from apcd.protocol import Bus, BusError
+from apcd.tools.demo import children
 
 _SOCKETS = ("telemetry", "plans", "control")
 _OWN_SETTINGS = {"state_dir": "state", "log_format": "json"}
 _READY = re.compile(rb'"event": ?"ready"')
 _POLL_S = 0.02
 _STARTS = 3
-_STOP_TIMEOUT_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,7 @@ class LocalDaemon:
     process: subprocess.Popen[bytes]
 
     def check_alive(self) -> None:
-        if (status := self.process.poll()) is not None:
-            last_lines = self.log.read_text(encoding="utf-8", errors="replace").splitlines()[-10:]
-            raise ApcdError("\n".join([f"the daemon ended with status {status}", *last_lines]))
+        children.check_alive(self.process, self.log, "the daemon")
 
 
 @contextlib.asynccontextmanager
@@ -52,7 +49,7 @@ async def local_daemon(config_text: str) -> AsyncIterator[LocalDaemon]:
                 daemon.check_alive()
                 raise ApcdError(str(error)) from None
             finally:
-                _stop(daemon.process)
+                children.stop([daemon.process])
 
 
 def _start(config_text: str, folder: Path) -> LocalDaemon:
@@ -62,12 +59,7 @@ def _start(config_text: str, folder: Path) -> LocalDaemon:
     settings = "".join(f'{key} = "{value}"\n' for key, value in (addresses | _OWN_SETTINGS).items())
     config, log = folder / "apcd.toml", folder / "apcd.log"
     config.write_text(f"{config_text}\n[daemon]\n{settings}", encoding="utf-8")
-    with log.open("wb") as output:
-        # Its own session keeps Ctrl-C from it, so that the agents can leave before it ends.
-        command = [sys.executable, "-m", "apcd.tools.demo.tethered", str(config)]
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
-        )
+    process = children.start(["run", str(config)], log)
     return LocalDaemon(Bus(**addresses), config, log, process)
 
 
@@ -78,12 +70,3 @@ async def _comes_up(daemon: LocalDaemon) -> bool:
             return True
         await asyncio.sleep(_POLL_S)
     return False
-
-
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    """It blocks, so that no cancellation can leave the job half done."""
-    try:
-        process.communicate(timeout=_STOP_TIMEOUT_S)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()

@@ -10,7 +10,7 @@ from apcd.terminal import format_rate, format_seconds
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.lines import summary
 from apcd.tools.demo.local_daemon import LocalDaemon
-from apcd.tools.demo.state import DemoState, Score
+from apcd.tools.demo.state import DemoState
 
 _BARS = "▁▂▃▄▅▆▇█"
 _RAW_RANGE = (0.85, 0.99)
@@ -52,7 +52,7 @@ class ScreenDisplay:
 def frame(state: DemoState, width: int, height: int, hint: str) -> Text:
     width = min(width, _MAX_WIDTH)
     lines = [_title(state, width), Text(), *_links(state, width), Text(), *_plan(state, width), Text()]
-    lines += [*_scores(state, width), Text()]
+    lines += [*_fidelities(state, width), Text()]
     room = max(height - len(lines) - 2, 1)
     changes = list(_changes(state, room))
     lines += [*changes, *[Text()] * (room + 1 - len(changes)), Text(hint, "dim")]
@@ -62,7 +62,7 @@ def frame(state: DemoState, width: int, height: int, hint: str) -> Text:
 
 
 def _title(state: DemoState, width: int) -> Text:
-    about = f"  a real daemon and {len(state.running)} node agents, on synthetic telemetry"
+    about = f"  a real daemon and {len(state.nodes)} node processes, on virtual devices"
     return _spread(
         Text.assemble((" apcd demo ", "bold reverse"), about), Text(f"{state.seconds:.0f} s"), width
     )
@@ -71,8 +71,8 @@ def _title(state: DemoState, width: int) -> Text:
 def _links(state: DemoState, width: int) -> Iterator[Text]:
     chart = _chart_width(width)
     yield Text(f"{'Link':<11}{'raw fidelity':<{chart + 7}}{'loss':>10}{'T2':>12}", "bold")
-    for name, link in state.measured.items():
-        used = name in state.adaptive.plan.links
+    for name, link in state.links.items():
+        used = name in state.plan.links
         line = Text(f"{name:<11}", "" if used else "dim")
         line.append(f"{link.state[0]:.3f}  " if link.up else "down   ", "" if link.up else "bold red")
         line += _sparkline(state.raw_fidelities[name], chart, *_RAW_RANGE, "cyan" if used else "dim")
@@ -86,32 +86,29 @@ def _plan(state: DemoState, width: int) -> Iterator[Text]:
     fresh = state.change_count and state.seconds - change.seconds < _FRESH_S
     heading = Text.assemble((f"Plan v{change.version}", "bold black on yellow" if fresh else "bold"), "  ")
     if change.plan.feasible:
-        heading.append(format_rate(state.adaptive.plan.predicted.goodput_hz))
-        working = [node for node, version in state.running.items() if version == change.version]
-        yield _spread(heading, Text(f"agents running it: {' '.join(working) or 'none yet'}", "dim"), width)
+        heading.append(f"for {format_rate(state.plan.predicted.goodput_hz)}")
+        yield heading
     else:
         yield heading.append(f"paused: {change.plan.reason}", "red")
     drawing = diagram(change.plan, width)
     yield from (*drawing, *[Text()] * (_DIAGRAM_LINES - len(drawing)))
 
 
-def _scores(state: DemoState, width: int) -> Iterator[Text]:
-    chart = _chart_width(width)
-    heading = f"Predicted end-to-end fidelity, target {state.adaptive.plan.target_fidelity:g}"
-    yield Text(f"{heading:<{chart + 18}}{'on target':>10}{'good pairs':>12}", "bold")
-    yield _score("adaptive", state.adaptive, chart)
-    yield _score("first plan", state.frozen, chart)
+def _fidelities(state: DemoState, width: int) -> Iterator[Text]:
+    chart, target = _chart_width(width), state.plan.target_fidelity
+    heading = f"End-to-end fidelity, target {target:g}"
+    yield Text(f"{heading:<{chart + 18}}{'error':>10}{'pairs':>12}", "bold")
+    measured, recent = _fidelity("measured", state.measurements, chart, target), state.recent
+    error = f"± {recent.error:.3f}" if recent else ""
+    yield measured.append(f"{error:>10}{state.pairs:>12,}")
+    yield _fidelity("predicted", state.predictions, chart, target)
 
 
-def _score(name: str, score: Score, chart: int) -> Text:
-    target = score.plan.target_fidelity
-    now = score.fidelities[-1] if score.fidelities else None
+def _fidelity(name: str, values: Sequence[float | None], chart: int, target: float) -> Text:
+    now = values[-1] if values else None
     line = Text(f"{name:<11}")
     line.append("none   " if now is None else f"{now:.3f}  ", "green" if now and now >= target else "red")
-    line += _sparkline(
-        score.fidelities, chart, target - _AROUND_TARGET, target + _AROUND_TARGET, "green", target
-    )
-    return line.append(f"{score.on_target:>10.0%}{score.good_pairs:>12,.0f}")
+    return line + _sparkline(values, chart, target - _AROUND_TARGET, target + _AROUND_TARGET, "green", target)
 
 
 def _changes(state: DemoState, room: int) -> Iterator[Text]:

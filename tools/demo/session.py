@@ -1,20 +1,34 @@
-"""The demo's moving parts: a daemon, a source of synthetic telemetry, and an agent for each node."""
+"""The demo's moving parts: a daemon, a process for each node, and virtual hardware that drifts."""
 
 import asyncio
 import contextlib
 import signal
 import time
 import tomllib
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
+from functools import partial
 from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
+from subprocess import Popen
 from typing import Any, Protocol
 
+import zmq
+import zmq.asyncio
+from msgspec import structs
+
 from apcd.config import build_config
-from apcd.protocol import Agent, Instruction, PlanSubscriber, TelemetryPublisher
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Network
+from apcd.protocol import PlanSubscriber, TelemetryPublisher
+from apcd.protocol.control import async_socket, receive
+from apcd.protocol.framing import DELIVERED_PREFIX, decode_delivered
+from apcd.tools.demo import children
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 from apcd.tools.demo.state import DemoState
+from apcd.tools.testbed.device import VirtualDevice
+from apcd.tools.testbed.lab import Lab
+from apcd.tools.testbed.remote import LabServer, RemoteDevice
 from apcd.tools.traces.synthetic import Scenario, generate
 
 CONFIG_TEXT = files(__package__).joinpath("network.toml").read_text(encoding="utf-8")
@@ -33,6 +47,9 @@ SCENARIO = Scenario(
     outage_s=3,
     noise=0.001,
 )
+
+# No application takes the pairs, so all are tested. The links' fidelity comes from a monitor instead.
+_NODE_OPTIONS = ("--test-fraction=1", "--link-test-fraction=0", "--report-s=0.5")
 
 
 class Display(Protocol):
@@ -57,21 +74,66 @@ async def run_demo(display: Display, seconds: float) -> None:
         await demo
 
 
+def _as_built(link: Link) -> Link:
+    """Its gates are worse than the config says, and nothing but the delivered pairs shows it."""
+    return structs.replace(link, p2=0.008, t_1q_s=0.0, t_2q_s=0.0, t_meas_s=0.0)
+
+
 async def _run(display: Display, seconds: float) -> None:
     config = build_config(tomllib.loads(CONFIG_TEXT), Path())
+    hardware = Network(map(_as_built, config.network.links.values()))
+    lab = Lab(hardware, asyncio.get_running_loop(), SCENARIO.seed)
     async with contextlib.AsyncExitStack() as stack:
         daemon = await stack.enter_async_context(local_daemon(CONFIG_TEXT))
         plans = await stack.enter_async_context(PlanSubscriber(daemon.bus))
         state = DemoState(config, await anext(plans))
-        agents = [await stack.enter_async_context(Agent(node, daemon.bus)) for node in state.running]
         publisher = stack.enter_context(TelemetryPublisher(daemon.bus))
+        reports = stack.enter_context(async_socket(zmq.SUB))
+        reports.subscribe(b"")
+        reports.bind("tcp://127.0.0.1:*")
         display.start(daemon, state)
         stack.callback(display.finish, state)
-        await _until_one_ends(
-            _drift(daemon, publisher, state, display, seconds),
-            _follow_plans(plans, state),
-            *(_act_as_node(agent, state) for agent in agents),
+        check_alive = await stack.enter_async_context(
+            _nodes(daemon, lab, reports.get_string(zmq.LAST_ENDPOINT), partial(display.show, state))
         )
+        await _until_one_ends(
+            _drift(hardware, lab, publisher, state, display, check_alive, seconds),
+            _follow_plans(plans, state),
+            _pass_on_reports(reports, daemon, state),
+        )
+
+
+@contextlib.asynccontextmanager
+async def _nodes(
+    daemon: LocalDaemon, lab: Lab, telemetry: str, show: Callable[[], None]
+) -> AsyncIterator[Callable[[], None]]:
+    """Yields, once all have their devices, a function that raises if a process has ended."""
+    server = LabServer(partial(VirtualDevice, lab))
+    serving = asyncio.create_task(server.serve())
+    options = [
+        *(f"--config={daemon.config}", f"--telemetry={telemetry}", *_NODE_OPTIONS),
+        *(f"--device={RemoteDevice.__module__}:RemoteDevice", f"--option=port={server.port}"),
+    ]
+    logs = {node: daemon.log.with_name(f"{node}.log") for node in lab.nodes}
+    processes: dict[str, Popen[bytes]] = {}
+
+    def check_alive() -> None:
+        daemon.check_alive()
+        for node, process in processes.items():
+            children.check_alive(process, logs[node], f"node {node}")
+
+    try:
+        for node, log in logs.items():
+            processes[node] = children.start(["node", node, *options], log)
+        while len(server.devices) < len(processes):
+            check_alive()
+            show()
+            await asyncio.sleep(SCENARIO.interval_s)
+        yield check_alive
+    finally:
+        # In a thread, because the nodes close their devices through this loop.
+        await asyncio.to_thread(children.stop, processes.values())
+        serving.cancel()
 
 
 async def _until_one_ends(*work: Coroutine[Any, Any, None]) -> None:
@@ -85,20 +147,29 @@ async def _until_one_ends(*work: Coroutine[Any, Any, None]) -> None:
 
 
 async def _drift(
-    daemon: LocalDaemon, publisher: TelemetryPublisher, state: DemoState, display: Display, seconds: float
+    hardware: Network,
+    lab: Lab,
+    publisher: TelemetryPublisher,
+    state: DemoState,
+    display: Display,
+    check_alive: Callable[[], None],
+    seconds: float,
 ) -> None:
     started = time.monotonic()
-    for due, samples in groupby(generate(state.measured.values(), SCENARIO, start=0), lambda one: one.ts):
+    for due, samples in groupby(generate(hardware.links.values(), SCENARIO, start=0), lambda one: one.ts):
         await asyncio.sleep(started + min(due, seconds) - time.monotonic())
-        daemon.check_alive()
-        state.seconds = min(due, seconds)
-        state.score(SCENARIO.interval_s)
+        check_alive()
+        state.tick(min(due, seconds))
         display.show(state)
         if due >= seconds:
             return
         for sample in samples:
+            lab.change(hardware.links[sample.link].updated(sample.truth or sample.values))
             state.take_sample(sample)
-            publisher.send(sample.link, **sample.values)
+            # The nodes measure the loss, by their attempts and heralds.
+            publisher.send(
+                sample.link, **{key: sample.values[key] for key in sample.values.keys() - {"loss_db"}}
+            )
 
 
 async def _follow_plans(plans: PlanSubscriber, state: DemoState) -> None:
@@ -106,6 +177,11 @@ async def _follow_plans(plans: PlanSubscriber, state: DemoState) -> None:
         state.take_plan(update)
 
 
-async def _act_as_node(agent: Agent, state: DemoState) -> None:
-    async for order in agent:
-        state.running[agent.node] = order.version if isinstance(order, Instruction) else None
+async def _pass_on_reports(reports: zmq.asyncio.Socket, daemon: LocalDaemon, state: DemoState) -> None:
+    """The nodes report through the demo, which so sees each count."""
+    with daemon.bus.connect(async_socket(zmq.PUB), daemon.bus.telemetry) as onward:
+        while True:
+            if frames := await receive(reports, 60):
+                await onward.send_multipart(frames)
+                if frames[0].startswith(DELIVERED_PREFIX):
+                    state.take_report(decode_delivered(frames))

@@ -1,18 +1,21 @@
 """What the demo has seen so far."""
 
-from collections import deque
-from dataclasses import dataclass, field
+import math
+from collections import Counter, deque
 from typing import NamedTuple
 
 import msgspec
 
 from apcd.config import Config
-from apcd.core.evaluation.predictor import Predictor
 from apcd.core.plans.plan import Plan
-from apcd.protocol import PlanUpdate
+from apcd.protocol import Delivered, PlanUpdate
 from apcd.trace_file import Sample
 
 _HISTORY = 400
+_RECENT_TESTS = 300
+_LEAST_TESTS = 5
+"""In each basis."""
+_SIGNS = {"xx": 1, "yy": -1, "zz": 1}
 
 
 class Change(NamedTuple):
@@ -22,64 +25,80 @@ class Change(NamedTuple):
     why: str
 
 
-@dataclass
-class Score:
-    """How one way of choosing plans has done, judged on the links' true values."""
+class Estimate(NamedTuple):
+    fidelity: float
+    error: float
 
-    plan: Plan
-    predictor: Predictor
-    fidelities: deque[float | None] = field(default_factory=lambda: deque(maxlen=_HISTORY))
-    """None while no pairs are made."""
-    ticks: int = 0
-    ticks_on_target: int = 0
-    good_pairs: float = 0.0
 
-    @property
-    def on_target(self) -> float:
-        return self.ticks_on_target / max(self.ticks, 1)
+class _Tests:
+    def __init__(self) -> None:
+        self.same, self.total = Counter[str](), Counter[str]()
+
+    def add(self, report: Delivered, sign: int = 1) -> None:
+        for basis, (same, total) in (report.counts or {}).items():
+            self.same[basis] += sign * same
+            self.total[basis] += sign * total
+
+    def estimate(self) -> Estimate | None:
+        """It includes the errors of the readout."""
+        if min(self.total[basis] for basis in _SIGNS) < _LEAST_TESTS:
+            return None
+        fidelity, variance = 0.25, 0.0
+        for basis, sign in _SIGNS.items():
+            same, total = self.same[basis], self.total[basis]
+            fidelity += sign * (2 * same / total - 1) / 4
+            chance = (same + 1) / (total + 2)  # A few tests that all agree are no certainty.
+            variance += chance * (1 - chance) / total / 4
+        return Estimate(fidelity, math.sqrt(variance))
 
 
 class DemoState:
     def __init__(self, config: Config, first: PlanUpdate) -> None:
-        self._config = config
-        self._true = dict(config.network.links)
-        self.measured = dict(config.network.links)
-        self.raw_fidelities = {name: deque[float | None](maxlen=_HISTORY) for name in self.measured}
-        self.running: dict[str, int | None] = dict.fromkeys(config.network.neighbours)
-        """By node, the version that its agent is at work on."""
+        self.nodes = tuple(config.network.neighbours)
+        self.links = dict(config.network.links)
+        self.raw_fidelities = {name: deque[float | None](maxlen=_HISTORY) for name in self.links}
         self.seconds = 0.0
-        self.samples = 0
-        self.changes = deque[Change](maxlen=_HISTORY)
+        self.plan = msgspec.convert(first.plan, Plan)
+        self.changes = deque([Change(0.0, first.steps_version, self.plan, first.why)], maxlen=_HISTORY)
         self.change_count = 0
-        plan = msgspec.convert(first.plan, Plan)
-        self.changes.append(Change(0.0, first.steps_version, plan, first.why))
-        self.adaptive, self.frozen = Score(plan, self._predictor(plan)), Score(plan, self._predictor(plan))
+        self.pairs = 0
+        self.delivering = 0
+        """The version that made the latest pairs."""
+        self.measurements = deque[float | None](maxlen=_HISTORY)
+        self.predictions = deque[float | None](maxlen=_HISTORY)
+        self._all_tests, self._recent_tests = _Tests(), _Tests()
+        self._recent_reports = deque[Delivered]()
+
+    @property
+    def overall(self) -> Estimate | None:
+        return self._all_tests.estimate()
+
+    @property
+    def recent(self) -> Estimate | None:
+        return self._recent_tests.estimate()
 
     def take_plan(self, update: PlanUpdate) -> None:
-        plan = self.adaptive.plan = msgspec.convert(update.plan, Plan)
-        if update.steps_version == self.changes[-1].version:
-            return  # Only the prediction is new.
-        self.adaptive.predictor = self._predictor(plan)
-        self.changes.append(Change(self.seconds, update.steps_version, plan, update.why))
-        self.change_count += 1
+        self.plan = msgspec.convert(update.plan, Plan)
+        if update.steps_version != self.changes[-1].version:  # Or else only the prediction is new.
+            self.changes.append(Change(self.seconds, update.steps_version, self.plan, update.why))
+            self.change_count += 1
 
     def take_sample(self, sample: Sample) -> None:
-        self.samples += 1
-        self._true[sample.link] = self._true[sample.link].updated(sample.truth or sample.values)
-        link = self.measured[sample.link] = self.measured[sample.link].updated(sample.values)
+        link = self.links[sample.link] = self.links[sample.link].updated(sample.values)
         self.raw_fidelities[sample.link].append(link.state[0] if link.up else None)
 
-    def score(self, interval_s: float) -> None:
-        """Credit both plans with an interval on the present values."""
-        for score in (self.adaptive, self.frozen):
-            links = self._config.network.route(score.plan.nodes).with_values(self._true).links
-            predicted = score.predictor.predict(links, score.plan.target_fidelity)
-            at_work = score.plan.feasible and predicted.rate_hz > 0
-            score.fidelities.append(predicted.fidelity if at_work else None)
-            score.ticks += 1
-            if at_work and predicted.goodput_hz > 0:
-                score.ticks_on_target += 1
-                score.good_pairs += predicted.goodput_hz * interval_s
+    def take_report(self, report: Delivered) -> None:
+        if report.pairs:
+            self.pairs += report.pairs
+            self.delivering = report.steps_version
+        if report.counts:
+            self._all_tests.add(report)
+            self._recent_tests.add(report)
+            self._recent_reports.append(report)
+            while self._recent_tests.total.total() > _RECENT_TESTS and len(self._recent_reports) > 1:
+                self._recent_tests.add(self._recent_reports.popleft(), -1)
 
-    def _predictor(self, plan: Plan) -> Predictor:
-        return Predictor(self._config.network.route(plan.nodes), plan.steps, self._config.planner)
+    def tick(self, seconds: float) -> None:
+        self.seconds, recent = seconds, self.recent
+        self.measurements.append(recent.fidelity if recent and self.plan.feasible else None)
+        self.predictions.append(self.plan.predicted.fidelity if self.plan.feasible else None)

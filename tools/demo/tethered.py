@@ -1,12 +1,13 @@
-"""``apcd run``, ending when its standard input closes: it cannot outlive even a killed parent."""
+"""An ``apcd`` command that ends when its standard input closes: it cannot outlive even a killed parent."""
 
 import os
 import signal
 import sys
 import threading
-from pathlib import Path
+from importlib import import_module
 
-from apcd.commands import run
+import typer
+
 from apcd.core.validation.errors import ApcdError
 
 
@@ -19,6 +20,6 @@ def _end_with_parent() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        run.command(Path(sys.argv[1]))
+        typer.run(import_module(f"apcd.commands.{sys.argv.pop(1)}").command)
     except ApcdError as error:
         sys.exit(str(error))

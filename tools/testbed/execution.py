@@ -54,8 +54,8 @@ def execute(
             raise InputError(f"link {link.name!r} is down")
     device = partial(VirtualDevice, swap_gates=swap_gates, fusion_gates=fusion_gates)
     testbed = VirtualNetwork(hardware, seed=seed, device=device)
-    for node, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
-        raise InputError(f"node {node!r} refuses the plan: {why}")
+    for name, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
+        raise InputError(f"node {name!r} refuses the plan: {why}")
     parties = plan.parties if isinstance(plan, GHZPlan) else (plan.nodes[0], plan.nodes[-1])
     if len(parties) > 2 and any(testbed.lab.nodes[party].memory_qubits == 0 for party in parties):
         raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")

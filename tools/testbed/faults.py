@@ -7,17 +7,20 @@ import random
 from collections import Counter
 from functools import partial
 from itertools import pairwise
+from typing import Any, get_args
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
+from apcd.core.network.options import Protocol
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Plan, Prediction, Purify, Step, Swap
+from apcd.core.plans.plan import Generate, Order, Plan, Prediction, Purify, Rotation, Step, Swap
 from apcd.protocol.messages import Instruction
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
 
 _SETTINGS = NodeSettings(test_fraction=0.2, link_test_fraction=0.1, silence_s=0.04)
+_PROTOCOLS: tuple[Protocol, ...] = ("dejmps", "bbpssw")
 _STORM_S = 0.12
 _RECOVERY_S = 5.0
 
@@ -42,21 +45,21 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
         cutoff_s = choose.choice((None, 0.002 * (last - first) * 2**rounds))
         if rounds and choose.random() < 0.3:
             keep, sacrifice = add(first, last, rounds - 1), add(first, last, 0)
-            protocol, rotation = choose.choice(("dejmps", "bbpssw")), choose.choice(("x", "y", "none"))
+            protocol, rotation = choose.choice(_PROTOCOLS), choose.choice(get_args(Rotation))
             step: Step = Purify(
                 keep=keep,
                 sacrifice=sacrifice,
                 protocol=protocol,
                 rotation=rotation,
-                cutoff_s=cutoff_s,  # type: ignore[arg-type]
+                cutoff_s=cutoff_s,
             )
         elif last == first + 1:
             step = Generate(f"{nodes[first]}-{nodes[last]}")
         else:
             middle = choose.randrange(first + 1, last)
             left, right = add(first, middle, rounds), add(middle, last, rounds)
-            order = choose.choice(("together", "together", "left_first", "right_first"))
-            step = Swap(node=nodes[middle], left=left, right=right, cutoff_s=cutoff_s, order=order)  # type: ignore[arg-type]
+            order = choose.choice(get_args(Order))
+            step = Swap(node=nodes[middle], left=left, right=right, cutoff_s=cutoff_s, order=order)
         steps.append(step)
         return len(steps) - 1
 
@@ -91,10 +94,16 @@ class Schedule:
     def __init__(self, seed: int) -> None:
         self._random = choose = random.Random(seed)
         self._nodes = list("abcde"[: choose.randint(2, 5)])
-        values = {"efficiency": 0.4, "attempt_s": 3e-4, "f0": 1.0, "p_bsm": 0.9, "t_2q_s": 1e-4}
+        values: dict[str, Any] = {
+            "efficiency": 0.4,
+            "attempt_s": 3e-4,
+            "f0": 1.0,
+            "p_bsm": 0.9,
+            "t_2q_s": 1e-4,
+        }
         self._hardware = Network(
             (
-                Link(name=f"{a}-{b}", nodes=(a, b), length_km=choose.uniform(0, 30), loss_db=0, **values)  # type: ignore[arg-type]
+                Link(name=f"{a}-{b}", nodes=(a, b), length_km=choose.uniform(0, 30), loss_db=0, **values)
                 for a, b in pairwise(self._nodes)
             ),
             (Node(name=name, t_store_s=choose.choice((0, 2e-4))) for name in self._nodes),

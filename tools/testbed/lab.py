@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
-from apcd.protocol.device import BellState, CreateRequest, Herald, Qubit
+from apcd.protocol.device import Axis, BellState, CreateRequest, Herald, Qubit
 from apcd.tools.testbed.clock import Cancellable, Clock
 from apcd.tools.testbed.states import States
 
@@ -136,8 +136,8 @@ class Lab:
         self._attempt(station)
         return held
 
-    def read(self, held: Held, basis: str, error: float) -> int:
-        return self.states.measure(held.index, basis) ^ (self.random.random() < error)  # type: ignore[arg-type]
+    def read(self, held: Held, basis: Axis, error: float) -> int:
+        return self.states.measure(held.index, basis) ^ (self.random.random() < error)
 
     def _attempts_by(self, node: str) -> int:
         return self._attempts[node] + sum(map(self._made, self._at[node].values()))
@@ -163,7 +163,7 @@ class Lab:
         limits = (
             each.request.max_attempts - each.attempts for each in (one, other) if each.request.max_attempts
         )
-        count = min(needed, *limits, needed)
+        count = min([needed, *limits])
         station.began = self.clock.time()
         station.outcome = self.clock.call_at(
             station.began + count * link.attempt_time_s, lambda: self._finish(station, count, count == needed)

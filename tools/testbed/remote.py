@@ -40,7 +40,7 @@ class LabServer:
 
     def __init__(self, device: Callable[[str], Device], port: int | None = None) -> None:
         self._device = device
-        self._devices: dict[str, Device] = {}
+        self.devices: dict[str, Device] = {}
         self._socket = async_socket(zmq.ROUTER)
         self._socket.linger, self._socket.maxmsgsize = 0, 1 << 16
         try:
@@ -63,8 +63,9 @@ class LabServer:
             self._socket.close()
 
     async def _answer(self, client: bytes, number: int, node: str, method: str, arguments: Any) -> None:
+        answer: tuple[int, str | None, object]
         try:
-            device = self._devices[node] = self._devices.get(node) or self._device(node)
+            device = self.devices[node] = self.devices.get(node) or self._device(node)
             value = await getattr(device, method)(*msgspec.convert(arguments, _ARGUMENTS[method]))
             if method == "open":
                 value = (device.memory_qubits, device.interfaces, device.links)

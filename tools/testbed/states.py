@@ -81,7 +81,7 @@ class States:
         product = stim.PauliString(self._size)
         for index, axis in paulis.items():
             product[index] = axis.upper()
-        return self._stim.peek_observable_expectation(product)
+        return int(self._stim.peek_observable_expectation(product))
 
     def ghz_fidelity(self, indices: Sequence[int]) -> float:
         """The chance of passing every check of a GHZ state."""

@@ -22,7 +22,7 @@ class Seen(NamedTuple):
 
 
 class _Taken(NamedTuple):
-    index: int | None
+    qubit: int | None
     sign: float
     """For a photon that was measured at once: its outcome as ±1, scaled to undo the readout's error."""
 
@@ -65,12 +65,12 @@ class Witness:
 
     def _drop(self, name: str) -> None:
         for taken in self._waiting.pop(name).values():
-            if taken.index is not None:
-                self._network.lab.states.measure(taken.index)
+            if taken.qubit is not None:
+                self._network.lab.states.measure(taken.qubit)
 
     def _look(self, name: str, halves: list[_Taken]) -> Seen:
         states, now = self._network.lab.states, self._network.clock.now
-        indices = [half.index for half in halves if half.index is not None]
+        indices = [half.qubit for half in halves if half.qubit is not None]
         if len(halves) > 2:
             return Seen(name, now, states.ghz_fidelity(indices), None)
         # A measured photon shows one basis in three.

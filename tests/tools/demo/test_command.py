@@ -66,11 +66,11 @@ def test_plans_follow_the_drift_and_leave_a_failed_link_until_ctrl_c(tmp_path):
         read_until(process, r"plan v\d+: (the plan in force fell|.* went from)")
         read_until(process, r"plan v\d+: r1-r2 is down")
         read_until(process, r"swap at r3")
-        read_until(process, r"agents: alice (v\d+), r1 idle, r2 idle, bob \1, r3 \1")
+        read_until(process, r"\d+ pairs, the latest by v\d+: measured fidelity")
         os.killpg(process.pid, signal.SIGINT)
-        adaptive, frozen = read_until(process, r"on target: (\d+)%, against (\d+)%").groups()
+        measured, error = read_until(process, r"Over all: measured fidelity (\S+) ± (\S+),").groups()
         assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
-    assert int(adaptive) > int(frozen)
+    assert float(measured) == pytest.approx(0.86, abs=0.03 + 4 * float(error))
     assert has_ended(int(pid))
     assert not list(tmp_path.iterdir())
 
@@ -80,26 +80,28 @@ def test_on_a_terminal_it_draws_a_screen_and_gives_it_back(tmp_path):
     with demo(tmp_path, "--seconds", "0.5", stdout=theirs) as process, os.fdopen(ours, "rb", 0) as terminal:
         os.close(theirs)
         shown = b""
-        while b"if the first plan had been kept" not in shown:
+        while not re.search(rb"(Over all|too few).*\n", shown):
             shown += terminal.read(1 << 16)
         assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
     live, after = shown.decode().split("\x1b[?1049l")
     assert "\x1b[?1049h" in live
     assert "Ctrl-C stops" in live
-    assert "In 0.5 s the daemon was sent 25 samples" in after
+    assert "In 0.5 s the daemon made" in after
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l"), "the cursor is hidden"
 
 
 @pytest.mark.parametrize("end", ["killed", "pipe closed"])
-def test_the_daemon_does_not_outlive_the_demo(tmp_path, end):
+def test_its_processes_do_not_outlive_the_demo(tmp_path, end):
     with demo(tmp_path) as process:
-        pid = int(read_until(process, r"process (\d+)")[1])
+        pids = [read_until(process, r"process (\d+)")[1]]
         if end == "killed":
+            children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+            pids = wait_until(lambda: len(found := children.read_text().split()) == 6 and found, "the nodes")
             process.kill()
         else:
             process.stdout.close()
         process.wait(PATIENCE_S)
-        wait_until(lambda: has_ended(pid), "the daemon to end")
+        wait_until(lambda: all(has_ended(int(pid)) for pid in pids), "them to end")
         assert complaints(process) == []
 
 

@@ -8,7 +8,7 @@ from msgspec import structs
 from apcd.config import build_config
 from apcd.controller import APCController
 from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.protocol import PlanUpdate
+from apcd.protocol import Delivered, PlanUpdate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.screen import frame
 from apcd.tools.demo.session import CONFIG_TEXT
@@ -56,13 +56,18 @@ def test_a_renewed_prediction_is_no_plan_change(plan):
     assert [change.version for change in state.changes] == [1, 3]
 
 
-def test_scores_rest_on_the_true_values(plan):
+def report(pairs, **counts):
+    return Delivered(v=1, path="alice-bob", steps_version=1, seconds=1, pairs=pairs, counts=counts)
+
+
+def test_the_measured_fidelity_follows_the_latest_counts(plan):
     state = DemoState(CONFIG, update(plan, 1, 1))
-    state.score(2.0)
-    state.take_sample(Sample(0.0, "r1-r2", {"f0": 0.99}, truth={"f0": 0.7}))
-    state.score(2.0)
-    assert state.frozen.on_target == 0.5
-    assert state.frozen.good_pairs == pytest.approx(2 * plan.predicted.rate_hz)
+    state.take_report(report(200, xx=(100, 100), zz=(100, 100)))
+    assert state.recent is None
+    state.take_report(report(300, xx=(90, 100), yy=(20, 100), zz=(70, 100)))
+    assert state.recent.fidelity == pytest.approx((1 + 0.8 + 0.6 + 0.4) / 4)
+    assert state.recent.error == pytest.approx((0.09 + 0.16 + 0.21) ** 0.5 / 20, rel=0.03)
+    assert state.overall.fidelity == pytest.approx((1 + 0.9 + 0.6 + 0.7) / 4)
 
 
 @pytest.mark.parametrize(("width", "height"), [(80, 24), (200, 60), (30, 24), (3, 24)])
@@ -72,7 +77,8 @@ def test_a_frame_fills_the_screen_and_no_more(plan, width, height):
     for version in range(2, 200):
         state.take_sample(Sample(0.0, "r1-r2", {"up": version % 2 == 0}))
         state.take_plan(update(paused if version % 2 else plan, version, version, "why " * 50))
-        state.score(0.1)
+        state.take_report(report(9, xx=(3, 3), yy=(0, 3), zz=(3, 3)))
+        state.tick(0.1 * version)
     lines = frame(state, width, height, "hint").plain.split("\n")
     assert len(lines) == height
     assert max(map(len, lines)) <= width
