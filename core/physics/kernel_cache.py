@@ -3,17 +3,23 @@
 import contextlib
 import hashlib
 import pickle
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
 from numba.core import caching, serialize
+
+_TRIAL_BYTES = 1 << 18
 
 _must_save = False
 
 
 def enable(kernel: Any) -> None:
     try:
-        kernel._cache = _Cache(kernel.py_func)
+        kernel._cache = cache = _Cache(kernel.py_func)
+        if _must_save:
+            with tempfile.TemporaryFile(dir=cache.cache_path) as trial:
+                trial.write(bytes(_TRIAL_BYTES))
     except (RuntimeError, OSError):  # No folder is writable.
         if _must_save:
             raise
