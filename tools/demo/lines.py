@@ -18,10 +18,11 @@ class LineDisplay:
         self._version = 0
         self._links_due = 0.0
 
-    def start(self, daemon: LocalDaemon, state: DemoState) -> None:
+    def start(self, daemon: LocalDaemon, state: DemoState, page: str) -> None:
         self._say(
             f"apcd demo: a real daemon and {len(state.nodes)} node processes, on virtual devices",
             f"daemon: process {daemon.process.pid}, control socket {daemon.bus.control}",
+            f"live page: {page}",
             "",
         )
 

@@ -28,8 +28,8 @@ class ScreenDisplay:
         self._live = Live(console=console, screen=True, auto_refresh=False)
         self._hint = ""
 
-    def start(self, daemon: LocalDaemon, state: DemoState) -> None:
-        self._hint = f"Ctrl-C stops. From another terminal: apcd status --control {daemon.bus.control}"
+    def start(self, daemon: LocalDaemon, state: DemoState, page: str) -> None:
+        self._hint = f"Ctrl-C stops. The live page is at {page}"
         self._live.start()
 
     def show(self, state: DemoState) -> None:

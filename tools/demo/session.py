@@ -30,6 +30,7 @@ from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.remote import LabServer, RemoteDevice
 from apcd.tools.traces.synthetic import Scenario, generate
+from apcd.tools.view.server import serving
 
 CONFIG_TEXT = files(__package__).joinpath("network.toml").read_text(encoding="utf-8")
 
@@ -53,7 +54,7 @@ _NODE_OPTIONS = ("--test-fraction=1", "--link-test-fraction=0", "--report-s=0.5"
 
 
 class Display(Protocol):
-    def start(self, daemon: LocalDaemon, state: DemoState) -> None: ...
+    def start(self, daemon: LocalDaemon, state: DemoState, page: str) -> None: ...
 
     def show(self, state: DemoState) -> None: ...
 
@@ -91,7 +92,7 @@ async def _run(display: Display, seconds: float) -> None:
         reports = stack.enter_context(async_socket(zmq.SUB))
         reports.subscribe(b"")
         reports.bind("tcp://127.0.0.1:*")
-        display.start(daemon, state)
+        display.start(daemon, state, await stack.enter_async_context(serving(daemon.bus)))
         stack.callback(display.finish, state)
         check_alive = await stack.enter_async_context(
             _nodes(daemon, lab, reports.get_string(zmq.LAST_ENDPOINT), partial(display.show, state))

@@ -5,6 +5,7 @@ import pty
 import re
 import signal
 import subprocess
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -61,12 +62,15 @@ def complaints(process):
 def test_plans_follow_the_drift_and_leave_a_failed_link_until_ctrl_c(tmp_path):
     with demo(tmp_path) as process:
         pid, control = read_until(process, r"process (\d+), control socket (\S+)").groups()
+        page = read_until(process, r"live page: (\S+)")[1]
         read_until(process, r"plan v\d+: the first plan")
         assert "alice-bob" in run_apcd("status", "--control", control).stdout
         read_until(process, r"plan v\d+: (the plan in force fell|.* went from)")
         read_until(process, r"plan v\d+: r1-r2 is down")
         read_until(process, r"swap at r3")
         read_until(process, r"\d+ pairs, the latest by v\d+: measured fidelity")
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(page) as answer:
+            assert b"alice" in answer.read()
         os.killpg(process.pid, signal.SIGINT)
         measured, error = read_until(process, r"Over all: measured fidelity (\S+) ± (\S+),").groups()
         assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
