@@ -129,7 +129,7 @@ class Driver:
         except Exception as error:
             _log.error("the device's %s() raised", call.name, exc_info=error)
             with self.input() as machine:
-                machine.raised(call, f"raised {type(error).__name__}: {error}")
+                machine.raised(call, error)
         else:
             with self.input() as machine:
                 machine.returned(call, value)

@@ -31,6 +31,10 @@ class Handover:
         while self.application and len(self.lent) >= self.application.hold:
             await self._changed
 
+    @property
+    def holds_several(self) -> bool:
+        return self.application is not None and self.application.hold > 1
+
     def basis(self, name: str) -> Axis:
         return self.application.basis(name) if self.application else "z"
 

@@ -139,16 +139,15 @@ class Machine:
             self._effects.send(message.sender, End(sender=self.node, path=message.path, run=message.run))
 
     def returned(self, call: Call, value: Any) -> None:
+        self.qubits.pending.remove(call)
         if wrong := wrong_result(call.name, value):
-            self.raised(call, wrong)
+            self._fail(call, wrong)
         else:
-            self.qubits.pending.remove(call)
             call.finish(value)
 
-    def raised(self, call: Call, what: str) -> None:
-        """``what`` continues the sentence "The device's method …"."""
+    def raised(self, call: Call, error: Exception) -> None:
         self.qubits.pending.remove(call)
-        self._fail(call, what)
+        self._fail(call, f"raised {type(error).__name__}: {error}")
 
     def _fail(self, call: Call, what: str) -> None:
         if self.fault is None:

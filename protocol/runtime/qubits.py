@@ -122,9 +122,12 @@ class Qubits:
         """Start the requests for which there is room."""
         if not self._queue or self._leaving:
             return
+        # A qubit that an application has, and that was never stored, still sits on its interface.
+        is_limited = self._interfaces < math.inf
+        lent = is_limited and sum(half.owner is None and not half.stored for half in self.held)
         for made, (scope, request, count) in list(self._queue.items()):
             busy = len(self._attempting)
-            has_room = busy < self._interfaces and busy + len(self.held) < self._memory
+            has_room = busy + lent < self._interfaces and busy + len(self.held) < self._memory
             if has_room and request.link not in self._attempting:
                 del self._queue[made]
                 self._attempt(scope, request, count, made)

@@ -1,34 +1,22 @@
 """A run's rounds. Each makes one pair, or one GHZ state, and tests it or hands it over."""
 
 import itertools
-from collections.abc import Awaitable, Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from apcd.protocol.device import Axis
 from apcd.protocol.program import Program
+from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tasks import Scope, Signal
 from apcd.protocol.runtime.tree import Branch
 
 
-class Taker(Protocol):
-    """A path's application."""
-
-    def room(self) -> Awaitable[None]:
-        """Done once it wants another pair."""
-
-    def basis(self, name: str) -> Axis:
-        """For a node with no memory."""
-
-    def take(self, name: str, half: Half) -> None: ...
-
-
 class Rounds(NamedTuple):
     steps: Steps
     program: Program
     roots: Sequence[Branch]
-    taker: Taker
+    handover: Handover
     finished: Callable[[], None]
 
     async def run(self, scope: Scope) -> None:
@@ -39,9 +27,9 @@ class Rounds(NamedTuple):
             tested = steps.test_basis(name, steps.terms.test_fraction) if is_path else None
             full_name = f"{steps.terms.run}/{name}"
             if is_party:
-                await self.taker.room()
+                await self.handover.room()
                 if not steps.qubits.has_memory:
-                    steps.basis = tested or self.taker.basis(full_name)
+                    steps.basis = tested or self.handover.basis(full_name)
             half = await (steps.make(self.roots[0], own, name) if is_path else self._ghz(own, name))
             self.finished()
             if half:
@@ -50,7 +38,9 @@ class Rounds(NamedTuple):
                     await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
                 else:
                     await self._correct(half)
-                    self.taker.take(full_name, half)
+                    if self.handover.holds_several and steps.qubits.has_memory:
+                        await steps.qubits.store(half)
+                    self.handover.take(full_name, half)
             own.close()
 
     async def _correct(self, half: Half) -> None:

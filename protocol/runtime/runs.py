@@ -10,10 +10,11 @@ from msgspec import structs
 
 from apcd.protocol.messages import Delivered, Telemetry
 from apcd.protocol.program import Program
+from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.mail import Mail
 from apcd.protocol.runtime.messages import Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
 from apcd.protocol.runtime.qubits import Qubits
-from apcd.protocol.runtime.rounds import Rounds, Taker
+from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tally import Tally
@@ -51,8 +52,14 @@ class _Run:
 class Runs:
     """One version of one path at one node. It works only while it is open."""
 
-    def __init__(self, host: Host, path: str, version: int, program: Program, taker: Taker) -> None:
-        self._host, self.path, self.version, self.program, self._taker = host, path, version, program, taker
+    def __init__(self, host: Host, path: str, version: int, program: Program, handover: Handover) -> None:
+        self._host, self.path, self.version, self.program, self._handover = (
+            host,
+            path,
+            version,
+            program,
+            handover,
+        )
         self._roots = [grow(chain) for chain in program.chains]
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
@@ -63,8 +70,8 @@ class Runs:
         self._tally = Tally(path, version)
         light_s = max(root.places[root.right] for root in self._roots)
         self._silence_s = host.settings.silence_s + 4 * light_s
-        self._patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
-        self._stalls = 0
+        self._least_patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
+        self._patience_s = self._least_patience_s
         self._run: _Run | None = None
         self._idle_since = host.scheduler.now
         self.is_open = False
@@ -95,8 +102,8 @@ class Runs:
                 self._gather()
         elif reason := run.mail.beat(self._silence_s):
             self._break(reason)
-        elif self._leads and self._host.scheduler.now - run.progress > self._patience_s * 2**self._stalls:
-            self._stalls += 1  # The prediction may be wrong, so the next run gets longer.
+        elif self._leads and self._host.scheduler.now - run.progress > self._patience_s:
+            self._patience_s *= 2  # The prediction may be wrong, so the next run gets longer.
             self._break(f"no round finished in {self._host.scheduler.now - run.progress:.3g} s")
 
     def receive(self, message: PeerMessage) -> None:
@@ -186,10 +193,14 @@ class Runs:
                 self._take(run, message)
 
         def finished() -> None:
-            run.progress = host.scheduler.now
+            took_s, run.progress = host.scheduler.now - run.progress, host.scheduler.now
+            # It follows the slowest of the recent rounds.
+            self._patience_s = max(
+                self._least_patience_s, _STALLED_MAKESPANS * took_s, 0.9 * self._patience_s
+            )
 
         steps = Steps(host.node, terms, host.qubits, mail, self._tally)
-        run.scope.spawn(Rounds(steps, self.program, self._roots, self._taker, finished).run(run.scope))
+        run.scope.spawn(Rounds(steps, self.program, self._roots, self._handover, finished).run(run.scope))
 
     def _break(self, reason: str) -> None:
         self._host.broken(self.path, reason)

@@ -49,6 +49,8 @@ class _Station:
     asking: dict[str, _Asking] = field(default_factory=dict)
     held: Counter[str] = field(default_factory=Counter)
     began: float = 0.0
+    planned: int = 0
+    """After so many attempts it heralds, or reaches a limit."""
     outcome: Cancellable | None = None
     """Set while it attempts."""
     quarter_turns: int = 0
@@ -133,7 +135,8 @@ class Lab:
         del self.qubits[node][qubit]
         station = self._stations[held.end.name]
         station.held[node] -= 1
-        self._attempt(station)
+        if station.asking:
+            self._attempt(station)
         return held
 
     def read(self, held: Held, basis: Axis, error: float) -> int:
@@ -146,7 +149,8 @@ class Lab:
         """The attempts that it has finished since it began."""
         if station.outcome is None:
             return 0
-        return int((self.clock.time() - station.began) / station.link.attempt_time_s + 1e-6)
+        elapsed_s = self.clock.time() - station.began
+        return min(int(elapsed_s / station.link.attempt_time_s + 1e-6), station.planned - 1)
 
     def _attempt(self, station: _Station) -> None:
         link = station.link
@@ -164,7 +168,7 @@ class Lab:
             each.request.max_attempts - each.attempts for each in (one, other) if each.request.max_attempts
         )
         count = min([needed, *limits])
-        station.began = self.clock.time()
+        station.began, station.planned = self.clock.time(), count
         station.outcome = self.clock.call_at(
             station.began + count * link.attempt_time_s, lambda: self._finish(station, count, count == needed)
         )

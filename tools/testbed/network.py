@@ -41,6 +41,8 @@ class VirtualNode:
         self.name, self._network, self._clock, self._device = name, network, network.clock, device
         self.alive = True
         self._inputs: deque[Callable[[], object]] = deque()
+        self._calls: deque[Call] = deque()
+        self._is_busy = False
         self._wake_at = math.inf
         self._waker: Cancellable | None = None
         self.machine = Machine(
@@ -56,17 +58,21 @@ class VirtualNode:
 
     def do(self, action: Callable[[], object]) -> None:
         """Give the machine an input: at once, or right after the one that it is taking."""
-        inputs, machine, now = self._inputs, self.machine, self._clock.now
         if not self.alive:
             return
+        inputs, calls, machine, now = self._inputs, self._calls, self.machine, self._clock.now
         inputs.append(action)
-        if len(inputs) > 1:
+        if self._is_busy:
             return
+        self._is_busy = True
         machine.advance(now)
-        while inputs:
-            inputs[0]()
-            machine.advance(now)
-            inputs.popleft()
+        while inputs or calls:
+            if calls:
+                self._start(calls.popleft())
+            else:
+                inputs.popleft()()
+                machine.advance(now)
+        self._is_busy = False
         if (due := machine.due) < self._wake_at:
             if self._waker:
                 self._waker.cancel()
@@ -77,13 +83,14 @@ class VirtualNode:
         self.do(lambda: None)
 
     def call(self, call: Call) -> None:
-        def returned(value: object) -> None:
-            self.do(lambda: self.machine.returned(call, value))
+        self._calls.append(call)
 
-        def raised(error: Exception) -> None:
-            self.do(lambda: self.machine.raised(call, f"raised {type(error).__name__}: {error}"))
-
-        self._inputs.append(lambda: self._clock.start(call.run(self._device), returned, raised))
+    def _start(self, call: Call) -> None:
+        self._clock.start(
+            call.run(self._device),
+            lambda value: self.do(partial(self.machine.returned, call, value)),
+            lambda error: self.do(partial(self.machine.raised, call, error)),
+        )
 
     def send(self, peer: str, message: PeerMessage) -> None:
         self._network.carry(peer, encode(message), self._network.light_s(message.path, self.name, peer))
@@ -144,8 +151,10 @@ class VirtualNetwork:
 
     def light_s(self, path: str, one: str, other: str) -> float:
         """Messages follow the fibre of the path."""
-        shared = (each for each in self._places[path] if one in each and other in each)
-        return min((abs(each[one] - each[other]) for each in shared), default=0.0)
+        for places in self._places[path]:
+            if one in places and other in places:
+                return abs(places[one] - places[other])
+        return 0.0
 
     def carry(self, peer: str, body: bytes, delay_s: float) -> None:
         def arrive() -> None:

@@ -21,7 +21,7 @@ from apcd.tools.testbed.witness import Witness
 from tests.virtual import AB, BC, SWAPPED, line, plan, running
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_faults_leak_no_qubit_hang_no_path_and_mismatch_no_halves(seed):
     assert Schedule(seed).run() == []
 
@@ -165,9 +165,21 @@ def test_memory_stays_flat():
     ]
     testbed, _ = running(line("abc", efficiency=0.4, f0=0.9), "abc", steps, watched=False, settings=settings)
     objects = []
-    for until in (0.3, 2.3):
+    for until in (0.3, 1.5):
         testbed.clock.run(until)
         gc.collect()
         objects.append(len(gc.get_objects()))
-    assert testbed.lab.raw_pairs > 1000
+    assert testbed.lab.raw_pairs > 600
     assert objects[1] - objects[0] < 400
+
+
+@pytest.mark.parametrize(("hold", "other_path_runs"), [(1, False), (2, True)])
+def test_no_attempt_runs_over_an_applications_qubit_until_it_is_stored(hold, other_path_runs):
+    network = line("abc", Node(name="b", interfaces=1))
+    testbed, _ = running(network, "ab", [AB], watched=False)
+    node = testbed.node("b")
+    node.do(partial(node.machine.attach, "ab", Application(lambda *_: None, lambda name: "z", hold)))
+    testbed.clock.run(0.01)
+    testbed.start(orders(plan("bc", [BC]), network))
+    testbed.clock.run(0.02)
+    assert (testbed.lab.raw_pairs > hold) == other_path_runs

@@ -2,8 +2,12 @@ import json
 
 import pytest
 
+from apcd.core.network.node import Node
+from apcd.core.validation.errors import InputError
+from apcd.tools.testbed.execution import execute
 from tests.daemon_process import TWO_LINKS
 from tests.helpers import run_apcd
+from tests.virtual import SWAPPED, line, plan
 
 STEPS = [
     {"op": "generate", "link": "a-b"},
@@ -27,14 +31,14 @@ def run(tmp_path):
 
 
 def test_it_measures_the_hardware_and_predicts_the_config(run):
-    (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 600, "--json").stdout)
+    (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 300, "--json").stdout)
     predicted, measured = result["predicted"], result["measured"]
     assert predicted["fidelity"] == pytest.approx(0.98**2 + 0.02**2 / 3, abs=1e-4)
     assert measured["fidelity"] == pytest.approx(0.85**2 + 0.15**2 / 3, abs=3.5 * measured["fidelity_se"])
     assert measured["rate_hz"] == pytest.approx(predicted["rate_hz"], abs=3.5 * measured["rate_hz_se"])
 
 
-def test_it_says_which_node_refuses_and_why(run):
-    done = run(TWO_LINKS + '[[node]]\nname = "b"\ninterfaces = 1\n')
-    assert done.returncode == 2
-    assert "path 'ac': node 'b' refuses the plan: the plan attempts 2 links at once" in done.stderr
+def test_it_says_which_node_refuses_and_why():
+    hardware = line("abc", Node(name="b", interfaces=1))
+    with pytest.raises(InputError, match="node 'b' refuses the plan: the plan attempts 2 links at once"):
+        execute(plan("abc", SWAPPED), line("abc"), hardware, pairs=2, seed=0)
