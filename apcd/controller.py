@@ -7,6 +7,7 @@ from typing import Any, Self, overload
 
 from apcd.config import Config, load_config
 from apcd.core.cv.request import CVRequest
+from apcd.core.engine.estimation.sample import taken_at_its_word
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
@@ -100,16 +101,30 @@ class APCController:
         return planner.frontier(self._links)
 
     def update(self, link: str, **values: Any) -> None:
-        """Change a link's ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` or ``up``."""
+        """Change a link's ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` or ``up``.
+
+        It also takes ``counts``, ``attempts`` with ``heralds``, and ``alpha``, and believes them at once.
+        """
         self._router.network.link(link)
-        self._links[link] = self._links[link].updated(values)
+        self._replace(taken_at_its_word(self._links[link], values))
+
+    def update_node(self, node: str, **values: Any) -> None:
+        """Change ``p1``, ``p2``, ``p_meas`` or ``t2_s`` for every link end at a node."""
+        self._router.network.check_node(node)
+        links = [self._links[link.name] for link in self._router.network.neighbours[node].values()]
+        changed = (links[0].node(node) or Node(name=node)).updated(values)
+        for link in links:
+            self._replace(link.with_node(changed))
+
+    def _replace(self, link: Link) -> None:
+        self._links[link.name] = link
         self._shared = None
         for name, (request, planner) in self._planners.items():
             # Any link may have become part of a better route.
             routed = isinstance(request, GHZRequest) or (
                 isinstance(request, PathRequest) and not request.nodes
             )
-            if routed or link in planner.links or self._requests.get(name) != request:
+            if routed or link.name in planner.links or self._requests.get(name) != request:
                 self._alone.pop(name, None)
 
     def route(self, plan: Plan) -> Route:

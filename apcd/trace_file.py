@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import msgspec
 
@@ -24,17 +24,19 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Sample(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """What one link reported at one moment."""
+    """What one link, node or path reported at one moment."""
 
     ts: float
     """Unix seconds. In a recording, when the sample arrived."""
     link: str
+    """Its name, whatever its ``kind``."""
     values: dict[str, Any]
-    """Telemetry keys, as ``Link.updated`` takes them."""
+    """Telemetry keys. For a path, the engine's ``Report`` as a map."""
     stamp: float | None = None
     """In a recording, the sender's own ``ts``, by which late and duplicate samples are known."""
     truth: dict[str, Any] | None = None
     """In a synthetic trace, the values before measurement noise."""
+    kind: Literal["link", "node", "path"] = "link"
 
 
 def check_version(header: Mapping[str, Any]) -> None:
@@ -49,7 +51,8 @@ def header_line(**about: object) -> bytes:
 
 
 def sample_line(sample: Sample) -> bytes:
-    record = {"ts": sample.ts, "link": sample.link, **sample.values}
+    values = {"delivered": sample.values} if sample.kind == "path" else sample.values
+    record = {"ts": sample.ts, sample.kind: sample.link, **values}
     if record.get("t2_s") == math.inf:
         record["t2_s"] = "inf"  # JSON has no such number.
     if sample.stamp is not None:

@@ -71,6 +71,10 @@ class ControlClient:
     def replan(self, path: str | None = None) -> None:
         self._call(requests.Replan(path=path), replies.Reply)
 
+    def reset(self, path: str | None = None) -> None:
+        """Forget what a path, or all, learnt from delivered pairs."""
+        self._call(requests.ResetCorrection(path=path), replies.Reply)
+
     def forget(self, node: str) -> None:
         """Stop waiting for a node's agent. Make sure first that the node has stopped work."""
         self._call(requests.ForgetAgent(node=node), replies.Reply)

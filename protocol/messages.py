@@ -78,6 +78,8 @@ class SampleEcho(Message, frozen=True, kw_only=True):
     values: dict[str, Any]
     number: int = 0
     """Counts the samples of one epoch. 0 marks the values so far, repeated for a new subscriber."""
+    source: Literal["link", "node", "path"] = "link"
+    """What ``link`` names. A path's ``values`` are a report of delivered pairs, with its nodes and steps."""
 
 
 class PlanUpdate(Message, frozen=True, kw_only=True):

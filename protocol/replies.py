@@ -11,7 +11,7 @@ AgentState = Literal["live", "silent", "superseded"]
 
 
 class Reply(Message, frozen=True, kw_only=True):
-    """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``forget`` and ``leave``."""
+    """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``reset``, ``forget`` and ``leave``."""
 
     ok: bool = True
 
@@ -71,6 +71,29 @@ class Frontier(Reply, frozen=True, kw_only=True):
     points: tuple[dict[str, Any], ...]
 
 
+class Measured(Struct, frozen=True, kw_only=True):
+    """What a path's nodes reported of one list of steps. The intervals are of 95%."""
+
+    reports: int
+    same_steps: bool
+    """False if it is of the steps that were reported last, because the plan's own have no report yet."""
+    fidelity: float | None
+    """None until all three bases were measured."""
+    fidelity_interval: tuple[float, float] | None
+    rate_hz: float
+    """During the path's own turns."""
+    rate_interval_hz: tuple[float, float]
+
+
+class Correction(Struct, frozen=True, kw_only=True):
+    """What the reports have added to a plan's predicted fidelity, and their factor on its rate."""
+
+    fidelity: float
+    rate_factor: float
+    on_trial: bool
+    """The whole correction leaves no plan, so only a part is in use, in order to measure again."""
+
+
 class Change(Struct, frozen=True, kw_only=True):
     """One line of the history."""
 
@@ -82,6 +105,8 @@ class Change(Struct, frozen=True, kw_only=True):
     feasible: bool | None = None
     fidelity: float | None = None
     goodput_hz: float | None = None
+    measured: Measured | None = None
+    correction: Correction | None = None
 
 
 class History(Reply, frozen=True, kw_only=True):
@@ -118,6 +143,8 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     """Why the steps last changed. ``age_s`` is the time since then."""
     age_s: float | None = None
     switch: SwitchStatus | None = None
+    measured: Measured | None = None
+    correction: Correction | None = None
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -128,6 +155,18 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     age_s: float | None
     stale: bool
     nodes: tuple[str, ...] = ()
+    believed: dict[str, float] = {}
+    """What plans are made on, for the metrics that are noisy. ``values`` has their last plain sample."""
+    f0_sd: float = 0.0
+    """The standard deviation of the believed ``f0``."""
+
+
+class NodeStatus(Struct, frozen=True, kw_only=True):
+    """A node that has sent telemetry. ``values`` has only the metrics that it reported."""
+
+    node: str
+    values: dict[str, float]
+    age_s: float | None
 
 
 class AgentStatus(Struct, frozen=True, kw_only=True):
@@ -154,3 +193,4 @@ class Status(Reply, frozen=True, kw_only=True):
     links: tuple[LinkStatus, ...]
     agents: tuple[AgentStatus, ...]
     counters: dict[str, int]
+    nodes: tuple[NodeStatus, ...] = ()

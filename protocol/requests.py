@@ -67,6 +67,12 @@ class Replan(_Request, frozen=True, kw_only=True, tag="replan"):
     path: Name | None = None
 
 
+class ResetCorrection(_Request, frozen=True, kw_only=True, tag="reset"):
+    """Forget what one path, or all, learnt from delivered pairs."""
+
+    path: Name | None = None
+
+
 class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
     """Stop waiting for a node's agent. The caller vouches that the node has stopped work."""
 
@@ -139,6 +145,7 @@ Request = (
     | ChangePath
     | RemovePath
     | Replan
+    | ResetCorrection
     | ForgetAgent
     | Join
     | Ack

@@ -73,6 +73,15 @@ def replan(
 
 @command.command()
 @with_bus
+def reset(bus: Bus, name: Annotated[str | None, typer.Argument(help="Default: all paths.")] = None) -> None:
+    """Forget the correction that was learnt from delivered pairs."""
+    with ControlClient(bus) as control:
+        control.reset(name)
+    print(f"Reset the correction of {printable(name or 'all paths')}")
+
+
+@command.command()
+@with_bus
 def frontier(
     bus: Bus, name: Name, as_json: Annotated[bool, typer.Option("--json", help="With the steps.")] = False
 ) -> None:

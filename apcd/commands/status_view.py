@@ -9,7 +9,16 @@ from rich.table import Table
 from rich.text import Text
 
 from apcd.commands.render import new_table
-from apcd.protocol.replies import AgentStatus, Change, LinkStatus, PathStatus, Status
+from apcd.protocol.replies import (
+    AgentStatus,
+    Change,
+    Correction,
+    LinkStatus,
+    Measured,
+    NodeStatus,
+    PathStatus,
+    Status,
+)
 from apcd.terminal import format_rate, format_seconds, printable
 
 _Row = Sequence[str | Text]
@@ -35,6 +44,8 @@ def status_view(status: Status) -> RenderableType:
         parts += [note for path in status.paths for note in _path_notes(path)]
     metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
     parts += ["", table(metrics, map(_link_row, status.links)), ""]
+    if status.nodes:
+        parts += [table(("node", "reported", "last sample"), map(_node_row, status.nodes)), ""]
     agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
     return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
 
@@ -61,6 +72,8 @@ def _path_row(path: PathStatus) -> _Row:
 
 
 def _path_notes(path: PathStatus) -> Iterator[Text]:
+    if path.measured:
+        yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:
         yield _text(f"{path.path}: {path.reason}", "red")
     if switch := path.switch:
@@ -72,18 +85,36 @@ def _path_notes(path: PathStatus) -> Iterator[Text]:
             )
 
 
+def _feedback(measured: Measured, correction: Correction | None) -> str:
+    figures = format_rate(measured.rate_hz)
+    if measured.fidelity_interval:
+        figures = (
+            "F {:.4f} ({:.4f} to {:.4f}), ".format(measured.fidelity, *measured.fidelity_interval) + figures
+        )
+    reports = f"{measured.reports:,} report{'s' * (measured.reports != 1)}"
+    words = f"measured {figures} in {reports}{'' if measured.same_steps else ' of earlier steps'}"
+    if correction is None:
+        return f"{words}; no correction"
+    return f"{words}; correction F {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
+
+
 def _link_row(link: LinkStatus) -> _Row:
-    values = link.values
+    values = link.values | link.believed
     heard = "none" if link.age_s is None else f"{_age(link.age_s)} ago"
     flags = ("" if values["up"] else ", down") + (", stale" if link.stale else "")
     return (
         link.link,
-        f"{values['f0']:.4f}",
+        f"{values['f0']:.4f}" + (f" ± {link.f0_sd:.4f}" if link.f0_sd else ""),
         f"{values['loss_db']:.3g} dB",
         format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "inf",
         *(f"{values[key]:.3g}" for key in ("p1", "p2", "p_meas")),
         Text(heard + flags, "red" if flags else ""),
     )
+
+
+def _node_row(node: NodeStatus) -> _Row:
+    values = ", ".join(f"{key} {value:.3g}" for key, value in node.values.items())
+    return (node.node, values, "none" if node.age_s is None else f"{_age(node.age_s)} ago")
 
 
 def _agent_row(agent: AgentStatus) -> _Row:
@@ -99,7 +130,8 @@ def _change_row(change: Change) -> _Row:
         figures = f"F {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
         outcome = Text(figures) if change.feasible else Text("infeasible", "red")
     time = f"{datetime.fromtimestamp(change.ts):%Y-%m-%d %H:%M:%S}"
-    return (change.path, time, str(change.version), outcome, change.why)
+    why = f"{change.why}; {_feedback(change.measured, change.correction)}" if change.measured else change.why
+    return (change.path, time, str(change.version), outcome, why)
 
 
 def _text(words: str, style: str = "") -> Text:

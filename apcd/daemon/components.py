@@ -17,19 +17,21 @@ from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.access import Access
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.bus.sockets import Sockets
+from apcd.daemon.planning.reports import Reports
 from apcd.daemon.planning.scheduler import Scheduler
 from apcd.daemon.planning.searches import Searches
 from apcd.daemon.planning.telemetry import TelemetryReceiver
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.agents import Agents, stored_registry
 from apcd.daemon.publishing.dispatcher import Dispatcher
+from apcd.daemon.state.corrections import Corrections
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.link_values import LinkValues
+from apcd.daemon.state.node_values import NodeValues
 from apcd.daemon.state.recorder import Recorder, open_trace
 from apcd.daemon.state.requests import RequestList
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import Contents
-from apcd.trace_file import Sample
 
 
 class Components:
@@ -51,7 +53,10 @@ class Components:
         self.engine = Engine(
             config.network, self.request_list.requests.values(), config.planner, config.replan
         )
-        self.links = LinkValues(self.engine, config.network, stored.links, self.saver)
+        nodes = NodeValues(self.engine, config.network, stored.nodes, self.saver)
+        self.links = LinkValues(self.engine, config.network, stored.links, self.saver, nodes)
+        self.corrections = Corrections(self.engine, stored.corrections, self.saver)
+        reports = Reports(self.engine, self.corrections)
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
         self.searches = Searches(self.engine, self.counters, lambda: self.dispatcher.collect())
@@ -66,6 +71,7 @@ class Components:
             recorder=self.recorder,
             counters=self.counters,
             poke=self.searches.poke,
+            took_force=reports.took_force,
         )
         self.dispatcher.restore(stored.plans)
         self.agents = Agents(self.dispatcher, self.saver, settings)
@@ -77,6 +83,7 @@ class Components:
             self.recorder,
             self.counters,
             settings.max_samples_per_s,
+            reports,
         )
         self.scheduler = Scheduler(config.replan, self._mark_due)
         folder.contents = Contents()
@@ -89,6 +96,7 @@ class Components:
         requests = self.request_list.requests.values()
         self.engine.reconfigure(config.network, requests, config.planner, config.replan, time.monotonic())
         self.links.configure(config.network)
+        self.corrections.save_all()
         self.dispatcher.withdraw_orphans("the request is no longer in the config")
         self.agents.configure(config.daemon)
         self.scheduler.configure(config.replan)
@@ -108,8 +116,8 @@ class Components:
         if (writer := open_trace(self.config.daemon)) is None:
             return None
         recorder = Recorder(writer, self.counters)
-        for link, values in self.links.all_reported():
-            recorder.add(Sample(time.time(), link, values))
+        for sample in self.links.all_reported():
+            recorder.add(sample)
         return recorder
 
     def _retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:

@@ -6,7 +6,7 @@ from apcd.core.plans.kinds import AnyPlan
 
 Cause = Literal[
     "start", "request", "config", "forced", "link_down", "below_target", "threshold", "schedule", "retry",
-    "refresh", "share",
+    "refresh", "share", "delivered",
 ]  # fmt: skip
 
 

@@ -6,11 +6,10 @@ from functools import partial
 
 from msgspec import structs
 
+from apcd.core.engine.caution import cautious_choice
 from apcd.core.engine.decision import Trigger
-from apcd.core.engine.estimation.link import Reading
-from apcd.core.engine.noise.caution import cautious_choice
-from apcd.core.engine.noise.risk import Links, Risk
-from apcd.core.engine.noise.trend import Marks
+from apcd.core.engine.estimation.reading import Reading, worse_links
+from apcd.core.engine.feedback.learning import Learning, Links
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.comparison import beats, same_steps
@@ -24,6 +23,10 @@ from apcd.core.routing.router import Router
 _LONG_PLAN_LINKS = 64
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
+_HOPEFUL_SIGMAS = 2.0
+_PARTS_ON_TRIAL = (0.9, 0.75, 0.5, 0.25, 0.0)
+
+AS_MEASURED = "the delivered pairs show that the hardware is worse than described"
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,22 +53,26 @@ class Job:
     held: AnyPlan | None
     """The plan in force, which ``run`` assesses afresh."""
     planner: Planner | None
-    guarded: Planner | None
-    """Plans for the target plus the margin."""
     rebuild: bool
-    """The planners were made for another request or setup."""
-    caution_factor: float
+    """The planner was made for another request or setup."""
+    held_down: bool = False
+    learning: Learning | None = None
     lane: int = field(default=0, init=False)
     """Of the queue that it came from. Whoever runs it may set another for the request's next search."""
     wanted: bool = field(default=True, init=False)
     """False once the request is changed or removed. Whoever runs it may then give up."""
     plan: AnyPlan | None = field(default=None, init=False)
-    """The outcome, predicted on the newest values. None until ``run`` has succeeded."""
+    """The outcome. None until ``run`` has succeeded."""
     judge: Planner | None = field(default=None, init=False)
     """Ready to assess a long plan, which would take the engine's thread too long the first time."""
-    marks: Marks | None = field(default=None, init=False)
-    _rise_sigmas: float = field(default=0.0, init=False)
-    _on_newest: bool = field(default=True, init=False)
+    marks: tuple[float, float] = field(default=(-math.inf, math.inf), init=False)
+    learnt: Learning | None = field(default=None, init=False)
+    """``learning``, with its corrections fitted."""
+    gave_up: bool = field(default=False, init=False)
+    """Only the correction stands in the way of a plan."""
+    _view: Links = field(init=False)
+    """``links``, with the correction that is being planned with."""
+    _watched: set[str] = field(default_factory=set, init=False)
 
     @property
     def name(self) -> str:
@@ -73,87 +80,126 @@ class Job:
 
     def run(self) -> None:
         planner = self._prepare()
-        held = self.held and planner.assess(self.held, self.links)
-        risk = None
-        if doubted := {name: reading for name, reading in self.readings.items() if reading.estimates}:
-            risk = Risk(doubted, self.links, planner, held or planner.plan(self.links))
-        plan = self._choose(planner, held, risk)
-        if risk and plan.predicted.makespan_s and (usual := risk.appraise(plan)).spread:
-            worth_a_search = usual.fidelity + self._rise_sigmas * usual.spread
-            self.marks = Marks(plan.predicted.fidelity, usual.fidelity, worth_a_search)
+        if self.learning:
+            plan = self._choose_corrected(planner, self.learning)
+        else:
+            self._view = self.links
+            plan = self._choose(planner)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
-            plan = structs.replace(plan, frontier=planner.plan(self.links, plan.nodes, math.inf).frontier)
+            plan = structs.replace(plan, frontier=planner.plan(self._view, plan.nodes, math.inf).frontier)
         if len(plan.nodes) > _LONG_PLAN_LINKS:
             self.judge = self.setup.planner(self.request)
-            self.judge.assess(plan, self.links)
+            self.judge.assess(plan, self._view)
         self.plan = plan
 
     def planned_on(self) -> dict[str, Reading]:
         """The links that can change the outcome, with the values that it was searched on."""
-        names = {name for planner in (self.planner, self.guarded) if planner for name in planner.links}
         used = self.plan.links if self.plan else ()  # First, so that they are named first as a cause.
-        smoothed = {} if self._on_newest else self.readings
-        return {name: smoothed.get(name) or Reading(self.links[name], {}) for name in (*used, *sorted(names))}
+        names = (*used, *sorted(self._watched))
+        return {name: self.readings.get(name) or Reading(self.links[name], {}) for name in names}
 
     def _prepare(self) -> Planner:
-        setup, request = self.setup, self.request
         if self.rebuild or self.planner is None:
-            self.planner = setup.planner(request, self.planner)
-            if setup.policy.margin:
-                target = min(1.0, request.target_fidelity + setup.policy.margin)
-                raised = structs.replace(request, target_fidelity=target)
-                self.guarded = setup.planner(raised, self.guarded)
-            else:
-                self.guarded = None
-        if self.trigger.cause in ("forced", "schedule"):
-            for planner in (self.planner, self.guarded):
-                if isinstance(planner, Routing):
-                    planner.forget_routes()
+            self.planner = self.setup.planner(self.request, self.planner)
+        if self.trigger.cause in ("forced", "schedule") and isinstance(self.planner, Routing):
+            self.planner.forget_routes()
         return self.planner
 
-    def _choose(self, planner: Planner, held: AnyPlan | None, risk: Risk | None) -> AnyPlan:
-        """The most careful choice that meets the target on the newest values, or else the closest plan."""
-        holder = held if self.trigger.cause not in _UNCONDITIONAL else None
-        policy = self.setup.policy
-        for aim in filter(None, (self.guarded, planner)):
-            search = partial(self._search, aim, holder)
-            if risk:
-                choice = cautious_choice(
-                    search, risk, holder, policy.caution * self.caution_factor, policy.hysteresis
-                )
-                self._rise_sigmas = choice.rise_sigmas
-                if choice.plan and (choice.within_reach or aim is planner):
-                    self._on_newest = False
-                    return choice.plan
-            fresh = search(self.links, diagnose=aim is planner)
-            if fresh.feasible:
-                break
-        if aim is not planner:
-            fresh = planner.assess(fresh, self.links)
-        if not (holder and self._keeps(holder, fresh)):
-            return fresh
-        return holder if holder.feasible else structs.replace(holder, reason=fresh.reason)
+    def _choose_corrected(self, planner: Planner, learning: Learning) -> AnyPlan:
+        """An idle path reports nothing. So if the correction leaves no plan, a trial may use a part of it."""
+        learning = learning.fitted(self.links, self.setup.router.network, self.setup.options)
 
-    def _search(
-        self, aim: Planner, holder: AnyPlan | None, links: Links, *, diagnose: bool = False
-    ) -> AnyPlan:
-        found: AnyPlan
-        if isinstance(aim, RoutedPlanner):
-            stay_on = holder.nodes if holder else ()
-            found = aim.plan(links, stay_on, self.setup.policy.reroute_gain, diagnose=diagnose)
+        def with_part(part: float) -> AnyPlan:
+            self.learnt = structs.replace(learning, applied=part)
+            self._view = {
+                **self.links,
+                **self._corrected(self.links, self.held.nodes if self.held else ()),
+            }
+            return self._choose(planner)
+
+        closest = with_part(1.0)
+        if closest.feasible or not learning.corrects or closest.predicted.makespan_s is None:
+            return closest
+        hope = closest.predicted.fidelity + _HOPEFUL_SIGMAS * self._spread(planner, closest)
+        if learning.trial_reports or hope >= closest.target_fidelity:
+            for part in _PARTS_ON_TRIAL:
+                if (plan := with_part(part)).feasible:
+                    return plan
         else:
-            found = aim.plan(links)
-        return structs.replace(found, target_fidelity=self.request.target_fidelity)
-
-    def _keeps(self, holder: AnyPlan, fresh: AnyPlan) -> bool:
-        if same_steps(holder, fresh):
-            return False
-        if holder.feasible:
-            return not fresh.feasible or not beats(fresh, holder, self.setup.policy.hysteresis)
-        # While nothing meets the target the path is idle, and ever new closest plans would help nobody.
+            self.gave_up = with_part(0.0).feasible
+        closest = with_part(1.0)
         return (
-            not fresh.feasible
+            structs.replace(closest, reason=f"{AS_MEASURED}: {closest.reason}") if self.gave_up else closest
+        )
+
+    def _corrected(self, links: Links, nodes: tuple[str, ...]) -> Links:
+        return self.learnt.corrected(links, self.setup.router.network, nodes) if self.learnt else {}
+
+    def _choose(self, planner: Planner) -> AnyPlan:
+        """The best plan for its risk, or else the closest."""
+        policy, target = self.setup.policy, self.request.target_fidelity
+        holder = None
+        if self.held and self.trigger.cause not in _UNCONDITIONAL:
+            holder = planner.assess(self.held, self._view)
+        working = holder if holder and holder.feasible else None
+        if working and self.held_down:
+            self._watched.update(planner.links)
+            return working
+        search = partial(self._search, planner, holder)
+        first = search(target + policy.margin) if policy.margin else None
+        if not (first and first.feasible):
+            first = search(target)
+        if not first.feasible:
+            return working or self._closest(holder, first)
+        if not (self.learnt or any(reading.doubts for reading in self.readings.values())):
+            stays = (
+                working and not same_steps(working, first) and not beats(first, working, policy.hysteresis)
+            )
+            return working if working and stays else first
+        plan, self.marks = cautious_choice(
+            search, partial(self._spread, planner), first, working, policy.caution, policy.hysteresis
+        )
+        return plan
+
+    def _search(self, planner: Planner, holder: AnyPlan | None, fidelity: float) -> AnyPlan:
+        """The best plan of at least this fidelity."""
+        target, fidelity = self.request.target_fidelity, min(fidelity, 1.0)
+        found: AnyPlan
+        if isinstance(planner, RoutedPlanner):
+            stay_on, gain = holder.nodes if holder else (), self.setup.policy.reroute_gain
+            found = planner.plan(self._view, stay_on, gain, diagnose=fidelity == target, target=fidelity)
+        else:
+            if fidelity != target:
+                planner = self.setup.planner(structs.replace(self.request, target_fidelity=fidelity))
+            found = planner.plan(self._view)
+        self._watched.update(planner.links)
+        return structs.replace(found, target_fidelity=target)
+
+    def _spread(self, planner: Planner, plan: AnyPlan) -> float:
+        """The standard deviation that doubts about the links, and about the correction, give its fidelity."""
+        readings = [self.readings.get(name) or Reading(self.links[name], {}) for name in plan.links]
+        alternatives: list[tuple[Links, float]] = []
+        for worse in worse_links(readings):
+            corrected = self._corrected({**self.links, **worse}, plan.nodes) if self.learnt else {}
+            alternatives.append(({**worse, **corrected}, 1.0))
+        if self.learnt:
+            alternatives += self.learnt.alternatives(plan.nodes, self.links, self.setup.router.network)
+        probe, fidelity = structs.replace(plan, target_fidelity=0.0), plan.predicted.fidelity
+        return math.hypot(
+            *[
+                (planner.assess(probe, links).predicted.fidelity - fidelity) / sds
+                for links, sds in alternatives
+            ]
+        )
+
+    def _closest(self, holder: AnyPlan | None, fresh: AnyPlan) -> AnyPlan:
+        """While nothing meets the target the path is idle, and ever new closest plans would help nobody."""
+        if (
+            holder
+            and not same_steps(holder, fresh)
             and not (self.held and self.held.feasible)
             and (holder.predicted.makespan_s is None) == (fresh.predicted.makespan_s is None)
             and fresh.predicted.fidelity < holder.predicted.fidelity + _CLOSER_BY
-        )
+        ):
+            return structs.replace(holder, reason=fresh.reason)
+        return fresh

@@ -2,11 +2,11 @@
 
 Work passes through four stages, so that each call is short however large the network is.
 
-1. ``observe`` stores a sample and notes that its link changed. It never looks at a request.
+1. ``observe`` updates the beliefs about a link, and notes whether they changed. It never looks at a request.
 2. ``take_jobs`` *checks* a bounded number of the requests that watch changed links. A check predicts
-   the plan in force on the newest values. A plan that misses its target is queued as urgent, whatever
-   smoothing, hysteresis and hold-down say. Otherwise a search is queued only if a smoothed value has
-   crossed its threshold, or the schedule asks for one.
+   the plan in force on the believed values, as corrected by what the path has delivered. A plan that
+   misses its target is queued as urgent, whatever hysteresis and hold-down say. Otherwise a search is queued
+   only if a belief has crossed its threshold, a report has come, or the schedule asks for one.
 3. A ``Job`` *searches* on a snapshot, on any thread. A request has one job at a time; whatever happens
    meanwhile is seen by the check that follows ``finish``.
 4. ``take_decisions`` shares out the links and returns what must be published.
@@ -15,15 +15,20 @@ Everything but ``Job.run`` belongs to one thread. ``now`` is any clock that neve
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 from msgspec import structs
 
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
-from apcd.core.engine.estimation.link import LinkStatus, Reading
-from apcd.core.engine.estimation.table import LinkTable
+from apcd.core.engine.estimation.monitor import Arrival, Estimator, believe
+from apcd.core.engine.estimation.reading import Reading
+from apcd.core.engine.estimation.table import LinkTable, SourceStatus
+from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.feedback.loop import Loop
+from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
+from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans, has_drifted
@@ -45,7 +50,7 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Alternative
+from apcd.core.plans.plan import Alternative, Plan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner
 from apcd.core.routing.planner import RoutedPlanner
@@ -58,19 +63,24 @@ _LINKS_WORTH_ONE_CHECK = 5
 _SEARCH_PATIENCE_S = 1.0
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
 _REFUSED = Trigger("refresh", "not every node accepted the new plan")
+_DELIVERED = Trigger("delivered", "the delivered pairs differ from the config's prediction")
+_TRIAL = Trigger("retry", "a trial, to see whether the hardware is still as it was measured")
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
 
 class Engine:
     def __init__(
-        self, network: Network, requests: Iterable[AnyRequest], options: PlannerOptions, policy: ReplanPolicy
+        self,
+        network: Network,
+        requests: Iterable[AnyRequest],
+        options: PlannerOptions,
+        policy: ReplanPolicy,
+        estimator: Estimator = believe,
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
-        self.checked: dict[str, AnyPlan] = {}
-        """Each plan in force as its last check found it, with its links to itself."""
         self.searches = 0
         self._setup = Setup(Router(network), options, policy)
-        self._links = LinkTable(network, policy)
+        self._links = LinkTable(network, policy, estimator)
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
         self._queue = Lanes()
@@ -82,8 +92,8 @@ class Engine:
 
     @property
     def links(self) -> dict[str, Link]:
-        """The newest values."""
-        return self._links.newest
+        """The believed values."""
+        return self._links.believed
 
     @property
     def plans(self) -> Mapping[str, AnyPlan]:
@@ -104,24 +114,100 @@ class Engine:
         now: float,
         ts: float | None = None,
         wall: float | None = None,
+        sender: Hashable = None,
     ) -> bool:
-        """Take a sample. False if it is late or a duplicate; ``InputError`` if it is refused whole.
+        """Take a sample. False if it is late or otherwise ignored; ``InputError`` if it is refused whole.
 
         ``ts`` is the sender's stamp, and ``wall`` is the present on the same clock.
         """
-        return self._links.observe(link, values, now, ts, wall)
+        return self._links.observe(link, values, Arrival(now, ts, wall, sender))
+
+    def observe_node(
+        self,
+        node: str,
+        values: Mapping[str, Any],
+        now: float,
+        ts: float | None = None,
+        wall: float | None = None,
+        sender: Hashable = None,
+    ) -> bool:
+        """The same for a node, whose values replace those of every link end at it."""
+        return self._links.observe_node(node, values, Arrival(now, ts, wall, sender))
 
     def restore_link(
         self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float] | None = None
     ) -> None:
-        """Bring back a ``LinkStatus``'s ``reported`` and ``stamps`` after a restart."""
+        """Bring back a status's ``reported`` and ``stamps`` after a restart."""
         self._links.restore(link, values, stamps or {})
 
-    def link_status(self, link: str, now: float) -> LinkStatus:
+    def restore_node(self, node: str, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
+        """These replace all that the node has reported."""
+        self._links.restore_node(node, values, stamps)
+
+    def link_status(self, link: str, now: float) -> SourceStatus:
         return self._links.status(link, now)
+
+    def node_status(self, node: str, now: float) -> SourceStatus:
+        return self._links.node_status(node, now)
+
+    @property
+    def reporting_nodes(self) -> Collection[str]:
+        return self._links.nodes
+
+    def links_at(self, node: str) -> list[str]:
+        """Empty for a node that the network does not have."""
+        return [link.name for link in self._setup.router.network.neighbours.get(node, {}).values()]
 
     def stale_links(self, now: float) -> list[str]:
         return [name for name in self.links if self._links.is_stale(name, now)]
+
+    # Delivered pairs
+
+    def take_report(self, name: str, report: Report) -> None:
+        """Learn from what a path's steps delivered. They need no longer be in force."""
+        task, setup = self._task(name), self._setup
+        if not isinstance(task.request, PathRequest):
+            raise InputError(f"{name!r} is not a path, and only paths report delivered pairs")
+        loop, target = task.loop or Loop(Learning()), task.request.target_fidelity
+        loop.learning = loop.learning.with_report(
+            report, target, self.links, setup.router.network, setup.options
+        )
+        task.loop = loop
+        if loop.learning.unfitted and setup.policy.feedback:
+            self._enqueue(task, _DELIVERED)
+
+    def learning(self, name: str) -> Learning | None:
+        return loop.learning if (loop := self._task(name).loop) else None
+
+    def restore_learning(self, name: str, learning: Learning) -> None:
+        """Before the first job. What no longer fits the config is dropped."""
+        if task := self._tasks.get(name):
+            valid = learning.still_valid(self._setup.router.network, self._setup.options)
+            task.loop = Loop(valid) if valid and isinstance(task.request, PathRequest) else None
+
+    def reset_learning(self, name: str) -> None:
+        if (task := self._task(name)).loop:
+            task.loop = None
+            self._start_over(task, Trigger("forced", "the correction was reset"))
+
+    def feedback(self, name: str, plan: AnyPlan | None) -> tuple[Measurement | None, Effect | None]:
+        """What was measured of a request, and what the correction does to one of its plans."""
+        task = self._tasks.get(name)
+        if task is None or task.loop is None or not isinstance(plan, Plan | None):
+            return None, None
+        learning, setup = task.loop.learning, self._setup
+        if not (
+            plan and learning.corrects and setup.policy.feedback and can_follow(plan, task.request, setup)
+        ):
+            return measurement(learning, plan), None
+        return measurement(learning, plan), effect(
+            learning, plan, self._judge(task), self._view(task, plan), self.links
+        )
+
+    def _view(self, task: Task, plan: AnyPlan | None) -> Links:
+        if task.loop is None or not self._setup.policy.feedback:
+            return self.links
+        return task.loop.view(self.links, self._setup.router.network, plan.nodes if plan else ())
 
     # Requests
 
@@ -141,6 +227,8 @@ class Engine:
     def _start_over(self, task: Task, trigger: Trigger) -> None:
         task.rebuild, task.judge, task.refused = True, None, None
         task.abandon_job()
+        if task.loop:
+            self.restore_learning(task.name, task.loop.learning)
         if task.plan and not still_fits(task.plan, task.request, self._setup):
             task.plan = None
         self._enqueue(task, trigger)
@@ -150,7 +238,6 @@ class Engine:
         self._tasks.pop(name).abandon_job()
         del self.requests[name]
         self._queue.discard(name)
-        self.checked.pop(name, None)
         self._pending.remove(name)
 
     def reconfigure(
@@ -205,7 +292,7 @@ class Engine:
         """
         task = self._task(name)
         task.refused, task.plan, task.blocked = task.plan, None, why
-        task.trend.searched(None)
+        task.marks = (-math.inf, math.inf)
         self._retry_later(task, now)
         self._pending.remove(name)
         if in_force is None:
@@ -215,10 +302,10 @@ class Engine:
             self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), _REFUSED)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
-        actual = repredicted(asked, self._judge(task), self.links)
+        actual = repredicted(asked, self._judge(task), self._view(task, asked))
         if in_force.feasible:
             self._publish(task, actual, _REFRESH)
-            self._watch(task, task.planned_on, now)
+            self._watch(task, task.planned_on)
             self._checks.due[name] = None
         else:  # Calling it feasible would be one more offer.
             self._pending.put(stopped(actual, f"{IDLE} ({why})"), _REFUSED)
@@ -233,7 +320,7 @@ class Engine:
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
         planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
-        links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
+        links, nodes = dict(self._view(task, task.plan)), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 
     def _task(self, name: str) -> Task:
@@ -289,8 +376,12 @@ class Engine:
             if job.wanted:
                 self._retry_later(task, now)
         else:
-            task.planner, task.guarded = job.planner, job.guarded
+            task.planner = job.planner
             if not task.rebuild:
+                if task.loop and job.learning and job.learnt:
+                    task.loop.searched(job.learning, job.learnt, works=job.plan.feasible)
+                    if job.gave_up:
+                        task.loop.stopped(now, self._setup.policy.retry_s)
                 self._adopt(task, job, job.plan, now)
         self._checks.due[job.name] = None
         if task.trigger:
@@ -305,9 +396,14 @@ class Engine:
             self._checks.wake(task.name, task.retry_at)
         elif task.job is None:
             self._enqueue(task, Trigger("retry", "another try"))
+        if task.loop and now < task.loop.trial_at:
+            self._checks.wake(task.name, task.loop.trial_at)
+        elif task.loop and task.job is None:
+            task.loop.begin_trial()
+            self._enqueue(task, _TRIAL)
         if task.plan is None:
             return
-        actual = self.checked[task.name] = self._judge(task).assess(task.plan, self.links)
+        actual = self._judge(task).assess(task.plan, self._view(task, task.plan))
         if (
             task.job is None
             and not task.rebuild
@@ -328,16 +424,14 @@ class Engine:
             return self._breakage(actual)
         if task.trigger:
             return None
-        why = self._links.movement(task.planned_on, now, raw=not actual.feasible)
-        if task.trend.has_risen(actual.predicted.fidelity):
-            why = why or "the plan in force has gained fidelity"
+        why, (low, high) = self._links.movement(task.planned_on), task.marks
+        if not (why or low <= actual.predicted.fidelity <= high):
+            why = f"the plan in force has {'gained' if actual.predicted.fidelity > high else 'lost'} fidelity"
         if actual.feasible and not published.feasible:
             why = why or "the target is within reach again"
         trigger = Trigger("threshold", why) if why else task.due
         held_until = task.changed_at + self._setup.policy.hold_down_s
-        if trigger is None:
-            self._checks.wake(task.name, self._links.next_quiet(task.planned_on, now))
-        elif now < held_until and published.feasible:
+        if trigger and now < held_until and published.feasible:
             self._checks.wake(task.name, held_until)
             return None
         return trigger
@@ -362,7 +456,8 @@ class Engine:
         else:
             task.refreshed_at = now
             trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
-            self._publish(task, with_frontier_of(published, actual, self._judge(task), self.links), trigger)
+            links = self._view(task, actual)
+            self._publish(task, with_frontier_of(published, actual, self._judge(task), links), trigger)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
         if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
@@ -381,13 +476,16 @@ class Engine:
             self._queue.add(task.name, task.lane, urgent=task.trigger.cause in _PRECEDENCE)
 
     def _start(self, task: Task, now: float) -> Job:
-        readings = self._links.readings(task.planned_on, now)
+        readings = self._links.readings(task.planned_on)
         trigger, held = task.trigger or _REFRESH, task.plan
         if task.blocked and held and not still_fits(held, task.request, self._setup):
             held = None  # It only bridges the time until the nodes take another.
+        policy = self._setup.policy
+        learning = task.loop.learning if policy.feedback and task.loop and task.loop.matters else None
+        held_down = trigger.cause == "delivered" and now < task.changed_at + policy.hold_down_s
         task.job = Job(
-            task.request, self._setup, trigger, dict(self.links), readings,
-            held, task.planner, task.guarded, task.rebuild, task.trend.caution_factor,
+            task.request, self._setup, trigger, dict(self.links), readings, held, task.planner, task.rebuild,
+            held_down, learning,
         )  # fmt: skip
         task.job.lane = task.lane
         task.trigger = task.due = None
@@ -399,7 +497,7 @@ class Engine:
         return task.job
 
     def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
-        task.trend.searched(job.marks)
+        task.marks = job.marks
         task.judge = job.judge or task.judge
         held = task.plan
         if not plan.feasible or (held and same_steps(held, plan)):
@@ -408,18 +506,17 @@ class Engine:
             task.refused = None
         if task.refused:
             if held:
-                self._publish(task, repredicted(held, self._judge(task), self.links), _REFRESH)
+                self._publish(task, repredicted(held, self._judge(task), self._view(task, held)), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
-            task.trend.changed(by_choice=job.trigger.cause != "below_target")
             self._publish(task, plan, job.trigger)
         elif job.rebuild or held.reason != plan.reason or frontier_of(held) != frontier_of(plan):
             self._publish(task, plan, job.trigger)
-        self._watch(task, job.planned_on(), now)
+        self._watch(task, job.planned_on())
 
-    def _watch(self, task: Task, readings: dict[str, Reading], now: float) -> None:
+    def _watch(self, task: Task, readings: dict[str, Reading]) -> None:
         """A plan that stays because another was refused may use links that no search looks at."""
         if task.refused and task.plan:
-            readings = self._links.readings(task.plan.links, now) | readings
+            readings = self._links.readings(task.plan.links) | readings
         before, task.planned_on = task.planned_on, readings
         self._checks.watch(task.name, before.keys(), readings.keys())

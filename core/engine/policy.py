@@ -23,7 +23,7 @@ class Thresholds(Checked, frozen=True, kw_only=True):
 
 
 class Smoothing(Checked, frozen=True, kw_only=True):
-    """Time constants in seconds. A metric without one is smoothed only as far as it proves noisy."""
+    """Time constants in seconds. A metric without one has its drift learnt."""
 
     f0: Seconds | None = None
     loss_db: Seconds | None = None
@@ -49,6 +49,7 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     refresh_s: Seconds = 1.0
     retry_s: Period = 5.0
     stale_s: Period = 300.0
+    feedback: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 from apcd.core.engine.decision import Trigger
-from apcd.core.engine.estimation.link import Reading
+from apcd.core.engine.estimation.reading import Reading
+from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.job import Job
-from apcd.core.engine.noise.trend import FidelityTrend
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner
@@ -18,13 +18,15 @@ class Task:
     plan: AnyPlan | None = None
     """The plan in force as last published, but with its links to itself."""
     planner: Planner | None = None
-    guarded: Planner | None = None
     judge: Planner | None = None
-    """Assesses on the engine's thread, while the two planners belong to the jobs."""
+    """Assesses on the engine's thread, while ``planner`` belongs to the jobs."""
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
-    trend: FidelityTrend = field(default_factory=FidelityTrend)
+    marks: tuple[float, float] = (-math.inf, math.inf)
+    """While the links are in doubt, a search is due once the plan's fidelity is no longer between these."""
+    loop: Loop | None = None
+    """None until delivered pairs are reported."""
     trigger: Trigger | None = None
     """Why a search is queued."""
     due: Trigger | None = None

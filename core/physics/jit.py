@@ -32,15 +32,15 @@ def _digest_of_sources() -> str:
 _DIGEST = _digest_of_sources()
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+def kernel(function: Function, *, brief: bool = False) -> Function:
+    """Compile a function that Python calls. It is cached on disk, and unless ``brief`` releases the GIL."""
     # Numba keys its cache by name and misses an edit to a callee in another file.
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=not brief, no_cfunc_wrapper=True, **_OPTIONS)(function)
     if numba.config.DISABLE_JIT:
         return function
     kernel_cache.enable(compiled)
-    return cast(Function, checkpoint.with_checkpoint(compiled))
+    return cast(Function, compiled if brief else checkpoint.with_checkpoint(compiled))
 
 
 def helper(function: Function) -> Function:

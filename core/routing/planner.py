@@ -64,19 +64,23 @@ class RoutedPlanner:
         unless_gain: float = 0.0,
         *,
         diagnose: bool = True,
+        target: float | None = None,
     ) -> Plan:
         """The best plan. The route ``stay_on`` is left only for one that is better by that fraction."""
+        request = self._request
+        if target not in (None, request.target_fidelity):
+            request = structs.replace(request, target_fidelity=target)
         routes = {route.nodes: route.with_values(links) for route in self._candidates(links, stay_on)}
         self._planners = {nodes: self._planners.get(nodes) or PathPlanner(self._options) for nodes in routes}
         plans = {
-            nodes: self._planners[nodes].plan(route, self._request, diagnose=False)
+            nodes: self._planners[nodes].plan(route, request, diagnose=False)
             for nodes, route in routes.items()
         }
         best, held = max(plans.values(), key=rank), plans.get(stay_on)
         if held and held.feasible and not beats(best, held, unless_gain):
             return held
         if diagnose and not best.feasible:
-            return self._planners[best.nodes].plan(routes[best.nodes], self._request)
+            return self._planners[best.nodes].plan(routes[best.nodes], request)
         return best
 
     def assess(self, plan: Plan, links: Mapping[str, Link]) -> Plan:

@@ -15,6 +15,7 @@ class Benchmark(StrEnum):
     ghz = "ghz"
     mesh = "mesh"
     replay = "replay"
+    feedback = "feedback"
     daemon = "daemon"
     nodes = "nodes"
 

@@ -42,6 +42,10 @@ def command(
     outages_per_day: Annotated[float, _effect("Of each link.")] = _USUAL.outages_per_day,
     outage_s: Annotated[float, _effect("The mean length of an outage.")] = _USUAL.outage_s,
     noise: Annotated[float, _effect("The standard error of a measured fidelity.")] = _USUAL.noise,
+    shots: Annotated[int, _effect("Estimate each fidelity from this many pairs, in place of --noise.")] = 0,
+    counts: Annotated[
+        bool, typer.Option("--counts", help="Write those pairs as counts in three bases.")
+    ] = False,
 ) -> None:
     """Write a synthetic trace: drift, a daily cycle, steps, outages and measurement noise."""
     given = locals()

@@ -12,14 +12,14 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
-from apcd.core.network.link import METRICS
+from apcd.core.engine.estimation.counts import BASES
+from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
 from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.logs.columns.link_names import LinkNames
-from apcd.tools.logs.columns.values import checked_values
 from apcd.tools.logs.follow import follow as follow_log
 from apcd.tools.logs.log import is_pipe, open_notes
 from apcd.tools.logs.text.dates import format_time
@@ -28,10 +28,13 @@ from apcd.tools.traces.sending import paced, send_sample
 from apcd.trace_file import Sample
 
 _Deliver = Callable[[Sample], None]
+_Counts = tuple[int, int] | None
 
 
 def _value(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Values of one --link", show_default=False)
+    return typer.Option(
+        *names, help=text, rich_help_panel="Values of one --link or --node", show_default=False
+    )
 
 
 @with_log_options
@@ -63,14 +66,33 @@ def command(
     p2: Annotated[float | None, _value("The error of a two-qubit gate.")] = None,
     p_meas: Annotated[float | None, _value("The error of a measurement.")] = None,
     up: Annotated[bool | None, _value("Whether the link works.", "--up/--down")] = None,
+    f0_sd: Annotated[float | None, _value("The standard error of the fidelity.")] = None,
+    xx: Annotated[
+        _Counts, _value("In place of --f0: pairs with equal outcomes in X, and all measured.")
+    ] = None,
+    yy: Annotated[_Counts, _value("The same in Y.")] = None,
+    zz: Annotated[_Counts, _value("The same in Z.")] = None,
+    attempts: Annotated[int | None, _value("With --heralds, in place of --loss-db.")] = None,
+    heralds: Annotated[int | None, _value("The pairs that those attempts gave.")] = None,
+    alpha: Annotated[float | None, _value("The setting at which a single-click link was measured.")] = None,
+    node: Annotated[str | None, _value("The values are this node's, not a link's.")] = None,
 ) -> None:
     """Send telemetry to a daemon: from options, from logs, from a pipe or from a growing log."""
-    values = {key: value for key, value in locals().items() if key in METRICS and value is not None}
+    given = {key: value for key, value in locals().items() if value is not None}
+    values = {key: given[key] for key in SAMPLE_TYPES if key in given}
+    if counts := {basis: given[basis] for basis in BASES if basis in given}:
+        values["counts"] = counts
+    if node is not None and (log_options.link or not values):
+        raise InputError("--node takes the place of --link, as in --node b --t2-s 0.5")
     logs = logs or []
     _check_choices(logs, values, follow, speed)
     links = load_config(config).network.links if config else None if dry_run else _daemons_links(bus)
     with _printer() if dry_run else _sender(bus) as deliver:
-        if values:
+        if node is not None:
+            if config:
+                load_config(config).network.check_node(node)
+            deliver(Sample(time.time(), node, checked_node_sample(values), kind="node"))
+        elif values:
             deliver(_from_options(values, log_options.link, links))
         elif follow or (len(logs) == 1 and is_pipe(logs[0]) and speed is None):
             _send_live(logs[0], links, log_options, deliver)
@@ -105,7 +127,7 @@ def _from_options(values: dict[str, Any], link: str | None, links: Collection[st
     names = LinkNames(links, {})
     if link is None and len(links or ()) != 1:
         raise InputError(f"say whose values these are, as in --link {names.example}")
-    return Sample(time.time(), names.require(link or names.example, "--link"), checked_values(values))
+    return Sample(time.time(), names.require(link or names.example, "--link"), checked_sample(values))
 
 
 def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, deliver: _Deliver) -> None:
@@ -133,7 +155,8 @@ def _sender(bus: Bus) -> Iterator[_Deliver]:
 @contextmanager
 def _printer() -> Iterator[_Deliver]:
     def show(sample: Sample) -> None:
-        values = (f"{key}={json.dumps(sample.values[key])}" for key in METRICS if key in sample.values)
-        print(format_time(sample.ts), printable(sample.link), *values, flush=True)
+        values = (f"{key}={json.dumps(sample.values[key])}" for key in SAMPLE_TYPES if key in sample.values)
+        name = printable(sample.link if sample.kind == "link" else f"{sample.kind} {sample.link}")
+        print(format_time(sample.ts), name, *values, flush=True)
 
     yield show

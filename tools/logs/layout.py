@@ -8,6 +8,7 @@ from pathlib import PurePath
 from shlex import quote
 from typing import Any, NamedTuple
 
+from apcd.core.network.node import NODE_METRICS
 from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed
 from apcd.tools.logs.columns.decimal_mark import DecimalMark
@@ -15,7 +16,8 @@ from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities
 from apcd.tools.logs.columns.outages import RAW_KEYS
 from apcd.tools.logs.columns.quantities import GARBLED_SECONDS, KEY_RATE, LOSS, QBER, QUANTITIES, T2, scale_of
 from apcd.tools.logs.columns.rows import Header, Survey
-from apcd.tools.logs.columns.values import CellReader, cell_reader, is_number
+from apcd.tools.logs.columns.together import PART_KEYS
+from apcd.tools.logs.columns.values import CellReader, cell_reader, is_number, uncertainty_reader
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import Notes, quoted
 from apcd.tools.logs.text.options import LogOptions
@@ -43,6 +45,9 @@ class Layout:
     fields: dict[str | None, list[Field]]
     """By link. Under None stand the fields of the link that each row names."""
     has_raw_keys: bool
+    has_parts: bool
+    node_at: int | None
+    """A row that names a node, and no link, is that node's."""
 
 
 class Layouts:
@@ -80,7 +85,11 @@ class Layouts:
         times = find_time_parts(columns, [cells, *self._survey.first_under(header)])
         others = self._besides_times(columns, list(times.values()))
         link = self._link_column(others)
-        measured = self._measurements([column for column in others if column != link], link, header)
+        node = _node_column(others, link)
+        link = link or node
+        measured = self._measurements(
+            [column for column in others if column not in (link, node)], link, header
+        )
         if not (times or self._live or self._options.interval):
             raise UnusableHeader(
                 f"no column gives the time (there are {listed(columns)}): "
@@ -91,12 +100,16 @@ class Layouts:
         fields: dict[str | None, list[Field]] = {}
         for column in self._without_rivals(measured):
             fields.setdefault(column.meaning.link, []).append(self._field(column))
+        for group in fields.values():
+            group += self._uncertainties(group)
         return Layout(
             itemgetter(*[column.at for column in times.values()] or [0]),
             self._time_reader(times, header.title) if times else None,
             link.at if link else None,
             fields,
             any(field.key in RAW_KEYS for group in fields.values() for field in group),
+            any(field.key in PART_KEYS for group in fields.values() for field in group),
+            node.at if node else None,
         )
 
     def _besides_times(self, columns: list[Column], times: list[Column]) -> list[Column]:
@@ -236,6 +249,14 @@ class Layouts:
             kept += [c for c in group if c is best[0] or c.meaning.quantity is QBER][:2]
         return kept
 
+    def _uncertainties(self, fields: list[Field]) -> list[Field]:
+        """Those that stand in the fidelity's own cells, unless they have a column."""
+        by_key = {field.key: field for field in fields}
+        if "f0_sd" in by_key or not (field := by_key.get("f0") or by_key.get("qber")):
+            return []
+        read = uncertainty_reader(field.name, field.read, self._survey)
+        return [Field(field.at, field.name, "f0_sd", read)] if read else []
+
     def _field(self, column: Column) -> Field:
         at, name, meaning = column
         quantity = meaning.quantity
@@ -249,6 +270,13 @@ class Layouts:
         if quantity is LOSS and meaning.unit in ("%", "fraction"):
             key = "transmittance"  # All of the light may be lost.
         return Field(at, name, key, self._readers[name, meaning])
+
+
+def _node_column(columns: list[Column], link: Column | None) -> Column | None:
+    """With no link column beside it, it counts only if all that is measured can be a node's."""
+    keys = {column.meaning.quantity.key for column in columns if column.meaning.quantity}
+    node = next((column for column in columns if column.meaning.role == "node"), None)
+    return node if link or keys.issubset(NODE_METRICS) else None
 
 
 def _likely_metric(column: Column, rows: list[list[str]], *, must_be_one: bool = False) -> str | None:

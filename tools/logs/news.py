@@ -5,13 +5,15 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from apcd.tools.logs.columns.outages import LinkStates
+from apcd.core.engine.estimation.sample import PLAIN_KEYS
+from apcd.tools.logs.columns.outages import RAW_KEYS, LinkStates
 from apcd.trace_file import Sample
 
 SETTLING_POLLS = 10
 """How long a file that is being saved again may take to become whole."""
 
 _MOST_HELD_SAMPLES = 100_000
+_PLAIN_KEYS = PLAIN_KEYS | RAW_KEYS | {"bell"}
 
 _time_of = attrgetter("ts")
 
@@ -28,7 +30,10 @@ class _Value(NamedTuple):
 
 
 def _values(sample: Sample) -> Iterator[_Value]:
-    return (_Value(sample.ts, sample.link, key, value) for key, value in sample.values.items())
+    """A sample that is not a link's plain values is one value, as its keys only mean something together."""
+    if sample.kind == "link" and _PLAIN_KEYS.issuperset(sample.values):
+        return (_Value(sample.ts, sample.link, key, value) for key, value in sample.values.items())
+    return iter([_Value(sample.ts, sample.link, f"{sample.kind} {sorted(sample.values)}", sample)])
 
 
 class _Newest:
@@ -112,7 +117,10 @@ class News:
         by_link: dict[str, list[_Value]] = {}
         for value in sorted(newest, key=_time_of):
             by_link.setdefault(value.link, []).append(value)
-        for link, own in by_link.items():
+        whole = [value for own in by_link.values() for value in own if isinstance(value.value, Sample)]
+        whole = [value for value in whole if self._in_force.get(value.slot) != value]
+        for link, everything in by_link.items():
+            own = [value for value in everything if not isinstance(value.value, Sample)]
             known = {value.key for value in own if self._in_force.get(value.slot) == value}
             if len(known) == len(own):
                 continue
@@ -124,6 +132,7 @@ class News:
             self._latest[link] = own[-1].ts
             if joined:
                 self._deliver(Sample(own[-1].ts, link, joined))
+        self._send([value.value for value in whole])
 
 
 def _moments(link: str, values: Iterable[_Value]) -> Iterator[Sample]:

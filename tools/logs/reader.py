@@ -16,11 +16,14 @@ from typing import Any
 
 from msgspec import structs
 
+from apcd.core.engine.estimation.sample import checked_node_sample
+from apcd.core.validation.checked import check_name
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.tools.logs.columns.headings import Headings
 from apcd.tools.logs.columns.link_names import LinkNames
 from apcd.tools.logs.columns.outages import OutageSigns
 from apcd.tools.logs.columns.rows import Header, NoRowsYet, Row, Survey, widened
+from apcd.tools.logs.columns.together import join_parts
 from apcd.tools.logs.formats.delimited import DelimitedTable
 from apcd.tools.logs.formats.header_search import HEAD_LINES
 from apcd.tools.logs.formats.json_rows import is_json, json_records, json_rows
@@ -82,7 +85,7 @@ class Reader:
     def _from_trace(self, text: Text) -> Iterator[Sample]:
         notes = self._notes
         for line, sample in recorded_samples(json_records(text.lines(notes), notes), notes):
-            link, trouble = self._link_of(sample.link)
+            link, trouble = self._link_of(sample.link) if sample.kind == "link" else (sample.link, "")
             if link is None:
                 notes.skip(line, "row", trouble)
             else:
@@ -103,6 +106,9 @@ class Reader:
                 if not values:
                     continue
                 is_empty = False
+                if link is None and (node := _node_of(layout, cells)):
+                    yield from self._of_node(line, ts, node, values)
+                    continue
                 if link is None:
                     link, trouble = self._link_of(cells[layout.link_at or 0])
                     if link is None:
@@ -111,6 +117,8 @@ class Reader:
                 self.has_metrics = self.has_metrics or values.keys() != {"key_rate"}
                 if layout.has_raw_keys or values.get("loss_db") == math.inf:
                     outages.mark(line, ts, link, values)
+                if layout.has_parts:
+                    join_parts(line, values, notes)
                 if "bell" in values:
                     values.pop("f0", None)  # The weights say more.
                 if values:
@@ -121,6 +129,16 @@ class Reader:
         for name, has_values in self._has_values.items():
             if not has_values:
                 notes.remark(f"skipped column {quoted(name)}: it holds no value")
+
+    def _of_node(self, line: int, ts: float, node: str, values: dict[str, Any]) -> Iterator[Sample]:
+        try:
+            check_name("a node's name", node)
+            checked_node_sample(values)
+        except InputError as error:
+            self._notes.skip(line, "row", str(error))
+        else:
+            self.has_metrics = True
+            yield Sample(ts, node, values, kind="node")
 
     def _timed(
         self, rows: Iterable[Row], layouts: Layouts, keys_vary: bool
@@ -203,3 +221,9 @@ class Reader:
             None,
             f"there is no link {quoted(name)} (see {hint}){suggestion(name, self._links.known or ())}",
         )
+
+
+def _node_of(layout: Layout, cells: list[str]) -> str:
+    if layout.node_at is None or (layout.link_at != layout.node_at and tidy(cells[layout.link_at or 0])):
+        return ""
+    return tidy(cells[layout.node_at])

@@ -14,6 +14,7 @@ from apcd.trace_file import Sample
 
 _SORTED_AT_ONCE = 32768
 _BLOCK = 256
+_STAND_ALONE = frozenset(("f0_sd", "counts", "heralds", "alpha"))
 
 _time_of = attrgetter("ts")
 _encode = msgspec.msgpack.Encoder().encode
@@ -114,7 +115,9 @@ def _join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
 def _agree(earlier: Sample, later: Sample) -> bool:
     joined = later.values | earlier.values
     return (
-        (earlier.stamp, earlier.truth) == (later.stamp, later.truth)
+        (earlier.stamp, earlier.truth, earlier.kind) == (later.stamp, later.truth, later.kind)
+        and later.kind != "path"
+        and _STAND_ALONE.isdisjoint(joined)
         and later.values.items() <= joined.items()
         and not ("f0" in joined and "bell" in joined)
     )

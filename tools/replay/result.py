@@ -45,6 +45,16 @@ class Score(Struct, frozen=True, kw_only=True):
     note: str | None
     """Why the policy's plan could not be run at some time, such as too few memory qubits."""
     timeline: Timeline
+    good_pairs_range: tuple[float, float] = (0.0, 0.0)
+    """From the pairs that surely met the target to those that may have, given the noise in the log."""
+
+    @property
+    def never_ran(self) -> bool:
+        return self.note is not None and all(fidelity is None for fidelity in self.timeline.fidelity)
+
+    def cannot_be_told_from(self, other: "Score") -> bool:
+        (low, high), (other_low, other_high) = self.good_pairs_range, other.good_pairs_range
+        return (low < high or other_low < other_high) and low <= other_high and other_low <= high
 
 
 class PlanChange(Struct, frozen=True):
@@ -75,15 +85,36 @@ class ReplayResult(Struct, frozen=True, kw_only=True):
     truth: bool = False
     """Whether the scores are on a synthetic trace's values before noise."""
     requests: dict[str, RequestResult]
+    estimated: bool = False
+    """Whether they are on an estimate, because the log has noise or reports that differ from the model."""
+
+    @property
+    def scored_on(self) -> str:
+        return "truth" if self.truth else "estimate" if self.estimated else "log"
+
+    @property
+    def basis(self) -> str:
+        """What the scores are on, in words."""
+        return {
+            "truth": "the values before noise",
+            "estimate": "the best estimate of the true values that the whole log gives",
+            "log": "the logged values, in which no noise shows",
+        }[self.scored_on]
 
     def bin_start(self, index: int) -> float:
         return self.start + (self.end - self.start) * index / self.bins
 
     def summary(self) -> dict[str, object]:
         """What ``apcd replay --json`` prints."""
-        fields = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note")
+        fields = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note", "good_pairs_range")
         paths = {
             name: {policy: {key: getattr(score, key) for key in fields} for policy, score in r.scores.items()}
             for name, r in self.requests.items()
         }
-        return {"paths": paths, "start": self.start, "end": self.end, "samples": self.samples}
+        return {
+            "paths": paths,
+            "start": self.start,
+            "end": self.end,
+            "samples": self.samples,
+            "scored_on": self.scored_on,
+        }

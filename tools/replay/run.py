@@ -1,22 +1,27 @@
-"""One pass over a log, with every policy beside the others."""
+"""Two passes over a log: one in which the daemons decide, and one in which every policy is scored."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+import math
+import pickle
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
-from typing import Protocol
+from typing import IO, Protocol
 
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.controller import APCController
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Decision
-from apcd.core.network.link import METRICS, Link
+from apcd.core.engine.estimation.monitor import Estimator, believe
+from apcd.core.engine.feedback.learning import Learning
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.validation.errors import InputError
-from apcd.tools.replay.baselines import UNPURIFIED, static_plan, static_recipes
+from apcd.tools.replay.baselines import UNPURIFIED, Oracle, static_plan, static_recipes
+from apcd.tools.replay.hindsight import Hindsight
 from apcd.tools.replay.history import History
 from apcd.tools.replay.result import (
     ADAPTIVE,
@@ -32,12 +37,16 @@ from apcd.tools.replay.result import (
 from apcd.tools.replay.scoreboard import Scoreboard
 from apcd.tools.replay.tally import Bins
 from apcd.tools.replay.virtual_daemon import VirtualDaemon
+from apcd.tools.replay.world import World, true_values
 from apcd.trace_file import Sample
 
 _MOST_BINS = 600
 _LEAST_BINS = 20
 _BINS_OF_ALL_REQUESTS = 20_000
-_SAMPLES_PER_PROGRESS = 50
+_SAMPLES_PER_PROGRESS = 100
+
+_Change = tuple[float, str, list[AnyPlan]]
+"""When a policy took which plans."""
 
 
 class Samples(Protocol):
@@ -58,7 +67,7 @@ def replay(
     truth: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> ReplayResult:
-    """Score ``adaptive`` and the other policies named.
+    """Score ``adaptive`` and the other policies named, on the best estimate of the links that the log gives.
 
     With ``truth``, the scores and the oracle use a synthetic trace's values before measurement noise.
     """
@@ -66,96 +75,166 @@ def replay(
     if not config.requests:
         raise InputError("there is nothing to replay: the config needs a [[path]], [[ghz]] or [[cv]] table")
     parts = max(_LEAST_BINS, min(_MOST_BINS, _BINS_OF_ALL_REQUESTS // len(config.requests)))
-    contest = _Contest(config, Bins(log.start, log.end, parts), policies, truth)
-    samples = told = 0
-    for now, moment in groupby(log, attrgetter("ts")):
-        samples += contest.play(now, moment)
-        if progress and samples - told >= _SAMPLES_PER_PROGRESS:
-            progress(samples - told)
-            told = samples
-    if progress:
-        progress(samples - told)
-    results = {request.name: contest.result(request) for request in config.requests}
+    history, counter = History(config), _Counter(progress)
+    with closing(Hindsight(len(config.network.links))) as hindsight, tempfile.TemporaryFile() as changes:
+        deciding = _Deciding(
+            config, log.start, policies, believe if truth else hindsight.noting, history, changes
+        )
+        for now, moment in groupby(counter.counted(log), attrgetter("ts")):
+            deciding.play(now, moment, truth)
+        samples, learnt = counter.count, {} if truth else deciding.learnt()
+        hindsight.finish()
+        world = World(config, None if truth else hindsight.recalling, learnt)
+        scoring = _Scoring(config, Bins(log.start, log.end, parts), policies, world, history, _read(changes))
+        for now, moment in groupby(counter.counted(log), attrgetter("ts")):
+            scoring.play(now, moment)
+    counter.tell()
     return ReplayResult(
-        start=log.start, end=log.end, samples=samples, bins=parts, truth=truth, requests=results
+        start=log.start,
+        end=log.end,
+        samples=samples,
+        bins=parts,
+        truth=truth,
+        requests={request.name: scoring.result(request) for request in config.requests},
+        estimated=hindsight.found_noise or bool(learnt),
     )
 
 
-class _Contest:
-    def __init__(self, config: Config, bins: Bins, policies: Collection[str], truth: bool) -> None:
-        self._config, self._bins, self._policies = config, bins, policies
-        self._daemons = {ADAPTIVE: VirtualDaemon(config, bins.start)}
+class _Counter:
+    """A sample is half done after each pass."""
+
+    def __init__(self, progress: Callable[[int], None] | None) -> None:
+        self.count = self._told = 0
+        self._progress = progress
+
+    def counted(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        for sample in samples:
+            self.count += 1
+            if not self.count % _SAMPLES_PER_PROGRESS:
+                self.tell()
+            yield sample
+
+    def tell(self) -> None:
+        if self._progress:
+            self._progress(self.count // 2 - self._told)
+        self._told = self.count // 2
+
+
+class _Deciding:
+    """Writes each policy's changes of plan to a file. The oracle's come later, since it knows the truth."""
+
+    def __init__(
+        self,
+        config: Config,
+        start: float,
+        policies: Collection[str],
+        estimator: Estimator,
+        history: History,
+        changes: IO[bytes],
+    ) -> None:
+        self._config, self._policies, self._history, self._changes = config, policies, history, changes
+        self._daemons = {ADAPTIVE: VirtualDaemon(config, start, estimator)}
         if PAPER in policies:
             by_paper = replace(config, planner=structs.replace(config.planner, model="paper"))
-            self._daemons[PAPER] = VirtualDaemon(by_paper, bins.start)
-        self._oracle = None
-        if ORACLE in policies:
-            options = structs.replace(config.planner, model="operational")
-            self._oracle = APCController.from_config(replace(config, planner=options))
-        self._engine = self._daemons[ADAPTIVE].engine
-        self._truth = truth
-        self._links = dict(config.network.links) if truth else self._engine.links
-        self._history = History(config)
-        same_view = config.planner.model == "operational" and not truth
-        self._boards = {ADAPTIVE: Scoreboard(config, bins, self._engine.checked if same_view else None)}
-        self._boards |= {
-            name: Scoreboard(config, bins) for name in (ORACLE, FROZEN, PAPER) if name in policies
-        }
-        self._fixed: list[Scoreboard] | None = None
-        for name, daemon in self._daemons.items():
-            self._take(name, bins.start, (), daemon.settle(bins.start))
+            # Reports are of the recorded steps, which the paper's model may not be able to rate.
+            self._daemons[PAPER] = VirtualDaemon(by_paper, start, takes_reports=False)
+        self._is_first = True
+        self._write([self._change(name, start, one.settle(start)) for name, one in self._daemons.items()])
 
-    def play(self, now: float, samples: Iterable[Sample]) -> int:
-        """Run up to ``now``, and take the samples of that instant together. Returns how many there were."""
-        for name, daemon in self._daemons.items():
-            for time, decisions in daemon.idle_until(now):
-                self._take(name, time, (), decisions)
-        changed: dict[str, None] = {}
-        count = 0
+    def play(self, now: float, samples: Iterable[Sample], truth: bool) -> None:
+        """Run up to ``now``, and take the samples of that instant together."""
+        daemons = self._daemons.items()
+        if timed := [self._change(name, *step) for name, one in daemons for step in one.idle_until(now)]:
+            self._write(sorted(timed, key=lambda change: change[0]))
         for sample in samples:
-            count += 1
-            if self._observe(sample):
-                changed[sample.link] = None
-        for name, daemon in self._daemons.items():
-            self._take(name, now, changed, daemon.settle(now))
-        if self._oracle:
-            for link in changed:
-                self._oracle.update(link, **_measured(self._links[link]))
-            self._boards[ORACLE].update(now, self._links, changed, self._oracle.plan_all())
-        if self._fixed is None:
-            self._fixed = self._fix_plans(now)
-        for board in self._fixed:
-            board.update(now, self._links, changed, ())
-        return count
+            if truth and sample.kind != "path":
+                true_values(sample)
+            for _, daemon in daemons:
+                daemon.observe(sample)
+        for name, daemon in daemons:
+            if decisions := daemon.settle(now):
+                self._write([self._change(name, now, decisions)])
+        if self._is_first:
+            self._is_first = False
+            self._write(self._fixed_plans(now))
 
-    def _observe(self, sample: Sample) -> bool:
-        if self._truth and sample.truth is None:
-            raise InputError("--truth needs a synthetic trace that holds the values before noise")
-        for daemon in self._daemons.values():
-            taken = daemon.observe(sample)
-        if taken and self._truth:
-            self._links[sample.link] = self._links[sample.link].updated(sample.truth or {})
-        if taken:
-            self._history.see(self._links[sample.link])
-        return taken
+    def learnt(self) -> dict[str, Learning]:
+        """The whole of each correction, whether or not the policy used it."""
+        config, engine = self._config, self._daemons[ADAPTIVE].engine
+        found = {name: one for name in engine.requests if (one := engine.learning(name))}
+        fitted = {
+            name: one.fitted(engine.links, config.network, config.planner) for name, one in found.items()
+        }
+        return {name: structs.replace(one, applied=1.0) for name, one in fitted.items() if one.corrects}
 
-    def _take(self, policy: str, now: float, changed: Iterable[str], decisions: list[Decision]) -> None:
+    def _change(self, policy: str, now: float, decisions: list[Decision]) -> _Change:
         new = [decision for decision in decisions if decision.changed]
-        self._boards[policy].update(now, self._links, changed, [decision.plan for decision in new])
-        if new and policy == ADAPTIVE:
+        if policy == ADAPTIVE:
             self._history.add(now, new)
+        return now, policy, [decision.plan for decision in new]
 
-    def _fix_plans(self, now: float) -> list[Scoreboard]:
-        """Start the policies that never re-plan, from the plans that answered the first samples."""
-        first = list(self._engine.plans.values())
-        fixed: dict[str, list[AnyPlan]] = {FROZEN: first} if FROZEN in self._policies else {}
-        if STATIC in self._policies:
-            for name, protocol, rounds in static_recipes(self._config.planner):
-                fixed[name] = [static_plan(plan, self._config.network, protocol, rounds) for plan in first]
-                self._boards[name] = Scoreboard(self._config, self._bins)
-        for name, plans in fixed.items():
-            self._boards[name].update(now, self._links, (), plans)
-        return [self._boards[name] for name in fixed]
+    def _fixed_plans(self, now: float) -> Iterator[_Change]:
+        """The policies that never re-plan start from the plans that answered the first samples."""
+        first = list(self._daemons[ADAPTIVE].engine.plans.values())
+        if FROZEN in self._policies:
+            yield now, FROZEN, first
+        for name, protocol, rounds in (
+            static_recipes(self._config.planner) if STATIC in self._policies else ()
+        ):
+            yield now, name, [static_plan(plan, self._config.network, protocol, rounds) for plan in first]
+
+    def _write(self, changes: Iterable[_Change]) -> None:
+        for change in changes:
+            if change[2]:
+                pickle.dump(change, self._changes)
+
+
+def _read(changes: IO[bytes]) -> Iterator[_Change]:
+    end = changes.tell()
+    changes.seek(0)
+    while changes.tell() < end:
+        yield pickle.load(changes)
+    yield math.inf, "", []
+
+
+class _Scoring:
+    def __init__(
+        self,
+        config: Config,
+        bins: Bins,
+        policies: Collection[str],
+        world: World,
+        history: History,
+        changes: Iterator[_Change],
+    ) -> None:
+        self._world, self._history, self._changes = world, history, changes
+        self._next = next(changes)
+        names = [ADAPTIVE, *[name for name in (ORACLE, FROZEN, PAPER) if name in policies]]
+        names += [name for name, _, _ in static_recipes(config.planner) if STATIC in policies]
+        self._boards = {name: Scoreboard(config, bins, world, is_sure=name == ORACLE) for name in names}
+        self._oracle = Oracle(config, world) if ORACLE in policies else None
+
+    def play(self, now: float, samples: Iterable[Sample]) -> None:
+        world = self._world
+        while self._next[0] < now:
+            self._take_change()
+        for sample in samples:
+            world.observe(sample)
+        while self._next[0] == now:
+            self._take_change()
+        if self._oracle and (plans := self._oracle.plans(world.changed)):
+            self._boards[ORACLE].update(now, (), plans)
+        if world.changed:
+            for board in self._boards.values():
+                board.update(now, world.changed, ())
+            for link in world.changed:
+                self._history.see(world.links[link])
+            world.changed.clear()
+
+    def _take_change(self) -> None:
+        time, policy, plans = self._next
+        self._boards[policy].update(time, (), plans)
+        self._next = next(self._changes)
 
     def result(self, request: AnyRequest) -> RequestResult:
         best = self._boards[ORACLE].score(request.name).good_pairs if self._oracle else None
@@ -165,7 +244,3 @@ class _Contest:
             if not (isinstance(request, CVRequest) and policy.startswith(STATIC) and policy != UNPURIFIED)
         }
         return self._history.result(request, scores)
-
-
-def _measured(link: Link) -> Mapping[str, object]:
-    return {key: value for key in METRICS if (value := getattr(link, key)) is not None}

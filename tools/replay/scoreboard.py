@@ -1,17 +1,19 @@
 """Scoring one policy. Every policy is scored by this same code.
 
-A plan is judged under the operational model on the link values of the moment, whatever its maker believed.
-The links are shared fairly among the plans that meet their targets.
+A plan is judged under the operational model on the world of the moment, whatever its maker believed. Where
+the world is in doubt, its pairs count by the chance that they meet the target. The links are shared fairly
+among the plans that may meet theirs.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.network.link import Link
+from apcd.core.engine.estimation.reading import worse_links
 from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
@@ -20,7 +22,10 @@ from apcd.core.requests.planners import Planner, planner_for
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
 from apcd.tools.replay.result import Score
-from apcd.tools.replay.tally import Bins, Tally
+from apcd.tools.replay.tally import UNLIKELY, Bins, Tally
+from apcd.tools.replay.world import World
+
+_JUDGEMENTS_PER_SPREAD = 32
 
 
 @dataclass(slots=True)
@@ -34,19 +39,23 @@ class _Entry:
     note: str | None = None
     changes: int = 0
     fidelity: float | None = None
-    goodput_hz: float = 0.0
+    rate_hz: float = 0.0
     """With the links to itself."""
+    chance: float = 0.0
+    spread: float = 0.0
+    """The standard deviation of the fidelity."""
+    judgements: int = 0
     share: float = 0.0
 
 
 class Scoreboard:
-    """``assessed`` holds plans that are known to be predicted just so already, which halves the work."""
+    """A policy that ``is_sure`` is taken to know the world, as the oracle does."""
 
-    def __init__(self, config: Config, bins: Bins, assessed: Mapping[str, AnyPlan] | None = None) -> None:
+    def __init__(self, config: Config, bins: Bins, world: World, *, is_sure: bool = False) -> None:
         options, router = structs.replace(config.planner, model="operational"), Router(config.network)
         self._network = config.network
         self._bins = bins
-        self._assessed = {} if assessed is None else assessed
+        self._world, self._is_sure = world, is_sure
         self._entries = {
             request.name: _Entry(planner_for(request, router, options), request, Tally(bins))
             for request in config.requests
@@ -54,19 +63,19 @@ class Scoreboard:
         self._users: defaultdict[str, dict[str, _Entry]] = defaultdict(dict)
         self._timetable = Timetable()
 
-    def update(
-        self, now: float, links: Mapping[str, Link], changed: Iterable[str], plans: Iterable[AnyPlan]
-    ) -> None:
+    def update(self, now: float, changed: Iterable[str], plans: Iterable[AnyPlan]) -> None:
         """From ``now`` on these plans are in force, and the links named in ``changed`` have new values."""
         touched = {plan.path: self._entries[plan.path] for plan in plans if self._install(plan, now)}
         for link in changed:
             touched.update(self._users[link])
         for entry in touched.values():
-            self._judge(entry, links)
+            self._judge(entry)
         if self._timetable.changed:
             touched.update(self._share_again())
         for entry in touched.values():
-            entry.tally.set(now, entry.fidelity, entry.goodput_hz * entry.share, not entry.share)
+            entry.tally.set(
+                now, entry.fidelity, entry.rate_hz * entry.share, entry.chance if entry.share else 0.0
+            )
 
     def _install(self, plan: AnyPlan, now: float) -> bool:
         entry = self._entries[plan.path]
@@ -81,20 +90,40 @@ class Scoreboard:
         for link in entry.links:
             self._users[link][plan.path] = entry
         shortfall = memory_shortfall(plan, self._network)
-        entry.runs = shortfall is None
+        entry.runs, entry.judgements = shortfall is None, 0
         entry.note = (entry.note if now > self._bins.start else None) or shortfall
         return True
 
-    def _judge(self, entry: _Entry, links: Mapping[str, Link]) -> None:
-        entry.fidelity, entry.goodput_hz = None, 0.0
-        if entry.plan and entry.runs:
-            actual = self._assessed.get(entry.plan.path) or entry.judge.assess(entry.plan, links)
-            self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)
-            if actual.predicted.makespan_s is not None:
-                entry.fidelity = actual.predicted.fidelity
-                entry.goodput_hz = actual.predicted.rate_hz if actual.feasible else 0.0
-        else:
+    def _judge(self, entry: _Entry) -> None:
+        entry.fidelity, entry.rate_hz, entry.chance = None, 0.0, 0.0
+        if not (entry.plan and entry.runs):
             self._timetable.remove(entry.request.name)
+            return
+        links = self._world.seen_by(entry.plan.path, self._world.links, entry.plan.nodes)
+        actual = entry.judge.assess(entry.plan, links)
+        if actual.predicted.makespan_s is not None:
+            entry.fidelity, entry.rate_hz = actual.predicted.fidelity, actual.predicted.rate_hz
+            entry.chance = self._chance(entry, actual)
+        if entry.chance > UNLIKELY and not actual.feasible:
+            actual = entry.judge.assess(structs.replace(actual, target_fidelity=0.0), links)
+        self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)
+
+    def _chance(self, entry: _Entry, actual: AnyPlan) -> float:
+        world, fidelity = self._world, actual.predicted.fidelity
+        if not self._is_sure and (not entry.spread or entry.judgements % _JUDGEMENTS_PER_SPREAD == 0):
+            probe = structs.replace(actual, target_fidelity=0.0)
+            worse = [
+                world.seen_by(actual.path, one, actual.nodes)
+                for one in worse_links(world.readings(entry.links))
+            ]
+            entry.spread = math.hypot(
+                *[entry.judge.assess(probe, one).predicted.fidelity - fidelity for one in worse]
+            )
+        entry.judgements += 1
+        above = fidelity - actual.target_fidelity
+        if not entry.spread or actual.feasible != (above >= 0.0):
+            return float(actual.feasible)
+        return 0.5 * math.erfc(-above / entry.spread / math.sqrt(2.0))
 
     def _share_again(self) -> dict[str, _Entry]:
         moved = {name: self._entries[name] for name in self._timetable.arrange(self._entries)}
@@ -113,4 +142,5 @@ class Scoreboard:
             regret=None if oracle_pairs is None else oracle_pairs - tally.good_pairs,
             note=entry.note and f"its plan {entry.note}",
             timeline=tally.timeline(),
+            good_pairs_range=tally.good_pairs_range,
         )

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from apcd.tools.replay.result import Timeline
 
+UNLIKELY = 0.025
+
 
 class Bins(NamedTuple):
     """Equal parts of the time from ``start`` to ``end``."""
@@ -25,18 +27,19 @@ class Tally:
         self._since = bins.start
         self._index, self._edge = 0, bins.edge(1)
         self._fidelity: float | None = None
-        self._goodput_hz = 0.0
-        self._below = True
+        self._rate_hz = 0.0
+        self._chance = 0.0
+        self._sure_pairs = self._possible_pairs = 0.0
         self._pairs = [0.0] * bins.parts
         self._below_s = [0.0] * bins.parts
         self._working_s = [0.0] * bins.parts
         self._fidelity_s = [0.0] * bins.parts
         self._lowest = [math.inf] * bins.parts
 
-    def set(self, now: float, fidelity: float | None, goodput_hz: float, below: bool) -> None:
-        """``fidelity`` is None while no pair is made."""
+    def set(self, now: float, fidelity: float | None, rate_hz: float, chance: float) -> None:
+        """``fidelity`` is None while no pair is made. ``chance`` is that of meeting the target."""
         self.advance(now)
-        self._fidelity, self._goodput_hz, self._below = fidelity, goodput_hz, below
+        self._fidelity, self._rate_hz, self._chance = fidelity, rate_hz, chance
 
     def advance(self, now: float) -> None:
         while now > self._edge and self._index + 1 < self._bins.parts:
@@ -50,9 +53,11 @@ class Tally:
         if seconds <= 0.0:
             return
         self._since = now
-        self._pairs[index] += self._goodput_hz * seconds
-        if self._below:
-            self._below_s[index] += seconds
+        pairs, chance = self._rate_hz * seconds, self._chance
+        self._pairs[index] += chance * pairs
+        self._below_s[index] += (1.0 - chance) * seconds
+        self._sure_pairs += pairs * (chance > 1.0 - UNLIKELY)
+        self._possible_pairs += pairs * (chance > UNLIKELY)
         if self._fidelity is not None:
             self._working_s[index] += seconds
             self._fidelity_s[index] += self._fidelity * seconds
@@ -62,6 +67,13 @@ class Tally:
     @property
     def good_pairs(self) -> float:
         return math.fsum(self._pairs)
+
+    @property
+    def good_pairs_range(self) -> tuple[float, float]:
+        good = self.good_pairs
+        if self._sure_pairs == self._possible_pairs:
+            return good, good
+        return min(self._sure_pairs, good), max(self._possible_pairs, good)
 
     @property
     def seconds_below_target(self) -> float:

@@ -3,12 +3,17 @@
 import math
 from collections.abc import Iterator
 
+import msgspec
 from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.engine.decision import Decision
+from apcd.core.engine.estimation.monitor import Estimator, believe
+from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.schedule import Cron
+from apcd.core.validation.errors import InputError
+from apcd.tools.logs.text.dates import format_time
 from apcd.trace_file import Sample
 
 _NEVER_S = 1e9
@@ -17,17 +22,30 @@ _NEVER_S = 1e9
 class VirtualDaemon:
     """Searches take no time, and the nodes take every plan at once."""
 
-    def __init__(self, config: Config, start: float) -> None:
+    def __init__(
+        self, config: Config, start: float, estimator: Estimator = believe, *, takes_reports: bool = True
+    ) -> None:
         # Nobody reads predictions here, and publishing fresh ones changes no decision.
         policy = structs.replace(config.replan, refresh_s=_NEVER_S)
-        self.engine = Engine(config.network, config.requests, config.planner, policy)
+        self.engine = Engine(config.network, config.requests, config.planner, policy, estimator)
+        self._takes_reports = takes_reports
         self._start = start
         self._interval_s = config.replan.interval_s
         self._cron = Cron(policy.cron, policy.timezone) if policy.cron else None
         self._scheduled_at = math.inf
 
-    def observe(self, sample: Sample) -> bool:
-        return self.engine.observe(sample.link, sample.values, sample.ts, sample.stamp, sample.ts)
+    def observe(self, sample: Sample) -> None:
+        """A report of a path that the config does not have is of no use to any policy."""
+        engine, name = self.engine, sample.link
+        try:
+            if sample.kind == "link":
+                engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts)
+            elif sample.kind == "node":
+                engine.observe_node(name, sample.values, sample.ts, sample.stamp, sample.ts)
+            elif self._takes_reports and name in engine.requests:
+                engine.take_report(name, msgspec.convert(sample.values, Report))
+        except InputError as error:
+            raise InputError(f"the sample of {name!r} at {format_time(sample.ts)}: {error}") from None
 
     def settle(self, now: float) -> list[Decision]:
         """What is decided at ``now``, after samples or a timer."""

@@ -22,7 +22,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def score_columns(score: Score) -> dict[str, object]:
-    return {key: value for key, value in msgspec.structs.asdict(score).items() if key != "timeline"}
+    columns = msgspec.structs.asdict(score)
+    return {key: value for key, value in columns.items() if key not in ("timeline", "good_pairs_range")}
 
 
 def score_rows(result: ReplayResult) -> Iterator[Row]:

@@ -33,8 +33,8 @@ def delivery(request: RequestResult, time: Axis) -> Element:
     lines = [(request.scores[policy].timeline, style) for policy, style in reversed(styles.items())]
     own = [timeline for timeline, style in lines if style == ADAPTIVE]
     drawn: list[Series] = [*(t.fidelity for t, _ in lines), *(t.lowest_fidelity for t in own)]
-    fidelity = Chart("Delivered fidelity", time, _spanning([request.target_fidelity], *drawn))
-    goodput = Chart("Goodput (pairs/s)", time, _spanning([0.0], *(t.goodput_hz for t, _ in lines)))
+    fidelity = Chart("Predicted fidelity", time, _spanning([request.target_fidelity], *drawn))
+    goodput = Chart("Predicted goodput (pairs/s)", time, _spanning([0.0], *(t.goodput_hz for t, _ in lines)))
     for timeline in own:
         fidelity.band(timeline.lowest_fidelity, timeline.fidelity, ADAPTIVE)
     for timeline, style in lines:

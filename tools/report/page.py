@@ -23,11 +23,12 @@ _MOST_SOURCES = 5
 _CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _TERMS = {
     "good pairs": "Pairs delivered while the plan in force met the target. They are predicted, by the "
-    "operational model on the link values of each moment, and not measured.",
+    "operational model on the link values of each moment, and not measured. Where the log is noisy, they "
+    "count by the chance that the target was truly met.",
     "below target": "The time in which the plan in force missed the target or could not run.",
     "regret": "The good pairs that the oracle delivered beyond a policy's own.",
     "adaptive": "The daemon's own decisions, with the settings below.",
-    "oracle": "Plans again on every sample, on the very values that are scored.",
+    "oracle": "Plans again at every change of the very values that are scored.",
     "frozen": "Keeps the first plan.",
     "paper": "The daemon's decisions, with the planner of Kulkarni, Sünkel and Kölle.",
     "static": "One protocol and depth on every link.",
@@ -45,7 +46,9 @@ def render_page(result: ReplayResult, log: Log, config: Config) -> str:
         element("title", f"Replay of {_sources(log)}"),
         style,
     )
-    body = element("body", _header(result, log), element("main", *_main(result, log)), _footer(config))
+    body = element(
+        "body", _header(result, log), element("main", *_main(result, log, config)), _footer(config)
+    )
     page = element("html", head, body, lang="en")
     return f"<!DOCTYPE html>\n{tostring(page, encoding='unicode', method='html')}\n"
 
@@ -60,7 +63,7 @@ def _header(result: ReplayResult, log: Log) -> Element:
     label = element("mark", "synthetic data") if log.synthetic else None
     period = f"{figures.format_moment(result.start)} to {figures.format_moment(result.end)} UTC"
     facts = f"{result.samples:,} samples over {format_duration(result.end - result.start)}, {period}"
-    facts += ", scored on the values before measurement noise" * result.truth
+    facts += f", scored on {result.basis}"
     notes = None
     if log.notes:
         summary = element("summary", f"Skipped or assumed in reading the logs ({len(log.notes)})")
@@ -69,7 +72,7 @@ def _header(result: ReplayResult, log: Log) -> Element:
     return element("header", element("h1", f"Replay of {_sources(log)} ", label), remark(facts), notes)
 
 
-def _main(result: ReplayResult, log: Log) -> Iterator[Element]:
+def _main(result: ReplayResult, log: Log, config: Config) -> Iterator[Element]:
     by_regret = sorted(result.requests, key=lambda name: -_regret(result.requests[name]))[:_MOST_REQUESTS]
     shown = {name: request for name, request in result.requests.items() if name in by_regret}
     anchors = {name: f"request{number}" for number, name in enumerate(shown, 1)}
@@ -78,7 +81,11 @@ def _main(result: ReplayResult, log: Log) -> Iterator[Element]:
         yield scores.overview(result.requests, anchors, result.end - result.start)
     if len(shown) < len(result.requests):
         yield remark(f"The {len(shown)} with the most regret are shown below. The exports hold all.")
-    telemetry = bin_telemetry(log, {link for request in shown.values() for link in request.links}, result)
+    telemetry = bin_telemetry(
+        log,
+        {link: config.network.links[link] for request in shown.values() for link in request.links},
+        result,
+    )
     for name, request in shown.items():
         yield element("section", *_request(name, request, result, telemetry), id=anchors[name])
 
@@ -95,7 +102,7 @@ def _request(
     yield element("h2", name, " ", element("small", f"target fidelity {request.target_fidelity:g}"))
     yield scores.headline(request)
     yield from scores.score_tables(request, result.end - result.start)
-    yield element("h3", "What each policy delivered")
+    yield element("h3", "What each policy is predicted to deliver")
     yield figures.delivery(request, time)
     if request.links:
         yield element("h3", "Telemetry")

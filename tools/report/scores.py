@@ -61,8 +61,9 @@ def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:
         return _tile("none", f"under {rival}", style)
     ratio = own.good_pairs / other.good_pairs
     if style == ORACLE:
-        return _tile(f"{ratio:.1%}", "of the oracle's, which re-plans on every sample", style)
-    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", f"those of {rival}", style)
+        return _tile(f"{ratio:.1%}", "of the oracle's, which knows the values that are scored", style)
+    words = f"those of {rival}" + ", but the log is too noisy to tell" * own.cannot_be_told_from(other)
+    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", words, style)
 
 
 def _tile(figure: str, words: str, style: str) -> Element:

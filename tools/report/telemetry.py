@@ -1,8 +1,11 @@
 """A log's values in the time bins of a replay."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from math import inf
+from typing import Any
 
+from apcd.core.engine.estimation.sample import METRIC_OF, PLAIN_KEYS, taken_at_its_word
+from apcd.core.network.link import Link
 from apcd.tools.replay.result import ReplayResult
 from apcd.trace_file import Sample
 
@@ -48,17 +51,15 @@ Telemetry = dict[tuple[str, str], History]
 """By link and metric. Bell weights count as ``f0``, and ``down`` is 1 during an outage."""
 
 
-def bin_telemetry(samples: Iterable[Sample], links: Collection[str], result: ReplayResult) -> Telemetry:
+def bin_telemetry(samples: Iterable[Sample], links: Mapping[str, Link], result: ReplayResult) -> Telemetry:
     per_second = result.bins / ((result.end - result.start) or 1.0)
     histories: Telemetry = {}
     for sample in samples:
-        if sample.link not in links:
+        if sample.kind != "link" or sample.link not in links:
             continue
         at = min(max((sample.ts - result.start) * per_second, 0.0), result.bins)
-        for metric, value in sample.values.items():
-            if metric == "bell":
-                metric, value = "f0", value[0]
-            elif metric == "up":
+        for metric, value in _as_metrics(sample.values, links[sample.link]).items():
+            if metric == "up":
                 metric, value = "down", float(not value)
             if (history := histories.get((sample.link, metric))) is None:
                 history = histories[sample.link, metric] = History(result.bins)
@@ -66,3 +67,11 @@ def bin_telemetry(samples: Iterable[Sample], links: Collection[str], result: Rep
     for history in histories.values():
         history.change(result.bins, None)
     return histories
+
+
+def _as_metrics(values: Mapping[str, Any], link: Link) -> Mapping[str, Any]:
+    if PLAIN_KEYS.issuperset(values):
+        return values
+    link = taken_at_its_word(link, values)
+    metrics = dict.fromkeys(METRIC_OF.get(key, key) for key in values if key != "alpha")
+    return {key: link.state[0] if key == "f0" else getattr(link, key) for key in metrics}

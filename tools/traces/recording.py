@@ -25,7 +25,7 @@ class Recording:
         self._warn = warn
         self._messages = 0
         self._next_number: int | None = None
-        self._written: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        self._written: defaultdict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
 
     async def run(self, follower: Follower, seconds: float | None) -> None:
         """Until the time is up or it is cancelled, and then for as long as a backlog lasts."""
@@ -43,13 +43,15 @@ class Recording:
             self._writer.write_plan(message.ts, message.path, message.version, message.plan, message.why)
             self.plans += 1
             return
-        written = self._written[message.link]
+        written = self._written[message.source, message.link]
         if message.number:
             self._count_gap(message.number)
         elif message.values.items() <= written.items():
             return  # The daemon repeats its values whenever anybody subscribes.
         written.update(message.values)
-        self._writer.write_sample(Sample(message.received, message.link, message.values, message.ts))
+        self._writer.write_sample(
+            Sample(message.received, message.link, message.values, message.ts, kind=message.source)
+        )
         self.samples += 1
 
     def _count_gap(self, number: int) -> None:

@@ -25,4 +25,5 @@ def send_sample(publisher: TelemetryPublisher, sample: Sample) -> None:
     values = sample.values
     if values.get("t2_s", 0) > _LONGEST_T2_S:
         values = values | {"t2_s": _LONGEST_T2_S}
-    publisher.send(sample.link, **values)
+    if sample.kind != "path":  # A recorded report is of steps that this daemon never published.
+        (publisher.send if sample.kind == "link" else publisher.send_node)(sample.link, **values)

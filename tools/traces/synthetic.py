@@ -11,10 +11,13 @@ from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import Annotated, Any
 
+import numpy as np
 from msgspec import Meta
 
+from apcd.core.engine.estimation.counts import BASES, Admixture, admixture, contrast, error_rates
 from apcd.core.network.link import MAX_LOSS_DB, Link
 from apcd.core.validation.checked import Checked, PositiveSeconds, Seconds
+from apcd.core.validation.errors import InputError
 from apcd.trace_file import Sample
 
 DEFAULT_START = 1767225600.0  # 2026-01-01T00:00:00Z: fixed, so that a seed gives one trace.
@@ -52,6 +55,15 @@ class Scenario(Checked, frozen=True, kw_only=True):
     """The mean length of an outage."""
     noise: Annotated[float, Meta(ge=0, le=0.5)] = 0.002
     """The standard error of a measured fidelity. Transmittance and T2 get ten times this, relatively."""
+    shots: Annotated[int, Meta(ge=0, le=10**9)] = 0
+    """If not 0, the fidelity has the shot noise of this many pairs in place of ``noise``."""
+    counts: bool = False
+    """Those pairs are given as counts in three bases, and not as a fidelity."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.counts and self.shots < len(BASES):
+            raise InputError("counts need shots, at least one for each of the three bases")
 
 
 def generate(links: Iterable[Link], scenario: Scenario, start: float = DEFAULT_START) -> Iterator[Sample]:
@@ -97,6 +109,8 @@ class _DriftingLink:
         self._link = link
         self._noise = scenario.noise
         self._meter = random.Random(f"{seed}/noise")
+        self._shots, self._as_counts = scenario.shots, scenario.counts
+        self._counter = np.random.default_rng(random.Random(f"{seed}/shots").getrandbits(64))
         self._fate = random.Random(f"{seed}/outages")
         phase = self._fate.uniform(-0.5, 0.5)  # The links of one site see nearly the same day.
         self._strains = [_Strain(scenario, f"{seed}/{what}", phase) for what in ("pair", "loss", "t2")]
@@ -115,9 +129,30 @@ class _DriftingLink:
             measured = self._values(
                 error(infidelity, noise), error(loss, 10 * noise), error(memory, 10 * noise)
             )
+            if self._shots:
+                state = self._link.updated(truth)
+                measured = self._counted(state) | {
+                    key: measured[key] for key in measured if key not in ("f0", "bell")
+                }
         if self._fate.random() < (self._fail_chance if self._up else self._repair_chance):
             self._up = not self._up
         return Sample(round(start + elapsed, 6), self._link.name, measured, truth=truth)
+
+    def _counted(self, link: Link) -> dict[str, Any]:
+        """A single-click link is counted at the least of its ``alpha``."""
+        if not self._as_counts:
+            return {"f0": int(self._counter.binomial(self._shots, link.state[0])) / self._shots}
+        mixed = admixture(link, link.alpha[0]) if link.alpha else Admixture()
+        state = [mixed.kept * own + added for own, added in zip(link.state, mixed.weights, strict=True)]
+        total, left, counts = self._shots // len(BASES), contrast(*map(link.at, link.nodes)), {}
+        for basis, rate in zip(BASES, error_rates(state), strict=True):
+            wrong = int(
+                self._counter.binomial(
+                    total, 0.5 - (0.5 - rate) * left * (link.phase_locked or basis == "zz")
+                )
+            )
+            counts[basis] = [wrong if basis == "yy" else total - wrong, total]
+        return {"counts": counts} | ({"alpha": link.alpha[0]} if link.alpha else {})
 
     def _values(self, infidelity: float, loss: float, memory: float) -> dict[str, Any]:
         link = self._link

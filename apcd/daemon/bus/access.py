@@ -1,6 +1,6 @@
 """Who may do what, and how often."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import zmq
@@ -25,6 +25,13 @@ class Role:
     def check_node(self, node: str) -> None:
         if self.nodes is not None and node not in self.nodes:
             raise RefusedError(f"the key {self.name!r} may not act for node {node!r}", "forbidden")
+
+    def check_report(self, subject: str, nodes: Iterable[str], links: Iterable[str]) -> None:
+        """To report on a node or a path, it must act for one of these nodes, or report all these links."""
+        if self.nodes is None or self.links is None:
+            return
+        if self.nodes.isdisjoint(nodes) and not self.links.issuperset(links):
+            raise RefusedError(f"the key {self.name!r} may not report on {subject}", "forbidden")
 
     def check_admin(self) -> None:
         if not self.admin:

@@ -44,6 +44,10 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
             _remove(daemon, request.path)
         case requests.Replan():
             daemon.engine.mark_due(None if request.path is None else [request.path], force=True)
+        case requests.ResetCorrection():
+            for path in list(daemon.engine.requests) if request.path is None else [request.path]:
+                daemon.engine.reset_learning(path)
+                daemon.corrections.save(path)
         case _:
             assert_never(request)
     daemon.searches.poke()

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.process.counters import COUNTERS, Counters
-from apcd.protocol.replies import Status
+from apcd.protocol.replies import PathStatus, Status
 from apcd.settings import split_host
 
 _PATIENCE_S = 10.0
@@ -24,6 +24,24 @@ _PATH_GAUGES: _Gauges = {
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
     "goodput_hz": ("The predicted goodput.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
+    "measured_fidelity": (
+        "The fidelity that the nodes measured.",
+        lambda path: path.measured and path.measured.fidelity,
+    ),
+    "measured_fidelity_low": ("The lower end of its 95% interval.", lambda path: _measured_bound(path, 0)),
+    "measured_fidelity_high": ("The upper end of its 95% interval.", lambda path: _measured_bound(path, 1)),
+    "measured_rate_hz": (
+        "The rate that the nodes measured.",
+        lambda path: path.measured and path.measured.rate_hz,
+    ),
+    "fidelity_correction": (
+        "What the correction adds to the predicted fidelity.",
+        lambda path: path.correction and path.correction.fidelity,
+    ),
+    "rate_correction": (
+        "The factor that it puts on the predicted rate.",
+        lambda path: path.correction and path.correction.rate_factor,
+    ),
     "blocked": (
         "1 if a node has refused, or not answered, a newer plan.",
         lambda path: path.switch is not None and bool(path.switch.refusals),
@@ -34,11 +52,17 @@ _LINK_GAUGES: _Gauges = {
     "stale": ("1 if the link has been silent for too long.", lambda link: link.stale),
     "age_seconds": ("The time since the last sample.", lambda link: link.age_s),
     "f0": ("The fidelity of a raw pair.", lambda link: link.values["f0"]),
+    "f0_believed": ("The one that plans are made on.", lambda link: (link.values | link.believed)["f0"]),
+    "f0_sd": ("The standard deviation of that.", lambda link: link.f0_sd),
     "loss_db": ("The link's loss.", lambda link: link.values["loss_db"]),
 }
 _AGENT_GAUGES: _Gauges = {
     "live": ("1 if the node's agent has been heard of late.", lambda agent: agent.state == "live"),
 }
+
+
+def _measured_bound(path: PathStatus, end: int) -> float | None:
+    return path.measured.fidelity_interval[end] if path.measured and path.measured.fidelity_interval else None
 
 
 def serve_metrics(

@@ -2,40 +2,55 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
 from msgspec import structs
 
+from apcd.core.engine.estimation.metrics import METRICS
 from apcd.daemon.components import Components
+from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.link_values import link_values
 from apcd.daemon.state.requests import request_kind
-from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status, SwitchStatus
+from apcd.protocol.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
 
 _ROWS_PER_TURN = 250
 _NAMES_PER_PROBLEM = 5
 _HUNG_S = 30.0
 
 Row = TypeVar("Row")
+_Findings = dict[str, list[str]]
+"""Each kind of problem, and who has it."""
 
 
 async def read_status(daemon: Components) -> Status:
     paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
-    links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name))
+    mistakes: _Findings = defaultdict(list)
+    links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name, mistakes))
+    nodes = await _rows(lambda: daemon.engine.reporting_nodes, lambda name: _node(daemon, name, mistakes))
     now = time.monotonic()
     agents = daemon.agents.statuses(now)
+    for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
+        mistakes["telemetry is refused"].append(f"{name}: {cause}")
     return Status(
         epoch=daemon.epoch,
         uptime_s=now - daemon.started,
-        problems=(*_own_problems(daemon, now), *_network_problems(paths, links, agents)),
+        problems=(
+            *_own_problems(daemon, now),
+            *_worded(_network_findings(paths, links, agents), ", "),
+            *(f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault),
+            *_worded(mistakes, "; "),
+        ),
         paths=paths,
         links=links,
         agents=agents,
         counters=dict(daemon.counters.counts),
+        nodes=nodes,
     )
 
 
-async def _rows(present: Callable[[], Mapping[str, object]], row: Callable[[str], Row]) -> tuple[Row, ...]:
+async def _rows(present: Callable[[], Collection[str]], row: Callable[[str], Row]) -> tuple[Row, ...]:
     """A large network is read in turns, between which names may go."""
     rows = []
     for count, name in enumerate(list(present()), start=1):
@@ -69,6 +84,7 @@ def _path(daemon: Components, name: str) -> PathStatus:
         share=plan.share,
         why=versioned.steps_why,
         age_s=max(0.0, time.time() - versioned.steps_ts),
+        **feedback(daemon.engine, name, plan),
     )
 
 
@@ -91,12 +107,32 @@ def _switch(daemon: Components, path: str) -> SwitchStatus | None:
     return None
 
 
-def _link(daemon: Components, name: str) -> LinkStatus:
+def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
     status = daemon.engine.link_status(name, time.monotonic())
-    age_s = daemon.links.age_s(status)
+    link = daemon.engine.links[name]
+    values = link_values(link)
+    for finding, detail in status.problems:
+        mistakes[finding].append(f"{name}: {detail}")
     return LinkStatus(
-        link=name, values=link_values(status.link), age_s=age_s, stale=status.stale, nodes=status.link.nodes
+        link=name,
+        values=link_values(link.updated(status.newest)) if status.newest else values,
+        age_s=daemon.links.age_s(name, status),
+        stale=status.stale,
+        nodes=link.nodes,
+        believed={
+            key: values[key]
+            for key in METRICS
+            if key in status.doubts or status.newest.get(key, values[key]) != values[key]
+        },
+        f0_sd=status.doubts.get("f0", 0.0),
     )
+
+
+def _node(daemon: Components, name: str, mistakes: _Findings) -> NodeStatus:
+    status = daemon.engine.node_status(name, time.monotonic())
+    for finding, detail in status.problems:
+        mistakes[finding].append(f"node {name}: {detail}")
+    return NodeStatus(node=name, values=status.reported, age_s=status.silent_s)
 
 
 def _own_problems(daemon: Components, now: float) -> Iterator[str]:
@@ -110,8 +146,6 @@ def _own_problems(daemon: Components, now: float) -> Iterator[str]:
         yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
     if daemon.recorder and daemon.recorder.problem:
         yield f"the recording cannot be written: {daemon.recorder.problem}"
-    if refusal := daemon.receiver.problem(now):
-        yield f"telemetry was refused within the last minute: {refusal}"
     if daemon.reload_error:
         yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
     for name, reason in daemon.request_list.unfit.items():
@@ -120,15 +154,18 @@ def _own_problems(daemon: Components, now: float) -> Iterator[str]:
         yield f"internal errors, which the log describes: {count}"
 
 
-def _network_problems(
+def _network_findings(
     paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus]
-) -> Iterator[str]:
+) -> _Findings:
     # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
     below_target = [one for one in paths if one.version and not one.feasible]
-    findings = {
+    return {
         "target out of reach": [one.path for one in below_target if not one.switch],
         "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
         "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
+        "on trial, as the measured pairs miss the target": [
+            one.path for one in paths if one.correction and one.correction.on_trial
+        ],
         "link down": [one.link for one in links if not one.values["up"]],
         "stale telemetry": [one.link for one in links if one.stale],
         "silent agent": [one.node for one in agents if one.state == "silent"],
@@ -137,8 +174,10 @@ def _network_problems(
             f"{one.node} for {peer}" for one in agents for peer in one.waiting_for if one.state == "live"
         ],
     }
-    yield from (f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault)
+
+
+def _worded(findings: _Findings, joint: str) -> Iterator[str]:
     for finding, names in findings.items():
         if names:
             more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""
-            yield f"{finding}: {', '.join(names[:_NAMES_PER_PROBLEM])}{more}"
+            yield f"{finding}: {joint.join(names[:_NAMES_PER_PROBLEM])}{more}"

@@ -5,6 +5,11 @@ import time
 from apcd.protocol.messages import Telemetry
 
 
+def source(message: Telemetry) -> str:
+    """A key for its link or node. No link's name has a slash."""
+    return message.link or f"node/{message.node}"
+
+
 class Excess:
     """Keeps the newest sample of each link and set of metrics, so that the limit never costs it."""
 
@@ -13,7 +18,7 @@ class Excess:
 
     def keep(self, message: Telemetry) -> bool:
         """Says whether a sample was dropped for it: an earlier one, or itself if it is late."""
-        held, metrics = self.by_link.setdefault(message.link, {}), tuple(message.values)
+        held, metrics = self.by_link.setdefault(source(message), {}), tuple(message.values)
         earlier = held.get(metrics)
         if not (earlier and earlier.ts and message.ts and message.ts <= earlier.ts <= time.time()):
             held.pop(metrics, None)

@@ -1,10 +1,9 @@
 """The telemetry socket.
 
-Every message is checked. In a flood, one that the next for its link outdates within a moment is not shown
-to the engine, unless it is being recorded: catching up matters more than a value that is already gone.
+Every message is checked. In a flood, plain values that the next for their link outdate within a moment are
+not shown to the engine, unless they are being recorded: catching up matters more than a value that is gone.
 """
 
-import math
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -12,25 +11,26 @@ from operator import attrgetter
 
 import structlog
 import zmq
-from msgspec import UNSET
+from msgspec import UNSET, structs
 
 from apcd.core.engine.machine import Engine
 from apcd.core.validation.errors import InputError
-from apcd.daemon.bus.access import Access, RateLimit
+from apcd.daemon.bus.access import Access, RateLimit, Role
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
-from apcd.daemon.planning.excess import Excess
+from apcd.daemon.planning.excess import Excess, source
+from apcd.daemon.planning.refusals import Refusals
+from apcd.daemon.planning.reports import Reports
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
 from apcd.protocol.errors import BusError, RefusedError
-from apcd.protocol.framing import decode_telemetry, encode, topic
+from apcd.protocol.framing import DELIVERED_PREFIX, decode_delivered, decode_telemetry, encode, topic
 from apcd.protocol.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
 _LINKS_PER_BATCH = 20
 _SHOWN_BYTES = 256
 _MAX_MERGED_LINKS = 1024
-_PROBLEM_S = 60.0
 
 _bytes_of = attrgetter("bytes")
 _log = structlog.get_logger()
@@ -46,7 +46,10 @@ class TelemetryReceiver:
         recorder: Recorder | None,
         counters: Counters,
         max_samples_per_s: float,
+        reports: Reports,
     ) -> None:
+        self.refusals = Refusals()
+        self._reports = reports
         self.rate = RateLimit(max_samples_per_s)
         self._engine = engine
         self._links = links
@@ -58,28 +61,49 @@ class TelemetryReceiver:
         self._merging = False
         self._excess = Excess()
         self._released_second = 0
-        self._last_refusal = ""
-        self._refused_at = -math.inf
 
     def take(self, frames: list[zmq.Frame]) -> None:
         """Accept one message, or refuse it whole."""
-        role = None
+        role, parts = None, [*map(_bytes_of, frames)]
         try:
             role = self._access.role_of(frames[0])
-            message = decode_telemetry([*map(_bytes_of, frames)])
-            if message.link not in self._engine.links:  # The engine would spend milliseconds on a suggestion.
-                raise RefusedError("the config has no such link")
-            role.check_link(message.link)
-        except BusError as error:
-            self._refuse(error, _named_link(frames[0]), role.name if role else None)
+            if parts[0].startswith(DELIVERED_PREFIX):
+                self._take_report(parts, role)
+                return
+            message = decode_telemetry(parts)
+            self._admit(message, role)
+        except (BusError, InputError) as error:
+            self._refuse(error, _named(parts[0]), role.name if role else None)
             return
         if self.rate.allows(role.name, time.monotonic()):
             if self._excess.by_link:
-                self._release(message.link)
-            self._accept(message)
+                self._release(source(message))
+            self._accept(message, frames[0])
         elif self._excess.keep(message):
             limit = f"more than max_samples_per_s, which is {self.rate.per_s:g}; the newest values are kept"
-            self._refuse(RefusedError(limit), message.link, role.name)
+            self._refuse(RefusedError(limit), source(message), role.name, until_quiet=True)
+
+    def _admit(self, message: Telemetry, role: Role) -> None:
+        """The engine would refuse an unknown name too, but spend milliseconds on a suggestion."""
+        if message.link:
+            if message.link not in self._engine.links:
+                raise RefusedError("the config has no such link")
+            role.check_link(message.link)
+        elif links := self._engine.links_at(message.node):
+            role.check_report(f"node {message.node!r}", [message.node], links)
+        else:
+            raise RefusedError("the config has no such node")
+
+    def _take_report(self, parts: list[bytes], role: Role) -> None:
+        message = decode_delivered(parts)
+        if not self.rate.allows(role.name, time.monotonic()):
+            raise RefusedError(f"more than max_samples_per_s, which is {self.rate.per_s:g}")
+        report = self._reports.take(message, role)
+        self.refusals.accepted(_named(parts[0]), ())
+        self._counts["samples_taken" if report else "samples_ignored"] += 1
+        if report:
+            self._counts["reports_taken"] += 1
+            self._pass_on(Sample(time.time(), message.path, report, message.ts, kind="path"))
 
     def tick(self, now: float) -> None:
         """Samples beyond the rate limit are taken once a second."""
@@ -93,19 +117,17 @@ class TelemetryReceiver:
             self._release(link)
         self.end_batch(flooded=False)
 
-    def problem(self, now: float) -> str | None:
-        """Senders get no reply, so the status tells of a refusal for a while."""
-        return self._last_refusal if now < self._refused_at + _PROBLEM_S else None
-
     def _release(self, link: str) -> None:
         for message in self._excess.take(link):
             self._accept(message)
 
-    def _accept(self, message: Telemetry) -> None:
-        if self._merging:
+    def _accept(self, message: Telemetry, frame: zmq.Frame | None = None) -> None:
+        if self._merging and _is_plain(message):
             self._merge(message)
-        else:
-            self._apply(message, 1)
+            return
+        if held := self._merged.pop(message.link, None):
+            self._apply(held[0], held[2])
+        self._apply(message, 1, None if frame is None else _connection(frame))
 
     def end_batch(self, flooded: bool) -> None:
         """While the flood lasts, the links take turns."""
@@ -125,41 +147,70 @@ class TelemetryReceiver:
                 count = 0
         self._merged[message.link] = (message, shape, count + 1)
 
-    def _apply(self, message: Telemetry, count: int) -> None:
+    def _apply(self, message: Telemetry, count: int, sender: int | None = None) -> None:
         """``count`` is how many messages it stands for."""
-        link, values, wall = message.link, message.values, time.time()
+        name, values, wall = message.link or message.node, message.values, time.time()
+        observe = self._engine.observe if message.link else self._engine.observe_node
         try:
-            is_news = self._engine.observe(link, values, time.monotonic(), message.ts, wall)
+            is_news = observe(name, values, time.monotonic(), message.ts, wall, sender)
         except InputError as error:
-            self._refuse(error, link, None)
+            self._refuse(error, name, None)
             return
         self._counts["samples_taken" if is_news else "samples_ignored"] += count
+        if self.refusals.by_name:
+            self.refusals.accepted(name, values)
         if not is_news:
             return
-        self._links.unsaved[link] = None
-        if self._recorder:
-            self._recorder.add(Sample(wall, link, values, message.ts))
-        if self._publisher.sample_prefixes:
-            number = self._counts["samples_taken"]
-            echo = SampleEcho(link=link, received=wall, ts=message.ts, values=values, number=number)
-            self._publisher.publish(topic("sample", link), encode(echo))
+        if message.link:
+            self._links.unsaved[name] = None
+        else:
+            self._links.nodes.unsaved.add(name)
+        if self._recorder or self._publisher.sample_prefixes:
+            self._pass_on(Sample(wall, name, values, message.ts, kind="link" if message.link else "node"))
 
-    def _refuse(self, error: Exception, link: str, client: str | None) -> None:
+    def _pass_on(self, sample: Sample) -> None:
+        if self._recorder:
+            self._recorder.add(sample)
+        if self._publisher.sample_prefixes:
+            self._publisher.publish(
+                topic("sample", sample.link), _echo(sample, self._counts["samples_taken"])
+            )
+
+    def _refuse(self, error: Exception, name: str, client: str | None, *, until_quiet: bool = False) -> None:
+        """What is refused ``until_quiet`` is not put right by the samples that are taken meanwhile."""
         self._counts["samples_refused"] += 1
-        self._last_refusal, self._refused_at = f"{link}: {error}", time.monotonic()
-        _log.warning("telemetry refused", link=link, client=client, error=str(error))
+        self.refusals.add(f"{name} (some)" if until_quiet else name, str(error), time.monotonic())
+        _log.warning("telemetry refused", link=name, client=client, error=str(error))
 
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
         """What was reported so far, so that a recording starts from the daemon's values."""
         if wanted := tuple(self._publisher.sample_prefixes.intersection(prefixes)):
-            for link, values in self._links.all_reported():
-                if (subject := topic("sample", link)).startswith(wanted):
-                    yield subject, encode(SampleEcho(link=link, received=time.time(), ts=None, values=values))
+            for sample in self._links.all_reported():
+                if (subject := topic("sample", sample.link)).startswith(wanted):
+                    yield subject, _echo(sample, 0)
 
 
-def _named_link(subject: zmq.Frame) -> str:
-    """The link of the topic, which tells the sender even if the body cannot be read."""
-    return subject.bytes[:_SHOWN_BYTES].decode(errors="replace").removeprefix("telemetry/").removesuffix("/")
+def _echo(sample: Sample, number: int) -> bytes:
+    ts, link, values, stamp, _, kind = structs.astuple(sample)
+    return encode(SampleEcho(link=link, received=ts, ts=stamp, values=values, number=number, source=kind))
+
+
+def _named(subject: bytes) -> str:
+    """The name in the topic, which tells the sender even if the body cannot be read."""
+    return subject[:_SHOWN_BYTES].decode(errors="replace").removeprefix("telemetry/").removesuffix("/")
+
+
+def _connection(frame: zmq.Frame) -> int | None:
+    """Tells senders apart, whether or not they have keys."""
+    try:
+        return int(frame.get(zmq.SRCFD))
+    except zmq.ZMQError:
+        return None
+
+
+def _is_plain(m: Telemetry) -> bool:
+    """Counts add up, so a later message does not outdate them."""
+    return m.f0_sd is m.counts is m.attempts is m.alpha is UNSET and not m.node
 
 
 def _shape(m: Telemetry) -> tuple[bool, ...]:

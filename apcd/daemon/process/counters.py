@@ -6,6 +6,7 @@ COUNTERS = {
     "samples_taken": "Telemetry messages that were applied.",
     "samples_ignored": "Telemetry messages that were late or duplicates.",
     "samples_refused": "Telemetry messages that were malformed, forbidden or over the rate limit.",
+    "reports_taken": "Reports of delivered pairs, which also count as samples.",
     "samples_unrecorded": "Telemetry messages that the recording could not keep up with.",
     "requests_answered": "Control requests that succeeded.",
     "requests_refused": "Control requests that got an error.",

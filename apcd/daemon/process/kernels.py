@@ -8,7 +8,7 @@ import structlog
 _FILL_CACHE = """
 from apcd.core.physics import kernel_cache
 kernel_cache.insist_on_saving()
-from apcd.core.search.planner import warm_up
+from apcd.core.engine.kernels import warm_up
 warm_up()
 """
 
@@ -20,7 +20,7 @@ class _NotCachedError(Exception):
 def load_kernels() -> None:
     # No kernel needs SciPy, but Numba would import it wherever it is installed.
     sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
-    from apcd.core.search.planner import warm_up
+    from apcd.core.engine.kernels import warm_up
 
     try:
         warm_up(on_compile=_interrupt)

@@ -12,6 +12,7 @@ from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
+from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.saver import Saver
@@ -55,6 +56,7 @@ class Dispatcher:
         recorder: Recorder | None,
         counters: Counters,
         poke: Callable[[], None],
+        took_force: Callable[[VersionedPlan], None] = lambda _: None,
     ) -> None:
         last_version = saver.progress.last_version
         self.switcher = Switcher(
@@ -71,6 +73,7 @@ class Dispatcher:
         self._recorder = recorder
         self._counts = counters.counts
         self._poke = poke
+        self._took_force = took_force
         self._waiting: dict[str, Proposal] = {}
         self._mid_round = False
         self._saving = 0
@@ -190,7 +193,10 @@ class Dispatcher:
             # With the values that it was planned on, or a restart would undo it.
             self._links.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
         if versioned.is_switch or _is_feasible(versioned) != _is_feasible(before):
-            self._saver.note(_change(versioned, "in_force" if versioned.plan else "removed", versioned.why))
+            change = _change(versioned, "in_force" if versioned.plan else "removed", versioned.why)
+            self._saver.note(
+                structs.replace(change, **feedback(self._engine, versioned.path, versioned.plan))
+            )
 
     def _saved(self, versioned: VersionedPlan) -> None:
         self._saving -= 1
@@ -241,6 +247,7 @@ class Dispatcher:
             why=versioned.why,
             ts=versioned.ts,
         )
+        self._took_force(versioned)
         if self._recorder:
             self._recorder.add(update)
         body = self.bodies[versioned.path] = encode(update)

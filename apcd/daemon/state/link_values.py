@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from apcd.core.engine.estimation.link import LinkStatus
+from apcd.core.engine.estimation.table import SourceStatus
 from apcd.core.engine.machine import Engine
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
+from apcd.daemon.state.node_values import NodeValues
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredLink
+from apcd.trace_file import Sample
 
 
 def link_values(link: Link) -> dict[str, Any]:
@@ -23,8 +25,14 @@ class LinkValues:
     """The later word wins: a reported value holds until the config's value of that metric is edited."""
 
     def __init__(
-        self, engine: Engine, network: Network, stored: Mapping[str, StoredLink], saver: Saver
+        self,
+        engine: Engine,
+        network: Network,
+        stored: Mapping[str, StoredLink],
+        saver: Saver,
+        nodes: NodeValues,
     ) -> None:
+        self.nodes = nodes
         self._engine = engine
         self._network = network
         self._saver = saver
@@ -48,6 +56,7 @@ class LinkValues:
 
     def configure(self, network: Network) -> None:
         """Call after the engine has taken the same network."""
+        self.nodes.configure(network)
         old, self._network = self._network, network
         for name, before in old.links.items():
             link = network.links.get(name)
@@ -62,25 +71,31 @@ class LinkValues:
                 self._engine.restore_link(name, {key: link_values(link)[key] for key in overridden})
                 self.unsaved[name] = None
 
-    def age_s(self, status: LinkStatus) -> float | None:
+    def age_s(self, link: str, status: SourceStatus) -> float | None:
         """The time since the link's last sample, in this run or an earlier one."""
-        if status.silent_s is None and (heard_ts := self._heard_ts.get(status.link.name)) is not None:
+        if status.silent_s is None and (heard_ts := self._heard_ts.get(link)) is not None:
             return max(0.0, time.time() - heard_ts)
         return status.silent_s
 
-    def all_reported(self) -> Iterable[tuple[str, dict[str, Any]]]:
-        """Each link that telemetry has changed, read only when its turn comes."""
+    def all_reported(self) -> Iterable[Sample]:
+        """Each link and node that telemetry has changed, read only when its turn comes."""
         for name in list(self._engine.links):
             if name in self._engine.links and (values := self._reported(name)):
-                yield name, values
+                yield Sample(time.time(), name, values)
+        for name in list(self._engine.reporting_nodes):
+            if name in self._engine.reporting_nodes and (
+                values := self._engine.node_status(name, 0.0).reported
+            ):
+                yield Sample(time.time(), name, values, kind="node")
 
     def save(self, links: Iterable[str] = (), *, oldest: int = 0) -> None:
-        """Save these links, and so many others."""
+        """Save these links, and so many others, and all nodes."""
+        self.nodes.save()
         for name in (*links, *islice(self.unsaved, oldest)):
             if name in self.unsaved:
                 del self.unsaved[name]
                 status, link = self._engine.link_status(name, time.monotonic()), self._network.links[name]
-                heard_ts = None if (age_s := self.age_s(status)) is None else time.time() - age_s
+                heard_ts = None if (age_s := self.age_s(name, status)) is None else time.time() - age_s
                 kept = StoredLink(link.nodes, status.reported, status.stamps, _configured(link), heard_ts)
                 self._saver.put("links", name, kept)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from apcd.core.engine.feedback.learning import Learning
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.protocol.replies import Change
@@ -29,6 +30,9 @@ CREATE TABLE history (id INTEGER PRIMARY KEY, path TEXT NOT NULL, value BLOB NOT
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
+
+# A store may lack these, and an older release leaves them alone, so they need no new version.
+_LATER_TABLES = ("nodes", "corrections")
 
 _ROWS_PER_STATEMENT = 64
 _encode = msgspec.msgpack.encode
@@ -57,6 +61,12 @@ class StoredLink(msgspec.Struct, frozen=True):
     """When the last sample came, on the wall clock."""
 
 
+class StoredNode(msgspec.Struct, frozen=True):
+    reported: dict[str, Any]
+    stamps: dict[str, float]
+    configured: dict[str, Any]
+
+
 class RequestTable(msgspec.Struct, frozen=True):
     kind: str
     table: dict[str, Any]
@@ -82,6 +92,8 @@ class Contents:
     requests: dict[str, StoredRequest] = field(default_factory=dict)
     plans: dict[str, VersionedPlan] = field(default_factory=dict)
     agents: dict[str, tuple[StoredAgent, ...]] = field(default_factory=dict)
+    nodes: dict[str, StoredNode] = field(default_factory=dict)
+    corrections: dict[str, Learning] = field(default_factory=dict)
 
 
 @dataclass
@@ -131,6 +143,8 @@ def _read_contents(database: sqlite3.Connection, file: Path) -> Contents:
         return Contents()
 
     def table(name: str, kind: Any) -> dict[str, Any]:
+        if name in _LATER_TABLES and not database.execute(f"PRAGMA table_info({name})").fetchone():
+            return {}
         decode = msgspec.msgpack.Decoder(kind).decode
         return {key: decode(value) for key, value in database.execute(f"SELECT name, value FROM {name}")}
 
@@ -140,6 +154,8 @@ def _read_contents(database: sqlite3.Connection, file: Path) -> Contents:
         table("requests", StoredRequest),
         table("plans", VersionedPlan),
         table("agents", tuple[StoredAgent, ...]),
+        table("nodes", StoredNode),
+        table("corrections", Learning),
     )
 
 
@@ -201,6 +217,10 @@ class Store:
             self._database.execute("PRAGMA wal_autocheckpoint = 128")
             if self._database.execute("PRAGMA user_version").fetchone() == (0,):
                 self._database.executescript(_SCHEMA)
+            for name in _LATER_TABLES:
+                self._database.execute(
+                    f"CREATE TABLE IF NOT EXISTS {name} (name TEXT PRIMARY KEY, value BLOB NOT NULL)"
+                )
         return self._database
 
 

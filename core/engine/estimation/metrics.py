@@ -1,63 +1,75 @@
-"""A link's measured values as plain numbers, on which noise and thresholds are measured."""
+"""Measured values as plain numbers, on which noise and thresholds are measured."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from apcd.core.engine.policy import Thresholds
 from apcd.core.network.link import MAX_LOSS_DB, Link
+from apcd.core.network.node import Node
 
-_LONGEST_T2_S = 1e12
+LONGEST_T2_S = 1e12
+_SHORTEST_GAP_S = 1.0
 
 
 class Metric(NamedTuple):
-    read: Callable[[Link], float]
+    key: str
     worse: int
-    """The direction in which a link gets worse."""
+    """The direction in which hardware gets worse."""
     low: float
     high: float
+    spread: float
+    """How far it typically is from the config's value, and how far it drifts in a few hours."""
     largest_noise: float
-    """A jump larger than this is always taken as real."""
-    sigmas: float = 8.0
-    """Under noise, the smoothed value must move by this many standard deviations to cross its threshold."""
+    """A larger step is never the first sign of noise."""
+    news_sigmas: float = 2.0
+    """A belief is renewed once it is out by this many standard deviations."""
+    search_sigmas: float = 12.0
+    """Its threshold is at least this many."""
 
+    def number(self, value: float) -> float:
+        return math.log(min(value, LONGEST_T2_S)) if self.key == "t2_s" else value
 
-def _fidelity(link: Link) -> float:
-    return link.state[0] if link.f0 is None else link.f0
+    def value(self, number: float) -> float:
+        """The inverse of ``number``, within the range that hardware can have."""
+        number = min(max(number, self.low), self.high)
+        return math.exp(number) if self.key == "t2_s" else number
 
+    def read(self, hardware: Link | Node) -> float | None:
+        """The number of a link or a node. None where a node leaves it to its links."""
+        if isinstance(hardware, Link) and self.key in ("f0", "loss_db"):
+            if self.key == "loss_db":
+                return hardware.total_loss_db
+            return hardware.state[0]
+        value = getattr(hardware, self.key)
+        return None if value is None else self.number(value)
 
-def _log_t2(link: Link) -> float:
-    return math.log(min(link.t2_s, _LONGEST_T2_S))
+    def usual_drift(self, gap_s: float) -> float:
+        """The variance that is expected of the level over a gap, before any sample."""
+        return self.spread**2 * max(gap_s, _SHORTEST_GAP_S) / 1e4
+
+    def is_round(self, number: float) -> bool:
+        """Whether it has four digits at most, as a value that somebody typed has."""
+        value = math.exp(number) if self.key == "t2_s" else number
+        return math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-9)
 
 
 METRICS = {
-    "f0": Metric(_fidelity, -1, 0.0, 1.0, 0.035, 2.5),
-    "loss_db": Metric(lambda link: link.total_loss_db, 1, 0.0, MAX_LOSS_DB, 2.0),
-    "p1": Metric(lambda link: link.p1, 1, 0.0, 1.0, 0.01),
-    "p2": Metric(lambda link: link.p2, 1, 0.0, 1.0, 0.01),
-    "p_meas": Metric(lambda link: link.p_meas, 1, 0.0, 1.0, 0.01),
-    "t2_s": Metric(_log_t2, -1, math.log(2e-15), math.log(_LONGEST_T2_S), 0.6),
+    metric.key: metric
+    for metric in (
+        Metric("f0", -1, 0.0, 1.0, 0.02, 0.07, news_sigmas=0.5, search_sigmas=5.0),
+        Metric("loss_db", 1, 0.0, MAX_LOSS_DB, 1.0, 2.0),
+        Metric("p1", 1, 0.0, 1.0, 0.001, 0.01),
+        Metric("p2", 1, 0.0, 1.0, 0.003, 0.01),
+        Metric("p_meas", 1, 0.0, 1.0, 0.003, 0.01),
+        Metric("t2_s", -1, math.log(2e-15), math.log(LONGEST_T2_S), 0.3, 0.6),
+    )
 }
+
+ERROR_RATE = Metric("error rate", 1, 0.0, 1.0, 0.02, 0.07, news_sigmas=1.0)
+"""Of a raw pair in one basis."""
 
 
 def limits(thresholds: Thresholds) -> dict[str, float]:
-    """Each metric's threshold, in the units of ``Metric.read``."""
+    """Each metric's threshold, as a number."""
     plain = {key: getattr(thresholds, key) for key in METRICS if key != "t2_s"}
     return plain | {"t2_s": math.log1p(thresholds.t2_fraction)}
-
-
-def natural(key: str, number: float) -> float:
-    """A metric's number in the unit that users know."""
-    return math.exp(number) if key == "t2_s" else number
-
-
-def with_numbers(link: Link, numbers: Mapping[str, float]) -> Link:
-    """The link with these metrics. Bell weights keep the proportions of their errors."""
-    values: dict[str, Any] = {
-        key: natural(key, min(max(number, METRICS[key].low), METRICS[key].high))
-        for key, number in numbers.items()
-    }
-    if "f0" in values and link.bell is not None and (errors := sum(link.bell[1:])) > 0.0:
-        f0 = values.pop("f0")
-        values["bell"] = (f0, *[(1.0 - f0) * (weight / errors) for weight in link.bell[1:]])
-    return link.updated(values)

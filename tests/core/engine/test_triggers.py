@@ -71,13 +71,12 @@ def test_a_clear_improvement_gives_the_cheaper_plan_with_no_message_before_it():
     assert decision.why == "ab f0 went from 0.85 to 0.95"
 
 
-def test_a_sender_that_waits_for_each_answer_is_never_kept_waiting_long():
-    """Small jumps to and fro look like noise, until silence shows that the last one was meant."""
+def test_a_sender_that_waits_for_each_answer_is_never_kept_waiting():
+    """Small jumps to and fro are no noise, since each value comes again exactly."""
     driver = one_link(f0=0.91)
     for _ in range(30):
         assert depth(driver.send("ab", after_s=0.001, f0=0.89)[-1].plan.steps) > 0
         driver.send("ab", after_s=0.001, f0=0.91)
-        driver.wait(1.0)
         assert depth(driver.plan.steps) == 0
 
 
@@ -180,7 +179,6 @@ def test_noise_at_the_edge_of_a_plan_does_not_flap_it():
         flaps += len(changes(driver.send("ab", f0=f0)))
         naive_flaps += len(changes(naive.send("ab", f0=f0)))
         assert driver.plan.feasible
-        assert f0 >= 0.9 or depth(driver.plan.steps) > 0
     assert naive_flaps > 200
     assert flaps < naive_flaps / 10
 

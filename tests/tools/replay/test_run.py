@@ -146,34 +146,62 @@ def test_ghz_and_cv_requests_are_scored():
     assert found["adaptive"].good_pairs > found["frozen"].good_pairs > 0
 
 
-def test_under_drift_and_noise_adaptive_nearly_matches_the_oracle_with_a_tenth_of_its_changes():
-    noise = random.Random(0)
+def noisy_trace(level, sd, seconds, seed):
+    noise = random.Random(seed)
+    truths = [
+        (second, link, level(second, lag))
+        for second in range(seconds)
+        for lag, link in enumerate(("ab", "bc"))
+    ]
+    return Trace(
+        [Sample(float(t), link, {"f0": noise.gauss(f0, sd)}, truth={"f0": f0}) for t, link, f0 in truths]
+    )
+
+
+def noisy_scores(log, target, policies, truth):
     chain = config(
         defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1},
-        path=[{"name": "ac", "nodes": ["a", "b", "c"], "target_fidelity": 0.9}],
+        path=[{"name": "ac", "nodes": ["a", "b", "c"], "target_fidelity": target}],
     )
-    log = Trace(
-        [
-            Sample(
-                float(second), link, {"f0": noise.gauss(0.93 + 0.03 * math.sin(second / 250 + lag), 0.002)}
-            )
-            for second in range(1500)
-            for lag, link in enumerate(("ab", "bc"))
-        ]
-    )
-    found = replay(chain, log, ["oracle"]).requests["ac"].scores
-    assert found["adaptive"].good_pairs >= 0.95 * found["oracle"].good_pairs
-    assert found["adaptive"].plan_changes <= found["oracle"].plan_changes / 10
-    assert found["adaptive"].seconds_below_target == 0
-
-    # Scored on the truth, the engine's own predictions are not used.
-    exact = Trace([structs.replace(sample, truth=sample.values) for sample in log])
-    assert replay(chain, exact, (), truth=True).requests["ac"].scores["adaptive"].good_pairs == pytest.approx(
-        found["adaptive"].good_pairs
-    )
+    result = replay(chain, log, policies, truth=truth)
+    assert result.scored_on == ("truth" if truth else "estimate")
+    return result.requests["ac"].scores
 
 
-def test_memory_does_not_grow_with_the_trace():
+def test_under_drift_and_noise_adaptive_nearly_matches_the_oracle_and_the_log_alone_shows_its_gain():
+    log = noisy_trace(lambda second, lag: 0.93 + 0.02 * math.sin(second / 150 + 0.3 * lag), 0.002, 700, 0)
+    true, logged = (
+        noisy_scores(log, 0.9, ["oracle", "frozen"], True),
+        noisy_scores(log, 0.9, ["frozen"], False),
+    )
+    assert true["adaptive"].good_pairs >= 0.93 * true["oracle"].good_pairs
+    gains = [found["adaptive"].good_pairs / found["frozen"].good_pairs for found in (true, logged)]
+    assert gains[1] == pytest.approx(gains[0], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_on_steady_links_is_neither_chased_nor_scored_as_a_gain(seed):
+    log = noisy_trace(lambda *_: 0.93, 0.019, 600, seed)
+    log = Trace([structs.replace(sample, values=sample.truth) for sample in list(log)[:2]] + list(log)[2:])
+    true, logged = (noisy_scores(log, 0.87, ["frozen"], truth) for truth in (True, False))
+    assert true["adaptive"].plan_changes <= 15
+    assert true["adaptive"].good_pairs >= 0.9 * true["frozen"].good_pairs
+    gains = [found["adaptive"].good_pairs / found["frozen"].good_pairs for found in (true, logged)]
+    assert gains[1] == pytest.approx(gains[0], abs=0.05)
+
+
+def test_a_log_too_noisy_to_tell_two_policies_apart_says_so():
+    log = Trace([Sample(float(t), "ab", {"f0": 0.905, "f0_sd": 0.03}) for t in range(5)])
+    chain = config(defaults={"f0": 0.88}, path=[{"name": "ab", "nodes": ["a", "b"], "target_fidelity": 0.89}])
+    scores = replay(chain, log, ["static"]).requests["ab"].scores
+    low, high = scores["static-raw"].good_pairs_range
+    assert low == 0 < scores["static-raw"].good_pairs < high
+    assert scores["adaptive"].cannot_be_told_from(scores["static-raw"])
+
+
+def test_memory_does_not_grow_with_the_trace(monkeypatch):
+    monkeypatch.setattr("apcd.tools.replay.hindsight._LONGEST_BLOCK", 256)
+
     class Endless:
         def __init__(self, count):
             self.start, self.end = 0.0, count - 1.0

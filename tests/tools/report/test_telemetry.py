@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from apcd.core.network.link import Link
 from apcd.tools.replay.result import ReplayResult
 from apcd.tools.report.telemetry import bin_telemetry
 from apcd.trace_file import Sample
@@ -11,7 +12,7 @@ from apcd.trace_file import Sample
 
 def binned(samples, end, bins):
     result = ReplayResult(start=0, end=end, samples=len(samples), bins=bins, requests={})
-    return bin_telemetry(samples, {"a-b"}, result)
+    return bin_telemetry(samples, {"a-b": Link(name="a-b", nodes=("a", "b"), f0=0.9)}, result)
 
 
 @given(st.dictionaries(st.integers(0, 63), st.floats(0, 30), min_size=1))

@@ -31,6 +31,7 @@ _ROLE_SPELLINGS = {
     "time": "ts t timestamp date datetime dateandtime day clock timeofday epoch unix unixtime unixtimestamp "
     "epochtime utc localtime elapsed elapsedtime mjd when datum zeit uhrzeit zeitstempel heure fecha hora",
     "link": "linkname linkid channel edge rid",
+    "node": "nodename nodeid",
     "metric": "parameter param quantity variable measurement field key eventtype",
     "value": "val reading",
     "unit": "units",

@@ -16,7 +16,7 @@ from apcd.trace_file import Sample
 RAW_KEYS = frozenset({"qber", "key_rate", "transmittance"})
 """Under these keys stand f0, whether there is any key, and loss_db. Once marked, whether the link works."""
 
-_NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db"})
+_NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db", "counts"})
 
 
 @dataclass(slots=True)
@@ -95,7 +95,7 @@ class LinkStates:
             link, values = sample.link, sample.values
             if "up" in values:
                 self._logged_up[link] = self._last_given[link] = values["up"]
-            if link in signs or not is_unmarked(values):
+            if (link in signs and sample.kind == "link") or not is_unmarked(values):
                 self._settle(sample.ts, link, values)
                 if not values:
                     continue

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from apcd.core.engine.estimation.counts import BASES
 from apcd.core.network.link import MAX_LOSS_DB
 from apcd.tools.logs.text.lines import tidy
 
@@ -111,6 +112,30 @@ KEY_RATE = Quantity(
 )
 UP = Quantity("up", "up", "linkup isup online status linkstatus", {})
 BELL = Quantity("bell", "bell", "bellweights", {})
+F0_SD = Quantity(
+    "f0_sd",
+    "f0_sd",
+    " ".join(
+        name + ending
+        for name in ("f0", "f", "fid", "fidelity")
+        for ending in ("sd", "std", "stdev", "stddev", "stderr", "sem", "sigma", "err", "unc", "uncertainty")
+    ),
+    _RATIO,
+    percent_above=0.25,
+)
+ALPHA = Quantity("alpha", "alpha", "brightstatepopulation", _RATIO, 1e-6, 0.999, percent_above=1)
+TALLIES = (
+    Quantity("attempts", "attempts", "nattempts numattempts trials", {}),
+    Quantity("heralds", "heralds", "nheralds numheralds successes", {}),
+    *(
+        Quantity(f"{basis}_{part}", f"{basis}_{part}", f"{part}{basis} counts{basis}{part}", {})
+        for basis in BASES
+        for part in ("same", "total")
+    ),
+)
+"""Whole numbers."""
+COUNTS = tuple(Quantity(f"counts_{basis}", basis, "", {}) for basis in BASES)
+"""Both numbers of a basis in one cell, as JSON has them."""
 
 QUANTITIES = (
     F0,
@@ -125,6 +150,10 @@ QUANTITIES = (
     VISIBILITY,
     TRANSMITTANCE,
     KEY_RATE,
+    F0_SD,
+    ALPHA,
+    *TALLIES,
+    *COUNTS,
 )
 
 _IN_OTHER_UNITS = {

@@ -3,21 +3,24 @@
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 from shlex import quote
 from typing import Any
 
-from apcd.core.network.link import Link
+from apcd.core.engine.estimation.sample import checked_sample
 from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.decimal_mark import MAYBE_THOUSANDS, NUMBER_AND_UNIT, DecimalMark, evident_mark
 from apcd.tools.logs.columns.headings import Meaning
 from apcd.tools.logs.columns.quantities import (
     BELL,
+    COUNTS,
     GARBLED_SECONDS,
     KEY_RATE,
     LOSS,
     T2,
+    TALLIES,
     TRANSMITTANCE,
     UP,
     Quantity,
@@ -39,14 +42,14 @@ _NO_LIGHT = {
     quantity: re.compile(rf"(?i){sign}(inf|infinity|∞) ?(db)?")
     for quantity, sign in ((LOSS, r"\+?"), (TRANSMITTANCE, "-"))
 }
-_PROBE = Link(name="probe", nodes=("a", "b"), f0=1.0)
 
 CellReader = Callable[[str], Any]
 """Gives None for a cell with no data, and raises ``Unreadable`` for a bad one."""
 
 
 def cell_reader(name: str, meaning: Meaning, survey: Survey, mark: DecimalMark, notes: Notes) -> CellReader:
-    special = {UP: _read_state, BELL: _read_bell, KEY_RATE: _read_has_key}
+    special: dict[Quantity, CellReader] = {UP: _read_state, BELL: _read_bell, KEY_RATE: _read_has_key}
+    special |= dict.fromkeys(TALLIES, _read_tally) | dict.fromkeys(COUNTS, _read_counts)
     assert meaning.quantity
     if meaning.quantity is UP and not meaning.is_mapped and "status" in name.casefold():
         return partial(_read_status, name)
@@ -55,6 +58,29 @@ def cell_reader(name: str, meaning: Meaning, survey: Survey, mark: DecimalMark, 
     return (
         special.get(meaning.quantity) or _Numbers(name, meaning.quantity, meaning, survey, mark, notes).read
     )
+
+
+def uncertainty_reader(name: str, read: CellReader, survey: Survey) -> CellReader | None:
+    """For fidelities such as ``0.93 ± 0.02`` or ``93(2)%``. ``read`` knows its unit and formula."""
+    if not any(_UNCERTAINTY.search(tidy(cell)) for cell in survey.first_cells(name)):
+        return None
+
+    def read_uncertainty(cell: str) -> float | None:
+        found = _UNCERTAINTY.search(text := tidy(cell))
+        number = found and NUMBER_AND_UNIT.fullmatch(_UNCERTAINTY.sub("", text))
+        if not (found and number):
+            return None
+        with suppress(Unreadable, ArithmeticError):
+            value = Decimal(number[1].replace(",", "."))
+            error = Decimal(re.sub(r"[^\d.]", "", found[0].replace(",", ".")))
+            if found[0].startswith("("):  # It counts in the last digit.
+                error = error.scaleb(int(value.as_tuple().exponent))
+            # Every formula is linear, and half of a value in range is in range too.
+            half = read(f"{value / 2:.12f}{number[2] or ''}{number[3]}")
+            return min(round(abs(read(cell) - half) * float(2 * error / value), 12), 1.0)
+        return None
+
+    return read_uncertainty
 
 
 class _Numbers:
@@ -231,18 +257,30 @@ def _read_has_key(cell: str) -> bool | None:
     raise Unreadable("not a number")
 
 
+def _read_tally(cell: str) -> int | None:
+    if is_blank(cell):
+        return None
+    digits = re.sub(r"(?<=\d)[,' _](?=\d{3}\b)", "", tidy(cell))
+    with suppress(ValueError):
+        if 0 <= (count := float(digits)) <= 1e18 and count.is_integer():
+            return int(count)
+    raise Unreadable("not a count")
+
+
+def _read_counts(cell: str) -> list[int] | None:
+    if is_blank(cell):
+        return None
+    if not (match := re.fullmatch(r"[\[(]?(\d{1,18})[ ,;/]+(\d{1,18})[\])]?", tidy(cell))):
+        raise Unreadable("not two counts, [same, total]")
+    return [int(match[1]), int(match[2])]
+
+
 def _read_bell(cell: str) -> list[float] | None:
     if is_blank(cell):
         return None
     try:
         weights = [float(part.strip("'\"")) for part in re.split(r"[\s,;|]+", tidy(cell).strip("[]() "))]
-        checked_values({"bell": weights})
+        checked_sample({"bell": weights})
     except ValueError:
         raise Unreadable("not four weights that sum to 1") from None
     return weights
-
-
-def checked_values(values: dict[str, Any]) -> dict[str, Any]:
-    """Raises ``InputError`` unless they are valid telemetry."""
-    _PROBE.updated(values)
-    return values

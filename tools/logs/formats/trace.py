@@ -6,22 +6,24 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from apcd.core.network.link import METRICS, Link
-from apcd.core.validation.checked import field_types
+from apcd.core.engine.estimation.sample import PLAIN_KEYS, SAMPLE_TYPES, checked_node_sample, checked_sample
+from apcd.core.engine.feedback.tally import Report
 from apcd.core.validation.errors import InputError
-from apcd.tools.logs.columns.values import checked_values
 from apcd.tools.logs.formats.json_rows import Record
 from apcd.tools.logs.text.notes import Notes
 from apcd.tools.logs.times.column import LATEST
 from apcd.trace_file import VERSION_KEY, Sample, check_version
 
-_VALUE_FIELDS = [(key, field_types(Link)[key] | None, None) for key in METRICS]
+_VALUE_FIELDS = [(key, kind | None, None) for key, kind in SAMPLE_TYPES.items()]
 _Values = msgspec.defstruct("Values", _VALUE_FIELDS, forbid_unknown_fields=True, omit_defaults=True, gc=False)
 _Line: Any = msgspec.defstruct(
     "Line",
     [
         ("ts", Annotated[float, Meta(gt=-LATEST, lt=LATEST)]),
-        ("link", str),
+        ("link", str | None, None),
+        ("node", str | None, None),
+        ("path", str | None, None),
+        ("delivered", Report | None, None),
         ("stamp", float | None, None),
         ("truth", _Values | None, None),
     ],
@@ -37,16 +39,23 @@ def recorded_samples(records: Iterable[Record], notes: Notes) -> Iterator[tuple[
             check_version(record)
         elif "plan" not in record:
             try:
-                values = msgspec.to_builtins(msgspec.convert(record, _Line, strict=False))
-                ts, link = values.pop("ts"), values.pop("link")
-                stamp, truth = values.pop("stamp", None), values.pop("truth", None)
-                yield number, Sample(ts, link, _checked(values), stamp, truth and _checked(truth))
+                yield number, _sample(msgspec.to_builtins(msgspec.convert(record, _Line, strict=False)))
             except (msgspec.ValidationError, InputError) as error:
                 notes.skip(number, "row", f"not a valid sample: {error}")
 
 
+def _sample(values: dict[str, Any]) -> Sample:
+    ts, stamp, truth = values.pop("ts"), values.pop("stamp", None), values.pop("truth", None)
+    if "link" in values:
+        return Sample(ts, values.pop("link"), _checked(values), stamp, truth and _checked(truth))
+    if "node" in values:
+        return Sample(ts, values.pop("node"), checked_node_sample(values), stamp, truth, "node")
+    if values.keys() != {"path", "delivered"}:
+        raise InputError("it names no link or node, and is no report of delivered pairs")
+    return Sample(ts, values["path"], values["delivered"], stamp, None, "path")
+
+
 def _checked(values: dict[str, Any]) -> dict[str, Any]:
-    if "bell" in values:
-        values["bell"] = list(values["bell"])
-        checked_values(values)
-    return values
+    if not PLAIN_KEYS.issuperset(values):
+        checked_sample(values)
+    return {**values, "bell": list(values["bell"])} if "bell" in values else values

@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from apcd.core.engine.machine import Engine
-from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.policy import ReplanPolicy, Smoothing
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.daemon.bus.access import Access
@@ -32,9 +32,14 @@ def messages(seed):
 
 
 def outcome(samples, flooded):
-    engine, counters = Engine(NETWORK, [], PlannerOptions(), ReplanPolicy()), Counters()
+    engine, counters = (
+        Engine(NETWORK, [], PlannerOptions(), ReplanPolicy(smoothing_s=Smoothing(f0=0, loss_db=0))),
+        Counters(),
+    )
     links, publisher = SimpleNamespace(unsaved={}), SimpleNamespace(sample_prefixes=set())
-    receiver = TelemetryReceiver(engine, links, Access(DaemonSettings()), publisher, None, counters, 1e9)
+    receiver = TelemetryReceiver(
+        engine, links, Access(DaemonSettings()), publisher, None, counters, 1e9, None
+    )
     for number, frames in enumerate(samples):
         if number % 300 == 0:
             receiver.end_batch(flooded)

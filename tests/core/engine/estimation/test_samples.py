@@ -1,11 +1,9 @@
 """Which samples count."""
 
 import math
-import random
 
 import pytest
 
-from apcd.core.engine.estimation.estimator import Estimator
 from apcd.core.validation.errors import InputError
 from tests.core.engine.driver import Driver
 from tests.networks import links
@@ -73,43 +71,3 @@ def test_a_link_is_stale_after_a_silence_even_if_it_never_spoke(engine):
     engine.observe("ab", {}, 30.0)
     assert [engine.stale_links(now) for now in (59, 61, 91)] == [[], ["bc"], ["ab", "bc"]]
     assert engine.link_status("ab", 91).silent_s == 61
-
-
-def estimated(values):
-    estimator = Estimator(values[0], 0.0, 0.035, None)
-    for second, value in enumerate(values[1:], start=1):
-        estimator.add(value, second)
-    return estimator
-
-
-def test_noise_is_told_from_drift():
-    noise = random.Random(0)
-    ramp = [0.95 - 1e-4 * index for index in range(400)]
-    noisy = estimated([noise.gauss(value, 0.002) for value in ramp])
-    assert noisy.noise == pytest.approx(0.002, rel=0.25)
-    assert noisy.level == pytest.approx(ramp[-1], abs=0.002)
-    assert estimated(ramp).level == pytest.approx(ramp[-1])
-
-
-@pytest.mark.parametrize("period", [9, 12, 24, 100])
-def test_a_sparsely_sampled_cycle_is_not_taken_for_noise(period):
-    cycle = [0.92 + 0.02 * math.sin(0.3 + math.tau * index / period) for index in range(150)]
-    for count in range(40, 150, 7):
-        estimator = estimated(cycle[:count])
-        assert (estimator.noise, estimator.level) == (0.0, cycle[count - 1])
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_noise_is_not_taken_for_a_cycle(seed):
-    noise = random.Random(seed)
-    estimator = estimated([noise.gauss(0.9, 0.002) for _ in range(20)])
-    for second in range(20, 1000):
-        estimator.add(noise.gauss(0.9, 0.002), second)
-        assert estimator.noise > 0.0
-
-
-def test_a_step_is_believed_at_once_and_not_taken_for_noise():
-    noise = random.Random(0)
-    estimator = estimated([*(noise.gauss(0.9, 0.001) for _ in range(100)), 0.92])
-    assert estimator.level == 0.92
-    assert estimator.noise < 0.0015

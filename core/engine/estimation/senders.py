@@ -1,0 +1,155 @@
+"""Which samples count, and what their senders may be doing wrong."""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from apcd.core.engine.estimation.metrics import LONGEST_T2_S, METRICS
+
+_CLOCK_SKEW_S = 1.0
+_LATE_IN_A_ROW = 3
+_RETURNS_IN_A_ROW = 10
+_RIVALS_IN_A_ROW = 7
+_LONGEST_RUN = 8
+_NEAR = 0.25
+_WRONG_UNIT_FACTOR = 200.0
+
+_GAPS_OF_SILENCE = 3.0
+_LEAST_SILENCE_S = 10.0
+_REGULAR_SAMPLES = 3
+
+
+class Problem(NamedTuple):
+    finding: str
+    """The kind of mistake, in words that are the same for every link."""
+    detail: str
+
+
+class Recurring:
+    """Something that happens again and again. It is over after a silence of a few of its own gaps."""
+
+    __slots__ = ("at", "count", "gap_s")
+
+    def __init__(self) -> None:
+        self.at, self.count, self.gap_s = -math.inf, 0, 0.0
+
+    def happened(self, now: float) -> None:
+        self.gap_s = now - self.at if self.count else 0.0
+        self.at = now
+        self.count += 1
+
+    def goes_on(self, now: float, stale_s: float) -> bool:
+        return now - self.at <= min(max(_GAPS_OF_SILENCE * self.gap_s, _LEAST_SILENCE_S), stale_s)
+
+
+class _Stream(Recurring):
+    """One metric's samples. Two senders that disagree show as values going to and fro between two levels."""
+
+    __slots__ = ("here", "returns", "rivals", "run", "senders", "there")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.here = self.there = math.inf
+        self.returns = self.rivals = self.run = 0
+        self.senders: tuple[Hashable, Hashable] = (None, None)
+
+    def add(self, number: float, sender: Hashable, least_step: float) -> None:
+        here, there = self.here, self.there
+        near = _NEAR * abs(here - there)
+        self.here = number
+        if abs(number - here) <= near < math.inf:
+            self.run += 1
+            if self.run > _LONGEST_RUN:
+                self.returns = self.rivals = 0
+            return
+        if abs(number - there) <= near < math.inf and abs(number - here) > least_step:
+            self.returns += 1
+            self.rivals = self.rivals + 1 if sender == self.senders[1] != self.senders[0] else 0
+        else:
+            self.returns = self.rivals = 0
+        self.there, self.run, self.senders = here, 0, (sender, self.senders[0])
+
+
+class Senders:
+    """Of one link or node."""
+
+    __slots__ = ("_early_stamps", "_late", "_odd_t2", "_streams", "stamps")
+
+    def __init__(self) -> None:
+        self.stamps: dict[str, float] = {}
+        """The newest ``ts`` of each metric."""
+        self._early_stamps: dict[str, float] = {}
+        self._streams: dict[str, _Stream] = {}
+        self._late: dict[str, tuple[float, Recurring]] = {}
+        self._odd_t2: str | None = None
+
+    def newer(self, metrics: Iterable[str], ts: float, wall: float | None, now: float) -> set[str]:
+        """Metrics are ordered one by one, because different instruments report them.
+
+        A stamp from the future may be a mistake, so it can only outdate stamps just before its own.
+        """
+        horizon = math.inf if wall is None else wall + _CLOCK_SKEW_S
+        stamps, until = (self.stamps, horizon) if ts <= horizon else (self._early_stamps, ts + _CLOCK_SKEW_S)
+        fresh = set()
+        for metric in metrics:
+            newest = stamps.get(metric, -math.inf)
+            if not ts <= newest <= until:
+                stamps[metric] = ts
+                fresh.add(metric)
+                self._late.pop(metric, None)
+            elif ts < newest:
+                late = self._late[metric][1] if metric in self._late else Recurring()
+                late.happened(now)
+                self._late[metric] = (newest - ts, late)
+        return fresh
+
+    def admits(self, key: str, number: float, now: float, sender: Hashable, least_step: float) -> bool:
+        """Of two connections that disagree, only the one with the worse value counts."""
+        if (stream := self._streams.get(key)) is None:
+            stream = self._streams[key] = _Stream()
+        stream.happened(now)
+        stream.add(number, sender, least_step)
+        return stream.rivals < _RIVALS_IN_A_ROW or (number - stream.there) * METRICS[key].worse > 0.0
+
+    def admits_t2(self, t2_s: float, configured_s: float | None) -> bool:
+        """A lifetime far from the config's is probably in another unit. Believing a short one is safe."""
+        self._odd_t2 = None
+        if configured_s is None or max(t2_s, configured_s) >= LONGEST_T2_S:
+            return True
+        if t2_s >= configured_s * _WRONG_UNIT_FACTOR:
+            self._odd_t2 = f"t2_s = {t2_s:g} is ignored, as the config has {configured_s:g}"
+            return False
+        if t2_s <= configured_s / _WRONG_UNIT_FACTOR:
+            self._odd_t2 = f"t2_s = {t2_s:g} is believed, though the config has {configured_s:g}"
+        return True
+
+    def stopped(self, now: float, stale_s: float) -> list[str]:
+        """The metrics that are overdue. One that was only ever set once or twice is not expected again."""
+        return [
+            key
+            for key, stream in self._streams.items()
+            if (key == "f0" or stream.count >= _REGULAR_SAMPLES)
+            and now - stream.at > max(stale_s, _GAPS_OF_SILENCE * stream.gap_s)
+        ]
+
+    def problems(self, now: float, stale_s: float) -> Iterator[Problem]:
+        for metric, (behind_s, late) in self._late.items():
+            if late.count >= _LATE_IN_A_ROW and late.goes_on(now, stale_s):
+                detail = f"{metric} is ignored, as its ts is {behind_s:.3g} s before an earlier sample's"
+                yield Problem("a sender's clock has stepped back", detail)
+                break
+        for key, stream in self._streams.items():
+            disagree = stream.returns >= _RETURNS_IN_A_ROW or stream.rivals >= _RIVALS_IN_A_ROW
+            if disagree and stream.goes_on(now, stale_s):
+                low, high = sorted(map(METRICS[key].value, (stream.here, stream.there)))
+                yield Problem(
+                    "two senders disagree", f"{key} goes to and fro between {low:.4g} and {high:.4g}"
+                )
+        if self._odd_t2:
+            yield Problem("a value seems to be in the wrong unit", self._odd_t2)
+
+    def restore(self, stamps: Mapping[str, float]) -> None:
+        self.stamps.update(stamps)
+
+    def forget_t2(self) -> None:
+        self._odd_t2 = None

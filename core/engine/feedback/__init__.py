@@ -1,0 +1,1 @@
+"""What the model lacks, learnt from the pairs that paths deliver."""

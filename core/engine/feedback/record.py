@@ -1,0 +1,92 @@
+"""All that was reported of one route, and whether it shows that the model is wrong."""
+
+import math
+
+from msgspec import Struct, structs
+
+from apcd.core.engine.feedback.correction import Correction
+from apcd.core.engine.feedback.tally import Tally
+from apcd.core.plans.plan import Step
+
+_MOST_TALLIES = 6
+# Old reports fade as new ones come, so that the fidelity is never taken as known more closely than this.
+_FINEST_SD = 0.001
+_LEAST_FADING, _MOST_FADING = 0.99, 0.5
+
+# Page's test, in standard deviations. One wild report cannot raise the alarm, and two in a row do.
+_WILD = 4.0
+_ALLOWANCE = 1.0
+_ALARM = 5.5
+
+_MODEL_SD = 0.0007
+_PROOF = 3.5
+_PROOF_OF_A_MISS = 2.0
+
+
+class RouteRecord(Struct, frozen=True):
+    """This is also its stored form."""
+
+    nodes: tuple[str, ...]
+    described: int
+    """A checksum of the route's config. Reports were compared with that, so they do not outlast an edit."""
+    tallies: tuple[Tally, ...] = ()
+    """The steps that were reported last come last."""
+    alarms: tuple[float, ...] = (0.0,) * 4
+    """The evidence that the fidelity, or the rate, has risen or fallen."""
+    correction: Correction | None = None
+
+    @property
+    def confirmed(self) -> tuple[Tally, ...]:
+        """A first report of new steps waits for a second, since there is nothing to check it against."""
+        return self.tallies[:-1] if self.tallies and self.tallies[-1].reports == 1 else self.tallies
+
+    def tally_of(self, steps: tuple[Step, ...]) -> Tally | None:
+        return next((tally for tally in self.tallies if tally.steps == steps), None)
+
+    def with_report(self, new: Tally) -> "RouteRecord":
+        own = self.tally_of(new.steps)
+        others = [tally for tally in self.tallies if tally is not own]
+        surprises = _surprises(new, own) if own else (0.0, 0.0)
+        signed = [min(max(sign * one, -_WILD), _WILD) for one in surprises for sign in (1.0, -1.0)]
+        alarms = tuple(max(old + one - _ALLOWANCE, 0.0) for old, one in zip(self.alarms, signed, strict=True))
+        is_wild = max(signed) == _WILD
+        if own and own.reports == 1:
+            own, alarms = None if is_wild else own, self.alarms
+        elif max(alarms) > _ALARM:  # The hardware has changed.
+            return RouteRecord(self.nodes, self.described, (new,), correction=self.correction)
+        elif is_wild:
+            return structs.replace(self, alarms=alarms)
+        kept = min(max(math.exp(-(_FINEST_SD**2) / new.excess_fidelity()[1]), _MOST_FADING), _LEAST_FADING)
+        tallies = (*[tally.faded(kept) for tally in others], own.faded(kept).plus(new) if own else new)
+        return structs.replace(self, tallies=tallies[-_MOST_TALLIES:], alarms=alarms)
+
+    def faded(self, kept: float) -> "RouteRecord":
+        return structs.replace(self, tallies=tuple(tally.faded(kept) for tally in self.tallies))
+
+    def refutes_the_model(self, margin: float) -> bool:
+        """``margin`` is how far above its target the model puts the last steps. A miss needs less proof."""
+        if not (tallies := self.confirmed):
+            return False
+        fidelity, variance = _pooled([tally.excess_fidelity() for tally in tallies])
+        sigmas = fidelity / math.sqrt(variance + _MODEL_SD**2)
+        log_rate, variance = tallies[-1].excess_log_rate()
+        return max(abs(sigmas), abs(log_rate) / math.sqrt(variance)) > _PROOF or (
+            sigmas < -_PROOF_OF_A_MISS and fidelity < -margin
+        )
+
+
+def _surprises(new: Tally, old: Tally) -> tuple[float, float]:
+    """By how many standard deviations the fidelity and the rate differ, over the bases that both have."""
+    these, those = new.excess_errors(), old.excess_errors()
+    shared = these.keys() & those.keys()
+    errors = sum(these[basis][0] - those[basis][0] for basis in shared)
+    variance = sum(these[basis][1] + those[basis][1] + (2.0 * _MODEL_SD) ** 2 for basis in shared)
+    (rate, rate_variance), (before, variance_before) = new.excess_log_rate(), old.excess_log_rate()
+    return -errors / math.sqrt(variance or 1.0), (rate - before) / math.sqrt(rate_variance + variance_before)
+
+
+def _pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    precision = sum(1.0 / variance for _, variance in estimates)
+    if not precision:
+        return 0.0, math.inf
+    return sum(value / variance for value, variance in estimates) / precision, 1.0 / precision

@@ -1,0 +1,41 @@
+"""What was measured of a path, and what its correction does, for people to read."""
+
+from typing import NamedTuple
+
+from msgspec import structs
+
+from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.feedback.tally import Interval
+from apcd.core.plans.plan import Plan
+from apcd.core.requests.planners import Planner
+
+
+class Measurement(NamedTuple):
+    """Of the steps in force, or until those are reported, of the steps that were reported last."""
+
+    reports: int
+    in_force: bool
+    fidelity: Interval | None
+    rate_hz: Interval
+
+
+class Effect(NamedTuple):
+    """What the correction does to a plan's prediction."""
+
+    fidelity: float
+    rate_factor: float
+    on_trial: bool
+
+
+def measurement(learning: Learning, plan: Plan | None) -> Measurement:
+    record = learning.record_of(plan.nodes) if plan else None
+    own = record.tally_of(plan.steps) if plan and record else None
+    tally = own or learning.routes[-1].tallies[-1]
+    return Measurement(tally.reports, own is not None, tally.fidelity(), tally.rate_hz())
+
+
+def effect(learning: Learning, plan: Plan, judge: Planner, with_it: Links, without: Links) -> Effect:
+    probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
+    corrected, described = (judge.assess(probe, links).predicted for links in (with_it, without))
+    factor = corrected.rate_hz / described.rate_hz if described.rate_hz else 1.0
+    return Effect(corrected.fidelity - described.fidelity, factor, learning.applied < 1.0)

@@ -1,1 +1,0 @@
-"""Which plan to choose when those values are in doubt."""

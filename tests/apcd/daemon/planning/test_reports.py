@@ -1,0 +1,108 @@
+"""Delivered reports, node telemetry and senders' mistakes, against a real daemon."""
+
+import json
+
+import msgpack
+import msgspec
+import numpy as np
+import pytest
+import zmq
+from msgspec import structs
+
+from apcd.config import load_config
+from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Plan
+from apcd.protocol import TelemetryPublisher
+from apcd.tools.benchmarks.feedback import drawn_report, truly
+from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
+from tests.helpers import run_apcd
+
+
+def path_status(daemon):
+    return daemon.status().paths[0]
+
+
+def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
+    rng = np.random.default_rng(0)
+    with DaemonProcess(tmp_path, record="trace.jsonl") as daemon:
+        described = load_config(daemon.config_file).network.route("abc")
+        true = Route(described.nodes, tuple(structs.replace(link, f0=0.95) for link in described.links))
+        first = msgspec.convert(daemon.wait_for_plan("ac").plan, Plan)
+        assert truly(first, true).fidelity < 0.91
+        with TelemetryPublisher(daemon.bus, timeout_s=PATIENCE_S) as publisher:
+            publisher.send_node("b", p2=1e-6)
+            for number in range(1, 11):
+                update = daemon.snapshot()["ac"]
+                report = drawn_report(msgspec.convert(update.plan, Plan), true, rng)
+                publisher.send_delivered(
+                    "ac",
+                    steps_version=update.steps_version,
+                    seconds=30,
+                    pairs=report.pairs,
+                    counts=report.counts,
+                )
+                wait_until(lambda taken=number: daemon.status().counters["reports_taken"] == taken)
+                if number == 2:
+                    wait_until(lambda: daemon.snapshot()["ac"].steps_version > 1)
+        plan = msgspec.convert(daemon.snapshot()["ac"].plan, Plan)
+        assert truly(plan, true).fidelity >= 0.927
+        assert "correction F -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
+        with daemon.control() as control:
+            change = control.history()[1]
+        assert change.measured.fidelity_interval[0] < change.measured.fidelity < 0.92
+        wait_until(lambda: (tmp_path / "trace.jsonl").read_text().count('"delivered"') == 10)
+
+        daemon.kill()
+        replayed = json.loads(
+            run_apcd("replay", daemon.config_file, tmp_path / "trace.jsonl", "--json").stdout
+        )
+        assert (
+            replayed["paths"]["ac"]["frozen"]["good_pairs"]
+            == 0
+            < replayed["paths"]["ac"]["adaptive"]["good_pairs"]
+        )
+        daemon.start()
+        status = daemon.status()
+        assert status.paths[0].correction.fidelity < -0.01
+        assert truly(msgspec.convert(daemon.snapshot()["ac"].plan, Plan), true).fidelity >= 0.927
+        assert [(node.node, node.values) for node in status.nodes] == [("b", {"p2": 1e-6})]
+
+        assert run_apcd("control", "reset", "--config", daemon.config_file).returncode == 0
+        wait_until(lambda: path_status(daemon).fidelity == pytest.approx(first.predicted.fidelity, abs=1e-4))
+        assert path_status(daemon).measured is None
+
+
+def test_what_is_refused_is_named_and_changes_nothing_and_two_connections_are_told_apart(tmp_path):
+    good = {"v": 1, "path": "ac", "steps_version": 1, "seconds": 30, "pairs": 10}
+    cases = [
+        ("delivered/ac/", good | {"counts": {"xx": [5, 4]}}, "5 is above 4"),
+        ("delivered/ac/", good | {"seconds": 0}, "seconds must be"),
+        ("delivered/ac/", good | {"steps_version": 99}, "99 is not one of"),
+        ("delivered/ax/", good | {"path": "ax"}, "no such path"),
+        ("telemetry/x/", {"v": 1, "node": "x", "p2": 0}, "no such node"),
+        ("telemetry/a-b/", {"v": 1, "link": "a-b", "f0": 85}, "a-b: f0 must be"),
+    ]
+    with DaemonProcess(tmp_path) as daemon, zmq.Context() as context, context.socket(zmq.XPUB) as socket:
+
+        def problems():
+            return "\n".join(daemon.status().problems)
+
+        def counted():
+            counters = daemon.status().counters
+            return counters["samples_taken"] + counters["samples_ignored"]
+
+        socket.linger = 0
+        socket.connect(daemon.bus.telemetry)
+        assert socket.poll(PATIENCE_S * 1000)
+        for subject, body, cause in cases:
+            socket.send_multipart([subject.encode(), msgpack.packb(body)])
+            wait_until(lambda cause=cause: cause in problems(), cause)
+        assert path_status(daemon).measured is None
+
+        with TelemetryPublisher(daemon.bus) as one, TelemetryPublisher(daemon.bus) as other:
+            for count in range(1, 21):
+                (one if count % 2 else other).send("a-b", f0=0.99 if count % 2 else 0.9)
+                wait_until(lambda count=count: counted() == count)
+        assert "two senders disagree: a-b" in problems()
+        assert "f0 must be" not in problems()
+        assert daemon.status().counters["samples_ignored"] >= 5

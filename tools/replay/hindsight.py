@@ -1,0 +1,174 @@
+"""The best estimate of each metric that a whole log gives: from the samples after a moment as well as before.
+
+A replay notes each series as the engine takes it. Block by block, the engine's filters find its noise, its
+drift and its sudden changes, and a Rauch-Tung-Striebel smoother then gives the levels. They wait on disk.
+"""
+
+import math
+import tempfile
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from apcd.core.engine.estimation import filters
+from apcd.core.engine.estimation.belief import (
+    FORESEEN_WITHIN,
+    LIKE_THE_USUAL,
+    REFUTED_SIGMAS,
+    Belief,
+    unless_unchanged,
+)
+from apcd.core.engine.estimation.filters import Array
+from apcd.core.engine.estimation.metrics import Metric
+from apcd.core.engine.estimation.monitor import Estimate
+from apcd.core.physics.jit import kernel
+
+Name = tuple[str, ...]
+
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 8192, 128
+_SAMPLES_OF_ALL_LINKS = 1 << 17
+_FEWEST_TO_SHOW_NOISE = 8
+_HELD_RUN = 6
+_CHANGE_SIGMAS = 4.5
+
+
+class Hindsight:
+    """``noting`` is the estimator of a first pass over the log, and ``recalling`` that of a second."""
+
+    def __init__(self, links: int) -> None:
+        self.found_noise = False
+        self._block = min(max(_SAMPLES_OF_ALL_LINKS // links, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+        self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
+        self._series: dict[Name, _Noted] = {}
+        self._places: dict[Name, list[tuple[int, int]]] = {}
+
+    def close(self) -> None:
+        self._file.close()
+
+    def noting(self, name: Name, metric: Metric, known: float, smoothing_s: float | None) -> Estimate:
+        self._places[name] = []
+        series = self._series[name] = _Noted(metric, known, smoothing_s)
+        series.limit, series.when_full = 6 * self._block, lambda: self._smooth(name, self._block)
+        return series
+
+    def finish(self) -> None:
+        for name, series in self._series.items():
+            self._smooth(name, len(series.samples) // 3)
+
+    def recalling(self, name: Name, metric: Metric, known: float, _: float | None) -> Estimate:
+        return _Recalled(self._levels(name), metric, known)
+
+    def _smooth(self, name: Name, count: int) -> None:
+        series, places = self._series[name], self._places[name]
+        values, variances, times = np.array(series.samples[: 3 * count]).reshape(-1, 3).T.copy()
+        del series.samples[: 3 * count]
+        levels, sds = smoothed(values, variances, times, series.metric, None if places else series.known)
+        self.found_noise |= bool(sds.any())
+        places.append((self._file.seek(0, 2), self._file.write(np.stack([levels, sds]).tobytes())))
+
+    def _levels(self, name: Name) -> Iterator[tuple[float, float]]:
+        for start, size in self._places[name]:
+            self._file.seek(start)
+            numbers = array("d", self._file.read(size))
+            yield from zip(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :], strict=True)
+
+
+class _Noted(Belief):
+    def __init__(self, metric: Metric, known: float, smoothing_s: float | None) -> None:
+        super().__init__(metric, known, smoothing_s)
+        self.metric, self.known = metric, known
+        self.samples = array("d")
+        self.limit, self.when_full = 0, lambda: None
+
+    def add(self, value: float, variance: float | None, now: float) -> bool:
+        self.samples.fromlist([value, math.nan if variance is None else variance, now])
+        if len(self.samples) == self.limit:
+            self.when_full()
+        return Belief.add(self, value, variance, now)
+
+
+class _Recalled:
+    __slots__ = ("_levels", "_news_sigmas", "level", "sd")
+
+    def __init__(self, levels: Iterator[tuple[float, float]], metric: Metric, known: float) -> None:
+        self.level, self.sd = known, 0.0
+        self._levels, self._news_sigmas = levels, metric.news_sigmas
+
+    def add(self, value: float, variance: float | None, now: float) -> bool:
+        level, sd = next(self._levels)
+        if abs(level - self.level) <= self._news_sigmas * sd and 0.5 * sd <= self.sd <= 2.0 * sd:
+            return False
+        self.level, self.sd = level, sd
+        return True
+
+
+def smoothed(
+    values: Array, variances: Array, times: Array, metric: Metric, known: float | None
+) -> tuple[Array, Array]:
+    """The level at each sample, and its standard deviation. A variance that was not stated is NaN."""
+    levels, sds = values.copy(), np.zeros(len(values))
+    noisy = np.flatnonzero((variances > 0.0) | (np.isnan(variances) & ~_is_exact(values)))
+    stated = variances[noisy][variances[noisy] > 0.0]
+    unit = float(np.median(stated)) if 2 * len(stated) > len(noisy) else 0.0
+    if not unit and len(noisy) < _FEWEST_TO_SHOW_NOISE:
+        return levels, sds
+    values, gaps = values[noisy], np.diff(times[noisy], prepend=times[noisy[0]])
+    gap_s = float(gaps.sum()) / max(len(gaps) - 1, 1)
+    steps = np.maximum(gaps / (gap_s or 1.0) - 1.0, 1.0)
+    own = np.nan_to_num(variances[noisy], nan=unit)
+    variances = np.clip(unit, own / LIKE_THE_USUAL, own * LIKE_THE_USUAL) if unit else np.ones(len(own))
+    bank, starts = filters.new_bank(values[0], variances[0]), np.zeros(len(values))
+    filters.update_all(
+        bank, values[1:], variances[1:], unit, steps[1:], metric.usual_drift(gap_s), starts[1:]
+    )
+    if not unit and filters.finds_no_noise(bank):
+        return levels, sds
+    noise, drift = filters.noise_and_drift(bank)
+    found = _between_changes(values, noise * variances, drift * steps, starts)
+    if known is not None:
+        _allow_for_no_change(*found[:, : int(np.argmax(starts)) or None], known, metric)
+    levels[noisy], sds[noisy] = found[0], np.sqrt(found[1])
+    return levels, sds
+
+
+def _is_exact(values: Array) -> np.typing.NDArray[np.bool_]:
+    """As the engine has it: values that are set or computed repeat, or keep their slope."""
+    steps = np.abs(np.diff(values))
+    near = FORESEEN_WITHIN * steps[:-1]
+    if 2 * np.sum((steps[1:] <= near) | (np.abs(np.diff(steps)) <= near)) > len(values) - 2:
+        return np.ones(len(values), dtype=bool)
+    runs = np.concatenate([[0], np.cumsum(steps > 0.0)])
+    return np.bincount(runs)[runs] >= _HELD_RUN
+
+
+def _between_changes(values: Array, noises: Array, walks: Array, starts: Array) -> Array:
+    """Levels and variances. ``starts`` loses the sudden changes that the later samples do not bear out."""
+    found = np.empty((2, len(values)))
+    while True:
+        _smooth(values, noises, np.where(starts > 0.0, math.inf, walks), found)
+        at = np.flatnonzero(starts)
+        jumps = (found[0, at] - found[0, at - 1]) ** 2 / (found[1, at] + found[1, at - 1] + walks[at])
+        if not len(doubtful := at[jumps < _CHANGE_SIGMAS**2]):
+            return found
+        starts[doubtful] = 0.0
+
+
+def _allow_for_no_change(levels: Array, variances: Array, known: float, metric: Metric) -> None:
+    if np.all((levels - known) ** 2 < REFUTED_SIGMAS**2 * variances):
+        for index, (level, variance) in enumerate(zip(levels.tolist(), variances.tolist(), strict=True)):
+            levels[index], variances[index] = unless_unchanged(level, variance, known, metric)
+
+
+@kernel
+def _smooth(values: Array, noises: Array, walks: Array, found: Array) -> None:
+    """``walks`` are the variances that the level gains before each sample, infinite at a sudden change."""
+    found[0, 0], found[1, 0] = values[0], noises[0]
+    for i in range(1, len(values)):
+        gain = 1.0 / (1.0 + noises[i] / (found[1, i - 1] + walks[i]))
+        found[0, i] = found[0, i - 1] + gain * (values[i] - found[0, i - 1])
+        found[1, i] = gain * noises[i]
+    for i in range(len(values) - 2, -1, -1):
+        pull = found[1, i] / (found[1, i] + walks[i + 1])
+        found[0, i] += pull * (found[0, i + 1] - found[0, i])
+        found[1, i] = (1.0 - pull) * found[1, i] + pull * pull * found[1, i + 1]

@@ -1,0 +1,53 @@
+"""What the hardware really was at each moment of a log, as far as that can be known."""
+
+from collections.abc import Mapping
+
+from apcd.config import Config
+from apcd.core.engine.estimation.monitor import Arrival, Estimator
+from apcd.core.engine.estimation.reading import Reading
+from apcd.core.engine.estimation.table import LinkTable
+from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.policy import ReplanPolicy, Smoothing
+from apcd.core.validation.errors import InputError
+from apcd.trace_file import Sample
+
+_EVERY_SAMPLE = Smoothing(f0=0, loss_db=0, p1=0, p2=0, p_meas=0, t2_s=0)
+
+
+class World:
+    """With no ``estimator``, it follows a synthetic trace's values before noise.
+
+    ``learnt`` is what each path's delivered pairs showed in the end. It holds for all of the time.
+    """
+
+    def __init__(self, config: Config, estimator: Estimator | None, learnt: Mapping[str, Learning]) -> None:
+        self._network, self._learnt, self._is_synthetic = config.network, learnt, estimator is None
+        if estimator is None:
+            self._table = LinkTable(config.network, ReplanPolicy(smoothing_s=_EVERY_SAMPLE))
+        else:
+            self._table = LinkTable(config.network, config.replan, estimator)
+        self.links = self._table.believed
+        self.changed = self._table.changed
+        """The links that have changed since this was cleared."""
+
+    def observe(self, sample: Sample) -> None:
+        if sample.kind != "path":
+            values = true_values(sample) if self._is_synthetic else sample.values
+            observe = self._table.observe if sample.kind == "link" else self._table.observe_node
+            observe(sample.link, values, Arrival(sample.ts, sample.stamp, sample.ts))
+
+    def seen_by(self, request: str, links: Links, nodes: tuple[str, ...] = ()) -> Links:
+        """The links with what the request's delivered pairs showed of them."""
+        if (learning := self._learnt.get(request)) is None:
+            return links
+        links = {**self.links, **links}
+        return links | learning.corrected(links, self._network, nodes)
+
+    def readings(self, links: tuple[str, ...]) -> list[Reading]:
+        return list(self._table.readings(links).values())
+
+
+def true_values(sample: Sample) -> Mapping[str, object]:
+    if sample.truth is None:
+        raise InputError("--truth needs a synthetic trace that holds the values before noise")
+    return sample.truth
