@@ -87,7 +87,7 @@ def _path_notes(path: PathStatus) -> Iterator[Text]:
 
 def _feedback(measured: Measured, correction: Correction | None) -> str:
     figures = format_rate(measured.rate_hz)
-    if measured.fidelity_interval:
+    if measured.fidelity is not None and measured.fidelity_interval:
         figures = (
             "F {:.4f} ({:.4f} to {:.4f}), ".format(measured.fidelity, *measured.fidelity_interval) + figures
         )

@@ -1,25 +1,32 @@
 """The default ``[replan]`` settings against the oracle, and the speed of replay, on synthetic traces."""
 
+import math
 import os
+import random
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
-from apcd.config import load_config
-from apcd.core.search.planner import warm_up
+from msgspec import structs
+
+from apcd.config import Config, load_config
+from apcd.core.engine.kernels import warm_up
+from apcd.core.network.topology import Network
 from apcd.core.validation.errors import ApcdError
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.mesh import megabytes
 from apcd.tools.logs.log import read_log
-from apcd.tools.replay.result import ADAPTIVE, ORACLE, Score
-from apcd.tools.replay.run import replay
+from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, Score
+from apcd.tools.replay.run import Samples, replay
 from apcd.tools.traces.synthetic import Scenario, generate
-from apcd.trace_file import header_line, sample_line
+from apcd.trace_file import Sample, header_line, sample_line
 
 _HARDWARE = """[defaults]
 efficiency = 0.5
@@ -33,6 +40,7 @@ t_meas_s = 5e-6
 memory_qubits = 3
 """
 _KM_AND_F0 = ((15, 0.93), (20, 0.95), (8, 0.96), (12, 0.97))
+_STEADY_F0 = 0.93
 _TARGETS = {1: 0.95, 2: 0.9, 3: 0.88, 4: 0.85}
 
 
@@ -59,6 +67,8 @@ def run(quick: bool) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory(prefix="apcd-") as folder:
         for seed, case in enumerate(_CASES[:1] if quick else _CASES, start=100):
             yield _quality(*_write(Path(folder), case, seed, case.links * (500 if quick else 4000)), case)
+        for target in (0.88,) if quick else (0.85, 0.88, 0.92):
+            yield _shot_noise(Path(folder), target, range(100, 101 if quick else 110))
         case = _Case(3, interval_s=1.0)
         for rows in (10_000,) if quick else (100_000, 1_000_000):
             yield _speed(*_write(Path(folder), case, 0, rows), rows)
@@ -85,20 +95,60 @@ def _write(folder: Path, case: _Case, seed: int, rows: int) -> tuple[Path, Path]
 def _quality(config_file: Path, trace: Path, case: _Case) -> Figure:
     config = load_config(config_file)
     log = read_log([trace], config.network.links)
-    logged, true = (
-        replay(config, log, [ORACLE], truth=truth).requests["path"].scores for truth in (False, True)
-    )
-    changes, oracle_changes = logged[ADAPTIVE].plan_changes, logged[ORACLE].plan_changes
+    true, logged = _scores(config, log, ORACLE, FROZEN, truth=True), _scores(config, log, FROZEN, truth=False)
     return Figure(
         f"{case.links}-link chain, noise {case.noise:g}, samples every {case.interval_s:g} s",
-        f"{_fraction(logged):.1%} of the oracle's pairs ({_fraction(true):.1%} before noise), "
-        f"{changes:,} of its {oracle_changes:,} changes",
-        "target 95%, a tenth",
+        f"{_ratio(true, ORACLE):.1%} of the oracle's pairs, with {true[ADAPTIVE].plan_changes:,} changes; "
+        f"{_ratio(true, FROZEN):.2f}× frozen, and {_ratio(logged, FROZEN):.2f}× by the log alone",
+        "target 95%; within 0.05",
     )
 
 
-def _fraction(scores: dict[str, Score]) -> float:
-    return scores[ADAPTIVE].good_pairs / scores[ORACLE].good_pairs
+def _shot_noise(folder: Path, target: float, seeds: range) -> Figure:
+    """Three links that stay at the config's 0.93, and the same with one that falls to 0.88 half way."""
+    config = load_config(_write(folder, _Case(3), 0, 0)[0])
+    network = Network(link.updated({"f0": _STEADY_F0}) for link in config.network.links.values())
+    requests = tuple(structs.replace(request, target_fidelity=target) for request in config.requests)
+    config = replace(config, network=network, requests=requests)
+    steady = [_scores(config, _ShotNoise(seed, 0.0), ORACLE, truth=True) for seed in seeds]
+    falling = [_scores(config, _ShotNoise(seed, 0.05), truth=True)[ADAPTIVE] for seed in seeds]
+    ratios = sorted(_ratio(scores, ORACLE) for scores in steady)
+    after_the_fall = sorted(
+        fell.seconds_below_target - scores[ADAPTIVE].seconds_below_target
+        for fell, scores in zip(falling, steady, strict=True)
+    )
+    return Figure(
+        f"shot noise for 30 min, target {target:g}: median and worst of {len(seeds)} seeds",
+        f"{median(ratios):.1%}, {ratios[0]:.1%} of the oracle's pairs; "
+        f"at most {max(scores[ADAPTIVE].plan_changes for scores in steady)} changes and "
+        f"{max(scores[ADAPTIVE].seconds_below_target for scores in steady):.0f} s below target; "
+        f"a fall costs {median(after_the_fall):.0f} s, {after_the_fall[-1]:.0f} s",
+        "target 93%, 15, 18 s; 30 s",
+    )
+
+
+class _ShotNoise:
+    """Each link reports the good part of 100 to 300 pairs every 3 s."""
+
+    start, end = 0.0, 1799.0
+
+    def __init__(self, seed: int, fall: float) -> None:
+        self._seed, self._fall = seed, fall
+
+    def __iter__(self) -> Iterator[Sample]:
+        rng = random.Random(self._seed)
+        for second in range(int(self.end) + 1):
+            f0, shots = _STEADY_F0 - self._fall * (second % 3 == 1 and second >= 900), rng.randint(100, 300)
+            measured = sum(rng.random() < f0 for _ in range(shots)) / shots if second else f0
+            yield Sample(float(second), f"l{second % 3}", {"f0": measured}, truth={"f0": f0})
+
+
+def _scores(config: Config, log: Samples, *policies: str, truth: bool) -> dict[str, Score]:
+    return replay(config, log, policies, truth=truth).requests["path"].scores
+
+
+def _ratio(scores: dict[str, Score], policy: str) -> float:
+    return scores[ADAPTIVE].good_pairs / scores[policy].good_pairs if scores[policy].good_pairs else math.inf
 
 
 def _speed(config: Path, trace: Path, rows: int) -> Figure:
@@ -113,5 +163,5 @@ def _speed(config: Path, trace: Path, rows: int) -> Figure:
         f"apcd replay --policy adaptive, {rows:,} rows of a 3-link chain",
         f"{time.monotonic() - began:.1f} s ({usage.ru_utime + usage.ru_stime:.1f} s of CPU), "
         f"{megabytes(usage.ru_maxrss):.0f} MB",
-        "target 60 s a million",
+        "target 40 s a million",
     )

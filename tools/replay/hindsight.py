@@ -7,7 +7,7 @@ drift and its sudden changes, and a Rauch-Tung-Striebel smoother then gives the 
 import math
 import tempfile
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -79,7 +79,8 @@ class _Noted(Belief):
         super().__init__(metric, known, smoothing_s)
         self.metric, self.known = metric, known
         self.samples = array("d")
-        self.limit, self.when_full = 0, lambda: None
+        self.limit = 0
+        self.when_full: Callable[[], None] = lambda: None
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
         self.samples.fromlist([value, math.nan if variance is None else variance, now])
@@ -127,7 +128,8 @@ def smoothed(
     noise, drift = filters.noise_and_drift(bank)
     found = _between_changes(values, noise * variances, drift * steps, starts)
     if known is not None:
-        _allow_for_no_change(*found[:, : int(np.argmax(starts)) or None], known, metric)
+        first_change = int(np.argmax(starts)) or None
+        _allow_for_no_change(found[0, :first_change], found[1, :first_change], known, metric)
     levels[noisy], sds[noisy] = found[0], np.sqrt(found[1])
     return levels, sds
 
@@ -139,7 +141,7 @@ def _is_exact(values: Array) -> np.typing.NDArray[np.bool_]:
     if 2 * np.sum((steps[1:] <= near) | (np.abs(np.diff(steps)) <= near)) > len(values) - 2:
         return np.ones(len(values), dtype=bool)
     runs = np.concatenate([[0], np.cumsum(steps > 0.0)])
-    return np.bincount(runs)[runs] >= _HELD_RUN
+    return np.asarray(np.bincount(runs)[runs] >= _HELD_RUN)
 
 
 def _between_changes(values: Array, noises: Array, walks: Array, starts: Array) -> Array:

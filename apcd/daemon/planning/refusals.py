@@ -16,7 +16,7 @@ class Refusals:
         self.by_name: dict[str, tuple[str, Recurring]] = {}
 
     def add(self, name: str, cause: str, now: float) -> None:
-        _, recurring = self.by_name.pop(name, None) or ("", Recurring())
+        _, recurring = self.by_name.pop(name, ("", Recurring()))
         recurring.happened(now)
         self.by_name[name] = (cause, recurring)
         if len(self.by_name) > _MOST_NAMES:

@@ -48,7 +48,7 @@ def contrast(*ends: Link) -> float:
 
 def counted_errors(counts: Counts, readout_contrast: float) -> dict[str, Measured]:
     """The error rates before readout. They are not clipped at 0, which would bias their mean."""
-    errors = {}
+    errors: dict[str, Measured] = {}
     for basis, (same, total) in counts.items():
         if same > total:
             raise InputError(f"counts of {basis} are [same, total], and {same} is above {total}")

@@ -225,7 +225,7 @@ class LinkMonitor(Monitor[Link]):
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
         self.newest.pop("f0", None)
-        usual = dict(zip(BASES, error_rates(link.state), strict=True))
+        usual: dict[str, float] = dict(zip(BASES, error_rates(link.state), strict=True))
         for basis, (rate, variance) in errors.items():
             estimate = self._estimates.get(basis) or self._start(basis, ERROR_RATE, usual[basis])
             changed |= estimate.add(rate, variance, arrival.now)
@@ -244,5 +244,7 @@ class LinkMonitor(Monitor[Link]):
         """The believed error rates. A sample in all three bases needs none."""
         if len(newest) == len(BASES):
             return [1.0] * len(BASES)
-        rates = {basis: self._estimates[basis].level for basis in BASES if basis in self._estimates}
+        rates: dict[str, float] = {
+            basis: self._estimates[basis].level for basis in BASES if basis in self._estimates
+        }
         return [max(rate, 1e-9) for rate in error_mix(self._configured, rates)]

@@ -89,7 +89,7 @@ class _Model:
             self._predict(corrected(self._links, (point * self.scales).tolist(), other_memory_noise))
             - self._uncorrected
         )
-        return ((self._excess - explained) / self._sds).ravel()
+        return np.asarray((self._excess - explained) / self._sds).ravel()
 
     def weights(self, misses: Vector) -> Vector:
         """Student's, so that older steps which contradict the rest count for little."""

@@ -19,7 +19,7 @@ def join_parts(line: int, values: dict[str, Any], notes: Notes) -> None:
         pair = [values.pop(f"{basis}_{part}", None) for part in ("same", "total")]
         if pair != [None, None]:
             counts[basis] = pair
-    heralds = {key: values.pop(key) for key in ("attempts", "heralds") if key in values}
+    heralds: dict[str, Any] = {key: values.pop(key) for key in ("attempts", "heralds") if key in values}
     has_state = "f0" in values or "bell" in values
     if counts and (len(counts) == len(BASES) or not has_state) and _is_valid(line, {"counts": counts}, notes):
         values.pop("f0", None)
