@@ -1,5 +1,6 @@
 """A path's figures over time, its frontier, and the timetable."""
 
+import math
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
@@ -8,8 +9,8 @@ from apcd.core.plans.plan import Plan
 from apcd.core.plans.steps import depth
 from apcd.protocol.replies import Change
 from apcd.terminal import format_duration, format_rate
-from apcd.tools.report.axes import linear_axis, rate_axis, time_axis
-from apcd.tools.report.chart import Chart
+from apcd.tools.report.axes import Axis, linear_axis, rate_axis, time_axis
+from apcd.tools.report.chart import Chart, Series
 from apcd.tools.report.markup import element, remark
 from apcd.tools.view.mirror import Frontier
 from apcd.tools.view.readings import KEPT_S, Readings
@@ -25,23 +26,41 @@ def over_time(readings: Readings, changes: Sequence[Change], now: float) -> Iter
     first = min([readings.times[0], now - _SHORTEST_WINDOW_S, *(one.ts for one in recent)])
     time = time_axis(max(first, now - KEPT_S), now)
     bins = readings.binned(time.low, time.high, _BINS)
-    targets, predicted, goodput = zip(*bins, strict=True)
-    values = [*targets, *predicted, *(one.fidelity for one in recent)]
-    fidelity = Chart("Fidelity", time, linear_axis(values))
-    fidelity.steps(targets, "target")
-    fidelity.steps(predicted, "predicted")
-    rate = Chart("Goodput (pairs/s)", time, linear_axis([0.0, *goodput, *(one.goodput_hz for one in recent)]))
+    targets, predicted, goodput, measured, lows, highs, measured_goodput = zip(*bins, strict=True)
+    planned = linear_axis([*targets, *predicted, *(one.fidelity for one in recent)])
+    lows, highs, measured = (_near(planned, series) for series in (lows, highs, measured))
+    fidelity = Chart("Fidelity", time, linear_axis([planned.low, planned.high, *lows, *highs]))
+    fidelity.band(lows, highs, "measured")
+    for series, style in ((targets, "target"), (measured, "measured"), (predicted, "predicted")):
+        fidelity.steps(series, style)
+    rates = [0.0, *goodput, *measured_goodput, *(one.goodput_hz for one in recent)]
+    rate = Chart("Goodput (pairs/s)", time, linear_axis(rates))
+    rate.steps(measured_goodput, "measured")
     rate.steps(goodput, "predicted")
     for change in recent:
         fidelity.dot(change.ts, change.fidelity or 0.0, change.why, "predicted")
         rate.dot(change.ts, change.goodput_hz or 0.0, change.why, "predicted")
-    keys = {"stroke target": "target", "stroke predicted": "predicted", "spot predicted": "a change of plan"}
+    keys = {
+        "stroke target": "target",
+        "stroke predicted": "predicted",
+        "stroke measured": "measured, with its 95% interval",
+        "spot predicted": "a change of plan",
+    }
     yield element(
         "div", *(element("span", element("i", class_=k), text) for k, text in keys.items()), class_="legend"
     )
     yield fidelity.figure("fidelity")
     yield rate.figure("metric")
-    yield remark("Times are in UTC. The lines start when apcd view did, and go back an hour at most.")
+    yield remark(
+        "Times are in UTC. The lines start when apcd view did, and go back an hour at most. "
+        "Measured values far from the prediction are cut off at the edge."
+    )
+
+
+def _near(axis: Axis, series: Series) -> tuple[float | None, ...]:
+    """Cut off near the axis: the interval of a plan's first few pairs would flatten everything else."""
+    least, most = math.floor(10 * axis.low - 0.5) / 10, math.ceil(10 * axis.high + 0.5) / 10
+    return tuple(None if value is None else min(max(value, least), most) for value in series)
 
 
 def frontier_chart(frontier: Frontier | None, plan: Plan) -> Iterator[Element]:

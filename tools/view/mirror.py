@@ -19,7 +19,7 @@ CHANGES_SHOWN = 50
 
 _TIMEOUT_S = 3.0
 _FRONTIER_TIMEOUT_S = 120.0
-_FRONTIER_LIFETIME_S = 30.0
+_FRONTIER_LIFETIME_S = 10.0
 """A frontier costs the daemon a search."""
 
 

@@ -111,7 +111,10 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
         "problems": _problems(list(problems(status))),
         "summary": [
             _tiles(
-                (_count(one.feasible for one in status.paths), "paths on target"),
+                (
+                    _count(one.feasible and not tables.misses_as_measured(one) for one in status.paths),
+                    "paths on target",
+                ),
                 (_count(link.values["up"] for link in status.links), "links up"),
                 (_count(live), "agents live"),
                 (f"{status.counters['plan_changes']:,}", "changes of plan"),
@@ -155,6 +158,7 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequen
     tiles = _tiles(
         (f"{path.target_fidelity:g}", "target fidelity"),
         (tables.figure(path.fidelity), "predicted fidelity"),
+        _measured(path),
         (format_rate(plan.predicted.goodput_hz), "goodput"),
         (f"{plan.share:.0%}", "share of the time"),
     )
@@ -162,7 +166,7 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequen
     if isinstance(plan, Plan):
         parts["frontier"] = _titled("Frontier", charts.frontier_chart(mirror.frontier(path.path), plan))
     return parts | {
-        "summary": [element("p", tables.badge(*tables.path_health(path)), about), tiles],
+        "summary": [element("p", tables.badge(*tables.path_health(path)), about), tiles, _correction(path)],
         "map": _titled("Route", [network_map(status, mirror.layout, {path.path: plan.links}, close_up=True)]),
         "plan": _titled("Plan" if plan.feasible else "The closest plan", plan_drawing(plan)),
         "over-time": _titled(
@@ -171,6 +175,21 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequen
         "timetable": _titled("Timetable", charts.timetable([plan, *neighbours])) if plan.turns else (),
         "links": _titled("Links", tables.links_table([one for one in status.links if one.link in links])),
     }
+
+
+def _measured(path: PathStatus) -> tuple[str, str]:
+    if path.measured is None or path.measured.fidelity is None:
+        return "–", "no fidelity measured"
+    return tables.figure(path.measured.fidelity), f"measured: {tables.interval(path.measured)}"
+
+
+def _correction(path: PathStatus) -> Element | None:
+    if (learnt := path.correction) is None:
+        return None
+    return remark(
+        f"The prediction includes a correction from measured pairs: {learnt.fidelity:+.4f} in fidelity, "
+        f"and {learnt.rate_factor:.2f} times the rate."
+    )
 
 
 def _titled(title: str, content: Iterable[Content]) -> list[Content]:

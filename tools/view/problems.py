@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status
 from apcd.terminal import format_duration
+from apcd.tools.view.tables import misses_as_measured
 
 _SAID_IN_FULL = (
     "target out of reach:",
@@ -52,5 +53,7 @@ def _of_agent(agent: AgentStatus) -> Iterator[Problem]:
 def _of_path(path: PathStatus) -> Iterator[str]:
     if path.version is not None and not path.feasible:
         yield f"Path {path.path} is stopped: {path.reason}."
+    elif misses_as_measured(path):
+        yield f"Path {path.path} is measured to be below its target of {path.target_fidelity:g}."
     for node, reason in path.switch.refusals.items() if path.switch else ():
         yield f"A newer plan for {path.path} is blocked by node {node}: {reason}."

@@ -15,6 +15,18 @@ class Reading(NamedTuple):
     target: float | None = None
     fidelity: float | None = None
     goodput_hz: float | None = None
+    measured: float | None = None
+    measured_low: float | None = None
+    measured_high: float | None = None
+    measured_goodput_hz: float | None = None
+
+
+def _reading(path: PathStatus) -> Reading:
+    predicted = (path.target_fidelity, path.fidelity, path.goodput_hz)
+    if not ((measured := path.measured) and measured.same_steps and path.feasible):
+        return Reading(*predicted)
+    low, high = measured.fidelity_interval or (None, None)
+    return Reading(*predicted, measured.fidelity, low, high, measured.rate_hz * (path.share or 0.0))
 
 
 class Readings:
@@ -25,7 +37,7 @@ class Readings:
         self._readings: list[Reading] = []
 
     def take(self, ts: float, path: PathStatus | None) -> None:
-        reading = Reading(path.target_fidelity, path.fidelity, path.goodput_hz) if path else Reading()
+        reading = _reading(path) if path else Reading()
         if self._readings and reading == self._readings[-1]:
             return
         self.times.append(max([ts, *self.times[-1:]]))

@@ -6,7 +6,7 @@ from typing import TypeVar
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
-from apcd.protocol.replies import AgentStatus, Change, LinkStatus, PathStatus
+from apcd.protocol.replies import AgentStatus, Change, LinkStatus, Measured, PathStatus
 from apcd.terminal import format_duration, format_rate, format_seconds
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.report.markup import Content, element, remark, table
@@ -21,12 +21,19 @@ def path_link(name: str, text: str | None = None) -> Element:
     return element("a", text or name, href=f"?{urlencode({'path': name})}")
 
 
+def misses_as_measured(path: PathStatus) -> bool:
+    bounds = path.measured.fidelity_interval if path.measured and path.measured.same_steps else None
+    return bounds is not None and bounds[1] < path.target_fidelity
+
+
 def path_health(path: PathStatus) -> tuple[str, str]:
     """A style, and the state in a word or two."""
     if path.version is None:
         return "absent", "no plan yet"
     if not path.feasible:
         return "bad", "stopped"
+    if misses_as_measured(path):
+        return "bad", "measured low"
     return ("stale", "blocked") if path.switch and path.switch.refusals else ("good", "on target")
 
 
@@ -46,11 +53,14 @@ def paths_table(paths: Sequence[PathStatus]) -> Iterator[Element]:
             badge(*path_health(path)),
             f"{path.target_fidelity:g}",
             figure(path.fidelity),
+            _measured(path.measured),
             "" if path.goodput_hz is None else format_rate(path.goodput_hz),
             "" if path.share is None else f"{path.share:.0%}",
         ]
 
-    return _listed("paths", ("path", "state", "target", "predicted", "goodput", "share"), paths, row)
+    return _listed(
+        "paths", ("path", "state", "target", "predicted", "measured", "goodput", "share"), paths, row
+    )
 
 
 def links_table(links: Sequence[LinkStatus]) -> Iterator[Element]:
@@ -87,14 +97,28 @@ def changes_table(changes: Sequence[Change]) -> Iterator[Element]:
             change.why,
             badge(*(outcome or (("good", "in force") if change.feasible else ("bad", "stopped")))),
             figure(change.fidelity),
+            _measured(change.measured),
             "" if change.goodput_hz is None else format_rate(change.goodput_hz),
         ]
 
-    return _listed("changes", ("time (UTC)", "why", "outcome", "predicted", "goodput"), changes[::-1], row)
+    return _listed(
+        "changes", ("time (UTC)", "why", "outcome", "predicted", "measured", "goodput"), changes[::-1], row
+    )
 
 
 def figure(fidelity: float | None) -> str:
     return "" if fidelity is None else f"{fidelity:.4f}"
+
+
+def interval(measured: Measured) -> str:
+    bounds = " to ".join(f"{bound:.3f}" for bound in measured.fidelity_interval or ())
+    return bounds if measured.same_steps else f"{bounds}, of an earlier plan"
+
+
+def _measured(measured: Measured | None) -> Element | None:
+    if measured is None or measured.fidelity is None:
+        return None
+    return element("div", figure(measured.fidelity), element("small", interval(measured)))
 
 
 def _ago(age_s: float | None) -> str:

@@ -9,8 +9,9 @@ from itertools import pairwise
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from apcd.protocol import TelemetryPublisher
 from tests.browser import CHROMIUM
-from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess
+from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import APCD, run_apcd
 
 expect.set_options(timeout=PATIENCE_S * 1000)
@@ -188,3 +189,19 @@ def test_a_port_that_is_taken_is_named(url, daemon):
     port = url.rstrip("/").rpartition(":")[2]
     result = run_apcd("view", "--config", daemon.config_file, "--port", port)
     assert (result.returncode, f"port {port}: Address already in use" in result.stderr) == (2, True)
+
+
+def test_measured_fidelity_is_shown_with_its_interval(page, url, daemon):
+    page.goto(f"{url}?path=ac")
+    expect(page.locator("#summary")).to_contain_text("no fidelity measured")
+    update = daemon.snapshot()["ac"]
+    same = round(300 * (1 + 2 * update.plan["predicted"]["fidelity"]) / 3)
+    counts = {"xx": (same, 300), "yy": (300 - same, 300), "zz": (same, 300)}
+    with TelemetryPublisher(daemon.bus, timeout_s=PATIENCE_S) as telemetry:
+        pairs = round(update.plan["predicted"]["rate_hz"])
+        telemetry.send_delivered(
+            "ac", steps_version=update.steps_version, seconds=1, pairs=pairs, counts=counts
+        )
+    low, high = wait_until(lambda: daemon.status().paths[0].measured).fidelity_interval
+    expect(page.locator("#summary")).to_contain_text(f"measured: {low:.3f} to {high:.3f}")
+    expect(page.locator(".fidelity .band.measured")).to_have_attribute("d", re.compile("^M"))
