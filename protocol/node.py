@@ -187,8 +187,10 @@ class Node:
         self._is_device_closed = True
         try:
             await asyncio.wait_for(self.device.close(), self._settings.device_timeout_s)
+        except TimeoutError:
+            _log.error("the device's close() did not return in time")
         except Exception as error:
-            _log.error("the device's close() failed", exc_info=error)
+            _log.error("the device's close() raised", exc_info=error)
 
     def _check(self, instruction: Instruction) -> str | None:
         return self._driver.machine.check(instruction) or (self._own_check and self._own_check(instruction))

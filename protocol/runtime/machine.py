@@ -109,9 +109,7 @@ class Machine:
         if self.fault or instruction.program is None:
             return
         if path not in self.paths:
-            self.paths[path] = Runs(
-                self._host, path, instruction.version, instruction.program, self._handover(path)
-            )
+            self.paths[path] = Runs(self._host, instruction, instruction.program, self._handover(path))
         self._turns[path] = instruction.turns
         self._keep_turns()
 

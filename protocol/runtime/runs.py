@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from apcd.protocol.messages import Delivered, Telemetry
+from apcd.protocol.messages import Delivered, Instruction, Telemetry
 from apcd.protocol.program import Program
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.mail import Mail
@@ -52,14 +52,9 @@ class _Run:
 class Runs:
     """One version of one path at one node. It works only while it is open."""
 
-    def __init__(self, host: Host, path: str, version: int, program: Program, handover: Handover) -> None:
-        self._host, self.path, self.version, self.program, self._handover = (
-            host,
-            path,
-            version,
-            program,
-            handover,
-        )
+    def __init__(self, host: Host, part: Instruction, program: Program, handover: Handover) -> None:
+        self._host, self._program, self._handover = host, program, handover
+        self.path, self.version, self._is_path = part.path, part.version, part.kind == "path"
         self._roots = [grow(chain) for chain in program.chains]
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
@@ -67,24 +62,19 @@ class Runs:
         self._session, self._ticket = self._token(), 0
         self._ready: dict[str, Ready] = {}
         self._early: deque[Beat | Result | Tested] = deque(maxlen=256)
-        self._tally = Tally(path, version)
+        self._tally = Tally(self.path, self.version)
         light_s = max(root.places[root.right] for root in self._roots)
         self._silence_s = host.settings.silence_s + 4 * light_s
         self._least_patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
         self._patience_s = self._least_patience_s
         self._run: _Run | None = None
-        self._idle_since = host.scheduler.now
+        self._idle_s = 0.0
+        self.waiting_for: list[str] = []
+        """The nodes that have kept a run from beginning for longer than a silence, in this path's turns."""
         self.is_open = False
 
-    @property
-    def waiting_for(self) -> list[str]:
-        """The nodes without which no run can begin, as far as this node knows."""
-        if self._run or not self.is_open or self._host.scheduler.now < self._idle_since + self._silence_s:
-            return []
-        return [node for node in self._members if node not in self._ready] if self._leads else [self._leader]
-
     def open(self) -> None:
-        self.is_open, self._idle_since = True, self._host.scheduler.now
+        self.is_open = True
         self._gather()
 
     def close(self) -> None:
@@ -98,13 +88,21 @@ class Runs:
 
     def beat(self) -> None:
         if (run := self._run) is None:
-            if self.is_open and not self._leads:
-                self._gather()
+            if self.is_open:
+                self._wait()
         elif reason := run.mail.beat(self._silence_s):
             self._break(reason)
         elif self._leads and self._host.scheduler.now - run.progress > self._patience_s:
             self._patience_s *= 2  # The prediction may be wrong, so the next run gets longer.
             self._break(f"no round finished in {self._host.scheduler.now - run.progress:.3g} s")
+
+    def _wait(self) -> None:
+        self._idle_s += self._host.settings.beat_s
+        if self._idle_s > self._silence_s:
+            unready = [node for node in self._members if node not in self._ready]
+            self.waiting_for = unready if self._leads else [self._leader]
+        if not self._leads:
+            self._gather()
 
     def receive(self, message: PeerMessage) -> None:
         run = self._run
@@ -163,7 +161,7 @@ class Runs:
                 run=self._token(),
                 session=self._session,
                 ticket=0,
-                test_fraction=self._host.settings.test_fraction,
+                test_fraction=self._host.settings.test_fraction if self._is_path else 0.0,
                 link_test_fraction=self._host.settings.link_test_fraction,
             )
             for member in self._ready.values():
@@ -184,6 +182,7 @@ class Runs:
 
     def _begin(self, terms: Start) -> None:
         host, now = self._host, self._host.scheduler.now
+        self._idle_s, self.waiting_for = 0.0, []
         mail = Mail(host.node, self.path, terms.run, host.scheduler, host.send)
         for node in self._members if self._leads else (self._leader,):
             mail.peer(node)
@@ -200,7 +199,7 @@ class Runs:
             )
 
         steps = Steps(host.node, terms, host.qubits, mail, self._tally)
-        run.scope.spawn(Rounds(steps, self.program, self._roots, self._handover, finished).run(run.scope))
+        run.scope.spawn(Rounds(steps, self._program, self._roots, self._handover, finished).run(run.scope))
 
     def _break(self, reason: str) -> None:
         self._host.broken(self.path, reason)
@@ -211,13 +210,13 @@ class Runs:
         self._count_time()
         self._ready.clear()
         if run := self._run:
-            self._run, self._idle_since = None, self._host.scheduler.now
+            self._run = None
             run.scope.close()
             for node in self._members if self._leads else (self._leader,):
                 self._host.send(node, End(sender=self._host.node, path=self.path, run=run.terms.run))
 
     def _count_time(self) -> None:
-        if self._run and self._leads and len(self._roots) == 1:
+        if self._run and self._leads and self._is_path:
             self._tally.seconds += self._host.scheduler.now - self._run.counted
             self._run.counted = self._host.scheduler.now
 

@@ -67,7 +67,7 @@ async def status_when(daemon, holds):
     return status
 
 
-async def test_applications_get_the_same_pairs(daemon):
+async def test_applications_get_the_same_pairs_and_the_daemon_gets_reports(daemon):
     async def outcomes(node):
         found = {}
         async for pair in node.pairs("ac"):
@@ -80,6 +80,10 @@ async def test_applications_get_the_same_pairs(daemon):
 
     async with nodes(daemon) as (a, _, c):
         at_a, at_c = await asyncio.gather(outcomes(a), outcomes(c))
+        status = await status_when(
+            daemon, lambda status: status.paths[0].measured and all(link.age_s for link in status.links)
+        )
+    assert status.counters["samples_refused"] == 0
     assert at_a == at_c
     assert set(at_a.values()) == {0, 1}
 

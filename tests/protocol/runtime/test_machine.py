@@ -183,3 +183,14 @@ def test_no_attempt_runs_over_an_applications_qubit_until_it_is_stored(hold, oth
     testbed.start(orders(plan("bc", [BC]), network))
     testbed.clock.run(0.02)
     assert (testbed.lab.raw_pairs > hold) == other_path_runs
+
+
+def test_the_leader_names_the_node_that_it_waits_for_however_short_its_turns():
+    testbed, turns = VirtualNetwork(line("abc"), seed=0), Turns(cycle_s=1.0, slots=((0.0, 0.6),))
+    a, b, c = (structs.replace(part, turns=turns) for part in orders(plan("abc", SWAPPED), line("abc")))
+    testbed.start([a, c])
+    testbed.clock.run(4.9)
+    assert testbed.node("a").machine.waiting_for == {"b"}
+    testbed.start([b])
+    testbed.clock.run(5.01)
+    assert testbed.node("a").machine.waiting_for == set()
