@@ -3,11 +3,13 @@
 import time
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from apcd.protocol.bus import Bus
 
 _PIPE_MESSAGES = 1000
 _HANDSHAKE_S = 5.0
+_HANDSHAKE = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
@@ -21,6 +23,7 @@ class Connection:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], bus: Bus, silence_s: float) -> None:
         self.opened_at = time.monotonic()
         self.ready_at: float | None = None
+        self._events: set[int] = set()
         self._socket = socket = context.socket(zmq.XPUB)
         socket.sndhwm = _PIPE_MESSAGES
         socket.reconnect_ivl = -1
@@ -28,7 +31,9 @@ class Connection:
         socket.setsockopt(zmq.XPUB_NODROP, 1)
         # pyzmq's own name for the monitor is reused as soon as the descriptor is.
         address = f"inproc://monitor-{id(self)}-{time.perf_counter_ns()}"
-        self._monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED, address)
+        self._monitor = socket.get_monitor_socket(
+            _HANDSHAKE | zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED, address
+        )
         try:
             bus.connect(socket, bus.telemetry)
         except BaseException:
@@ -41,10 +46,19 @@ class Connection:
             self.ready_at = time.monotonic()
         return self.ready_at is not None
 
+    def is_answered(self) -> bool:
+        """Unlike the subscription, the handshake does not wait for a daemon that is busy."""
+        return _HANDSHAKE in self._events_so_far()
+
     def is_broken(self) -> bool:
-        if int(self._monitor.get(_EVENTS)) & _POLLIN:
-            return True
-        return not self.is_ready() and time.monotonic() > self.opened_at + _HANDSHAKE_S
+        if events := self._events_so_far():
+            return events != {_HANDSHAKE}
+        return time.monotonic() > self.opened_at + _HANDSHAKE_S
+
+    def _events_so_far(self) -> set[int]:
+        while int(self._monitor.get(_EVENTS)) & _POLLIN:
+            self._events.add(recv_monitor_message(self._monitor)["event"])
+        return self._events
 
     def write(self, subject: bytes, body: bytes) -> bool:
         """False if there is no room yet."""

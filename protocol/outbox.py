@@ -149,8 +149,8 @@ class Outbox:
         """A host that has restarted resets the old connection before it completes a new handshake."""
         connection, probe = self._connection, self._connect()
         try:
-            self._wait(lambda: probe.is_ready() or probe.is_broken(), deadline)
-            time.sleep(_RESET_S if probe.is_ready() else _RETRY_S)
-            return probe.is_ready() and connection is self._connection and not connection.is_broken()
+            self._wait(lambda: probe.is_answered() or probe.is_broken(), deadline)
+            time.sleep(_RESET_S if probe.is_answered() else _RETRY_S)
+            return probe.is_answered() and connection is self._connection and not connection.is_broken()
         finally:
             probe.close()

@@ -75,9 +75,10 @@ for i in range({count}):
             sys.exit()  # The child's exit must leave the parent's queue alone.
         assert os.wait()[1] == 0
 """
-    with subprocess.Popen([sys.executable, "-c", code]) as script:
+    with subprocess.Popen([sys.executable, "-Wignore", "-c", code], stderr=subprocess.PIPE) as script:
         listener.bind(bus.telemetry)
         assert [receive(listener)[1]["ts"] for _ in range(count)] == list(range(count))
+        assert script.stderr.read() == b""
     assert script.returncode == 0
 
 
