@@ -15,15 +15,15 @@ from apcd.core.plans.kinds import AnyPlan
 
 _MOST_SEARCHES = 4
 _NEGLIGIBLE_CHARGE = 0.02
-_HOLDERS_PRICE = 0.2
+_HOLDERS_PRICE = 0.33
 """The plan in force pays this part of the price, or it would be given up as soon as it was taken."""
 
 # In standard deviations of the fidelity.
 _LEAST_CLEARANCE = 0.7
 _LEAST_STEP = 0.6
 _PAST_THE_LAST = 0.05
-_RISE_FOR_AN_UNSEEN_PLAN = 1.2
-_LEAST_MOVE = 0.3
+_RISE_FOR_AN_UNSEEN_PLAN = 1.3
+_LEAST_MOVE = 0.5
 _RISKY_CLEARANCE = 1.0
 
 

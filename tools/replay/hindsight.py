@@ -15,8 +15,8 @@ from apcd.core.engine.estimation import filters
 from apcd.core.engine.estimation.belief import (
     FORESEEN_WITHIN,
     LIKE_THE_USUAL,
-    REFUTED_SIGMAS,
     Belief,
+    odds_of_no_change,
     unless_unchanged,
 )
 from apcd.core.engine.estimation.filters import Array
@@ -128,8 +128,8 @@ def smoothed(
     noise, drift = filters.noise_and_drift(bank)
     found = _between_changes(values, noise * variances, drift * steps, starts)
     if known is not None:
-        first_change = int(np.argmax(starts)) or None
-        _allow_for_no_change(found[0, :first_change], found[1, :first_change], known, metric)
+        end = int(np.argmax(starts)) or None
+        _allow_for_no_change(found[:, :end], values[:end], noise * variances[:end], known, metric)
     levels[noisy], sds[noisy] = found[0], np.sqrt(found[1])
     return levels, sds
 
@@ -156,10 +156,14 @@ def _between_changes(values: Array, noises: Array, walks: Array, starts: Array) 
         starts[doubtful] = 0.0
 
 
-def _allow_for_no_change(levels: Array, variances: Array, known: float, metric: Metric) -> None:
-    if np.all((levels - known) ** 2 < REFUTED_SIGMAS**2 * variances):
-        for index, (level, variance) in enumerate(zip(levels.tolist(), variances.tolist(), strict=True)):
-            levels[index], variances[index] = unless_unchanged(level, variance, known, metric)
+def _allow_for_no_change(found: Array, values: Array, noises: Array, known: float, metric: Metric) -> None:
+    """For the samples before the first sudden change, if their level never strays from ``known``."""
+    if np.all((found[0] - known) ** 2 < _CHANGE_SIGMAS**2 * found[1]):
+        mean, variance = float(np.average(values, weights=1.0 / noises)), 1.0 / float(np.sum(1.0 / noises))
+        odds = odds_of_no_change(mean - known, variance, metric)
+        found[:] = np.array(
+            [unless_unchanged(level, doubt, known, odds) for level, doubt in found.T.tolist()]
+        ).T
 
 
 @kernel

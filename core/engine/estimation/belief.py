@@ -14,10 +14,11 @@ _EXACT_AT_FIRST, _MOST_EXACT, _LEAST_EXACT = 2.5, 4.0, -6.0
 _EVIDENCE, _WEAK_EVIDENCE = 1.5, 0.5
 FORESEEN_WITHIN = 0.02
 
-_ODDS_OF_NO_CHANGE = 30.0
+_ODDS_OF_NO_CHANGE = 14.0
 _SAMPLES_TO_REFUTE = 10
 _FAR_SIGMAS = 2.5
-REFUTED_SIGMAS = 4.0
+_REFUTED_ODDS = 1e-3
+_CHANGES_KEPT, _TOO_MANY_CHANGES = 0.9, 3.0
 _NEWS_IN_THE_SD = 1.25
 
 
@@ -29,7 +30,8 @@ class Belief:
     """
 
     __slots__ = (
-        "_at", "_bank", "_before_last", "_count", "_exactness", "_gap_s", "_known", "_last", "_metric",
+        "_at", "_bank", "_before_last", "_changes",
+        "_count", "_exactness", "_gap_s", "_known", "_last", "_metric",
         "_smoothed", "_smoothing_s", "_unit", "_unstated", "level", "sd",
     )  # fmt: skip
 
@@ -39,7 +41,7 @@ class Belief:
         self._smoothing_s = smoothing_s
         self._known: float | None = known
         self._last = self._before_last = self._smoothed = known
-        self._at = self._gap_s = self._unit = 0.0
+        self._at = self._gap_s = self._unit = self._changes = 0.0
         self._count = self._unstated = 0
         self._exactness = _EXACT_AT_FIRST
         self._bank: filters.Array | None = None
@@ -81,7 +83,8 @@ class Belief:
         gain = 1.0 if is_far else before / (before + variance)
         level, spread = self.level + gain * (value - self.level), gain * variance
         self._bank = filters.new_bank(level, spread)
-        level, spread = unless_unchanged(level, spread, self.level, self._metric)
+        odds = odds_of_no_change(level - self.level, spread, self._metric)
+        level, spread = unless_unchanged(level, spread, self.level, odds)
         return level, math.sqrt(spread), is_far
 
     def _still_stated(self) -> bool:
@@ -111,7 +114,7 @@ class Belief:
             foreseen = abs(step) <= near or abs(abs(step) - abs(slope)) <= near
             if foreseen or self._exactness > _LEAST_EXACT:
                 is_weak = (step or slope) and self._metric.is_round(value)
-                evidence = _WEAK_EVIDENCE if is_weak else _EVIDENCE
+                evidence = _WEAK_EVIDENCE / (1 + foreseen) if is_weak else _EVIDENCE
                 self._exactness = min(self._exactness + (evidence if foreseen else -evidence), _MOST_EXACT)
         if self._exactness == _MOST_EXACT and not step:
             return self._know(value)
@@ -130,10 +133,14 @@ class Belief:
             self._bank, value, variance, self._unit, steps, usual_drift, _MEMORY
         )
         if self._known is not None and spread:
-            if self._count > _SAMPLES_TO_REFUTE and (level - self._known) ** 2 > REFUTED_SIGMAS**2 * spread:
+            steady, mean, variance = filters.if_steady(self._bank)
+            odds = steady * odds_of_no_change(mean - self._known, variance, self._metric)
+            level, spread = unless_unchanged(level, spread, self._known, odds)
+            if odds < _REFUTED_ODDS and self._count > _SAMPLES_TO_REFUTE:
                 self._known = None
-            else:
-                level, spread = unless_unchanged(level, spread, self._known, self._metric)
+        self._changes = _CHANGES_KEPT * self._changes + (run > 0)
+        if self._changes > _TOO_MANY_CHANGES and not self._unit:  # They are more noise than was learnt.
+            self._bank, self._changes = None, 0.0
         return level, math.sqrt(spread), run > 0
 
     def _smooth(self, value: float, level: float, gap_s: float, constant_s: float, sudden: bool) -> float:
@@ -145,9 +152,12 @@ class Belief:
         return self._smoothed
 
 
-def unless_unchanged(level: float, variance: float, known: float, metric: Metric) -> tuple[float, float]:
-    """The level and its variance, given that it may still be ``known``. The odds are Savage and Dickey's."""
-    off = level - known
-    odds = _ODDS_OF_NO_CHANGE * metric.spread / math.sqrt(variance) * math.exp(-0.5 * off * off / variance)
-    changed = 1.0 / (1.0 + odds)
+def odds_of_no_change(off: float, variance: float, metric: Metric) -> float:
+    """That a steady metric is as it was known, given how far ``off`` its samples are (Savage-Dickey)."""
+    return _ODDS_OF_NO_CHANGE * metric.spread / math.sqrt(variance) * math.exp(-0.5 * off * off / variance)
+
+
+def unless_unchanged(level: float, variance: float, known: float, odds: float) -> tuple[float, float]:
+    """The level and its variance, given the odds that it is still ``known``."""
+    off, changed = level - known, 1.0 / (1.0 + odds)
     return known + changed * off, changed * (variance + (1.0 - changed) * off * off)

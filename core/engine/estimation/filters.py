@@ -23,7 +23,7 @@ DRIFTS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 1e
 _LEVEL, _VARIANCE, _SQUARES, _LOGS, _WEIGHT = range(5)
 _EVIDENCE, _SUM, _PRECISION, _RUN = range(4)
 _MEAN, _FORETOLD, _COUNT, _NOISE, _DRIFT = range(5)
-_FILTERS = len(DRIFTS)
+_FILTERS, _STEADY_FILTERS = len(DRIFTS), 4
 _RISE, _FALL, _MIXTURE = range(_FILTERS, _FILTERS + 3)
 
 # In standard deviations. A change of 2.5 is found in about four samples, and one alarm in 10⁴ is false.
@@ -32,6 +32,7 @@ _ALARM = 4.5
 _OUTLIER = 4.0
 _BEYOND_DOUBT = 8.0
 
+_SAMPLES_TO_JUDGE = 3
 _STATED_WORTH = 20.0
 _DRIFT_PRIOR_WIDTH = 4.0
 _TINY = 1e-30
@@ -40,13 +41,20 @@ _TINY = 1e-30
 def new_bank(level: float, variance: float) -> Array:
     bank = np.zeros((_FILTERS + 3, 5))
     bank[:_FILTERS, _LEVEL] = bank[_MIXTURE, _MEAN] = level
-    bank[:_FILTERS, _VARIANCE] = variance
+    bank[:_FILTERS, _VARIANCE] = bank[_MIXTURE, _FORETOLD] = variance
+    bank[_MIXTURE, _NOISE] = 1.0
     return bank
 
 
 def noise_and_drift(bank: Array) -> tuple[float, float]:
     """The factor on the samples' variances, and the variance that one step adds to the level."""
     return float(bank[_MIXTURE, _NOISE]), float(bank[_MIXTURE, _DRIFT])
+
+
+def if_steady(bank: Array) -> tuple[float, float, float]:
+    """The chance that the metric hardly drifts, and its level and variance if it does not."""
+    chance = sum(bank[:_STEADY_FILTERS, _WEIGHT].tolist())
+    return chance, bank.item(0, _LEVEL), bank.item(0, _VARIANCE) * bank.item(_MIXTURE, _NOISE)
 
 
 @helper
@@ -131,7 +139,7 @@ def _update(
     if not stated:
         variance = unit = 1.0
     count, sigmas = mixture[_COUNT], 0.0
-    if count:
+    if stated or (count >= _SAMPLES_TO_JUDGE and bank[0, _SQUARES] > 0.0):
         foretold = mixture[_FORETOLD] + mixture[_DRIFT] * steps + mixture[_NOISE] * variance
         surprise = (value - mixture[_MEAN]) ** 2 / foretold
         freedom = count + (_STATED_WORTH if stated else 0.0)  # Student's t as nearly the same Gaussian tail.

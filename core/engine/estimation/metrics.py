@@ -21,9 +21,9 @@ class Metric(NamedTuple):
     """How far it typically is from the config's value, and how far it drifts in a few hours."""
     largest_noise: float
     """A larger step is never the first sign of noise."""
-    news_sigmas: float = 2.0
+    news_sigmas: float = 3.0
     """A belief is renewed once it is out by this many standard deviations."""
-    search_sigmas: float = 12.0
+    search_sigmas: float = 20.0
     """Its threshold is at least this many."""
 
     def number(self, value: float) -> float:
@@ -56,7 +56,7 @@ class Metric(NamedTuple):
 METRICS = {
     metric.key: metric
     for metric in (
-        Metric("f0", -1, 0.0, 1.0, 0.02, 0.07, news_sigmas=0.5, search_sigmas=5.0),
+        Metric("f0", -1, 0.0, 1.0, 0.02, 0.07, news_sigmas=0.7, search_sigmas=8.0),
         Metric("loss_db", 1, 0.0, MAX_LOSS_DB, 1.0, 2.0),
         Metric("p1", 1, 0.0, 1.0, 0.001, 0.01),
         Metric("p2", 1, 0.0, 1.0, 0.003, 0.01),

@@ -10,7 +10,7 @@ from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS, Node
 
 _MIX_SIGMAS = 3.0
-_CHANGE_OF_DOUBT = 1.5
+_CHANGE_OF_DOUBT = 1.8
 _LEAST_DOUBT = 4.0  # Parts of the threshold.
 
 

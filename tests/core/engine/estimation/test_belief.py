@@ -90,3 +90,16 @@ def test_a_vague_sample_counts_for_less_than_a_sure_one():
 def test_a_time_constant_of_zero_believes_every_sample():
     values = [random.Random(index).gauss(0.93, 0.02) for index in range(50)]
     assert [level for level, _ in followed(values, [4e-4] * 50, smoothing_s=0.0)] == values
+
+
+@pytest.mark.parametrize("before", [[0.94, 0.94], [0.94 + 1e-6 * math.sin(index**2) for index in range(300)]])
+def test_noise_is_learnt_after_samples_that_had_next_to_none(before):
+    rng = random.Random(0)
+    found = followed(before + [rng.gauss(0.93, 0.019) for _ in range(100)])
+    assert all(abs(level - 0.93) < 0.012 and sd > 0 for level, sd in found[-60:])
+
+
+def test_the_configs_value_gives_way_to_samples_that_are_a_little_off():
+    rng = random.Random(0)
+    level, _ = followed([rng.gauss(CONFIGURED - 0.004, 0.012) for _ in range(250)])[-1]
+    assert level == pytest.approx(CONFIGURED - 0.004, abs=0.002)
