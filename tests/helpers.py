@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
@@ -20,12 +21,16 @@ def run_apcd(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
-def chain(*per_link, **common):
-    """A route n0, n1, ... over links l0, l1, ..., each with its own values on top of the common ones."""
+def chain(*per_link, tables=(), **common):
+    """A route n0, n1, ... over links l0, l1, ..., each with its own values on top of the common ones.
+
+    ``tables`` has the keys of each node, from the first on.
+    """
     links = [
         Link(name=f"l{i}", nodes=(f"n{i}", f"n{i + 1}"), **(common | own)) for i, own in enumerate(per_link)
     ]
-    return Network(links).route([f"n{i}" for i in range(len(links) + 1)])
+    nodes = [Node(name=f"n{i}", **keys) for i, keys in enumerate(tables)]
+    return Network(links, nodes).route([f"n{i}" for i in range(len(links) + 1)])
 
 
 def request_for(route, target, **more):

@@ -16,7 +16,7 @@ from apcd.core.physics import maps
 from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.jit import helper, kernel
 from apcd.core.physics.maps import SWAP
-from apcd.core.physics.operations import Decay, apply, decay_hz, operation, raw_state
+from apcd.core.physics.operations import Decay, apply, decay_hz, operation, raw_pair
 
 Choices = NDArray[np.uint8]
 
@@ -54,10 +54,10 @@ def _purified(table: Table, start: int, end: int, tally: Tally, choice: int) -> 
     rounds = choice >> 2
     if rounds == 0:
         return tally
-    op = operation(table, choice & 3, start, start, end, 2.0)
+    op = operation(table, choice & 3, start, start, end, 0, 2.0)
     state, success = tally.state, 1.0
     for _ in range(rounds):
-        state, chance = apply(op, state, state, (1.0, 1.0))
+        state, chance = apply(op, state, state, (1.0, 1.0), 0.0)
         success *= chance
     copies = float(1 << rounds)
     time_s = copies * tally.time_s + rounds * (op.gate_s + op.herald_s)
@@ -73,7 +73,11 @@ def _purified(table: Table, start: int, end: int, tally: Tally, choice: int) -> 
 @helper
 def link_tally(table: Table, link: int, choice: int) -> Tally:
     raw = Tally(
-        raw_state(table, link), table[link, hw.ATTEMPT_S] / table[link, hw.ATTEMPT_SUCCESS], 0.0, 1.0, 1.0
+        raw_pair(table, link, 0.0, False)[0],
+        table[link, hw.ATTEMPT_S] / table[link, hw.ATTEMPT_SUCCESS],
+        0.0,
+        1.0,
+        1.0,
     )
     made = _purified(table, link, link + 1, raw, choice)
     return Tally(made.state, made.time_s, made.log_success, made.raw_pairs, made.state[0])
@@ -120,7 +124,7 @@ def finish(table: Table, tallies: Table, endings: Indices, finished: Table) -> N
     parity = phase = 1.0
     swaps_s = log_success = 0.0
     for middle in range(1, len(table)):
-        op = operation(table, SWAP, 0, middle, middle + 1, 1.0)
+        op = operation(table, SWAP, 0, middle, middle + 1, 0, 1.0)
         parity, phase = parity * op.kept[0], phase * op.kept[1]
         swaps_s += op.gate_s + op.herald_s
         log_success += math.log(op.success)

@@ -1,22 +1,24 @@
 """What given steps deliver on given link values, under either model."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from msgspec import structs
 
-from apcd.core.evaluation import maximum, operational, paper, reasons
+from apcd.core.evaluation import maximum, operational, pairs, paper, reasons
 from apcd.core.evaluation.paper import Choices
-from apcd.core.evaluation.predictions import never_delivered, operational_prediction, paper_prediction
+from apcd.core.evaluation.recent import SKEW
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import Objective
 from apcd.core.network.topology import Route
 from apcd.core.physics import maps
-from apcd.core.physics.hardware import Hardware, Indices, Table
+from apcd.core.physics.hardware import DUTY, Hardware, Indices, Table
 from apcd.core.plans.choices import chain_choices
 from apcd.core.plans.plan import Plan, Prediction, Step
 from apcd.core.plans.program import encode
+from apcd.core.plans.steps import node_shortfall
 
 
 def tally_choices(table: Table, choices: Choices, generation_time: str) -> Table:
@@ -43,33 +45,36 @@ class Predictor:
     """Checks and encodes the steps once, so that each prediction is cheap. Not thread-safe."""
 
     def __init__(self, route: Route, steps: Sequence[Step], options: PlannerOptions) -> None:
-        self._options = options
+        self._options, self._nodes = options, route.nodes
         self._hardware = Hardware(options)
+        self._lacking: str | None = None
         if options.model == "paper":
             choices, ending = chain_choices(route, steps)
             self._choices, self._endings = np.array([choices], dtype=np.uint8), np.array([ending])
         else:
             self._program = encode(route, steps)
-            self._pairs = np.empty((len(steps), operational.PAIR_COLUMNS))
+            self._lacking = node_shortfall(route, steps)
 
     def predict(self, links: Sequence[Link], target: float) -> Prediction:
         """``links`` are the route's, in order."""
-        self._hardware.update(links)
+        self._hardware.update(Route(self._nodes, tuple(links)))
         predicted = self.predict_on(self._hardware.table, target)
-        return predicted if all(link.up for link in links) else never_delivered(predicted)
+        return (
+            predicted if all(link.up for link in links) and not self._lacking else never_delivered(predicted)
+        )
 
     def predict_on(self, table: Table, target: float) -> Prediction:
         if self._options.model == "paper":
             tallies = tally_choices(table, self._choices, self._options.generation_time)
             finished = finish_tallies(table, tallies, self._endings)
-            return paper_prediction(finished[0], target, self._options.min_link_fidelity)
-        operational.run_program(table, *self._program, self._pairs)
-        return operational_prediction(self._pairs[-1], target)
+            return paper_prediction(table, finished[0], target, self._options.min_link_fidelity)
+        return operational_prediction(table, operational.evaluate(table, self._program)[-1], target)
 
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         """What every step delivers, under the operational model."""
-        self.predict(links, 0.0)
-        return [operational_prediction(pair, 0.0) for pair in self._pairs]
+        self._hardware.update(Route(self._nodes, tuple(links)))
+        table = self._hardware.table
+        return [operational_prediction(table, row, 0.0) for row in operational.evaluate(table, self._program)]
 
     def assess(self, plan: Plan, links: Sequence[Link]) -> Plan:
         """The plan, which has these steps, with its figures on these values and its links to itself."""
@@ -79,8 +84,9 @@ class Predictor:
         if not meets(predicted, target, plan.objective):
             # The search that found an infeasible plan knows more about the limit than its steps tell.
             reason = plan.reason if predicted.makespan_s and plan.predicted.makespan_s else None
+            reason = f"the plan {self._lacking}" if self._lacking else reason
             reason = reason or reasons.reason(
-                links,
+                self._hardware.route,
                 self._hardware.table,
                 predicted,
                 target,
@@ -91,3 +97,68 @@ class Predictor:
         return structs.replace(
             plan, feasible=reason is None, reason=reason, predicted=predicted, share=1.0, frontier=()
         )
+
+
+def operational_prediction(table: Table, row: Table, target: float) -> Prediction:
+    values = row.tolist()
+    mean_s, spread = values[pairs.MEAN_S], (values[pairs.SD_S], values[SKEW])
+    predicted = _prediction(table, values, mean_s, 0.0, values[pairs.RAW_PAIRS], target, spread)
+    return predicted if mean_s < pairs.NEVER_S else never_delivered(predicted)
+
+
+def paper_prediction(table: Table, row: Table, target: float, link_floor: float) -> Prediction:
+    values = row.tolist()
+    if values[paper.WORST_LINK] < link_floor:
+        target = math.inf
+    return _prediction(
+        table,
+        values,
+        values[paper.TIME_S],
+        values[paper.LOG_SUCCESS],
+        values[paper.RAW_PAIRS],
+        target,
+        (None, None),
+    )
+
+
+def never_delivered(predicted: Prediction) -> Prediction:
+    return structs.replace(
+        predicted,
+        rate_hz=0.0,
+        goodput_hz=0.0,
+        secret_key_hz=0.0,
+        success_probability=0.0,
+        makespan_s=None,
+        makespan_sd_s=None,
+        makespan_skew=None,
+        log10_rate_hz=None,
+    )
+
+
+def _prediction(
+    table: Table,
+    values: list[float],
+    seconds: float,
+    log_success: float,
+    raw_pairs: float,
+    target: float,
+    spread: tuple[float | None, float | None],
+) -> Prediction:
+    a, b, c, d = values[:4]
+    state = (min(max(a, 0.0), 1.0), max(b, 0.0), max(c, 0.0), max(d, 0.0))
+    success = math.exp(log_success)
+    log_duty = float(np.log(table[:, DUTY]).sum())
+    rate_hz = success * math.exp(log_duty) / seconds
+    return Prediction(
+        fidelity=state[0],
+        rate_hz=rate_hz,
+        goodput_hz=rate_hz if state[0] >= target else 0.0,
+        makespan_s=seconds,
+        success_probability=success,
+        raw_pairs=raw_pairs,
+        bell=state,
+        secret_key_hz=rate_hz * maps.secret_fraction(state),
+        makespan_sd_s=spread[0],
+        makespan_skew=spread[1],
+        log10_rate_hz=(log_success + log_duty - math.log(seconds)) / math.log(10.0),
+    )

@@ -8,6 +8,7 @@ from apcd.core.validation.checked import Checked, Probability
 
 Model = Literal["operational", "paper"]
 Protocol = Literal["dejmps", "bbpssw", "epl"]
+GateNoise = Literal["lumped", "circuit"]
 GateCount = Annotated[int, Meta(ge=0, le=1000)]
 Rounds = Annotated[int, Meta(ge=0, le=16)]
 
@@ -32,7 +33,7 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
     end_to_end_rounds: Rounds = 0
     generation_time: Literal["expected_max", "max", "sum"] = "expected_max"
 
-    gate_noise: Literal["lumped", "circuit"] = "lumped"
+    gate_noise: GateNoise = "lumped"
     """Lumped noise depolarises the output of a step. In a circuit, each gate and readout can fail."""
 
     @property

@@ -56,13 +56,16 @@ def inlined(function: Function) -> Function:
 for _map in (
     maps.werner,
     maps.prepare,
-    maps.purify,
+    maps.accepted,
+    maps.normalised,
+    maps.misread,
     maps.swap,
     maps.depolarize,
     maps.decohere,
     maps.age,
 ):
     inlined(_map)
+helper(maps.single_click)
 helper(maps.binary_entropy)
 helper(maps.secret_fraction)
 

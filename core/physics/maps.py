@@ -1,20 +1,41 @@
 """The maps on Bell-diagonal pairs, shared by both cost models and the simulator.
 
 A state is the weights of (Φ+, Ψ+, Ψ−, Φ−), which are the Pauli errors (I, X, Y, Z). Its fidelity is the
-first. The functions use only floats and tuples, so the kernels compile these very definitions.
+first. The maps are linear, so the weights may also add up to a chance. They use only floats and tuples, so
+the kernels compile these very definitions.
 """
 
 import math
 
 from apcd.core.network.link import Bell
 
-# The kinds of step. The first four are the methods of purification.
-DEJMPS_X, DEJMPS_Y, DEJMPS_UNROTATED, BBPSSW, SWAP, GENERATE = range(6)
+# The kinds of step: the methods of purification, the orders of a swap, and a raw pair.
+DEJMPS_X, DEJMPS_Y, DEJMPS_UNROTATED, BBPSSW, EPL, SWAP, LEFT_FIRST, RIGHT_FIRST, GENERATE = range(9)
+
+RoundNoise = tuple[float, float, float, float]
+"""What the rotations keep of each input, what the two CNOTs keep, and the readout error at each end."""
+
+NOISELESS: RoundNoise = (1.0, 1.0, 0.0, 0.0)
 
 
 def werner(fidelity: float) -> Bell:
     error = (1.0 - fidelity) / 3.0
     return (fidelity, error, error, error)
+
+
+def single_click(
+    intended: Bell, alpha: float, transmission: float, p_dark: float
+) -> tuple[Bell, float, float]:
+    """The heralded state, the chance of a herald, and the bias P(01) − P(10)."""
+    photon, dark = 2.0 * alpha * transmission, 2.0 * p_dark
+    success = photon + dark
+    good, dark = photon * (1.0 - alpha) / success, dark / success
+    bright = (1.0 - dark) * alpha
+    even = dark * alpha * (1.0 - alpha)
+    odd = 0.5 * (bright + dark) - even
+    a, b, c, d = intended
+    state = (good * a + even, good * b + odd, good * c + odd, good * d + even)
+    return state, success, bright + dark * (2.0 * alpha - 1.0)
 
 
 def prepare(state: Bell, method: int) -> Bell:
@@ -25,25 +46,47 @@ def prepare(state: Bell, method: int) -> Bell:
     if method == DEJMPS_Y:
         return (a, d, c, b)
     if method == BBPSSW:
-        return werner(a)
+        error = (b + c + d) / 3.0
+        return (a, error, error, error)
     return state
 
 
-def purify(keep: Bell, sacrifice: Bell, method: int) -> tuple[Bell, float]:
-    """One ideal round: the kept pair given success, and the probability of success.
+def accepted(keep: Bell, sacrifice: Bell, method: int, noise: RoundNoise, biases: float) -> Bell:
+    """The kept pair of one round, weighted by its chance. ``biases`` is the product of the two, for EPL.
 
-    Bennett et al., PRL 76, 722 (BBPSSW); Deutsch et al., PRL 77, 2818 (DEJMPS).
+    Bennett et al., PRL 76, 722 (BBPSSW); Deutsch et al., PRL 77, 2818 (DEJMPS); Nickerson et al., PRX 4,
+    041041 (EPL).
     """
-    a, b, c, d = prepare(keep, method)
-    e, f, g, h = prepare(sacrifice, method)
-    success = (a + d) * (e + h) + (b + c) * (f + g)
-    if success <= 0.0:
-        return werner(0.25), 0.0
-    scale = 1.0 / success
-    fidelity = (a * e + d * h) * scale
-    if method == BBPSSW:
-        return werner(fidelity), success
-    return (fidelity, (b * f + c * g) * scale, (b * g + c * f) * scale, (a * h + d * e) * scale), success
+    rotated, gates, u, v = noise
+    a, b, c, d = prepare(depolarize(keep, rotated), method)
+    e, f, g, h = prepare(depolarize(sacrifice, rotated), method)
+    both, misread = (a + b + c + d) * (e + f + g + h), u + v - 2.0 * u * v
+    # EPL accepts only one of the two equal outcomes, and two bright pairs never give that one.
+    share, bright = (0.5, 0.25 * both * biases * gates * (1.0 - u - v)) if method == EPL else (1.0, 0.0)
+    even, odd = share * gates * (1.0 - misread), share * gates * misread
+    white = share * (1.0 - gates) * both / 8.0
+    kept = (
+        even * (a * e + d * h) + odd * (a * f + d * g) + white,
+        even * (b * f + c * g) + odd * (b * e + c * h) + white - bright,
+        even * (b * g + c * f) + odd * (b * h + c * e) + white - bright,
+        even * (a * h + d * e) + odd * (a * g + d * f) + white,
+    )
+    return prepare(kept, BBPSSW) if method == BBPSSW else kept
+
+
+def normalised(weights: Bell) -> tuple[Bell, float]:
+    """The state and its chance."""
+    a, b, c, d = weights
+    chance = a + b + c + d
+    if not chance > 1e-300:
+        return (0.25, 0.25, 0.25, 0.25), 0.0
+    scale = 1.0 / chance
+    return (a * scale, b * scale, c * scale, d * scale), chance
+
+
+def purify(keep: Bell, sacrifice: Bell, method: int) -> tuple[Bell, float]:
+    """One ideal round: the kept pair given success, and the probability of success."""
+    return normalised(accepted(keep, sacrifice, method, NOISELESS, 0.0))
 
 
 def swap(left: Bell, right: Bell) -> Bell:
@@ -60,8 +103,8 @@ def swap(left: Bell, right: Bell) -> Bell:
 
 def depolarize(state: Bell, kept: float) -> Bell:
     """Keep the fraction ``kept`` of the state and replace the rest with white noise."""
-    noise = (1.0 - kept) * 0.25
     a, b, c, d = state
+    noise = (1.0 - kept) * 0.25 * (a + b + c + d)
     return (kept * a + noise, kept * b + noise, kept * c + noise, kept * d + noise)
 
 
@@ -74,7 +117,14 @@ def decohere(state: Bell, parity_kept: float, phase_kept: float) -> Bell:
     parity = (a + d - b - c) * parity_kept * 0.25
     even = (a - d) * phase_kept * 0.5
     odd = (b - c) * phase_kept * 0.5
-    return (0.25 + parity + even, 0.25 - parity + odd, 0.25 - parity - odd, 0.25 + parity - even)
+    white = 0.25 * (a + b + c + d)
+    return (white + parity + even, white - parity + odd, white - parity - odd, white + parity - even)
+
+
+def misread(state: Bell, p_meas: float) -> Bell:
+    """After a swap whose two bits are each wrong with this chance."""
+    right = 1.0 - p_meas
+    return swap(state, (right * right, right * p_meas, p_meas * p_meas, right * p_meas))
 
 
 def age(state: Bell, parity_hz: float, phase_hz: float, seconds: float) -> Bell:
@@ -84,11 +134,12 @@ def age(state: Bell, parity_hz: float, phase_hz: float, seconds: float) -> Bell:
     return decohere(state, parity_kept, phase_kept)
 
 
-def qubit_decay_hz(t2_s: float, dephasing: bool) -> tuple[float, float]:
-    """The rates at which one stored qubit loses its pair's parity and phase correlations."""
+def qubit_decay_hz(t2_s: float, dephasing: bool, exponent: float = 1.0) -> tuple[float, float]:
+    """One stored qubit keeps exp(−(rate · t)^exponent) of its pair's parity and phase correlations."""
     if dephasing:
         return 0.0, 1.0 / t2_s
-    return 0.5 / t2_s, 0.5 / t2_s
+    rate = math.pow(0.5, 1.0 / exponent) / t2_s
+    return rate, rate
 
 
 def gate_reliability(p1: float, p2: float, p_meas: float, counts: tuple[int, int, int]) -> float:

@@ -3,11 +3,12 @@
 The static policies, which adaptive plans are compared with, are such plans too.
 """
 
+import math
 from collections.abc import Sequence
 
 from apcd.core.network.options import Protocol
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Generate, Purify, Step, Swap
+from apcd.core.plans.plan import Generate, Order, Purify, Step, Swap
 from apcd.core.plans.program import method_of, purify_step
 from apcd.core.plans.steps import spans
 from apcd.core.validation.errors import InputError
@@ -24,12 +25,17 @@ def chain_steps(route: Route, choices: Sequence[int], ending: int = 0) -> tuple[
 
     for node, link, choice in zip(route.nodes, route.links, choices, strict=False):
         so_far = len(steps) - 1
-        steps.append(Generate(link.name))
+        steps.append(Generate(link.name, link.alpha and _typical(*link.alpha)))
         purify(choice)
         if so_far >= 0:
-            steps.append(Swap(node=node, left=so_far, right=len(steps) - 1))
+            order: Order = "left_first" if getattr(link.node(node), "interfaces", None) == 1 else "together"
+            steps.append(Swap(node=node, left=so_far, right=len(steps) - 1, order=order))
     purify(ending)
     return tuple(steps)
+
+
+def _typical(least: float, most: float) -> float:
+    return min(max(math.sqrt(least * most), least), most)
 
 
 def chain_choices(route: Route, steps: Sequence[Step]) -> tuple[list[int], int]:
@@ -43,6 +49,7 @@ def chain_choices(route: Route, steps: Sequence[Step]) -> tuple[list[int], int]:
             if (
                 step.keep != step.sacrifice
                 or step.cutoff_s is not None
+                or step.protocol == "epl"
                 or (rounds and method_of(step) != method)
             ):
                 raise _outside_model(index)
@@ -57,6 +64,7 @@ def chain_choices(route: Route, steps: Sequence[Step]) -> tuple[list[int], int]:
     while isinstance(step := steps[index], Swap):
         if (
             step.cutoff_s is not None
+            or step.order != "together"
             or covered[step.right][1] - covered[step.right][0] > 1
             or (choices and leftmost)
         ):

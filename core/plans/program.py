@@ -10,30 +10,34 @@ from apcd.core.network.options import Protocol
 from apcd.core.network.topology import Route
 from apcd.core.physics import maps
 from apcd.core.physics.hardware import Indices, Table
-from apcd.core.physics.maps import GENERATE, SWAP
-from apcd.core.plans.plan import Generate, Purify, Rotation, Step, Swap
-from apcd.core.plans.steps import spans
+from apcd.core.physics.maps import GENERATE, LEFT_FIRST, RIGHT_FIRST, SWAP
+from apcd.core.physics.operations import stored_after
+from apcd.core.plans.plan import Generate, Order, Purify, Rotation, Step, Swap
+from apcd.core.plans.steps import check_single_click, spans
 
-# The columns of a program. START, MIDDLE and END are positions on the path; only a swap has a middle.
-KIND, FIRST, SECOND, START, MIDDLE, END = range(6)
+# The columns of a program. FIRST is the input that is made first, or else the left one. START, MIDDLE and END
+# are positions on the path, and STORED tells which of the pair's qubits are in memory.
+KIND, FIRST, SECOND, START, MIDDLE, END, STORED = range(7)
 
 _METHODS: dict[int, tuple[Protocol, Rotation]] = {
     maps.DEJMPS_X: ("dejmps", "x"),
     maps.DEJMPS_Y: ("dejmps", "y"),
     maps.DEJMPS_UNROTATED: ("dejmps", "none"),
     maps.BBPSSW: ("bbpssw", "x"),
+    maps.EPL: ("epl", "x"),
 }
-_DEJMPS_METHODS = {rotation: method for method, (name, rotation) in _METHODS.items() if name == "dejmps"}
+_KINDS = {(name, rotation if name == "dejmps" else None): kind for kind, (name, rotation) in _METHODS.items()}
+_ORDERS: tuple[Order, ...] = ("together", "left_first", "right_first")
 
 
 class Program(NamedTuple):
     code: Indices
-    cutoffs: Table
-    """Infinite where a step has none."""
+    settings: Table
+    """Each step's cut-off, which may be infinite. For a raw pair it is ``alpha``, or 0."""
 
 
 def method_of(step: Purify) -> int:
-    return maps.BBPSSW if step.protocol == "bbpssw" else _DEJMPS_METHODS[step.rotation]
+    return _KINDS[step.protocol, step.rotation if step.protocol == "dejmps" else None]
 
 
 def purify_step(method: int, keep: int, sacrifice: int, cutoff_s: float | None = None) -> Purify:
@@ -44,13 +48,36 @@ def purify_step(method: int, keep: int, sacrifice: int, cutoff_s: float | None =
 def encode(route: Route, steps: Sequence[Step]) -> Program:
     """Raises ``InputError``, naming the step, if the plan is ill-formed."""
     covered = spans(route.nodes, [link.name for link in route.links], steps)
-    code = []
+    check_single_click(route, steps)
+    code: list[tuple[int, ...]] = []
+    settings = []
     for step, (start, end) in zip(steps, covered, strict=True):
         if isinstance(step, Generate):
-            code.append((GENERATE, 0, 0, start, 0, end))
-        elif isinstance(step, Swap):
-            code.append((SWAP, step.left, step.right, start, covered[step.left][1], end))
+            code.append((GENERATE, 0, 0, start, start, end, 0))
+            settings.append(step.alpha or 0.0)
+            continue
+        if isinstance(step, Swap):
+            kind, middle = SWAP + _ORDERS.index(step.order), covered[step.left][1]
+            first, second = (step.right, step.left) if kind == RIGHT_FIRST else (step.left, step.right)
         else:
-            code.append((method_of(step), step.keep, step.sacrifice, start, 0, end))
-    cutoffs = [math.inf if isinstance(s, Generate) or s.cutoff_s is None else s.cutoff_s for s in steps]
-    return Program(np.array(code, dtype=np.int64), np.array(cutoffs, dtype=np.float64))
+            kind, middle, first, second = method_of(step), start, step.keep, step.sacrifice
+        stored = stored_after(kind, code[first][STORED], code[second][STORED])
+        code.append((kind, first, second, start, middle, end, stored))
+        settings.append(math.inf if step.cutoff_s is None else step.cutoff_s)
+    return Program(np.array(code, dtype=np.int64), np.array(settings, dtype=np.float64))
+
+
+def decode(route: Route, program: Program) -> tuple[Step, ...]:
+    steps: list[Step] = []
+    columns = program.code[:, [KIND, FIRST, SECOND, MIDDLE]].T.tolist()
+    for kind, first, second, middle, setting in zip(*columns, program.settings.tolist(), strict=True):
+        cutoff_s = None if setting == math.inf else setting
+        if kind == GENERATE:
+            steps.append(Generate(route.links[middle].name, setting or None))
+        elif kind < SWAP:
+            steps.append(purify_step(kind, first, second, cutoff_s))
+        else:
+            left, right = (first, second) if kind <= LEFT_FIRST else (second, first)
+            node, order = route.nodes[middle], _ORDERS[kind - SWAP]
+            steps.append(Swap(node=node, left=left, right=right, cutoff_s=cutoff_s, order=order))
+    return tuple(steps)

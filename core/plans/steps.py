@@ -69,6 +69,23 @@ def _ends(span: Span, nodes: Sequence[str]) -> str:
     return f"{nodes[span[0]]!r} and {nodes[span[1]]!r}"
 
 
+def check_single_click(route: Route, steps: Sequence[Step]) -> None:
+    """Raises ``InputError`` if a well-formed plan's ``alpha`` or EPL does not suit its link."""
+    ranges = {link.name: link.alpha for link in route.links}
+    for index, step in enumerate(steps):
+        if isinstance(step, Generate):
+            allowed = ranges[step.link]
+            if allowed is None and step.alpha is not None:
+                raise InputError(f"step {index}: alpha needs a single-click link, but {step.link!r} has none")
+            if allowed and not allowed[0] <= (step.alpha or 0.0) <= allowed[1]:
+                raise InputError(
+                    f"step {index}: link {step.link!r} needs an alpha from {allowed[0]:g} to {allowed[1]:g}"
+                )
+        epl = isinstance(step, Purify) and step.protocol == "epl"
+        if epl and not all(getattr(steps[each], "alpha", None) for each in inputs(step)):
+            raise InputError(f"step {index}: epl takes two raw pairs of a link that has alpha")
+
+
 def links_in_order(steps: Sequence[Step]) -> list[str]:
     """The links of a well-formed plan, from its first node to its last."""
     names, waiting = [], [steps[-1]]
@@ -103,6 +120,28 @@ def memory_needed(route: Route, steps: Sequence[Step]) -> dict[str, int]:
         needed[first] = max(needed[first], left)
         needed[last - 1] = max(needed[last - 1], right)
     return {link.name: qubits for link, qubits in zip(route.links, needed, strict=True)}
+
+
+def node_shortfall(route: Route, steps: Sequence[Step]) -> str | None:
+    """What a node lacks to run a well-formed plan, in words. None if every node can."""
+    tables = {end.name: end for link in route.links for end in link.ends if end}
+    if not tables:
+        return None
+    held = qubits_held(steps)
+    needs = list(zip((route.nodes[0], route.nodes[-1]), held[-1], strict=True))
+    # An end that only receives the delivered pair may measure it at once.
+    needs = [(name, qubits) for name, qubits in needs if qubits > 1]
+    for step in steps:
+        if isinstance(step, Swap) and step.node in tables:
+            x, y = held[step.left][1], held[step.right][0]
+            if step.order == "together" and tables[step.node].interfaces == 1:
+                return f"needs 2 interfaces at node {step.node!r} to make both sides together, which has 1"
+            by_order = {"together": x + y, "left_first": max(x, y + 1), "right_first": max(x + 1, y)}
+            needs.append((step.node, by_order[step.order]))
+    for name, qubits in needs:
+        if name in tables and (owned := tables[name].memory_qubits) is not None and qubits > owned:
+            return f"needs {qubits} memory qubits at node {name!r}, which has {owned}"
+    return None
 
 
 def depth(steps: Sequence[Step]) -> int:

@@ -24,7 +24,7 @@ _LEAST_GAIN = 0.005
 _TIME_COLUMNS = {
     "generation": [hw.ATTEMPT_S],
     "signalling": [hw.LIGHT_S, hw.LIGHT_FROM_START_S],
-    "gates": [hw.PURIFY_S, hw.UNROTATED_S, hw.SWAP_S],
+    "gates": hw.at_both_ends(hw.PURIFY_S, hw.UNROTATED_S, hw.SWAP_S, hw.STORE_S),
 }
 
 
@@ -136,7 +136,7 @@ def _upgrade(before: AnyPlan, change: str, link: str | None, after: AnyPlan) -> 
 
 def _fidelity_lost(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, float]:
     """The parts add up to 1 − F. Gates and memory interact, so each is charged its mean over both orders."""
-    predictor, table = Predictor(route, plan.steps, options), hw.hardware_table(route.links, options)
+    predictor, table = Predictor(route, plan.steps, options), hw.hardware_table(route, options)
     actual, no_decay, no_gates, ideal = (
         predictor.predict_on(hw.idealised(table, gates=gates, memory=memory), 0.0).fidelity
         for gates in (False, True)
@@ -156,7 +156,7 @@ def _time_share(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, 
         for step in plan.steps
     ]
     predictor = Predictor(route, uncut, options)
-    table = hw.idealised(hw.hardware_table(route.links, options), memory=True)
+    table = hw.idealised(hw.hardware_table(route, options), memory=True)
 
     def seconds(columns: list[int]) -> float:
         slower = table.copy()

@@ -7,7 +7,7 @@ from apcd.core.network.topology import Network
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import memory_needed
+from apcd.core.plans.steps import memory_needed, node_shortfall
 
 
 def memory_shortfall(plan: AnyPlan, network: Network) -> str | None:
@@ -17,7 +17,7 @@ def memory_shortfall(plan: AnyPlan, network: Network) -> str | None:
             if qubits > free[name]:
                 owned = network.links[name].memory_qubits
                 return f"needs {owned + qubits - free[name]} memory qubits on {name}, which has {owned}"
-    return None
+    return node_shortfall(network.route(plan.nodes), plan.steps) if isinstance(plan, Plan) else None
 
 
 def _demands(plan: AnyPlan, network: Network) -> Iterable[tuple[Mapping[str, int], Mapping[str, int]]]:

@@ -1,14 +1,10 @@
-"""A span's frontier, and the way from one of its rows back to a plan's steps."""
-
-import math
+"""A span's frontier, and the way from one of its rows back to a program."""
 
 import numpy as np
 
-from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import Table
-from apcd.core.physics.maps import GENERATE, SWAP
-from apcd.core.plans.plan import Generate, Step, Swap
-from apcd.core.plans.program import purify_step
+from apcd.core.physics.hardware import Indices, Table
+from apcd.core.physics.maps import GENERATE, RIGHT_FIRST, SWAP
+from apcd.core.plans.program import Program
 from apcd.core.search import grid
 
 Sides = list[tuple[int, "Frontier", "Frontier"]]
@@ -16,70 +12,61 @@ Sides = list[tuple[int, "Frontier", "Frontier"]]
 
 
 class _Recipe:
-    """A step with its inputs as objects. On a long path, writing these out is half of a re-plan's time."""
+    """A step with its inputs as objects. On a long path, writing these out is much of a re-plan's time."""
 
-    __slots__ = ("cutoff_s", "first", "index", "kind", "position", "second", "written_to")
+    __slots__ = ("first", "index", "kind", "place", "second", "setting", "written_to")
     first: "_Recipe"
     second: "_Recipe"
 
-    def __init__(self, kind: int, position: int, cutoff_s: float | None) -> None:
-        self.kind, self.position, self.cutoff_s = kind, position, cutoff_s
+    def __init__(self, kind: int, place: tuple[int, int, int, int], setting: float) -> None:
+        self.kind, self.place, self.setting = kind, place, setting
         self.written_to: object = None
         self.index = 0
 
-    def write(self, route: Route, steps: list[Step], plan: object) -> int:
+    def write(self, code: list[int], settings: list[float], program: object) -> int:
         """Append this step after its inputs. The depth is at most the rounds times log(path length)."""
-        step: Step
-        if self.kind == GENERATE:
-            step = Generate(route.links[self.position].name)
-        else:
+        first = second = 0
+        if self.kind != GENERATE:
             a, b = self.first, self.second
-            first = a.index if a.written_to is plan else a.write(route, steps, plan)
-            second = b.index if b.written_to is plan else b.write(route, steps, plan)
-            if self.kind == SWAP:
-                step = Swap(node=route.nodes[self.position], left=first, right=second, cutoff_s=self.cutoff_s)
-            else:
-                step = purify_step(self.kind, first, second, self.cutoff_s)
-        self.written_to, self.index = plan, len(steps)
-        steps.append(step)
+            first = a.index if a.written_to is program else a.write(code, settings, program)
+            second = b.index if b.written_to is program else b.write(code, settings, program)
+        self.written_to, self.index = program, len(settings)
+        code += (self.kind, first, second, *self.place)
+        settings.append(self.setting)
         return self.index
 
 
 class Frontier:
-    __slots__ = ("_recipes", "_sides", "rows")
+    __slots__ = ("_recipes", "_sides", "_span", "rows")
 
-    def __init__(self, rows: Table, sides: Sides) -> None:
+    def __init__(self, rows: Table, start: int, end: int, sides: Sides) -> None:
         self.rows = rows
-        self._sides = sides
+        self._span, self._sides = (start, end), sides
         self._recipes: dict[int, _Recipe] = {}
 
     @property
     def nbytes(self) -> int:
         return self.rows.nbytes
 
-    @property
-    def champion(self) -> int | None:
-        """On a whole path, the row that meets the target best."""
-        rows = np.flatnonzero(self.rows[:, grid.ROLES] >= grid.AS_CHAMPION)
-        return int(rows[0]) if len(rows) else None
+    def rows_in_role(self, role: int) -> Indices:
+        return np.flatnonzero(self.rows[:, grid.ROLES].astype(np.int64) & role)
 
-    @property
-    def closest(self) -> int:
-        return int(self.rows[:, 0].argmax())
-
-    def steps(self, row: int, route: Route) -> tuple[Step, ...]:
-        steps: list[Step] = []
-        self._recipe(row).write(route, steps, object())
-        return tuple(steps)
+    def program(self, row: int) -> Program:
+        code: list[int] = []
+        settings: list[float] = []
+        self._recipe(row).write(code, settings, object())
+        return Program(np.array(code, dtype=np.int64).reshape(len(settings), -1), np.array(settings))
 
     def _recipe(self, row: int) -> _Recipe:
         if row not in self._recipes:
-            *numbers, cutoff_s = self.rows[row, grid.KIND : grid.ROLES].tolist()
-            kind, position, first, second = map(int, numbers)
-            recipe = self._recipes[row] = _Recipe(kind, position, None if cutoff_s == math.inf else cutoff_s)
+            *numbers, setting = self.rows[row, grid.STORED : grid.ROLES].tolist()
+            stored, kind, middle, first, second = map(int, numbers)
+            start, end = self._span
+            recipe = self._recipes[row] = _Recipe(kind, (start, middle, end, stored), setting)
             left = right = self
-            if kind == SWAP:
-                _, left, right = self._sides[position - self._sides[0][0]]
+            if SWAP <= kind < GENERATE:
+                _, left, right = self._sides[middle - self._sides[0][0]]
             if kind != GENERATE:
-                recipe.first, recipe.second = left._recipe(first), right._recipe(second)
+                inputs = left._recipe(first), right._recipe(second)
+                recipe.first, recipe.second = reversed(inputs) if kind == RIGHT_FIRST else inputs
         return self._recipes[row]

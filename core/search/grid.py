@@ -7,7 +7,7 @@ good that is at most a bin slower, so thinning costs a little rate, not a whole 
 There are two sets of bins. ERROR ranks by 1 − F. RESIDUE ranks by the error that one more round would leave,
 which keeps pairs whose errors are lopsided: they look no better, but purify far better. Both are repeated for
 each number of qubits left free at either end, since a frugal pair may be the only one that a later round can
-use. On the whole path one more cell, the CHAMPION, holds the best pair that meets the target.
+use. On the whole path a third set of narrow bins holds the FINAL pairs, which are near the target.
 
 A cell's bar is the lowest score in it or in any cell with less expense and no fewer free qubits. Only a
 candidate below the bar is worth having.
@@ -18,30 +18,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.evaluation.operational import PAIR_COLUMNS, Pair, store
+from apcd.core.evaluation.pairs import PAIR_COLUMNS, Pair, store
 from apcd.core.network.link import Bell
 from apcd.core.physics import maps
 from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.jit import helper, inlined
 from apcd.core.physics.maps import SWAP
 
-ERROR, RESIDUE, CHAMPION = range(3)
+ERROR, RESIDUE, FINAL = range(3)
 
 MOST_BINS = 513
+FINAL_BINS = 256
 
 FREE_CLASSES = 3
 """0, 1, and 2 or more free qubits."""
 
 # A candidate's row is its pair, then how it was made, then the roles for which it is on the frontier.
-FREE_LEFT, FREE_RIGHT, KIND, SPLIT, FIRST, SECOND, CUTOFF_S, ROLES, COLUMNS = range(
-    PAIR_COLUMNS, PAIR_COLUMNS + 9
+FREE_LEFT, FREE_RIGHT, STORED, KIND, SPLIT, FIRST, SECOND, SETTING, ROLES, COLUMNS = range(
+    PAIR_COLUMNS, PAIR_COLUMNS + 10
 )
-IN_SPAN, AS_LEFT, AS_RIGHT, AS_CHAMPION = 1, 2, 4, 8
+IN_SPAN, AS_LEFT, AS_RIGHT, AS_FINAL = 1, 2, 4, 8
 
 # The columns of a cell's mark. PLACE is its candidate's row among those harvested, or -1.
 SCORE, BAR, PLACE, MARK_COLUMNS = range(4)
 
-ROUGH_EXPENSE_ERROR = 0.05
+_WIDENING = 6.0
+_NEAR_TARGET = 1.2
+"""The factor between the target's error and a final pair's."""
 
 # A score is the logarithm of an error, plus charges for expense. Within a bin, that prefers a pair near the
 # efficient trade-off; across bins, it denies a place to a gain that is next to nothing.
@@ -54,9 +57,14 @@ _DETECTED_SHARE_BY_PAULI = 0.04
 
 class Goal(NamedTuple):
     floor: float
-    """Errors well below this are all alike."""
+    """Errors well below this matter little."""
+    enough: float
+    """Errors below this are all alike."""
+    sides: int
+    """The roles in which a longer span may use this one."""
     least_expense: float
     bin_width: float
+    """That of the first bin."""
     bins: int
     """A multiple of 3. RESIDUE's bins are three times as wide, and there is room for three runs of them."""
     by_pauli: bool
@@ -75,26 +83,25 @@ class Goal(NamedTuple):
 class Origin(NamedTuple):
     free_left: int
     free_right: int
+    stored: int
     kind: int
     split: int
     first: int
     second: int
 
 
-@inlined
-def cells_per_class(bins: int) -> int:
-    return 2 * bins + 1
+CELLS = FINAL_BINS + FREE_CLASSES**2 * 2 * MOST_BINS
 
 
 @inlined
 def _first_cell(goal: Goal, free_left: int, free_right: int) -> int:
     top = FREE_CLASSES - 1
-    return (min(free_left, top) * FREE_CLASSES + min(free_right, top)) * cells_per_class(goal.bins)
+    return FINAL_BINS + (min(free_left, top) * FREE_CLASSES + min(free_right, top)) * 2 * goal.bins
 
 
 @helper
 def clear(marks: Table, goal: Goal) -> None:
-    for cell in range(FREE_CLASSES * FREE_CLASSES * cells_per_class(goal.bins)):
+    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + FREE_CLASSES**2 * 2 * goal.bins):
         marks[cell, SCORE] = marks[cell, BAR] = math.inf
 
 
@@ -113,21 +120,18 @@ def expense(cost_weight: float, seconds: float, raw_pairs: float) -> float:
     return cost_weight * _log(raw_pairs) + (1.0 - cost_weight) * _log(seconds)
 
 
-@helper
-def merit(secret_key: bool, state: Bell, spent: float) -> float:
-    """The objective, lower being better, of a pair that has this ``expense``."""
-    if not secret_key:
-        return spent
-    fraction = maps.secret_fraction(state)
-    return spent - math.log(fraction) if fraction > 0.0 else math.inf
-
-
 @inlined
-def _place(goal: Goal, error: float, spent: float, bin_width: float, bins: int) -> tuple[int, float]:
+def _position(goal: Goal, spent: float) -> tuple[float, float]:
+    """In bins, and the width of the bins there. They widen, so that a fixed number of them has no end."""
     above = max(spent - goal.least_expense, 0.0)
-    place = int(min(above * (1.0 / bin_width), bins - 1.0))
-    charge = _CHARGE_ACROSS_BINS * above + _CHARGE_WITHIN_BIN * (above - place * bin_width)
-    return place, _log(error + goal.floor) + (_EAGER_CHARGE * above if goal.eager else charge)
+    wider = 1.0 + above * (1.0 / _WIDENING)
+    return min(above / (wider * goal.bin_width), goal.bins - 1e-6), wider * wider * goal.bin_width
+
+
+@helper
+def narrowest_bin(reach: float, bins: int) -> float:
+    reach = max(reach, 1.5)
+    return reach / (1.0 + reach / _WIDENING) / bins
 
 
 @inlined
@@ -138,58 +142,102 @@ def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tup
     share = _DETECTED_SHARE_BY_PAULI if goal.by_pauli else _DETECTED_SHARE
     # Scaled to equal the error of a Werner pair.
     residue = (least + share * (error - least)) * (3.0 / (1.0 + 2.0 * share))
-    error_bin, error_score = _place(goal, error, spent, goal.bin_width, goal.bins)
-    residue_bin, residue_score = _place(goal, residue, spent, 3.0 * goal.bin_width, goal.bins // 3)
+    position, width = _position(goal, spent)
+    error_bin, residue_bin = int(position), int(position * (1.0 / 3.0))
+    across = (_EAGER_CHARGE if goal.eager else _CHARGE_ACROSS_BINS) * max(spent - goal.least_expense, 0.0)
+    within = _CHARGE_WITHIN_BIN * min(width, 0.3) * (0.3 if goal.eager else 1.0)
+    error_score = _log(max(error, goal.enough) + goal.floor) + across + within * (position - error_bin)
+    residue_score = (
+        _log(max(residue, goal.enough) + goal.floor) + across + within * (position - 3 * residue_bin)
+    )
     if goal.by_pauli:
         residue_bin += goal.bins // 3 * (0 if state[1] <= least else 1 if state[2] <= least else 2)
     return (error_bin, goal.bins + residue_bin), (error_score, residue_score)
 
 
+@helper
+def _final_place(goal: Goal, state: Bell, spent: float) -> tuple[int, float]:
+    place = _position(goal, spent)[0] / goal.bins * FINAL_BINS
+    score = max(1.0 - state[0], (1.0 - goal.target) / _NEAR_TARGET)
+    if goal.secret_key:
+        score = -maps.secret_fraction(state) if state[0] >= goal.target else score
+    return int(place), score
+
+
 @inlined
-def is_promising(marks: Table, goal: Goal, origin: Origin, state: Bell, spent: float, doubt: float) -> bool:
-    """Whether a candidate that is about this good would be below a bar. Its fidelity may be ``doubt`` low."""
+def _is_near_target(goal: Goal, state: Bell) -> bool:
+    return 1.0 - state[0] <= (1.0 - goal.target) * _NEAR_TARGET + 1e-12
+
+
+@inlined
+def _roles(marks: Table, goal: Goal, free_left: int, free_right: int, offset: int, score: float) -> int:
+    """A round needs free qubits at both ends, and a side of a swap at its outer end."""
+    free = min(free_left, free_right)
+    roles = IN_SPAN if score <= marks[_first_cell(goal, free, free) + offset, BAR] else 0
+    if (free_left > free and goal.sides & AS_LEFT) or roles:
+        roles |= AS_LEFT if score <= marks[_first_cell(goal, free_left, 0) + offset, BAR] else 0
+    if (free_right > free and goal.sides & AS_RIGHT) or roles:
+        roles |= AS_RIGHT if score <= marks[_first_cell(goal, 0, free_right) + offset, BAR] else 0
+    return roles
+
+
+@inlined
+def is_promising(
+    marks: Table, goal: Goal, free_left: int, free_right: int, state: Bell, spent: float
+) -> bool:
+    """Whether such a candidate would be below a bar."""
     cell, score = _places(goal, state, spent)
-    first = _first_cell(goal, origin.free_left, origin.free_right)
-    if score[ERROR] < marks[first + cell[ERROR], BAR] or score[RESIDUE] < marks[first + cell[RESIDUE], BAR]:
-        return True
-    to_beat: float = marks[2 * goal.bins, BAR] + ROUGH_EXPENSE_ERROR
-    if state[0] + doubt + 1e-12 < goal.target or spent >= to_beat:
+    for key in (ERROR, RESIDUE):
+        if _roles(marks, goal, free_left, free_right, cell[key], score[key] + 1e-12):
+            return True
+    if not _is_near_target(goal, state):
         return False
-    best_case = (state[0], max(state[1] - doubt, 0.0), state[2], max(state[3] - doubt, 0.0))
-    return merit(goal.secret_key, best_case, spent) < to_beat
+    place, final_score = _final_place(goal, state, spent)
+    return bool(final_score < marks[place, BAR])
 
 
 @helper
-def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, cutoff_s: float) -> None:
+def _lower_bars(marks: Table, start: int, stop: int, score: float) -> None:
+    for worse in range(start, stop):
+        if marks[worse, BAR] <= score:
+            break
+        marks[worse, BAR] = score
+
+
+@helper
+def admit(cells: Table, marks: Table, goal: Goal, origin: Origin, pair: Pair, setting: float) -> None:
     """Put a candidate in each cell whose bar it is below."""
-    spent = expense(goal.cost_weight, pair.time.mean, pair.raw_pairs)
-    binned, by_key = _places(goal, pair.state, spent)
-    objective = merit(goal.secret_key, pair.state, spent) if pair.state[0] >= goal.target else math.inf
-    offsets = (binned[ERROR], binned[RESIDUE], 2 * goal.bins)
-    scores = (by_key[ERROR], by_key[RESIDUE], objective)
-    for key in range(3):
-        left, right = min(origin.free_left, FREE_CLASSES - 1), min(origin.free_right, FREE_CLASSES - 1)
-        if key == CHAMPION:
-            left = right = 0
-        offset, score = offsets[key], scores[key]
-        cell = _first_cell(goal, left, right) + offset
+    spent = expense(goal.cost_weight, pair.mean_s, pair.raw_pairs)
+    if not spent < goal.limit:
+        return
+    offsets, scores = _places(goal, pair.state, spent)
+    left, right = min(origin.free_left, FREE_CLASSES - 1), min(origin.free_right, FREE_CLASSES - 1)
+    for key in range(3 if _is_near_target(goal, pair.state) else 2):
+        if key == FINAL:
+            cell, score = _final_place(goal, pair.state, spent)
+        else:
+            cell, score = _first_cell(goal, left, right) + offsets[key], scores[key]
         # The margin keeps the simpler, earlier candidate when only rounding tells two apart.
         if not score < marks[cell, BAR] - 1e-12:
             continue
-        store(cells, cell, pair)
-        cells[cell, FREE_LEFT], cells[cell, FREE_RIGHT] = origin.free_left, origin.free_right
-        cells[cell, KIND], cells[cell, SPLIT], cells[cell, CUTOFF_S] = origin.kind, origin.split, cutoff_s
-        cells[cell, FIRST], cells[cell, SECOND] = origin.first, origin.second
+        write(cells, cell, origin, pair, setting)
         marks[cell, SCORE], marks[cell, PLACE] = score, -1.0
-        run = goal.bins if key == ERROR else goal.bins // 3 if key == RESIDUE else 1
-        end = (offset // run + 1) * run
+        if key == FINAL:
+            _lower_bars(marks, cell, FINAL_BINS, score)
+            continue
+        run = goal.bins if key == ERROR else goal.bins // 3
         for fewer_left in range(left + 1):
             for fewer_right in range(right + 1):
                 first = _first_cell(goal, fewer_left, fewer_right)
-                for worse in range(first + offset, first + end):
-                    if marks[worse, BAR] <= score:
-                        break
-                    marks[worse, BAR] = score
+                _lower_bars(marks, first + offsets[key], first + (offsets[key] // run + 1) * run, score)
+
+
+@helper
+def write(rows: Table, row: int, origin: Origin, pair: Pair, setting: float) -> None:
+    store(rows, row, pair)
+    for column in range(len(origin)):
+        rows[row, FREE_LEFT + column] = origin[column]
+    rows[row, SETTING], rows[row, ROLES] = setting, 0.0
 
 
 @helper
@@ -213,25 +261,21 @@ def harvest(cells: Table, marks: Table, goal: Goal, rows: Table, count: int) -> 
     fresh = count
     for row in range(count):
         rows[row, ROLES] = 0.0
-    size = cells_per_class(goal.bins)
-    for left in range(FREE_CLASSES):
-        for right in range(FREE_CLASSES):
-            for offset in range(size):
-                cell = _first_cell(goal, left, right) + offset
-                score = marks[cell, SCORE]
-                if score == math.inf or score > marks[cell, BAR]:
-                    continue
-                if marks[cell, PLACE] < 0.0:
-                    marks[cell, PLACE] = _row_for(cells, cell, rows, fresh, count)
-                    count = max(count, int(marks[cell, PLACE]) + 1)
-                roles = AS_CHAMPION if offset == size - 1 else IN_SPAN
-                # In a swap, the qubits at the inner end are no longer of interest.
-                if score <= marks[_first_cell(goal, left, 0) + offset, BAR]:
-                    roles |= AS_LEFT
-                if score <= marks[_first_cell(goal, 0, right) + offset, BAR]:
-                    roles |= AS_RIGHT
-                row = int(marks[cell, PLACE])
-                rows[row, ROLES] = int(rows[row, ROLES]) | roles
+    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + FREE_CLASSES**2 * 2 * goal.bins):
+        score = marks[cell, SCORE]
+        if score == math.inf or score > marks[cell, BAR]:
+            continue
+        roles = AS_FINAL
+        if cell >= FINAL_BINS:
+            free, offset = divmod(cell - FINAL_BINS, 2 * goal.bins)
+            roles = _roles(marks, goal, free // FREE_CLASSES, free % FREE_CLASSES, offset, score)
+        if not roles:
+            continue
+        if marks[cell, PLACE] < 0.0:
+            marks[cell, PLACE] = _row_for(cells, cell, rows, fresh, count)
+            count = max(count, int(marks[cell, PLACE]) + 1)
+        row = int(marks[cell, PLACE])
+        rows[row, ROLES] = int(rows[row, ROLES]) | roles
     return count
 
 

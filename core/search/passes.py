@@ -15,6 +15,8 @@ from apcd.core.search.cache import SpanCache
 from apcd.core.search.frontier import Frontier, Sides
 
 _MOST_CACHES = 12
+_LOG_SLOWEST = math.log(1e9)
+"""Ever tighter cut-offs buy ever less fidelity. A pair in thirty years is where the search gives up."""
 _NO_SIDES = np.empty((0, grid.COLUMNS))
 _NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
@@ -24,8 +26,8 @@ class Pass(NamedTuple):
 
     floor: float
     cost_weight: float
-    width: int
-    """The bins in each hundredfold range of expense."""
+    bins: int
+    """The most that a span's range of expense is cut into. This bounds the work."""
     block: int
     """Spans of up to this many links try every split."""
     thorough: bool
@@ -34,8 +36,8 @@ class Pass(NamedTuple):
     """Longer spans try the splits this near to their middle."""
     limit: float = math.inf
     eager: bool = False
-    only_exact: bool = False
-    """Whether to cut off only the waits for raw pairs, which are predicted exactly."""
+    enough: float = 0.0
+    """The error of the whole path below which a pair is no better. A span has its share of this."""
 
     def splits(self, start: int, end: int) -> Sequence[int]:
         if end - start <= self.block:
@@ -50,7 +52,6 @@ class _Workspace(threading.local):
     """
 
     def __init__(self) -> None:
-        self._cells = grid.FREE_CLASSES**2 * grid.cells_per_class(grid.MOST_BINS)
         self._rounds = -1
 
     def search(self, table: Table, settings: Table, start: int, end: int, sides: Sides) -> Frontier:
@@ -63,11 +64,11 @@ class _Workspace(threading.local):
         count = span.search_span(
             table, start, end, splits, inputs, settings, *self._grid, self._rows, *self._lists
         )
-        return Frontier(self._rows[:count].copy(), sides)
+        return Frontier(self._rows[:count].copy(), start, end, sides)
 
     def _allocate(self, rounds: int) -> None:
-        self._rounds, rows = rounds, self._cells * (rounds + 1)
-        self._grid = (np.empty((self._cells, grid.COLUMNS)), np.empty((self._cells, grid.MARK_COLUMNS)))
+        self._rounds, rows = rounds, grid.CELLS * (rounds + 1) + span.MOST_ALPHAS
+        self._grid = (np.empty((grid.CELLS, grid.COLUMNS)), np.empty((grid.CELLS, grid.MARK_COLUMNS)))
         self._rows = np.empty((rows, grid.COLUMNS))
         self._lists = (np.empty(rows, dtype=np.int64), np.empty(rows, dtype=np.int64))
 
@@ -92,13 +93,16 @@ class Passes:
 
     def run(self, table: Table, how: Pass, target: float, secret_key: bool = False) -> Frontier:
         """The whole path's frontier."""
-        log_swap_success = math.log(table[:, hardware.P_BSM].max())
+        log_swap_success = math.log(table[:, hardware.at_both_ends(hardware.P_BSM)].max())
         cache, settings = self._cache(how, log_swap_success), self._settings(how)
+        slowest = _LOG_SLOWEST if how.eager else math.inf
 
         def search(start: int, end: int, sides: Sides) -> Frontier:
             self.spans_searched += 1
             # A span has a swap still to survive on each side where the path goes on.
-            settings[span.LIMIT] = how.limit + ((start > 0) + (end < self._length)) * log_swap_success
+            settings[span.LIMIT] = (
+                min(how.limit, slowest) + ((start > 0) + (end < self._length)) * log_swap_success
+            )
             return _workspace.search(table, settings, start, end, sides)
 
         sides = cache.sides(0, self._length, search)
@@ -116,10 +120,12 @@ class Passes:
     def _settings(self, how: Pass) -> Table:
         settings = np.zeros(span.SETTINGS)
         settings[span.FLOOR], settings[span.COST_WEIGHT] = how.floor, how.cost_weight
-        settings[span.BIN_WIDTH], settings[span.EAGER] = math.log(100.0) / how.width, how.eager
+        settings[span.BINS], settings[span.EAGER] = how.bins, how.eager
+        # No use of an unentangled pair gives an entangled one, but a lax target may not ask for that.
+        settings[span.USEFUL] = 0.5 if how.floor < 0.04 else 0.0
         settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=how.thorough), how.thorough
         settings[span.ROUNDS], settings[span.CUTOFFS] = self._options.max_rounds, self._options.cutoffs
-        settings[span.ONLY_EXACT], settings[span.TARGET] = how.only_exact, math.inf
+        settings[span.TARGET], settings[span.ENOUGH] = math.inf, how.enough
         return settings
 
     def _methods(self, *, thorough: bool) -> int:
@@ -129,4 +135,6 @@ class Passes:
             methods += [maps.DEJMPS_X, maps.DEJMPS_Y, maps.DEJMPS_UNROTATED]
         if "bbpssw" in self._options.protocols and (thorough or not methods):
             methods.append(maps.BBPSSW)
+        if "epl" in self._options.protocols:
+            methods.append(maps.EPL)
         return sum(1 << method for method in methods)

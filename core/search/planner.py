@@ -38,7 +38,6 @@ class PathPlanner:
         self.spans_searched = 0
         self._options = options
         self._hardware = Hardware(options)
-        self._nodes: tuple[str, ...] = ()
         self._changed: set[int] = set()
         self._ticket = Ticket()
         self._plan: Plan | None = None
@@ -59,7 +58,7 @@ class PathPlanner:
         """The plans that trade rate against fidelity, fastest first. Empty while a link is down."""
         self._update(route)
         target = request.target_fidelity
-        if not all(link.up for link in route.links):
+        if _obstacle(route) or not all(link.up for link in route.links):
             return ()
         if self._frontier is None or self._frontier[0] != target:
             with self._search(route) as search:
@@ -67,10 +66,7 @@ class PathPlanner:
         return self._frontier[1]
 
     def _update(self, route: Route) -> None:
-        changed = self._hardware.update(route.links)
-        if route.nodes != self._nodes:
-            self._nodes, changed = route.nodes, range(len(route.links))
-        if changed:
+        if changed := self._hardware.update(route):
             self._changed.update(changed)
             self._plan = self._frontier = None
 
@@ -88,7 +84,8 @@ class PathPlanner:
         _BUDGET.put(self._ticket, search, search.bytes_cached)
 
     def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
-        if all(link.up for link in route.links):
+        obstacle = _obstacle(route)
+        if all(link.up for link in route.links) and not obstacle:
             with self._search(route) as search:
                 found = search.best(route, self._hardware.table, target, objective)
         else:
@@ -100,7 +97,7 @@ class PathPlanner:
             path=name,
             model=self._options.model,
             feasible=feasible,
-            reason=None if feasible else _UNDIAGNOSED,
+            reason=None if feasible else obstacle or _UNDIAGNOSED,
             target_fidelity=target,
             objective=objective,
             nodes=route.nodes,
@@ -130,7 +127,17 @@ class PathPlanner:
             if closest.predicted.fidelity >= target
             else closest.predicted
         )
-        return reasons.reason(route.links, self._hardware.table, predicted, target, self._options, *reaches)
+        return reasons.reason(route, self._hardware.table, predicted, target, self._options, *reaches)
+
+
+def _obstacle(route: Route) -> str | None:
+    """Why no plan at all can run on the route's nodes."""
+    for name, link in zip(route.nodes[1:], route.links[1:], strict=False):
+        if (node := link.node(name)) and node.memory_qubits is not None and node.memory_qubits < 2:
+            return (
+                f"node {name!r} cannot swap: it has memory_qubits = {node.memory_qubits}, and a swap needs 2"
+            )
+    return None
 
 
 def _new_search(route: Route, options: PlannerOptions) -> Search:
@@ -147,5 +154,5 @@ def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
             plan = PathPlanner(options).plan(route, request)
             Predictor(route, plan.steps, options).predict(links, 0.8)
         Simulation(
-            hardware_table(links, options), encode(route, plan.steps), 1, np.random.default_rng(0)
+            hardware_table(route, options), encode(route, plan.steps), 1, np.random.default_rng(0)
         ).run(1)

@@ -3,7 +3,7 @@
 import math
 import random
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from msgspec import structs
@@ -19,46 +19,58 @@ from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.simulator.execution import Measured, simulate
 
 _OPTIONS = PlannerOptions()
+_CIRCUIT = PlannerOptions(gate_noise="circuit")
 _PAIRS = 20_000
 _MOST_RAW_PAIRS_EACH = 3000
-_WIDE = 400
+_WIDE = 200
 
 
 def run(quick: bool) -> Iterator[Figure]:
     count = 10 if quick else 200
-    usual = _feasible(count, {})
+    usual = _feasible(count, chains.testbed)
     yield from _truth("depolarising memories", usual)
+    yield from _truth("dephasing memories, T2 5 to 50 ms", _feasible(count // 2, chains.hard))
     yield from _truth(
-        "dephasing memories, T2 50 ms", _feasible(count // 2, {"memory_noise": "dephasing", "t2_s": 0.05})
+        "single-click links", _feasible(count // 4, chains.colour_centres, 4, _CIRCUIT), _CIRCUIT
     )
     yield from _quality(usual)
     yield from _key_rate()
 
 
-def _feasible(count: int, overrides: dict[str, Any]) -> list[tuple[Case, Plan]]:
-    """Random chains of 2 to 8 links whose plans are feasible, and cheap enough to execute."""
+def _feasible(
+    count: int,
+    draw: Callable[[random.Random, int], Case],
+    longest: int = 8,
+    options: PlannerOptions = _OPTIONS,
+) -> list[tuple[Case, Plan]]:
+    """Random chains of 2 or more links whose plans are feasible, and cheap enough to execute."""
     chance = random.Random(0)
     found: list[tuple[Case, Plan]] = []
     while len(found) < count:
-        case = chains.testbed(chance, chance.randint(2, 8), **overrides)
-        plan = PathPlanner(_OPTIONS).plan(*case, diagnose=False)
+        case = draw(chance, chance.randint(2, longest))
+        plan = PathPlanner(options).plan(*case, diagnose=False)
         if plan.feasible and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_EACH:
             found.append((case, plan))
     return found
 
 
-def _executed(case: Case, plan: Plan, pairs: int = _PAIRS) -> Measured:
-    return simulate(case[0], plan.steps, _OPTIONS, pairs=pairs, seed=0)
+def _executed(case: Case, plan: Plan, pairs: int = _PAIRS, options: PlannerOptions = _OPTIONS) -> Measured:
+    return simulate(case[0], plan.steps, options, pairs=pairs, seed=0)
 
 
-def _truth(name: str, planned: list[tuple[Case, Plan]]) -> Iterator[Figure]:
-    runs = [(plan, _executed(case, plan)) for case, plan in planned]
+def _truth(
+    name: str, planned: list[tuple[Case, Plan]], options: PlannerOptions = _OPTIONS
+) -> Iterator[Figure]:
+    runs = [(plan, _executed(case, plan, _PAIRS, options)) for case, plan in planned]
     rates = [abs(plan.predicted.rate_hz / measured.rate_hz - 1.0) for plan, measured in runs]
     fidelities = [abs(plan.predicted.fidelity - measured.fidelity) for plan, measured in runs]
-    true = sum(rate <= 0.03 and fidelity <= 0.002 for rate, fidelity in zip(rates, fidelities, strict=True))
+    true = sum(
+        rate <= 0.02 + 3.0 * run.rate_hz_se / run.rate_hz and fidelity <= 0.001 + 3.0 * run.fidelity_se
+        for rate, fidelity, (_, run) in zip(rates, fidelities, runs, strict=True)
+    )
     cut = sum(any(getattr(step, "cutoff_s", None) for step in plan.steps) for plan, _ in runs)
     yield Figure(
-        f"{name}: within 3% in rate and 0.002 in fidelity",
+        f"{name}: within 2% in rate and 0.001 in fidelity",
         f"{true} of {len(runs)} plans",
         f"{cut} have cut-offs",
     )

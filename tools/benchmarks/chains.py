@@ -2,9 +2,11 @@
 
 import random
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 
@@ -30,6 +32,47 @@ def testbed(chance: random.Random, links: int, **overrides: Any) -> Case:
     return _case(
         [_GATE_TIMES | each | overrides for each in values], target_fidelity=chance.uniform(0.8, 0.94)
     )
+
+
+def hard(chance: random.Random, links: int) -> Case:
+    """Memories that dephase within some hundred attempts, so that a target is met only with many cut-offs."""
+    return testbed(
+        chance, links, memory_noise="dephasing", t2_s=chance.choice((0.005, 0.02, 0.05)), memory_qubits=3
+    )
+
+
+def colour_centres(chance: random.Random, links: int) -> Case:
+    """Single-click links between nodes that have one interface and one or two memory qubits beside it."""
+    nodes = [
+        Node(
+            name=f"n{i}",
+            interfaces=1,
+            memory_qubits=chance.choice((2, 2, 3)),
+            memory_attempts=chance.uniform(1500, 6000),
+            decay_exponent=chance.choice((1.0, 1.5, 2.0)),
+            t2_s=chance.uniform(0.3, 1.3),
+            memory_noise="dephasing",
+            p2=chance.uniform(0.001, 0.005),
+            p_meas=chance.uniform(0.001, 0.005),
+            p_store=chance.uniform(0.002, 0.008),
+            t_store_s=5e-4,
+            t_2q_s=5e-4,
+        )
+        for i in range(links + 1)
+    ]
+    common = {
+        "length_km": 0.03,
+        "bell": (0.975, 0.0, 0.0, 0.025),
+        "alpha": (0.02, 0.5),
+        "p_dark": 2e-7,
+        "duty": 0.7,
+    }
+    values = (
+        common
+        | {"efficiency": chance.uniform(0.001, 0.005), "attempt_s": chance.uniform(4e-6, 7e-6), "ends": ends}
+        for ends in pairwise(nodes)
+    )
+    return _case(values, target_fidelity=chance.uniform(0.55, max(0.88 - 0.07 * links, 0.56)))
 
 
 def backbone(links: int) -> Case:

@@ -11,7 +11,8 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.evaluation import recent
+from apcd.core.network.options import GateNoise, Model, PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.plans.plan import Plan
 from apcd.core.search.planner import PathPlanner
@@ -30,6 +31,13 @@ def run(quick: bool) -> Iterator[Figure]:
         yield _short_paths(f"{links} links, cold, feasible", [case for case in cases if _cold(case).feasible])
         if infeasible := [case for case in cases if not _cold(case).feasible]:
             yield _short_paths(f"{links} links, cold, infeasible and diagnosed", infeasible)
+    chance, count = random.Random(0), 6 if quick else 40
+    yield _short_paths(
+        "6 to 8 links, fast dephasing", [chains.hard(chance, chance.randint(6, 8)) for _ in range(count)]
+    )
+    for links in (2, 3, 4, 8):
+        cases = [chains.colour_centres(chance, links) for _ in range(count // 2)]
+        yield _short_paths(f"{links} single-click links, one interface a node", cases, "circuit")
     yield Figure(
         "8 links, secret key with cut-offs", format_seconds(_median(partial(_cold, chains.key_chain()), 5))
     )
@@ -42,8 +50,9 @@ def run(quick: bool) -> Iterator[Figure]:
         )
 
 
-def _cold(case: Case, model: Model = "operational") -> Plan:
-    return PathPlanner(PlannerOptions(model=model)).plan(*case)
+def _cold(case: Case, model: Model = "operational", gate_noise: GateNoise = "lumped") -> Plan:
+    recent.results.forget()
+    return PathPlanner(PlannerOptions(model=model, gate_noise=gate_noise)).plan(*case)
 
 
 def _median(work: Callable[[], object], repeats: int) -> float:
@@ -55,8 +64,8 @@ def _median(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(seconds)
 
 
-def _short_paths(what: str, cases: list[Case]) -> Figure:
-    seconds = [_median(partial(_cold, case), 3) for case in cases]
+def _short_paths(what: str, cases: list[Case], gate_noise: GateNoise = "lumped") -> Figure:
+    seconds = [_median(partial(_cold, case, "operational", gate_noise), 3) for case in cases]
     return Figure(
         what,
         f"median {format_seconds(statistics.median(seconds))}",

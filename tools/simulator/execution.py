@@ -14,7 +14,7 @@ from apcd.core.network.topology import Route
 from apcd.core.physics import maps
 from apcd.core.physics.hardware import Table, hardware_table
 from apcd.core.plans.plan import Step
-from apcd.core.plans.program import encode
+from apcd.core.plans.program import KIND, encode
 from apcd.core.validation.errors import InputError
 
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
@@ -55,7 +55,8 @@ def simulate(
     """The plan must be able to deliver pairs: see ``plans.check_runnable``."""
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
-    return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance))
+    duty = math.prod(link.duty for link in route.links)
+    return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance), duty)
 
 
 def deliver(
@@ -68,7 +69,7 @@ def deliver(
 ) -> tuple[Table, Table]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
     program = encode(route, steps)
-    run = Simulation(hardware_table(route.links, options), program, pairs, random)
+    run = Simulation(hardware_table(route, options), program, pairs, random)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
     draws, fruitless = _FIRST_DRAW, 0
     while run.delivered < pairs:
@@ -76,7 +77,12 @@ def deliver(
         advance(count)
         draws, fruitless = min(2 * draws, _LARGEST_DRAW), 0 if count else fruitless + draws
         if fruitless > patience:
-            cut = [str(index) for index in np.flatnonzero(program.cutoffs < math.inf)]
+            cut = [
+                str(index)
+                for index in np.flatnonzero(
+                    (program.settings < math.inf) & (program.code[:, KIND] != maps.GENERATE)
+                )
+            ]
             raise InputError(
                 f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
             )
@@ -90,14 +96,14 @@ def _raw_pairs(route: Route, steps: Sequence[Step], options: PlannerOptions) -> 
     return predicted.raw_pairs if predicted.makespan_s else 0.0
 
 
-def _summary(states: Table, seconds: Table) -> Measured:
+def _summary(states: Table, seconds: Table, duty: float = 1.0) -> Measured:
     a, b, c, d = states.mean(axis=0).tolist()
     fidelities, times = spread(states[:, 0]), spread(seconds)
-    rate_hz, root_pairs = 1.0 / float(seconds.mean()), math.sqrt(len(seconds))
+    rate_hz, root_pairs = duty / float(seconds.mean()), math.sqrt(len(seconds))
     return Measured(
         pairs=len(seconds),
         rate_hz=rate_hz,
-        rate_hz_se=rate_hz * rate_hz * times.sd / root_pairs,
+        rate_hz_se=rate_hz * rate_hz / duty * times.sd / root_pairs,
         fidelity=a,
         fidelity_se=fidelities.sd / root_pairs,
         secret_key_hz=rate_hz * maps.secret_fraction((a, b, c, d)),

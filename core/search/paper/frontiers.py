@@ -8,10 +8,9 @@ import math
 
 from apcd.core.evaluation import paper
 from apcd.core.evaluation.paper import Choices, Tally, joined, link_tally, load, store
-from apcd.core.physics import hardware as hw
 from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.jit import helper, kernel
-from apcd.core.physics.operations import Decay
+from apcd.core.physics.operations import Decay, decay_hz
 
 # The entries of the settings array. The three weights make a candidate's expense.
 IN_TURN, TIME_WEIGHT, FAILURE_WEIGHT, COST_WEIGHT = range(4)
@@ -26,8 +25,8 @@ _ERROR_FLOOR = 1e-4
 def _summed_decay(table: Table, start: int, end: int) -> Decay:
     parity = phase = 0.0
     for link in range(start, end):
-        parity += 2.0 * table[link, hw.PARITY_HZ]
-        phase += 2.0 * table[link, hw.PHASE_HZ]
+        hz = decay_hz(table, link, link + 1)
+        parity, phase = parity + hz[0], phase + hz[1]
     return parity, phase
 
 

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 
 from apcd.core.evaluation import paper
 from apcd.core.evaluation.paper import Choices
-from apcd.core.evaluation.predictions import paper_prediction
-from apcd.core.evaluation.predictor import finish_tallies, tally_choices
+from apcd.core.evaluation.predictor import finish_tallies, paper_prediction, tally_choices
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import Objective
 from apcd.core.network.topology import Route
@@ -205,7 +204,9 @@ class _Finalists:
 
     def alternative(self, row: int, route: Route, target: float) -> Alternative:
         steps = chain_steps(route, self._choices[row // self._endings_each].tolist(), int(self._endings[row]))
-        return Alternative(steps, paper_prediction(self._rows[row], target, self._options.min_link_fidelity))
+        return Alternative(
+            steps, paper_prediction(self._table, self._rows[row], target, self._options.min_link_fidelity)
+        )
 
     def _rate_exactly(self, rows: Indices) -> None:
         if len(rows):

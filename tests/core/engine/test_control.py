@@ -6,9 +6,10 @@ from msgspec import structs
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.evaluation.predictor import Predictor
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.topology import Network
+from apcd.core.network.topology import Network, Route
 from apcd.core.plans.steps import depth
 from apcd.core.search.planner import PathPlanner
 from apcd.core.validation.errors import InputError
@@ -219,7 +220,14 @@ def test_a_refreshed_plan_keeps_its_frontier_on_the_new_values():
     before = driver.plan.frontier
     (refresh,) = driver.send("ab", loss_db=4.08)
     assert refresh.cause == "refresh" and len(before) > 1
-    assert refresh.plan.frontier == driver.from_scratch()["abc"].frontier != before
+    route = Route(("a", "b", "c"), (hops[0].updated({"loss_db": 4.08}), hops[1]))
+    figures = {
+        one.steps: Predictor(route, one.steps, PlannerOptions()).predict(route.links, 0.93) for one in before
+    }
+    assert dict(map(structs.astuple, refresh.plan.frontier)) == {
+        steps: predicted for steps, predicted in figures.items() if predicted.fidelity >= 0.93
+    }
+    assert refresh.plan.frontier and refresh.plan.frontier != before
 
 
 def test_a_sample_that_arrives_during_a_search_is_answered_after_it():

@@ -166,3 +166,66 @@ def test_a_bb84_key_ends_at_eleven_percent_errors():
     assert maps.secret_fraction(maps.werner(1.0)) == 1.0
     assert maps.secret_fraction(maps.werner(1 - 1.5 * 0.1099)) > 0
     assert maps.secret_fraction(maps.werner(1 - 1.5 * 0.1101)) == 0
+
+
+def pauli_errors(rho, qubits, chance):
+    """Each Pauli error on these of four qubits is equally likely."""
+    errors = [
+        kron(*(dict(zip(qubits, paulis, strict=True)).get(qubit, ONE) for qubit in range(4)))
+        for paulis in product(PAULIS, repeat=len(qubits))
+    ][1:]
+    return (1 - chance) * rho + chance * sum(evolved(rho, error) for error in errors) / len(errors)
+
+
+def read(rho, accepted, u, v):
+    """The first pair, weighted by the chance that the second is read as one of the accepted outcomes."""
+    bits = (np.array([[1, 0]]), np.array([[0, 1]]))
+    return sum(
+        (u if a != x else 1 - u) * (v if b != y else 1 - v) * evolved(rho, kron(ONE, ONE, bits[a], bits[b]))
+        for a, b in product((0, 1), repeat=2)
+        for x, y in accepted
+    )
+
+
+@given(states, states, st.tuples(*[st.floats(0, 0.1)] * 4))
+def test_a_round_under_circuit_noise_is_its_noisy_circuit(keep, sacrifice, errors):
+    p1, p2, u, v = errors
+    turn = (ONE - 1j * X) / math.sqrt(2)
+    rho = evolved(np.kron(density(keep), density(sacrifice)), kron(turn, turn.conj(), turn, turn.conj()))
+    for qubit in range(4):
+        rho = pauli_errors(rho, [qubit], p1)
+    rho = pauli_errors(pauli_errors(evolved(rho, cnot(0, 2) @ cnot(1, 3)), [0, 2], p2), [1, 3], p2)
+    noise = ((1 - 4 * p1 / 3) ** 2, (1 - 16 * p2 / 15) ** 2, u, v)
+    expected = weights(read(rho, [(0, 0), (1, 1)], u, v))
+    assert maps.accepted(keep, sacrifice, maps.DEJMPS_X, noise, 0.0) == pytest.approx(expected)
+
+
+def clicked(intended, alpha, transmission, p_dark):
+    """A single-click herald from its causes, in the frame of Φ+. Both emitters bright is then 01."""
+    bright, dark = np.diag([alpha, 1 - alpha]), np.diag([1 - alpha, alpha])
+    photon = (1 - alpha) * density(intended) + alpha * np.diag([0, 1, 0, 0])
+    return 2 * alpha * transmission * photon + 2 * p_dark * np.kron(bright, dark)
+
+
+@given(states, st.floats(0.01, 0.5), st.floats(0.01, 0.5), st.floats(0, 0.05), st.floats(0, 0.05))
+def test_single_clicks_and_epl_are_their_density_matrices(intended, alpha, beta, u, v):
+    pairs = [clicked(intended, each, 1e-3, 2e-6) for each in (alpha, beta)]
+    (keep, chance, z), (sacrifice, _, w) = (
+        maps.single_click(intended, each, 1e-3, 2e-6) for each in (alpha, beta)
+    )
+    assert chance == pytest.approx(np.trace(pairs[0]).real)
+    first, second = (pair / np.trace(pair) for pair in pairs)
+    assert (*keep, z) == pytest.approx((*weights(first), (first[1, 1] - first[2, 2]).real))
+    rho = evolved(np.kron(first, second), cnot(0, 2) @ cnot(1, 3))
+    expected = weights(read(rho, [(1, 1)], u, v))
+    assert maps.accepted(keep, sacrifice, maps.EPL, (1.0, 1.0, u, v), z * w) == pytest.approx(
+        expected, abs=1e-12
+    )
+
+
+@given(states, st.floats(0, 0.2))
+def test_a_misread_swap_applies_the_wrong_corrections(state, p_meas):
+    rho = density(state)
+    for pauli in (X, Z):
+        rho = (1 - p_meas) * rho + p_meas * evolved(rho, np.kron(ONE, pauli))
+    assert maps.misread(state, p_meas) == pytest.approx(weights(rho))

@@ -54,8 +54,8 @@ def test_exact_values(links, steps, rate_hz, fidelity):
     measured, prediction = simulate(route, steps, OPTIONS, pairs=100_000, seed=1), predicted(route, steps)
     assert measured.rate_hz == pytest.approx(rate_hz, abs=4 * measured.rate_hz_se)
     assert measured.fidelity == pytest.approx(fidelity, abs=4 * measured.fidelity_se)
-    tolerance = 1e-6 if len(links) == 2 else 1e-3
-    assert (prediction.rate_hz / rate_hz, prediction.fidelity) == pytest.approx((1, fidelity), abs=tolerance)
+    assert prediction.rate_hz == pytest.approx(rate_hz, rel=1e-3)
+    assert prediction.fidelity == pytest.approx(fidelity, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,0 +1,99 @@
+"""The cut-offs that the planner chooses, against a scan and against execution."""
+
+import itertools
+import random
+
+import numpy as np
+import pytest
+
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.plan import Generate, Swap
+from apcd.tools.benchmarks import chains
+from apcd.tools.simulator.execution import simulate
+from tests.helpers import chain, planned
+
+OPTIONS = PlannerOptions()
+
+
+def swaps(cutoffs):
+    raw = [Generate(f"l{i}") for i in range(len(cutoffs) + 1)]
+    if len(cutoffs) == 1:
+        return [[*raw, Swap(node="n1", left=0, right=1, cutoff_s=cutoffs[0])]]
+    inner, outer = cutoffs
+    return [
+        [
+            *raw,
+            Swap(node="n1", left=0, right=1, cutoff_s=inner),
+            Swap(node="n2", left=3, right=2, cutoff_s=outer),
+        ],
+        [
+            *raw,
+            Swap(node="n2", left=1, right=2, cutoff_s=inner),
+            Swap(node="n1", left=0, right=3, cutoff_s=outer),
+        ],
+    ]
+
+
+@pytest.mark.parametrize("links", [2, 3])
+@pytest.mark.parametrize("wait_per_t2", [0.01, 0.1, 1, 10, 100, 1000])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_scanned_cutoff_beats_the_planner(links, wait_per_t2, seed):
+    chance = random.Random(seed)
+    t2_s, noise = 0.1 / wait_per_t2, chance.choice(["dephasing", "depolarizing"])
+    hops = (
+        {"efficiency": 1e-5 * chance.uniform(0.6, 1.6), "f0": chance.uniform(0.95, 0.99)}
+        for _ in range(links)
+    )
+    route = chain(*hops, attempt_s=1e-6, t2_s=t2_s, memory_noise=noise, memory_qubits=1)
+    scan = [None, *np.geomspace(0.02, 6, 60 if links == 2 else 16) * min(t2_s, 0.1)]
+    plans = [steps for cutoffs in itertools.product(scan, repeat=links - 1) for steps in swaps(cutoffs)]
+    found = [Predictor(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans]
+    worst, best = max(found[0].fidelity, 0.55), max(each.fidelity for each in found)
+    target = worst + chance.uniform(0.2, 0.9) * (best - worst)
+    to_beat = max(each.rate_hz for each in found if each.fidelity >= target)
+    assert planned(route, target).predicted.goodput_hz >= 0.97 * to_beat
+
+
+def test_a_wait_of_many_lifetimes_is_cut_short():
+    route = chain({}, {}, length_km=50, efficiency=0.01, f0=0.95, t2_s=0.01)
+    plan = planned(route, 0.8)
+    measured = simulate(route, plan.steps, OPTIONS, pairs=20_000, seed=0)
+    assert plan.feasible and measured.fidelity > 0.8 - 4 * measured.fidelity_se
+    assert measured.rate_hz == pytest.approx(plan.predicted.rate_hz, abs=4 * measured.rate_hz_se)
+
+
+def very_unequal(chance, links):
+    def link():
+        errors = np.array([chance.random() for _ in range(3)])
+        return {
+            "length_km": chance.choice((0, chance.uniform(2, 40))),
+            "efficiency": chance.choice((0.05, 0.5, 1.0)),
+            "attempt_s": chance.choice((1e-4, 1e-3)),
+            "bell": ((f0 := chance.uniform(0.88, 0.98)), *(errors / errors.sum() * (1 - f0)).tolist()),
+            "t2_s": 10 ** chance.uniform(-2, 0.5),
+            "memory_noise": chance.choice(("dephasing", "depolarizing")),
+            "p_bsm": chance.choice((0.5, 1.0)),
+            "memory_qubits": chance.choice((1, 2, 3, 8)),
+        }
+
+    return chain(*(link() for _ in range(links))), chance.uniform(0.75, 0.92)
+
+
+def fast_dephasing(chance, links):
+    route, request = chains.hard(chance, links)
+    return route, request.target_fidelity
+
+
+@pytest.mark.parametrize("draw", [very_unequal, fast_dephasing])
+def test_plans_for_hard_chains_execute_as_predicted(draw):
+    chance, executed = random.Random(0), 0
+    while executed < 20:
+        route, target = draw(chance, chance.randint(2, 5))
+        plan = planned(route, target)
+        if plan.feasible and plan.predicted.raw_pairs < 200:
+            run, executed = simulate(route, plan.steps, OPTIONS, pairs=10_000, seed=0), executed + 1
+            assert plan.predicted.rate_hz == pytest.approx(
+                run.rate_hz, abs=0.02 * run.rate_hz + 3 * run.rate_hz_se
+            )
+            assert plan.predicted.fidelity == pytest.approx(run.fidelity, abs=0.001 + 3 * run.fidelity_se)
