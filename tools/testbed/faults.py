@@ -29,11 +29,12 @@ class UnreliableNetwork(VirtualNetwork):
     """Each message is lost, made late and repeated with these chances."""
 
     lost = late = repeated = 0.0
+    latest_s = 0.0
 
     def carry(self, peer: str, body: bytes, delay_s: float) -> None:
         draw = self.random.random
         for _ in range(0 if draw() < self.lost else 2 if draw() < self.repeated else 1):
-            extra_s = _STORM_S * draw() ** 4 if draw() < self.late else 0.0
+            extra_s = self.latest_s * draw() ** 2 if draw() < self.late else 0.0
             super().carry(peer, body, delay_s + extra_s)
 
 
@@ -41,8 +42,12 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
     """Any kind of step on links named ``LEFT-RIGHT``, at most ``rounds`` purifications deep."""
     steps: list[Step] = []
 
+    def cut_off(span: int, *awaited: int) -> float | None:
+        """A raw pair often misses it, which is when names matter. More would make the plan hopeless."""
+        is_raw = all(isinstance(steps[index], Generate) for index in awaited)
+        return choose.choice((4e-4, 1e-3) if is_raw else (None, 0.006 * span))
+
     def add(first: int, last: int, rounds: int) -> int:
-        cutoff_s = choose.choice((None, 0.002 * (last - first) * 2**rounds))
         if rounds and choose.random() < 0.3:
             keep, sacrifice = add(first, last, rounds - 1), add(first, last, 0)
             protocol, rotation = choose.choice(_PROTOCOLS), choose.choice(get_args(Rotation))
@@ -51,7 +56,7 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
                 sacrifice=sacrifice,
                 protocol=protocol,
                 rotation=rotation,
-                cutoff_s=cutoff_s,
+                cutoff_s=cut_off(last - first, sacrifice),
             )
         elif last == first + 1:
             step = Generate(f"{nodes[first]}-{nodes[last]}")
@@ -59,7 +64,13 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
             middle = choose.randrange(first + 1, last)
             left, right = add(first, middle, rounds), add(middle, last, rounds)
             order = choose.choice(get_args(Order))
-            step = Swap(node=nodes[middle], left=left, right=right, cutoff_s=cutoff_s, order=order)
+            step = Swap(
+                node=nodes[middle],
+                left=left,
+                right=right,
+                cutoff_s=cut_off(last - first, left, right),
+                order=order,
+            )
         steps.append(step)
         return len(steps) - 1
 
@@ -120,7 +131,10 @@ class Schedule:
         """What went wrong."""
         network, choose, clock = self._network, self._random, self._network.clock
         self._change()
-        network.lost, network.late, network.repeated = (choose.choice((0, 0.01, 0.1)) for _ in range(3))
+        network.lost = choose.choice((0, 0, 0.01, 0.1))
+        network.late, network.repeated = choose.choice((0.05, 0.5)), choose.choice((0, 0.1))
+        # The short delay goes unnoticed, so the run goes on with its nodes out of step.
+        network.latest_s = choose.choice((_SETTINGS.beat_s / 2, _STORM_S))
         for _ in range(choose.randint(1, 4)):
             clock.call_at(choose.uniform(0, _STORM_S), choose.choice((self._change, self._kill)))
         clock.run(_STORM_S)

@@ -15,7 +15,7 @@ from apcd.protocol.runtime.application import Application
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.turns import Turns
 from apcd.tools.testbed.device import VirtualDevice
-from apcd.tools.testbed.faults import Schedule
+from apcd.tools.testbed.faults import Schedule, UnreliableNetwork
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Witness
 from tests.virtual import AB, BC, SWAPPED, line, plan, running
@@ -24,6 +24,17 @@ from tests.virtual import AB, BC, SWAPPED, line, plan, running
 @pytest.mark.parametrize("seed", range(15))
 def test_faults_leak_no_qubit_hang_no_path_and_mismatch_no_halves(seed):
     assert Schedule(seed).run() == []
+
+
+def test_an_end_that_hears_late_of_a_cut_off_takes_no_pair_of_the_next_try():
+    network, seen = line("abc", efficiency=0.4), []
+    testbed = UnreliableNetwork(network, seed=0)
+    testbed.late, testbed.latest_s = 1.0, 0.005
+    testbed.start(orders(plan("abc", [AB, BC, structs.replace(SWAPPED[2], cutoff_s=1e-3)]), network))
+    Witness(testbed, "ac", "ac", seen.append)
+    testbed.clock.run(0.5)
+    assert len(seen) > 20
+    assert {pair.fidelity for pair in seen} == {1}
 
 
 def test_paths_keep_to_their_turns_at_a_node_with_one_interface():
