@@ -16,6 +16,7 @@ from apcd.core.engine.estimation.belief import (
     FORESEEN_WITHIN,
     LIKE_THE_USUAL,
     Belief,
+    Trust,
     odds_of_no_change,
     unless_unchanged,
 )
@@ -46,9 +47,11 @@ class Hindsight:
     def close(self) -> None:
         self._file.close()
 
-    def noting(self, name: Name, metric: Metric, known: float, smoothing_s: float | None) -> Estimate:
+    def noting(
+        self, name: Name, metric: Metric, known: float, smoothing_s: float | None, trust: Trust
+    ) -> Estimate:
         self._places[name] = []
-        series = self._series[name] = _Noted(metric, known, smoothing_s)
+        series = self._series[name] = _Noted(metric, known, smoothing_s, trust)
         series.limit, series.when_full = 6 * self._block, lambda: self._smooth(name, self._block)
         return series
 
@@ -56,14 +59,20 @@ class Hindsight:
         for name, series in self._series.items():
             self._smooth(name, len(series.samples) // 3)
 
-    def recalling(self, name: Name, metric: Metric, known: float, _: float | None) -> Estimate:
+    def recalling(self, name: Name, metric: Metric, known: float, *_: object) -> Estimate:
         return _Recalled(self._levels(name), metric, known)
 
     def _smooth(self, name: Name, count: int) -> None:
         series, places = self._series[name], self._places[name]
         values, variances, times = np.array(series.samples[: 3 * count]).reshape(-1, 3).T.copy()
         del series.samples[: 3 * count]
-        levels, sds = smoothed(values, variances, times, series.metric, None if places else series.known)
+        levels, sds = smoothed(
+            values,
+            variances,
+            times,
+            series.metric,
+            series.known if series.trust.holds and not places else None,
+        )
         self.found_noise |= bool(sds.any())
         places.append((self._file.seek(0, 2), self._file.write(np.stack([levels, sds]).tobytes())))
 
@@ -75,9 +84,9 @@ class Hindsight:
 
 
 class _Noted(Belief):
-    def __init__(self, metric: Metric, known: float, smoothing_s: float | None) -> None:
-        super().__init__(metric, known, smoothing_s)
-        self.metric, self.known = metric, known
+    def __init__(self, metric: Metric, known: float, smoothing_s: float | None, trust: Trust) -> None:
+        super().__init__(metric, known, smoothing_s, trust)
+        self.metric, self.known, self.trust = metric, known, trust
         self.samples = array("d")
         self.limit = 0
         self.when_full: Callable[[], None] = lambda: None

@@ -1,6 +1,7 @@
 """What one metric is believed to be, and how surely."""
 
 import math
+from dataclasses import dataclass
 
 from apcd.core.engine.estimation import filters
 from apcd.core.engine.estimation.metrics import Metric
@@ -17,29 +18,38 @@ FORESEEN_WITHIN = 0.02
 _ODDS_OF_NO_CHANGE = 14.0
 _SAMPLES_TO_REFUTE = 10
 _FAR_SIGMAS = 2.5
-_REFUTED_ODDS = 1e-3
+_REFUTED_ODDS = 0.02
 _CHANGES_KEPT, _TOO_MANY_CHANGES = 0.9, 3.0
 _NEWS_IN_THE_SD = 1.25
+
+
+@dataclass(slots=True)
+class Trust:
+    """Whether the config may still be exactly right. One metric that has strayed ends that for all."""
+
+    holds: bool = True
 
 
 class Belief:
     """``level`` and ``sd`` stand still until they are out by enough to matter, which saves most predictions.
 
     Values without noise are believed at once. Anything else goes through the filters. The value that was
-    last known exactly, at first the config's, keeps some probability until the samples refute it.
+    last known exactly, at first the config's, keeps some probability for as long as ``trust`` holds.
     """
 
     __slots__ = (
         "_at", "_bank", "_before_last", "_changes",
         "_count", "_exactness", "_gap_s", "_known", "_last", "_metric",
-        "_smoothed", "_smoothing_s", "_unit", "_unstated", "level", "sd",
+        "_smoothed", "_smoothing_s", "_trust", "_unit", "_unstated", "level", "sd",
     )  # fmt: skip
 
-    def __init__(self, metric: Metric, known: float, smoothing_s: float | None = None) -> None:
+    def __init__(
+        self, metric: Metric, known: float, smoothing_s: float | None = None, trust: Trust | None = None
+    ) -> None:
         self.level, self.sd = known, 0.0
-        self._metric = metric
+        self._metric, self._trust = metric, trust or Trust()
         self._smoothing_s = smoothing_s
-        self._known: float | None = known
+        self._known = known
         self._last = self._before_last = self._smoothed = known
         self._at = self._gap_s = self._unit = self._changes = 0.0
         self._count = self._unstated = 0
@@ -83,7 +93,7 @@ class Belief:
         gain = 1.0 if is_far else before / (before + variance)
         level, spread = self.level + gain * (value - self.level), gain * variance
         self._bank = filters.new_bank(level, spread)
-        odds = odds_of_no_change(level - self.level, spread, self._metric)
+        odds = self._trust.holds * odds_of_no_change(level - self.level, spread, self._metric)
         level, spread = unless_unchanged(level, spread, self.level, odds)
         return level, math.sqrt(spread), is_far
 
@@ -132,12 +142,12 @@ class Belief:
         level, spread, run = filters.update(
             self._bank, value, variance, self._unit, steps, usual_drift, _MEMORY
         )
-        if self._known is not None and spread:
+        if self._trust.holds and spread:
             steady, mean, variance = filters.if_steady(self._bank)
             odds = steady * odds_of_no_change(mean - self._known, variance, self._metric)
             level, spread = unless_unchanged(level, spread, self._known, odds)
             if odds < _REFUTED_ODDS and self._count > _SAMPLES_TO_REFUTE:
-                self._known = None
+                self._trust.holds = False
         self._changes = _CHANGES_KEPT * self._changes + (run > 0)
         if self._changes > _TOO_MANY_CHANGES and not self._unit:  # They are more noise than was learnt.
             self._bank, self._changes = None, 0.0

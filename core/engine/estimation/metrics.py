@@ -65,8 +65,8 @@ METRICS = {
     )
 }
 
-ERROR_RATE = Metric("error rate", 1, 0.0, 1.0, 0.02, 0.07, news_sigmas=1.0)
-"""Of a raw pair in one basis."""
+ERROR_SHARE = Metric("share", 1, 0.0, 1.0, 0.08, 0.5, news_sigmas=0.7)
+"""One basis's part of the sum of a raw pair's three error rates."""
 
 
 def limits(thresholds: Thresholds) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.engine.estimation.belief import Belief
+from apcd.core.engine.estimation.belief import Belief, Trust
 from apcd.core.engine.estimation.counts import (
     BASES,
     ENOUGH_HERALDS,
@@ -11,9 +11,8 @@ from apcd.core.engine.estimation.counts import (
     bell_with,
     contrast,
     counted_loss,
-    error_rates,
 )
-from apcd.core.engine.estimation.metrics import ERROR_RATE, METRICS, Metric
+from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
     METRIC_OF,
     PLAIN_KEYS,
@@ -32,6 +31,7 @@ from apcd.core.network.node import Node
 Hardware = TypeVar("Hardware", Link, Node)
 
 _LEAST_DISAGREEMENT = 0.1  # Of a metric's typical spread.
+_LEAST_ERRORS = 1e-3
 
 
 class Estimate(Protocol):
@@ -43,12 +43,14 @@ class Estimate(Protocol):
     def add(self, value: float, variance: float | None, now: float) -> bool: ...
 
 
-Estimator = Callable[[tuple[str, ...], Metric, float, float | None], Estimate]
-"""Makes the estimate of one series, from its name, its metric, the value so far and its ``smoothing_s``."""
+Estimator = Callable[[tuple[str, ...], Metric, float, float | None, Trust], Estimate]
+"""Makes the estimate of one series, from its name and the arguments of a ``Belief``."""
 
 
-def believe(_: tuple[str, ...], metric: Metric, known: float, smoothing_s: float | None) -> Estimate:
-    return Belief(metric, known, smoothing_s)
+def believe(
+    _: tuple[str, ...], metric: Metric, known: float, smoothing_s: float | None, trust: Trust
+) -> Estimate:
+    return Belief(metric, known, smoothing_s, trust)
 
 
 class Arrival(NamedTuple):
@@ -63,7 +65,9 @@ class Arrival(NamedTuple):
 class Monitor(Generic[Hardware]):
     """``believed`` is replaced by another object whenever a belief changes, and only then."""
 
-    def __init__(self, configured: Hardware, smoothing: Smoothing, estimator: Estimator) -> None:
+    def __init__(
+        self, configured: Hardware, smoothing: Smoothing, estimator: Estimator, trust: Trust
+    ) -> None:
         self.believed: Hardware = configured
         self.heard_at: float | None = None
         self.senders = Senders()
@@ -73,7 +77,7 @@ class Monitor(Generic[Hardware]):
         """Where the config gives a node no lifetime of its own, that of its links."""
         self._configured: Hardware = configured
         self._smoothing = smoothing
-        self._estimator = estimator
+        self._estimator, self._trust = estimator, trust
         self._estimates: dict[str, Estimate] = {}
         self._reported: dict[str, None] = {}
 
@@ -85,7 +89,7 @@ class Monitor(Generic[Hardware]):
     @property
     def doubts(self) -> dict[str, float]:
         """The standard deviation of each metric's number, where it has one."""
-        return {key: one.sd for key, one in self._estimates.items() if one.sd and key in METRICS}
+        return {key: one.sd for key, one in self._estimates.items() if one.sd}
 
     def restore(self, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
         self.believed = self.believed.updated(values)
@@ -147,7 +151,7 @@ class Monitor(Generic[Hardware]):
     def _start(self, series: str, metric: Metric, known: float) -> Estimate:
         name = (type(self.believed).__name__, self.believed.name, series)
         smoothing_s = getattr(self._smoothing, series if series in METRICS else "f0")
-        estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s)
+        estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s, self._trust)
         return estimate
 
     def _conclude(self, news: dict[str, Any], now: float) -> None:
@@ -216,7 +220,7 @@ class LinkMonitor(Monitor[Link]):
     def _take_pair(
         self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival, news: dict[str, Any]
     ) -> bool:
-        """The fidelity has one belief. The error rates have one each, which only sets their proportions."""
+        """The fidelity has one belief. The share of the errors that shows in each basis has one too."""
         link = self.believed.updated(news) if alpha and "loss_db" in news else self.believed
         errors = raw_pair(link, sample, alpha)
         fidelity = errors.pop("f0", None) or (fidelity_from(errors, self._mix(errors)) if errors else None)
@@ -225,11 +229,8 @@ class LinkMonitor(Monitor[Link]):
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
         self.newest.pop("f0", None)
-        usual: dict[str, float] = dict(zip(BASES, error_rates(link.state), strict=True))
-        for basis, (rate, variance) in errors.items():
-            estimate = self._estimates.get(basis) or self._start(basis, ERROR_RATE, usual[basis])
-            changed |= estimate.add(rate, variance, arrival.now)
         level = self._estimates["f0"].level
+        changed |= self._take_shares(errors, link, level, arrival.now)
         if not errors:
             if changed or link.f0 is None:
                 news["f0"] = METRICS["f0"].value(level)
@@ -240,8 +241,23 @@ class LinkMonitor(Monitor[Link]):
             news["bell"] = bell_with(METRICS["f0"].value(level), self._mix({}))
         return True
 
+    def _take_shares(self, errors: Mapping[str, Measured], link: Link, fidelity: float, now: float) -> bool:
+        """Unlike error rates, their shares stay the same while only the fidelity drifts."""
+        if not errors:
+            return False
+        usual, changed = error_mix(link, {}), False
+        believed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS)
+        total = sum(one.value for one in errors.values()) if len(errors) == len(BASES) else believed
+        for basis, weight in zip(BASES, usual, strict=True):
+            if basis in errors:
+                (rate, variance), share = errors[basis], weight / sum(usual)
+                estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, share)
+                measured = share + (rate - share * total) / believed
+                changed |= estimate.add(measured, variance and variance / believed**2, now)
+        return changed
+
     def _mix(self, newest: Mapping[str, Measured]) -> list[float]:
-        """The believed error rates. A sample in all three bases needs none."""
+        """The believed shares. A sample in all three bases needs none."""
         if len(newest) == len(BASES):
             return [1.0] * len(BASES)
         rates: dict[str, float] = {

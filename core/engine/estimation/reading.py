@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from apcd.core.engine.estimation.counts import bell_with, error_rates
+from apcd.core.engine.estimation.counts import BASES, bell_with, error_rates
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS, Node
@@ -62,17 +62,15 @@ def _moved(before: Link, link: Link, key: str, limit: float, sd: float, node: st
 def worse_links(readings: Collection[Reading]) -> list[dict[str, Link]]:
     """Independent ways in which the links of one plan may be worse, by one standard deviation each.
 
-    There is one for the raw fidelity and one for all other metrics. Within each, the links and nodes split
-    the deviation so that their independent errors add in quadrature.
+    There is one for the raw fidelity, one for each basis's share of errors, and one for all other metrics.
+    Within each, the links and nodes split the deviation so that their independent errors add in quadrature.
     """
     squares: dict[str, dict[str, float]] = {}
     for link, doubts in readings:
         for (node, key), sd in doubts.items():
             squares.setdefault(key, {})[f"/{node}" if node else link.name] = sd * sd
     totals = {key: math.sqrt(sum(each.values())) for key, each in squares.items()}
-    groups = [
-        {key: total for key, total in totals.items() if (key == "f0") == is_f0} for is_f0 in (True, False)
-    ]
+    groups = [{key: totals.pop(key)} for key in ("f0", *BASES) if key in totals] + [totals]
     return [{one.link.name: _worsened(one, group) for one in readings} for group in groups if group]
 
 
@@ -80,7 +78,12 @@ def _worsened(reading: Reading, totals: Mapping[str, float]) -> Link:
     link = reading.link
     values: dict[str, dict[str, Any]] = {}
     for (node, key), sd in reading.doubts.items():
-        if key in totals:
+        if key in totals and key in BASES:
+            rates = error_rates(link.state)
+            more = sum(rates) * sd * sd / totals[key]
+            mix = [rate + more * (basis == key) for basis, rate in zip(BASES, rates, strict=True)]
+            values[node] = {"bell": bell_with(link.state[0], mix)}
+        elif key in totals:
             metric = METRICS[key]
             number = metric.read(link.at(node) if node else link) or 0.0
             values.setdefault(node, {})[key] = metric.value(number + metric.worse * sd * sd / totals[key])

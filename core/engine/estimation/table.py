@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from apcd.core.engine.estimation.belief import Trust
 from apcd.core.engine.estimation.metrics import limits
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, LinkMonitor, NodeMonitor, believe
 from apcd.core.engine.estimation.reading import Reading, movement
@@ -34,7 +35,7 @@ class LinkTable:
         self.believed: dict[str, Link] = {}
         self.changed: dict[str, None] = {}
         """The links with changes that no request has been told of."""
-        self._estimator = estimator
+        self._estimator, self._trust = estimator, Trust()
         self._links: dict[str, LinkMonitor] = {}
         self._nodes: dict[str, NodeMonitor] = {}
         """Only those that have reported."""
@@ -53,7 +54,7 @@ class LinkTable:
                 monitors[name] = self._links[name]
                 monitors[name].reconfigure(link, policy.smoothing_s)
             else:
-                monitors[name] = LinkMonitor(link, policy.smoothing_s, self._estimator)
+                monitors[name] = LinkMonitor(link, policy.smoothing_s, self._estimator, self._trust)
         self._network, self._links, self._policy = network, monitors, policy
         self._limits = limits(policy.thresholds)
         self.believed = {name: monitor.believed for name, monitor in monitors.items()}
@@ -86,6 +87,7 @@ class LinkTable:
         monitor = self._link(link)
         monitor.restore(values, stamps)
         self.believed[link] = monitor.believed
+        self._trust.holds &= not values  # Stored values are estimates.
 
     def restore_node(self, node: str, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
         """Start the node's telemetry again from these values."""
@@ -164,6 +166,6 @@ class LinkTable:
         self._network.check_node(name)
         configured = self._network.nodes.get(name) or Node(name=name)
         links = self._network.neighbours[name].values()
-        monitor = NodeMonitor(configured, self._policy.smoothing_s, self._estimator)
+        monitor = NodeMonitor(configured, self._policy.smoothing_s, self._estimator, self._trust)
         monitor.usual_t2_s = max(link.t2_s for link in links)
         return monitor
