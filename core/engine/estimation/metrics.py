@@ -65,7 +65,7 @@ METRICS = {
     )
 }
 
-ERROR_SHARE = Metric("share", 1, 0.0, 1.0, 0.08, 0.5, news_sigmas=0.7)
+ERROR_SHARE = Metric("share", 1, 0.0, 1.0, 0.04, 0.5, news_sigmas=0.7)
 """One basis's part of the sum of a raw pair's three error rates."""
 
 

@@ -32,6 +32,7 @@ Hardware = TypeVar("Hardware", Link, Node)
 
 _LEAST_DISAGREEMENT = 0.1  # Of a metric's typical spread.
 _LEAST_ERRORS = 1e-3
+_NO_ERRORS = 1e-9
 
 
 class Estimate(Protocol):
@@ -78,6 +79,7 @@ class Monitor(Generic[Hardware]):
         self._configured: Hardware = configured
         self._smoothing = smoothing
         self._estimator, self._trust = estimator, trust
+        self._trust_in_the_mix = Trust()  # A mix of errors outlasts a drift in their size.
         self._estimates: dict[str, Estimate] = {}
         self._reported: dict[str, None] = {}
 
@@ -151,7 +153,8 @@ class Monitor(Generic[Hardware]):
     def _start(self, series: str, metric: Metric, known: float) -> Estimate:
         name = (type(self.believed).__name__, self.believed.name, series)
         smoothing_s = getattr(self._smoothing, series if series in METRICS else "f0")
-        estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s, self._trust)
+        trust = self._trust if series in METRICS else self._trust_in_the_mix
+        estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s, trust)
         return estimate
 
     def _conclude(self, news: dict[str, Any], now: float) -> None:
@@ -174,6 +177,9 @@ class LinkMonitor(Monitor[Link]):
     _pooled: tuple[int, int, float | None] = (0, 0, None)
     """Attempts and heralds that are too few to judge yet, and their ``alpha``."""
     _herald_chance: float | None = None
+    _bases: frozenset[str] = frozenset()
+    """Those that are being counted. ``_waiting`` has the error rates of a round that is not whole yet."""
+    _waiting: dict[str, Measured] | None = None
 
     def observe(self, values: Mapping[str, Any], arrival: Arrival) -> bool:
         """Take what is newer than the values held, and say whether any of it counted."""
@@ -223,14 +229,16 @@ class LinkMonitor(Monitor[Link]):
         """The fidelity has one belief. The share of the errors that shows in each basis has one too."""
         link = self.believed.updated(news) if alpha and "loss_db" in news else self.believed
         errors = raw_pair(link, sample, alpha)
-        fidelity = errors.pop("f0", None) or (fidelity_from(errors, self._mix(errors)) if errors else None)
+        if "counts" in sample:
+            errors = self._whole_round(errors)
+        fidelity = errors.pop("f0", None) or (fidelity_from(errors, self._usual_shares()) if errors else None)
         if fidelity is None:
             return "counts" in sample
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
         self.newest.pop("f0", None)
         level = self._estimates["f0"].level
-        changed |= self._take_shares(errors, link, level, arrival.now)
+        changed |= self._take_shares(errors, level, arrival.now)
         if not errors:
             if changed or link.f0 is None:
                 news["f0"] = METRICS["f0"].value(level)
@@ -238,29 +246,37 @@ class LinkMonitor(Monitor[Link]):
             if sample["bell"] != link.bell:
                 news["bell"] = sample["bell"]
         elif changed or link.bell is None:
-            news["bell"] = bell_with(METRICS["f0"].value(level), self._mix({}))
+            news["bell"] = bell_with(METRICS["f0"].value(level), self._mix())
         return True
 
-    def _take_shares(self, errors: Mapping[str, Measured], link: Link, fidelity: float, now: float) -> bool:
+    def _whole_round(self, errors: dict[str, Measured]) -> dict[str, Measured]:
+        """Bases that take turns wait for each other. One that comes twice ends the round early."""
+        waiting = self._waiting or {}
+        self._bases = frozenset(errors if waiting.keys() & errors.keys() else self._bases) | {
+            *waiting,
+            *errors,
+        }
+        joined = waiting | errors
+        self._waiting = None if joined.keys() == self._bases else joined
+        return {} if self._waiting else joined
+
+    def _take_shares(self, errors: Mapping[str, Measured], fidelity: float, now: float) -> bool:
         """Unlike error rates, their shares stay the same while only the fidelity drifts."""
-        if not errors:
+        if len(errors) < 2:
             return False
-        usual, changed = error_mix(link, {}), False
-        believed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS)
-        total = sum(one.value for one in errors.values()) if len(errors) == len(BASES) else believed
-        for basis, weight in zip(BASES, usual, strict=True):
-            if basis in errors:
-                (rate, variance), share = errors[basis], weight / sum(usual)
-                estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, share)
-                measured = share + (rate - share * total) / believed
-                changed |= estimate.add(measured, variance and variance / believed**2, now)
+        shares: dict[str, float] = dict(zip(BASES, self._usual_shares(), strict=True))
+        total = sum(one.value for one in errors.values()) / sum(shares[basis] for basis in errors)
+        believed, changed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS), False
+        for basis, (rate, variance) in errors.items():
+            estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, shares[basis])
+            measured = shares[basis] + (rate - shares[basis] * total) / believed
+            changed |= estimate.add(measured, variance and variance / believed**2, now)
         return changed
 
-    def _mix(self, newest: Mapping[str, Measured]) -> list[float]:
-        """The believed shares. A sample in all three bases needs none."""
-        if len(newest) == len(BASES):
-            return [1.0] * len(BASES)
-        rates: dict[str, float] = {
-            basis: self._estimates[basis].level for basis in BASES if basis in self._estimates
-        }
-        return [max(rate, 1e-9) for rate in error_mix(self._configured, rates)]
+    def _usual_shares(self) -> list[float]:
+        mix = [max(rate, _NO_ERRORS) for rate in error_mix(self._configured, {})]
+        return [rate / sum(mix) for rate in mix]
+
+    def _mix(self) -> list[float]:
+        shares: dict[str, float] = {key: one.level for key, one in self._estimates.items() if key in BASES}
+        return error_mix(self._configured, shares)

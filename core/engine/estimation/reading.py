@@ -80,7 +80,7 @@ def _worsened(reading: Reading, totals: Mapping[str, float]) -> Link:
     for (node, key), sd in reading.doubts.items():
         if key in totals and key in BASES:
             rates = error_rates(link.state)
-            more = sum(rates) * sd * sd / totals[key]
+            more = 1.5 * sum(rates) * sd * sd / totals[key]  # A third of it goes into their sum.
             mix = [rate + more * (basis == key) for basis, rate in zip(BASES, rates, strict=True)]
             values[node] = {"bell": bell_with(link.state[0], mix)}
         elif key in totals:
