@@ -18,41 +18,28 @@ import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
-from msgspec import structs
-
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, believe
-from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable, SourceStatus
-from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.feedback.learning import Learning
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
 from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.engine.publishing import PendingPlans, has_drifted
+from apcd.core.engine.publishing import PendingPlans
 from apcd.core.engine.queue import Lanes, pop_oldest
-from apcd.core.engine.refresh import (
-    BLOCKED,
-    IDLE,
-    OUTDATED,
-    frontier_of,
-    repredicted,
-    stopped,
-    with_frontier_of,
-)
+from apcd.core.engine.replanner import Replanner
 from apcd.core.engine.task import Task
 from apcd.core.engine.validity import can_follow, still_fits
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Alternative, Plan
 from apcd.core.requests.kinds import AnyRequest
-from apcd.core.requests.planners import Planner
 from apcd.core.routing.planner import RoutedPlanner
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import with_share
@@ -60,12 +47,7 @@ from apcd.core.validation.errors import InputError, suggestion
 
 _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
-_SEARCH_PATIENCE_S = 1.0
-_REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
-_REFUSED = Trigger("refresh", "not every node accepted the new plan")
 _DELIVERED = Trigger("delivered", "the delivered pairs differ from the config's prediction")
-_TRIAL = Trigger("retry", "a trial, to see whether the hardware is still as it was measured")
-_PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
 
 class Engine:
@@ -79,12 +61,13 @@ class Engine:
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
         self.searches = 0
-        self._setup = Setup(Router(network), options, policy)
         self._links = LinkTable(network, policy, estimator)
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
         self._queue = Lanes()
         self._pending = PendingPlans(self.requests, lambda: self.links)
+        setup = Setup(Router(network), options, policy)
+        self._replanner = Replanner(setup, self._links, self._checks, self._queue, self._pending)
         self._started = False
         self._running = 0
         for request in requests:
@@ -104,6 +87,10 @@ class Engine:
     def backlog(self) -> int:
         """How many requests wait for a search."""
         return len(self._queue)
+
+    @property
+    def _setup(self) -> Setup:
+        return self._replanner.setup
 
     # Links
 
@@ -174,7 +161,7 @@ class Engine:
         )
         task.loop = loop
         if loop.learning.unfitted and setup.policy.feedback:
-            self._enqueue(task, _DELIVERED)
+            self._replanner.enqueue(task, _DELIVERED)
 
     def learning(self, name: str) -> Learning | None:
         return loop.learning if (loop := self._task(name).loop) else None
@@ -201,13 +188,8 @@ class Engine:
         ):
             return measurement(learning, plan), None
         return measurement(learning, plan), effect(
-            learning, plan, self._judge(task), self._view(task, plan), self.links
+            learning, plan, self._replanner.judge(task), self._replanner.view(task, plan), self.links
         )
-
-    def _view(self, task: Task, plan: AnyPlan | None) -> Links:
-        if task.loop is None or not self._setup.policy.feedback:
-            return self.links
-        return task.loop.view(self.links, self._setup.router.network, plan.nodes if plan else ())
 
     # Requests
 
@@ -231,7 +213,7 @@ class Engine:
             self.restore_learning(task.name, task.loop.learning)
         if task.plan and not still_fits(task.plan, task.request, self._setup):
             task.plan = None
-        self._enqueue(task, trigger)
+        self._replanner.enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
         self._checks.remove(name, self._task(name).planned_on.keys())
@@ -255,7 +237,7 @@ class Engine:
         old = self._setup
         router = old.router if network.links == old.router.network.links else Router(network)
         if (setup := Setup(router, options, policy)) != old:
-            self._setup = setup
+            self._replanner.setup = setup
             self._links.configure(network, policy)
             self._links.expect_samples(now)
             for task in self._tasks.values():
@@ -270,7 +252,7 @@ class Engine:
         """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
         for task in self._tasks.values() if names is None else [self._task(name) for name in names]:
             if force:
-                self._enqueue(task, Trigger("forced", "a re-plan was forced"))
+                self._replanner.enqueue(task, Trigger("forced", "a re-plan was forced"))
             else:
                 task.due = Trigger("schedule", "a scheduled re-plan")
                 self._checks.due[task.name] = None
@@ -290,25 +272,7 @@ class Engine:
 
         They still have ``in_force``, and run it for as long as it is feasible.
         """
-        task = self._task(name)
-        task.refused, task.plan, task.blocked = task.plan, None, why
-        task.marks = (-math.inf, math.inf)
-        self._retry_later(task, now)
-        self._pending.remove(name)
-        if in_force is None:
-            return
-        self._pending.restore(in_force)
-        if not can_follow(in_force, task.request, self._setup):
-            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), _REFUSED)
-            return
-        asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
-        actual = repredicted(asked, self._judge(task), self._view(task, asked))
-        if in_force.feasible:
-            self._publish(task, actual, _REFRESH)
-            self._watch(task, task.planned_on)
-            self._checks.due[name] = None
-        else:  # Calling it feasible would be one more offer.
-            self._pending.put(stopped(actual, f"{IDLE} ({why})"), _REFUSED)
+        self._replanner.refuse(self._task(name), in_force, now, why)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
@@ -320,7 +284,7 @@ class Engine:
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
         planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
-        links, nodes = dict(self._view(task, task.plan)), task.plan.nodes if task.plan else ()
+        links, nodes = dict(self._replanner.view(task, task.plan)), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 
     def _task(self, name: str) -> Task:
@@ -361,162 +325,20 @@ class Engine:
         while self._checks.due and budget > 0:
             task = self._tasks[pop_oldest(self._checks.due)]
             budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
-            self._check(task, now)
-        return [self._start(self._tasks[name], now) for name in self._queue.take((limit, *slow_limits))]
+            self._replanner.check(task, now)
+        names = self._queue.take((limit, *slow_limits))
+        jobs = [self._replanner.start(self._tasks[name], now) for name in names]
+        self.searches += len(jobs)
+        self._running += len(jobs)
+        return jobs
 
     def finish(self, job: Job, now: float) -> None:
         """Take back a job, whether or not its ``run`` succeeded."""
         self._running -= 1
         task = self._tasks.get(job.name)
-        if task is None or task.job is not job:
-            return
-        task.job, task.lane = None, job.lane
-        if job.plan is None:
-            task.rebuild = True
-            if job.wanted:
-                self._retry_later(task, now)
-        else:
-            task.planner = job.planner
-            if not task.rebuild:
-                if task.loop and job.learning and job.learnt:
-                    task.loop.searched(job.learning, job.learnt, works=job.plan.feasible)
-                    if job.gave_up:
-                        task.loop.stopped(now, self._setup.policy.retry_s)
-                self._adopt(task, job, job.plan, now)
-        self._checks.due[job.name] = None
-        if task.trigger:
-            self._enqueue(task, task.trigger)
+        if task and task.job is job:
+            self._replanner.finish(task, job, now)
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""
         return self._pending.take(now, more_to_come=bool(self._running or self._queue))
-
-    def _check(self, task: Task, now: float) -> None:
-        if now < task.retry_at:
-            self._checks.wake(task.name, task.retry_at)
-        elif task.job is None:
-            self._enqueue(task, Trigger("retry", "another try"))
-        if task.loop and now < task.loop.trial_at:
-            self._checks.wake(task.name, task.loop.trial_at)
-        elif task.loop and task.job is None:
-            task.loop.begin_trial()
-            self._enqueue(task, _TRIAL)
-        if task.plan is None:
-            return
-        actual = self._judge(task).assess(task.plan, self._view(task, task.plan))
-        if (
-            task.job is None
-            and not task.rebuild
-            and (trigger := self._search_reason(task, task.plan, actual, now))
-        ):
-            self._enqueue(task, trigger)
-        if has_drifted(task.plan, actual):
-            self._refresh(task, task.plan, actual, now)
-        else:
-            task.untrue_since = math.inf
-
-    def _judge(self, task: Task) -> Planner:
-        task.judge = task.judge or self._setup.planner(task.request)
-        return task.judge
-
-    def _search_reason(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> Trigger | None:
-        if published.feasible and not actual.feasible:
-            return self._breakage(actual)
-        if task.trigger:
-            return None
-        why, (low, high) = self._links.movement(task.planned_on), task.marks
-        if not (why or low <= actual.predicted.fidelity <= high):
-            why = f"the plan in force has {'gained' if actual.predicted.fidelity > high else 'lost'} fidelity"
-        if actual.feasible and not published.feasible:
-            why = why or "the target is within reach again"
-        trigger = Trigger("threshold", why) if why else task.due
-        held_until = task.changed_at + self._setup.policy.hold_down_s
-        if trigger and now < held_until and published.feasible:
-            self._checks.wake(task.name, held_until)
-            return None
-        return trigger
-
-    def _breakage(self, actual: AnyPlan) -> Trigger:
-        if down := [name for name in actual.links if not self.links[name].up]:
-            return Trigger("link_down", f"{down[0]} is down")
-        fidelity, target = actual.predicted.fidelity, actual.target_fidelity
-        return Trigger(
-            "below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}"
-        )
-
-    def _refresh(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> None:
-        """Correct a published prediction. A search that is on its way gets a moment to do better."""
-        task.untrue_since = min(task.untrue_since, now)
-        same_verdict = published.feasible == actual.feasible
-        allowed_at = task.refreshed_at + self._setup.policy.refresh_s if same_verdict else now
-        if task.trigger or task.job:
-            allowed_at = max(allowed_at, task.untrue_since + _SEARCH_PATIENCE_S)
-        if now < allowed_at:
-            self._checks.wake(task.name, allowed_at)
-        else:
-            task.refreshed_at = now
-            trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
-            links = self._view(task, actual)
-            self._publish(task, with_frontier_of(published, actual, self._judge(task), links), trigger)
-
-    def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
-        if task.refused and task.refused.feasible and not plan.feasible and plan.predicted.makespan_s:
-            plan = structs.replace(plan, reason=f"{BLOCKED} ({task.blocked})")
-        task.plan, task.untrue_since = plan, math.inf
-        self._pending.put(plan, trigger)
-
-    def _retry_later(self, task: Task, now: float) -> None:
-        task.retry_at = now + self._setup.policy.retry_s
-        self._checks.wake(task.name, task.retry_at)
-
-    def _enqueue(self, task: Task, trigger: Trigger) -> None:
-        if not task.trigger or _PRECEDENCE.get(trigger.cause, 0) > _PRECEDENCE.get(task.trigger.cause, 0):
-            task.trigger = trigger
-        if task.job is None:
-            self._queue.add(task.name, task.lane, urgent=task.trigger.cause in _PRECEDENCE)
-
-    def _start(self, task: Task, now: float) -> Job:
-        readings = self._links.readings(task.planned_on)
-        trigger, held = task.trigger or _REFRESH, task.plan
-        if task.blocked and held and not still_fits(held, task.request, self._setup):
-            held = None  # It only bridges the time until the nodes take another.
-        policy = self._setup.policy
-        learning = task.loop.learning if policy.feedback and task.loop and task.loop.matters else None
-        held_down = trigger.cause == "delivered" and now < task.changed_at + policy.hold_down_s
-        task.job = Job(
-            task.request, self._setup, trigger, dict(self.links), readings, held, task.planner, task.rebuild,
-            held_down, learning,
-        )  # fmt: skip
-        task.job.lane = task.lane
-        task.trigger = task.due = None
-        task.rebuild = False
-        if now >= task.retry_at or trigger.cause in ("forced", "request"):
-            task.retry_at, task.refused = math.inf, None
-        self.searches += 1
-        self._running += 1
-        return task.job
-
-    def _adopt(self, task: Task, job: Job, plan: AnyPlan, now: float) -> None:
-        task.marks = job.marks
-        task.judge = job.judge or task.judge
-        held = task.plan
-        if not plan.feasible or (held and same_steps(held, plan)):
-            task.blocked, task.refused = "", None
-        elif task.refused and not same_steps(task.refused, plan):
-            task.refused = None
-        if task.refused:
-            if held:
-                self._publish(task, repredicted(held, self._judge(task), self._view(task, held)), _REFRESH)
-        elif held is None or not same_steps(held, plan):
-            task.changed_at = now
-            self._publish(task, plan, job.trigger)
-        elif job.rebuild or held.reason != plan.reason or frontier_of(held) != frontier_of(plan):
-            self._publish(task, plan, job.trigger)
-        self._watch(task, job.planned_on())
-
-    def _watch(self, task: Task, readings: dict[str, Reading]) -> None:
-        """A plan that stays because another was refused may use links that no search looks at."""
-        if task.refused and task.plan:
-            readings = self._links.readings(task.plan.links) | readings
-        before, task.planned_on = task.planned_on, readings
-        self._checks.watch(task.name, before.keys(), readings.keys())
