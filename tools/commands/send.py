@@ -2,9 +2,9 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,8 +14,9 @@ from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
 from apcd.core.engine.estimation.counts import BASES
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
-from apcd.core.validation.errors import InputError
+from apcd.core.validation.errors import ApcdError, InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
+from apcd.protocol.replies import Status
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
@@ -24,6 +25,7 @@ from apcd.tools.logs.follow import follow as follow_log
 from apcd.tools.logs.log import is_pipe, open_notes
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.logs.text.options import LogOptions
+from apcd.tools.traces.receipt import Receipt, receipt
 from apcd.tools.traces.sending import paced, send_sample
 from apcd.trace_file import Sample
 
@@ -86,11 +88,13 @@ def command(
         raise InputError("--node takes the place of --link, as in --node b --t2-s 0.5")
     logs = logs or []
     _check_choices(logs, values, follow, speed)
-    links = load_config(config).network.links if config else None if dry_run else _daemons_links(bus)
-    with _printer() if dry_run else _sender(bus) as deliver:
+    network = load_config(config).network if config else None
+    status = None if dry_run else _status(bus)
+    links = network.links if network else [one.link for one in status.links] if status else None
+    with _printer() if dry_run else _sender(bus, status) as deliver:
         if node is not None:
-            if config:
-                load_config(config).network.check_node(node)
+            if network:
+                network.check_node(node)
             deliver(Sample(time.time(), node, checked_node_sample(values), kind="node"))
         elif values:
             deliver(_from_options(values, log_options.link, links))
@@ -113,13 +117,13 @@ def _check_choices(logs: list[Path], values: dict[str, Any], follow: bool, speed
         raise InputError(f"--speed must be above 0, not {speed:g}")
 
 
-def _daemons_links(bus: Bus) -> Collection[str] | None:
-    """The daemon would drop a misspelt name without telling the sender."""
+def _status(bus: Bus) -> Status | None:
+    """It tells the links' names, and afterwards what was refused. Sending needs neither."""
     usual = Bus()
     if bus.control == usual.control and bus.telemetry != usual.telemetry:
         return None  # That control socket would be another daemon's.
     with suppress(BusError), ControlClient(bus, timeout_s=2) as control:
-        return [status.link for status in control.status().links]
+        return control.status()
     return None
 
 
@@ -147,9 +151,26 @@ def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, de
 
 
 @contextmanager
-def _sender(bus: Bus) -> Iterator[_Deliver]:
+def _sender(bus: Bus, before: Status | None) -> Iterator[_Deliver]:
+    sent = Counter[str]()
+
+    def deliver(sample: Sample) -> None:
+        send_sample(publisher, sample)
+        sent[sample.link] += sample.kind != "path"
+
     with TelemetryPublisher(bus) as publisher:
-        yield partial(send_sample, publisher)
+        yield deliver
+    if before:
+        with suppress(BusError), ControlClient(bus, timeout_s=2) as control:
+            _tell(receipt(before, control.status, sent.total(), sent), sent.total())
+
+
+def _tell(found: Receipt, sent: int) -> None:
+    why = "; ".join(found.problems) or "its log has the cause"
+    if found.refused:
+        raise ApcdError(f"the daemon refused {min(found.refused, sent):,} of {sent:,} samples: {why}")
+    if found.ignored and found.problems:
+        print_note(f"the daemon ignored {min(found.ignored, sent):,} of {sent:,} samples: {why}")
 
 
 @contextmanager

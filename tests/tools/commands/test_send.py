@@ -10,7 +10,7 @@ from tests.helpers import APCD, run_apcd
 
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
-    with DaemonProcess(tmp_path_factory.mktemp("daemon")) as daemon:
+    with DaemonProcess(tmp_path_factory.mktemp("daemon"), max_samples_per_s=50) as daemon:
         yield daemon
 
 
@@ -73,6 +73,15 @@ def test_a_followed_log_outlasts_a_bad_row_and_a_restart_of_the_daemon(daemon, t
     assert "Traceback" not in said
 
 
+def test_samples_over_the_rate_limit_are_an_error_and_the_newest_still_counts(daemon, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("ts,link,loss_db\n" + "".join(f"{i},b-c,{1 + (i == 499)}\n" for i in range(500)))
+    done = send(daemon, log)
+    assert done.returncode == 2
+    assert "of 500 samples: telemetry is refused: b-c (some): more than max_samples_per_s" in done.stderr
+    assert reaches(daemon, "b-c", loss_db=2)
+
+
 def test_without_a_config_names_are_checked_against_the_daemon(daemon):
     addresses = [word for name, address in daemon.addresses.items() for word in (f"--{name}", address)]
     done = run_apcd("send", *addresses, "--link", "a-bb", "--down")
@@ -86,6 +95,7 @@ def test_without_a_config_names_are_checked_against_the_daemon(daemon):
         ("", "give either a log"),
         ("--f0 0.9", "say whose values"),
         ("--link a-b --f0 93", "f0 must be a number from 0 to 1"),
+        ("--link a-b --f0 0.9 --alpha 0.1", "refused 1 of 1 samples: telemetry is refused: a-b: alpha"),
         ("absent.csv --follow", "absent.csv: cannot be read"),
         ("log.csv --speed 0", "must be above 0"),
     ],
