@@ -93,6 +93,11 @@ class Mail:
         scope.disown(awaited)
         return news
 
+    async def next_from(self, sender: str, scope: Scope, name: str) -> News:
+        while (news := await self.next(scope, name)).sender != sender:
+            pass
+        return news
+
     def beat(self, silence_s: float) -> str | None:
         """Send the beats, or say why the run cannot go on."""
         for name, peer in self._peers.items():

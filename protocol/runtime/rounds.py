@@ -59,8 +59,7 @@ class Rounds(NamedTuple):
         halves = [await arm for arm in arms]
         if steps.node == hub:
             await self._fuse([half for half in halves if half], name)
-        while (news := await steps.mail.next(scope, name)).sender != hub:
-            pass
+        news = await steps.mail.next_from(hub, scope, name)
         own = next((half for half in halves if half), None)
         if own and news.value:
             own.x ^= 1
@@ -77,11 +76,11 @@ class Rounds(NamedTuple):
             if earlier and steps.node in root.places:
                 await steps.qubits.store(earlier)
             # Nodes of the earlier arm have seen it finish.
-            unaware = [node for node in list(root.places)[1:-1] if node not in self.roots[after].places]
+            unaware = [node for node in root.inner if node not in self.roots[after].places]
             if steps.node == root.left:
                 steps.tell(unaware, name, 0)
             elif steps.node in unaware:
-                await steps.await_turn(root, root.left, scope, name)
+                await steps.mail.next_from(root.left, scope, name)
         return await steps.make(root, scope, name) if steps.node in root.places else None
 
     async def _fuse(self, halves: Sequence[Half], name: str) -> None:

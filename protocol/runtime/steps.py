@@ -170,16 +170,18 @@ class Steps:
         if self.node != step.node:
             if self.node in first.places:
                 return await self.make(first, scope, name + "a")
-            if step.order != "together":
-                await self.await_turn(second, step.node, scope, name + "b")
+            # The far end need not wait, since its link attempts only once its neighbour asks too.
+            if step.order != "together" and self.node in second.inner:
+                told = await self.mail.next_from(step.node, scope, name + "b")
+                await scope.sleep_until(told.arrived + branch.store_s - branch.light_s(step.node, self.node))
             return await self.make(second, scope, name + "b")
 
         if step.order == "together":
             one, other = await self._both(branch, step, scope, name)
         else:
             one = await self.make(first, scope, name + "a")
+            self.tell(second.inner, name + "b", 0)  # The news travels while the qubit is stored.
             await self._store(branch, scope, one)
-            self.give_turn(second, name + "b")
             in_time = self._cut_off(branch, step.cutoff_s, scope, name)
             other = await self.make(second, scope, name + "b")
             in_time()
@@ -206,16 +208,6 @@ class Steps:
 
         right = scope.spawn(side(branch.inputs[1], name + "b"))
         return [await side(branch.inputs[0], name + "a"), await right]
-
-    def give_turn(self, branch: Branch, name: str) -> None:
-        """Start an input whose inner nodes cannot know that it is wanted."""
-        self.tell(list(branch.places)[1:-1], name, 0)
-
-    async def await_turn(self, branch: Branch, giver: str, scope: Scope, name: str) -> None:
-        """The far end need not wait, since its link attempts only once its neighbour asks too."""
-        while self.node not in (branch.left, branch.right):
-            if (await self.mail.next(scope, name)).sender == giver:
-                return
 
     async def _store(self, branch: Branch, scope: Scope, half: Half | None) -> None:
         stored = scope.scheduler.now + branch.store_s

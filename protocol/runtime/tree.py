@@ -32,9 +32,16 @@ class Branch:
     """The ends at which its pair has been stored already."""
     depth: int = 0
 
+    @property
+    def inner(self) -> list[str]:
+        return list(self.places)[1:-1]
+
+    def light_s(self, one: str, other: str) -> float:
+        return abs(self.places[one] - self.places[other])
+
     def hold_s(self, sender: str, node: str) -> float:
         """How long after ``node`` hears from ``sender`` the last of the step's nodes has heard too."""
-        return self.herald_s - abs(self.places[sender] - self.places[node])
+        return self.herald_s - self.light_s(sender, node)
 
 
 def grow(chain: Chain) -> Branch:

@@ -44,6 +44,15 @@ def close_to(fidelity, pairs):
         ),
         (
             "abcd",
+            [
+                *(AB, BC, CD),
+                Swap(node="c", left=1, right=2, order="right_first"),
+                Swap(node="b", left=0, right=3, order="left_first"),
+            ],
+            3.3e-3 + 2 * SWAP_S + 100 * KM_S,
+        ),
+        (
+            "abcd",
             [*SWAPPED, CD, Swap(node="c", left=2, right=3), Purify(keep=4, sacrifice=4)],
             2 * (1e-3 + 2 * SWAP_S + 90 * KM_S) + 4e-4 + ROUND_S + 70 * KM_S,
         ),
