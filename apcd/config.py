@@ -10,6 +10,7 @@ from typing import Any
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.network.consistency import check_options
 from apcd.core.network.link import LINK_KEYS, Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
@@ -40,6 +41,8 @@ class Config:
     planner: PlannerOptions
     replan: ReplanPolicy
     daemon: DaemonSettings
+    chooses_gate_noise: bool = False
+    """Whether the file names its law of gate noise, and so needs no word about the default."""
 
 
 def load_config(file: str | os.PathLike[str]) -> Config:
@@ -102,7 +105,10 @@ def build_config(document: dict[str, Any], folder: Path) -> Config:
     with located("[replan]"):
         replan = build(ReplanPolicy, document.get("replan", {}))
     network = _build_network(document)
-    return Config(network, _build_requests(document, network), planner, replan, daemon)
+    with located("[planner]"):
+        check_options(planner, network)
+    chosen = "gate_noise" in document.get("planner", {})
+    return Config(network, _build_requests(document, network), planner, replan, daemon, chosen)
 
 
 def _build_network(document: dict[str, Any]) -> Network:

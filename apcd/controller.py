@@ -9,6 +9,7 @@ from apcd.config import Config, load_config
 from apcd.core.cv.request import CVRequest
 from apcd.core.engine.estimation.sample import taken_at_its_word
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.network.consistency import check_options
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
@@ -43,6 +44,7 @@ class APCController:
         network = Network(links, nodes)
         self._router = Router(network)
         self._options = options or PlannerOptions()
+        check_options(self._options, network)
         self._links = dict(network.links)
         self._requests: dict[str, AnyRequest] = {}
         for request in requests:

@@ -7,8 +7,11 @@ import typer
 from msgspec import to_builtins
 
 from apcd.commands.render import plan_table, plan_tree
-from apcd.config import load_config
-from apcd.terminal import console, print_json
+from apcd.config import Config, load_config
+from apcd.core.plans.kinds import AnyPlan
+from apcd.terminal import console, print_json, printable
+
+_MOST_NOTES = 5
 
 
 def command(
@@ -34,6 +37,11 @@ def command(
             if explain
             else []
         )
+        notes = notes_on(plans, loaded)
+    for note in notes[:_MOST_NOTES]:
+        console(stderr=True).print(note)
+    if len(notes) > _MOST_NOTES:
+        console(stderr=True).print(f"apcd: and {len(notes) - _MOST_NOTES} more such notes")
     if as_json:
         explained = [
             to_builtins(plan) | {"explanation": each} for plan, each in zip(plans, explanations, strict=False)
@@ -49,3 +57,16 @@ def command(
         for part in (plan_tree(plan), *(explanation_tables(plan, explanations[index]) if explain else ())):
             output.print()
             output.print(part)
+
+
+def notes_on(plans: list[AnyPlan], config: Config) -> list[str]:
+    """What the figures of each request's plan do not show."""
+    from apcd.core.requests.caveats import caveats
+    from apcd.core.routing.router import Router
+
+    router, chosen = Router(config.network), config.chooses_gate_noise
+    return [
+        printable(f"apcd: {plan.path!r}: {note}")
+        for plan, request in zip(plans, config.requests, strict=True)
+        for note in caveats(plan, request, router, config.planner, law_is_chosen=chosen)
+    ]

@@ -1,18 +1,21 @@
 """Plans for people to read. Nothing here loads the planner."""
 
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
+from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.core.plans.steps import depth, inputs, links_in_order, spans
 from apcd.terminal import format_rate, format_seconds, printable
 
 MOST_STEPS_SHOWN = 60
+_ORDERS = {"together": "", "left_first": ", left first", "right_first": ", right first"}
 
 
 def new_table(*headings: str, title: str | None = None) -> Table:
@@ -49,11 +52,25 @@ def plan_table(plans: Iterable[AnyPlan]) -> Table:
 
 def plan_summary(plan: AnyPlan) -> str:
     """The plan in a few words."""
+    if isinstance(plan, GHZPlan):
+        steps = [step for arm in plan.arms for step in arm.steps]
+        return ", ".join([plan.summary(), *_hardware_words(steps)])
     if not isinstance(plan, Plan):
         return plan.summary()
     rounds, cutoffs = depth(plan.steps), sum(_cutoff(step) is not None for step in plan.steps)
     parts = [_counted(len(plan.nodes) - 1, "link"), f"depth {rounds}" if rounds else "no purification"]
-    return ", ".join([*parts, _counted(cutoffs, "cut-off")] if cutoffs else parts)
+    if cutoffs:
+        parts.append(_counted(cutoffs, "cut-off"))
+    return ", ".join([*parts, *_hardware_words(plan.steps)])
+
+
+def _hardware_words(steps: Sequence[Step]) -> list[str]:
+    words = ["EPL"] if any(isinstance(step, Purify) and step.protocol == "epl" for step in steps) else []
+    if ordered := sum(isinstance(step, Swap) and step.order != "together" for step in steps):
+        words.append(_counted(ordered, "ordered swap"))
+    if alphas := [step.alpha for step in steps if isinstance(step, Generate) and step.alpha]:
+        words.append("alpha " + " to ".join(dict.fromkeys(f"{end(alphas):.3g}" for end in (min, max))))
+    return words
 
 
 def plan_tree(plan: AnyPlan) -> Tree:
@@ -62,8 +79,10 @@ def plan_tree(plan: AnyPlan) -> Tree:
     if plan.reason:
         tree.add(Text(printable(f"infeasible: {plan.reason}"), "red"))
     if not isinstance(plan, Plan):
-        for line in plan.describe():
-            tree.add(Text(printable(line)))
+        arms = plan.arms if isinstance(plan, GHZPlan) else ()
+        for line, arm in zip_longest(plan.describe(), arms):
+            words = _hardware_words(arm.steps) if arm else []
+            tree.add(Text(printable(", ".join([line, *words]))))
         return tree
 
     labels = step_labels(plan)
@@ -96,9 +115,9 @@ def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
     labels = []
     for step, (start, end) in zip(steps, spans(nodes, links_in_order(steps), steps), strict=True):
         if isinstance(step, Generate):
-            label = f"generate on {step.link}"
+            label = f"generate on {step.link}" + (f", alpha {step.alpha:.3g}" if step.alpha else "")
         elif isinstance(step, Swap):
-            label = f"swap at {step.node}"
+            label = f"swap at {step.node}{_ORDERS[step.order]}"
         else:
             rotation = f" {step.rotation}" if step.protocol == "dejmps" else ""
             label = f"purify {nodes[start]} – {nodes[end]} ({step.protocol}{rotation})"

@@ -38,21 +38,23 @@ def explanation_tables(plan: AnyPlan, explanation: Explanation) -> Iterator[Tabl
     if not explanation.upgrades:
         yield Text("No single upgrade that was tried helps.")
     for everywhere, title in (
-        (False, "Most worth improving on one link"),
-        (True, "Most worth improving on every link"),
+        (False, "Most worth improving in one place"),
+        (True, "Most worth improving everywhere"),
     ):
-        if upgrades := [each for each in explanation.upgrades if (each.link is None) == everywhere]:
+        if upgrades := [
+            each for each in explanation.upgrades if (not each.link and not each.node) == everywhere
+        ]:
             yield _upgrade_table(upgrades[:_MOST_UPGRADES], title, shared=0.0 < plan.share < 1.0)
 
 
 def _upgrade_table(upgrades: list[Upgrade], title: str, *, shared: bool) -> Table:
     goodput = ">goodput if alone" if shared else ">goodput"
-    table = new_table("change", "link", ">fidelity", goodput, ">gain", title=title)
+    table = new_table("change", "where", ">fidelity", goodput, ">gain", title=title)
     for each in upgrades:
         gain = f"{each.gain:+.0%}" if each.gain is not None else "feasible" if each.feasible else "infeasible"
         table.add_row(
             each.change,
-            Text(printable(each.link or "all")),
+            Text(printable(f"node {each.node}" if each.node else each.link or "all")),
             f"{each.fidelity:.4f}",
             format_rate(each.goodput_hz),
             gain,

@@ -38,7 +38,9 @@ class CVModel:
         return self._request.amplifier == "truncated" or setting.net_gain < self.state.gain_limit * (1 - 1e-9)
 
     def fits_memory(self, rounds: int) -> bool:
-        return self._model == "paper" or rounds < self._link.memory_qubits
+        link = self._link
+        limits = [end.memory_qubits for end in link.ends if end and end.memory_qubits is not None]
+        return self._model == "paper" or rounds == 0 or rounds < min([link.memory_qubits, *limits])
 
     def predict(self, setting: Setting) -> CVPrediction:
         """A link that is down, or a gain that is not physical, delivers nothing."""
@@ -50,7 +52,7 @@ class CVModel:
             return _nothing(fidelity, estimate)
         success = math.prod(successes)
         makespan_s = self._makespan_s(setting, successes)
-        rate_hz = (success if self._model == "paper" else 1.0) / makespan_s
+        rate_hz = self._link.duty * (success if self._model == "paper" else 1.0) / makespan_s
         return CVPrediction(
             fidelity=fidelity,
             rate_hz=rate_hz,
@@ -84,7 +86,7 @@ class CVModel:
     def _makespan_s(self, setting: Setting, successes: list[float]) -> float:
         """The paper counts one try of everything; nodes repeat each step until it succeeds."""
         link, paper = self._link, self._model == "paper"
-        operation_s = link.t_2q_s + link.t_meas_s
+        operation_s = max(end.t_2q_s + end.t_meas_s for end in map(link.at, link.nodes))
         herald_s = (2.0 if paper else 1.0) * link.length_km / FIBRE_KM_PER_S
         retries = [1.0 if paper else 1.0 / success for success in successes]
         seconds = link.attempt_time_s + (setting.stages * operation_s + herald_s if setting.stages else 0.0)

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from apcd.core.cv.gaussian import SqueezedState
+from apcd.core.network.node import STORAGE_KEYS
 from apcd.core.network.topology import Network
 from apcd.core.plans.cv import Amplifier
 from apcd.core.validation.checked import (
@@ -49,7 +50,15 @@ class CVRequest(Checked, frozen=True, kw_only=True):
             )
 
     def check_against(self, network: Network) -> None:
-        """Raise ``InputError`` unless the link exists and a fixed gain is physical on it."""
+        """Raise ``InputError`` unless the link exists and suits the request."""
         link = network.link(self.link)
+        if link.alpha:
+            raise InputError(f"a CV request cannot honour alpha: link {link.name!r} is a single-click link")
+        for node in filter(None, link.ends) if self.max_gaussification_rounds else ():
+            if key := node.first_set(*STORAGE_KEYS):
+                raise InputError(
+                    f"Gaussification cannot honour {key} at node {node.name!r}, as it takes a held state "
+                    "to be unharmed: drop that key, or max_gaussification_rounds"
+                )
         if self.amplifier == "envelope" and self.gain is not None:
             SqueezedState.across(link, self.squeezing).amplified(self.gain)

@@ -11,12 +11,12 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.plan import Alternative, Plan
-from apcd.core.plans.steps import memory_needed
+from apcd.core.plans.steps import memory_needed, node_shortfall
 from apcd.core.routing.router import Router
 from apcd.core.routing.shortlist import Shortlist
 from apcd.core.search.planner import PathPlanner
 
-_Key = tuple[tuple[str, ...], tuple[int, ...], int | None]
+_Key = tuple[tuple[str, ...], tuple[int | None, ...], int | None]
 
 _COARSE_WIDTH = 24
 _LONGEST_COARSE_ARM = 3  # The path planner is narrower than that anyway on longer ones.
@@ -76,7 +76,8 @@ class ArmPlanner:
         return PathRequest(name=self._name, nodes=route.nodes, target_fidelity=self._target)
 
     def _planner(self, route: Route, width: int | None = None) -> PathPlanner:
-        key = (route.nodes, tuple(link.memory_qubits for link in route.links), width)
+        qubits = tuple(part.memory_qubits for link in route.links for part in (link, *link.ends) if part)
+        key = (route.nodes, qubits, width)
         if key not in self._planners:
             options = structs.replace(self._options, frontier_width=width) if width else self._options
             self._planners[key] = self._idle.pop(key) if key in self._idle else PathPlanner(options)
@@ -84,4 +85,5 @@ class ArmPlanner:
 
 
 def _fits(route: Route, option: Alternative, free: Mapping[str, int]) -> bool:
-    return all(qubits <= free[name] for name, qubits in memory_needed(route, option.steps).items())
+    needed = memory_needed(route, option.steps)
+    return all(needed[name] <= free[name] for name in needed) and not node_shortfall(route, option.steps)

@@ -1,23 +1,110 @@
-"""How the arms of a star share links: who takes turns with whom, and what memory is left for each."""
+"""How the arms of a star share links and nodes: who takes turns, and what memory is left for each."""
 
 from collections import Counter
 from collections.abc import Sequence
 
+from msgspec import structs
+
+from apcd.core.network.node import Node
 from apcd.core.network.topology import Route
+from apcd.core.plans.plan import Step
+from apcd.core.plans.steps import node_shortfall
 
 
 def turns(routes: Sequence[Route]) -> tuple[int | None, ...]:
-    """For each arm, the one that it follows. Arms joined by shared links form a lane, and run in order."""
-    lanes: list[tuple[set[str], list[int]]] = []
-    for index, route in enumerate(routes):
-        links, members = {link.name for link in route.links}, [index]
-        for lane in [lane for lane in lanes if not lane[0].isdisjoint(links)]:
-            lanes.remove(lane)
-            links |= lane[0]
-            members += lane[1]
-        lanes.append((links, sorted(members)))
-    before = {later: members[i] for _, members in lanes for i, later in enumerate(members[1:])}
+    """For each arm, the one that it follows."""
+    before = {later: lane[i] for lane in _lanes(routes) for i, later in enumerate(lane[1:])}
     return tuple(before.get(index) for index in range(len(routes)))
+
+
+def _lanes(routes: Sequence[Route]) -> list[list[int]]:
+    """Arms that share a link, or a node that cannot serve them all at once, form a lane and run in order."""
+    busy = [node.name for node in _tables(routes) if not _serves_at_once(node, routes)]
+    lanes: list[tuple[set[tuple[str, str]], list[int]]] = []
+    for index, route in enumerate(routes):
+        used, members = {("link", link.name) for link in route.links}, [index]
+        used.update(("node", name) for name in busy if name in route.nodes)
+        for lane in [lane for lane in lanes if not lane[0].isdisjoint(used)]:
+            lanes.remove(lane)
+            used |= lane[0]
+            members += lane[1]
+        lanes.append((used, sorted(members)))
+    return [members for _, members in lanes]
+
+
+def _tables(routes: Sequence[Route]) -> list[Node]:
+    ends = (end for route in routes for link in route.links for end in link.ends)
+    return list({end.name: end for end in ends if end}.values())
+
+
+def _links_at(route: Route, name: str) -> int:
+    """1 at an end of the arm, which keeps a qubit. 2 at a node that swaps, which needs two for a time."""
+    return sum(name in link.nodes for link in route.links)
+
+
+def _serves_at_once(node: Node, routes: Sequence[Route]) -> bool:
+    needed = sum(_links_at(route, node.name) for route in routes)
+    return all(limit is None or needed <= limit for limit in (node.interfaces, node.memory_qubits))
+
+
+def _memory_shares(
+    node: Node, routes: Sequence[Route], lanes: list[list[int]], holding_state: bool
+) -> tuple[dict[int, int], int]:
+    """The qubits that each arm may use at a node with a limit, and the fewest that the star needs there.
+
+    Lanes run side by side, so each gets the least that it needs, and an even part of the rest.
+    """
+    least: list[tuple[int, dict[int, int]]] = []
+    for lane in lanes:
+        held, most, before = 0, 0, {}
+        for arm in lane:
+            if links := _links_at(routes[arm], node.name):
+                before[arm], most = held, max(most, held + links)
+                held += links == 1
+        if before:
+            least.append((most, before))
+    is_party = any(_links_at(route, node.name) == 1 for route in routes)
+    needed = sum(most for most, _ in least) + (holding_state and is_party)
+    spare = max((node.memory_qubits or 0) - needed, 0) // len(least)
+    return {arm: most + spare - held for most, before in least for arm, held in before.items()}, needed
+
+
+def with_memory_shares(routes: Sequence[Route], *, holding_state: bool) -> list[Route]:
+    """The arms, each with only its own part of the nodes' memory."""
+    shared = list(routes)
+    limited = [node for node in _tables(routes) if node.memory_qubits]
+    lanes = _lanes(routes) if limited else []
+    for node in limited:
+        for arm, qubits in _memory_shares(node, routes, lanes, holding_state)[0].items():
+            part, (nodes, links) = structs.replace(node, memory_qubits=qubits), shared[arm]
+            links = tuple(link.with_node(part) if node.name in link.nodes else link for link in links)
+            shared[arm] = Route(nodes, links)
+    return shared
+
+
+def crowded_node(routes: Sequence[Route], *, holding_state: bool) -> str | None:
+    """In words, a node that has too little memory even for raw pairs."""
+    limited = [node for node in _tables(routes) if node.memory_qubits is not None]
+    lanes = _lanes(routes) if limited else []
+    for node in limited:
+        needed = _memory_shares(node, routes, lanes, holding_state)[1]
+        if needed > max(node.memory_qubits or 0, 1):  # A single qubit may be measured at once.
+            return f"needs {needed} memory qubits at node {node.name!r}, which has {node.memory_qubits}"
+    return None
+
+
+def star_shortfall(
+    routes: Sequence[Route], steps: Sequence[Sequence[Step]], after: Sequence[int | None], passes: int
+) -> str | None:
+    """What a node lacks to run these arms, in words. None if every node can."""
+    if not (tables := _tables(routes)):
+        return None
+    busy = [node.name for node in tables if not _serves_at_once(node, routes)]
+    if busy and tuple(after) != turns(routes):
+        return f"runs more arms at once than node {busy[0]!r} can serve"
+    shared = with_memory_shares(routes, holding_state=passes > 0)
+    lacks = (crowded_node(routes, holding_state=passes > 0), *map(node_shortfall, shared, steps))
+    return next(filter(None, lacks), None)
 
 
 def free_qubits(routes: Sequence[Route], *, holding_state: bool) -> list[dict[str, int]]:

@@ -35,6 +35,7 @@ def tabulate(route: Route, alternatives: Sequence[Alternative], options: Planner
         sd_s, skew, log_success = predicted.makespan_sd_s or 0.0, predicted.makespan_skew or 0.0, 0.0
         if options.model == "paper":
             log_success = (predicted.log10_rate_hz or 0.0) * math.log(10.0) + math.log(mean_s)
+            log_success -= sum(math.log(link.duty) for link in route.links)  # The star counts each link once.
             if options.generation_time == "expected_max":
                 sd_s, skew = _papers_spread(route, alternative)
         timing = (mean_s, sd_s, skew, log_success, max(predicted.raw_pairs, 1.0))

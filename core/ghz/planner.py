@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 
 from apcd.core.ghz.arms import ArmPlanner
-from apcd.core.ghz.layout import free_qubits, turns
+from apcd.core.ghz.layout import crowded_node, free_qubits, turns, with_memory_shares
 from apcd.core.ghz.pairs import tabulate
 from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
@@ -71,13 +71,16 @@ class GHZPlanner:
             steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
             return self._build(routes, steps, choice.passes, links)
 
-        frontiers = list(map(frontier, routes, free_qubits(routes, holding_state=False)))
+        shared = with_memory_shares(routes, holding_state=False)
+        frontiers = list(map(frontier, shared, free_qubits(routes, holding_state=False)))
         plain = best(frontiers, range(1))
         # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
         room = free_qubits(routes, holding_state=True)
         if not self._request.max_passes or (not star.paper and any(min(f.values()) < 1 for f in room)):
             return plain
-        frontiers = list(map(frontier, routes, room, frontiers))
+        if crowded_node(routes, holding_state=True):
+            return plain
+        frontiers = list(map(frontier, with_memory_shares(routes, holding_state=True), room, frontiers))
         return max(plain, best(frontiers, range(1, self._request.max_passes + 1)), key=rank)
 
     def _build(

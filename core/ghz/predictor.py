@@ -7,7 +7,7 @@ import numpy as np
 
 from apcd.core.evaluation.predictor import Predictor, meets
 from apcd.core.ghz.fusion import fused_fidelity
-from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.layout import free_qubits, star_shortfall
 from apcd.core.ghz.pairs import Pairs, tabulate
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.star import Star
@@ -82,6 +82,9 @@ class GHZPredictor:
 
     def _obstacle(self, routes: list[Route], arms: list[Prediction]) -> str | None:
         """Why the steps cannot run at all."""
+        steps, after = [arm.steps for arm in self._arms], [arm.after for arm in self._arms]
+        if lacking := star_shortfall(routes, steps, after, self._passes):
+            return f"the star {lacking}"
         for route, arm in zip(routes, arms, strict=True):
             for link in route.links:
                 if not link.up:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from apcd.core.network.node import STORAGE_KEYS
 from apcd.core.network.options import GateCount
 from apcd.core.network.topology import Network
 from apcd.core.validation.checked import Checked, Name, Probability, Rate, Weight, check_name
@@ -39,6 +40,12 @@ class GHZRequest(Checked, frozen=True, kw_only=True):
             raise InputError(f"leaves names {leaf!r} twice: each leaf holds one qubit of the state")
 
     def check_against(self, network: Network) -> None:
-        """Raise ``InputError`` unless every leaf has a route to the hub."""
+        """Raise ``InputError`` unless every leaf has a route to the hub, and the parties can be modelled."""
         for leaf in self.leaves:
             network.check_connected(self.hub, leaf)
+        for party in (self.hub, *self.leaves):
+            if party in network.nodes and (key := network.nodes[party].first_set(*STORAGE_KEYS)):
+                raise InputError(
+                    f"a GHZ request cannot honour {key} at its party {party!r}: "
+                    "pairs that wait for the fusion decay by t2_s alone"
+                )

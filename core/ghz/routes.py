@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import cycle
 
-from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.layout import crowded_node, free_qubits
 from apcd.core.network.topology import Route
 from apcd.core.plans.comparison import rank
 from apcd.core.plans.ghz import GHZPlan
@@ -87,10 +87,11 @@ class RouteSearch:
         return tuple(picks)
 
     def _is_crowded(self, routes: Sequence[Route]) -> bool:
-        return self._respect_memory and any(
-            min(free.values()) < 1 for free in free_qubits(routes, holding_state=False)
+        return self._respect_memory and (
+            any(min(free.values()) < 1 for free in free_qubits(routes, holding_state=False))
+            or crowded_node(routes, holding_state=False) is not None
         )
 
 
 def _least_s(route: Route) -> float:
-    return max(link.raw_pair_s for link in route.links)
+    return max(link.attempt_time_s / link.success_at(link.alpha and link.alpha[1]) for link in route.links)

@@ -49,7 +49,10 @@ class Star:
             after = [None, *range(len(routes) - 1)]
         self.after = after
         self._parties = len(routes) + 1
-        hub_links, leaf_links = [route.links[0] for route in routes], [route.links[-1] for route in routes]
+        hub_links = [_as_at(route.links[0], route.nodes[0]) for route in routes]
+        leaf_links = [_as_at(route.links[-1], route.nodes[-1]) for route in routes]
+        duties = {link.name: link.duty for route in routes for link in route.links}
+        self.log_duty = sum(map(math.log, duties.values()))
         hub_decay, leaf_decay = _decay_hz(hub_links), _decay_hz(leaf_links)
         self.pair_decay_hz = hub_decay + leaf_decay
         self._hub_decay_hz, self._leaf_decay_hz = hub_decay[:, 0], leaf_decay
@@ -100,7 +103,7 @@ class Star:
             log_success = log_success + log_ancillas + log_pass
             rows.append((fidelity, log_time, log_success, log_cost))
         fidelity, log_time, log_success, log_cost = np.array(rows).swapaxes(0, 1)
-        log_rate = log_success - log_time if self.paper else -log_time
+        log_rate = self.log_duty + (log_success - log_time if self.paper else -log_time)
         return Outcome(fidelity, log_rate, log_time, log_success, log_cost)
 
     def finishing_times(self, arm_s: Floats) -> Floats:
@@ -145,6 +148,14 @@ def _exp(logarithm: Floats) -> Floats:
 
 def _right(ancilla_fidelity: Floats, misread: Floats) -> Floats:
     return np.maximum(ancilla_fidelity - misread, 0.0)
+
+
+def _as_at(link: Link, party: str) -> Link:
+    """With the party's own gates and memory. One that measures each photon at once never ages."""
+    node = link.node(party)
+    if node and node.memory_qubits == 0:
+        link = link.with_node(node.updated({"t2_s": math.inf}))
+    return link.at(party)
 
 
 def _decay_hz(links: Sequence[Link]) -> Floats:

@@ -127,9 +127,13 @@ class Link(Checked, frozen=True, kw_only=True):
     @property
     def attempt_success(self) -> float:
         """On a single-click link, at the geometric mean of the range of ``alpha``."""
-        if self.alpha is None:
+        return self.success_at(self.alpha and math.sqrt(self.alpha[0] * self.alpha[1]))
+
+    def success_at(self, alpha: float | None) -> float:
+        """The chance that an attempt heralds. ``alpha`` is None unless the link is a single-click one."""
+        if alpha is None:
             return self.transmission
-        return min(2.0 * (math.sqrt(self.alpha[0] * self.alpha[1]) * self.transmission + self.p_dark), 1.0)
+        return min(2.0 * (alpha * self.transmission + self.p_dark), 1.0)
 
     @property
     def raw_pair_s(self) -> float:

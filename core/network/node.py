@@ -22,6 +22,9 @@ CoherenceTime = Annotated[float, Meta(ge=1e-15)]
 END_KEYS = ("t2_s", "memory_noise", "p1", "p2", "p_meas", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s")
 """The keys whose value at a node replaces that of every link end there."""
 
+STORAGE_KEYS = ("memory_attempts", "decay_exponent", "p_store", "t_store_s")
+"""The keys that describe a held qubit beyond exponential decay in time."""
+
 NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
 """The keys that telemetry may change."""
 
@@ -52,6 +55,15 @@ class Node(Checked, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_name("name", self.name)
+
+    @property
+    def can_swap(self) -> bool:
+        return self.memory_qubits is None or self.memory_qubits >= 2
+
+    def first_set(self, *keys: str) -> str | None:
+        """The first of these keys that does not have its default."""
+        plain = Node(name=self.name)
+        return next((key for key in keys if getattr(self, key) != getattr(plain, key)), None)
 
     def updated(self, values: Mapping[str, Any]) -> "Node":
         """A copy with new telemetry values."""

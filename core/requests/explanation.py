@@ -1,13 +1,13 @@
 """Where a plan's fidelity and time go, and which change to the hardware would help most."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
 
 from msgspec import Struct, structs
 
 from apcd.core.evaluation.predictor import Predictor
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
 from apcd.core.physics import hardware as hw
@@ -15,10 +15,12 @@ from apcd.core.plans.comparison import merit, rank
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan, Prediction
 from apcd.core.requests.kinds import AnyRequest
+from apcd.core.requests.levers import LEVERS
 from apcd.core.requests.planners import Planner, planner_for
 from apcd.core.routing.router import Router
+from apcd.core.validation.errors import InputError
 
-_MOST_LINKS_TRIED = 8
+_MOST_TRIED = 8
 _NUDGE = 0.02
 _LEAST_GAIN = 0.005
 _TIME_COLUMNS = {
@@ -33,12 +35,13 @@ class Upgrade(Struct, frozen=True):
 
     change: str
     link: str | None
-    """None for every link of the plan."""
+    """None, like ``node``, for a change to all the plan's links and nodes."""
     feasible: bool
     fidelity: float
     goodput_hz: float
     gain: float | None
     """The fraction by which the objective improves, if the plan is feasible before and after."""
+    node: str | None = None
 
 
 class Explanation(Struct, frozen=True):
@@ -50,46 +53,6 @@ class Explanation(Struct, frozen=True):
     time_share: dict[str, float] = {}
     steps: list[Prediction] = []
     """What each step delivers, under the operational model."""
-
-
-class _Lever(NamedTuple):
-    change: str
-    room: Callable[[Link], float]
-    """How much there is to gain on a link. At 0 there is nothing."""
-    pulled: Callable[[Link], dict[str, Any]]
-
-
-def _halved_errors(link: Link) -> dict[str, Any]:
-    a, b, c, d = link.state
-    return {"f0": None, "bell": ((1.0 + a) / 2.0, b / 2.0, c / 2.0, d / 2.0)}
-
-
-_LEVERS = (
-    _Lever("halve the raw error", lambda link: 1.0 - link.state[0], _halved_errors),
-    _Lever(
-        "halve p1, p2 and p_meas",
-        lambda link: link.p1 + link.p2 + link.p_meas,
-        lambda link: {"p1": link.p1 / 2.0, "p2": link.p2 / 2.0, "p_meas": link.p_meas / 2.0},
-    ),
-    _Lever("double t2_s", lambda link: 1.0 / link.t2_s, lambda link: {"t2_s": 2.0 * link.t2_s}),
-    _Lever(
-        "halve loss_db", lambda link: link.total_loss_db, lambda link: {"loss_db": link.total_loss_db / 2.0}
-    ),
-    _Lever(
-        "double efficiency, up to 1",
-        lambda link: 1.0 - link.efficiency,
-        lambda link: {"efficiency": min(2.0 * link.efficiency, 1.0)},
-    ),
-    _Lever(
-        "halve swap failures", lambda link: 1.0 - link.p_bsm, lambda link: {"p_bsm": (1.0 + link.p_bsm) / 2.0}
-    ),
-    _Lever(
-        "add a memory qubit",
-        lambda link: float(link.memory_qubits < 64) / link.memory_qubits,
-        lambda link: {"memory_qubits": link.memory_qubits + 1},
-    ),
-    _Lever("bring the link up", lambda link: float(not link.up), lambda link: {"up": True}),
-)
 
 
 def explain_request(request: AnyRequest, network: Network, options: PlannerOptions) -> Explanation:
@@ -109,18 +72,22 @@ def explain_request(request: AnyRequest, network: Network, options: PlannerOptio
 
 def _upgraded(
     planner: Planner, plan: AnyPlan, links: Mapping[str, Link]
-) -> Iterator[tuple[str, str | None, AnyPlan]]:
+) -> Iterator[tuple[str, Link | Node | None, AnyPlan]]:
     """The best plan after each change, searched anew: a better link often pays by allowing a cheaper plan."""
-    for lever in _LEVERS:
-        worst = sorted(
-            (links[name] for name in plan.links if lever.room(links[name]) > 0.0),
-            key=lever.room,
-            reverse=True,
-        )
-        groups: list[Sequence[Link]] = [[link] for link in worst[:_MOST_LINKS_TRIED]]
+    used = [links[name] for name in plan.links]
+    nodes = {end.name: end for link in used for end in link.ends if end}
+    parts: list[Link | Node] = [*used, *nodes.values()]
+    for lever in LEVERS:
+        worst = sorted((part for part in parts if lever.room_on(part) > 0.0), key=lever.room_on, reverse=True)
+        # Nodes get tries of their own, as their values may hide those of the links.
+        alone = [[part for part in worst if isinstance(part, kind)][:_MOST_TRIED] for kind in (Link, Node)]
+        groups = [[part] for kind in alone for part in kind]
         for group in [*groups, worst] if len(worst) > 1 else groups:
-            better = {link.name: structs.replace(link, **lever.pulled(link)) for link in group}
-            yield lever.change, group[0].name if len(group) == 1 else None, planner.plan({**links, **better})
+            try:
+                better = lever.pulled(links, group)
+            except InputError:  # It would leave the range in which the single-click law holds.
+                continue
+            yield lever.change, group[0] if len(group) == 1 else None, planner.plan(better)
 
 
 def _helps(before: AnyPlan, after: AnyPlan) -> bool:
@@ -129,9 +96,11 @@ def _helps(before: AnyPlan, after: AnyPlan) -> bool:
     return rank(after)[:2] > rank(before)[:2] or after.predicted.fidelity > before.predicted.fidelity + 1e-4
 
 
-def _upgrade(before: AnyPlan, change: str, link: str | None, after: AnyPlan) -> Upgrade:
+def _upgrade(before: AnyPlan, change: str, part: Link | Node | None, after: AnyPlan) -> Upgrade:
     gain = math.expm1(min(merit(after) - merit(before), 700.0)) if before.feasible else None
-    return Upgrade(change, link, after.feasible, after.predicted.fidelity, after.predicted.goodput_hz, gain)
+    link, node = (part.name if part and isinstance(part, kind) else None for kind in (Link, Node))
+    predicted = after.predicted
+    return Upgrade(change, link, after.feasible, predicted.fidelity, predicted.goodput_hz, gain, node)
 
 
 def _fidelity_lost(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, float]:
@@ -165,4 +134,6 @@ def _time_share(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, 
 
     usual = seconds([])
     added = {name: max(seconds(columns) - usual, 0.0) for name, columns in _TIME_COLUMNS.items()}
-    return {name: each / (sum(added.values()) or 1.0) for name, each in added.items()}
+    duty = math.prod(link.duty for link in route.links)
+    shares = {name: duty * each / (sum(added.values()) or 1.0) for name, each in added.items()}
+    return shares | {"calibration": 1.0 - duty} if duty < 1.0 else shares

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from apcd.core.ghz.layout import free_qubits
+from apcd.core.ghz.layout import free_qubits, star_shortfall
 from apcd.core.network.topology import Network
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
@@ -17,6 +17,10 @@ def memory_shortfall(plan: AnyPlan, network: Network) -> str | None:
             if qubits > free[name]:
                 owned = network.links[name].memory_qubits
                 return f"needs {owned + qubits - free[name]} memory qubits on {name}, which has {owned}"
+    if isinstance(plan, GHZPlan):
+        routes = [network.route(arm.nodes) for arm in plan.arms]
+        steps, after = [arm.steps for arm in plan.arms], [arm.after for arm in plan.arms]
+        return star_shortfall(routes, steps, after, plan.passes)
     return node_shortfall(network.route(plan.nodes), plan.steps) if isinstance(plan, Plan) else None
 
 

@@ -1,7 +1,8 @@
 """Candidate routes between two nodes."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -12,6 +13,7 @@ from apcd.core.network.topology import Network, Route
 _SHORT_ATTEMPT_S = 1e-5
 _COST_PER_LOST_FIDELITY = 30.0
 _NOISE_OF_NO_CONCERN = 0.02
+_ALPHA_STEPS = 4
 
 
 def link_cost(link: Link) -> float:
@@ -19,20 +21,47 @@ def link_cost(link: Link) -> float:
 
     It only shortlists routes: the planner judges them.
     """
-    slowness = 0.5 * math.log1p(link.raw_pair_s / _SHORT_ATTEMPT_S) - math.log(link.p_bsm)
-    return 0.5 + slowness + _COST_PER_LOST_FIDELITY * _noise(link)
+    ends = _ends(link)
+    # The chance of a swap and the duty multiply the whole route's rate.
+    lost = -math.log(link.duty * min(end.p_bsm for end in ends))
+    own = (
+        0.5 * math.log1p(seconds / _SHORT_ATTEMPT_S) + _COST_PER_LOST_FIDELITY * noise
+        for seconds, noise in _ways(link, ends)
+    )
+    return 0.5 + lost + min(own)
 
 
 def bottleneck_cost(link: Link) -> float:
     """About the time to a clean pair. Links work at once, so many quick ones beat one slow one."""
-    return link.raw_pair_s * (_noise(link) + _NOISE_OF_NO_CONCERN)
+    ways = _ways(link, _ends(link))
+    return min(seconds * (noise + _NOISE_OF_NO_CONCERN) for seconds, noise in ways) / link.duty
 
 
-def _noise(link: Link) -> float:
-    werner = max((4.0 * link.state[0] - 1.0) / 3.0, 1e-3)
-    return (
-        -math.log(werner) + 2.0 * (link.p1 + link.p2 + link.p_meas) + min(link.raw_pair_s / link.t2_s, 10.0)
-    )
+def _ends(link: Link) -> list[Link]:
+    return [link.at(name) for name in link.nodes] if any(link.ends) else [link]
+
+
+def _ways(link: Link, ends: list[Link]) -> Iterator[tuple[float, float]]:
+    """The time and the noise of a usable pair, for a few values of ``alpha`` if the link has it."""
+    gates = 2.0 * sum(end.p1 + end.p2 + end.p_meas for end in ends) / len(ends)
+    decay_hz = sum(1.0 / end.t2_s for end in ends) / len(ends)
+    for node in filter(None, link.ends):
+        decay_hz += 0.5 / (node.memory_attempts * link.attempt_time_s)
+    alphas: list[float | None] = [None]
+    if link.alpha:
+        least, most = link.alpha
+        alphas = [least * (most / least) ** (step / _ALPHA_STEPS) for step in range(_ALPHA_STEPS + 1)]
+    for alpha in alphas:
+        success, fidelity = link.success_at(alpha), link.state[0]
+        seconds = wait_s = link.attempt_time_s / success
+        if alpha:
+            intended = 2.0 * alpha * (1.0 - alpha) * link.transmission / success
+            if link.phase_locked:
+                fidelity *= intended
+            else:  # Only EPL makes use of it: two intended heralds, and then an even chance.
+                seconds, fidelity = 4.0 * seconds / intended**2, fidelity**2
+        werner = max((4.0 * fidelity - 1.0) / 3.0, 1e-3)
+        yield seconds, gates - math.log(werner) + min(wait_s * decay_hz, 10.0)
 
 
 class Router:
@@ -57,7 +86,10 @@ class Router:
         avoid_down: bool,
         cost: Callable[[Link], float] = link_cost,
     ) -> list[Route]:
-        """Up to ``count`` routes without loops, the cheapest on these values first."""
+        """Up to ``count`` routes without loops, the cheapest on these values first.
+
+        They pass a node that cannot swap only if all routes do, and ``avoid_down`` is off.
+        """
         import networkx
 
         costs: dict[str, float | None] = {}
@@ -68,11 +100,17 @@ class Router:
                 costs[name] = None if avoid_down and not links[name].up else cost(links[name])
             return costs[name]
 
-        paths = networkx.shortest_simple_paths(self._graph, source, destination, weight=weight)
-        try:
-            return [self.network.route(nodes) for nodes in islice(paths, count)]
-        except networkx.NetworkXNoPath:
-            return []
+        def past_nodes_that_swap(a: str, b: str, edge: dict[str, str]) -> float | None:
+            ends = links[edge["name"]].ends
+            blocked = any(end and not end.can_swap and end.name not in (source, destination) for end in ends)
+            return None if blocked else weight(a, b, edge)
+
+        weighings = [past_nodes_that_swap] if self.network.nodes else []
+        for weighing in weighings if weighings and avoid_down else [*weighings, weight]:
+            paths = networkx.shortest_simple_paths(self._graph, source, destination, weight=weighing)
+            with suppress(networkx.NetworkXNoPath):
+                return [self.network.route(nodes) for nodes in islice(paths, count)]
+        return []
 
 
 def link_names(routes: Iterable[Route]) -> frozenset[str]:

@@ -10,6 +10,17 @@ from tests.helpers import run_apcd
 LINK = '[[link]]\nname = "a-b"\nnodes = ["a", "b"]\nf0 = 0.9\n'
 PATH = '[[path]]\nname = "ab"\nnodes = ["a", "b"]\ntarget_fidelity = 0.9\n'
 OTHER_LINK = LINK.replace("a-b", "c-d").replace('"a", "b"', '"c", "d"')
+CLICKS = LINK + "alpha = [0.1, 0.3]\n"
+NODE = '[[node]]\nname = "a"\n'
+PAPER = '[planner]\nmodel = "paper"\n'
+GHZ = '[[ghz]]\nname = "g"\nhub = "a"\nleaves = ["b"]\ntarget_fidelity = 0.8\n'
+CV = """[[cv]]
+name = "v"
+link = "a-b"
+squeezing = 1
+target_fidelity = 0.6
+amplifier = "truncated"
+"""
 
 
 def loaded(tmp_path, text, encoding="utf-8"):
@@ -45,6 +56,15 @@ def loaded(tmp_path, text, encoding="utf-8"):
         (LINK + LINK, ["'a-b'", "two links"]),
         (LINK + "[defaults]\np2 = -1", ["[defaults]", "p2"]),
         (LINK + '[planner]\nmodel = "best"', ["[planner]", "model", '"operational"']),
+        (LINK + '[planner]\nprotocols = ["epl"]', ["[planner]", "protocols", "alpha"]),
+        (LINK + '[[node]]\nname = "bb"', ["'bb'", "did you mean 'b'"]),
+        (LINK + "phase_locked = false", ["phase_locked", "alpha"]),
+        (CLICKS + PAPER, ["paper", "alpha", "'a-b'"]),
+        (LINK + PAPER + 'gate_noise = "circuit"', ["paper", "gate_noise"]),
+        *((LINK + PAPER + NODE + f"{key} = 2", ["paper", key, "'a'"]) for key in ("interfaces", "t_store_s")),
+        (LINK + GHZ + NODE + "memory_attempts = 9", ["[[ghz]]", "memory_attempts", "'a'"]),
+        (CLICKS + CV, ["[[cv]]", "alpha"]),
+        (LINK + CV + "max_gaussification_rounds = 1\n" + NODE + "p_store = 0.1", ["[[cv]]", "p_store"]),
         (LINK + PATH + PATH, ["'ab'", "two requests"]),
         (LINK + PATH.replace("target_fidelity = 0.9", ""), ["[[path]]", "target_fidelity"]),
         (LINK + PATH.replace('"b"]', '"bb"]'), ["[[path]]", "'bb'", "did you mean 'b'"]),

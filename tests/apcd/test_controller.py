@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import apcd
 from apcd import APCController, CVRequest, GHZRequest, InputError, PlannerOptions
+from apcd.core.network.node import Node
 from apcd.core.search.planner import PathPlanner
 from tests.helpers import ROOT
 from tests.networks import links, path, routed
@@ -92,3 +93,22 @@ def test_the_frontier_trades_rate_for_fidelity():
 def test_mistakes_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call(APCController(links(*NAMES), REQUESTS))
+
+
+def test_a_config_keeps_its_nodes(tmp_path):
+    (tmp_path / "net.toml").write_text(
+        'defaults = {f0 = 1, attempt_s = 1e-3}\nnode = [{name = "b", interfaces = 1}]\n'
+        'link = [{name = "ab", nodes = ["a", "b"]}, {name = "bc", nodes = ["b", "c"]}]\n'
+    )
+    plan = APCController.from_file(tmp_path / "net.toml").plan(path("abc"))
+    assert plan.predicted.rate_hz == pytest.approx(500)
+
+
+def test_the_papers_model_honours_duty_and_the_gates_of_a_node():
+    def predicted(nodes=(), **values):
+        controller = APCController(links("ab", "bc", **values), (), PlannerOptions(model="paper"), nodes)
+        found = controller.plan(path("abc", 0.6)).predicted
+        return found.fidelity, found.rate_hz
+
+    fidelity, rate_hz = predicted(p2=0.05)
+    assert predicted([Node(name="b", p2=0.05)], duty=0.5) == pytest.approx((fidelity, rate_hz / 4))

@@ -1,23 +1,29 @@
 """The oracle, and the static policies: one recipe on every link, whatever the telemetry says."""
 
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
+import numpy as np
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.network.options import PlannerOptions, Protocol
+from apcd.core.ghz.layout import with_memory_shares
+from apcd.core.network.link import Link
+from apcd.core.network.node import Node
+from apcd.core.network.options import Protocol
 from apcd.core.network.request import PathRequest
-from apcd.core.network.topology import Network
-from apcd.core.plans.choices import static_steps
+from apcd.core.network.topology import Route
+from apcd.core.plans.comparison import rank
 from apcd.core.plans.ghz import Fuse, GHZPlan
 from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
+from apcd.core.plans.plan import Generate, Order, Plan, Purify, Step, Swap
 from apcd.core.requests.planners import Routing, planner_for
 from apcd.core.routing.router import Router
 from apcd.tools.replay.result import STATIC
 from apcd.tools.replay.world import World
 
 UNPURIFIED = f"{STATIC}-raw"
+_ALPHAS_TRIED = 25
 
 
 class Oracle:
@@ -42,22 +48,64 @@ class Oracle:
         return plans
 
 
-def static_recipes(options: PlannerOptions) -> Iterator[tuple[str, Protocol, int]]:
+def static_recipes(config: Config) -> Iterator[tuple[str, Protocol, int]]:
     """The name, protocol and rounds of each static policy."""
+    options = config.planner
     yield UNPURIFIED, "dejmps", 0
+    if options.max_rounds and "epl" in options.protocols and _alphas(config.network.links.values()):
+        yield f"{STATIC}-epl-1", "epl", 1
     for protocol in options.repeatable_protocols:
         for rounds in range(1, options.max_rounds + 1):
             yield f"{STATIC}-{protocol}-{rounds}", protocol, rounds
 
 
-def static_plan(plan: AnyPlan, network: Network, protocol: Protocol, rounds: int) -> AnyPlan:
-    """The recipe on the routes of ``plan``, with no stabiliser pass and no amplifier."""
-    if isinstance(plan, Plan):
-        return structs.replace(plan, steps=static_steps(network.route(plan.nodes), protocol, rounds))
-    if isinstance(plan, GHZPlan):
-        arms = [
-            structs.replace(arm, steps=static_steps(network.route(arm.nodes), protocol, rounds))
-            for arm in plan.arms
-        ]
-        return structs.replace(plan, steps=(*arms, Fuse(node=plan.parties[0])))
-    return structs.replace(plan, steps=plan.steps[:1])
+def static_plan(
+    plan: AnyPlan, config: Config, links: Mapping[str, Link], protocol: Protocol, rounds: int
+) -> AnyPlan:
+    """The recipe on the routes of ``plan``, with no stabiliser pass and no amplifier.
+
+    As a lab would, it sets one ``alpha`` for all single-click links: the best on the values ``links``.
+    """
+    network = config.network
+
+    def at(alpha: float) -> AnyPlan:
+        if isinstance(plan, Plan):
+            return structs.replace(plan, steps=_steps(network.route(plan.nodes), protocol, rounds, alpha))
+        if isinstance(plan, GHZPlan):
+            routes = with_memory_shares([network.route(arm.nodes) for arm in plan.arms], holding_state=False)
+            arms = [
+                structs.replace(arm, steps=_steps(route, protocol, rounds, alpha))
+                for arm, route in zip(plan.arms, routes, strict=True)
+            ]
+            return structs.replace(plan, steps=(*arms, Fuse(node=plan.parties[0])))
+        return structs.replace(plan, steps=plan.steps[:1])
+
+    if not (alphas := _alphas(network.links[name] for name in plan.links)):
+        return at(0.0)
+    request = next(request for request in config.requests if request.name == plan.path)
+    judge = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
+    return max(map(at, alphas), key=lambda tried: rank(judge.assess(tried, links)))
+
+
+def _alphas(links: Iterable[Link]) -> list[float]:
+    """The settings worth trying. There are none without a single-click link."""
+    ends = [end for link in links for end in link.alpha or ()]
+    return sorted(set(np.geomspace(min(ends), max(ends), _ALPHAS_TRIED).tolist())) if ends else []
+
+
+def _steps(route: Route, protocol: Protocol, rounds: int, alpha: float) -> tuple[Step, ...]:
+    """EPL runs on the links that allow it. A node that cannot serve both sides makes the left first."""
+    steps: list[Step] = []
+    left_qubits = 0
+    for name, link in zip(route.nodes, route.links, strict=False):
+        so_far, own = len(steps) - 1, rounds if link.alpha or protocol != "epl" else 0
+        steps.append(Generate(link.name, link.alpha and min(max(alpha, link.alpha[0]), link.alpha[1])))
+        for _ in range(own):
+            steps.append(Purify(protocol=protocol, keep=len(steps) - 1, sacrifice=len(steps) - 1))
+        if so_far >= 0:
+            node = link.node(name) or Node(name=name)
+            at_once = node.interfaces != 1 and left_qubits + own + 1 <= (node.memory_qubits or math.inf)
+            order: Order = "together" if at_once else "left_first"
+            steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, order=order))
+        left_qubits = own + 1
+    return tuple(steps)

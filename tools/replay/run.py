@@ -17,6 +17,7 @@ from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.estimation.monitor import Estimator, believe
 from apcd.core.engine.feedback.learning import Learning
+from apcd.core.network.consistency import beyond_paper_model
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.validation.errors import InputError
@@ -134,8 +135,10 @@ class _Deciding:
     ) -> None:
         self._config, self._policies, self._history, self._changes = config, policies, history, changes
         self._daemons = {ADAPTIVE: VirtualDaemon(config, start, estimator)}
-        if PAPER in policies:
-            by_paper = replace(config, planner=structs.replace(config.planner, model="paper"))
+        if PAPER in policies and not beyond_paper_model(config.network):
+            by_paper = replace(
+                config, planner=structs.replace(config.planner, model="paper", gate_noise="lumped")
+            )
             # Reports are of the recorded steps, which the paper's model may not be able to rate.
             self._daemons[PAPER] = VirtualDaemon(by_paper, start, takes_reports=False)
         self._is_first = True
@@ -175,13 +178,16 @@ class _Deciding:
 
     def _fixed_plans(self, now: float) -> Iterator[_Change]:
         """The policies that never re-plan start from the plans that answered the first samples."""
-        first = list(self._daemons[ADAPTIVE].engine.plans.values())
+        engine = self._daemons[ADAPTIVE].engine
+        first = list(engine.plans.values())
         if FROZEN in self._policies:
             yield now, FROZEN, first
-        for name, protocol, rounds in (
-            static_recipes(self._config.planner) if STATIC in self._policies else ()
-        ):
-            yield now, name, [static_plan(plan, self._config.network, protocol, rounds) for plan in first]
+        for name, protocol, rounds in static_recipes(self._config) if STATIC in self._policies else ():
+            yield (
+                now,
+                name,
+                [static_plan(plan, self._config, engine.links, protocol, rounds) for plan in first],
+            )
 
     def _write(self, changes: Iterable[_Change]) -> None:
         for change in changes:
@@ -210,8 +216,9 @@ class _Scoring:
         self._world, self._history, self._changes = world, history, changes
         self._next = next(changes)
         names = [ADAPTIVE, *[name for name in (ORACLE, FROZEN, PAPER) if name in policies]]
-        names += [name for name, _, _ in static_recipes(config.planner) if STATIC in policies]
+        names += [name for name, _, _ in static_recipes(config) if STATIC in policies]
         self._boards = {name: Scoreboard(config, bins, world, is_sure=name == ORACLE) for name in names}
+        self._beyond_paper = beyond_paper_model(config.network)
         self._oracle = Oracle(config, world) if ORACLE in policies else None
 
     def play(self, now: float, samples: Iterable[Sample]) -> None:
@@ -243,4 +250,7 @@ class _Scoring:
             for policy, board in self._boards.items()
             if not (isinstance(request, CVRequest) and policy.startswith(STATIC) and policy != UNPURIFIED)
         }
+        if PAPER in scores and self._beyond_paper:
+            note = f"its model cannot honour {self._beyond_paper}, so it makes no plan"
+            scores[PAPER] = structs.replace(scores[PAPER], note=note)
         return self._history.result(request, scores)

@@ -17,6 +17,7 @@ from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.ghz import GHZPlan, GHZPrediction
 from apcd.core.plans.plan import Plan, Prediction, Step
+from apcd.core.plans.steps import node_shortfall
 from apcd.terminal import format_duration, format_rate, format_seconds, printable
 from apcd.tools.simulator.execution import Measured, simulate
 from apcd.tools.simulator.ghz import MeasuredGHZ, simulate_ghz
@@ -84,6 +85,8 @@ def _trial(
 ) -> Trial | Skipped:
     if down := [link.name for link in route.links if not link.up]:
         return Skipped(name, f"link {down[0]!r} is down")
+    if lacking := node_shortfall(route, steps):
+        return Skipped(name, f"it {lacking}")
     execute = partial(simulate, route, steps, config.planner)
     return _if_affordable(name, predicted, execute, _raw_pairs(route, steps, config), pairs)
 
@@ -137,7 +140,8 @@ def comparison_table(results: Iterable[Comparison]) -> Table:
         )
         rates = (predicted.rate_hz, measured.rate_hz, measured.rate_hz_se)
         table.add_row(Text(f"{measured.pairs:,} pairs", "dim"), "rate", *map(format_rate, rates))
-        seconds = (predicted.makespan_s, 1.0 / measured.rate_hz, measured.rate_hz_se / measured.rate_hz**2)
+        mean_s = measured.makespan_s
+        seconds = (predicted.makespan_s, mean_s, mean_s * measured.rate_hz_se / measured.rate_hz)
         table.add_row(
             "",
             "waiting time",

@@ -41,6 +41,8 @@ class Measured(Struct, frozen=True, kw_only=True):
     bell: Bell
     fidelity_spread: Spread
     waiting_time_s: Spread
+    makespan_s: float
+    """The mean time to a pair, calibration left out."""
 
 
 def simulate(
@@ -110,6 +112,7 @@ def _summary(states: Table, seconds: Table, duty: float = 1.0) -> Measured:
         bell=(a, b, c, d),
         fidelity_spread=fidelities,
         waiting_time_s=times,
+        makespan_s=float(seconds.mean()),
     )
 
 

@@ -23,6 +23,8 @@ class MeasuredGHZ(Struct, frozen=True, kw_only=True):
     fidelity: float
     fidelity_se: float
     fidelity_spread: Spread
+    makespan_s: float
+    """The mean time to a state, calibration left out."""
 
 
 def simulate_ghz(
@@ -50,7 +52,7 @@ def simulate_ghz(
     fidelities = star.fuse(parity[:, None], phase[:, None], last_s - done_s)
     # Whether a fusion fails depends on nothing drawn above, so its chance need not be sampled.
     try_s = float(last_s.mean()) + star.fusion_s
-    rate_hz = math.exp(star.log_fusion) / try_s
+    rate_hz = math.exp(star.log_fusion + star.log_duty) / try_s
     return MeasuredGHZ(
         pairs=pairs,
         rate_hz=rate_hz,
@@ -58,4 +60,5 @@ def simulate_ghz(
         fidelity=float(fidelities.mean()),
         fidelity_se=float(fidelities.std(ddof=1)) / math.sqrt(pairs),
         fidelity_spread=spread(fidelities),
+        makespan_s=try_s / math.exp(star.log_fusion),
     )

@@ -14,7 +14,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
 from apcd.core.plans.plan import Generate, Prediction, Step
-from apcd.core.plans.steps import qubits_held, spans
+from apcd.core.plans.steps import node_shortfall, qubits_held, spans
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.tables import located
 
@@ -109,6 +109,8 @@ def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions)
                     f"step {index}: it holds {qubits} qubits at an end of link {link.name!r}, "
                     f"whose memory_qubits is {link.memory_qubits}"
                 )
+    if lacking := node_shortfall(route, steps):
+        raise InputError(f"it {lacking}")
     made = Predictor(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
         route.links
     )

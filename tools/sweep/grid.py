@@ -13,6 +13,7 @@ from msgspec import Struct
 from apcd.config import REQUEST_KINDS, Config, build_config, read_document
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.link import METRICS, Link
+from apcd.core.network.node import NODE_METRICS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.validation.checked import field_types
 from apcd.core.validation.errors import InputError, suggestion
@@ -22,8 +23,9 @@ from apcd.tools.sweep.values import MOST_POINTS, parse_values
 Point = tuple[Any, ...]
 """A value for each of a grid's settings."""
 
-_LISTS: dict[str, type[Struct]] = {"link": Link, **REQUEST_KINDS}
+_LISTS: dict[str, type[Struct]] = {"link": Link, "node": Node, **REQUEST_KINDS}
 _TABLES: dict[str, type[Struct]] = {**_LISTS, "planner": PlannerOptions, "replan": ReplanPolicy}
+_METRICS = {"link": METRICS, "node": NODE_METRICS}
 _RAW_PAIR_KEYS = {"f0", "bell"}
 
 
@@ -56,6 +58,9 @@ class Grid:
         self._folder = file.absolute().parent
         with located(file):
             self.base = build_config(self._document, self._folder)
+        bare = self.base.network.neighbours.keys() - self.base.network.nodes.keys()
+        # An empty table for each other node lets any node vary.
+        self._document.setdefault("node", []).extend({"name": name} for name in sorted(bare))
         self.settings = tuple(_setting(text, self._document) for text in varied)
         for a, b in combinations(self.settings, 2):
             if (a.places, a.rivals) == (b.places, b.rivals):
@@ -85,16 +90,19 @@ class Grid:
                     table = table.setdefault(key, {})
                 for rival in setting.rivals:
                     table.pop(rival, None)
-                table[setting.keys[-1]] = value
+                is_fixed_alpha = setting.keys == ("alpha",) and isinstance(value, int | float)
+                table[setting.keys[-1]] = [value, value] if is_fixed_alpha else value
+        document["node"] = [table for table in document["node"] if len(table) > 1]
         return build_config(document, self._folder)
 
-    def swept_metrics(self) -> dict[str, set[str]]:
-        """By link, what a log's telemetry would overwrite."""
-        swept: dict[str, set[str]] = {}
+    def swept_metrics(self) -> dict[tuple[str, str], set[str]]:
+        """By kind and name of link or node, what a log's telemetry would overwrite."""
+        swept: dict[tuple[str, str], set[str]] = {}
         for setting in self.settings:
             for heading, index in setting.places:
-                if heading == "link" and setting.keys[0] in METRICS:
-                    swept.setdefault(self._document["link"][index]["name"], set()).update(setting.rivals)
+                if setting.keys[0] in _METRICS.get(heading, ()):
+                    name = self._document[heading][index]["name"]
+                    swept.setdefault((heading, name), set()).update(setting.rivals)
         return swept
 
 
@@ -109,6 +117,10 @@ def _setting(text: str, document: dict[str, Any]) -> Setting:
             (h, n): t["name"] for h in headings if h in _LISTS for n, t in enumerate(document.get(h, []))
         }
         places += [place for place, own in listed.items() if name in (None, own)]
+        if {"link", "node"} <= set(
+            headings
+        ):  # A key of both is the links', and that of nodes that replace it.
+            places = [(h, n) for h, n in places if h != "node" or keys[0] in document[h][n]]
         if not places:
             which = "table" if name is None else f"{name!r}{suggestion(name, listed.values())}"
             raise InputError(f"the config has no [[{headings[0]}]] {which}")
@@ -131,6 +143,7 @@ def _take_apart(label: str) -> tuple[list[str], str | None, tuple[str, ...]]:
     hint = suggestion(key, (key for keys in known.values() for key in keys)) or "."
     raise InputError(
         f"there is no such setting{hint} Name a key of the config, as in t2_s, link.NAME.f0, "
+        "node.NAME.interfaces, "
         "target_fidelity, max_rounds or thresholds.f0"
     )
 
@@ -139,5 +152,5 @@ def _keys_of(kind: type[Struct]) -> Iterator[str]:
     for key, annotation in field_types(kind).items():
         if isinstance(annotation, type) and issubclass(annotation, Struct):
             yield from (f"{key}.{inner}" for inner in _keys_of(annotation))
-        elif key not in ("name", "nodes"):
+        elif key not in ("name", "nodes", "ends"):
             yield key

@@ -78,13 +78,13 @@ Study = PlanStudy | ReplayStudy
 class _WithoutMetrics:
     """A log that leaves the swept values alone."""
 
-    def __init__(self, log: Log, metrics: Mapping[str, set[str]]) -> None:
+    def __init__(self, log: Log, metrics: Mapping[tuple[str, str], set[str]]) -> None:
         self._log, self._metrics = log, metrics
         self.start, self.end = log.start, log.end
 
     def __iter__(self) -> Iterator[Sample]:
         for sample in self._log:
-            for metric in self._metrics.get(sample.link, ()):
+            for metric in self._metrics.get((sample.kind, sample.link), ()):
                 sample.values.pop(metric, None)
                 (sample.truth or {}).pop(metric, None)
             yield sample

@@ -1,10 +1,13 @@
 import json
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 from apcd import APCController
+from apcd.commands.plan import notes_on
+from apcd.config import build_config
 from tests.helpers import ROOT, run_apcd
 
 CHAIN = ROOT / "examples" / "chain.toml"
@@ -83,3 +86,15 @@ def test_light_commands_never_load_numba(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "apcd", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "apcd.cli" in done.stderr and " numba" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("p_meas", "chosen", "told"),
+    [(0.05, "", True), (0.001, "", False), (0.05, 'gate_noise = "lumped"', False)],
+)
+def test_a_user_of_the_default_law_is_told_where_the_circuit_differs(p_meas, chosen, told):
+    links = [{"name": name, "nodes": list(name), "f0": 1, "p_meas": p_meas} for name in ("ab", "bc")]
+    path = {"name": "p", "nodes": list("abc"), "target_fidelity": 0.6}
+    config = build_config({"link": links, "path": [path], "planner": tomllib.loads(chosen)}, ROOT)
+    notes = notes_on(APCController.from_config(config).plan_all(), config)
+    assert [f'{(1 - p_meas) ** 2:.4f} under "circuit"' in note for note in notes] == [True] * told

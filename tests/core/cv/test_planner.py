@@ -11,6 +11,7 @@ from apcd.core.cv.model import CVModel, Setting
 from apcd.core.cv.planner import GAIN_STEP, CVPlanner
 from apcd.core.cv.request import CVRequest
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.core.plans.cv import Amplify, Gaussify, Squeeze
@@ -210,3 +211,9 @@ def test_extreme_requests_give_finite_plans(squeezing, eta, values):
 def test_a_bad_request_names_its_cause(values, words):
     with pytest.raises(InputError, match=words):
         request(**values).check_against(Network([link()]))
+
+
+def test_duty_and_a_nodes_own_gate_time_set_the_rate():
+    slow = link(attempt_s=1e-4, duty=0.5).with_node(Node(name="b", t_meas_s=3e-4))
+    predicted = plan(slow, request(target_fidelity=0.74, gain=1.2)).predicted
+    assert predicted.rate_hz == approx(0.5 * 0.4440065103 / 4e-4)

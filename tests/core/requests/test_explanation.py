@@ -38,3 +38,24 @@ def test_the_weak_link_is_the_one_most_worth_improving(weak, target, change):
 def test_a_gain_is_that_of_planning_on_the_better_link():
     (upgrade,) = explained(chain({"f0": 1.0, "loss_db": 20.0}), 0.9).upgrades
     assert upgrade.gain == pytest.approx(9.0)
+
+
+@pytest.mark.parametrize(
+    ("table", "target", "change"),
+    [
+        ({"interfaces": 1}, 0.9, "add an interface"),
+        ({"memory_qubits": 1}, 0.9, "add a memory qubit"),
+        ({"interfaces": 1, "memory_attempts": 20, "memory_qubits": 2}, 0.95, "double memory_attempts"),
+    ],
+)
+def test_a_node_is_named_where_it_is_the_limit(table, target, change):
+    upgrades = explained(chain({}, {}, f0=1.0, loss_db=10.0, tables=[{}, table]), target).upgrades
+    assert ("n1", change) in [(each.node, each.change) for each in upgrades if each.feasible]
+
+
+def test_a_wider_alpha_and_less_calibration_gain_what_the_click_law_says():
+    explanation = explained(chain({"f0": 1.0, "loss_db": 40.0, "alpha": (0.05, 0.1), "duty": 0.5}), 0.7)
+    gains = {each.change: each.gain for each in explanation.upgrades}
+    assert gains["widen the range of alpha"] == pytest.approx(1.0)
+    assert gains["halve the calibration's share (duty)"] == pytest.approx(0.5)
+    assert explanation.time_share["calibration"] == 0.5

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from apcd.controller import APCController
 from apcd.core.network.link import Link
+from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
 from apcd.core.routing.router import Router, link_cost
 from apcd.core.routing.shortlist import Shortlist
@@ -78,3 +79,33 @@ def test_many_quick_links_are_found_behind_cheaper_routes_with_a_slow_one():
     found = controller.plan(networks.routed("st", 0.85))
     assert found.nodes == tuple("sxyzt")
     assert found.predicted.goodput_hz == max(plan.predicted.goodput_hz for plan in every)
+
+
+@pytest.mark.parametrize("qubits", [0, 1])
+def test_a_node_that_cannot_swap_is_avoided_or_else_named(qubits):
+    short, long = networks.links("sa", "at"), networks.links("sx", "xy", "yt")
+    nodes = [Node(name=name, memory_qubits=qubits) for name in "sat"]
+    request = networks.routed("st", 0.6)
+    (route,) = Router(network := Network(short + long, nodes)).candidates(
+        "s", "t", network.links, 3, avoid_down=True
+    )
+    assert route.nodes == tuple("sxyt")
+    plan = APCController(short, nodes=nodes).plan(request)
+    assert not plan.feasible and "node 'a'" in plan.reason
+
+
+@pytest.mark.parametrize(
+    ("worse", "better"),
+    [
+        ({"duty": 0.2}, {"length_km": 6}),
+        ({"loss_db": 60}, {"loss_db": 60, "alpha": (0.01, 0.5)}),
+        ({"loss_db": 40, "alpha": (0.3, 0.5)}, {"loss_db": 42, "alpha": (0.01, 0.5)}),
+        ({"loss_db": 40, "alpha": (0.01, 0.5), "p_dark": 1e-3}, {"loss_db": 42, "alpha": (0.01, 0.5)}),
+    ],
+)
+def test_the_cheapest_route_is_the_one_that_plans_best(worse, better):
+    links = networks.links("sa", "at", **worse) + networks.links("sb", "bt", **better)
+    (cheapest,) = Router(network := Network(links)).candidates("s", "t", network.links, 1, avoid_down=True)
+    by_a, by_b = (APCController(links).plan(networks.path(nodes, 0.85)) for nodes in ("sat", "sbt"))
+    assert by_b.predicted.goodput_hz > by_a.predicted.goodput_hz
+    assert cheapest.nodes == by_b.nodes

@@ -219,3 +219,16 @@ def test_memory_does_not_grow_with_the_trace(monkeypatch):
 
     peak(100)
     assert peak(6000) < peak(1000) + 40_000
+
+
+def test_static_policies_set_an_alpha_and_order_their_swaps_and_the_papers_model_says_it_cannot():
+    hardware = config(
+        defaults={"f0": 1, "attempt_s": 1e-3, "efficiency": 0.01, "alpha": [0.05, 0.1]},
+        node=[{"name": "b", "interfaces": 1}],
+        path=[PATH | {"nodes": list("abc"), "target_fidelity": 0.7}],
+    )
+    result = replay(hardware, trace((0, {"up": True}), (100, {}))).requests["ab"].scores
+    # One link after the other, each heralding with 2αη at the largest α.
+    assert result["static-raw"].good_pairs == pytest.approx(100 * 2 * 0.1 * 0.01 / 2e-3)
+    assert 0 < result["static-epl-1"].good_pairs < result["static-raw"].good_pairs
+    assert result["paper"].good_pairs == 0 and "alpha" in result["paper"].note

@@ -99,7 +99,16 @@ def test_an_inner_key_leaves_its_neighbours_and_the_links_alone(grid, table):
 
 
 def test_swept_metrics_are_those_that_telemetry_would_overwrite(grid):
-    assert grid("link.a.b.f0=0.9", "memory_qubits=2").swept_metrics() == {"a.b": {"f0", "bell"}}
+    swept = grid("link.a.b.f0=0.9", "memory_qubits=2", "node.b.p2=0.01").swept_metrics()
+    assert swept == {("link", "a.b"): {"f0", "bell"}, ("node", "b"): {"p2"}}
+
+
+def test_any_node_can_vary_and_its_own_value_does_not_hide_a_swept_one(grid, tmp_path):
+    nodes = only(grid("node.b.interfaces=1")).network.nodes
+    assert {name: node.interfaces for name, node in nodes.items()} == {"b": 1}
+    (tmp_path / "net.toml").write_text(CONFIG + '[[node]]\nname = "b"\nt2_s = 9\n')
+    links = only(grid("t2_s=3")).network.links.values()
+    assert {link.at(node).t2_s for link in links for node in link.nodes} == {3}
 
 
 @pytest.mark.parametrize(
