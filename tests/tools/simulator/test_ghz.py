@@ -21,7 +21,7 @@ def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
 @pytest.mark.parametrize(
     ("old", "new", "pairs", "why"),
     [
-        ("target_fidelity = 0.85", "target_fidelity = 0.97\nmax_passes = 2", None, "passes are an estimate"),
+        ("target_fidelity = 0.85", "target_fidelity = 0.98\nmax_passes = 2", None, "passes are an estimate"),
         ("f0 = 0.9\n", "f0 = 0.9\nup = false\n", None, "link 'hub-north' is down"),
         ("memory_qubits = 4", "memory_qubits = 1", None, "too little memory"),
         ("", "", 20_000_000, "10,000,000 at most"),
