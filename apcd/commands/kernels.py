@@ -1,23 +1,15 @@
 """Telling the user about the one slow start."""
 
 import sys
-from contextlib import AbstractContextManager
 
-from apcd.core.physics.jit import on_first_compile
-from apcd.core.search.planner import warm_up
-
-
-def _announce() -> None:
-    print(
-        "apcd: compiling kernels that are not cached yet; this can take half a minute",
-        file=sys.stderr,
-        flush=True,
-    )
-
-
-def announcing_compile() -> AbstractContextManager[None]:
-    return on_first_compile(_announce)
+from apcd.kernels import load_kernels
 
 
 def prepare_kernels() -> None:
-    warm_up(on_compile=_announce)
+    problem = load_kernels(lambda: _say("compiling the planner, once: this can take half a minute"))
+    if problem:
+        _say(f"the kernels cannot be cached, so the next start will be slow too: {problem}")
+
+
+def _say(text: str) -> None:
+    print(f"apcd: {text}", file=sys.stderr, flush=True)

@@ -25,19 +25,19 @@ def command(
     """Plan every request of a config once. An infeasible plan is no error: it comes with its reason."""
     loaded = load_config(config)
     # Only now, so that --help and a config error do not wait for Numba.
-    from apcd.commands.kernels import announcing_compile
+    from apcd.commands.kernels import prepare_kernels
     from apcd.commands.render_explanation import explanation_tables
     from apcd.controller import APCController
     from apcd.core.requests.explanation import explain_request
 
-    with announcing_compile():
-        plans = APCController.from_config(loaded).plan_all()
-        explanations = (
-            [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]
-            if explain
-            else []
-        )
-        notes = notes_on(plans, loaded)
+    prepare_kernels()
+    plans = APCController.from_config(loaded).plan_all()
+    explanations = (
+        [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]
+        if explain
+        else []
+    )
+    notes = notes_on(plans, loaded)
     for note in notes[:_MOST_NOTES]:
         console(stderr=True).print(note)
     if len(notes) > _MOST_NOTES:

@@ -1,14 +1,53 @@
-"""The compiled code that the engine needs."""
+"""The compiled code that the engine needs, run once on a tiny path."""
 
 from collections.abc import Callable
 
+import numpy as np
+
 from apcd.core.engine.estimation import filters
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.evaluation.simulation import Simulation
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import hardware_table
 from apcd.core.physics.jit import on_first_compile
-from apcd.core.search import planner
+from apcd.core.plans.choices import static_steps
+from apcd.core.plans.program import encode
+from apcd.core.search.planner import PathPlanner
+from apcd.core.search.tree import TreeSearch
+from apcd.core.search.tuning import tuned
+
+_TARGET = 0.8
+_LINKS = tuple(Link(name=a, nodes=(a, b), loss_db=10.0, f0=0.9, t2_s=1e-3) for a, b in ("ab", "bc"))
+_ROUTE = Route(("a", "b", "c"), _LINKS)
+
+
+def _search_and_simulate() -> None:
+    table, program = (
+        hardware_table(_ROUTE, PlannerOptions()),
+        encode(_ROUTE, static_steps(_ROUTE, "dejmps", 0)),
+    )
+    TreeSearch(len(_LINKS), PlannerOptions()).highest_fidelity(_ROUTE, table, _TARGET)
+    tuned(table, program, _TARGET, 0.1, (0.0, False, True))
+    Simulation(table, program, 1, np.random.default_rng(0)).run(1)
+    filters.update(filters.new_bank(0.0, 1.0), 0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
+
+
+def _predict() -> None:
+    paper = PlannerOptions(model="paper")
+    plan = PathPlanner(paper).plan(_ROUTE, PathRequest(name="p", nodes=_ROUTE.nodes, target_fidelity=_TARGET))
+    for options in (paper, PlannerOptions()):
+        Predictor(_ROUTE, plan.steps, options).predict(_LINKS, _TARGET)
+
+
+HALVES = (_search_and_simulate, _predict)
+"""They share no kernel, and take about equally long to compile."""
 
 
 def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
     """Load it all. ``on_compile`` is called if some is not cached and must be compiled."""
     with on_first_compile(on_compile):
-        planner.warm_up()
-        filters.update(filters.new_bank(0.0, 1.0), 0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
+        for half in HALVES:
+            half()

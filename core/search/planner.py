@@ -1,23 +1,18 @@
 """Planning one route, again and again as its links change."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from msgspec import structs
 
 from apcd.core.evaluation import reasons
 from apcd.core.evaluation.predictor import Predictor, meets
-from apcd.core.evaluation.simulation import Simulation
-from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import Objective, PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import Hardware, Table, hardware_table
-from apcd.core.physics.jit import on_first_compile
+from apcd.core.physics.hardware import Hardware, Table
 from apcd.core.plans.choices import static_steps
 from apcd.core.plans.plan import Alternative, Plan
-from apcd.core.plans.program import encode
 from apcd.core.search.budget import CacheBudget, Ticket
 from apcd.core.search.paper.search import ChainSearch
 from apcd.core.search.tree import TreeSearch
@@ -142,17 +137,3 @@ def _obstacle(route: Route) -> str | None:
 
 def _new_search(route: Route, options: PlannerOptions) -> Search:
     return (ChainSearch if options.model == "paper" else TreeSearch)(len(route.links), options)
-
-
-def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
-    """Load every planning kernel. ``on_compile`` is called if they are not cached and must be compiled."""
-    nodes = ("a", "b", "c")
-    links = tuple(Link(name=a, nodes=(a, b), loss_db=10.0, f0=0.9, t2_s=1e-3) for a, b in ("ab", "bc"))
-    route, request = Route(nodes, links), PathRequest(name="warm-up", nodes=nodes, target_fidelity=0.8)
-    with on_first_compile(on_compile):
-        for options in (PlannerOptions(), PlannerOptions(model="paper")):
-            plan = PathPlanner(options).plan(route, request)
-            Predictor(route, plan.steps, options).predict(links, 0.8)
-        Simulation(
-            hardware_table(route, options), encode(route, plan.steps), 1, np.random.default_rng(0)
-        ).run(1)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from statistics import median
 from typing import Any, NamedTuple
 
+from apcd.core.engine.kernels import warm_up
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.link import Link
@@ -17,7 +18,6 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.core.routing.planner import shortlist_for
 from apcd.core.routing.router import Router, link_names
-from apcd.core.search.planner import warm_up
 from apcd.daemon.process.garbage import GarbageCollector
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.topologies import mesh, starlight

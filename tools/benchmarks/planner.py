@@ -123,5 +123,5 @@ def _peak_bytes(case: Case, model: Model) -> int:
 def _start_s(*, compiled: bool) -> float:
     with tempfile.TemporaryDirectory() as empty:
         environment = dict(os.environ) if compiled else os.environ | {"NUMBA_CACHE_DIR": empty}
-        command = [sys.executable, "-c", "from apcd.core.search.planner import warm_up; warm_up()"]
+        command = [sys.executable, "-c", "from apcd.kernels import load_kernels; load_kernels(lambda: None)"]
         return _median(partial(subprocess.run, command, env=environment, check=True), 1)

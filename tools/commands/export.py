@@ -31,17 +31,17 @@ def command(
     """Plan a config's paths, and print a JSON list of MQNS INSTALL_PATH messages."""
     loaded = load_config(config)
 
-    from apcd.commands.kernels import announcing_compile
+    from apcd.commands.kernels import prepare_kernels
     from apcd.tools.interop.mqns_export import export
 
-    with announcing_compile():
-        exported = export(
-            loaded,
-            path,
-            substitute=substitute,
-            slots_per_second=slots_per_second,
-            pairs=pairs,
-            layout=cutoffs,
-        )
+    prepare_kernels()
+    exported = export(
+        loaded,
+        path,
+        substitute=substitute,
+        slots_per_second=slots_per_second,
+        pairs=pairs,
+        layout=cutoffs,
+    )
     print_json(exported.messages)
     print(*map(printable, exported.report), sep="\n", file=sys.stderr)

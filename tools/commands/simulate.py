@@ -34,20 +34,20 @@ def command(
     """Execute plans by Monte Carlo, and set what they deliver beside what was predicted."""
     loaded = load_config(config)
     # Only now, so that --help and a config error do not wait for Numba.
-    from apcd.commands.kernels import announcing_compile
+    from apcd.commands.kernels import prepare_kernels
     from apcd.tools.commands.progress import progress_bar
     from apcd.tools.simulator.comparison import Comparison, Skipped, comparison_table, trials
 
     results: list[Comparison] = []
-    with announcing_compile():
-        for trial in trials(loaded, plan, pairs):
-            if isinstance(trial, Skipped):
-                console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))
-                continue
-            if trial.warning:
-                console(stderr=True).print(printable(f"apcd: {trial.path!r}: {trial.warning}"))
-            with progress_bar(f"executing plan {len(results) + 1}", trial.pairs) as advance:
-                results.append(trial.run(seed, advance))
+    prepare_kernels()
+    for trial in trials(loaded, plan, pairs):
+        if isinstance(trial, Skipped):
+            console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))
+            continue
+        if trial.warning:
+            console(stderr=True).print(printable(f"apcd: {trial.path!r}: {trial.warning}"))
+        with progress_bar(f"executing plan {len(results) + 1}", trial.pairs) as advance:
+            results.append(trial.run(seed, advance))
     if as_json:
         print_json(results)
     elif results:

@@ -59,12 +59,12 @@ def command(
         run_until_stopped(_serve(real or loaded.network, loaded, seed, serve))
         return
     # Only now, so that --help and a config error do not wait for Numba.
-    from apcd.commands.kernels import announcing_compile
+    from apcd.commands.kernels import prepare_kernels
     from apcd.tools.commands.progress import progress_bar
     from apcd.tools.testbed.comparison import Comparison, Skipped, comparison_table, trials
 
-    with announcing_compile():
-        wanted = trials(loaded, plan, pairs)
+    prepare_kernels()
+    wanted = trials(loaded, plan, pairs)
     results: list[Comparison] = []
     for trial in wanted:
         if isinstance(trial, Skipped):
