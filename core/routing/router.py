@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
-from functools import cached_property
+from functools import cache
 from itertools import islice
-from typing import Any
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network, Route
+from apcd.core.routing.cheapest import cheapest_first
+
+Cost = Callable[[Link], float]
 
 _SHORT_ATTEMPT_S = 1e-5
 _COST_PER_LOST_FIDELITY = 30.0
@@ -69,12 +70,8 @@ class Router:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-
-    @cached_property
-    def _graph(self) -> Any:
-        import networkx  # A fifth of a second and 20 MB that configs with fixed routes never need.
-
-        return networkx.Graph((*link.nodes, {"name": name}) for name, link in self.network.links.items())
+        self._costs: dict[Cost, dict[str, tuple[Link, float]]] = {}
+        """Each link's last cost, with the values that it was for."""
 
     def candidates(
         self,
@@ -84,32 +81,32 @@ class Router:
         count: int,
         *,
         avoid_down: bool,
-        cost: Callable[[Link], float] = link_cost,
+        cost: Cost = link_cost,
     ) -> list[Route]:
         """Up to ``count`` routes without loops, the cheapest on these values first.
 
         They pass a node that cannot swap only if all routes do, and ``avoid_down`` is off.
         """
-        import networkx
+        known, ends = self._costs.setdefault(cost, {}), (source, destination)
 
-        costs: dict[str, float | None] = {}
+        @cache
+        def edges(node: str) -> list[tuple[str, float]]:
+            found = []
+            for other, configured in self.network.neighbours[node].items():
+                link, last = links[configured.name], known.get(configured.name)
+                if last is None or last[0] is not link:
+                    last = known[link.name] = (link, cost(link))
+                if link.up or not avoid_down:
+                    found.append((other, last[1]))
+            return found
 
-        def weight(_a: str, _b: str, edge: dict[str, str]) -> float | None:
-            name = edge["name"]
-            if name not in costs:
-                costs[name] = None if avoid_down and not links[name].up else cost(links[name])
-            return costs[name]
+        def past_nodes_that_swap(node: str) -> list[tuple[str, float]]:
+            table = self.network.nodes.get(node)
+            return edges(node) if table is None or table.can_swap or node in ends else []
 
-        def past_nodes_that_swap(a: str, b: str, edge: dict[str, str]) -> float | None:
-            ends = links[edge["name"]].ends
-            blocked = any(end and not end.can_swap and end.name not in (source, destination) for end in ends)
-            return None if blocked else weight(a, b, edge)
-
-        weighings = [past_nodes_that_swap] if self.network.nodes else []
-        for weighing in weighings if weighings and avoid_down else [*weighings, weight]:
-            paths = networkx.shortest_simple_paths(self._graph, source, destination, weight=weighing)
-            with suppress(networkx.NetworkXNoPath):
-                return [self.network.route(nodes) for nodes in islice(paths, count)]
+        for usable in (past_nodes_that_swap,) if avoid_down else (past_nodes_that_swap, edges):
+            if found := list(islice(cheapest_first(usable, source, destination), count)):
+                return [self.network.route(nodes) for nodes in found]
         return []
 
 
