@@ -20,6 +20,7 @@ from apcd.terminal import discard_output, printable
 _COMMANDS = {
     "Get started": {
         "demo": ("apcd.tools.commands.demo", "Watch a daemon follow drifting links."),
+        "init": ("apcd.tools.commands.init", "Write a commented config for a kind of hardware."),
         "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe, GraphML or GML topology into a config."),
         "check": ("apcd.commands.check", "Validate a config."),
     },
@@ -53,6 +54,7 @@ _COMMANDS = {
     },
     "Check the published figures": {
         "figures": ("apcd.tools.commands.figures", "Redraw the paper's eight figures."),
+        "experiments": ("apcd.tools.commands.experiments", "Set predictions beside published experiments."),
         "benchmark": ("apcd.tools.commands.benchmark", "Measure speed and plan quality."),
     },
 }

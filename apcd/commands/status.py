@@ -45,25 +45,31 @@ def command(
         report = fetch()
         if watch:
             with contextlib.suppress(KeyboardInterrupt):
-                (_watch_json if as_json else _watch)(fetch, every)
+                if as_json:
+                    _watch_json(fetch, every)
+                else:
+                    _watch(lambda: _view(fetch(), control), every)
         elif as_json:
             print_json(report)
         else:
-            console().print(_view(report))
+            console().print(_view(report, control))
     if check and isinstance(report, Status) and report.problems:
         raise typer.Exit(1)
 
 
-def _view(report: _Report) -> RenderableType:
-    return status_view(report) if isinstance(report, Status) else history_view(report)
+def _view(report: _Report, control: ControlClient) -> RenderableType:
+    if not isinstance(report, Status):
+        return history_view(report)
+    # A snapshot would wait for a path that has no plan yet.
+    return status_view(report, control.snapshot(path.path for path in report.paths if path.version))
 
 
-def _watch(fetch: Callable[[], _Report], every_s: float) -> None:
+def _watch(look: Callable[[], RenderableType], every_s: float) -> None:
     screen = console()
     with Live(console=screen, auto_refresh=False) if screen.is_terminal else contextlib.nullcontext() as live:
         while True:
             try:
-                view = _view(fetch())
+                view = look()
             except NoAnswerError as error:
                 view = Text(printable(str(error)), style="red")
             if live:

@@ -1,14 +1,17 @@
 """A daemon's status and history, for a terminal."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
+import msgspec
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from apcd.commands.render import new_table
+from apcd.commands.render import new_table, plan_summary
+from apcd.core.plans.kinds import AnyPlan
+from apcd.protocol.messages import PlanUpdate
 from apcd.protocol.replies import (
     AgentStatus,
     Change,
@@ -31,7 +34,7 @@ def table(headings: Sequence[str], rows: Iterable[_Row]) -> Table:
     return grid
 
 
-def status_view(status: Status) -> RenderableType:
+def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableType:
     counters = status.counters
     samples = ", ".join(f"{counters[f'samples_{fate}']:,} {fate}" for fate in ("taken", "ignored", "refused"))
     parts: list[RenderableType] = [
@@ -41,7 +44,7 @@ def status_view(status: Status) -> RenderableType:
     if status.paths:
         headings = ("path", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
-        parts += [note for path in status.paths for note in _path_notes(path)]
+        parts += [note for path in status.paths for note in _path_notes(path, plans.get(path.path))]
     metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
     parts += ["", table(metrics, map(_link_row, status.links)), ""]
     if status.nodes:
@@ -71,7 +74,9 @@ def _path_row(path: PathStatus) -> _Row:
     )
 
 
-def _path_notes(path: PathStatus) -> Iterator[Text]:
+def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
+    if update and update.plan and path.feasible:
+        yield _text(f"{path.path}: {plan_summary(msgspec.convert(update.plan, AnyPlan))}")
     if path.measured:
         yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:

@@ -6,14 +6,12 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
+from apcd.tools.commands.config_output import Output, write_config
 
 
 def command(
     topology: Annotated[Path, typer.Argument(help="A SeQUeNCe topology (JSON), or a GraphML or GML file.")],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write to this new file, not to standard output.")
-    ] = None,
+    output: Output = None,
     all_pairs: Annotated[
         bool, typer.Option("--all-pairs", help="Add a routed request for every pair of nodes.")
     ] = False,
@@ -27,16 +25,6 @@ def command(
     from apcd.tools.interop.importer import import_topology
 
     imported = import_topology(topology, all_pairs=all_pairs, target_fidelity=target_fidelity, length=length)
-    if output is None:
-        sys.stdout.buffer.write(imported.text.encode())  # TOML is UTF-8, whatever the locale.
-        sys.stdout.flush()
-    else:
-        try:
-            with output.open("x", encoding="utf-8") as file:
-                file.write(imported.text)
-        except FileExistsError:
-            raise ApcdError(f"{output} exists and may hold your edits: remove it or name another") from None
-        except OSError as error:
-            raise ApcdError(f"{output} cannot be written: {error.strerror}") from None
+    write_config(imported.text, output)
     if output is not None or not sys.stdout.isatty():  # Otherwise the config's header has just said it.
         print(*imported.report, sep="\n", file=sys.stderr)

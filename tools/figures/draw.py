@@ -23,6 +23,7 @@ _LINES: dict[Style, dict[str, Any]] = {
     "dashed": {"linestyle": "--", "linewidth": 1.2, "zorder": 3},
     "dotted": {"linestyle": ":", "linewidth": 1.6, "zorder": 3},
     "threshold": {"color": "black", "linewidth": 0.7, "marker": ""},
+    "measured": {"color": "black", "linestyle": "", "marker": "o", "zorder": 4},
 }
 
 
@@ -57,6 +58,8 @@ def _draw_curves(axes: Axes, panel: Curves) -> None:
             "marker": "o" if len(panel.x) <= _FEW_POINTS and not panel.counts else "",
         }
         axes.plot(panel.x, series.y, label=series.label, markersize=4, **(look | _LINES[series.style]))
+        if series.errors:
+            axes.errorbar(panel.x, series.y, series.errors, fmt="none", ecolor="black", capsize=3)
     if panel.claim:
         axes.axvline(panel.claim[0], label=f"the paper's {panel.claim[1]}", color="#999999", linestyle="-.")
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
-Style = Literal["paper", "operational", "dashed", "dotted", "threshold"]
-"""The planner under one of its two models, a baseline, or a line that must be met."""
+Style = Literal["paper", "operational", "dashed", "dotted", "threshold", "measured"]
+"""The planner under one of its two models, a baseline, a line that must be met, or a lab's data."""
 
 
 class Series(NamedTuple):
@@ -15,6 +15,7 @@ class Series(NamedTuple):
     style: Style
     colour: int = 0
     """Tells baselines apart."""
+    errors: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ def test_synthetic_data_is_labelled(show, outage):
 def test_scoring_on_values_before_noise_is_stated(show, outage):
     for truth in (False, True):
         (header,) = show(structs.replace(outage.result, truth=truth)).each("header", "e.innerText")
-        assert ("before measurement noise" in header) == truth
+        assert ("values before noise" in header) == truth
 
 
 def test_of_many_requests_all_are_listed_and_those_with_the_most_regret_drawn(show, outage):
