@@ -1,6 +1,7 @@
 """A run's rounds. Each makes one pair, or one GHZ state, and tests it or hands it over."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tasks import Scope, Signal
 from apcd.protocol.runtime.tree import Branch
 
+_PAUSE_AFTER_MAKESPANS = 0.05
+"""While a party waits for its application, the pairs of the other links age. So it calls the round off."""
+
 
 class Rounds(NamedTuple):
     steps: Steps
@@ -18,30 +22,60 @@ class Rounds(NamedTuple):
     roots: Sequence[Branch]
     handover: Handover
     finished: Callable[[], None]
+    paused: Callable[[bool], None]
 
     async def run(self, scope: Scope) -> None:
-        steps, is_path = self.steps, len(self.roots) == 1
-        is_party = steps.node in self.program.parties
-        for number in itertools.count():
-            name, own = str(number), scope.inner()
-            tested = steps.test_basis(name, steps.terms.test_fraction) if is_path else None
-            full_name = f"{steps.terms.run}/{name}"
-            if is_party:
-                await self.handover.room()
-                if not steps.qubits.has_memory:
-                    steps.basis = tested or self.handover.basis(full_name)
-            half = await (steps.make(self.roots[0], own, name) if is_path else self._ghz(own, name))
-            self.finished()
-            if half:
-                steps.tally.delivered.pairs += 1
-                if tested:
-                    await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
-                else:
-                    await self._correct(half)
-                    if self.handover.holds_several and steps.qubits.has_memory:
-                        await steps.qubits.store(half)
-                    self.handover.take(full_name, half)
+        for name in map(str, itertools.count()):
+            own, is_called_off = scope.inner(), Signal[bool]()
+            own.spawn(self._round(own, name, is_called_off))
+            own.spawn(self._listen(own, name, is_called_off))
+            await is_called_off
             own.close()
+            if is_called_off.value:
+                await self._pause(scope, name)
+
+    async def _listen(self, scope: Scope, name: str, is_called_off: Signal[bool]) -> None:
+        await self.steps.mail.next(scope, name + "p")
+        is_called_off.set(True)
+
+    async def _pause(self, scope: Scope, name: str) -> None:
+        """Until every party has room."""
+        steps = self.steps
+        self.paused(True)
+        if steps.node in self.program.parties:
+            await self.handover.room()
+            steps.tell(self.program.nodes, f"{name}r{self.program.parties.index(steps.node)}", 0)
+        for index, party in enumerate(self.program.parties):
+            await steps.mail.next_from(party, scope, f"{name}r{index}")
+        self.paused(False)
+
+    async def _round(self, scope: Scope, name: str, is_called_off: Signal[bool]) -> None:
+        steps, is_path = self.steps, len(self.roots) == 1
+        tested = steps.test_basis(name, steps.terms.test_fraction) if is_path else None
+        full_name = f"{steps.terms.run}/{name}"
+        if steps.node in self.program.parties:
+            await self._room(scope, name)
+            if not steps.qubits.has_memory:
+                steps.basis = tested or self.handover.basis(full_name)
+        half = await (steps.make(self.roots[0], scope, name) if is_path else self._ghz(scope, name))
+        self.finished()
+        if half:
+            steps.tally.delivered.pairs += 1
+            if tested:
+                await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
+            else:
+                await self._correct(half)
+                if self.handover.holds_several and steps.qubits.has_memory:
+                    await steps.qubits.store(half)
+                self.handover.take(full_name, half)
+        is_called_off.set(False)
+
+    async def _room(self, scope: Scope, name: str) -> None:
+        """No node can finish a round without this party, so all are in time to drop it."""
+        too_long = scope.scheduler.now + _PAUSE_AFTER_MAKESPANS * (self.program.makespan_s or math.inf)
+        timer = scope.call_at(too_long, lambda: self.steps.tell(self.program.nodes, name + "p", None))
+        await self.handover.room()
+        timer.cancel()
 
     async def _correct(self, half: Half) -> None:
         if half.outcome is not None and half.basis is not None:

@@ -47,6 +47,8 @@ class _Run:
     counted: float
     """Until when its time is in the tally."""
     progress: float
+    is_paused: bool = False
+    """An application has no room. That time is no stall, and no part of the rate."""
 
 
 class Runs:
@@ -92,7 +94,7 @@ class Runs:
                 self._wait()
         elif reason := run.mail.beat(self._silence_s):
             self._break(reason)
-        elif self._leads and self._host.scheduler.now - run.progress > self._patience_s:
+        elif self._leads and not run.is_paused and self._host.scheduler.now - run.progress > self._patience_s:
             self._patience_s *= 2  # The prediction may be wrong, so the next run gets longer.
             self._break(f"no round finished in {self._host.scheduler.now - run.progress:.3g} s")
 
@@ -198,8 +200,13 @@ class Runs:
                 self._least_patience_s, _STALLED_MAKESPANS * took_s, 0.9 * self._patience_s
             )
 
+        def paused(is_paused: bool) -> None:
+            self._count_time()
+            run.is_paused, run.progress = is_paused, host.scheduler.now
+
         steps = Steps(host.node, terms, host.qubits, mail, self._tally)
-        run.scope.spawn(Rounds(steps, self._program, self._roots, self._handover, finished).run(run.scope))
+        rounds = Rounds(steps, self._program, self._roots, self._handover, finished, paused)
+        run.scope.spawn(rounds.run(run.scope))
 
     def _break(self, reason: str) -> None:
         self._host.broken(self.path, reason)
@@ -217,7 +224,8 @@ class Runs:
 
     def _count_time(self) -> None:
         if self._run and self._leads and self._is_path:
-            self._tally.seconds += self._host.scheduler.now - self._run.counted
+            if not self._run.is_paused:
+                self._tally.seconds += self._host.scheduler.now - self._run.counted
             self._run.counted = self._host.scheduler.now
 
     def _token(self) -> str:

@@ -121,7 +121,10 @@ class Schedule:
         )
         self._network = network = UnreliableNetwork(self._hardware, seed=seed, settings=_SETTINGS)
         self._seen: list[Seen] = []
-        self._witness = Witness(network, "p", (self._nodes[0], self._nodes[-1]), self._seen.append)
+        ends, slowest_s = (self._nodes[0], self._nodes[-1]), choose.choice((0, 0.004))
+        self._witness = Witness(
+            network, "p", ends, self._seen.append, busy_s=lambda _: slowest_s * choose.random() ** 2
+        )
         self._version = 0
         self._orders: dict[str, Instruction] = {}
         self._down: set[str] = set()

@@ -35,9 +35,11 @@ class Witness:
         parties: Sequence[str],
         seen: Callable[[Seen], object],
         misread: Callable[[str], float] = lambda node: 0.0,
+        busy_s: Callable[[str], float] = lambda node: 0.0,
     ) -> None:
+        """``busy_s`` is how long a party's application takes until it wants the next pair."""
         self._network, self._path, self._parties, self._seen = network, path, parties, seen
-        self._misread = misread
+        self._misread, self._busy_s = misread, busy_s
         self._waiting: dict[str, dict[str, _Taken]] = {}
         for party in parties:
             self.attach(party)
@@ -52,7 +54,8 @@ class Witness:
             taken = _Taken(lab.take(party, half.qubit).index, 1.0)
         else:
             taken = _Taken(None, (1 - 2 * half.outcome) / (1 - 2 * self._misread(party)))
-        node.do(partial(node.machine.release, self._path, half, free=False))
+        release = partial(node.do, partial(node.machine.release, self._path, half, free=False))
+        lab.clock.call_at(lab.clock.time() + self._busy_s(party), release)
         halves = self._waiting.setdefault(name, {})
         if party in halves:
             raise AssertionError(f"node {party!r} was handed {name!r} twice")

@@ -7,7 +7,7 @@ import pytest
 from msgspec import structs
 
 from apcd.core.network.node import Node
-from apcd.core.plans.plan import Purify
+from apcd.core.plans.plan import Purify, Swap
 from apcd.protocol.device import Herald
 from apcd.protocol.messages import Delivered
 from apcd.protocol.operations import Stabilise
@@ -15,10 +15,10 @@ from apcd.protocol.runtime.application import Application
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.turns import Turns
 from apcd.tools.testbed.device import VirtualDevice
-from apcd.tools.testbed.faults import Schedule, UnreliableNetwork
+from apcd.tools.testbed.faults import Schedule, UnreliableNetwork, given_plan
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Witness
-from tests.virtual import AB, BC, SWAPPED, line, plan, running
+from tests.virtual import AB, BC, CD, SWAPPED, line, plan, running
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -82,6 +82,23 @@ def test_a_path_pauses_while_its_application_holds_all_that_it_asked_for():
     node.do(partial(node.machine.release, "ac", taken[0], free=True))
     testbed.clock.run(0.2)
     assert len(taken) == 3
+
+
+@pytest.mark.parametrize("slow", ["a", "d", "ad"])
+def test_a_slow_application_neither_ages_the_next_pair_nor_lowers_the_reported_rate(slow):
+    network, seen, reports = line("abcd", Node(name="b", t2_s=1), Node(name="c", t2_s=1)), [], []
+    testbed = VirtualNetwork(network, seed=0)
+    testbed.reported = reports.append
+    steps = [*SWAPPED, CD, Swap(node="c", left=2, right=3)]
+    testbed.start(orders(given_plan("p", list("abcd"), tuple(steps), 1e-3), network))
+    Witness(testbed, "p", "ad", seen.append, busy_s=lambda node: (node in slow) * (3 if node == "a" else 4))
+    testbed.clock.run(41)
+    assert len(seen) > 10
+    assert {pair.fidelity for pair in seen} == {1}
+    delivered = [report for report in reports if isinstance(report, Delivered)]
+    rate_hz = sum(each.pairs for each in delivered) / sum(each.seconds for each in delivered)
+    assert rate_hz == pytest.approx(1000, rel=0.06)
+    assert not testbed.breaks
 
 
 def test_a_herald_that_reaches_only_one_end_does_not_hang_the_path():
