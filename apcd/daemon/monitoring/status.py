@@ -166,6 +166,7 @@ def _network_findings(
         "on trial, as the measured pairs miss the target": [
             one.path for one in paths if one.correction and one.correction.on_trial
         ],
+        "delivers under half of its predicted rate": [one.path for one in paths if _is_slow(one)],
         "link down": [one.link for one in links if not one.values["up"]],
         "stale telemetry": [one.link for one in links if one.stale],
         "silent agent": [one.node for one in agents if one.state == "silent"],
@@ -174,6 +175,13 @@ def _network_findings(
             f"{one.node} for {peer}" for one in agents for peer in one.waiting_for if one.state == "live"
         ],
     }
+
+
+def _is_slow(path: PathStatus) -> bool:
+    measured = path.measured
+    return bool(
+        measured and measured.same_steps and 2 * measured.rate_interval_hz[1] < (path.goodput_hz or 0)
+    )
 
 
 def _worded(findings: _Findings, joint: str) -> Iterator[str]:

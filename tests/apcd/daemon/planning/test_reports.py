@@ -106,3 +106,11 @@ def test_what_is_refused_is_named_and_changes_nothing_and_two_connections_are_to
         assert "two senders disagree: a-b" in problems()
         assert "f0 must be" not in problems()
         assert daemon.status().counters["samples_ignored"] >= 5
+
+
+def test_a_path_that_delivers_nothing_is_a_problem(tmp_path):
+    with DaemonProcess(tmp_path) as daemon, TelemetryPublisher(daemon.bus, timeout_s=PATIENCE_S) as publisher:
+        version = daemon.wait_for_plan("ac").steps_version
+        assert not daemon.status().problems
+        publisher.send_delivered("ac", steps_version=version, seconds=5, pairs=0)
+        wait_until(lambda: "delivers under half of its predicted rate: ac" in daemon.status().problems)
