@@ -103,14 +103,19 @@ def _testbeds(count: int) -> Iterator[tuple[Network, Plan]]:
 
 
 def _truth(what: str, cases: Iterator[tuple[Network, Plan]], pairs: int) -> Figure:
-    rates, errors = [], []
+    """One run is noisy, so it takes the mean over all to show a small bias."""
+    rates, fidelities, errors = [], [], []
     for seed, (network, plan) in enumerate(cases):
         measured = execute(plan, network, pairs=pairs, seed=seed)
-        rates.append(abs(measured.rate_hz / plan.predicted.rate_hz - 1))
-        errors.append(abs(measured.fidelity - plan.predicted.fidelity) / max(measured.fidelity_se, 1e-9))
+        rates.append(measured.rate_hz / plan.predicted.rate_hz - 1)
+        fidelities.append(measured.fidelity - plan.predicted.fidelity)
+        errors.append(measured.fidelity_se)
+    worst = max(abs(off) / max(error, 1e-9) for off, error in zip(fidelities, errors, strict=True))
     return Figure(
-        f"executed against predicted, {len(rates)} {what} of {pairs:,} pairs each, at worst",
-        f"rate {max(rates):.1%}, fidelity {max(errors):.1f} standard errors",
+        f"executed against predicted, {len(rates)} {what} of {pairs:,} pairs each",
+        f"at worst: rate {max(map(abs, rates)):.1%}, fidelity {worst:.1f} standard errors; "
+        f"mean: rate {statistics.fmean(rates):+.1%}, "
+        f"fidelity {statistics.fmean(fidelities):+.4f} ± {math.hypot(*errors) / len(errors):.4f}",
         f"a rate's standard error is up to {1 / math.sqrt(pairs):.1%}",
     )
 

@@ -1,18 +1,19 @@
 """Running one plan on the virtual testbed, and summing up what it delivers."""
 
 import math
-import statistics
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 
+import numpy as np
 from msgspec import Struct, structs
 
 from apcd.core.network.link import Bell
 from apcd.core.network.topology import Network
+from apcd.core.physics.maps import secret_fraction
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.plan import Plan
 from apcd.core.validation.errors import InputError
+from apcd.tools.simulator.execution import Spread, spread
 from apcd.tools.testbed.device import GateCounts, VirtualDevice
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
@@ -27,8 +28,13 @@ class Measured(Struct, frozen=True, kw_only=True):
     rate_hz_se: float
     fidelity: float
     fidelity_se: float
+    secret_key_hz: float | None
     bell: Bell | None
-    """None for a GHZ state."""
+    """These two are None for a GHZ state."""
+    fidelity_spread: Spread
+    """Each pair has had its own errors or none, so this is wider than the simulator's."""
+    waiting_time_s: Spread
+    makespan_s: float
     raw_pairs: float
     """For each delivered one."""
 
@@ -80,18 +86,22 @@ def execute(
 
 
 def _summary(seen: list[Seen], duty: float, raw_pairs: float) -> Measured:
-    waits = [later.time - earlier.time for earlier, later in pairwise(seen)]
-    fidelities, root = [each.fidelity for each in seen[1:]], math.sqrt(len(waits))
-    wait_s, bell = statistics.fmean(waits), None
+    waits = np.diff([each.time for each in seen])
+    fidelities, root = np.array([each.fidelity for each in seen[1:]]), math.sqrt(len(waits))
+    wait_s, times, qualities, bell = float(waits.mean()), spread(waits), spread(fidelities), None
     if weights := [each.bell for each in seen[1:] if each.bell]:
-        a, b, c, d = map(statistics.fmean, zip(*weights, strict=True))
+        a, b, c, d = np.mean(weights, axis=0).tolist()
         bell = (a, b, c, d)
     return Measured(
         pairs=len(waits),
         rate_hz=duty / wait_s,
-        rate_hz_se=duty / wait_s**2 * statistics.stdev(waits) / root,
-        fidelity=statistics.fmean(fidelities),
-        fidelity_se=statistics.stdev(fidelities) / root,
+        rate_hz_se=duty / wait_s**2 * times.sd / root,
+        fidelity=float(fidelities.mean()),
+        fidelity_se=qualities.sd / root,
+        secret_key_hz=duty / wait_s * secret_fraction(bell) if bell else None,
         bell=bell,
+        fidelity_spread=qualities,
+        waiting_time_s=times,
+        makespan_s=wait_s,
         raw_pairs=raw_pairs,
     )

@@ -4,6 +4,7 @@ import pytest
 
 from apcd.core.network.node import Node
 from apcd.core.validation.errors import InputError
+from apcd.tools.simulator.execution import Measured
 from apcd.tools.testbed.execution import execute
 from tests.daemon_process import TWO_LINKS
 from tests.helpers import run_apcd
@@ -33,6 +34,7 @@ def run(tmp_path):
 def test_it_measures_the_hardware_and_predicts_the_config(run):
     (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 300, "--json").stdout)
     predicted, measured = result["predicted"], result["measured"]
+    assert measured.keys() >= set(Measured.__struct_fields__)
     assert predicted["fidelity"] == pytest.approx(0.98**2 + 0.02**2 / 3, abs=1e-4)
     assert measured["fidelity"] == pytest.approx(0.85**2 + 0.15**2 / 3, abs=3.5 * measured["fidelity_se"])
     assert measured["rate_hz"] == pytest.approx(predicted["rate_hz"], abs=3.5 * measured["rate_hz_se"])
