@@ -13,11 +13,12 @@ from apcd.config import Config
 from apcd.controller import APCController
 from apcd.core.evaluation.predictor import Predictor
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.core.plans.ghz import GHZPlan, GHZPrediction
 from apcd.core.plans.plan import Plan, Prediction
 from apcd.terminal import format_rate, printable
-from apcd.tools.simulator.plans import read_plans
+from apcd.tools.simulator.plans import check_runnable, read_plans
 from apcd.tools.testbed.execution import Measured, execute
 
 _USUAL_PAIRS = 2000
@@ -45,6 +46,8 @@ class Trial(NamedTuple):
     def run(self, hardware: Network | None, seed: int, advance: Callable[[int], object]) -> Comparison:
         config, plan = self.config, self.plan
         request = next(request for request in config.requests if request.name == plan.path)
+        if hardware and isinstance(plan, Plan):
+            check_runnable(hardware.route(plan.nodes), plan.steps, PlannerOptions())
         measured = execute(
             plan,
             config.network,

@@ -40,6 +40,13 @@ def test_it_measures_the_hardware_and_predicts_the_config(run):
     assert measured["rate_hz"] == pytest.approx(predicted["rate_hz"], abs=3.5 * measured["rate_hz_se"])
 
 
+def test_it_says_which_memory_is_too_small(run, tmp_path):
+    purified = [*STEPS, {"op": "purify", "keep": 2, "sacrifice": 2}]
+    (tmp_path / "plan.json").write_text(json.dumps([{"path": "ac", "steps": purified}]))
+    done = run(TWO_LINKS.replace("memory_qubits = 4", "memory_qubits = 1"))
+    assert "holds 2 qubits at an end of link 'a-b', whose memory_qubits is 1" in done.stderr
+
+
 def test_it_says_which_node_refuses_and_why():
     hardware = line("abc", Node(name="b", interfaces=1))
     with pytest.raises(InputError, match="node 'b' refuses the plan: the plan attempts 2 links at once"):
