@@ -88,8 +88,13 @@ def _raw_limit(route: Route, table: Table, options: PlannerOptions) -> str:
     raw = f"limited by raw fidelity (lowest on link {weakest.name!r})"
     if weakest.state[0] <= 0.5:
         return f"{raw}: purification needs more than 0.5"
+    unlocked = [link.name for link in route.links if not link.phase_locked]
+    if unlocked and "epl" not in options.protocols:
+        return f'link {unlocked[0]!r} has phase_locked = false, so it needs "epl", which protocols lacks'
     position, end = divmod(int(table[:, hw.at_both_ends(hw.QUBITS)].argmin()), 2)
     fewest = int(table[position, hw.QUBITS + end * hw.FAR])
+    if not options.repeatable_protocols and fewest > 1 and options.max_rounds:
+        return f'{raw}: protocols has only "epl", which runs once, and only on a link with alpha'
     if options.model == "paper" or fewest > options.max_rounds:
         return f"{raw}: max_rounds = {options.max_rounds} allows too little purification"
     own = fewest == table[position, hw.NODE_QUBITS + end * hw.FAR]

@@ -33,6 +33,3 @@ def caveats(
             )
     if isinstance(plan, GHZPlan) and options.gate_noise == "circuit" and len(plan.arms) > 1:
         yield 'gate_noise = "circuit" holds for its arms, but the fusion is charged by the lumped law'
-    unlocked = [name for name in plan.links if not network.links[name].phase_locked]
-    if unlocked and not plan.feasible and "epl" not in options.protocols:
-        yield f'link {unlocked[0]!r} has phase_locked = false, so its pairs need "epl", which protocols lacks'

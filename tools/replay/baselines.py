@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import partial
+from itertools import product, starmap
 
 import numpy as np
 from msgspec import structs
@@ -23,7 +25,8 @@ from apcd.tools.replay.result import STATIC
 from apcd.tools.replay.world import World
 
 UNPURIFIED = f"{STATIC}-raw"
-_ALPHAS_TRIED = 25
+_ALPHAS_TRIED = 16
+_CUTOFFS_TRIED = 6
 
 
 class Oracle:
@@ -64,27 +67,30 @@ def static_plan(
 ) -> AnyPlan:
     """The recipe on the routes of ``plan``, with no stabiliser pass and no amplifier.
 
-    As a lab would, it sets one ``alpha`` for all single-click links: the best on the values ``links``.
+    As a lab would, it sets one ``alpha`` for all single-click links, and one cut-off if attempts harm a
+    memory: the best on the values ``links``.
     """
     network = config.network
 
-    def at(alpha: float) -> AnyPlan:
+    def at(alpha: float, cutoff_s: float | None) -> AnyPlan:
+        steps = partial(_steps, protocol=protocol, rounds=rounds, alpha=alpha, cutoff_s=cutoff_s)
         if isinstance(plan, Plan):
-            return structs.replace(plan, steps=_steps(network.route(plan.nodes), protocol, rounds, alpha))
+            return structs.replace(plan, steps=steps(network.route(plan.nodes)))
         if isinstance(plan, GHZPlan):
             routes = with_memory_shares([network.route(arm.nodes) for arm in plan.arms], holding_state=False)
             arms = [
-                structs.replace(arm, steps=_steps(route, protocol, rounds, alpha))
-                for arm, route in zip(plan.arms, routes, strict=True)
+                structs.replace(arm, steps=steps(route)) for arm, route in zip(plan.arms, routes, strict=True)
             ]
             return structs.replace(plan, steps=(*arms, Fuse(node=plan.parties[0])))
         return structs.replace(plan, steps=plan.steps[:1])
 
-    if not (alphas := _alphas(network.links[name] for name in plan.links)):
-        return at(0.0)
+    used = [links[name] for name in plan.links]
+    settings = list(product(_alphas(used) or [0.0], [None, *_cutoffs(used) * config.planner.cutoffs]))
+    if len(settings) == 1:
+        return at(*settings[0])
     request = next(request for request in config.requests if request.name == plan.path)
     judge = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
-    return max(map(at, alphas), key=lambda tried: rank(judge.assess(tried, links)))
+    return max(starmap(at, settings), key=lambda tried: rank(judge.assess(tried, links)))
 
 
 def _alphas(links: Iterable[Link]) -> list[float]:
@@ -93,7 +99,16 @@ def _alphas(links: Iterable[Link]) -> list[float]:
     return sorted(set(np.geomspace(min(ends), max(ends), _ALPHAS_TRIED).tolist())) if ends else []
 
 
-def _steps(route: Route, protocol: Protocol, rounds: int, alpha: float) -> tuple[Step, ...]:
+def _cutoffs(links: Iterable[Link]) -> list[float]:
+    """Fractions of the shortest time for which a memory outlasts its node's attempts."""
+    lives = [end.memory_attempts * link.attempt_time_s for link in links for end in link.ends if end]
+    shortest = min(lives, default=math.inf)
+    return [shortest / 2**halvings for halvings in range(_CUTOFFS_TRIED)] if shortest < math.inf else []
+
+
+def _steps(
+    route: Route, protocol: Protocol, rounds: int, alpha: float, cutoff_s: float | None
+) -> tuple[Step, ...]:
     """EPL runs on the links that allow it. A node that cannot serve both sides makes the left first."""
     steps: list[Step] = []
     left_qubits = 0
@@ -101,11 +116,13 @@ def _steps(route: Route, protocol: Protocol, rounds: int, alpha: float) -> tuple
         so_far, own = len(steps) - 1, rounds if link.alpha or protocol != "epl" else 0
         steps.append(Generate(link.name, link.alpha and min(max(alpha, link.alpha[0]), link.alpha[1])))
         for _ in range(own):
-            steps.append(Purify(protocol=protocol, keep=len(steps) - 1, sacrifice=len(steps) - 1))
+            steps.append(
+                Purify(protocol=protocol, keep=len(steps) - 1, sacrifice=len(steps) - 1, cutoff_s=cutoff_s)
+            )
         if so_far >= 0:
             node = link.node(name) or Node(name=name)
             at_once = node.interfaces != 1 and left_qubits + own + 1 <= (node.memory_qubits or math.inf)
             order: Order = "together" if at_once else "left_first"
-            steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, order=order))
+            steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, cutoff_s=cutoff_s, order=order))
         left_qubits = own + 1
     return tuple(steps)

@@ -127,3 +127,11 @@ def test_a_plan_in_force_fails_where_a_node_cannot_run_it():
     assessed = Predictor(narrow, plan.steps, CIRCUIT).assess(plan, narrow.links)
     assert not assessed.feasible and "2 interfaces at node 'n1'" in assessed.reason
     assert planned(narrow, 0.9).steps[-1].order != "together"
+
+
+@pytest.mark.parametrize(
+    ("locked", "protocol", "named"), [(True, "epl", 'only "epl"'), (False, "dejmps", "phase_locked")]
+)
+def test_protocols_that_do_not_suit_the_links_are_named(locked, protocol, named):
+    route = chain({"alpha": (0.02, 0.5), "phase_locked": locked}, {}, f0=0.97, efficiency=0.01)
+    assert named in planned(route, 0.97, protocols=(protocol,)).reason

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 from apcd import APCController
+from apcd.commands.render import labels_of
 from apcd.core.evaluation.predictor import Predictor
 from apcd.tools.platforms.catalogue import PLATFORMS, config_text
 from apcd.tools.platforms.experiments import experiments
@@ -38,6 +39,13 @@ def test_the_nv_chains_links_deliver_what_the_paper_gives_for_them():
         approx((0.820, 9), rel=1e-3),
         approx((0.808, 7), rel=1e-3),
     ]
+
+
+def test_a_plans_tree_shows_alpha_and_the_order_of_a_swap():
+    pompili = next(each for each in experiments() if each.name.startswith("Pompili"))
+    first, _, swap = labels_of(pompili.lab.route.nodes, pompili.steps)
+    assert first == "generate on alice-bob, alpha 0.05"
+    assert swap == "swap at bob, left first, cut-off 2.475 ms"
 
 
 def test_the_manual_has_the_present_figures_and_no_lab_beats_the_planner():

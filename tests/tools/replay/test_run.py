@@ -232,3 +232,14 @@ def test_static_policies_set_an_alpha_and_order_their_swaps_and_the_papers_model
     assert result["static-raw"].good_pairs == pytest.approx(100 * 2 * 0.1 * 0.01 / 2e-3)
     assert 0 < result["static-epl-1"].good_pairs < result["static-raw"].good_pairs
     assert result["paper"].good_pairs == 0 and "alpha" in result["paper"].note
+
+
+def test_a_static_policy_has_a_cut_off_where_attempts_harm_the_memory():
+    hardware = config(
+        defaults={"f0": 1, "attempt_s": 1e-3, "efficiency": 1e-3},
+        node=[{"name": "b", "interfaces": 1, "memory_attempts": 100}],
+        path=[PATH | {"nodes": list("abc"), "target_fidelity": 0.8}],
+    )
+    result = replay(hardware, trace((0, {"up": True}), (100, {}))).requests["ab"].scores
+    # With no cut-off the fidelity is (1 + 1/11) / 2.
+    assert result["static-raw"].seconds_below_target == 0
