@@ -122,25 +122,31 @@ def memory_needed(route: Route, steps: Sequence[Step]) -> dict[str, int]:
     return {link.name: qubits for link, qubits in zip(route.links, needed, strict=True)}
 
 
+def node_needs(nodes: Sequence[str], steps: Sequence[Step]) -> dict[str, tuple[int, int]]:
+    """For each node, the most links that it attempts and the most qubits that it holds at once."""
+    held = qubits_held(steps)
+    needs = {nodes[0]: (1, held[-1][0]), nodes[-1]: (1, held[-1][1])}
+    for step in steps:
+        if isinstance(step, Swap):
+            left, right = held[step.left][1], held[step.right][0]
+            first, second = (left, right) if step.order == "left_first" else (right, left)
+            attempts, qubits = (2, left + right) if step.order == "together" else (1, max(first, second + 1))
+            most = needs.get(step.node, (0, 0))
+            needs[step.node] = (max(most[0], attempts), max(most[1], qubits))
+    return needs
+
+
 def node_shortfall(route: Route, steps: Sequence[Step]) -> str | None:
     """What a node lacks to run a well-formed plan, in words. None if every node can."""
     tables = {end.name: end for link in route.links for end in link.ends if end}
-    if not tables:
-        return None
-    held = qubits_held(steps)
-    needs = list(zip((route.nodes[0], route.nodes[-1]), held[-1], strict=True))
-    # An end that only receives the delivered pair may measure it at once.
-    needs = [(name, qubits) for name, qubits in needs if qubits > 1]
-    for step in steps:
-        if isinstance(step, Swap) and step.node in tables:
-            x, y = held[step.left][1], held[step.right][0]
-            if step.order == "together" and tables[step.node].interfaces == 1:
-                return f"needs 2 interfaces at node {step.node!r} to make both sides together, which has 1"
-            by_order = {"together": x + y, "left_first": max(x, y + 1), "right_first": max(x + 1, y)}
-            needs.append((step.node, by_order[step.order]))
-    for name, qubits in needs:
-        if name in tables and (owned := tables[name].memory_qubits) is not None and qubits > owned:
-            return f"needs {qubits} memory qubits at node {name!r}, which has {owned}"
+    for name, (attempts, qubits) in node_needs(route.nodes, steps).items() if tables else ():
+        if (node := tables.get(name)) is None:
+            continue
+        if node.interfaces and attempts > node.interfaces:
+            return f"needs 2 interfaces at node {name!r} to make both sides together, which has 1"
+        # An end that only receives the delivered pair may measure it at once.
+        if node.memory_qubits is not None and qubits > max(node.memory_qubits, 1):
+            return f"needs {qubits} memory qubits at node {name!r}, which has {node.memory_qubits}"
     return None
 
 

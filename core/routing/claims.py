@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from apcd.core.network.link import Link
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan, Step, Swap
-from apcd.core.plans.steps import qubits_held
+from apcd.core.plans.plan import Plan, Step
+from apcd.core.plans.steps import node_needs
 
 Claim = tuple[tuple[str, float], ...]
 """Resources, each with the fraction of it that is needed: links, and nodes' interfaces and memories."""
@@ -44,16 +44,7 @@ def _needs(plan: AnyPlan) -> Iterator[tuple[str, int, int]]:
 
 
 def _path_needs(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, int, int]]:
-    held = qubits_held(steps)
-    needs = {nodes[0]: (1, held[-1][0]), nodes[-1]: (1, held[-1][1])}
-    for step in steps:
-        if isinstance(step, Swap):
-            left, right = held[step.left][1], held[step.right][0]
-            first, second = (left, right) if step.order == "left_first" else (right, left)
-            attempts, qubits = (2, left + right) if step.order == "together" else (1, max(first, second + 1))
-            most = needs.get(step.node, (0, 0))
-            needs[step.node] = (max(most[0], attempts), max(most[1], qubits))
-    return ((node, *need) for node, need in needs.items())
+    return ((node, *need) for node, need in node_needs(nodes, steps).items())
 
 
 def connected(

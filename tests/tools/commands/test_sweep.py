@@ -64,7 +64,9 @@ def test_each_point_scores_as_a_replay_of_its_own_config_does(folder, pooled):
         edited = f"[defaults]\nefficiency = {row['efficiency']}\n[replan]\nhysteresis = {row['hysteresis']}\n"
         (folder / "one.toml").write_text(edited + CONFIG)
         alone = replay(load_config(folder / "one.toml"), read_log([folder / "log.csv"], ["a-b"]), ["oracle"])
-        assert alone.summary()["paths"][row["path"]][row["policy"]].items() <= row.items()
+        score = alone.summary()["paths"][row["path"]][row["policy"]]
+        del score["good_pairs_range"]  # A table's cell holds one number.
+        assert score.items() <= row.items()
     assert len({row["good_pairs"] for row in pooled if row["policy"] == "adaptive"}) == 4
 
 
