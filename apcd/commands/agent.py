@@ -9,6 +9,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
+from apcd.core.plans.words import method
 from apcd.protocol import Agent, Bus, Instruction, Stop
 from apcd.protocol import operations as ops
 from apcd.terminal import format_seconds
@@ -66,8 +67,8 @@ def _describe(op: ops.Operation) -> str:
                 f", alpha {op.alpha:.3g}" if op.alpha else ""
             )
         case ops.Purify():
-            method = f"dejmps, rotation {op.rotation}" if op.protocol == "dejmps" else op.protocol
-            return f"purify with {op.partner}: keep {op.keep}, sacrifice {op.sacrifice} ({method})"
+            how = method(op.protocol, op.rotation)
+            return f"purify with {op.partner} by {how}: keep {op.keep}, sacrifice {op.sacrifice}"
         case ops.Swap():
             return f"swap {op.left} and {op.right}, joining {op.left_partner} to {op.right_partner}"
         case ops.AwaitSwap():

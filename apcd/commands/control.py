@@ -9,6 +9,7 @@ from apcd.commands.bus_options import with_bus
 from apcd.commands.status_view import table
 from apcd.core.plans.plan import Alternative
 from apcd.core.plans.steps import depth
+from apcd.core.plans.words import purified
 from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, ControlClient
 from apcd.terminal import console, format_rate, print_json, printable
@@ -98,11 +99,11 @@ def frontier(
             f"{one.predicted.fidelity:.5f}",
             format_rate(one.predicted.rate_hz),
             f"{one.predicted.raw_pairs:.4g}",
-            str(depth(one.steps)),
+            purified(depth(one.steps)),
         )
         for one in msgspec.convert(points, list[Alternative])
     ]
-    console().print(table((">fidelity", ">rate", ">raw pairs", ">purification depth"), rows))
+    console().print(table((">fidelity", ">rate", ">raw pairs", "plan"), rows))
 
 
 @command.command()

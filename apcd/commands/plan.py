@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from msgspec import to_builtins
 
-from apcd.commands.render import plan_table, plan_tree
+from apcd.commands.render import LEGEND, plan_table, plan_tree
 from apcd.config import Config, load_config
 from apcd.core.plans.kinds import AnyPlan
 from apcd.terminal import console, print_json, printable
@@ -53,6 +53,8 @@ def command(
         output.print("There is nothing to plan: the config has no [[path]], [[ghz]] or [[cv]] table.")
         return
     output.print(plan_table(plans))
+    output.print()
+    output.print(LEGEND, style="dim")
     for index, plan in enumerate(plans):
         for part in (plan_tree(plan), *(explanation_tables(plan, explanations[index]) if explain else ())):
             output.print()

@@ -12,9 +12,15 @@ from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.core.plans.steps import depth, inputs, links_in_order, spans
+from apcd.core.plans.words import method, purified
 from apcd.terminal import format_rate, format_seconds, printable
 
 MOST_STEPS_SHOWN = 60
+LEGEND = """\
+goodput    pairs a second, if their mean fidelity meets the target
+share      the part of the time in which the path has its links to itself
+raw pairs  how many the links make for each delivered pair
+Read a plan from the bottom: each step uses the pairs of the steps under it, and the top one is delivered."""
 _ORDERS = {"together": "", "left_first": ", left first", "right_first": ", right first"}
 
 
@@ -58,7 +64,7 @@ def plan_summary(plan: AnyPlan) -> str:
     if not isinstance(plan, Plan):
         return plan.summary()
     rounds, cutoffs = depth(plan.steps), sum(_cutoff(step) is not None for step in plan.steps)
-    parts = [_counted(len(plan.nodes) - 1, "link"), f"depth {rounds}" if rounds else "no purification"]
+    parts = [_counted(len(plan.nodes) - 1, "link"), purified(rounds)]
     if cutoffs:
         parts.append(_counted(cutoffs, "cut-off"))
     return ", ".join([*parts, *_hardware_words(plan.steps)])
@@ -119,8 +125,7 @@ def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
         elif isinstance(step, Swap):
             label = f"swap at {step.node}{_ORDERS[step.order]}"
         else:
-            rotation = f" {step.rotation}" if step.protocol == "dejmps" else ""
-            label = f"purify {nodes[start]} – {nodes[end]} ({step.protocol}{rotation})"
+            label = f"purify {nodes[start]} – {nodes[end]} by {method(step.protocol, step.rotation)}"
         cutoff = _cutoff(step)
         labels.append(printable(label if cutoff is None else f"{label}, cut-off {format_seconds(cutoff)}"))
     return labels

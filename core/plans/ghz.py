@@ -3,9 +3,10 @@
 from msgspec import Struct
 
 from apcd.core.network.options import Model
-from apcd.core.plans.plan import Generate, Purify, Step, Swap
+from apcd.core.plans.plan import Generate, Step
 from apcd.core.plans.steps import depth
 from apcd.core.plans.turns import Turns
+from apcd.core.plans.words import purified
 
 
 class _Step(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True):
@@ -86,7 +87,7 @@ class GHZPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ghz"):
 
     def summary(self) -> str:
         rounds = max(depth(arm.steps) for arm in self.arms)
-        parts = [f"{len(self.parties)} parties", f"depth {rounds}" if rounds else "no purification"]
+        parts = [f"{len(self.parties)} parties", purified(rounds)]
         if self.passes:
             parts.append(f"{self.passes} pass{'es' * (self.passes != 1)} (estimate)")
         return ", ".join(parts)
@@ -97,7 +98,9 @@ class GHZPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ghz"):
         lines = []
         for arm, fidelity in zip(arms, self.predicted.arm_fidelities, strict=True):
             turn = "" if arm.after is None else f", after the arm to {arms[arm.after].nodes[-1]}"
-            lines.append(f"arm {' – '.join(arm.nodes)}: {_recipe(arm.steps)}, fidelity {fidelity:.4f}{turn}")
+            lines.append(
+                f"arm {' – '.join(arm.nodes)}: {purified(depth(arm.steps))}, fidelity {fidelity:.4f}{turn}"
+            )
         if len(arms) > 1:
             lines.append(f"fuse {len(arms)} pairs at {self.parties[0]}")
         if self.passes:
@@ -106,12 +109,3 @@ class GHZPlan(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ghz"):
             )
             lines.append("these figures are an estimate: they rest on the paper's model of stabiliser passes")
         return lines
-
-
-def _recipe(steps: tuple[Step, ...]) -> str:
-    counts = {
-        "purification step": sum(isinstance(step, Purify) for step in steps),
-        "swap": sum(isinstance(step, Swap) for step in steps),
-    }
-    parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items() if count]
-    return " and ".join(parts) or "a raw pair"

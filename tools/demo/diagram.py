@@ -6,6 +6,7 @@ from typing import NamedTuple
 from rich.text import Text
 
 from apcd.core.plans.plan import Generate, Plan, Purify, Swap
+from apcd.core.plans.words import purified
 from apcd.terminal import format_seconds
 
 ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ±·…▁▂▃▄▅▆▇█", "o=-\\/+xu~ ~_.,-=+*#")
@@ -27,7 +28,7 @@ def diagram(plan: Plan, width: int) -> list[Text]:
     lines = [_names(plan.nodes, hop), Text("●")]
     for span in spans:
         if span.level == 0:
-            lines[1] += _rule(_rounds(span.rounds) or "raw", hop - 1, "━", "cyan") + Text("●")
+            lines[1] += _rule(purified(len(span.rounds)), hop - 1, "━", "cyan") + Text("●")
     for level in range(1, spans[-1].level + 1):
         line = Text()
         for span in (span for span in spans if span.level == level):
@@ -63,19 +64,12 @@ def _names(nodes: tuple[str, ...], hop: int) -> Text:
     return Text(line, "bold")
 
 
-def _rounds(rounds: tuple[Purify, ...]) -> str:
-    if not rounds:
-        return ""
-    pumped = len(rounds) > 1 and len({step.sacrifice for step in rounds}) == 1
-    return f"{'pump' if pumped else 'purify'} ×{len(rounds)}"
-
-
 def _swap_label(span: _Span) -> str:
     assert span.swap is not None
     label = f"swap at {span.swap.node}"
     if span.swap.cutoff_s is not None:
-        label += f" within {format_seconds(float(f'{span.swap.cutoff_s:.2g}'))}"
-    return f"{label}, {_rounds(span.rounds)}" if span.rounds else label
+        label += f", cut-off {format_seconds(float(f'{span.swap.cutoff_s:.2g}'))}"
+    return f"{label}, {purified(len(span.rounds))}" if span.rounds else label
 
 
 def _rule(label: str, width: int, stroke: str, style: str) -> Text:

@@ -7,6 +7,7 @@ from apcd.commands.render import plan_summary, step_labels
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
 from apcd.core.plans.steps import depth, inputs
+from apcd.core.plans.words import purified
 from apcd.terminal import format_rate
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
@@ -93,7 +94,7 @@ def frontier(request: RequestResult) -> Iterator[Element]:
     chart.curve(points, ADAPTIVE)
     for (rate, fidelity), point in zip(points, request.frontier, strict=True):
         tip = (
-            f"fidelity {fidelity:.4f} at {format_rate(rate)}, purification depth {depth(point.steps)}, "
+            f"fidelity {fidelity:.4f} at {format_rate(rate)}, {purified(depth(point.steps))}, "
             f"{point.predicted.raw_pairs:.3g} raw pairs each"
         )
         chart.dot(rate, fidelity, tip, f"{ADAPTIVE} {'meets' if fidelity >= target else 'misses'}")
@@ -121,12 +122,12 @@ def _steps(plan: AnyPlan) -> Element | str:
     if len(plan.steps) > _MOST_STEPS:
         return plan_summary(plan)
     if isinstance(plan, Plan):
-        sources = (" and ".join(str(index + 1) for index in inputs(step)) for step in plan.steps)
+        sources = (" and ".join(f"#{index}" for index in inputs(step)) for step in plan.steps)
         labelled = zip(step_labels(plan), sources, strict=True)
         lines = [f"{label}, from {source}" if source else label for label, source in labelled]
     else:
         lines = plan.describe()
-    listed = element("ol", *(element("li", line) for line in lines))
+    listed = element("ol", *(element("li", line) for line in lines), start=0)
     return element("details", element("summary", plan_summary(plan)), listed)
 
 

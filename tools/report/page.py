@@ -31,7 +31,7 @@ _TERMS = {
     "oracle": "Plans again at every change of the very values that are scored.",
     "frozen": "Keeps the first plan.",
     "paper": "The daemon's decisions, with the planner of Kulkarni, Sünkel and Kölle.",
-    "static": "One protocol and depth on every link.",
+    "static": "The same rounds of one protocol on every link.",
 }
 
 

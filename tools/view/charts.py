@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
 from apcd.core.plans.steps import depth
+from apcd.core.plans.words import purified
 from apcd.protocol.replies import Change
 from apcd.terminal import format_duration, format_rate
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis, time_axis
@@ -75,7 +76,7 @@ def frontier_chart(frontier: Frontier | None, plan: Plan) -> Iterator[Element]:
     if points:
         chart.curve(points, "predicted")
     for (rate, fidelity), point in zip(points, frontier.points, strict=True):
-        tip = f"fidelity {fidelity:.4f} at {format_rate(rate)}, purification depth {depth(point.steps)}"
+        tip = f"fidelity {fidelity:.4f} at {format_rate(rate)}, {purified(depth(point.steps))}"
         chart.dot(rate, fidelity, tip, "predicted" if fidelity >= target else "predicted misses")
     chart.dot(
         *present, f"the plan in force: fidelity {present[1]:.4f} at {format_rate(present[0])}", "present"

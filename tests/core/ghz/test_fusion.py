@@ -182,7 +182,7 @@ def test_a_pass_is_called_an_estimate_because_a_circuit_does_worse():
     unchecked, checked = plan(links, max_passes=1, options=RAW), plan(links, 0.95, max_passes=1, options=RAW)
     assert not unchecked.predicted.estimate and "estimate" not in " ".join(unchecked.describe())
     assert checked.predicted.estimate and "estimate" in checked.describe()[-1]
-    assert checked.summary() == "4 parties, no purification, 1 pass (estimate)"
+    assert checked.summary() == "4 parties, not purified, 1 pass (estimate)"
     fidelity, success = run_in_stim([links[0].state] * 3, passes=1)
     assert (unchecked.predicted.fidelity, checked.predicted.fidelity) == approx((0.858, 0.996), abs=1e-3)
     assert checked.predicted.success_probability == approx(0.634, abs=1e-3)

@@ -41,11 +41,11 @@ def test_a_plan_is_drawn_over_its_route(plan):
         Swap(node="r1", left=2, right=7),
         Purify(keep=8, sacrifice=8),
     )
-    assert [line.plain for line in diagram(structs.replace(plan, steps=steps), 49)] == [
-        "alice          r1              r2             bob",
-        "●━━━ pump ×2 ━━━●━━━━━ raw ━━━━━●━━ purify ×2 ━━●",
-        "                ╰── swap at r2 within 4.1 ms ───╯",
-        "╰──────────── swap at r1, purify ×1 ────────────╯",
+    assert [line.plain for line in diagram(structs.replace(plan, steps=steps), 58)] == [
+        "alice             r1                 r2                bob",
+        "●━ purified twice ━●━━ not purified ━━●━ purified twice ━●",
+        "                   ╰──── swap at r2, cut-off 4.1 ms ─────╯",
+        "╰────────────── swap at r1, purified once ───────────────╯",
     ]
 
 

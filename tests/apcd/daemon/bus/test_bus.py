@@ -324,7 +324,7 @@ def test_the_commands_follow_a_change_made_from_the_command_line(daemon):
 
     with start("watch", "cli", "--count", "2") as watch, start("agent", "cli1", "--json") as agent:
         try:
-            assert "no purification" in watch.stdout.readline()
+            assert "not purified" in watch.stdout.readline()
             assert json.loads(agent.stdout.readline())["order"] == "run"
             assert cli(daemon, "control", "change", "cli", "target_fidelity=.99").returncode == 0
             assert "the request was changed" in watch.stdout.readline()

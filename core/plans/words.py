@@ -1,0 +1,14 @@
+"""The words in which every output describes purification."""
+
+
+def purified(rounds: int) -> str:
+    """For the most rounds that lie between a raw pair and the delivered one."""
+    return {0: "not purified", 1: "purified once", 2: "purified twice"}.get(
+        rounds, f"purified {rounds} times"
+    )
+
+
+def method(protocol: str, rotation: str) -> str:
+    if protocol != "dejmps":
+        return protocol.upper()
+    return "DEJMPS, no rotation" if rotation == "none" else f"DEJMPS, rotation {rotation}"
