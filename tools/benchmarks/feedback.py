@@ -57,7 +57,7 @@ def run(quick: bool) -> Iterator[Figure]:
         cases = (
             [(0.88, 0)]
             if quick
-            else [(target, seed) for target in (0.85, 0.88, 0.92) for seed in range(100, 104)]
+            else [(target, seed) for target in (0.85, 0.88, 0.92) for seed in range(300, 304)]
         )
         outcomes = [_closed_loop(true_route(name), *case) for case in cases]
         yield Figure(

@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -68,7 +68,7 @@ def run(quick: bool) -> Iterator[Figure]:
         for seed, case in enumerate(_CASES[:1] if quick else _CASES, start=100):
             yield _quality(*_write(Path(folder), case, seed, case.links * (500 if quick else 4000)), case)
         for target in (0.88,) if quick else (0.85, 0.88, 0.92):
-            yield _shot_noise(Path(folder), target, range(100, 101 if quick else 110))
+            yield from _shot_noise(Path(folder), target, range(300, 301 if quick else 310))
         case = _Case(3, interval_s=1.0)
         for rows in (10_000,) if quick else (100_000, 1_000_000):
             yield _speed(*_write(Path(folder), case, 0, rows), rows)
@@ -104,27 +104,41 @@ def _quality(config_file: Path, trace: Path, case: _Case) -> Figure:
     )
 
 
-def _shot_noise(folder: Path, target: float, seeds: range) -> Figure:
-    """Three links that stay at the config's 0.93, and the same with one that falls to 0.88 half way."""
-    config = load_config(_write(folder, _Case(3), 0, 0)[0])
-    network = Network(link.updated({"f0": _STEADY_F0}) for link in config.network.links.values())
-    requests = tuple(structs.replace(request, target_fidelity=target) for request in config.requests)
-    config = replace(config, network=network, requests=requests)
-    steady = [_scores(config, _ShotNoise(seed, 0.0), ORACLE, truth=True) for seed in seeds]
-    falling = [_scores(config, _ShotNoise(seed, 0.05), truth=True)[ADAPTIVE] for seed in seeds]
-    ratios = sorted(_ratio(scores, ORACLE) for scores in steady)
-    after_the_fall = sorted(
-        fell.seconds_below_target - scores[ADAPTIVE].seconds_below_target
-        for fell, scores in zip(falling, steady, strict=True)
+def _shot_noise(folder: Path, target: float, seeds: range) -> Iterator[Figure]:
+    """Three links that stay at 0.93, and the same with one that falls to 0.88 half way."""
+    wrong = load_config(_write(folder, _Case(3), 0, 0)[0])
+    requests = tuple(structs.replace(request, target_fidelity=target) for request in wrong.requests)
+    wrong = replace(wrong, requests=requests)
+    network = Network(link.updated({"f0": _STEADY_F0}) for link in wrong.network.links.values())
+    right, what = (
+        replace(wrong, network=network),
+        f"target {target:g}: median and worst of {len(seeds)} seeds",
     )
-    return Figure(
-        f"shot noise for 30 min, target {target:g}: median and worst of {len(seeds)} seeds",
-        f"{median(ratios):.1%}, {ratios[0]:.1%} of the oracle's pairs; "
-        f"at most {max(scores[ADAPTIVE].plan_changes for scores in steady)} changes and "
-        f"{max(scores[ADAPTIVE].seconds_below_target for scores in steady):.0f} s below target; "
-        f"a fall costs {median(after_the_fall):.0f} s, {after_the_fall[-1]:.0f} s",
-        "target 93%, 15, 18 s; 30 s",
+    for name, config in (("right", right), ("too high", wrong)):
+        true = [_scores(config, _ShotNoise(seed, 0.0), ORACLE, FROZEN, truth=True) for seed in seeds]
+        ratios = sorted(_ratio(scores, ORACLE) for scores in true)
+        below = sorted(scores[ADAPTIVE].seconds_below_target for scores in true)
+        measured = (
+            f"{median(ratios):.1%}, {ratios[0]:.1%} of the oracle's pairs; {median(below):.0f} s, "
+            f"{below[-1]:.0f} s below target; at most {max(one[ADAPTIVE].plan_changes for one in true)} changes"
+        )
+        if config is right:
+            logged = [_scores(config, _ShotNoise(seed, 0.0), FROZEN, truth=False) for seed in seeds]
+            off = sorted(
+                abs(_ratio(a, FROZEN) - _ratio(b, FROZEN)) for a, b in zip(true, logged, strict=True)
+            )
+            measured += f"; the gain by the log alone is off by {median(off):.2f}, {off[-1]:.2f}"
+        yield Figure(f"shot noise, the config's f0 {name}, {what}", measured, "target 93%; 18 s; 15; 0.05")
+    waits = sorted(_wait_s(_scores(right, _ShotNoise(seed, 0.05), truth=True)[ADAPTIVE]) for seed in seeds)
+    yield Figure(
+        f"back on target after a fall, {what}", f"{median(waits):.0f} s, {waits[-1]:.0f} s", "target 30 s"
     )
+
+
+def _wait_s(score: Score) -> float:
+    """How long the miss that begins half way lasts."""
+    parts = score.timeline.below_target
+    return sum(takewhile(bool, parts[len(parts) // 2 :])) * _ShotNoise.end / len(parts)
 
 
 class _ShotNoise:

@@ -1,5 +1,6 @@
 """``apcd replay``"""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -96,5 +97,6 @@ def _score(config: Config, log: Log, policies: list[str], truth: bool) -> Replay
     if ORACLE in policies and len(log) > _MANY_SAMPLES:
         print_note(f"the oracle re-plans on each of {len(log):,} samples; --policy adaptive is much faster")
     prepare_kernels()
+    gc.freeze()  # Or each full collection visits all of Numba.
     with progress_bar("Replaying", len(log)) as advance:
         return replay(config, log, policies, truth=truth, progress=advance)

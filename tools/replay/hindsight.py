@@ -1,13 +1,14 @@
 """The best estimate of each metric that a whole log gives: from the samples after a moment as well as before.
 
 A replay notes each series as the engine takes it. Block by block, the engine's filters find its noise, its
-drift and its sudden changes, and a Rauch-Tung-Striebel smoother then gives the levels. They wait on disk.
+drift and its sudden changes, and a Rauch-Tung-Striebel smoother then gives the levels. Those that are
+news wait on disk.
 """
 
 import math
 import tempfile
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -21,9 +22,10 @@ from apcd.core.engine.estimation.belief import (
     unless_unchanged,
 )
 from apcd.core.engine.estimation.filters import Array
-from apcd.core.engine.estimation.metrics import Metric
+from apcd.core.engine.estimation.metrics import METRICS, Metric
 from apcd.core.engine.estimation.monitor import Estimate
 from apcd.core.physics.jit import kernel
+from apcd.trace_file import Sample
 
 Name = tuple[str, ...]
 
@@ -43,6 +45,7 @@ class Hindsight:
         self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
         self._series: dict[Name, _Noted] = {}
         self._places: dict[Name, list[tuple[int, int]]] = {}
+        self._recalled: dict[Name, _Recalled] = {}
 
     def close(self) -> None:
         self._file.close()
@@ -58,9 +61,24 @@ class Hindsight:
     def finish(self) -> None:
         for name, series in self._series.items():
             self._smooth(name, len(series.samples) // 3)
+        self._recalled = {
+            name: _Recalled(self._levels(name), one.known) for name, one in self._series.items()
+        }
 
-    def recalling(self, name: Name, metric: Metric, known: float, *_: object) -> Estimate:
-        return _Recalled(self._levels(name), metric, known)
+    def recalling(self, name: Name, *_: object) -> Estimate:
+        return self._recalled[name]
+
+    def without_repeats(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        """For the second pass. Most plain samples of a noisy link change no level, and are left out."""
+        series: dict[str, dict[str, _Recalled]] = {}
+        for (kind, link, key), recalled in self._recalled.items():
+            if kind == "Link":
+                series.setdefault(link, {})[key] = recalled
+        plain = {link: own for link, own in series.items() if own.keys() <= METRICS.keys()}
+        for sample in samples:
+            own = plain.get(sample.link) if sample.kind == "link" and sample.stamp is None else None
+            if not own or any(key not in own or own[key].news_at <= sample.ts for key in sample.values):
+                yield sample
 
     def _smooth(self, name: Name, count: int) -> None:
         series, places = self._series[name], self._places[name]
@@ -74,13 +92,17 @@ class Hindsight:
             series.known if series.trust.holds and not places else None,
         )
         self.found_noise |= bool(sds.any())
-        places.append((self._file.seek(0, 2), self._file.write(np.stack([levels, sds]).tobytes())))
+        is_news = np.zeros(count, dtype=bool)
+        _mark_news(levels, sds, series.metric.news_sigmas, is_news)
+        news = np.stack([times, levels, sds], axis=1)[is_news]
+        places.append((self._file.seek(0, 2), self._file.write(news.tobytes())))
 
-    def _levels(self, name: Name) -> Iterator[tuple[float, float]]:
+    def _levels(self, name: Name) -> Iterator[tuple[float, float, float]]:
         for start, size in self._places[name]:
             self._file.seek(start)
             numbers = array("d", self._file.read(size))
-            yield from zip(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :], strict=True)
+            yield from zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True)
+        yield math.inf, 0.0, 0.0
 
 
 class _Noted(Belief):
@@ -99,18 +121,18 @@ class _Noted(Belief):
 
 
 class _Recalled:
-    __slots__ = ("_levels", "_news_sigmas", "level", "sd")
+    __slots__ = ("_levels", "_next", "level", "news_at", "sd")
 
-    def __init__(self, levels: Iterator[tuple[float, float]], metric: Metric, known: float) -> None:
-        self.level, self.sd = known, 0.0
-        self._levels, self._news_sigmas = levels, metric.news_sigmas
+    def __init__(self, levels: Iterator[tuple[float, float, float]], known: float) -> None:
+        self.level, self.sd, self._levels = known, 0.0, levels
+        self.news_at, *self._next = next(levels)
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
-        level, sd = next(self._levels)
-        if abs(level - self.level) <= self._news_sigmas * sd and 0.5 * sd <= self.sd <= 2.0 * sd:
-            return False
-        self.level, self.sd = level, sd
-        return True
+        is_news = self.news_at <= now
+        while self.news_at <= now:
+            self.level, self.sd = self._next
+            self.news_at, *self._next = next(self._levels)
+        return is_news
 
 
 def smoothed(
@@ -187,3 +209,12 @@ def _smooth(values: Array, noises: Array, walks: Array, found: Array) -> None:
         pull = found[1, i] / (found[1, i] + walks[i + 1])
         found[0, i] += pull * (found[0, i + 1] - found[0, i])
         found[1, i] = (1.0 - pull) * found[1, i] + pull * pull * found[1, i + 1]
+
+
+@kernel
+def _mark_news(levels: Array, sds: Array, sigmas: float, is_news: np.typing.NDArray[np.bool_]) -> None:
+    """As a belief does, a level stands still until it is out by enough to matter."""
+    level = sd = math.nan
+    for i in range(len(levels)):
+        if not (abs(levels[i] - level) <= sigmas * sds[i] and 0.5 * sds[i] <= sd <= 2.0 * sds[i]):
+            is_news[i], level, sd = True, levels[i], sds[i]

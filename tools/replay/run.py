@@ -87,8 +87,9 @@ def replay(
         hindsight.finish()
         world = World(config, None if truth else hindsight.recalling, learnt)
         scoring = _Scoring(config, Bins(log.start, log.end, parts), policies, world, history, _read(changes))
-        for now, moment in groupby(counter.counted(log), attrgetter("ts")):
+        for now, moment in groupby(hindsight.without_repeats(counter.counted(log)), attrgetter("ts")):
             scoring.play(now, moment)
+        scoring.play(log.end, ())
     counter.tell()
     return ReplayResult(
         start=log.start,
