@@ -118,9 +118,10 @@ def _shot_noise(folder: Path, target: float, seeds: range) -> Iterator[Figure]:
         true = [_scores(config, _ShotNoise(seed, 0.0), ORACLE, FROZEN, truth=True) for seed in seeds]
         ratios = sorted(_ratio(scores, ORACLE) for scores in true)
         below = sorted(scores[ADAPTIVE].seconds_below_target for scores in true)
+        changes = max(scores[ADAPTIVE].plan_changes for scores in true)
         measured = (
             f"{median(ratios):.1%}, {ratios[0]:.1%} of the oracle's pairs; {median(below):.0f} s, "
-            f"{below[-1]:.0f} s below target; at most {max(one[ADAPTIVE].plan_changes for one in true)} changes"
+            f"{below[-1]:.0f} s below target; at most {changes} changes"
         )
         if config is right:
             logged = [_scores(config, _ShotNoise(seed, 0.0), FROZEN, truth=False) for seed in seeds]

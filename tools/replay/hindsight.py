@@ -19,7 +19,6 @@ from apcd.core.engine.estimation.belief import (
     Belief,
     Trust,
     odds_of_no_change,
-    unless_unchanged,
 )
 from apcd.core.engine.estimation.filters import Array
 from apcd.core.engine.estimation.metrics import METRICS, Metric
@@ -34,6 +33,7 @@ _SAMPLES_OF_ALL_LINKS = 1 << 17
 _FEWEST_TO_SHOW_NOISE = 8
 _HELD_RUN = 6
 _CHANGE_SIGMAS = 4.5
+_ODDS_TO_BE_AS_DESCRIBED = 10.0
 
 
 class Hindsight:
@@ -89,7 +89,7 @@ class Hindsight:
             variances,
             times,
             series.metric,
-            series.known if series.trust.holds and not places else None,
+            series.known,
         )
         self.found_noise |= bool(sds.any())
         is_news = np.zeros(count, dtype=bool)
@@ -108,7 +108,7 @@ class Hindsight:
 class _Noted(Belief):
     def __init__(self, metric: Metric, known: float, smoothing_s: float | None, trust: Trust) -> None:
         super().__init__(metric, known, smoothing_s, trust)
-        self.metric, self.known, self.trust = metric, known, trust
+        self.metric, self.known = metric, known
         self.samples = array("d")
         self.limit = 0
         self.when_full: Callable[[], None] = lambda: None
@@ -136,7 +136,7 @@ class _Recalled:
 
 
 def smoothed(
-    values: Array, variances: Array, times: Array, metric: Metric, known: float | None
+    values: Array, variances: Array, times: Array, metric: Metric, known: float
 ) -> tuple[Array, Array]:
     """The level at each sample, and its standard deviation. A variance that was not stated is NaN."""
     levels, sds = values.copy(), np.zeros(len(values))
@@ -158,9 +158,8 @@ def smoothed(
         return levels, sds
     noise, drift = filters.noise_and_drift(bank)
     found = _between_changes(values, noise * variances, drift * steps, starts)
-    if known is not None:
-        end = int(np.argmax(starts)) or None
-        _allow_for_no_change(found[:, :end], values[:end], noise * variances[:end], known, metric)
+    end = int(np.argmax(starts)) or None
+    _allow_for_no_change(found[:, :end], values[:end], noise * variances[:end], known, metric)
     levels[noisy], sds[noisy] = found[0], np.sqrt(found[1])
     return levels, sds
 
@@ -188,13 +187,11 @@ def _between_changes(values: Array, noises: Array, walks: Array, starts: Array) 
 
 
 def _allow_for_no_change(found: Array, values: Array, noises: Array, known: float, metric: Metric) -> None:
-    """For the samples before the first sudden change, if their level never strays from ``known``."""
+    """For the samples before the first sudden change, if their level never strays from the config's."""
     if np.all((found[0] - known) ** 2 < _CHANGE_SIGMAS**2 * found[1]):
         mean, variance = float(np.average(values, weights=1.0 / noises)), 1.0 / float(np.sum(1.0 / noises))
-        odds = odds_of_no_change(mean - known, variance, metric)
-        found[:] = np.array(
-            [unless_unchanged(level, doubt, known, odds) for level, doubt in found.T.tolist()]
-        ).T
+        if odds_of_no_change(mean - known, variance, metric) > _ODDS_TO_BE_AS_DESCRIBED:
+            found[0], found[1] = known, variance
 
 
 @kernel

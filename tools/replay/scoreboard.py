@@ -1,8 +1,9 @@
 """Scoring one policy. Every policy is scored by this same code.
 
 A plan is judged under the operational model on the world of the moment, whatever its maker believed. Where
-the world is in doubt, its pairs count by the chance that they meet the target. The links are shared fairly
-among the plans that may meet theirs.
+the world is in doubt, its pairs count by the chance that they meet the target. But a config that the log
+bears out is taken as right: a plan is often tuned to its very edge, and halving that plan's pairs would show
+a gain where nothing changed. The links are shared fairly among the plans that may meet their targets.
 """
 
 import math
@@ -42,6 +43,8 @@ class _Entry:
     rate_hz: float = 0.0
     """With the links to itself."""
     chance: float = 0.0
+    counted: float = 0.0
+    """The part of its pairs that is scored as good."""
     spread: float = 0.0
     """The standard deviation of the fidelity."""
     judgements: int = 0
@@ -73,9 +76,8 @@ class Scoreboard:
         if self._timetable.changed:
             touched.update(self._share_again())
         for entry in touched.values():
-            entry.tally.set(
-                now, entry.fidelity, entry.rate_hz * entry.share, entry.chance if entry.share else 0.0
-            )
+            chance, counted = (entry.chance, entry.counted) if entry.share else (0.0, 0.0)
+            entry.tally.set(now, entry.fidelity, entry.rate_hz * entry.share, chance, counted)
 
     def _install(self, plan: AnyPlan, now: float) -> bool:
         entry = self._entries[plan.path]
@@ -95,7 +97,7 @@ class Scoreboard:
         return True
 
     def _judge(self, entry: _Entry) -> None:
-        entry.fidelity, entry.rate_hz, entry.chance = None, 0.0, 0.0
+        entry.fidelity, entry.rate_hz, entry.chance, entry.counted = None, 0.0, 0.0, 0.0
         if not (entry.plan and entry.runs):
             self._timetable.remove(entry.request.name)
             return
@@ -103,7 +105,9 @@ class Scoreboard:
         actual = entry.judge.assess(entry.plan, links)
         if actual.predicted.makespan_s is not None:
             entry.fidelity, entry.rate_hz = actual.predicted.fidelity, actual.predicted.rate_hz
-            entry.chance = self._chance(entry, actual)
+            entry.chance = entry.counted = self._chance(entry, actual)
+            if self._world.is_as_described(actual.path, entry.links):
+                entry.counted = float(actual.feasible)
         if entry.chance > UNLIKELY and not actual.feasible:
             actual = entry.judge.assess(structs.replace(actual, target_fidelity=0.0), links)
         self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)

@@ -28,7 +28,7 @@ class Tally:
         self._index, self._edge = 0, bins.edge(1)
         self._fidelity: float | None = None
         self._rate_hz = 0.0
-        self._chance = 0.0
+        self._chance = self._counted = 0.0
         self._sure_pairs = self._possible_pairs = 0.0
         self._pairs = [0.0] * bins.parts
         self._below_s = [0.0] * bins.parts
@@ -36,10 +36,13 @@ class Tally:
         self._fidelity_s = [0.0] * bins.parts
         self._lowest = [math.inf] * bins.parts
 
-    def set(self, now: float, fidelity: float | None, rate_hz: float, chance: float) -> None:
-        """``fidelity`` is None while no pair is made. ``chance`` is that of meeting the target."""
+    def set(self, now: float, fidelity: float | None, rate_hz: float, chance: float, counted: float) -> None:
+        """``fidelity`` is None while no pair is made.
+
+        ``chance`` is that of meeting the target, and ``counted`` the part of the pairs scored as good.
+        """
         self.advance(now)
-        self._fidelity, self._rate_hz, self._chance = fidelity, rate_hz, chance
+        self._fidelity, self._rate_hz, self._chance, self._counted = fidelity, rate_hz, chance, counted
 
     def advance(self, now: float) -> None:
         while now > self._edge and self._index + 1 < self._bins.parts:
@@ -54,8 +57,8 @@ class Tally:
             return
         self._since = now
         pairs, chance = self._rate_hz * seconds, self._chance
-        self._pairs[index] += chance * pairs
-        self._below_s[index] += (1.0 - chance) * seconds
+        self._pairs[index] += self._counted * pairs
+        self._below_s[index] += (1.0 - self._counted) * seconds
         self._sure_pairs += pairs * (chance > 1.0 - UNLIKELY)
         self._possible_pairs += pairs * (chance > UNLIKELY)
         if self._fidelity is not None:

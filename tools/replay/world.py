@@ -1,8 +1,10 @@
 """What the hardware really was at each moment of a log, as far as that can be known."""
 
+import math
 from collections.abc import Mapping
 
 from apcd.config import Config
+from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.engine.estimation.monitor import Arrival, Estimator
 from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
@@ -42,6 +44,17 @@ class World:
             return links
         links = {**self.links, **links}
         return links | learning.corrected(links, self._network, nodes)
+
+    def is_as_described(self, request: str, links: tuple[str, ...]) -> bool:
+        """Whether the log does not show these links to differ from the config."""
+        return request not in self._learnt and all(
+            math.isclose(
+                *[metric.read(each[name].at(node)) or 0.0 for each in (self.links, self._network.links)]
+            )
+            for name in links
+            for node in self.links[name].nodes
+            for metric in METRICS.values()
+        )
 
     def readings(self, links: tuple[str, ...]) -> list[Reading]:
         return list(self._table.readings(links).values())

@@ -190,6 +190,17 @@ def test_noise_on_steady_links_is_neither_chased_nor_scored_as_a_gain(seed):
     assert gains[1] == pytest.approx(gains[0], abs=0.05)
 
 
+def test_a_frozen_plan_at_the_very_edge_of_its_target_keeps_its_pairs_on_a_noisy_log():
+    rng = random.Random(0)
+    log = Trace([Sample(float(t), "ab", {"f0": rng.gauss(0.93, 0.019) if t else 0.93}) for t in range(400)])
+    path = {"name": "ab", "nodes": ["a", "b"], "target_fidelity": 0.92}
+    first = replay(config(defaults={"f0": 0.93}, path=[path]), log, ()).requests["ab"].changes[0].plan
+    edge = config(defaults={"f0": 0.93}, path=[path | {"target_fidelity": first.predicted.fidelity - 1e-9}])
+    scores = replay(edge, log, ["frozen"]).requests["ab"].scores
+    assert scores["frozen"].good_pairs == pytest.approx(399 * first.predicted.rate_hz)
+    assert scores["adaptive"].cannot_be_told_from(scores["frozen"])
+
+
 def test_a_log_too_noisy_to_tell_two_policies_apart_says_so():
     log = Trace([Sample(float(t), "ab", {"f0": 0.905, "f0_sd": 0.03}) for t in range(5)])
     chain = config(defaults={"f0": 0.88}, path=[{"name": "ab", "nodes": ["a", "b"], "target_fidelity": 0.89}])
