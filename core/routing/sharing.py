@@ -45,6 +45,8 @@ def share_out(
     claims: Mapping[str, Claim], weights: Mapping[str, float], reserved: Mapping[str, Slots]
 ) -> dict[str, Slots]:
     """Each claim's slots. They include those ``reserved`` for it."""
+    if len(claims) == 1:  # The usual case, and on a long path the rest would take as long as its search.
+        return dict.fromkeys(claims, ((0.0, 1.0),))
     fixed = Bookings()
     for name, claim in claims.items():
         fixed.book(claim, reserved.get(name, ()))
