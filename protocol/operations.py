@@ -12,7 +12,7 @@ from msgspec import Struct
 
 Order = Literal["together", "left_first", "right_first"]
 
-FEATURES = ("alpha", "epl", "order")
+FEATURES = ("alpha", "epl", "order", "modes", "stream")
 """An agent is sent these only if it says that it can run them. Skipping one would make wrong pairs."""
 
 
@@ -27,6 +27,10 @@ class Generate(_Operation, frozen=True, kw_only=True, tag="generate"):
     partner: str
     alpha: float | None = None
     """The bright-state population, on a single-click link."""
+    modes: int = 1
+    """The most attempts at once."""
+    qubits: int | None = None
+    """In a streaming plan: ask for pairs whenever fewer of this link's qubits are in use at this node."""
 
 
 class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
@@ -54,6 +58,8 @@ class Swap(_Operation, frozen=True, kw_only=True, tag="swap"):
     cutoff_s: float | None
     order: Order = "together"
     """In an ordered swap the first side waits, for at most ``cutoff_s``, while the second is made."""
+    asap: bool = False
+    take: Literal["oldest", "newest"] = "oldest"
 
 
 class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
@@ -65,6 +71,7 @@ class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
     side: Literal["left", "right"]
     cutoff_s: float | None
     order: Order = "together"
+    asap: bool = False
 
 
 PairOperation = Generate | Purify | Swap | AwaitSwap
@@ -124,8 +131,9 @@ Operation = PairOperation | Arm | Fuse | Stabilise | Squeeze | Amplify | Gaussif
 def features(operations: Iterable[Operation]) -> Iterator[str]:
     """The ``FEATURES`` that these use, with repeats."""
     for operation in operations:
-        if isinstance(operation, Generate) and operation.alpha is not None:
-            yield "alpha"
+        if isinstance(operation, Generate):
+            used = {"alpha": operation.alpha, "modes": operation.modes > 1, "stream": operation.qubits}
+            yield from (feature for feature, value in used.items() if value)
         elif isinstance(operation, Purify) and operation.protocol == "epl":
             yield "epl"
         elif isinstance(operation, Swap | AwaitSwap) and operation.order != "together":

@@ -16,6 +16,8 @@ class _Step(Struct, frozen=True, kw_only=True, tag_field="op"):
 class Generate(_Step, frozen=True, kw_only=True, tag="generate"):
     link: str
     alpha: float | None = None
+    modes: int = 1
+    qubits: tuple[int, int] | None = None
 
 
 class Purify(_Step, frozen=True, kw_only=True, tag="purify"):
@@ -32,6 +34,8 @@ class Swap(_Step, frozen=True, kw_only=True, tag="swap"):
     right: int
     cutoff_s: float | None = None
     order: Literal["together", "left_first", "right_first"] = "together"
+    asap: bool = False
+    take: Literal["oldest", "newest"] = "oldest"
 
 
 Step = Generate | Purify | Swap

@@ -30,7 +30,7 @@ def command(
     from apcd.controller import APCController
     from apcd.core.requests.explanation import explain_request
 
-    prepare_kernels()
+    prepare_kernels(streaming=loaded.planner.streaming)
     plans = APCController.from_config(loaded).plan_all()
     explanations = (
         [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]

@@ -11,7 +11,7 @@ from rich.tree import Tree
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
-from apcd.core.plans.steps import depth, inputs, links_in_order, spans
+from apcd.core.plans.steps import depth, inputs, links_in_order, spans, streams
 from apcd.core.plans.words import method, purified
 from apcd.terminal import format_rate, format_seconds, printable
 
@@ -67,6 +67,7 @@ def plan_summary(plan: AnyPlan) -> str:
     parts = [_counted(len(plan.nodes) - 1, "link"), purified(rounds)]
     if cutoffs:
         parts.append(_counted(cutoffs, "cut-off"))
+    parts += ["streaming"] * streams(plan.steps)
     return ", ".join([*parts, *_hardware_words(plan.steps)])
 
 
@@ -122,8 +123,11 @@ def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
     for step, (start, end) in zip(steps, spans(nodes, links_in_order(steps), steps), strict=True):
         if isinstance(step, Generate):
             label = f"generate on {step.link}" + (f", alpha {step.alpha:.3g}" if step.alpha else "")
+            label += f", {step.modes} modes" if step.modes > 1 else ""
+            label += f", up to {step.qubits[0]} and {step.qubits[1]} qubits" if step.qubits else ""
         elif isinstance(step, Swap):
             label = f"swap at {step.node}{_ORDERS[step.order]}"
+            label += ", as soon as possible" * step.asap + ", newest first" * (step.take == "newest")
         else:
             label = f"purify {nodes[start]} – {nodes[end]} by {method(step.protocol, step.rotation)}"
         cutoff = _cutoff(step)

@@ -37,7 +37,7 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     try:
         # Before the planner is loaded, so that a second daemon is refused at once.
         claimed = StateFolder(loaded.daemon.state_folder), Sockets(loaded.daemon)
-        _load_kernels()
+        _load_kernels(loaded.planner.streaming)
         asyncio.run(serve(*claimed))
     except BusError as error:
         raise ApcdError(f"{config}: [daemon]: {error}") from None
@@ -45,7 +45,7 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
         log.close()
 
 
-def _load_kernels() -> None:
+def _load_kernels(streaming: bool) -> None:
     import structlog
 
     from apcd.kernels import load_kernels
@@ -54,6 +54,6 @@ def _load_kernels() -> None:
     sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
     log = structlog.get_logger()
     if problem := load_kernels(
-        lambda: log.info("compiling the planner, once: this takes up to half a minute")
+        lambda: log.info("compiling the planner, once: this takes up to half a minute"), streaming=streaming
     ):
         log.warning("the kernels cannot be cached", error=problem)

@@ -14,6 +14,7 @@ import structlog
 import zmq
 
 from apcd.config import Config
+from apcd.core.plans.fallbacks import fallbacks
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.bus.reader import SocketReader
 from apcd.daemon.bus.sockets import Sockets
@@ -113,7 +114,12 @@ class Service:
         addresses = {name: getattr(config.daemon, name) for name in ("telemetry", "plans", "control")}
         state = str(config.daemon.state_folder)
         _log.info("ready", links=len(config.network.links), requests=requests, **addresses, state=state)
+        self._warn_of_fallbacks()
         notify("READY=1")
+
+    def _warn_of_fallbacks(self) -> None:
+        for note in fallbacks(self._daemon.config.network, self._daemon.config.planner):
+            _log.warning("a setting cannot be used", why=note)
 
     # Timers, all on the monotonic clock
 
@@ -190,6 +196,7 @@ class Service:
                 daemon.reload_error = None
                 daemon.counters.counts["reloads"] += 1
                 _log.info("reloaded", links=len(config.network.links), requests=len(daemon.engine.requests))
+                self._warn_of_fallbacks()
                 notify("READY=1", "STATUS=")
 
     def _check_reloadable(self, config: Config) -> None:

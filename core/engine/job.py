@@ -15,6 +15,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.comparison import beats, same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import streams
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner, Routing, planner_for
 from apcd.core.routing.planner import RoutedPlanner
@@ -64,7 +65,7 @@ class Job:
     plan: AnyPlan | None = field(default=None, init=False)
     """The outcome. None until ``run`` has succeeded."""
     judge: Planner | None = field(default=None, init=False)
-    """Ready to assess a long plan, which would take the engine's thread too long the first time."""
+    """Ready to assess a long plan or a stream, which is too slow for the engine's thread at first."""
     marks: tuple[float, float] = field(default=(-math.inf, math.inf), init=False)
     learnt: Learning | None = field(default=None, init=False)
     """``learning``, with its corrections fitted."""
@@ -87,8 +88,9 @@ class Job:
             plan = self._choose(planner)
         if isinstance(plan, Plan) and plan.objective == "pareto" and isinstance(planner, RoutedPlanner):
             plan = structs.replace(plan, frontier=planner.plan(self._view, plan.nodes, math.inf).frontier)
-        if len(plan.nodes) > _LONG_PLAN_LINKS:
+        if len(plan.nodes) > _LONG_PLAN_LINKS or (isinstance(plan, Plan) and streams(plan.steps)):
             self.judge = self.setup.planner(self.request)
+            self._pin(self.judge, plan)
             self.judge.assess(plan, self._view)
         self.plan = plan
 
@@ -97,6 +99,11 @@ class Job:
         used = self.plan.links if self.plan else ()  # First, so that they are named first as a cause.
         names = (*used, *sorted(self._watched))
         return {name: self.readings.get(name) or Reading(self.links[name], {}) for name in names}
+
+    def _pin(self, planner: Planner, plan: AnyPlan) -> None:
+        """So that the search and the engine's checks judge a stream by the same run."""
+        if isinstance(planner, RoutedPlanner) and isinstance(plan, Plan):
+            planner.pin(plan, self._view)
 
     def _prepare(self) -> Planner:
         if self.rebuild or self.planner is None:
@@ -140,6 +147,7 @@ class Job:
         policy, target = self.setup.policy, self.request.target_fidelity
         holder = None
         if self.held and self.trigger.cause not in _UNCONDITIONAL:
+            self._pin(planner, self.held)
             holder = planner.assess(self.held, self._view)
         working = holder if holder and holder.feasible else None
         if working and self.held_down:
@@ -184,6 +192,7 @@ class Job:
             alternatives.append(({**worse, **corrected}, 1.0))
         if self.learnt:
             alternatives += self.learnt.alternatives(plan.nodes, self.links, self.setup.router.network)
+        self._pin(planner, plan)
         probe, fidelity = structs.replace(plan, target_fidelity=0.0), plan.predicted.fidelity
         return math.hypot(
             *[

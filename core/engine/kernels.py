@@ -14,6 +14,7 @@ from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import hardware_table
 from apcd.core.physics.jit import on_first_compile
 from apcd.core.plans.choices import static_steps
+from apcd.core.plans.plan import Generate
 from apcd.core.plans.program import encode
 from apcd.core.search.planner import PathPlanner
 from apcd.core.search.tree import TreeSearch
@@ -42,12 +43,19 @@ def _predict() -> None:
         Predictor(_ROUTE, plan.steps, options).predict(_LINKS, _TARGET)
 
 
-HALVES = (_search_and_simulate, _predict)
-"""They share no kernel, and take about equally long to compile."""
+def _stream() -> None:
+    route = Route(_LINKS[0].nodes, _LINKS[:1])
+    Predictor(route, [Generate(_LINKS[0].name, qubits=(1, 1))], PlannerOptions()).predict(
+        route.links, _TARGET
+    )
 
 
-def warm_up(on_compile: Callable[[], object] = lambda: None) -> None:
+PARTS = (_search_and_simulate, _predict, _stream)
+"""They share no kernel, and take about equally long to compile. Only streams need the last."""
+
+
+def warm_up(on_compile: Callable[[], object] = lambda: None, *, streaming: bool = False) -> None:
     """Load it all. ``on_compile`` is called if some is not cached and must be compiled."""
     with on_first_compile(on_compile):
-        for half in HALVES:
-            half()
+        for part in PARTS[: 2 + streaming]:
+            part()

@@ -156,9 +156,7 @@ class Engine:
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths report delivered pairs")
         loop, target = task.loop or Loop(Learning()), task.request.target_fidelity
-        loop.learning = loop.learning.with_report(
-            report, target, self.links, setup.router.network, setup.options
-        )
+        loop.take(report, target, self.links, setup.router.network, setup.options)
         task.loop = loop
         if loop.learning.unfitted and setup.policy.feedback:
             self._replanner.enqueue(task, _DELIVERED)

@@ -11,6 +11,7 @@ from apcd.core.plans.cv import Amplify, CVPlan, CVStep, Gaussify, Squeeze
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan, Purify, Step, Swap
+from apcd.core.plans.steps import streams
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.memory import memory_shortfall
 from apcd.core.validation.errors import InputError
@@ -20,6 +21,8 @@ def can_follow(plan: AnyPlan, request: AnyRequest, setup: Setup) -> bool:
     """Whether the nodes can run the plan, and the request's planner can predict it."""
     network = setup.router.network
     if plan.model != setup.options.model or not network.links.keys() >= set(plan.links):
+        return False
+    if isinstance(plan, Plan) and streams(plan.steps) and not setup.options.streaming:
         return False
     try:
         if memory_shortfall(plan, network) and plan.model != "paper":

@@ -18,7 +18,10 @@ from apcd.core.physics.hardware import DUTY, Hardware, Indices, Table
 from apcd.core.plans.choices import chain_choices
 from apcd.core.plans.plan import Plan, Prediction, Step
 from apcd.core.plans.program import encode
-from apcd.core.plans.steps import node_shortfall
+from apcd.core.plans.steps import modes_used, node_shortfall, streams
+from apcd.core.streaming.forecast import Figures, Forecast, Forecasts
+from apcd.core.streaming.stages import encode_stages
+from apcd.core.validation.errors import InputError
 
 
 def tally_choices(table: Table, choices: Choices, generation_time: str) -> Table:
@@ -48,22 +51,42 @@ class Predictor:
         self._options, self._nodes = options, route.nodes
         self._hardware = Hardware(options)
         self._lacking: str | None = None
+        self._modes: dict[str, int] = {}
+        self._forecasts: Forecasts | None = None
         if options.model == "paper":
+            if streams(steps) or max(modes_used(steps).values(), default=1) > 1:
+                raise InputError('the paper\'s model has no streams and no modes; use model = "operational"')
             choices, ending = chain_choices(route, steps)
             self._choices, self._endings = np.array([choices], dtype=np.uint8), np.array([ending])
+        elif streams(steps):
+            self._forecasts = Forecasts(encode_stages(route, steps))
+            self._lacking = node_shortfall(route, steps)
         else:
             self._program = encode(route, steps)
             self._lacking = node_shortfall(route, steps)
+            self._modes = {name: modes for name, modes in modes_used(steps).items() if modes > 1}
+
+    def table(self, links: Sequence[Link]) -> Table:
+        """These values as the steps find them. The next call overwrites it."""
+        if self._modes:
+            links = [link.multiplexed(self._modes.get(link.name, 1)) for link in links]
+        self._hardware.update(Route(self._nodes, tuple(links)))
+        return self._hardware.table
+
+    def pin(self, links: Sequence[Link]) -> Forecast | None:
+        """Simulate a stream on these values. From now on it is predicted from that run alone, and quickly."""
+        return self._forecasts.pin(self.table(links)) if self._forecasts else None
 
     def predict(self, links: Sequence[Link], target: float) -> Prediction:
         """``links`` are the route's, in order."""
-        self._hardware.update(Route(self._nodes, tuple(links)))
-        predicted = self.predict_on(self._hardware.table, target)
+        predicted = self.predict_on(self.table(links), target)
         return (
             predicted if all(link.up for link in links) and not self._lacking else never_delivered(predicted)
         )
 
     def predict_on(self, table: Table, target: float) -> Prediction:
+        if self._forecasts:
+            return _stream_prediction(table, self._forecasts.on(table).last(table), target)
         if self._options.model == "paper":
             tallies = tally_choices(table, self._choices, self._options.generation_time)
             finished = finish_tallies(table, tallies, self._endings)
@@ -72,8 +95,11 @@ class Predictor:
 
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         """What every step delivers, under the operational model."""
-        self._hardware.update(Route(self._nodes, tuple(links)))
-        table = self._hardware.table
+        table = self.table(links)
+        if self._forecasts:
+            return [
+                _stream_prediction(table, each, 0.0) for each in self._forecasts.on(table).each_step(table)
+            ]
         return [operational_prediction(table, row, 0.0) for row in operational.evaluate(table, self._program)]
 
     def assess(self, plan: Plan, links: Sequence[Link]) -> Plan:
@@ -104,6 +130,13 @@ def operational_prediction(table: Table, row: Table, target: float) -> Predictio
     mean_s, spread = values[pairs.MEAN_S], (values[pairs.SD_S], values[SKEW])
     predicted = _prediction(table, values, mean_s, 0.0, values[pairs.RAW_PAIRS], target, spread)
     return predicted if mean_s < pairs.NEVER_S else never_delivered(predicted)
+
+
+def _stream_prediction(table: Table, figures: Figures, target: float) -> Prediction:
+    state, seconds, sd_s, raw_pairs = figures
+    seconds = min(seconds, pairs.NEVER_S)
+    predicted = _prediction(table, state.tolist(), seconds, 0.0, raw_pairs, target, (sd_s, None))
+    return predicted if seconds < pairs.NEVER_S else never_delivered(predicted)
 
 
 def paper_prediction(table: Table, row: Table, target: float, link_floor: float) -> Prediction:

@@ -32,6 +32,7 @@ Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
 FIBRE_KM_PER_S = 2e5
 FIBRE_DB_PER_KM = 0.2
 MAX_LOSS_DB = 300.0
+MAX_MODES = 256
 _DEFAULT_RESET_S = 1e-5
 _BELL_SUM_TOLERANCE = 1e-3
 
@@ -68,6 +69,8 @@ class Link(Checked, frozen=True, kw_only=True):
     phase_locked: bool = True
     ends: tuple[Node | None, Node | None] = (None, None)
     """The ``[[node]]`` tables of ``nodes``. A network fills them in, so a link says all that a plan needs."""
+    modes: Annotated[int, Meta(ge=1, le=MAX_MODES)] = 1
+    """How many attempts it can make at once. Each needs a free qubit at both ends."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,6 +93,8 @@ class Link(Checked, frozen=True, kw_only=True):
             if self.p_dark or not self.phase_locked:
                 key = "p_dark" if self.p_dark else "phase_locked"
                 raise InputError(f"{key} describes a single-click link: give alpha = [least, most] too")
+        elif self.modes > 1:
+            raise InputError("a single-click link has one mode: drop modes, or drop alpha")
         elif self.alpha[0] > self.alpha[1]:
             raise InputError(f"alpha must be [least, most], but {self.alpha[0]:g} > {self.alpha[1]:g}")
         elif 2.0 * (self.alpha[1] * self.transmission + self.p_dark) > 1.0:
@@ -163,6 +168,16 @@ class Link(Checked, frozen=True, kw_only=True):
         for key in END_KEYS:
             if (value := getattr(node, key)) is not None:
                 structs.force_setattr(link, key, value)
+        return link
+
+    def multiplexed(self, modes: int) -> "Link":
+        """The link of one mode that heralds as often as this one does with so many, if one pair is kept."""
+        if modes == 1:
+            return self
+        link, chance = copy.copy(self), self.transmission
+        structs.force_setattr(link, "loss_db", 0.0)
+        any_heralds = -math.expm1(modes * math.log1p(-chance)) if chance < 1.0 else 1.0
+        structs.force_setattr(link, "efficiency", any_heralds)
         return link
 
     def with_node(self, node: Node) -> "Link":

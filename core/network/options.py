@@ -36,6 +36,9 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
     gate_noise: GateNoise = "lumped"
     """Lumped noise depolarises the output of a step. In a circuit, each gate and readout can fail."""
 
+    streaming: bool = False
+    """Whether a path's plan may keep many pairs in flight. The paper's model has no such plans."""
+
     @property
     def repeatable_protocols(self) -> tuple[Protocol, ...]:
         """The protocols that take any two pairs, and so can run for several rounds. EPL takes raw ones."""

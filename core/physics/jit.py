@@ -25,7 +25,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 def _digest_of_sources() -> str:
     core = Path(__file__).parent.parent
     files = [file for folder in _KERNEL_FOLDERS for file in sorted((core / folder).rglob("*.py"))]
-    sources = b"".join(file.read_bytes() for file in files)
+    sources = b"".join(file.read_bytes() for file in files if file.parent.name != "streaming")
     return hashlib.sha256(sources).hexdigest()[:12]
 
 

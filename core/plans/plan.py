@@ -11,6 +11,7 @@ from apcd.core.plans.turns import Turns
 
 Rotation = Literal["x", "y", "none"]
 Order = Literal["together", "left_first", "right_first"]
+Take = Literal["oldest", "newest"]
 
 
 class _Step(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True, gc=False):
@@ -22,6 +23,10 @@ class Generate(_Step, frozen=True, omit_defaults=True, tag="generate"):
 
     link: str
     alpha: float | None = None
+    modes: int = 1
+    """The most attempts at once."""
+    qubits: tuple[int, int] | None = None
+    """Makes the plan stream: the link works while fewer of its qubits are in use at both ends."""
 
 
 class Purify(_Step, frozen=True, kw_only=True, tag="purify"):
@@ -43,6 +48,10 @@ class Swap(_Step, frozen=True, kw_only=True, omit_defaults=True, tag="swap"):
     # The factory keeps a null cut-off on the wire, while the default order stays off it for older readers.
     cutoff_s: float | None = field(default_factory=lambda: None)
     order: Order = "together"
+    asap: bool = False
+    """In a streaming plan: it does not wait for news of the swaps that make its two sides."""
+    take: Take = "oldest"
+    """In a streaming plan: which of a side's waiting pairs is used first."""
 
 
 Step = Generate | Purify | Swap

@@ -13,7 +13,8 @@ from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.maps import GENERATE, LEFT_FIRST, RIGHT_FIRST, SWAP
 from apcd.core.physics.operations import stored_after
 from apcd.core.plans.plan import Generate, Order, Purify, Rotation, Step, Swap
-from apcd.core.plans.steps import check_single_click, spans
+from apcd.core.plans.steps import check_single_click, spans, streams
+from apcd.core.validation.errors import InputError
 
 # The columns of a program. FIRST is the input that is made first, or else the left one. START, MIDDLE and END
 # are positions on the path, and STORED tells which of the pair's qubits are in memory.
@@ -57,6 +58,8 @@ def encode(route: Route, steps: Sequence[Step]) -> Program:
             settings.append(step.alpha or 0.0)
             continue
         if isinstance(step, Swap):
+            if (step.asap or step.take != "oldest") and not streams(steps):
+                raise InputError(f"step {len(code)}: asap and take need generate steps that have qubits")
             kind, middle = SWAP + _ORDERS.index(step.order), covered[step.left][1]
             first, second = (step.right, step.left) if kind == RIGHT_FIRST else (step.left, step.right)
         else:

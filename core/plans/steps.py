@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from apcd.core.network.topology import Route
+from apcd.core.plans.fallbacks import most_modes, streaming_obstacle
 from apcd.core.plans.plan import Generate, Purify, Step, Swap
 from apcd.core.validation.errors import InputError, suggestion
 
@@ -86,6 +87,20 @@ def check_single_click(route: Route, steps: Sequence[Step]) -> None:
             raise InputError(f"step {index}: epl takes two raw pairs of a link that has alpha")
 
 
+def streams(steps: Sequence[Step]) -> bool:
+    """Whether the plan keeps many pairs in flight."""
+    return any(isinstance(step, Generate) and step.qubits is not None for step in steps)
+
+
+def modes_used(steps: Sequence[Step]) -> dict[str, int]:
+    """By link. Raises ``InputError`` unless each link has one such number, from 1 up."""
+    used: dict[str, int] = {}
+    for index, step in enumerate(steps):
+        if isinstance(step, Generate) and not 1 <= step.modes == used.setdefault(step.link, step.modes):
+            raise InputError(f"step {index}: modes must be at least 1, and the same in all steps of a link")
+    return used
+
+
 def links_in_order(steps: Sequence[Step]) -> list[str]:
     """The links of a well-formed plan, from its first node to its last."""
     names, waiting = [], [steps[-1]]
@@ -103,12 +118,15 @@ def links_in_order(steps: Sequence[Step]) -> list[str]:
 def qubits_held(steps: Sequence[Step]) -> list[tuple[int, int]]:
     """The most qubits that each step of a well-formed plan holds at the two ends of its span."""
     held: list[tuple[int, int]] = []
+    beside = 0 if streams(steps) else 1  # A streaming link's qubits include those that wait for a round.
     for step in steps:
         if isinstance(step, Purify):
             keep, sacrifice = held[step.keep], held[step.sacrifice]
-            held.append((max(keep[0], sacrifice[0] + 1), max(keep[1], sacrifice[1] + 1)))
+            held.append((max(keep[0], sacrifice[0] + beside), max(keep[1], sacrifice[1] + beside)))
+        elif isinstance(step, Swap):
+            held.append((held[step.left][0], held[step.right][1]))
         else:
-            held.append((held[step.left][0], held[step.right][1]) if isinstance(step, Swap) else (1, 1))
+            held.append(step.qubits or (step.modes, step.modes))
     return held
 
 
@@ -138,6 +156,12 @@ def node_needs(nodes: Sequence[str], steps: Sequence[Step]) -> dict[str, tuple[i
 
 def node_shortfall(route: Route, steps: Sequence[Step]) -> str | None:
     """What a node lacks to run a well-formed plan, in words. None if every node can."""
+    used = modes_used(steps)
+    for link in route.links:
+        if used.get(link.name, 1) > most_modes(link):
+            return f"needs {used[link.name]} modes on link {link.name!r}, which can use {most_modes(link)}"
+    if streams(steps) and (obstacle := streaming_obstacle(route)):
+        return f"cannot stream, since {obstacle}"
     tables = {end.name: end for link in route.links for end in link.ends if end}
     for name, (attempts, qubits) in node_needs(route.nodes, steps).items() if tables else ():
         if (node := tables.get(name)) is None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec import structs
 
 from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.fallbacks import fallbacks
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
@@ -33,3 +34,9 @@ def caveats(
             )
     if isinstance(plan, GHZPlan) and options.gate_noise == "circuit" and len(plan.arms) > 1:
         yield 'gate_noise = "circuit" holds for its arms, but the fusion is charged by the lumped law'
+    if isinstance(plan, Plan):
+        yield from fallbacks(network.route(plan.nodes), options)
+        if options.streaming and plan.objective == "cost":
+            yield "it does not stream, since a stream saves no raw pairs"
+    elif options.streaming or any(network.links[name].modes > 1 for name in plan.links):
+        yield "its arms make one pair at a time, in one mode"

@@ -105,7 +105,9 @@ def _upgrade(before: AnyPlan, change: str, part: Link | Node | None, after: AnyP
 
 def _fidelity_lost(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, float]:
     """The parts add up to 1 − F. Gates and memory interact, so each is charged its mean over both orders."""
-    predictor, table = Predictor(route, plan.steps, options), hw.hardware_table(route, options)
+    predictor = Predictor(route, plan.steps, options)
+    predictor.pin(route.links)
+    table = predictor.table(route.links)
     actual, no_decay, no_gates, ideal = (
         predictor.predict_on(hw.idealised(table, gates=gates, memory=memory), 0.0).fidelity
         for gates in (False, True)
@@ -119,13 +121,24 @@ def _fidelity_lost(plan: Plan, route: Route, options: PlannerOptions) -> dict[st
 
 
 def _time_share(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, float]:
+    if forecast := Predictor(route, plan.steps, options).pin(route.links):
+        links, gates = float(forecast.outcome.link_shares.sum()), forecast.outcome.gate_share
+        parts = dict(zip(_TIME_COLUMNS, (links, max(1.0 - links - gates, 0.0), gates), strict=True))
+    else:
+        parts = _added_by_delays(plan, route, options)
+    duty = math.prod(link.duty for link in route.links)
+    shares = {name: duty * each / (sum(parts.values()) or 1.0) for name, each in parts.items()}
+    return shares | {"calibration": 1.0 - duty} if duty < 1.0 else shares
+
+
+def _added_by_delays(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, float]:
     """How the mean time follows each kind of delay. Cut-offs are left out, as they would not scale along."""
     uncut = [
         step if getattr(step, "cutoff_s", None) is None else structs.replace(step, cutoff_s=None)
         for step in plan.steps
     ]
     predictor = Predictor(route, uncut, options)
-    table = hw.idealised(hw.hardware_table(route, options), memory=True)
+    table = hw.idealised(predictor.table(route.links), memory=True)
 
     def seconds(columns: list[int]) -> float:
         slower = table.copy()
@@ -133,7 +146,4 @@ def _time_share(plan: Plan, route: Route, options: PlannerOptions) -> dict[str, 
         return predictor.predict_on(slower, 0.0).makespan_s or 0.0
 
     usual = seconds([])
-    added = {name: max(seconds(columns) - usual, 0.0) for name, columns in _TIME_COLUMNS.items()}
-    duty = math.prod(link.duty for link in route.links)
-    shares = {name: duty * each / (sum(added.values()) or 1.0) for name, each in added.items()}
-    return shares | {"calibration": 1.0 - duty} if duty < 1.0 else shares
+    return {name: max(seconds(columns) - usual, 0.0) for name, columns in _TIME_COLUMNS.items()}

@@ -81,6 +81,7 @@ LEVERS = (
     _halve_the_rest("halve swap failures", "p_bsm"),
     _add_one("add a memory qubit", "memory_qubits"),
     Lever("bring the link up", ("up",), lambda up: float(not up), lambda _: True),
+    Lever("double modes", ("modes",), lambda modes: (1 < modes < _PLENTY) / modes, lambda modes: 2 * modes),
     _add_one("add an interface", "interfaces"),
     _double("memory_attempts"),
     _halve("halve p_store and t_store_s", "p_store", "t_store_s"),

@@ -12,9 +12,10 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.comparison import beats, rank
 from apcd.core.plans.plan import Alternative, Plan, Step
+from apcd.core.plans.steps import streams
 from apcd.core.routing.router import Router, link_names
 from apcd.core.routing.shortlist import Shortlist
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.streaming.planner import RoutePlanner
 
 Nodes = tuple[str, ...]
 
@@ -30,8 +31,8 @@ def shortlist_for(request: PathRequest, router: Router, options: PlannerOptions)
 
 
 def _rank_at_a_glance(request: PathRequest, options: PlannerOptions, route: Route) -> tuple[float, ...]:
-    rough = structs.replace(options, frontier_width=_GLANCE_WIDTH, cutoffs=False)
-    return rank(PathPlanner(rough).plan(route, request, diagnose=False))
+    rough = structs.replace(options, frontier_width=_GLANCE_WIDTH, cutoffs=False, streaming=False)
+    return rank(RoutePlanner(rough).plan(route, request, diagnose=False))
 
 
 class RoutedPlanner:
@@ -41,8 +42,8 @@ class RoutedPlanner:
         self._request = request
         self._router = router
         self._options = options
-        self._planners: dict[Nodes, PathPlanner] = {}
-        self._assessed: tuple[tuple[Step, ...], Route, Predictor] | None = None
+        self._planners: dict[Nodes, RoutePlanner] = {}
+        self._assessed: dict[bool, tuple[tuple[Step, ...], Route, Predictor]] = {}
         self._fixed = [router.network.route(request.nodes)] if request.nodes else []
         self._shortlist = shortlist_for(request, router, options)
         self.links = link_names(self._fixed)
@@ -71,7 +72,7 @@ class RoutedPlanner:
         if target not in (None, request.target_fidelity):
             request = structs.replace(request, target_fidelity=target)
         routes = {route.nodes: route.with_values(links) for route in self._candidates(links, stay_on)}
-        self._planners = {nodes: self._planners.get(nodes) or PathPlanner(self._options) for nodes in routes}
+        self._planners = {nodes: self._planners.get(nodes) or RoutePlanner(self._options) for nodes in routes}
         plans = {
             nodes: self._planners[nodes].plan(route, request, diagnose=False)
             for nodes, route in routes.items()
@@ -84,16 +85,29 @@ class RoutedPlanner:
         return best
 
     def assess(self, plan: Plan, links: Mapping[str, Link]) -> Plan:
-        if self._assessed is None or self._assessed[0] != plan.steps or self._assessed[1].nodes != plan.nodes:
-            route = self._router.network.route(plan.nodes)
-            self._assessed = (plan.steps, route, Predictor(route, plan.steps, self._options))
-        _, route, predictor = self._assessed
+        route, predictor = self._predictor(plan)
         return predictor.assess(plan, [links[link.name] for link in route.links])
+
+    def pin(self, plan: Plan, links: Mapping[str, Link]) -> None:
+        """If the plan streams, simulate it on these values. ``assess`` then works from that run alone."""
+        if streams(plan.steps):
+            route, predictor = self._predictor(plan)
+            predictor.pin([links[link.name] for link in route.links])
+
+    def _predictor(self, plan: Plan) -> tuple[Route, Predictor]:
+        """A stream's is kept apart, so that a look at the plan's alternatives does not cost it its run."""
+        for kept in self._assessed.values():
+            if kept[0] == plan.steps and kept[1].nodes == plan.nodes:
+                return kept[1:]
+        route = self._router.network.route(plan.nodes)
+        predictor = Predictor(route, plan.steps, self._options)
+        self._assessed[streams(plan.steps)] = (plan.steps, route, predictor)
+        return route, predictor
 
     def frontier(self, links: Mapping[str, Link], nodes: Nodes = ()) -> tuple[Alternative, ...]:
         """Rate against fidelity on the route ``nodes``, by default the best one."""
         nodes = nodes or self.plan(links).nodes
-        planner = self._planners.get(nodes) or PathPlanner(self._options)
+        planner = self._planners.get(nodes) or RoutePlanner(self._options)
         return planner.frontier(self._router.network.route(nodes).with_values(links), self._request)
 
     def _candidates(self, links: Mapping[str, Link], stay_on: Nodes) -> list[Route]:

@@ -14,6 +14,7 @@ from msgspec import structs
 from apcd.core.network.link import Link
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import qubits_held, streams
 from apcd.core.plans.turns import Turns
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
@@ -73,7 +74,7 @@ class Timetable:
             self._demand(name, None)
             return
         need = min_rate_hz and (min_rate_hz / rate_hz * _ROUNDED_UP if rate_hz else math.inf)
-        least_s, before = PAIRS_PER_TURN * (plan.predicted.makespan_s or 0.0), self._demands.get(name)
+        least_s, before = _least_turn_s(plan), self._demands.get(name)
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
@@ -196,6 +197,13 @@ class Timetable:
         renewed = [name for name in group if self._cycle_s.get(name) != cycle_s]
         self._cycle_s |= dict.fromkeys(renewed, cycle_s)
         return renewed
+
+
+def _least_turn_s(plan: AnyPlan) -> float:
+    """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
+    is_stream = isinstance(plan, Plan) and streams(plan.steps)
+    halves = 2 * max(map(max, qubits_held(plan.steps))) if isinstance(plan, Plan) and is_stream else 1
+    return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
 
 
 def with_share(plan: SomePlan, share: float, turns: Turns | None = None) -> SomePlan:

@@ -1,5 +1,6 @@
 """The synthetic chains that the planner is measured on."""
 
+import math
 import random
 from collections.abc import Iterable
 from itertools import pairwise
@@ -90,6 +91,50 @@ def key_chain() -> Case:
     """Eight equal links with one qubit an end, where only cut-offs give a key. An attempt takes 1 s."""
     link = {"loss_db": 10.0, "attempt_s": 1.0, "f0": 0.9925, "t2_s": 400.0, "p_bsm": 0.5, "memory_qubits": 1}
     return _case([link] * 8, target_fidelity=0.5, objective="secret_key")
+
+
+_ALWAYS_ON = (
+    (8, 10, 0.074, 0.987, 1.63, 16, 1.0, 1, 0.905, 317.2),
+    (2, 30, 0.109, 0.967, 9.85, 8, 1.0, 8, 0.942, 522.8),
+    (6, 20, 0.66, 0.967, 0.53, 16, 1.0, 1, 0.838, 1120.0),
+    (2, 20, 0.513, 0.965, 8.63, 16, 0.5, 16, 0.938, 4671.0),
+    (6, 20, 0.431, 0.986, 3.73, 16, 1.0, 1, 0.923, 734.1),
+    (8, 20, 0.898, 0.964, 1.12, 8, 1.0, 8, 0.69, 6768.0),
+    (3, 20, 0.902, 0.973, 2.75, 8, 1.0, 1, 0.929, 1505.0),
+    (8, 20, 0.248, 0.972, 0.71, 8, 1.0, 8, 0.749, 3747.0),
+    (4, 10, 0.374, 0.965, 6.18, 16, 1.0, 1, 0.881, 1798.0),
+    (2, 30, 0.357, 0.979, 9.6, 16, 0.5, 16, 0.947, 3500.0),
+    (6, 20, 0.14, 0.962, 7.01, 4, 1.0, 1, 0.745, 390.2),
+    (8, 20, 0.228, 0.99, 0.92, 8, 1.0, 8, 0.898, 3576.0),
+)
+"""Links, km, efficiency, F0, T2, qubits, swap success, modes, target, and the rate in another simulator."""
+
+
+def always_on_references() -> list[tuple[Case, float]]:
+    """Equal links, with what a separate simulator of the always-on policy delivered at its best setting."""
+    keys = ("length_km", "efficiency", "f0", "t2_s", "memory_qubits", "p_bsm", "modes")
+    return [
+        (_case([dict(zip(keys, values, strict=True), p2=0.001)] * links, target_fidelity=target), rate_hz)
+        for links, *values, target, rate_hz in _ALWAYS_ON
+    ]
+
+
+def buffered(chance: random.Random, links: int, qubits: int | None = None) -> Case:
+    """Unequal links with some memory. The target allows 40 to 90% of the error of swapping raw pairs."""
+    qubits = qubits or chance.choice((4, 8, 16))
+    common = {"memory_qubits": qubits, "modes": chance.choice((1, qubits)), "p2": 0.001}
+    common |= {"t2_s": 10 ** chance.uniform(-0.3, 1), "p_bsm": chance.choice((0.5, 1.0, 1.0, 1.0))}
+    values = [
+        common
+        | {
+            "length_km": chance.uniform(10, 30),
+            "efficiency": 10 ** chance.uniform(-1.2, 0),
+            "f0": chance.uniform(0.96, 0.99),
+        }
+        for _ in range(links)
+    ]
+    error = 0.75 * (1.0 - math.prod((4.0 * each["f0"] - 1.0) / 3.0 for each in values))
+    return _case(values, target_fidelity=1.0 - error * chance.uniform(0.4, 0.9))
 
 
 def _case(values: Iterable[dict[str, Any]], **request: Any) -> Case:

@@ -18,6 +18,7 @@ class Benchmark(StrEnum):
     feedback = "feedback"
     daemon = "daemon"
     nodes = "nodes"
+    streaming = "streaming"
 
 
 def command(
@@ -27,7 +28,7 @@ def command(
     """Measure speed and plan quality on synthetic networks, each figure beside its baseline."""
     from apcd.commands.kernels import prepare_kernels
 
-    prepare_kernels()
+    prepare_kernels(streaming=Benchmark.streaming in (names or Benchmark))
     output = console()
     for name in names or Benchmark:
         output.print(name, style="bold")

@@ -96,7 +96,7 @@ def _score(config: Config, log: Log, policies: list[str], truth: bool) -> Replay
         print_note("all samples have the same time, so no time passes and every score is 0")
     if ORACLE in policies and len(log) > _MANY_SAMPLES:
         print_note(f"the oracle re-plans on each of {len(log):,} samples; --policy adaptive is much faster")
-    prepare_kernels()
+    prepare_kernels(streaming=config.planner.streaming)
     gc.freeze()  # Or each full collection visits all of Numba.
     with progress_bar("Replaying", len(log)) as advance:
         return replay(config, log, policies, truth=truth, progress=advance)

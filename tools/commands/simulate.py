@@ -39,7 +39,7 @@ def command(
     from apcd.tools.simulator.comparison import Comparison, Skipped, comparison_table, trials
 
     results: list[Comparison] = []
-    prepare_kernels()
+    prepare_kernels(streaming=loaded.planner.streaming)
     for trial in trials(loaded, plan, pairs):
         if isinstance(trial, Skipped):
             console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))

@@ -63,7 +63,7 @@ def command(
     from apcd.tools.commands.progress import progress_bar
     from apcd.tools.testbed.comparison import Comparison, Skipped, comparison_table, trials
 
-    prepare_kernels()
+    prepare_kernels(streaming=loaded.planner.streaming)
     wanted = trials(loaded, plan, pairs)
     results: list[Comparison] = []
     for trial in wanted:

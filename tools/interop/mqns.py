@@ -102,6 +102,8 @@ def _objection(step: Step) -> str | None:
     match step:
         case Generate() if step.alpha is not None:
             return f"sets alpha on {step.link!r}, and MQNS has no single-click link"
+        case Generate() if step.qubits or step.modes > 1:
+            return f"streams or uses several modes on {step.link!r}, and MQNS's paths have rules of their own"
         case Swap() if step.order != "together":
             return f"has the order {step.order!r}, and MQNS makes both sides of a swap together"
         case Purify(protocol="epl"):

@@ -16,15 +16,19 @@ from apcd.core.network.options import Protocol
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.comparison import rank
+from apcd.core.plans.fallbacks import streaming_obstacle
 from apcd.core.plans.ghz import Fuse, GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Order, Plan, Purify, Step, Swap
 from apcd.core.requests.planners import Routing, planner_for
 from apcd.core.routing.router import Router
+from apcd.core.search.streaming.always_on import best_always_on
+from apcd.core.search.streaming.room import room
 from apcd.tools.replay.result import STATIC
 from apcd.tools.replay.world import World
 
 UNPURIFIED = f"{STATIC}-raw"
+ALWAYS_ON = f"{STATIC}-always-on"
 _ALPHAS_TRIED = 16
 _CUTOFFS_TRIED = 6
 
@@ -91,6 +95,16 @@ def static_plan(
     request = next(request for request in config.requests if request.name == plan.path)
     judge = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
     return max(starmap(at, settings), key=lambda tried: rank(judge.assess(tried, links)))
+
+
+def always_on_plans(plans: Iterable[AnyPlan], config: Config, links: Mapping[str, Link]) -> Iterator[Plan]:
+    """For the paths that can stream: the always-on policy at its best uniform setting on these values."""
+    options = structs.replace(config.planner, model="operational")
+    for plan in plans:
+        if isinstance(plan, Plan):
+            route = config.network.route(plan.nodes).with_values(links)
+            if not streaming_obstacle(route) and min(map(min, room(route))) > 0:
+                yield structs.replace(plan, steps=best_always_on(route, options, plan.target_fidelity))
 
 
 def _alphas(links: Iterable[Link]) -> list[float]:

@@ -18,10 +18,18 @@ from apcd.core.engine.decision import Decision
 from apcd.core.engine.estimation.monitor import Estimator, believe
 from apcd.core.engine.feedback.learning import Learning
 from apcd.core.network.consistency import beyond_paper_model
+from apcd.core.network.request import PathRequest
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.validation.errors import InputError
-from apcd.tools.replay.baselines import UNPURIFIED, Oracle, static_plan, static_recipes
+from apcd.tools.replay.baselines import (
+    ALWAYS_ON,
+    UNPURIFIED,
+    Oracle,
+    always_on_plans,
+    static_plan,
+    static_recipes,
+)
 from apcd.tools.replay.hindsight import Hindsight
 from apcd.tools.replay.history import History
 from apcd.tools.replay.result import (
@@ -183,6 +191,8 @@ class _Deciding:
         first = list(engine.plans.values())
         if FROZEN in self._policies:
             yield now, FROZEN, first
+        if STATIC in self._policies and self._config.planner.streaming:
+            yield now, ALWAYS_ON, list(always_on_plans(first, self._config, engine.links))
         for name, protocol, rounds in static_recipes(self._config) if STATIC in self._policies else ():
             yield (
                 now,
@@ -218,6 +228,7 @@ class _Scoring:
         self._next = next(changes)
         names = [ADAPTIVE, *[name for name in (ORACLE, FROZEN, PAPER) if name in policies]]
         names += [name for name, _, _ in static_recipes(config) if STATIC in policies]
+        names += [ALWAYS_ON] * (STATIC in policies and config.planner.streaming)
         self._boards = {name: Scoreboard(config, bins, world, is_sure=name == ORACLE) for name in names}
         self._beyond_paper = beyond_paper_model(config.network)
         self._oracle = Oracle(config, world) if ORACLE in policies else None
@@ -250,6 +261,7 @@ class _Scoring:
             policy: board.score(request.name, best)
             for policy, board in self._boards.items()
             if not (isinstance(request, CVRequest) and policy.startswith(STATIC) and policy != UNPURIFIED)
+            and (policy != ALWAYS_ON or isinstance(request, PathRequest))
         }
         if PAPER in scores and self._beyond_paper:
             note = f"its model cannot honour {self._beyond_paper}, so it makes no plan"

@@ -15,6 +15,9 @@ from apcd.core.physics import maps
 from apcd.core.physics.hardware import Table, hardware_table
 from apcd.core.plans.plan import Step
 from apcd.core.plans.program import KIND, encode
+from apcd.core.plans.steps import modes_used, streams
+from apcd.core.streaming.run import Run, standard_error
+from apcd.core.streaming.stages import encode_stages
 from apcd.core.validation.errors import InputError
 
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
@@ -58,7 +61,34 @@ def simulate(
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
     duty = math.prod(link.duty for link in route.links)
-    return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance), duty)
+    if not streams(steps):
+        return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance), duty)
+    states, seconds = _stream(route, steps, options, pairs, seed, advance)
+    measured = _summary(states, seconds, duty)
+    rate_hz_se = measured.rate_hz * standard_error(seconds) / float(seconds.mean())
+    return structs.replace(measured, rate_hz_se=rate_hz_se, fidelity_se=standard_error(states[:, 0]))
+
+
+def _stream(
+    route: Route,
+    steps: Sequence[Step],
+    options: PlannerOptions,
+    pairs: int,
+    seed: int,
+    advance: Callable[[int], object],
+) -> tuple[Table, Table]:
+    run = Run(hardware_table(route, options), encode_stages(route, steps), seed, patience=_PATIENCE / 10)
+    last_pair = 0
+    while (before := run.delivered) < pairs:
+        run.advance(run.events + _LARGEST_DRAW, pairs)
+        advance(run.delivered - before)
+        last_pair = run.events if run.delivered > before else last_pair
+        if run.events - last_pair > _PATIENCE:
+            raise InputError("the plan delivers next to no pair: is a cutoff_s too short?")
+    states, seconds = run.pairs()
+    if not seconds.any():
+        raise InputError(f"all {pairs} pairs came at the same moment: a rate needs more of them")
+    return states[:pairs], seconds[:pairs]
 
 
 def deliver(
@@ -71,7 +101,9 @@ def deliver(
 ) -> tuple[Table, Table]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
     program = encode(route, steps)
-    run = Simulation(hardware_table(route, options), program, pairs, random)
+    used = modes_used(steps)
+    links = tuple(link.multiplexed(used[link.name]) for link in route.links)
+    run = Simulation(hardware_table(Route(route.nodes, links), options), program, pairs, random)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
     draws, fruitless = _FIRST_DRAW, 0
     while run.delivered < pairs:

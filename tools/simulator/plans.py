@@ -14,7 +14,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
 from apcd.core.plans.plan import Generate, Prediction, Step
-from apcd.core.plans.steps import node_shortfall, qubits_held, spans
+from apcd.core.plans.steps import node_shortfall, qubits_held, spans, streams
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.tables import located
 
@@ -114,6 +114,8 @@ def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions)
     made = Predictor(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
         route.links
     )
+    if made[-1].makespan_s is None and streams(steps):
+        raise InputError("it delivers too seldom to be predicted: is a cutoff_s too short?")
     if made[-1].makespan_s is None:
         index = next(index for index, each in enumerate(made) if each.makespan_s is None)
         hint = ": is its cutoff_s too short?" if getattr(steps[index], "cutoff_s", None) is not None else ""

@@ -86,6 +86,8 @@ def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tu
                     right_partner=last,
                     cutoff_s=step.cutoff_s,
                     order=step.order,
+                    asap=step.asap,
+                    take=step.take,
                 ),
             )
 
@@ -104,7 +106,10 @@ def _ends(nodes: Sequence[str], steps: Sequence[Step]) -> list[tuple[str, str]]:
 
 def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:
     if isinstance(step, Generate):
-        return ops.Generate(step=index, link=step.link, partner=partner, alpha=step.alpha)
+        qubits = step.qubits[side == "right"] if step.qubits else None
+        return ops.Generate(
+            step=index, link=step.link, partner=partner, alpha=step.alpha, modes=step.modes, qubits=qubits
+        )
     if isinstance(step, Purify):
         return ops.Purify(step=index, partner=partner, side=side, **structs.asdict(step))
     pair = step.left if side == "left" else step.right
@@ -116,6 +121,7 @@ def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.Pai
         side=side,
         cutoff_s=step.cutoff_s,
         order=step.order,
+        asap=step.asap,
     )
 
 

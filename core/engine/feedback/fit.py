@@ -43,6 +43,7 @@ def fit(
 
 def _descend(model: "_Model", start: Correction) -> tuple[float, Correction]:
     """The cost is twice the negative log probability."""
+    model.pin(start)
     scales, misses_at = model.scales, partial(model.misses, start.other_memory_noise)
     point = np.array(start.parameters) / scales
     misses = misses_at(point)
@@ -83,6 +84,12 @@ class _Model:
             for column, (excess, variance) in (tally.excess_errors() | {3: tally.excess_log_rate()}).items():
                 self._excess[row, column], self._sds[row, column] = excess, math.sqrt(variance + misfit**2)
         self._uncorrected = self._predict(self._links)
+
+    def pin(self, correction: Correction) -> None:
+        """Slopes need a stream's figures to come from one run."""
+        links = corrected(self._links, correction.parameters, correction.other_memory_noise)
+        for predictor in self._predictors:
+            predictor.pin(links)
 
     def misses(self, other_memory_noise: bool, point: Vector) -> Vector:
         explained = (

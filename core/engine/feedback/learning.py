@@ -46,11 +46,17 @@ class Learning(Struct, frozen=True):
         return next((record for record in self.routes if record.nodes == nodes), None)
 
     def with_report(
-        self, report: Report, target: float, links: Links, network: Network, options: PlannerOptions
+        self,
+        report: Report,
+        target: float,
+        links: Links,
+        network: Network,
+        options: PlannerOptions,
+        predictor: Predictor | None = None,
     ) -> "Learning":
         route = network.route(report.nodes).with_values(links)
         working = [link if link.up else link.updated({"up": True}) for link in route.links]
-        predicted = Predictor(route, report.steps, options).predict(working, 0.0)
+        predicted = (predictor or Predictor(route, report.steps, options)).predict(working, 0.0)
         before = self.record_of(report.nodes) or RouteRecord(
             report.nodes, _described(report.nodes, network, options)
         )

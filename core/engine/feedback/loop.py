@@ -5,7 +5,10 @@ from collections import ChainMap
 from dataclasses import dataclass
 
 from apcd.core.engine.feedback.learning import Learning, Links, Nodes
+from apcd.core.engine.feedback.tally import Report
+from apcd.core.evaluation.predictor import Predictor
 from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 
 _MOST_DOUBLINGS = 6
@@ -18,6 +21,7 @@ class Loop:
     learning: Learning
     trial_at: float = math.inf
     failed_trials: int = 0
+    _reported: tuple[object, Predictor] | None = None
 
     @property
     def matters(self) -> bool:
@@ -27,6 +31,15 @@ class Loop:
     def view(self, links: dict[str, Link], network: Network, nodes: Nodes) -> Links:
         """The links as the request has learnt them to be, for a plan on the route ``nodes``."""
         return ChainMap(self.learning.corrected(links, network, nodes), links)
+
+    def take(
+        self, report: Report, target: float, links: Links, network: Network, options: PlannerOptions
+    ) -> None:
+        """The predictor is kept, or every report of a stream would cost a simulation."""
+        key = (report.steps, route := network.route(report.nodes), options)
+        if self._reported is None or self._reported[0] != key:
+            self._reported = (key, Predictor(route, report.steps, options))
+        self.learning = self.learning.with_report(report, target, links, network, options, self._reported[1])
 
     def searched(self, given: Learning, learnt: Learning, *, works: bool) -> None:
         self.learning = self.learning.with_fit(learnt, given)

@@ -8,8 +8,10 @@ from apcd.core.network.topology import Network
 
 
 class Driver:
-    def __init__(self, links, requests, *, start=True, **policy):
-        self.engine = Engine(Network(links), requests, PlannerOptions(), ReplanPolicy(**policy))
+    def __init__(self, links, requests, *, start=True, streaming=False, **policy):
+        self.engine = Engine(
+            Network(links), requests, PlannerOptions(streaming=streaming), ReplanPolicy(**policy)
+        )
         self.now = 0.0
         self.first = self.engine.settle(self.now) if start else []
 

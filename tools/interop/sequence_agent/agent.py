@@ -15,7 +15,6 @@ from apcd.core.network.topology import Network, Route
 from apcd.core.plans.plan import Step
 from apcd.core.validation.errors import suggestion
 from apcd.protocol import Agent, Bus, Instruction
-from apcd.protocol.operations import FEATURES
 from apcd.tools.interop.sequence_agent.assembly import assemble, qubits_needed
 from apcd.tools.interop.sequence_agent.execution import (
     Delivered,
@@ -47,7 +46,8 @@ class SequenceAgent:
         self._options = options
         self._seeds = random.Random(seed)
         self._agents = [
-            Agent(node, bus, check=self._check, can_run=FEATURES) for node in self._network.neighbours
+            Agent(node, bus, check=self._check, can_run=("alpha", "epl", "order"))
+            for node in self._network.neighbours
         ]
         self._parts: defaultdict[str, dict[str, Instruction]] = defaultdict(dict)
         self._orders = asyncio.Condition()

@@ -109,6 +109,8 @@ def step_objection(step: object) -> str | None:
     """Why SeQUeNCe cannot run a plan's step or a node's operation, if it cannot."""
     if getattr(step, "alpha", None) is not None:
         return "SeQUeNCe has no single-click link, and a step sets alpha"
+    if getattr(step, "qubits", None) or getattr(step, "modes", 1) > 1:
+        return "the SeQUeNCe agent makes one pair at a time, in one mode"
     return "SeQUeNCe has no EPL" if getattr(step, "protocol", None) == "epl" else None
 
 

@@ -1,0 +1,18 @@
+"""The qubits that a plan can count on at each end of each link."""
+
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Route
+from apcd.core.streaming.stages import MAX_QUBITS
+
+
+def room(route: Route) -> list[tuple[int, int]]:
+    """A node's memory is split evenly between its two links."""
+
+    def at(link: Link, position: int) -> int:
+        node = link.node(route.nodes[position])
+        if node is None or node.memory_qubits is None:
+            return min(link.memory_qubits, MAX_QUBITS)
+        ways = 2 if 0 < position < len(route.links) else 1
+        return min(link.memory_qubits, MAX_QUBITS, node.memory_qubits // ways)
+
+    return [(at(link, position), at(link, position + 1)) for position, link in enumerate(route.links)]

@@ -1,0 +1,143 @@
+"""Where a stream is purified, and in which order it is swapped, judged by a model of its flow.
+
+A span's pairs come as often as its slowest link and the qubits at its ends allow. The model leaves out the
+waits for a swap's other side, which the buffers and cut-offs decide.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+from apcd.core.network.link import Bell
+from apcd.core.network.options import PlannerOptions
+from apcd.core.physics import hardware as hw
+from apcd.core.physics import maps
+from apcd.core.physics.hardware import Table
+from apcd.core.physics.operations import Operation, apply, kept_after, operation
+
+_WIDTH = 12
+_EVERY_SPLIT, _NEAR_SPLITS = 4, 8
+_SHARPNESS = 10.0
+"""Of the maximum over two sides' times: sides that are equally fast still wait for each other."""
+_ENOUGH = 0.15
+"""The part of the error that the target allows a span, below which another round is of no use."""
+
+
+class Shape(NamedTuple):
+    seconds: float
+    """From one pair to the next."""
+    state: Bell
+    kind: int
+    place: int
+    """The link, or the position of the swap."""
+    inputs: tuple["Shape", ...]
+    success: float
+    held_s: tuple[float, float]
+    """The qubit-seconds that a pair takes at each end."""
+    rounds: tuple[int, int]
+    """Those that each end has had."""
+
+
+def shapes(
+    table: Table,
+    room: Sequence[tuple[int, int]],
+    modes: Sequence[int],
+    options: PlannerOptions,
+    target: float,
+    slowest_s: float,
+) -> list[Shape]:
+    """The whole path's that meet the target, fastest first. Each is purer than the one before."""
+    length, rows = len(table), table.tolist()
+    methods = (
+        (maps.DEJMPS_X, maps.DEJMPS_Y, maps.DEJMPS_UNROTATED)
+        if "dejmps" in options.protocols
+        else (maps.BBPSSW,) * ("bbpssw" in options.protocols)
+    )
+
+    def paced(shape: Shape, start: int, end: int) -> Shape:
+        """A pair that waits for the other of its round holds a qubit for half of the time."""
+        ends = zip(shape.held_s, shape.rounds, (room[start][0], room[end - 1][1]), strict=True)
+        least_s = max(held / (qubits - 0.5 * rounds) for held, rounds, qubits in ends)
+        return shape._replace(seconds=least_s) if least_s > shape.seconds else shape
+
+    def purified(shape: Shape, ops: list[Operation], start: int, end: int) -> Iterator[Shape]:
+        enough = 1.0 - _ENOUGH * (1.0 - target) * (end - start) / length
+        for _ in range(options.max_rounds if ops else 0):
+            rounds = (shape.rounds[0] + 1, shape.rounds[1] + 1)
+            if shape.state[0] > enough or rounds[0] >= room[start][0] or rounds[1] >= room[end - 1][1]:
+                return
+            waited = kept_after(ops[0].first, shape.seconds, (0.0, 0.0))
+            tried = [(*apply(op, shape.state, shape.state, waited, 0.0), op) for op in ops]
+            state, success, op = max(tried, key=lambda each: round(each[0][0], 9))
+            if not success or 2.0 * shape.seconds / success > slowest_s:
+                return
+            left, right = ((2.0 * (held + op.gate_s) + op.herald_s) / success for held in shape.held_s)
+            seconds = 2.0 * shape.seconds / success
+            shape = Shape(seconds, state, op.kind, start, (shape,), success, (left, right), rounds)
+            yield (shape := paced(shape, start, end))
+
+    def swapped(start: int, middle: int, end: int) -> Iterator[Shape]:
+        op = _operation(table, maps.SWAP, start, middle, end)
+        for left in best(start, middle):
+            for right in best(middle, end):
+                fast, slow = sorted((left.seconds, right.seconds))
+                seconds = slow * (1.0 + (fast / slow) ** _SHARPNESS) ** (1.0 / _SHARPNESS) / op.success
+                if seconds <= slowest_s:
+                    news_s, state = op.gate_s + op.herald_s, maps.swap(left.state, right.state)
+                    held_s = ((left.held_s[0] + news_s) / op.success, (right.held_s[1] + news_s) / op.success)
+                    state = maps.decohere(
+                        maps.misread(state, op.noise[3]) if op.noise[3] else state, *op.kept
+                    )
+                    rounds = (left.rounds[0], right.rounds[1])
+                    yield Shape(seconds, state, maps.SWAP, middle, (left, right), op.success, held_s, rounds)
+
+    @cache
+    def best(start: int, end: int) -> list[Shape]:
+        if end - start == 1:
+            a, b, c, d = (row := rows[start])[:4]
+            raw_s = row[hw.ATTEMPT_S] / row[hw.ATTEMPT_SUCCESS]
+            found = [
+                Shape(
+                    raw_s / modes[start], (a, b, c, d), maps.GENERATE, start, (), 1.0, (raw_s, raw_s), (0, 0)
+                )
+            ]
+        else:
+            found = [shape for middle in _splits(start, end) for shape in swapped(start, middle, end)]
+        width = _WIDTH * (4 if end - start == length else 1)
+        found = [paced(shape, start, end) for shape in _thinned(found, width)]
+        ops = [_operation(table, method, start, start, end) for method in methods]
+        found += [more for shape in found for more in purified(shape, ops, start, end)]
+        # Only a purification can lift a pair to the target, and only from above a half.
+        least = target if end - start == length else min(target, 0.5)
+        return _thinned([shape for shape in found if shape.state[0] >= least], width)
+
+    return best(0, length)
+
+
+def _operation(table: Table, kind: int, start: int, middle: int, end: int) -> Operation:
+    """With Python's floats, which are quicker here than NumPy's."""
+    op = operation(table, kind, start, middle, end, 0, 1.0)
+    a, b, c, d = map(float, op.noise)
+    times = {"gate_s": float(op.gate_s), "herald_s": float(op.herald_s), "success": float(op.success)}
+    return op._replace(kept=(float(op.kept[0]), float(op.kept[1])), noise=(a, b, c, d), **times)  # type: ignore[arg-type]
+
+
+def _splits(start: int, end: int) -> range:
+    middle = (start + end) // 2
+    if end - start <= _EVERY_SPLIT:
+        return range(start + 1, end)
+    return range(middle - 1, middle + 2) if end - start <= _NEAR_SPLITS else range(middle, middle + 1)
+
+
+def _thinned(found: list[Shape], width: int) -> list[Shape]:
+    """Those that no other beats in both time and fidelity. Of those with similar times, the best stays."""
+    front: list[Shape] = []
+    for shape in sorted(found, key=lambda shape: (shape.seconds, -shape.state[0])):
+        if not front or shape.state[0] > front[-1].state[0] + 1e-6:
+            front.append(shape)
+    grain, kept = 0.01, front
+    while len(kept) > width:
+        bins = {math.log(shape.seconds / front[0].seconds) // grain: shape for shape in front[1:]}
+        grain, kept = 1.4 * grain, [front[0], *bins.values()]
+    return kept

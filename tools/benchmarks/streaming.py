@@ -1,0 +1,118 @@
+"""Streaming plans, executed, against the always-on policy and against plans that make one pair at a time."""
+
+import random
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from apcd.core.evaluation.predictor import Predictor
+from apcd.core.network.options import PlannerOptions
+from apcd.core.plans.plan import Plan, Step
+from apcd.core.plans.steps import streams
+from apcd.core.search.streaming.always_on import best_always_on
+from apcd.core.search.streaming.planner import RoutePlanner
+from apcd.tools.benchmarks import chains
+from apcd.tools.benchmarks.chains import Case
+from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.simulator.execution import Measured, simulate
+
+_ON, _OFF = PlannerOptions(streaming=True), PlannerOptions()
+_PAIRS = 20_000
+
+
+class _Result(NamedTuple):
+    case: Case
+    plan: Plan
+    measured: Measured
+    goodput_hz: float
+    off_hz: float
+    """Executed, with streaming off."""
+
+
+def run(quick: bool) -> Iterator[Figure]:
+    references = chains.always_on_references()[: 3 if quick else None]
+    equal = [_result(case) for case, _ in references]
+    ratios = [result.goodput_hz / rate_hz for result, (_, rate_hz) in zip(equal, references, strict=True)]
+    yield _ratios("equal links, against another simulator's always-on policy", ratios)
+    yield _ratios("equal links, against the always-on policy", _against_always_on(equal))
+
+    chance = random.Random(0)
+    unequal = [_result(chains.buffered(chance, chance.randint(2, 8))) for _ in range(5 if quick else 60)]
+    unequal = [result for result in unequal if result.plan.feasible]
+    yield _ratios("unequal links, against the always-on policy", _against_always_on(unequal))
+    both = equal + unequal
+    yield _ratios("against streaming off", [one.goodput_hz / one.off_hz for one in both if one.off_hz])
+    streamed = [result for result in both if streams(result.plan.steps)]
+    yield from _truth(streamed, len(both))
+    ceilings = [_part_of_ceiling(result) for result in streamed]
+    yield Figure(
+        "part of the ceiling", f"median {statistics.median(ceilings):.0%}, least {min(ceilings):.0%}"
+    )
+    yield from _speed(3 if quick else 30)
+
+
+def _executed(case: Case, steps: Sequence[Step], pairs: int = _PAIRS) -> tuple[Measured, float]:
+    measured = simulate(case[0], steps, _ON, pairs=pairs, seed=1)
+    return measured, measured.rate_hz if measured.fidelity >= case[1].target_fidelity else 0.0
+
+
+def _result(case: Case) -> _Result:
+    plan, off = (RoutePlanner(options).plan(*case, diagnose=False) for options in (_ON, _OFF))
+    off_hz = _executed(case, off.steps)[1] if off.feasible else 0.0
+    return _Result(case, plan, *_executed(case, plan.steps, _PAIRS if plan.feasible else 2), off_hz)
+
+
+def _always_on_hz(case: Case) -> float:
+    steps = best_always_on(case[0], _ON, case[1].target_fidelity)
+    meets = Predictor(case[0], steps, _ON).predict(case[0].links, case[1].target_fidelity).goodput_hz
+    return _executed(case, steps)[0].rate_hz if meets else 0.0
+
+
+def _against_always_on(results: list[_Result]) -> list[float]:
+    """Where that policy meets the target at all."""
+    return [result.goodput_hz / rate_hz for result in results if (rate_hz := _always_on_hz(result.case))]
+
+
+def _ratios(what: str, ratios: list[float]) -> Figure:
+    mean = statistics.geometric_mean(ratios) if min(ratios) > 0.0 else 0.0
+    measured = f"geometric mean {mean:.2f}×, least {min(ratios):.3f}×, most {max(ratios):.2f}×"
+    return Figure(what, measured, f"{len(ratios)} chains")
+
+
+def _truth(results: list[_Result], plans: int) -> Iterator[Figure]:
+    rates = [abs(one.plan.predicted.rate_hz / one.measured.rate_hz - 1.0) for one in results]
+    fidelities = [abs(one.plan.predicted.fidelity - one.measured.fidelity) for one in results]
+    within = statistics.mean(
+        rate <= 0.03 and off <= 0.002 for rate, off in zip(rates, fidelities, strict=True)
+    )
+    yield Figure("within 3% and 0.002", f"{within:.1%}", f"{len(results)} of {plans} plans stream")
+    yield Figure("worst error in rate, in fidelity", f"{max(rates):.1%}, {max(fidelities):.4f}")
+
+
+def _part_of_ceiling(result: _Result) -> float:
+    """The ceiling is the least, over the links, of the raw rate over the raw pairs that a pair takes."""
+    route = result.case[0]
+    steps = zip(
+        result.plan.steps, Predictor(route, result.plan.steps, _ON).each_step(route.links), strict=True
+    )
+    taken_s = {getattr(step, "link", None): made.makespan_s or 0.0 for step, made in steps}
+    return max(link.raw_pair_s / link.modes / taken_s[link.name] for link in route.links)
+
+
+def _speed(count: int) -> Iterator[Figure]:
+    chance, plans_s, checks_s = random.Random(1), [], []
+    for route, request in (chains.buffered(chance, 8, qubits=16) for _ in range(count)):
+        started = time.process_time()
+        plan = RoutePlanner(_ON).plan(route, request, diagnose=False)
+        plans_s.append(time.process_time() - started)
+        predictor = Predictor(route, plan.steps, _ON)
+        if predictor.pin(route.links):
+            started = time.process_time()
+            for sample in range(100):
+                first = route.links[0].updated({"loss_db": route.links[0].total_loss_db + 0.001 * sample})
+                predictor.assess(plan, [first, *route.links[1:]])
+            checks_s.append((time.process_time() - started) / 100)
+    times = f"median {statistics.median(plans_s):.2f} s, slowest {max(plans_s):.2f} s"
+    yield Figure("planning 8 links with 16 qubits", times, f"CPU time, {count} chains")
+    yield Figure("checking such a plan against a sample", f"{1e3 * statistics.median(checks_s):.2f} ms")
