@@ -4,7 +4,7 @@ The names follow QuTech's ``qlink-interface`` where it has one.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from enum import Enum
 from typing import Literal, NamedTuple
 
@@ -42,6 +42,8 @@ class CreateRequest(Struct, frozen=True, kw_only=True):
     """A cut-off, for the real-time hardware to keep."""
     basis: Axis | None = None
     """For a device with no memory: measure the photon at once, along this axis."""
+    modes: int = 1
+    """Make this many attempts at once, and keep the first pair. Attempts are counted mode by mode."""
 
 
 class Herald(Struct, frozen=True, kw_only=True):
@@ -68,6 +70,8 @@ class Device(ABC):
     """How many links it can attempt at once."""
     links: Collection[str] | None = None
     """The links that it has. None accepts any."""
+    modes: Mapping[str, int] = {}
+    """By link, how many attempts it can make at once, for one request or for several. The default is 1."""
 
     async def open(self) -> None:  # noqa: B027
         """Get ready, with every qubit free. The last process may have been killed in mid-work."""

@@ -28,7 +28,7 @@ _FIND_EVERY_S = 1.0
 _FIND_AT_MOST_EVERY_S = 0.1
 _REPLY_TIMEOUT_S = 2.0
 _MOST_NAMED = 32
-_CAN_RUN = ("alpha", "epl", "order")
+_CAN_RUN = ("alpha", "epl", "order", "modes", "stream")
 
 
 class Node:

@@ -74,6 +74,13 @@ class Program(Struct, frozen=True, kw_only=True):
         return tuple(dict.fromkeys(node for chain in self.chains for node in chain.nodes))
 
     @property
+    def streams(self) -> bool:
+        """Whether it keeps many pairs in flight."""
+        return any(
+            isinstance(step, Generate) and step.qubits for chain in self.chains for step in chain.steps
+        )
+
+    @property
     def parties(self) -> tuple[str, ...]:
         """The nodes that are handed a qubit."""
         return (self.chains[0].nodes[0], *(chain.nodes[-1] for chain in self.chains))

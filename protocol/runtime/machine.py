@@ -5,7 +5,8 @@ Theory of operation
 
 A path works in *runs*. Its first node leads: once every node has said that it is ready for the same version,
 it starts a run under a random name. A run is a series of *rounds*, each of which makes one pair. Within it,
-all nodes follow the plan's tree in step (``steps``), and everything has a name that is never used again.
+all nodes follow the plan's tree in step (``steps``), or else keep many pairs under way (``stream``).
+Everything has a name that is never used again.
 
 Safety rests on those names. A link makes a pair only for a name that both ends ask for, and a result counts
 only for the try that it names. So two halves that are delivered under one name belong together, whatever is

@@ -16,6 +16,7 @@ class News(NamedTuple):
     sender: str
     value: int | None
     arrived: float
+    pair: str | None = None
 
 
 @dataclass(slots=True)
@@ -46,14 +47,28 @@ class Mail:
             self._peers[name] = _Peer(self._scheduler.now)
         return self._peers[name]
 
-    def post(self, to: str, kind: Callable[..., Result | Tested], name: str, value: int | None) -> None:
+    def post(
+        self,
+        to: str,
+        kind: Callable[..., Result | Tested],
+        name: str,
+        value: int | None,
+        pair: str | None = None,
+    ) -> None:
         if to == self._node:
             self.file(to, name, value)
             return
         peer = self.peer(to)
         peer.sent += 1
+        about = {"pair": pair} if pair else {}
         message = kind(
-            sender=self._node, path=self._path, run=self._run, number=peer.sent, name=name, value=value
+            sender=self._node,
+            path=self._path,
+            run=self._run,
+            number=peer.sent,
+            name=name,
+            value=value,
+            **about,
         )
         self._send(to, message)
 
@@ -73,8 +88,8 @@ class Mail:
             peer.ahead.remove(peer.received)
         return True
 
-    def file(self, sender: str, name: str, value: int | None) -> None:
-        news = News(sender, value, self._scheduler.now)
+    def file(self, sender: str, name: str, value: int | None, pair: str | None = None) -> None:
+        news = News(sender, value, self._scheduler.now, pair)
         if awaited := self._awaited.pop(name, None):
             awaited.set(news)
             return

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.errors import MalformedError
 from apcd.protocol.messages import Name
@@ -66,6 +66,8 @@ class Result(_Message, frozen=True, kw_only=True, tag="result"):
     number: _Count
     name: _Label
     value: Annotated[int, Meta(ge=0, le=3)] | None
+    pair: _Label | UnsetType = UNSET
+    """In a stream, the name of the pair that it is about."""
 
 
 class Tested(_Message, frozen=True, kw_only=True, tag="tested"):

@@ -27,6 +27,8 @@ class Half:
     stored: bool = False
     owner: Scope | None = None
     busy: bool = False
+    gone: Callable[[], None] | None = None
+    """Is called once the device no longer holds its qubit."""
 
     def correct(self, state: BellState) -> None:
         self.x ^= state.value >> 1
@@ -94,7 +96,9 @@ class Qubits:
         self._calls, self._scheduler = calls, scheduler
         self.pending: set[Call] = set()
         self.held: set[Half] = set()
-        self._attempting: set[str] = set()
+        self._modes = device.modes
+        self._attempting: dict[str, int] = {}
+        """By link, the modes that are asked for."""
         self._leaving: set[Half | Call] = set()
         """What was given up, but still takes room in the device."""
         self._queue: dict[Signal[Half | None], tuple[Scope, CreateRequest, _Count]] = {}
@@ -126,9 +130,11 @@ class Qubits:
         is_limited = self._interfaces < math.inf
         lent = is_limited and sum(half.owner is None and not half.stored for half in self.held)
         for made, (scope, request, count) in list(self._queue.items()):
-            busy = len(self._attempting)
-            has_room = busy + lent < self._interfaces and busy + len(self.held) < self._memory
-            if has_room and request.link not in self._attempting:
+            after = self._attempting | {request.link: self._attempting.get(request.link, 0) + request.modes}
+            has_room = (
+                len(after) + lent <= self._interfaces and sum(after.values()) + len(self.held) <= self._memory
+            )
+            if has_room and after[request.link] <= self._modes.get(request.link, 1):
                 del self._queue[made]
                 self._attempt(scope, request, count, made)
 
@@ -136,7 +142,8 @@ class Qubits:
         self, scope: Scope, request: CreateRequest, count: _Count, made: Signal[Half | None]
     ) -> None:
         def finish(herald: Herald) -> None:
-            self._attempting.remove(request.link)
+            if modes := self._attempting.pop(request.link) - request.modes:
+                self._attempting[request.link] = modes
             self._leaving.discard(call)
             scope.disown(made)
             count(herald)
@@ -156,7 +163,7 @@ class Qubits:
             self._leaving |= {call, stopping}
 
         done = self._leaving.discard
-        self._attempting.add(request.link)
+        self._attempting[request.link] = self._attempting.get(request.link, 0) + request.modes
         call = self._start("create", lambda device: device.create(request), finish)
         call.since = math.inf
         scope.own(made, stop)
@@ -186,6 +193,9 @@ class Qubits:
         self._leaving.discard(half)
         if half.owner is not None:
             half.owner.disown(half)
+        if gone := half.gone:
+            half.gone = None
+            gone()
 
     def _free(self, half: Half) -> None:
         qubit, half.busy = half.qubit, True

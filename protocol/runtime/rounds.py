@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from apcd.protocol.device import Axis
 from apcd.protocol.program import Program
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.qubits import Half
@@ -61,14 +62,18 @@ class Rounds(NamedTuple):
         self.finished()
         if half:
             steps.tally.delivered.pairs += 1
-            if tested:
-                await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
-            else:
-                await self._correct(half)
-                if self.handover.holds_several and steps.qubits.has_memory:
-                    await steps.qubits.store(half)
-                self.handover.take(full_name, half)
+            await self.deliver(half, name, tested)
         is_called_off.set(False)
+
+    async def deliver(self, half: Half, name: str, tested: Axis | None) -> None:
+        steps = self.steps
+        if tested:
+            await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
+            return
+        await self._correct(half)
+        if self.handover.holds_several and steps.qubits.has_memory:
+            await steps.qubits.store(half)
+        self.handover.take(f"{steps.terms.run}/{name}", half)
 
     async def _room(self, scope: Scope, name: str) -> None:
         """No node can finish a round without this party, so all are in time to drop it."""

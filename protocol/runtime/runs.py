@@ -17,6 +17,7 @@ from apcd.protocol.runtime.qubits import Qubits
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.steps import Steps
+from apcd.protocol.runtime.stream import Stream
 from apcd.protocol.runtime.tally import Tally
 from apcd.protocol.runtime.tasks import Scheduler, Scope
 from apcd.protocol.runtime.tree import grow
@@ -129,7 +130,12 @@ class Runs:
     def _take(self, run: _Run, message: Beat | Result | Tested) -> None:
         if run.mail.is_new(message):
             if isinstance(message, Result):
-                run.mail.file(message.sender, message.name, message.value)
+                run.mail.file(
+                    message.sender,
+                    message.name,
+                    message.value,
+                    message.pair if isinstance(message.pair, str) else None,
+                )
             elif isinstance(message, Tested):
                 self._tally.tested(f"{message.run}/{message.name}", message.value)
 
@@ -206,7 +212,10 @@ class Runs:
 
         steps = Steps(host.node, terms, host.qubits, mail, self._tally)
         rounds = Rounds(steps, self._program, self._roots, self._handover, finished, paused)
-        run.scope.spawn(rounds.run(run.scope))
+        if self._program.streams:
+            Stream(rounds, run.scope).start()
+        else:
+            run.scope.spawn(rounds.run(run.scope))
 
     def _break(self, reason: str) -> None:
         self._host.broken(self.path, reason)

@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from apcd.protocol.device import AXES, Axis, BellState, CreateRequest, Rotation
 from apcd.protocol.program import Generate, Purify, Swap
@@ -115,7 +116,8 @@ class Steps:
                 partner=branch.right if is_left else branch.left,
                 name=f"{self.terms.run}/{label}",
                 alpha=step.alpha,
-                max_attempts=int(attempts) if attempts < 2**62 else None,
+                max_attempts=int(attempts) * step.modes if attempts < 2**52 else None,
+                modes=step.modes,
                 basis=None if self.qubits.has_memory else tested or self.basis,
             )
             if half := await self.qubits.create(scope, request, counts.herald):
@@ -135,7 +137,19 @@ class Steps:
         sacrifice = await self.make(branch.inputs[1], scope, name + "b")
         assert sacrifice is not None
         in_time()
+        await self.round(branch, step, keep, sacrifice, name, partial(self.tell, branch.places, name))
+        return keep
 
+    async def round(
+        self,
+        branch: Branch,
+        step: Purify,
+        keep: Half,
+        sacrifice: Half,
+        name: str,
+        announce: Callable[[int], None],
+    ) -> None:
+        """This end's gates."""
         *axes, last_axis = self._axes(step, name)
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
@@ -145,11 +159,10 @@ class Steps:
             "purify", lambda device: device.purify(*qubits, rotations), keeps=keep, uses=(sacrifice,)
         )
         keep.z ^= sacrifice.z
-        self.tell(branch.places, name, int(outcome) ^ keep.x ^ sacrifice.x)
+        announce(int(outcome) ^ keep.x ^ sacrifice.x)
         if last_axis:
             keep.turn(last_axis)
             await self.qubits.rotate(keep, *self._rotation(branch, last_axis))
-        return keep
 
     def _axes(self, step: Purify, name: str) -> tuple[Axis, Axis, Axis | None] | tuple[None]:
         """Of the quarter turns of the two inputs, if any, and then of the output."""

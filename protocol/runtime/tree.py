@@ -114,9 +114,19 @@ def refusal(program: Program, node: str, device: Device) -> str | None:
     for index, chain in enumerate(program.chains):
         if chain.nodes[0] != program.nodes[0] or not (chain.after is None or 0 <= chain.after < index):
             return f"the plan is ill-formed: arm {index} does not start at the hub, after an earlier arm"
-        for hop, ends in zip(chain.hops, itertools.pairwise(chain.nodes), strict=True):
-            if node in ends and device.links is not None and hop.link not in device.links:
-                return f"the device has no link {hop.link!r}"
+        hops = zip(chain.hops, itertools.pairwise(chain.nodes), strict=True)
+        for link in (own := [hop.link for hop, ends in hops if node in ends]):
+            if device.links is not None and link not in device.links:
+                return f"the device has no link {link!r}"
+        for step in chain.steps:
+            if (
+                isinstance(step, Generate)
+                and step.link in own
+                and step.modes > (modes := device.modes.get(step.link, 1))
+            ):
+                return f"the plan uses {step.modes} modes of link {step.link!r}, and the device has {modes}"
+    if program.streams and (why := _stream_refusal(program, device)):
+        return why
     qubits, interfaces = _program_needs(program, roots, node)
     # A node with no memory can still be an end that measures each photon at once.
     if qubits > max(1, math.inf if device.memory_qubits is None else device.memory_qubits):
@@ -126,6 +136,16 @@ def refusal(program: Program, node: str, device: Device) -> str | None:
     return None
 
 
+def _stream_refusal(program: Program, device: Device) -> str | None:
+    steps = program.chains[0].steps
+    if len(program.chains) > 1 or not all(
+        step.qubits if isinstance(step, Generate) else isinstance(step, Swap) or step.keep == step.sacrifice
+        for step in steps
+    ):
+        return "the plan is ill-formed: only a part of it streams"
+    return "a stream needs memory, and the device has none" if device.memory_qubits == 0 else None
+
+
 def _program_needs(program: Program, roots: list[Branch], node: str) -> tuple[int, int]:
     """Arms in one lane follow each other, and lanes run side by side."""
     lane_of: list[int] = []
@@ -133,23 +153,25 @@ def _program_needs(program: Program, roots: list[Branch], node: str) -> tuple[in
     for index, (chain, root) in enumerate(zip(program.chains, roots, strict=True)):
         lane_of.append(index if chain.after is None else lane_of[chain.after])
         most, attempting, held = lanes.get(lane_of[-1], (0, 0, 0))
-        qubits, interfaces = _needs(root, node, {})
+        qubits, interfaces = _needs(root, node, {}, program.streams)
         is_end = node in (root.left, root.right)
         lanes[lane_of[-1]] = (max(most, held + qubits), max(attempting, interfaces), held + is_end)
     return sum(lane[0] for lane in lanes.values()), sum(lane[1] for lane in lanes.values())
 
 
-def _needs(branch: Branch, node: str, known: dict[Branch, tuple[int, int]]) -> tuple[int, int]:
+def _needs(branch: Branch, node: str, known: dict[Branch, tuple[int, int]], streams: bool) -> tuple[int, int]:
     """The most qubits that ``node`` holds, and links that it attempts, at once."""
     if node not in branch.places:
         return 0, 0
-    if not branch.inputs:
-        return 1, 1
+    if isinstance(step := branch.step, Generate):
+        return step.qubits[node == branch.right] if step.qubits else step.modes, 1
     if branch not in known:
         first, second = branch.inputs
-        (x, i), (y, j) = _needs(first, node, known), _needs(second, node, known)
-        if isinstance(branch.step, Swap) and branch.step.order == "together":
+        (x, i), (y, j) = _needs(first, node, known, streams), _needs(second, node, known, streams)
+        if isinstance(step, Swap) and (streams or step.order == "together"):
             known[branch] = (x + y, i + j)
+        elif streams:  # A link's qubits include those that wait for a round.
+            known[branch] = (x, i)
         else:
             known[branch] = (max(x, y + (node in (first.left, first.right))), max(i, j))
     return known[branch]

@@ -21,6 +21,7 @@ class VirtualDevice(Device):
         self._swap_gates, self._fusion_gates = swap_gates, fusion_gates
         self.memory_qubits, self.interfaces = lab.nodes[node].memory_qubits, lab.nodes[node].interfaces
         self.links = lab.links_of(node)
+        self.modes = lab.modes_of(node)
 
     async def open(self) -> None:
         self._lab.reset(self._node)

@@ -12,6 +12,8 @@ from apcd.core.network.topology import Network
 from apcd.core.physics.maps import secret_fraction
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import streams
+from apcd.core.streaming.run import standard_error
 from apcd.core.validation.errors import InputError
 from apcd.tools.simulator.execution import Spread, spread
 from apcd.tools.testbed.device import GateCounts, VirtualDevice
@@ -82,10 +84,12 @@ def execute(
             raise InputError(f"the plan delivered nothing in {patience_s:.3g} s of virtual time")
         advance(min(before, 1))
     duty = math.prod(link.duty for link in links)
-    return _summary(seen, duty, testbed.lab.raw_pairs / len(seen))
+    return _summary(
+        seen, duty, testbed.lab.raw_pairs / len(seen), isinstance(plan, Plan) and streams(plan.steps)
+    )
 
 
-def _summary(seen: list[Seen], duty: float, raw_pairs: float) -> Measured:
+def _summary(seen: list[Seen], duty: float, raw_pairs: float, streamed: bool) -> Measured:
     waits = np.diff([each.time for each in seen])
     fidelities, root = np.array([each.fidelity for each in seen[1:]]), math.sqrt(len(waits))
     wait_s, times, qualities, bell = float(waits.mean()), spread(waits), spread(fidelities), None
@@ -95,7 +99,7 @@ def _summary(seen: list[Seen], duty: float, raw_pairs: float) -> Measured:
     return Measured(
         pairs=len(waits),
         rate_hz=duty / wait_s,
-        rate_hz_se=duty / wait_s**2 * times.sd / root,
+        rate_hz_se=duty / wait_s**2 * (standard_error(waits) if streamed else times.sd / root),
         fidelity=float(fidelities.mean()),
         fidelity_se=qualities.sd / root,
         secret_key_hz=duty / wait_s * secret_fraction(bell) if bell else None,

@@ -5,6 +5,7 @@ The hardware is noiseless, so any delivered pair that is not exactly Φ+ is the 
 
 import random
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, get_args
@@ -13,7 +14,7 @@ from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import Protocol
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Order, Plan, Prediction, Purify, Rotation, Step, Swap
+from apcd.core.plans.plan import Generate, Order, Plan, Prediction, Purify, Rotation, Step, Swap, Take
 from apcd.protocol.messages import Instruction
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.tools.testbed.network import VirtualNetwork, orders
@@ -78,6 +79,36 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
     return tuple(steps)
 
 
+def random_stream(choose: random.Random, nodes: Sequence[str], links: Sequence[str]) -> tuple[Step, ...]:
+    """Any of a stream's rules, with up to 3 modes, and the fewest qubits that it can have or up to 2 more."""
+    steps: list[Step] = []
+
+    def add(first: int, last: int, left: int, right: int, is_purified: bool) -> int:
+        """``left`` and ``right`` count the rounds that each end has before it."""
+        rounds = int(choose.random() < 0.3)
+        left, right, is_purified = left + rounds, right + rounds, is_purified or rounds > 0
+        if last == first + 1:
+            qubits = (left + choose.randint(1, 3), right + choose.randint(1, 3))
+            steps.append(Generate(links[first], modes=choose.randint(1, 3), qubits=qubits))
+        else:
+            middle, cutoff_s = choose.randrange(first + 1, last), choose.choice((None, 2e-3 * (last - first)))
+            one, other = add(first, middle, left, 0, is_purified), add(middle, last, 0, right, is_purified)
+            take = choose.choice(get_args(Take)) if cutoff_s and not is_purified else "oldest"
+            asap = choose.random() < 0.5
+            steps.append(
+                Swap(node=nodes[middle], left=one, right=other, cutoff_s=cutoff_s, asap=asap, take=take)
+            )
+        if rounds:
+            protocol, rotation = choose.choice(_PROTOCOLS), choose.choice(get_args(Rotation))
+            steps.append(
+                Purify(keep=len(steps) - 1, sacrifice=len(steps) - 1, protocol=protocol, rotation=rotation)
+            )
+        return len(steps) - 1
+
+    add(0, len(links), 0, 0, False)
+    return tuple(steps)
+
+
 def given_plan(path: str, nodes: list[str], steps: tuple[Step, ...], makespan_s: float) -> Plan:
     """With no more of a prediction than the nodes need."""
     predicted = Prediction(
@@ -102,7 +133,8 @@ def given_plan(path: str, nodes: list[str], steps: tuple[Step, ...], makespan_s:
 
 
 class Schedule:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, *, streams: bool = False) -> None:
+        self._streams = streams
         self._random = choose = random.Random(seed)
         self._nodes = list("abcde"[: choose.randint(2, 5)])
         values: dict[str, Any] = {
@@ -111,6 +143,7 @@ class Schedule:
             "f0": 1.0,
             "p_bsm": 0.9,
             "t_2q_s": 1e-4,
+            "modes": 3,
         }
         self._hardware = Network(
             (
@@ -165,7 +198,11 @@ class Schedule:
         """Each node hears at a time of its own, which is harsher than the daemon's switch through a gap."""
         self.events["changes"] += 1
         self._version += 1
-        plan = given_plan("p", self._nodes, random_steps(self._random, self._nodes), 0.02)
+        if self._streams:
+            steps = random_stream(self._random, self._nodes, list(self._hardware.links))
+        else:
+            steps = random_steps(self._random, self._nodes)
+        plan = given_plan("p", self._nodes, steps, 0.02)
         self._orders = {part.node: part for part in orders(plan, self._hardware, self._version)}
         for name in self._nodes:
             self._soon(partial(self._follow, name))

@@ -41,19 +41,30 @@ class _Asking:
 
 
 @dataclass
-class _Station:
-    """A link's heralding station."""
+class _Try:
+    """The requests for one name."""
 
-    link: Link
-    ends: dict[str, Link]
     asking: dict[str, _Asking] = field(default_factory=dict)
-    held: Counter[str] = field(default_factory=Counter)
+    modes: int = 1
     began: float = 0.0
     planned: int = 0
     """After so many attempts it heralds, or reaches a limit."""
     outcome: Cancellable | None = None
     """Set while it attempts."""
+
+
+@dataclass
+class _Station:
+    """A link's heralding station."""
+
+    link: Link
+    ends: dict[str, Link]
+    tries: dict[str, _Try] = field(default_factory=dict)
+    held: Counter[str] = field(default_factory=Counter)
     quarter_turns: int = 0
+
+    def requests(self, node: str) -> list[CreateRequest]:
+        return [each.asking[node].request for each in self.tries.values() if node in each.asking]
 
 
 class Lab:
@@ -74,35 +85,46 @@ class Lab:
     def links_of(self, node: str) -> tuple[str, ...]:
         return tuple(self._at[node])
 
+    def modes_of(self, node: str) -> dict[str, int]:
+        return {name: station.link.modes for name, station in self._at[node].items()}
+
     def asking(self, node: str) -> list[CreateRequest]:
-        return [each.asking[node].request for each in self._at[node].values() if node in each.asking]
+        return [request for station in self._at[node].values() for request in station.requests(node)]
 
     def change(self, link: Link) -> None:
         """New values for a link, as when it drifts."""
         station = self._stations[link.name]
-        self._pause(station)
+        for each in station.tries.values():
+            self._pause(station, each)
         station.link, station.ends = link, _ends(link)
         self._attempt(station)
 
     def ask(self, node: str, request: CreateRequest, answer: Callable[[Herald], None]) -> None:
         station, limits = self._at[node].get(request.link), self.nodes[node]
-        if station is None or node in station.asking:
+        if (
+            station is None
+            or sum(one.modes for one in (request, *station.requests(node))) > station.link.modes
+        ):
             raise HardwareError(f"link {request.link!r} is {'in use' if station else 'not at this node'}")
-        busy = len(self.asking(node))
-        if busy >= (limits.interfaces or math.inf):
+        asked = [request, *self.asking(node)]
+        if len({one.link for one in asked}) > (limits.interfaces or math.inf):
             raise HardwareError("every interface is in use")
-        if busy + len(self.qubits[node]) >= (limits.memory_qubits or math.inf):
+        if sum(one.modes for one in asked) + len(self.qubits[node]) > (limits.memory_qubits or math.inf):
             raise HardwareError("the memory is full")
         if (request.alpha is None) != (station.link.alpha is None):
             raise HardwareError(f"link {request.link!r} {'takes no' if request.alpha else 'needs an'} alpha")
-        station.asking[node] = _Asking(request, answer)
+        station.tries.setdefault(request.name, _Try(modes=request.modes)).asking[node] = _Asking(
+            request, answer
+        )
         self._attempt(station)
 
     def stop(self, node: str, request: CreateRequest) -> None:
         station = self._at[node].get(request.link)
-        if station and node in station.asking and station.asking[node].request.name == request.name:
-            self._pause(station)
-            asking = station.asking.pop(node)
+        if station and (each := station.tries.get(request.name)) and node in each.asking:
+            self._pause(station, each)
+            asking = each.asking.pop(node)
+            if not each.asking:
+                del station.tries[request.name]
             asking.answer(Herald(attempts=asking.attempts))
 
     def reset(self, node: str) -> None:
@@ -135,65 +157,65 @@ class Lab:
         del self.qubits[node][qubit]
         station = self._stations[held.end.name]
         station.held[node] -= 1
-        if station.asking:
-            self._attempt(station)
+        self._attempt(station)
         return held
 
     def read(self, held: Held, basis: Axis, error: float) -> int:
         return self.states.measure(held.index, basis) ^ (self.random.random() < error)
 
     def _attempts_by(self, node: str) -> int:
-        return self._attempts[node] + sum(map(self._made, self._at[node].values()))
+        tries = ((station, each) for station in self._at[node].values() for each in station.tries.values())
+        return self._attempts[node] + sum(itertools.starmap(self._made, tries))
 
-    def _made(self, station: _Station) -> int:
+    def _made(self, station: _Station, each: _Try) -> int:
         """The attempts that it has finished since it began."""
-        if station.outcome is None:
+        if each.outcome is None:
             return 0
-        elapsed_s = self.clock.time() - station.began
-        return min(int(elapsed_s / station.link.attempt_time_s + 1e-6), station.planned - 1)
+        elapsed_s = self.clock.time() - each.began
+        return min(int(elapsed_s / station.link.attempt_time_s + 1e-6) * each.modes, each.planned - 1)
 
     def _attempt(self, station: _Station) -> None:
+        """Begin what both ends ask for, as far as the link has qubits."""
         link = station.link
-        if len(station.asking) < 2 or station.outcome or not link.up:
-            return
-        one, other = station.asking.values()
-        if (
-            one.request.name != other.request.name
-            or max(station.held.values(), default=0) >= link.memory_qubits
-        ):
-            return
+        for each in station.tries.values():
+            if len(each.asking) == 2 and not each.outcome and link.up:
+                busy = sum(other.modes for other in station.tries.values() if other.outcome)
+                if max(station.held.values(), default=0) + busy + each.modes <= link.memory_qubits:
+                    self._begin(station, each)
+
+    def _begin(self, station: _Station, each: _Try) -> None:
+        link, (one, other) = station.link, each.asking.values()
         chance = sum(_herald_chances(link, one.request.alpha))
         needed = 1 if chance >= 1 else 1 + int(math.log1p(-self.random.random()) / math.log1p(-chance))
-        limits = (
-            each.request.max_attempts - each.attempts for each in (one, other) if each.request.max_attempts
-        )
+        limits = (end.request.max_attempts - end.attempts for end in (one, other) if end.request.max_attempts)
         count = min([needed, *limits])
-        station.began, station.planned = self.clock.time(), count
-        station.outcome = self.clock.call_at(
-            station.began + count * link.attempt_time_s, lambda: self._finish(station, count, count == needed)
-        )
+        each.began, each.planned = self.clock.time(), count
+        due = each.began + math.ceil(count / each.modes) * link.attempt_time_s
+        each.outcome = self.clock.call_at(due, lambda: self._finish(station, each, count, count == needed))
 
-    def _pause(self, station: _Station, count: int | None = None) -> None:
-        if station.outcome:
-            count = self._made(station) if count is None else count
-            station.outcome.cancel()
-            station.outcome = None
-            for node, asking in station.asking.items():
+    def _pause(self, station: _Station, each: _Try, count: int | None = None) -> None:
+        if each.outcome:
+            count = self._made(station, each) if count is None else count
+            each.outcome.cancel()
+            each.outcome = None
+            for node, asking in each.asking.items():
                 asking.attempts += count
                 self._attempts[node] += count
 
-    def _finish(self, station: _Station, count: int, heralded: bool) -> None:
-        self._pause(station, count)
+    def _finish(self, station: _Station, each: _Try, count: int, heralded: bool) -> None:
+        self._pause(station, each, count)
         if not heralded:
-            for node, asking in list(station.asking.items()):
+            for node, asking in list(each.asking.items()):
                 if asking.attempts >= (asking.request.max_attempts or math.inf):
                     self.stop(node, asking.request)
             return
         self.raw_pairs += 1
+        request = each.asking[station.link.nodes[0]].request
+        del station.tries[request.name]
         state = self.random.choice((BellState.PSI_PLUS, BellState.PSI_MINUS))
-        indices = self._raw_pair(station, state)
+        indices = self._raw_pair(station, state, request.alpha)
         for node, index in zip(station.link.nodes, indices, strict=True):
-            asking = station.asking.pop(node)
+            asking = each.asking[node]
             held = Held(
                 index, self.nodes[node], station.ends[node], self.clock.time(), self._attempts_by(node)
             )
@@ -205,12 +227,12 @@ class Lab:
                 station.held[node] += 1
                 asking.answer(Herald(attempts=asking.attempts, bell_state=state, qubit=qubit))
 
-    def _raw_pair(self, station: _Station, heralded: BellState) -> tuple[int, int]:
+    def _raw_pair(self, station: _Station, heralded: BellState, alpha: float | None) -> tuple[int, int]:
         """The bright state is |0⟩."""
         link, states, draw = station.link, self.states, self.random.random
         if not link.phase_locked and not any(station.held.values()):
             station.quarter_turns = self.random.randrange(4)
-        if alpha := station.asking[link.nodes[0]].request.alpha:
+        if alpha:
             photon, dark = _herald_chances(link, alpha)
             if draw() * (photon + dark) < dark:
                 return states.new(draw() >= alpha), states.new(draw() >= alpha)

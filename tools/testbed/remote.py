@@ -68,7 +68,7 @@ class LabServer:
             device = self.devices[node] = self.devices.get(node) or self._device(node)
             value = await getattr(device, method)(*msgspec.convert(arguments, _ARGUMENTS[method]))
             if method == "open":
-                value = (device.memory_qubits, device.interfaces, device.links)
+                value = (device.memory_qubits, device.interfaces, device.links, device.modes)
             answer = (number, None, value)
         except Exception as error:
             answer = (number, str(error), None)
@@ -95,7 +95,7 @@ class RemoteDevice(Device):
             if isinstance(error, TimeoutError):
                 raise OSError(f"no `apcd testbed --serve {self._port}` answers") from None
             raise
-        self.memory_qubits, self.interfaces, self.links = limits
+        self.memory_qubits, self.interfaces, self.links, self.modes = limits
 
     async def close(self) -> None:
         try:

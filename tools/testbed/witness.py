@@ -10,7 +10,8 @@ from apcd.protocol.runtime.application import Application
 from apcd.protocol.runtime.qubits import Half
 from apcd.tools.testbed.network import VirtualNetwork
 
-_MOST_LONE_HALVES = 16
+_MOST_LONE_HALVES = 256
+"""In a stream, one end can be ahead by as many pairs as the other has qubits."""
 
 
 class Seen(NamedTuple):

@@ -11,7 +11,7 @@ from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.core.search.streaming.always_on import always_on_steps
 from apcd.core.validation.errors import InputError
 from apcd.tools.simulator.execution import simulate
-from tests.streams import chain, random_stream
+from tests.streams import chain, random_case
 
 OPTIONS = PlannerOptions(streaming=True)
 RARE = {"loss_db": 30, "attempt_s": 1e-6}
@@ -83,7 +83,7 @@ def test_the_newest_pair_of_a_fast_link_is_as_old_as_its_last_herald():
 def test_no_valid_plan_deadlocks_and_without_decay_its_state_is_that_of_its_tree():
     chance = random.Random(0)
     for _ in range(60):
-        route, steps = random_stream(chance)
+        route, steps = random_case(chance)
         single = [
             Generate(step.link)
             if isinstance(step, Generate)
