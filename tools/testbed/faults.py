@@ -93,7 +93,7 @@ def random_stream(choose: random.Random, nodes: Sequence[str], links: Sequence[s
         else:
             middle, cutoff_s = choose.randrange(first + 1, last), choose.choice((None, 2e-3 * (last - first)))
             one, other = add(first, middle, left, 0, is_purified), add(middle, last, 0, right, is_purified)
-            take = choose.choice(get_args(Take)) if cutoff_s and not is_purified else "oldest"
+            take: Take = choose.choice(get_args(Take)) if cutoff_s and not is_purified else "oldest"
             asap = choose.random() < 0.5
             steps.append(
                 Swap(node=nodes[middle], left=one, right=other, cutoff_s=cutoff_s, asap=asap, take=take)
