@@ -61,8 +61,9 @@ class Star:
 
         kept, merged = hub_links[0], hub_links[1:]
         gates = request.fusion_gates
-        reliability = [min(_reliability(kept, gates), _reliability(link, gates)) for link in merged]
-        self._reliability = np.array([1.0, *reliability])[:, None]
+        merge = _circuit_merge if options.gate_noise == "circuit" else _lumped_merge
+        merges = np.array([(1.0, 1.0, 0.0), *(merge(kept, link, gates) for link in merged)]).T[..., None]
+        self._reliability, self._parity_lost = merges[:2], merges[2, ..., None]
         self.log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
         self.fusion_s = sum(max(_gate_s(kept, gates), _gate_s(link, gates)) for link in merged)
         self.fusion_s += herald_s if merged else 0.0
@@ -123,7 +124,8 @@ class Star:
                 (parity, phase), surviving, self.pair_decay_hz, strict=True
             )
         )
-        return fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz * self.fusion_s))
+        hub_kept = np.exp(-self._hub_decay_hz * self.fusion_s)
+        return fused_fidelity(parity - self._parity_lost, phase, *hub_kept)
 
     def _gather_and_fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
         """The mean fidelity of the fused state, and the mean time until all pairs are there."""
@@ -163,8 +165,20 @@ def _decay_hz(links: Sequence[Link]) -> Floats:
     return np.array([maps.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing") for link in links]).T
 
 
-def _reliability(link: Link, gates: tuple[int, int, int]) -> float:
-    return maps.gate_reliability(link.p1, link.p2, link.p_meas, gates)
+def _lumped_merge(kept: Link, merged: Link, gates: tuple[int, int, int]) -> tuple[float, float, float]:
+    """The fractions that it keeps of an arm's parity and phase, and what it then takes off the parity."""
+    reliability = min(maps.gate_reliability(link.p1, link.p2, link.p_meas, gates) for link in (kept, merged))
+    return reliability, reliability, 0.0
+
+
+def _circuit_merge(kept: Link, merged: Link, gates: tuple[int, int, int]) -> tuple[float, float, float]:
+    """A wrong readout flips the leaf. A failed CNOT also flips the hub's own qubit half of the time.
+
+    That counts as a further flip of the leaf which nothing undoes, and is right to first order in the errors.
+    """
+    p1, p2, p_meas = max(kept.p1, merged.p1), max(kept.p2, merged.p2), max(kept.p_meas, merged.p_meas)
+    cnot, all_gates = (maps.gate_reliability(p1, p2, 0.0, (count, 1, 0)) for count in (0, gates[0]))
+    return all_gates * (1.0 - 2.0 * p_meas), all_gates * (1.0 - p_meas), (1.0 - cnot) / 2.0
 
 
 def _gate_s(link: Link, gates: tuple[int, int, int]) -> float:

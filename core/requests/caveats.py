@@ -32,8 +32,6 @@ def caveats(
                 f'{circuit:.4f} under "circuit", which suits measured gate and readout errors: '
                 "choose one in [planner]"
             )
-    if isinstance(plan, GHZPlan) and options.gate_noise == "circuit" and len(plan.arms) > 1:
-        yield 'gate_noise = "circuit" holds for its arms, but the fusion is charged by the lumped law'
     if isinstance(plan, Plan):
         yield from fallbacks(network.route(plan.nodes), options)
         if options.streaming and plan.objective == "cost":

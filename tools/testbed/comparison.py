@@ -12,6 +12,7 @@ from apcd.commands.render import new_table
 from apcd.config import Config
 from apcd.controller import APCController
 from apcd.core.evaluation.predictor import Predictor
+from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -93,7 +94,7 @@ def trials(config: Config, file: Path | None, pairs: int | None) -> list[Trial |
 def _trial(config: Config, plan: Plan | GHZPlan, pairs: int | None) -> Trial | Skipped:
     if isinstance(plan, GHZPlan) and plan.passes:
         return Skipped(plan.path, "its stabiliser passes are an estimate, with no circuit to execute")
-    if isinstance(plan, Plan) and plan.steps:
+    if plan.steps:
         plan = as_circuit(plan, config)
     if plan.predicted.makespan_s is None:
         return Skipped(plan.path, plan.reason or "it never delivers")
@@ -104,10 +105,16 @@ def _trial(config: Config, plan: Plan | GHZPlan, pairs: int | None) -> Trial | S
     return Trial(config, plan, pairs)
 
 
-def as_circuit(plan: Plan, config: Config) -> Plan:
+def as_circuit(plan: Plan | GHZPlan, config: Config) -> Plan | GHZPlan:
     """With the prediction for real circuits, whichever model chose the steps."""
-    route = config.network.route(plan.nodes)
-    options = structs.replace(config.planner, model="operational", gate_noise="circuit")
+    network, options = (
+        config.network,
+        structs.replace(config.planner, model="operational", gate_noise="circuit"),
+    )
+    if isinstance(plan, GHZPlan):
+        (request,) = (one for one in config.requests if isinstance(one, GHZRequest) and one.name == plan.path)
+        return GHZPredictor(request, network, options, plan.steps).assess(network.links)
+    route = network.route(plan.nodes)
     predicted = Predictor(route, plan.steps, options).predict(route.links, plan.target_fidelity)
     return structs.replace(plan, predicted=predicted)
 

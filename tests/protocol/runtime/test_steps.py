@@ -7,6 +7,7 @@ import pytest
 from apcd import APCController, GHZRequest
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.protocol.device import Device
@@ -135,3 +136,13 @@ def test_a_ghz_state_is_fused_over_arms_that_share_a_link():
     measured = execute(star, network, pairs=80, seed=0)
     assert measured.fidelity == 1
     assert measured.rate_hz == pytest.approx(star.predicted.rate_hz, abs=3.5 * measured.rate_hz_se)
+
+
+def test_a_noisy_fusion_gives_what_circuit_noise_predicts():
+    values = {"f0": 1.0, "loss_db": 0, "p2": 0.2, "p_meas": 0.12}
+    network = Network(Link(name=name, nodes=tuple(name), **values) for name in ("hx", "hy"))
+    request = GHZRequest(name="g", hub="h", leaves=("x", "y"), target_fidelity=0.5)
+    star = APCController(network.links.values(), options=PlannerOptions(gate_noise="circuit")).plan(request)
+    works = 1 - 16 * 0.2 / 15
+    assert star.predicted.fidelity == pytest.approx(works * 0.88 + (1 - works) / 8, abs=1e-3)
+    assert execute(star, network, pairs=1000, seed=0).fidelity == close_to(star.predicted.fidelity, 1000)
