@@ -20,7 +20,7 @@ from apcd.core.streaming.stages import COLUMNS, DELIVERED, MODES, TAKER, Stages
 
 RATE_ERROR, FIDELITY_ERROR = 0.007, 0.0003
 """The standard errors at which a prediction's run ends."""
-_FEWEST_PAIRS, _FEWEST_EVENTS, _MOST_EVENTS = 1000, 150_000, 1_800_000
+_FEWEST_PAIRS, _FEWEST_EVENTS, _MOST_EVENTS = 1000, 150_000, 1_600_000
 _SEED = 1 << 62
 """Not one that a user would give to ``apcd simulate``, which is to be an independent run."""
 _NEAR = 0.05

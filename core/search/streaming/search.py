@@ -30,7 +30,7 @@ from apcd.core.streaming.stages import MAX_STEPS, TAKER, encode_stages
 Steps = tuple[Step, ...]
 
 # Up to so many events in all, the search tries ladders, tells near rivals apart, and starts long runs.
-_FOR_LADDERS, _FOR_RIVALS, _IN_ALL = 600_000, 1_100_000, 1_600_000
+_FOR_LADDERS, _FOR_RIVALS, _IN_ALL = 500_000, 850_000, 1_300_000
 _SHORT, _MEDIUM, _LONG = range(3)
 _LENGTHS = ((20_000, 60_000, 200), (110_000, 200_000, 1000))
 """Of short and medium runs: the fewest and the most events, and the pairs that are wanted."""
@@ -120,7 +120,7 @@ class _Question:
         while self._events < _IN_ALL:
             is_early = self._events < _FOR_RIVALS
             trials = [(one, self._known[steps]) for one in self._ladders for steps in one.tried.values()]
-            best = max(trials, key=lambda each: self._merit(each[1], 1.0 if is_early else -1.0), default=None)
+            best = max(trials, key=lambda each: self._promise(each[1], is_early), default=None)
             if best is None or best[1].length == _LONG or self._merit(best[1], 1.0) <= self._to_beat:
                 break
             self._confirm(*best, best[1].length + 1 if is_early else _LONG)
@@ -130,6 +130,13 @@ class _Question:
             if one.length == _LONG and self._merit(one, -_SURE) > self._to_beat
         ]
         return max(sure, key=self._merit).steps if sure else None
+
+    def _promise(self, trial: _Trial, is_early: bool) -> tuple[bool, float]:
+        """Late in the search there may be only one more run, so it goes to a plan that is sure to pass."""
+        if is_early:
+            return True, self._merit(trial, 1.0)
+        is_sure = trial.length == _LONG or self._clearance(trial) >= trial.outcome.fidelity_error
+        return is_sure and self._merit(trial) > self._to_beat, self._merit(trial)
 
     def _confirm(self, ladder: _Ladder, trial: _Trial, length: int) -> None:
         longer = self._run(trial.steps, length)

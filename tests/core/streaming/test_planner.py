@@ -45,6 +45,11 @@ def test_one_pair_at_a_time_comes_when_any_mode_heralds():
     assert simulate(route, plan.steps, OFF, pairs=20_000, seed=0).rate_hz == pytest.approx(343.9, rel=0.02)
 
 
+def test_modes_multiply_the_rate_of_a_link_that_is_all_but_dark():
+    rates = [planned(chain(1, loss_db=200, modes=modes), 0.9, OFF).predicted.rate_hz for modes in (1, 8)]
+    assert rates[1] / rates[0] == pytest.approx(8)
+
+
 def test_modes_leave_room_for_the_pairs_that_wait_for_a_round():
     route = with_node(chain(2, **FIBRE, modes=8), Node(name="b", memory_qubits=9))
     plan = planned(route, 0.95, OFF)
