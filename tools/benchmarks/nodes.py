@@ -21,6 +21,8 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import streams
+from apcd.core.search.streaming.planner import RoutePlanner
 from apcd.protocol import BellState, CreateRequest, Herald, Node, NodeSettings
 from apcd.protocol.device import Qubit
 from apcd.terminal import format_seconds
@@ -40,9 +42,11 @@ _MOST_RAW_PAIRS_A_PAIR = 30
 def run(quick: bool) -> Iterator[Figure]:
     yield _truth("chains", _chains(3 if quick else 10), 300 if quick else 3000)
     yield _truth("colour-centre testbeds", _testbeds(2 if quick else 6), 300 if quick else 3000)
+    yield _truth("streams", _streams(2 if quick else 10), 300 if quick else 3000)
     yield _speed(200 if quick else 2000)
     yield from asyncio.run(_delay(200 if quick else 2000))
     yield _faults(50 if quick else 1000)
+    yield _faults(50 if quick else 1000, streamed=True)
     yield _memory(180 if quick else 3600)
 
 
@@ -60,6 +64,16 @@ def _chains(count: int) -> Iterator[tuple[Network, Plan]]:
         if plan.feasible and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_A_PAIR:
             count -= 1
             yield network, plan
+
+
+def _streams(count: int) -> Iterator[tuple[Network, Plan]]:
+    chance, options = random.Random(0), PlannerOptions(gate_noise="circuit", streaming=True)
+    while count:
+        route, request = chains.buffered(chance, chance.randint(2, 5))
+        plan = RoutePlanner(options).plan(route, request)
+        if streams(plan.steps) and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_A_PAIR:
+            count -= 1
+            yield Network(route.links), plan
 
 
 def _testbeds(count: int) -> Iterator[tuple[Network, Plan]]:
@@ -184,14 +198,14 @@ async def _delay(swaps: int) -> list[Figure]:
     return [Figure(what, f"median {format_seconds(median)}, 99% within {format_seconds(slowest)}")]
 
 
-def _faults(count: int) -> Figure:
+def _faults(count: int, *, streamed: bool = False) -> Figure:
     failed, events = [], Counter[str]()
     for seed in range(count):
-        schedule = Schedule(seed)
+        schedule = Schedule(seed, streams=streamed)
         failed += [f"seed {seed}: {wrong}" for wrong in schedule.run()[:1]]
         events += schedule.events
     return Figure(
-        f"{count:,} schedules with lost, late and repeated messages",
+        f"{count:,} schedules{' of streams' * streamed} with lost, late and repeated messages",
         f"{len(failed)} leaked a qubit, hung or mismatched halves"
         + "".join(f"; {one}" for one in failed[:3]),
         f"{events['kills']:,} killed nodes, {events['changes']:,} plans, {events['pairs']:,} pairs",

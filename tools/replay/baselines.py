@@ -23,6 +23,7 @@ from apcd.core.plans.plan import Generate, Order, Plan, Purify, Step, Swap
 from apcd.core.requests.planners import Routing, planner_for
 from apcd.core.routing.router import Router
 from apcd.core.search.streaming.always_on import best_always_on
+from apcd.core.search.streaming.modes import widened
 from apcd.core.search.streaming.room import room
 from apcd.tools.replay.result import STATIC
 from apcd.tools.replay.world import World
@@ -79,7 +80,8 @@ def static_plan(
     def at(alpha: float, cutoff_s: float | None) -> AnyPlan:
         steps = partial(_steps, protocol=protocol, rounds=rounds, alpha=alpha, cutoff_s=cutoff_s)
         if isinstance(plan, Plan):
-            return structs.replace(plan, steps=steps(network.route(plan.nodes)))
+            route = network.route(plan.nodes)
+            return structs.replace(plan, steps=widened(route, steps(route)))
         if isinstance(plan, GHZPlan):
             routes = with_memory_shares([network.route(arm.nodes) for arm in plan.arms], holding_state=False)
             arms = [

@@ -254,3 +254,14 @@ def test_a_static_policy_has_a_cut_off_where_attempts_harm_the_memory():
     result = replay(hardware, trace((0, {"up": True}), (100, {}))).requests["ab"].scores
     # With no cut-off the fidelity is (1 + 1/11) / 2.
     assert result["static-raw"].seconds_below_target == 0
+
+
+def test_the_always_on_policy_is_scored_when_streaming_is_on():
+    """Two modes that never fail make two pairs a millisecond, where one pair at a time keeps only one."""
+    defaults = {"f0": 0.95, "attempt_s": 1e-3, "memory_qubits": 3, "modes": 2}
+    played = trace((0, {"f0": 0.95}), (10, {"f0": 0.95}))
+    result = replay(config(defaults=defaults, planner={"streaming": True}), played, ["static"])
+    good = {name: score.good_pairs for name, score in result.requests["ab"].scores.items()}
+    assert [good[name] for name in ("adaptive", "static-always-on", "static-raw")] == pytest.approx(
+        [20 * RAW_HZ, 20 * RAW_HZ, 10 * RAW_HZ], rel=0.01
+    )

@@ -15,6 +15,7 @@ from tests.plans import plan_on
 RAW = (Generate("a-b"), Generate("b-c"), Swap(node="b", left=0, right=1))
 ALPHA = (Generate("a-b", alpha=0.1), *RAW[1:])
 EPL = (*ALPHA[:2], Purify(protocol="epl", keep=0, sacrifice=0), Swap(node="b", left=2, right=1))
+STREAM = (Generate("a-b", modes=2, qubits=(2, 2)), Generate("b-c", qubits=(1, 1)), RAW[2])
 ORDERED = (*RAW, Generate("c-d"), Swap(node="c", left=2, right=3, order="right_first"))
 
 
@@ -55,6 +56,8 @@ class Daemon:
     [
         (ALPHA, "a", (), "alpha"),
         (EPL, "b", (), "alpha or epl"),
+        (STREAM, "c", ("alpha", "epl", "order"), "stream"),
+        (STREAM, "a", ("stream",), "modes"),
         (EPL, "b", ("alpha", "of a later release"), "epl"),
         (ORDERED, "d", ("alpha", "epl"), "order"),
         (ORDERED, "b", (), "order"),  # Its own swap has none, but must not start before its turn.
