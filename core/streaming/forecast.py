@@ -42,7 +42,7 @@ def _settled(table: bytes, code: bytes, cutoffs: bytes) -> Outcome:
         run.advance(_MOST_EVENTS, pairs)
         outcome = run.outcome()
         is_precise = outcome.rate_error <= RATE_ERROR and outcome.fidelity_error <= FIDELITY_ERROR
-        if is_precise or run.events >= _MOST_EVENTS:
+        if is_precise or run.is_swamped or run.events >= _MOST_EVENTS:
             return outcome
         pairs = run.delivered * 3 // 2
 

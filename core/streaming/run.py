@@ -11,7 +11,6 @@ from apcd.core.physics.hardware import Table
 from apcd.core.streaming import simulation as sim
 from apcd.core.streaming.stages import QUBITS, Stages
 from apcd.core.streaming.work import LOGGED, SCHEDULED, new_work
-from apcd.core.validation.errors import InputError
 
 BATCHES = 24
 """Pairs that follow each other are not independent, so standard errors come from the means of batches."""
@@ -46,15 +45,17 @@ class Run:
         self._warm_up, self._patience = min(_LEAST_WARM_UP + 2 * most_qubits**2, _MOST_WARM_UP), patience
         self._path_s = np.zeros((self._steps, 8))
         self._bursts = [np.zeros((1, 5))]
-        self._is_warm = False
+        self._is_warm = self.is_swamped = False
+        """Tiny cut-offs can put more messages under way than there is room for. It then has no pairs."""
         self.delivered = self.events = 0
 
     def advance(self, events: float, pairs: int) -> None:
         """Go on until it has handled about so many events in all, or has so many pairs after its warm-up."""
-        while self.events < events and (self.delivered < pairs or not self._is_warm):
+        while not self.is_swamped and self.events < events and (self.delivered < pairs or not self._is_warm):
             if self._is_warm:
-                self._bursts.append(self._burst(pairs - self.delivered, events))
-                self.delivered += len(self._bursts[-1])
+                burst = self._burst(pairs - self.delivered, events)
+                self._bursts.append(burst)
+                self.delivered += len(burst)
                 continue
             late = self.events >= self._patience
             if len(burst := self._burst(1 if late else self._warm_up, events if late else self._patience)):
@@ -67,7 +68,8 @@ class Run:
         work, events = self._work, math.ceil(min(until - self.events, LOGGED))
         count = sim.advance(work, self._ageless, self._steps, self._seed, pairs, events, self._path_s)
         if count < 0:
-            raise InputError("the plan has too many messages under way at once: is a cutoff_s tiny?")
+            self.is_swamped, self._bursts = True, [np.zeros((1, 5))]
+            return np.empty((0, 5))
         self.events = int(work.counts[SCHEDULED])
         return np.array(work.delivered[:count])
 

@@ -83,7 +83,7 @@ def _stream(
         run.advance(run.events + _LARGEST_DRAW, pairs)
         advance(run.delivered - before)
         last_pair = run.events if run.delivered > before else last_pair
-        if run.events - last_pair > _PATIENCE:
+        if run.is_swamped or run.events - last_pair > _PATIENCE:
             raise InputError("the plan delivers next to no pair: is a cutoff_s too short?")
     states, seconds = run.pairs()
     if not seconds.any():

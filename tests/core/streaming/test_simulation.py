@@ -110,3 +110,13 @@ def test_no_valid_plan_deadlocks_and_without_decay_its_state_is_that_of_its_tree
 def test_a_plan_that_could_deadlock_or_is_unclear_is_refused(steps, error):
     with pytest.raises(InputError, match=error):
         Predictor(chain(2), steps, OPTIONS)
+
+
+def test_a_plan_that_swamps_the_simulation_with_messages_counts_as_never_delivering():
+    route = chain(3, length_km=1000, loss_db=0, attempt_s=1e-9)
+    route = type(route)(route.nodes, (structs.replace(route.links[0], loss_db=90), *route.links[1:]))
+    steps = always_on_steps(route, "dejmps", 0)
+    steps = [structs.replace(step, cutoff_s=1e-9) if isinstance(step, Swap) else step for step in steps]
+    assert Predictor(route, steps, OPTIONS).predict(route.links, 0.0).makespan_s is None
+    with pytest.raises(InputError, match="cutoff_s too short"):
+        run(route, steps)
