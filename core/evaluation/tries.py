@@ -49,6 +49,7 @@ MOST_TRIES = 4 * GRID_ROWS
 # Times that differ by less than this part of themselves are the same.
 _FINEST = 1e-12
 _FEWEST_WAITS = 24
+_FEW_ATTEMPTS = 16
 
 
 @inlined
@@ -200,6 +201,43 @@ def _waits_by_lag(
 
 
 @helper
+def _attempt_by_attempt(
+    op: Operation, left: Pair, right: Pair, cutoff_s: float, until_s: float, made: Table, tries: Table
+) -> tuple[int, float, Ends]:
+    """A swap of two raw pairs, exactly. A short cut-off sees how the two links' attempts line up.
+
+    Attempts have no memory, so a try in which neither side has come by ``until_s`` may as well start again.
+    """
+    longest_s, rows, missed = cutoff_s * (1.0 + WAIT_TOLERANCE), 0, (0.0, 0.0)
+    fresh = correlations(outcome(op, left.state, right.state, (1.0, 1.0), 0.0))
+    idle = 1.0
+    for side in range(2):
+        early, late, memories = (right, left, op.second) if side else (left, right, op.first)
+        early_p, late_p = min(early.grain_s / early.mean_s, 1.0), min(late.grain_s / late.mean_s, 1.0)
+        lates = int((until_s + longest_s) / late.grain_s) + 2
+        clear(made, lates)
+        waiting, too_late = 1.0, 0.0
+        for i in range(1, int(until_s / early.grain_s + 1e-6) + 1):
+            came_s, chance, waiting = i * early.grain_s, waiting * early_p, waiting * (1.0 - early_p)
+            # A tie is counted for the left side.
+            first = int(came_s / late.grain_s + (1e-6 if side else -1e-6)) + 1
+            chance *= math.pow(1.0 - late_p, first - 1.0)
+            for j in range(first, int((came_s + longest_s) / late.grain_s * (1.0 + _FINEST)) + 1):
+                wait_s = max(j * late.grain_s - came_s, 0.0)
+                parity, phase = kept_after(memories, wait_s, attempts_during(SWAP, late, wait_s))
+                put(made, j, plus(get(made, j), chance * late_p, (1.0, parity, phase, phase)))
+                chance *= 1.0 - late_p
+            rows = _end(tries, rows, came_s + cutoff_s + op.herald_s, NOTHING, chance)
+            too_late += chance
+        for j in range(1, lates):
+            done_s = j * late.grain_s + op.gate_s + op.herald_s
+            rows = _end(tries, rows, done_s, _times(get(made, j), fresh), made[j, 0])
+        idle, missed = idle * waiting, (too_late, missed[1]) if side else (0.0, too_late)
+    rows = _end(tries, rows, until_s, NOTHING, idle)
+    return rows, until_s / CELLS, (missed[0] + idle, missed[1] + idle)
+
+
+@helper
 def together(
     op: Operation, left: Input, right: Input, cutoff_s: float, horizon_s: float, scratch: Table, tries: Table
 ) -> tuple[int, float, Ends]:
@@ -207,6 +245,10 @@ def together(
     grain_s = left.pair.grain_s if left.pair.grain_s == right.pair.grain_s else 0.0
     longest_s, a, b = _longest_wait(cutoff_s, grain_s), extent(left), extent(right)
     until_s = min(min(a[1], b[1]) + longest_s, horizon_s)
+    quick_s, slow_s = min(left.pair.grain_s, right.pair.grain_s), max(left.pair.grain_s, right.pair.grain_s)
+    if grain_s == 0.0 and max(cutoff_s, slow_s) < _FEW_ATTEMPTS * quick_s:
+        until_s = _whole_attempts(min(until_s, MOST_CELLS * quick_s), slow_s)
+        return _attempt_by_attempt(op, left.pair, right.pair, cutoff_s, until_s, scratch[0], tries)
     length_s = max(min(a[1], until_s) - a[0], min(b[1], until_s) - b[0], 0.0) + grain_s
     # A short cut-off needs few lags, and sees as much detail as the inputs have.
     detail_s = max(0.5 * min(finest_detail_s(left), finest_detail_s(right)), length_s / (MOST_CELLS - 2))

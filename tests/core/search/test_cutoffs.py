@@ -97,3 +97,25 @@ def test_plans_for_hard_chains_execute_as_predicted(draw):
                 run.rate_hz, abs=0.02 * run.rate_hz + 3 * run.rate_hz_se
             )
             assert plan.predicted.fidelity == pytest.approx(run.fidelity, abs=0.001 + 3 * run.fidelity_se)
+
+
+@pytest.mark.parametrize("attempts_us", [(96, 54), (100, 50), (100, 61.7), (30, 200)])
+@pytest.mark.parametrize("success", [1.0, 0.3, 0.01])
+@pytest.mark.parametrize("cutoff_us", [41, 50, 170])
+def test_a_short_cutoff_sees_how_the_attempts_of_two_links_line_up(attempts_us, success, cutoff_us):
+    hops = (
+        {"attempt_s": us * 1e-6, "efficiency": p} for us, p in zip(attempts_us, (success, 0.3), strict=True)
+    )
+    route = chain(*hops, length_km=0, t2_s=1e-3, f0=0.98)
+    (steps,) = swaps([cutoff_us * 1e-6])
+    predicted = Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
+    left, right = (np.arange(1, n) for n in (3000, 80))
+    chance = np.outer(success * (1 - success) ** (left - 1), 0.3 * 0.7 ** (right - 1))
+    left, right = left[:, None] * attempts_us[0], right * attempts_us[1]
+    wait = abs(left - right)
+    passes = chance * (wait <= cutoff_us + 1e-6)
+    try_us = (chance * (np.minimum(left, right) + np.minimum(wait, cutoff_us))).sum()
+    assert predicted.rate_hz == pytest.approx(1e6 * passes.sum() / try_us, rel=0.005, abs=1e-9)
+    if passes.any():
+        kept = (passes * np.exp(-wait * 1e-3)).sum() / passes.sum()
+        assert predicted.fidelity == pytest.approx(0.25 + 0.75 * (2.92 / 3) ** 2 * kept, abs=1e-4)
