@@ -144,6 +144,7 @@ def on_grid(source: Input, cell_s: float, until_s: float, cells: Table) -> tuple
         else:
             beyond = (since_s - grid_s) / arrivals[_TIMES, _TAIL_S]
             so_far = plus(get(arrivals, CELLS), -math.expm1(-beyond), get(arrivals, _TAIL))
+        so_far = so_far if so_far[0] > before[0] else before  # Rounding must leave no negative chance.
         put(cells, i, plus(so_far, -1.0, before))
         before, moment = so_far, moment + i * cells[i, 0]
     # A grid that holds every arrival is placed so that it has their exact mean.

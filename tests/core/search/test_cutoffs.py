@@ -8,7 +8,9 @@ import pytest
 
 from apcd.core.evaluation.predictor import Predictor
 from apcd.core.network.options import PlannerOptions
+from apcd.core.network.request import PathRequest
 from apcd.core.plans.plan import Generate, Swap
+from apcd.core.search.planner import PathPlanner
 from apcd.tools.benchmarks import chains
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned
@@ -119,3 +121,13 @@ def test_a_short_cutoff_sees_how_the_attempts_of_two_links_line_up(attempts_us, 
     if passes.any():
         kept = (passes * np.exp(-wait * 1e-3)).sum() / passes.sum()
         assert predicted.fidelity == pytest.approx(0.25 + 0.75 * (2.92 / 3) ** 2 * kept, abs=1e-4)
+
+
+def test_attempts_of_very_different_lengths_leave_every_time_positive():
+    hops = [{"length_km": 1}, {"length_km": 0}, {"length_km": 50, "attempt_s": 1e-9, "f0": 0.95}]
+    hops += [{"length_km": 1, "f0": 0.3}, {"length_km": 1000, "attempt_s": 1e-6}]
+    common = {"memory_qubits": 1, "t2_s": 1, "p_bsm": 0.5, "t_2q_s": 1, "loss_db": 0, "f0": 0.99}
+    route = chain(*hops, efficiency=1 - (1 - 10**-0.3) ** 2, **common)
+    request = PathRequest(name="p", nodes=route.nodes, target_fidelity=1.0, objective="secret_key")
+    plan = PathPlanner(PlannerOptions(max_rounds=0, gate_noise="circuit")).plan(route, request)
+    assert not plan.feasible and plan.predicted.rate_hz < 1
