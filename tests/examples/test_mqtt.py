@@ -16,7 +16,7 @@ from tests.helpers import ROOT
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
 PLAIN, RESHAPED = re.findall(
-    r"```sh\n(mosquitto_sub.*?)```", (ROOT / "docs" / "traces.md").read_text(), re.DOTALL
+    r"```sh\n(mosquitto_sub.*?)```", (ROOT / "docs/how-to/telemetry.md").read_text(), re.DOTALL
 )
 NOISE = [
     "online",

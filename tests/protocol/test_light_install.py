@@ -1,4 +1,4 @@
-"""A node's install, as docs/install.md gives it, against a real daemon."""
+"""A node's install, as docs/how-to/install.md gives it, against a real daemon."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from tests.daemon_process import PATIENCE_S, DaemonProcess
 from tests.helpers import ROOT
 
 LIBRARIES = re.findall(
-    r"'(\S+)'", re.search(r"pip install 'pyzmq.*", (ROOT / "docs/install.md").read_text())[0]
+    r"'(\S+)'", re.search(r"pip install 'pyzmq.*", (ROOT / "docs/how-to/install.md").read_text())[0]
 )
 
 NODE = """

@@ -34,7 +34,7 @@ def daemon(tmp_path_factory):
 
 
 def test_the_manuals_device_delivers_pairs(daemon, tmp_path):
-    page = ROOT / "docs" / "nodes.md"
+    page = ROOT / "docs/how-to/nodes.md"
     (tmp_path / "my_lab.py").write_text("\n".join(blocks(page, "python")))
     (program,) = (code for *_, code in BLOCK.findall(page.read_text()) if code.startswith("# application.py"))
     program = program.replace("Bus()", repr(daemon.bus))

@@ -1,4 +1,4 @@
-"""docs/wire.md and docs/schemas against a real daemon. No client here uses anything of apcd's."""
+"""docs/reference/wire.md and docs/schemas against a real daemon. No client here uses anything of apcd's."""
 
 import json
 import re
@@ -16,7 +16,9 @@ from jsonschema import Draft202012Validator
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import ROOT
 
-PAGE = (ROOT / "docs" / "wire.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/wire.md").read_text(encoding="utf-8") + (
+    ROOT / "docs/reference/peers.md"
+).read_text(encoding="utf-8")
 SCHEMAS = {file.stem: json.loads(file.read_bytes()) for file in (ROOT / "docs" / "schemas").glob("*.json")}
 EXAMPLES = re.findall(r"```json (\S+)\n(.*?)```", PAGE, re.DOTALL)
 REPLY_SCHEMA = dict(re.findall(r"^\| `(\w+)` \|.*\| `(reply\S*)` \|$", PAGE, re.MULTILINE))
@@ -42,8 +44,8 @@ def check(name, body):
 
 
 def program(name, *arguments):
-    """A program of the page, in an interpreter that cannot import apcd."""
-    source = re.search(rf"```python\n(# {name} .*?)```", PAGE, re.DOTALL)[1]
+    """An example program, in an interpreter that cannot import apcd."""
+    source = (ROOT / "examples" / "wire" / name).read_text()
     prelude = "import signal, sys; sys.modules['apcd'] = None; signal.signal(2, signal.default_int_handler)"
     # -E, or PYTHONUNBUFFERED would have the nodes write their lines in pieces.
     return [sys.executable, "-E", "-c", f"{prelude}\n{source}", *arguments]

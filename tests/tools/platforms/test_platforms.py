@@ -49,7 +49,7 @@ def test_a_plans_tree_shows_alpha_and_the_order_of_a_swap():
 
 
 def test_the_manual_has_the_present_figures_and_no_lab_beats_the_planner():
-    page = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/why/experiments.md").read_text(encoding="utf-8")
     rows = [line.split("|")[2:-1] for line in page.splitlines() if re.match(r"\| [A-Z]", line)]
     for (published, fidelity, _, rate_hz, planned_hz), each in zip(rows, experiments(), strict=True):
         own = each.lab.predict(each.steps)

@@ -199,7 +199,7 @@ async def test_a_subscriber_that_is_asked_in_short_turns_still_notices_silence(d
 
 def test_the_manuals_examples_work(daemon):
     blocks = re.findall(
-        r"<!-- not run -->\n```python\n(.*?)```", (ROOT / "docs" / "agents.md").read_text(), re.DOTALL
+        r"<!-- not run -->\n```python\n(.*?)```", (ROOT / "docs/how-to/clients.md").read_text(), re.DOTALL
     )
     outputs = []
     for block in blocks:

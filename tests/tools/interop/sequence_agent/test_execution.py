@@ -124,7 +124,7 @@ def test_loss_and_efficiency_set_the_rate():
 
 def test_the_manuals_example(monkeypatch):
     monkeypatch.chdir(ROOT)
-    page, names = (ROOT / "docs" / "interop.md").read_text(encoding="utf-8"), {}
+    page, names = (ROOT / "docs/how-to/interop.md").read_text(encoding="utf-8"), {}
     exec(page.split("```python")[1].split("```")[0], names)
     assert names["delivered"].fidelity == pytest.approx(names["plan"].predicted.fidelity, abs=0.01)
 
