@@ -92,6 +92,10 @@ class Correction(Struct, frozen=True, kw_only=True):
     rate_factor: float
     on_trial: bool
     """The whole correction leaves no plan, so only a part is in use, in order to measure again."""
+    without_cutoffs: bool = False
+    """Steps with cut-offs delivered nothing, so plans do without."""
+    too_slow: bool = False
+    """The plan delivers too few pairs to be measured, so it is interrupted for trials."""
 
 
 class Change(Struct, frozen=True, kw_only=True):

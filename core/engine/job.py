@@ -10,7 +10,9 @@ from apcd.core.engine.caution import cautious_choice
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading, worse_links
 from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.feedback.tally import has_cutoffs
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.refresh import TOO_SLOW_TO_RUN, withheld
 from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.comparison import beats, same_steps
 from apcd.core.plans.kinds import AnyPlan
@@ -25,9 +27,15 @@ _LONG_PLAN_LINKS = 64
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
 _HOPEFUL_SIGMAS = 2.0
-_PARTS_ON_TRIAL = (0.9, 0.75, 0.5, 0.25, 0.0)
+_PARTS_ON_TRIAL = (0.9, 0.75, 0.5, 0.25)
+
+# A trial should deliver this rate, or else this part of the rate that the config promises.
+_ENOUGH_HZ, _ENOUGH_OF_DESCRIBED = 1.0, 0.1
+# As parts of that: a slower plan is interrupted for trials, and a still slower one is not run at all.
+_TOO_SLOW, _USELESS = 0.1, 0.003
 
 AS_MEASURED = "the delivered pairs show that the hardware is worse than described"
+_NO_CUTOFFS = "cut-offs let no pair through, and without them "
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,8 +77,8 @@ class Job:
     marks: tuple[float, float] = field(default=(-math.inf, math.inf), init=False)
     learnt: Learning | None = field(default=None, init=False)
     """``learning``, with its corrections fitted."""
-    gave_up: bool = field(default=False, init=False)
-    """Only the correction stands in the way of a plan."""
+    needs_trial: bool = field(default=False, init=False)
+    """Only the correction stands in the way of a plan that delivers enough pairs to be measured."""
     _view: Links = field(init=False)
     """``links``, with the correction that is being planned with."""
     _watched: set[str] = field(default_factory=set, init=False)
@@ -80,9 +88,14 @@ class Job:
         return self.request.name
 
     def run(self) -> None:
-        planner = self._prepare()
+        planner = usual = self._prepare()
+        if self.learning and self.learning.cutoffs_fail:
+            options = structs.replace(self.setup.options, cutoffs=False)
+            planner = planner_for(self.request, self.setup.router, options)
+            if isinstance(self.held, Plan) and has_cutoffs(self.held.steps):
+                self.held = None
         if self.learning:
-            plan = self._choose_corrected(planner, self.learning)
+            plan = self._choose_corrected(planner, usual, self.learning)
         else:
             self._view = self.links
             plan = self._choose(planner)
@@ -112,32 +125,54 @@ class Job:
             self.planner.forget_routes()
         return self.planner
 
-    def _choose_corrected(self, planner: Planner, learning: Learning) -> AnyPlan:
-        """An idle path reports nothing. So if the correction leaves no plan, a trial may use a part of it."""
+    def _choose_corrected(self, planner: Planner, usual: Planner, learning: Learning) -> AnyPlan:
+        """Only pairs can show that a correction is wrong, so a plan that gives too few calls for trials.
+
+        A trial plans on a part of the correction. ``usual`` may use cut-offs even if ``planner`` may not.
+        """
         learning = learning.fitted(self.links, self.setup.router.network, self.setup.options)
+        whole = self._apply(learning, 1.0)
 
-        def with_part(part: float) -> AnyPlan:
-            self.learnt = structs.replace(learning, applied=part)
-            self._view = {
-                **self.links,
-                **self._corrected(self.links, self.held.nodes if self.held else ()),
-            }
-            return self._choose(planner)
+        def with_part(part: float, by: Planner = planner) -> AnyPlan:
+            self._apply(learning, part)
+            return self._choose(by)
 
-        closest = with_part(1.0)
-        if closest.feasible or not learning.corrects or closest.predicted.makespan_s is None:
-            return closest
-        hope = closest.predicted.fidelity + _HOPEFUL_SIGMAS * self._spread(planner, closest)
-        if learning.trial_reports or hope >= closest.target_fidelity:
-            for part in _PARTS_ON_TRIAL:
-                if (plan := with_part(part)).feasible:
-                    return plan
-        else:
-            self.gave_up = with_part(0.0).feasible
-        closest = with_part(1.0)
-        return (
-            structs.replace(closest, reason=f"{AS_MEASURED}: {closest.reason}") if self.gave_up else closest
+        def rate_hz(plan: AnyPlan) -> float:
+            assert isinstance(plan, Plan)
+            probe = structs.replace(plan, target_fidelity=0.0)
+            return min(planner.assess(probe, whole).predicted.rate_hz, learning.highest_rate_hz(plan))
+
+        best = self._choose(planner)
+        if not learning.corrects or (best.feasible and rate_hz(best) >= _TOO_SLOW * _ENOUGH_HZ):
+            return best
+        doubt = 0.0 if best.feasible or best.predicted.makespan_s is None else self._spread(planner, best)
+        is_hopeful = doubt and best.predicted.fidelity + _HOPEFUL_SIGMAS * doubt >= best.target_fidelity
+        marks, described = self.marks, with_part(0.0)
+        if not described.feasible and usual is not planner:
+            described = with_part(0.0, usual)
+        enough_hz = min(_ENOUGH_HZ, _ENOUGH_OF_DESCRIBED * described.predicted.rate_hz)
+        self.needs_trial = described.feasible and not (
+            best.feasible and (same_steps(best, described) or rate_hz(best) >= _TOO_SLOW * enough_hz)
         )
+        if self.needs_trial and (learning.trial_reports or is_hopeful):
+            self.needs_trial, marks = False, self.marks
+            for part in _PARTS_ON_TRIAL:
+                if (plan := with_part(part)).feasible and rate_hz(plan) >= enough_hz:
+                    return plan
+            self._apply(learning, 0.0)
+            self.marks = marks
+            return described
+        self._apply(learning, 1.0)
+        self.marks = marks
+        if not self.needs_trial or (best.feasible and rate_hz(best) >= _USELESS * enough_hz):
+            return best
+        reason = best.reason if best.reason and best.predicted.makespan_s else TOO_SLOW_TO_RUN
+        return withheld(best, f"{AS_MEASURED}: {_NO_CUTOFFS * learning.cutoffs_fail}{reason}")
+
+    def _apply(self, learning: Learning, part: float) -> Links:
+        self.learnt = structs.replace(learning, applied=part)
+        self._view = {**self.links, **self._corrected(self.links, self.held.nodes if self.held else ())}
+        return self._view
 
     def _corrected(self, links: Links, nodes: tuple[str, ...]) -> Links:
         return self.learnt.corrected(links, self.setup.router.network, nodes) if self.learnt else {}

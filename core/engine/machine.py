@@ -186,7 +186,7 @@ class Engine:
         ):
             return measurement(learning, plan), None
         return measurement(learning, plan), effect(
-            learning, plan, self._replanner.judge(task), self._replanner.view(task, plan), self.links
+            task.loop, plan, self._replanner.judge(task), self._replanner.view(task, plan), self.links
         )
 
     # Requests

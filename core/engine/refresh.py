@@ -12,6 +12,9 @@ from apcd.core.requests.planners import Planner
 BLOCKED = "the plan is below its target; another meets it, but not every node has accepted it"
 OUTDATED = "it no longer fits the config or the request, and not every node has accepted the new plan"
 IDLE = "a plan meets the target, but not every node has accepted it"
+TOO_SLOW_TO_RUN = "a plan that meets the target would deliver almost nothing"
+
+_WORTH_ANOTHER_LOOK = 2.0
 
 
 def frontier_of(plan: AnyPlan) -> tuple[Alternative, ...]:
@@ -31,6 +34,25 @@ def with_frontier_of(plan: AnyPlan, actual: AnyPlan, judge: Planner, links: Mapp
     return structs.replace(
         actual, frontier=tuple(sorted(kept, key=lambda one: one.predicted.makespan_s or 0))
     )
+
+
+def reassessed(plan: AnyPlan, judge: Planner, links: Mapping[str, Link]) -> AnyPlan:
+    """A plan that was withheld for its rate may well meet its target, and stays withheld all the same."""
+    actual = judge.assess(plan, links)
+    if (
+        plan.reason
+        and plan.reason.endswith(TOO_SLOW_TO_RUN)
+        and actual.predicted.rate_hz <= _WORTH_ANOTHER_LOOK * plan.predicted.rate_hz
+        and all(links[name].up for name in plan.links)
+    ):
+        return withheld(actual, plan.reason)
+    return actual
+
+
+def withheld(plan: AnyPlan, reason: str) -> AnyPlan:
+    assert isinstance(plan, Plan)
+    predicted = structs.replace(plan.predicted, goodput_hz=0.0)
+    return stopped(structs.replace(plan, predicted=predicted), reason)
 
 
 def stopped(plan: AnyPlan, reason: str) -> AnyPlan:

@@ -17,6 +17,7 @@ from apcd.core.engine.refresh import (
     IDLE,
     OUTDATED,
     frontier_of,
+    reassessed,
     repredicted,
     stopped,
     with_frontier_of,
@@ -54,7 +55,7 @@ class Replanner:
             self.enqueue(task, _TRIAL)
         if task.plan is None:
             return
-        actual = self.judge(task).assess(task.plan, self.view(task, task.plan))
+        actual = reassessed(task.plan, self.judge(task), self.view(task, task.plan))
         if (
             task.job is None
             and not task.rebuild
@@ -160,9 +161,10 @@ class Replanner:
             task.planner = job.planner
             if not task.rebuild:
                 if task.loop and job.learning and job.learnt:
-                    task.loop.searched(job.learning, job.learnt, works=job.plan.feasible)
-                    if job.gave_up:
-                        task.loop.stopped(now, self.setup.policy.retry_s)
+                    works = job.plan.feasible and not job.needs_trial
+                    task.loop.searched(job.learning, job.learnt, works=works)
+                    if job.needs_trial:
+                        task.loop.plan_trial(now, self.setup.policy.retry_s)
                 self._adopt(task, job, job.plan, now)
         self._checks.due[job.name] = None
         if task.trigger:

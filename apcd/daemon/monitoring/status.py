@@ -18,6 +18,7 @@ from apcd.protocol.replies import AgentStatus, LinkStatus, NodeStatus, PathStatu
 _ROWS_PER_TURN = 250
 _NAMES_PER_PROBLEM = 5
 _HUNG_S = 30.0
+_FAR_SLOWER = 0.1
 
 Row = TypeVar("Row")
 _Findings = dict[str, list[str]]
@@ -38,7 +39,7 @@ async def read_status(daemon: Components) -> Status:
         uptime_s=now - daemon.started,
         problems=(
             *_own_problems(daemon, now),
-            *_worded(_network_findings(paths, links, agents), ", "),
+            *_worded(_network_findings(paths, links, agents, daemon.config.replan.stale_s), ", "),
             *(f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault),
             *_worded(mistakes, "; "),
         ),
@@ -155,17 +156,24 @@ def _own_problems(daemon: Components, now: float) -> Iterator[str]:
 
 
 def _network_findings(
-    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus]
+    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus], stale_s: float
 ) -> _Findings:
     # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
     below_target = [one for one in paths if one.version and not one.feasible]
+    corrected = [(one.path, one.correction) for one in paths if one.correction]
     return {
         "target out of reach": [one.path for one in below_target if not one.switch],
         "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
         "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
-        "on trial, as the measured pairs miss the target": [
-            one.path for one in paths if one.correction and one.correction.on_trial
+        "on trial, as the measured pairs miss the target": [path for path, one in corrected if one.on_trial],
+        "cut-offs let no pair through, so plans do without": [
+            path for path, one in corrected if one.without_cutoffs
         ],
+        "delivers too few pairs to be measured": [path for path, one in corrected if one.too_slow],
+        "over ten times slower than the config describes": [
+            path for path, one in corrected if one.rate_factor < _FAR_SLOWER
+        ],
+        "no report has come of the corrected plan": [one.path for one in paths if _is_unheard(one, stale_s)],
         "delivers under half of its predicted rate": [one.path for one in paths if _is_slow(one)],
         "link down": [one.link for one in links if not one.values["up"]],
         "stale telemetry": [one.link for one in links if one.stale],
@@ -182,6 +190,11 @@ def _is_slow(path: PathStatus) -> bool:
     return bool(
         measured and measured.same_steps and 2 * measured.rate_interval_hz[1] < (path.goodput_hz or 0)
     )
+
+
+def _is_unheard(path: PathStatus, stale_s: float) -> bool:
+    is_running = path.feasible and path.share and (path.age_s or 0.0) > stale_s
+    return bool(is_running and path.correction and path.measured and not path.measured.same_steps)
 
 
 def _worded(findings: _Findings, joint: str) -> Iterator[str]:

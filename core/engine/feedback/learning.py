@@ -1,5 +1,6 @@
 """What one request has learnt, on each route that it was reported on."""
 
+import math
 import zlib
 from collections.abc import Iterator, Mapping
 
@@ -14,6 +15,7 @@ from apcd.core.evaluation.predictor import Predictor
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
+from apcd.core.plans.plan import Plan
 from apcd.core.validation.errors import InputError
 
 Links = Mapping[str, Link]
@@ -40,10 +42,20 @@ class Learning(Struct, frozen=True):
 
     @property
     def corrects(self) -> bool:
-        return any(record.correction for record in self.routes)
+        return self.cutoffs_fail or any(record.correction for record in self.routes)
+
+    @property
+    def cutoffs_fail(self) -> bool:
+        return any(record.cutoffs_fail for record in self.routes)
 
     def record_of(self, nodes: Nodes) -> RouteRecord | None:
         return next((record for record in self.routes if record.nodes == nodes), None)
+
+    def highest_rate_hz(self, plan: Plan) -> float:
+        """That the reports of its own steps leave likely."""
+        record = self.record_of(plan.nodes)
+        tally = record.tally_of(plan.steps) if record else None
+        return tally.highest_rate_hz() if tally else math.inf
 
     def with_report(
         self,
@@ -56,13 +68,17 @@ class Learning(Struct, frozen=True):
     ) -> "Learning":
         route = network.route(report.nodes).with_values(links)
         working = [link if link.up else link.updated({"up": True}) for link in route.links]
-        predicted = (predictor or Predictor(route, report.steps, options)).predict(working, 0.0)
+        predictor = predictor or Predictor(route, report.steps, options)
+        predicted = promised = predictor.predict(working, 0.0)
         before = self.record_of(report.nodes) or RouteRecord(
             report.nodes, _described(report.nodes, network, options)
         )
-        record = before.with_report(Tally.of(report, working, predicted))
-        is_news = record.confirmed and (
-            record.correction or record.refutes_the_model(predicted.fidelity - target)
+        if before.correction and not report.pairs:
+            believed = self._on(Route(route.nodes, tuple(working)), before.correction)
+            promised = predictor.predict(list(believed.values()), 0.0)
+        record = before.with_report(Tally.of(report, working, predicted), promised.rate_hz)
+        is_news = (before.cutoffs_fail or record.cutoffs_fail) or (
+            record.confirmed and (record.correction or record.refutes_the_model(predicted.fidelity - target))
         )
         routes = (*[one for one in self.routes if one.nodes != report.nodes], record)[-_MOST_ROUTES:]
         unfitted = {*self.unfitted, *[report.nodes] * bool(is_news)}

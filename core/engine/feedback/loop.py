@@ -16,7 +16,7 @@ _MOST_DOUBLINGS = 6
 
 @dataclass(slots=True)
 class Loop:
-    """A path that its correction has stopped is tried again, after ever longer waits."""
+    """A path that its correction has stopped, or nearly, is tried again after ever longer waits."""
 
     learning: Learning
     trial_at: float = math.inf
@@ -40,14 +40,15 @@ class Loop:
         if self._reported is None or self._reported[0] != key:
             self._reported = (key, Predictor(route, report.steps, options))
         self.learning = self.learning.with_report(report, target, links, network, options, self._reported[1])
+        if report.pairs and self.learning.applied == 1.0 and self.trial_at == math.inf:
+            self.failed_trials = 0
 
     def searched(self, given: Learning, learnt: Learning, *, works: bool) -> None:
         self.learning = self.learning.with_fit(learnt, given)
         if works:
             self.trial_at = math.inf
-            self.failed_trials *= learnt.applied < 1.0
 
-    def stopped(self, now: float, retry_s: float) -> None:
+    def plan_trial(self, now: float, retry_s: float) -> None:
         if self.trial_at == math.inf:
             self.trial_at = now + retry_s * 2 ** min(self.failed_trials, _MOST_DOUBLINGS)
             self.failed_trials += 1

@@ -5,7 +5,7 @@ import math
 from msgspec import Struct, structs
 
 from apcd.core.engine.feedback.correction import Correction
-from apcd.core.engine.feedback.tally import Tally
+from apcd.core.engine.feedback.tally import Tally, has_cutoffs
 from apcd.core.plans.plan import Step
 
 _MOST_TALLIES = 6
@@ -17,10 +17,12 @@ _LEAST_FADING, _MOST_FADING = 0.99, 0.5
 _WILD = 4.0
 _ALLOWANCE = 1.0
 _ALARM = 5.5
+_RATE_HAS_RISEN = 2  # Its place among the alarms.
 
 _MODEL_SD = 0.0007
 _PROOF = 3.5
 _PROOF_OF_A_MISS = 2.0
+_PAIRS_MISSED = 7.0  # Chance alone withholds them one time in a thousand.
 
 
 class RouteRecord(Struct, frozen=True):
@@ -34,16 +36,41 @@ class RouteRecord(Struct, frozen=True):
     alarms: tuple[float, ...] = (0.0,) * 4
     """The evidence that the fidelity, or the rate, has risen or fallen."""
     correction: Correction | None = None
+    delivering: tuple[Step, ...] = ()
+    """The steps that delivered a pair last."""
+    cutoffs_fail: bool = False
+    """Cut-offs let no pair through, as when they are shorter than the nodes take to act."""
 
     @property
     def confirmed(self) -> tuple[Tally, ...]:
         """A first report of new steps waits for a second, since there is nothing to check it against."""
-        return self.tallies[:-1] if self.tallies and self.tallies[-1].reports == 1 else self.tallies
+        tallies = self.tallies[:-1] if self.tallies and self.tallies[-1].reports == 1 else self.tallies
+        return tuple(tally for tally in tallies if not self._may_be_cut_off(tally))
+
+    def _may_be_cut_off(self, tally: Tally) -> bool:
+        """No correction explains that. One for slower links would only call for more cut-offs."""
+        return not tally.pairs and has_cutoffs(tally.steps) and tally.steps != self.delivering
 
     def tally_of(self, steps: tuple[Step, ...]) -> Tally | None:
         return next((tally for tally in self.tallies if tally.steps == steps), None)
 
-    def with_report(self, new: Tally) -> "RouteRecord":
+    def with_report(self, new: Tally, promised_hz: float) -> "RouteRecord":
+        """``promised_hz`` is the corrected prediction for its steps. It matters only if no pair came."""
+        record = self._with_tally(new)
+        if new.pairs:
+            fail = record.cutoffs_fail and not has_cutoffs(new.steps)
+            return structs.replace(record, delivering=new.steps, cutoffs_fail=fail)
+        own = record.tally_of(new.steps)
+        if (
+            own
+            and own.reports > 1
+            and self._may_be_cut_off(own)
+            and promised_hz * own.seconds > _PAIRS_MISSED
+        ):
+            return structs.replace(record, cutoffs_fail=True)
+        return record
+
+    def _with_tally(self, new: Tally) -> "RouteRecord":
         own = self.tally_of(new.steps)
         others = [tally for tally in self.tallies if tally is not own]
         surprises = _surprises(new, own) if own else (0.0, 0.0)
@@ -53,7 +80,8 @@ class RouteRecord(Struct, frozen=True):
         if own and own.reports == 1:
             own, alarms = None if is_wild else own, self.alarms
         elif max(alarms) > _ALARM:  # The hardware has changed.
-            return RouteRecord(self.nodes, self.described, (new,), correction=self.correction)
+            fail = self.cutoffs_fail and alarms[_RATE_HAS_RISEN] <= _ALARM
+            return structs.replace(self, tallies=(new,), alarms=(0.0,) * len(alarms), cutoffs_fail=fail)
         elif is_wild:
             return structs.replace(self, alarms=alarms)
         kept = min(max(math.exp(-(_FINEST_SD**2) / new.excess_fidelity()[1]), _MOST_FADING), _LEAST_FADING)
@@ -81,8 +109,7 @@ def _surprises(new: Tally, old: Tally) -> tuple[float, float]:
     shared = these.keys() & those.keys()
     errors = sum(these[basis][0] - those[basis][0] for basis in shared)
     variance = sum(these[basis][1] + those[basis][1] + (2.0 * _MODEL_SD) ** 2 for basis in shared)
-    (rate, rate_variance), (before, variance_before) = new.excess_log_rate(), old.excess_log_rate()
-    return -errors / math.sqrt(variance or 1.0), (rate - before) / math.sqrt(rate_variance + variance_before)
+    return -errors / math.sqrt(variance or 1.0), new.rate_surprise(old)
 
 
 def _pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:

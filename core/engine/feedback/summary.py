@@ -1,10 +1,12 @@
 """What was measured of a path, and what its correction does, for people to read."""
 
+import math
 from typing import NamedTuple
 
 from msgspec import structs
 
 from apcd.core.engine.feedback.learning import Learning, Links
+from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.tally import Interval
 from apcd.core.plans.plan import Plan
 from apcd.core.requests.planners import Planner
@@ -25,6 +27,8 @@ class Effect(NamedTuple):
     fidelity: float
     rate_factor: float
     on_trial: bool
+    without_cutoffs: bool
+    too_slow: bool
 
 
 def measurement(learning: Learning, plan: Plan | None) -> Measurement:
@@ -34,8 +38,11 @@ def measurement(learning: Learning, plan: Plan | None) -> Measurement:
     return Measurement(tally.reports, own is not None, tally.fidelity(), tally.rate_hz())
 
 
-def effect(learning: Learning, plan: Plan, judge: Planner, with_it: Links, without: Links) -> Effect:
+def effect(loop: Loop, plan: Plan, judge: Planner, with_it: Links, without: Links) -> Effect:
     probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
     corrected, described = (judge.assess(probe, links).predicted for links in (with_it, without))
     factor = corrected.rate_hz / described.rate_hz if described.rate_hz else 1.0
-    return Effect(corrected.fidelity - described.fidelity, factor, learning.applied < 1.0)
+    on_trial, too_slow = loop.learning.applied < 1.0, plan.feasible and loop.trial_at < math.inf
+    return Effect(
+        corrected.fidelity - described.fidelity, factor, on_trial, loop.learning.cutoffs_fail, too_slow
+    )

@@ -9,11 +9,16 @@ from msgspec import Meta, Struct
 from apcd.core.engine.estimation.counts import BASES, Measured, contrast, counted_errors, error_rates
 from apcd.core.engine.estimation.sample import Count, CountsByBasis
 from apcd.core.network.link import Link
-from apcd.core.plans.plan import Prediction, Step
+from apcd.core.plans.plan import Generate, Prediction, Step
 
 # No number of pairs makes a report surer than the hardware is steady.
 _MOST_PAIRS = 1e6
 _RATE_SD = 0.02
+_PAIRS_UNSEEN = 3.0  # Where so many are expected, none comes one time in twenty.
+
+
+def has_cutoffs(steps: Sequence[Step]) -> bool:
+    return any(not isinstance(step, Generate) and step.cutoff_s is not None for step in steps)
 
 
 class Report(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -103,6 +108,18 @@ class Tally(Struct, frozen=True):
         """With its variance."""
         pairs, expected = self.pairs + 0.5, self.expected_pairs + 0.5
         return math.log(pairs / expected), 1.0 / min(pairs, max(expected, 1.0)) + _RATE_SD**2
+
+    def rate_surprise(self, before: "Tally") -> float:
+        """By how many standard deviations the rate has risen. Square roots keep that true of few pairs."""
+        ratio = self.expected_pairs / before.expected_pairs if before.expected_pairs else 0.0
+        ratio = ratio or self.seconds / before.seconds
+        usual = before.pairs * ratio
+        variance = 1.0 + ratio + 2.0 * math.sqrt(usual * self.pairs) * _RATE_SD**2
+        return 2.0 * (math.sqrt(self.pairs + 0.375) - math.sqrt(usual + 0.375)) / math.sqrt(variance)
+
+    def highest_rate_hz(self) -> float:
+        """That the pairs leave likely."""
+        return (self.pairs + 2.0 * math.sqrt(self.pairs) + _PAIRS_UNSEEN) / self.seconds
 
     def fidelity(self) -> Interval | None:
         """As measured. It takes all three bases."""

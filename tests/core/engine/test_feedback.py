@@ -1,9 +1,13 @@
 """Learning from delivered pairs, on hardware that differs from the config."""
 
+import math
+
 import numpy as np
 import pytest
 from msgspec import structs
 
+from apcd.core.engine.feedback.correction import Correction
+from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.job import AS_MEASURED
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.options import PlannerOptions
@@ -15,6 +19,14 @@ from tests.networks import path
 
 TARGET = 0.88
 HOPELESS = Route(DESCRIBED.nodes, tuple(structs.replace(link, f0=0.75, p2=0.03) for link in DESCRIBED.links))
+
+
+def hardware(**values):
+    return Route(DESCRIBED.nodes, tuple(structs.replace(link, **values) for link in DESCRIBED.links))
+
+
+def cutoffs(plan):
+    return [step.cutoff_s for step in plan.steps if getattr(step, "cutoff_s", None) is not None]
 
 
 class Loop(Driver):
@@ -29,6 +41,16 @@ class Loop(Driver):
                 self.engine.take_report("abcd", drawn_report(self.plan, route, self.rng))
             decisions += self.wait(0.1)
         return decisions
+
+    def report_pairs(self, pairs, seconds=5.0):
+        if (plan := self.plan).feasible:
+            report = Report(nodes=plan.nodes, steps=plan.steps, seconds=seconds, pairs=pairs)
+            self.engine.take_report("abcd", report)
+        return self.wait(seconds)
+
+    @property
+    def effect(self):
+        return self.engine.feedback("abcd", self.plan)[1]
 
 
 @pytest.mark.parametrize("truth", ["worse gates", "memories that dephase", "one bad link", "better links"])
@@ -65,6 +87,69 @@ def test_a_path_that_cannot_work_says_so_and_is_tried_again_until_it_is_mended()
         loop.report(HOPELESS if wait_s == 10 else DESCRIBED, 8)
     assert loop.plan.feasible
     assert not loop.engine.feedback("abcd", loop.plan)[1].on_trial
+
+
+def test_cutoffs_that_let_no_pair_through_are_given_up():
+    loop, route = Loop(), hardware(t2_s=0.012)
+    loop.report(route, 2)
+    assert cutoffs(loop.plan)
+    loop.report_pairs(0)
+    assert cutoffs(loop.plan)
+    loop.report_pairs(0)
+    assert loop.effect.without_cutoffs
+    for _ in range(4):
+        assert not (loop.plan.feasible and cutoffs(loop.plan))
+        loop.report(route)
+        loop.wait(5)
+
+
+def test_an_outage_is_not_blamed_on_cutoffs_that_have_delivered():
+    loop = Loop()
+    loop.report(hardware(t2_s=0.012), 5)
+    loop.report(hardware(t2_s=0.012))
+    assert cutoffs(loop.plan)
+    for _ in range(2):
+        loop.report_pairs(0)
+    assert not loop.effect.without_cutoffs
+
+
+def believing_in_decay(factor):
+    loop = Loop()
+    loop.report(DESCRIBED)
+    learning = loop.engine.learning("abcd")
+    correction = Correction((0.0, 0.0, 0.0, 0.0, math.log(factor), 0.0, *[0.0] * 6))
+    routes = (structs.replace(learning.routes[0], correction=correction),)
+    loop.engine.restore_learning("abcd", structs.replace(learning, routes=routes))
+    loop.engine.mark_due(force=True)
+    loop.wait(1)
+    return loop
+
+
+@pytest.mark.parametrize("decay", [22, 23, 23.3])
+def test_a_plan_too_slow_to_be_measured_does_not_keep_a_sound_path_slow(decay):
+    best_hz, loop = Loop().plan.predicted.rate_hz, believing_in_decay(decay)
+    loop.send("a-b", p1=1.01e-4)
+    loop.wait(2)
+    if loop.plan.feasible:
+        assert loop.effect.too_slow
+        assert loop.plan.predicted.rate_hz > 1e-3
+    else:
+        assert loop.plan.reason.startswith(AS_MEASURED)
+        assert loop.plan.predicted.goodput_hz == 0.0
+    for _ in range(6):
+        if loop.plan.predicted.goodput_hz > 1.0:  # These nodes report only when they have pairs.
+            loop.report(DESCRIBED)
+        loop.wait(5)
+    assert loop.plan.predicted.goodput_hz > 0.5 * best_hz
+
+
+def test_reports_of_hardly_any_pairs_add_up():
+    loop = Loop(feedback=False)
+    for number in range(60):
+        loop.report_pairs(int(number % 20 == 0))
+    measured, _ = loop.engine.feedback("abcd", loop.plan)
+    assert measured.reports == 60
+    assert measured.rate_hz.value == pytest.approx(0.01, rel=0.15)
 
 
 @pytest.mark.parametrize("how", ["reset", "switched off", "described anew"])

@@ -114,3 +114,7 @@ def test_a_path_that_delivers_nothing_is_a_problem(tmp_path):
         assert not daemon.status().problems
         publisher.send_delivered("ac", steps_version=version, seconds=5, pairs=0)
         wait_until(lambda: "delivers under half of its predicted rate: ac" in daemon.status().problems)
+        seconds = 1000 * 20 / path_status(daemon).goodput_hz
+        for _ in range(3):
+            publisher.send_delivered("ac", steps_version=version, seconds=seconds, pairs=1000)
+        wait_until(lambda: "over ten times slower than the config describes: ac" in daemon.status().problems)
