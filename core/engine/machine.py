@@ -20,8 +20,9 @@ from typing import Any
 
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
+from apcd.core.engine.estimation.belief import SavedBelief
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, believe
-from apcd.core.engine.estimation.table import LinkTable, SourceStatus
+from apcd.core.engine.estimation.table import LinkTable, SavedBeliefs, SourceStatus
 from apcd.core.engine.feedback.learning import Learning
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
@@ -122,14 +123,30 @@ class Engine:
         return self._links.observe_node(node, values, Arrival(now, ts, wall, sender))
 
     def restore_link(
-        self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float] | None = None
+        self,
+        link: str,
+        values: Mapping[str, Any],
+        stamps: Mapping[str, float] | None = None,
+        beliefs: SavedBeliefs | None = None,
     ) -> None:
-        """Bring back a status's ``reported`` and ``stamps`` after a restart."""
-        self._links.restore(link, values, stamps or {})
+        """Bring back a status's ``reported`` and ``stamps``, and the saved beliefs, after a restart."""
+        self._links.restore(link, values, stamps or {}, beliefs or SavedBeliefs())
 
-    def restore_node(self, node: str, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
+    def restore_node(
+        self,
+        node: str,
+        values: Mapping[str, Any],
+        stamps: Mapping[str, float],
+        beliefs: SavedBeliefs | None = None,
+    ) -> None:
         """These replace all that the node has reported."""
-        self._links.restore_node(node, values, stamps)
+        self._links.restore_node(node, values, stamps, beliefs or SavedBeliefs())
+
+    def saved_beliefs(
+        self, name: str, wall_offset: float, *, of_node: bool = False
+    ) -> dict[str, SavedBelief]:
+        """``wall_offset`` is what the wall clock is ahead of ``now``."""
+        return self._links.saved_beliefs(name, wall_offset, of_node=of_node)
 
     def link_status(self, link: str, now: float) -> SourceStatus:
         return self._links.status(link, now)

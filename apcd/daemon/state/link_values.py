@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from apcd.core.engine.estimation.table import SourceStatus
+from apcd.core.engine.estimation.table import SavedBeliefs, SourceStatus
 from apcd.core.engine.machine import Engine
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
-from apcd.daemon.state.node_values import NodeValues
+from apcd.daemon.state.node_values import NodeValues, wall_offset
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredLink
 from apcd.trace_file import Sample
@@ -48,9 +48,8 @@ class LinkValues:
             if kept.heard_ts is not None:
                 self._heard_ts[name] = kept.heard_ts
             edited = _edited(kept.configured, link)
-            engine.restore_link(
-                name, {k: v for k, v in kept.reported.items() if k not in edited}, kept.stamps
-            )
+            values = {key: value for key, value in kept.reported.items() if key not in edited}
+            engine.restore_link(name, values, kept.stamps, SavedBeliefs(kept.beliefs, wall_offset()))
             if edited:
                 self.unsaved[name] = None
 
@@ -96,7 +95,10 @@ class LinkValues:
                 del self.unsaved[name]
                 status, link = self._engine.link_status(name, time.monotonic()), self._network.links[name]
                 heard_ts = None if (age_s := self.age_s(name, status)) is None else time.time() - age_s
-                kept = StoredLink(link.nodes, status.reported, status.stamps, _configured(link), heard_ts)
+                beliefs = self._engine.saved_beliefs(name, wall_offset())
+                kept = StoredLink(
+                    link.nodes, status.reported, status.stamps, _configured(link), heard_ts, beliefs
+                )
                 self._saver.put("links", name, kept)
 
     def _reported(self, name: str) -> dict[str, Any]:

@@ -1,13 +1,19 @@
 """Keeping reported node values across restarts and reloads."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
+from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.machine import Engine
 from apcd.core.network.node import NODE_METRICS
 from apcd.core.network.topology import Network
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredNode
+
+
+def wall_offset() -> float:
+    return time.time() - time.monotonic()
 
 
 class NodeValues:
@@ -45,13 +51,14 @@ class NodeValues:
             values = {
                 key: one for key, one in kept.reported.items() if kept.configured[key] == configured[key]
             }
-            self._engine.restore_node(name, values, kept.stamps)
+            self._engine.restore_node(name, values, kept.stamps, SavedBeliefs(kept.beliefs, wall_offset()))
             if configured != kept.configured:
                 self.unsaved.add(name)
 
     def _stored(self, name: str) -> StoredNode:
         status = self._engine.node_status(name, 0.0)
-        return StoredNode(status.reported, status.stamps, self._configured(name))
+        beliefs = self._engine.saved_beliefs(name, wall_offset(), of_node=True)
+        return StoredNode(status.reported, status.stamps, self._configured(name), beliefs)
 
     def _configured(self, name: str) -> dict[str, Any]:
         return {key: getattr(self._network.nodes.get(name), key, None) for key in NODE_METRICS}

@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from apcd.core.engine.estimation.belief import SavedBelief
 from apcd.core.engine.feedback.learning import Learning
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.switching.versions import VersionedPlan
@@ -59,12 +60,14 @@ class StoredLink(msgspec.Struct, frozen=True):
     """What the config said, so that a later edit of it shows."""
     heard_ts: float | None = None
     """When the last sample came, on the wall clock."""
+    beliefs: dict[str, SavedBelief] = {}
 
 
 class StoredNode(msgspec.Struct, frozen=True):
     reported: dict[str, Any]
     stamps: dict[str, float]
     configured: dict[str, Any]
+    beliefs: dict[str, SavedBelief] = {}
 
 
 class RequestTable(msgspec.Struct, frozen=True):

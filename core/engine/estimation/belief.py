@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from msgspec import Struct
+
 from apcd.core.engine.estimation import filters
 from apcd.core.engine.estimation.metrics import Metric
 
@@ -28,6 +31,17 @@ class Trust:
     """Whether the config may still be exactly right. One metric that has strayed ends that for all."""
 
     holds: bool = True
+
+
+class SavedBelief(Struct, frozen=True, array_like=True):
+    """What a belief has learnt, as it is stored."""
+
+    at: float
+    """When the last sample came, on the wall clock."""
+    is_trusted: bool
+    count: int
+    numbers: tuple[float, float, float, float, float, float, float, float, float]
+    bank: bytes
 
 
 class Belief:
@@ -58,7 +72,7 @@ class Belief:
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
         """Take a sample, with its variance if the sender states one. Says whether the belief has changed."""
-        gap_s = now - self._at if self._count else 0.0
+        gap_s = max(now - self._at, 0.0) if self._count else 0.0
         self._at = now
         self._count += 1
         if self._count > 1:
@@ -80,6 +94,25 @@ class Belief:
             return False
         self.level, self.sd = level, sd
         return True
+
+    def saved(self, wall_offset: float) -> SavedBelief:
+        """``wall_offset`` is what the wall clock is ahead of ``now``."""
+        numbers = (
+            self.level, self.sd, self._known, self._last, self._before_last,
+            self._smoothed, self._gap_s, self._unit, self._exactness,
+        )  # fmt: skip
+        bank = b"" if self._bank is None else self._bank.tobytes()
+        return SavedBelief(self._at + wall_offset, self._trust.holds, self._count, numbers, bank)
+
+    def restore(self, saved: SavedBelief, wall_offset: float) -> None:
+        (
+            self.level, self.sd, self._known, self._last, self._before_last,
+            self._smoothed, self._gap_s, self._unit, self._exactness,
+        ) = saved.numbers  # fmt: skip
+        self._at, self._count = saved.at - wall_offset, saved.count
+        self._trust.holds &= saved.is_trusted
+        if saved.bank:
+            self._bank = np.frombuffer(saved.bank).reshape(filters.new_bank(0.0, 0.0).shape).copy()
 
     def _know(self, value: float) -> tuple[float, float, bool]:
         self._known, self._bank, self._unit = value, None, 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.engine.estimation.belief import Belief, Trust
+from apcd.core.engine.estimation.belief import Belief, SavedBelief, Trust
 from apcd.core.engine.estimation.counts import (
     BASES,
     ENOUGH_HERALDS,
@@ -101,6 +101,20 @@ class Monitor(Generic[Hardware]):
             for series in ("f0", *BASES) if key in ("f0", "bell") else (key,):
                 self._estimates.pop(series, None)
                 self.newest.pop(series, None)
+
+    def saved_beliefs(self, wall_offset: float) -> dict[str, SavedBelief]:
+        return {
+            key: one.saved(wall_offset) for key, one in self._estimates.items() if isinstance(one, Belief)
+        }
+
+    def restore_beliefs(self, saved: Mapping[str, SavedBelief], wall_offset: float) -> None:
+        """After ``restore``. Only the metrics that it brought back get theirs."""
+        metrics = {METRIC_OF.get(key, key) for key in self._reported}
+        for series, one in saved.items():
+            if ("f0" if series in BASES else series) in metrics:
+                estimate = self._start(series, METRICS.get(series, ERROR_SHARE), 0.0)
+                assert isinstance(estimate, Belief)
+                estimate.restore(one, wall_offset)
 
     def reconfigure(self, configured: Hardware, smoothing: Smoothing) -> None:
         """Put what telemetry reported on top of newly configured values."""

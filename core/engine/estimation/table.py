@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from apcd.core.engine.estimation.belief import Trust
+from apcd.core.engine.estimation.belief import SavedBelief, Trust
 from apcd.core.engine.estimation.metrics import limits
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, LinkMonitor, NodeMonitor, believe
 from apcd.core.engine.estimation.reading import Reading, movement
@@ -28,6 +28,12 @@ class SourceStatus(NamedTuple):
     """None if nothing was heard since the start."""
     stale: bool
     problems: tuple[Problem, ...]
+
+
+class SavedBeliefs(NamedTuple):
+    by_series: Mapping[str, SavedBelief] = {}
+    wall_offset: float = 0.0
+    """What the wall clock is ahead of the engine's."""
 
 
 class LinkTable:
@@ -83,18 +89,27 @@ class LinkTable:
             self.changed.update(dict.fromkeys(self._tell_links(monitor.believed)))
         return counted
 
-    def restore(self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
+    def restore(
+        self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float], beliefs: SavedBeliefs
+    ) -> None:
         monitor = self._link(link)
         monitor.restore(values, stamps)
+        monitor.restore_beliefs(*beliefs)
         self.believed[link] = monitor.believed
-        self._trust.holds &= not values  # Stored values are estimates.
+        self._trust.holds &= bool(beliefs.by_series) or not values  # Values alone may be estimates.
 
-    def restore_node(self, node: str, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
+    def restore_node(
+        self, node: str, values: Mapping[str, Any], stamps: Mapping[str, float], beliefs: SavedBeliefs
+    ) -> None:
         """Start the node's telemetry again from these values."""
         self._nodes.pop(node, None)
         monitor = self._nodes[node] = self._node(node)
         monitor.restore(values, stamps)
+        monitor.restore_beliefs(*beliefs)
         self._tell_links(monitor.believed)
+
+    def saved_beliefs(self, name: str, wall_offset: float, *, of_node: bool) -> dict[str, SavedBelief]:
+        return (self._node(name) if of_node else self._link(name)).saved_beliefs(wall_offset)
 
     def status(self, link: str, now: float) -> SourceStatus:
         return self._status(self._link(link), now, self._is_silent(link, now))

@@ -2,15 +2,18 @@
 
 import random
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apcd.core.cv.request import CVRequest
+from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.policy import Smoothing, Thresholds
 from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.request import PathRequest
 from apcd.core.plans.steps import depth
+from apcd.tools.benchmarks.feedback import DESCRIBED
 from tests.core.engine.driver import Driver, changes
 from tests.helpers import chain
 from tests.networks import links, path
@@ -209,3 +212,19 @@ def test_with_every_damper_off_the_plans_are_as_good_as_those_from_scratch(sampl
         assert plan.feasible >= fresh.feasible
         if fresh.feasible:
             assert plan.predicted.rate_hz >= 0.989 * fresh.predicted.rate_hz
+
+
+def test_an_engine_with_saved_beliefs_goes_on_as_if_it_had_not_stopped():
+    def started():
+        return Driver(DESCRIBED.links, [path("abcd", 0.88)])
+
+    rng, first, second = np.random.default_rng(0), started(), started()
+    for _ in range(60):
+        first.send("a-b", 3, f0=rng.normal(0.93, 0.02), loss_db=rng.normal(4, 0.1))
+    saved = SavedBeliefs(first.engine.saved_beliefs("a-b", 1000.0), 1000.0 + first.now)
+    second.engine.restore_link("a-b", first.engine.link_status("a-b", first.now).reported, None, saved)
+    for _ in range(20):
+        sample = {"f0": rng.normal(0.93, 0.02), "loss_db": rng.normal(4, 0.1)}
+        for driver in (first, second):
+            driver.send("a-b", 3, **sample)
+        assert second.engine.links == first.engine.links

@@ -118,3 +118,23 @@ def test_a_path_that_delivers_nothing_is_a_problem(tmp_path):
         for _ in range(3):
             publisher.send_delivered("ac", steps_version=version, seconds=seconds, pairs=1000)
         wait_until(lambda: "over ten times slower than the config describes: ac" in daemon.status().problems)
+
+
+def test_the_noise_that_was_learnt_survives_a_restart(tmp_path):
+    def send(values):
+        with TelemetryPublisher(daemon.bus, timeout_s=PATIENCE_S) as publisher:
+            for value in values:
+                publisher.send("a-b", f0=value)
+                publisher.send_node("b", p2=(1.0 - value) / 20)
+        wait_until(lambda: daemon.status().counters["samples_taken"] == 2 * len(values))
+
+    with DaemonProcess(tmp_path) as daemon:
+        send(np.random.default_rng(0).normal(0.96, 0.01, 100).tolist())
+        sd = daemon.status().links[0].f0_sd
+        daemon.process.terminate()
+        daemon.process.wait()
+        daemon.start()
+        assert daemon.status().links[0].f0_sd == sd > 0.0
+        send([0.95])
+        assert daemon.status().links[0].believed["f0"] > 0.95
+        assert daemon.status().nodes[0].values["p2"] < (1.0 - 0.95) / 20
