@@ -63,10 +63,10 @@ async def test_a_run_gives_way_to_a_switch(daemon):
             await nodes.deliver("acc", timeout_s=0.05)
 
 
-async def test_nodes_with_too_few_qubits_refuse_and_keep_the_old_plan(daemon):
+async def test_nodes_with_too_few_qubits_refuse_and_the_plan_that_misses_stops(daemon):
     links = [structs.replace(link, memory_qubits=1) for link in links_of(daemon)]
     async with SequenceAgent(links, daemon.bus) as nodes:
-        version, _ = await nodes.deliver("ac", 2, timeout_s=PATIENCE_S)
+        await nodes.deliver("ac", 2, timeout_s=PATIENCE_S)
         await asyncio.to_thread(daemon.send, "a-b", f0=0.93)
 
         def refusals():
@@ -75,4 +75,5 @@ async def test_nodes_with_too_few_qubits_refuse_and_keep_the_old_plan(daemon):
 
         reasons = await asyncio.to_thread(wait_until, refusals)
         assert all("which has 1" in reason for reason in reasons.values())
-        assert (await nodes.deliver("ac", 2))[0] == version
+        await asyncio.to_thread(wait_until, lambda: not daemon.snapshot()["ac"].plan["feasible"])
+        assert "which has 1" in daemon.snapshot()["ac"].plan["reason"]

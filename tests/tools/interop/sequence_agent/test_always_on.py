@@ -38,10 +38,15 @@ class Counter(RequestApp):
         super().get_memory(info)
 
 
-def in_sequence(route, seconds):
-    EntanglementGenerationA.set_global_type(SINGLE_HERALDED)
+@pytest.fixture(autouse=True)
+def bell_diagonal_protocols(monkeypatch):
+    """SeQUeNCe keeps these choices in its classes, where they would reach other tests."""
+    monkeypatch.setattr(EntanglementGenerationA, "_global_type", SINGLE_HERALDED)
     for protocol in (EntanglementSwappingA, EntanglementSwappingB):
-        protocol.set_formalism(BELL_DIAGONAL_STATE_FORMALISM)
+        monkeypatch.setattr(protocol, "_global_formalism", BELL_DIAGONAL_STATE_FORMALISM)
+
+
+def in_sequence(route, seconds):
     hardware = Hardware(route, {link.name: QUBITS for link in route.links}, seed=0)
     routers = hardware.routers
     for first, last in combinations(range(len(routers)), 2):
