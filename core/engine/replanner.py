@@ -82,6 +82,9 @@ class Replanner:
         if task.trigger:
             return None
         why, (low, high) = self._links.movement(task.planned_on), task.marks
+        if why and len(task.planned_on) > len(published.links):
+            own = {name: task.planned_on[name] for name in published.links if name in task.planned_on}
+            why = self._links.movement(own) or f"{why}, on a route that was not in use"
         if not (why or low <= actual.predicted.fidelity <= high):
             why = f"the plan in force has {'gained' if actual.predicted.fidelity > high else 'lost'} fidelity"
         if actual.feasible and not published.feasible:

@@ -86,7 +86,7 @@ def _plan(state: DemoState, width: int) -> Iterator[Text]:
     fresh = state.change_count and state.seconds - change.seconds < _FRESH_S
     heading = Text.assemble((f"Plan v{change.version}", "bold black on yellow" if fresh else "bold"), "  ")
     if change.plan.feasible:
-        heading.append(f"for {format_rate(state.plan.predicted.goodput_hz)}")
+        heading.append(f"goodput {format_rate(state.plan.predicted.goodput_hz)}")
         yield heading
     else:
         yield heading.append(f"paused: {change.plan.reason}", "red")

@@ -51,6 +51,17 @@ def test_a_path_moves_only_to_a_route_that_is_clearly_better():
     assert via(driver) == "b"
 
 
+def test_a_reason_names_a_link_of_the_route_if_one_has_moved():
+    driver = diamond()
+    driver.send("sb", loss_db=1)
+    (decision,) = driver.send("bt", loss_db=1)
+    assert decision.why == "bt loss_db went from 4 to 1, on a route that was not in use"
+    for link, loss_db in (("sa", 3.5), ("bt", 9)):
+        driver.engine.observe(link, {"loss_db": loss_db}, 0.0)
+    (decision,) = driver.wait(0)
+    assert decision.why == "bt loss_db went from 1 to 9"
+
+
 def test_when_every_candidate_is_down_a_further_route_is_found():
     ways = [links(f"s{node}", f"{node}t", loss_db=loss_db) for loss_db, node in enumerate("abcde")]
     driver = Driver([link for way in ways for link in way], [routed("st")])
