@@ -10,6 +10,7 @@ from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.feedback.learning import Links
 from apcd.core.engine.job import Job, Setup
+from apcd.core.engine.nearby import Nearby
 from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import Lanes
 from apcd.core.engine.refresh import (
@@ -55,7 +56,7 @@ class Replanner:
             self.enqueue(task, _TRIAL)
         if task.plan is None:
             return
-        actual = reassessed(task.plan, self.judge(task), self.view(task, task.plan))
+        actual = self._assess(task, task.plan, now)
         if (
             task.job is None
             and not task.rebuild
@@ -66,6 +67,15 @@ class Replanner:
             self._refresh(task, task.plan, actual, now)
         else:
             task.untrue_since = math.inf
+
+    def _assess(self, task: Task, plan: AnyPlan, now: float) -> AnyPlan:
+        """While no refresh may be published, an estimate will do if it leads to the same decision."""
+        judge, links = self.judge(task), self.view(task, plan)
+        if not plan.feasible or now >= task.refreshed_at + self.setup.policy.refresh_s:
+            return reassessed(plan, judge, links)
+        if task.nearby is None or task.nearby.judge is not judge:
+            task.nearby = Nearby(judge)
+        return task.nearby.assess(plan, links, *task.marks)
 
     def view(self, task: Task, plan: AnyPlan | None) -> Links:
         if task.loop is None or not self.setup.policy.feedback:

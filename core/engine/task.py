@@ -7,6 +7,7 @@ from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.job import Job
+from apcd.core.engine.nearby import Nearby
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner
@@ -20,6 +21,7 @@ class Task:
     planner: Planner | None = None
     judge: Planner | None = None
     """Assesses on the engine's thread, while ``planner`` belongs to the jobs."""
+    nearby: Nearby | None = None
     rebuild: bool = True
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""

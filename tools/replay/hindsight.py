@@ -75,10 +75,20 @@ class Hindsight:
             if kind == "Link":
                 series.setdefault(link, {})[key] = recalled
         plain = {link: own for link, own in series.items() if own.keys() <= METRICS.keys()}
+        is_up: dict[str, bool | None] = {}
         for sample in samples:
-            own = plain.get(sample.link) if sample.kind == "link" and sample.stamp is None else None
-            if not own or any(key not in own or own[key].news_at <= sample.ts for key in sample.values):
+            if sample.kind != "link" or (own := plain.get(sample.link)) is None:
                 yield sample
+                continue
+            now, values, up = sample.ts, sample.values, is_up.get(sample.link)
+            is_up[sample.link] = values.get("up", up)
+            if sample.stamp is not None or is_up[sample.link] != up:
+                yield sample
+                continue
+            for key in values:
+                if own[key].news_at <= now if key in own else key != "up":
+                    yield sample
+                    break
 
     def _smooth(self, name: Name, count: int) -> None:
         series, places = self._series[name], self._places[name]

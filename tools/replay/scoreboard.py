@@ -15,6 +15,7 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.engine.estimation.reading import worse_links
+from apcd.core.engine.nearby import Nearby
 from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.requests.kinds import AnyRequest
@@ -49,6 +50,7 @@ class _Entry:
     """The standard deviation of the fidelity."""
     judgements: int = 0
     share: float = 0.0
+    nearby: Nearby | None = None
 
 
 class Scoreboard:
@@ -102,7 +104,9 @@ class Scoreboard:
             self._timetable.remove(entry.request.name)
             return
         links = self._world.seen_by(entry.plan.path, self._world.links, entry.plan.nodes)
-        actual = entry.judge.assess(entry.plan, links)
+        entry.nearby = entry.nearby or Nearby(entry.judge)
+        # A world that is in doubt is far less sure than an estimate from slopes.
+        actual = (entry.nearby if entry.spread else entry.judge).assess(entry.plan, links)
         if actual.predicted.makespan_s is not None:
             entry.fidelity, entry.rate_hz = actual.predicted.fidelity, actual.predicted.rate_hz
             entry.chance = entry.counted = self._chance(entry, actual)

@@ -72,11 +72,11 @@ class Belief:
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
         """Take a sample, with its variance if the sender states one. Says whether the belief has changed."""
-        gap_s = max(now - self._at, 0.0) if self._count else 0.0
-        self._at = now
-        self._count += 1
-        if self._count > 1:
-            self._gap_s += (gap_s - self._gap_s) * max(_USUAL_WEIGHT, 1.0 / (self._count - 1))
+        count = self._count
+        gap_s = now - self._at if count and now > self._at else 0.0
+        self._at, self._count = now, count + 1
+        if count:
+            self._gap_s += (gap_s - self._gap_s) * (_USUAL_WEIGHT if count * _USUAL_WEIGHT > 1 else 1 / count)
         if variance == 0.0 or self._smoothing_s == 0.0:
             level, sd, sudden = self._know(value)
         elif variance and not self._unit:
@@ -170,8 +170,9 @@ class Belief:
     def _filter(self, value: float, variance: float, gap_s: float) -> tuple[float, float, bool]:
         assert self._bank is not None
         # A burst of samples was measured over some time too, so each is at least one step of drift.
-        steps = max(1.0, gap_s / self._gap_s - 1.0) if self._gap_s else 1.0
-        usual_drift = self._metric.usual_drift(self._gap_s)
+        usual_s = self._gap_s
+        steps = gap_s / usual_s - 1.0 if gap_s > 2.0 * usual_s > 0.0 else 1.0
+        usual_drift = self._metric.usual_drift(usual_s)
         level, spread, run = filters.update(
             self._bank, value, variance, self._unit, steps, usual_drift, _MEMORY
         )

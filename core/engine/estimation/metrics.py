@@ -27,7 +27,9 @@ class Metric(NamedTuple):
     """Its threshold is at least this many."""
 
     def number(self, value: float) -> float:
-        return math.log(min(value, LONGEST_T2_S)) if self.key == "t2_s" else value
+        if self.key != "t2_s":
+            return value
+        return math.log(value if value < LONGEST_T2_S else LONGEST_T2_S)
 
     def value(self, number: float) -> float:
         """The inverse of ``number``, within the range that hardware can have."""
@@ -45,7 +47,7 @@ class Metric(NamedTuple):
 
     def usual_drift(self, gap_s: float) -> float:
         """The variance that is expected of the level over a gap, before any sample."""
-        return self.spread**2 * max(gap_s, _SHORTEST_GAP_S) / 1e4
+        return self.spread**2 * (gap_s if gap_s > _SHORTEST_GAP_S else _SHORTEST_GAP_S) / 1e4
 
     def is_round(self, number: float) -> bool:
         """Whether it has four digits at most, as a value that somebody typed has."""
