@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from operator import itemgetter
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -39,12 +40,9 @@ class CacheBudget(Generic[Item]):
                 self._evict()
 
     def _evict(self) -> None:
-        largest = max(self._items, key=lambda key: self._items[key][1])
-        for key in list(self._items):
-            if self._bytes - self._items[largest][1] <= self._most_bytes:
-                break
-            if key is not largest:
-                self._remove(key)
+        largest = max(self._items.values(), key=itemgetter(1))
+        while self._bytes - largest[1] > self._most_bytes:
+            self._remove(next(key for key, held in self._items.items() if held is not largest))
 
     def _remove(self, key: weakref.ref[Ticket]) -> Item | None:
         item, size = self._items.pop(key, (None, 0))

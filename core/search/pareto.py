@@ -1,5 +1,7 @@
 """Pareto pruning in two dimensions."""
 
+import math
+
 import numpy as np
 
 from apcd.core.physics.hardware import Table
@@ -7,9 +9,10 @@ from apcd.core.physics.hardware import Table
 
 def undominated(first: Table, second: Table) -> list[int]:
     """The indices of the points that no other equals or beats in both, lower being better, by ``first``."""
-    order = np.lexsort((second, first))
-    lowest = np.minimum.accumulate(second[order])
-    # Points that only rounding tells apart count as equal.
-    improves = np.diff(lowest, prepend=np.inf) < -1e-12 * np.abs(lowest)
-    kept: list[int] = order[improves].tolist()
+    kept, lowest, values = [], math.inf, second.tolist()
+    for index in np.lexsort((second, first)).tolist():
+        # Points that only rounding tells apart count as equal.
+        if values[index] + 1e-12 * abs(values[index]) < lowest:
+            kept.append(index)
+            lowest = values[index]
     return kept
