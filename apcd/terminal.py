@@ -53,3 +53,7 @@ def format_duration(seconds: float) -> str:
         if seconds >= least * size:
             return f"{seconds / size:,.1f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def format_share(share: float) -> str:
+    return f"{100 * share:.3g}%"

@@ -152,7 +152,9 @@ class Node:
                     machine.stop(order.path)
                 await driver.until(lambda: machine.qubits.settled)
             else:
-                _log.info("path %r runs version %d, with share %.3g", order.path, order.version, order.share)
+                _log.info(
+                    "path %r runs version %d, with share %.3g%%", order.path, order.version, 100 * order.share
+                )
                 with driver.input() as machine:
                     machine.start(order)
 
@@ -193,7 +195,10 @@ class Node:
             _log.error("the device's close() raised", exc_info=error)
 
     def _check(self, instruction: Instruction) -> str | None:
-        return self._driver.machine.check(instruction) or (self._own_check and self._own_check(instruction))
+        reason = self._driver.machine.check(instruction) or (self._own_check and self._own_check(instruction))
+        if reason:
+            _log.warning("node %r refuses the plan of path %r: %s", self.name, instruction.path, reason)
+        return reason
 
     def _receive(self, message: PeerMessage) -> None:
         if hasattr(self, "_driver"):  # A fixed port hears from peers while the device opens.

@@ -12,7 +12,7 @@ from apcd.commands.following import Count, JsonLines, clock_time, run_until_stop
 from apcd.core.plans.words import method
 from apcd.protocol import Agent, Bus, Instruction, Stop
 from apcd.protocol import operations as ops
-from apcd.terminal import format_seconds
+from apcd.terminal import format_seconds, format_share
 
 
 @with_bus
@@ -45,7 +45,7 @@ def _lines(order: Instruction | Stop) -> Iterator[str]:
         yield f"{head}  stop: {order.reason}"
     else:
         cycle = f" of each {format_seconds(order.turns.cycle_s)}" if order.turns else ""
-        yield f"{head}  run, with share {order.share:.3g}{cycle}"
+        yield f"{head}  run, with share {format_share(order.share)}{cycle}"
         yield from _steps(order.operations, "  ")
 
 
@@ -55,7 +55,9 @@ def _steps(operations: Iterable[ops.Operation], indent: str) -> Iterator[str]:
         cutoff = "" if cutoff_s is None else f", cut-off {format_seconds(cutoff_s)}"
         order = getattr(operation, "order", "together")
         first = "" if order == "together" else f", {order.replace('_', ' ')}"
-        yield f"{indent}{operation.step:>3}  {_describe(operation)}{first}{cutoff}"
+        how = ", as soon as possible" * getattr(operation, "asap", False)
+        how += ", newest first" * (getattr(operation, "take", None) == "newest")
+        yield f"{indent}{operation.step:>3}  {_describe(operation)}{first}{how}{cutoff}"
         if isinstance(operation, ops.Arm):
             yield from _steps(operation.operations, indent + "     ")
 
@@ -63,9 +65,10 @@ def _steps(operations: Iterable[ops.Operation], indent: str) -> Iterator[str]:
 def _describe(op: ops.Operation) -> str:
     match op:
         case ops.Generate():
-            return f"generate on {op.link} with {op.partner}" + (
-                f", alpha {op.alpha:.3g}" if op.alpha else ""
-            )
+            words = f"generate on {op.link} with {op.partner}"
+            words += f", alpha {op.alpha:.3g}" if op.alpha else ""
+            words += f", {op.modes} modes" if op.modes > 1 else ""
+            return words + (f", streaming into up to {op.qubits} qubits" if op.qubits else "")
         case ops.Purify():
             how = method(op.protocol, op.rotation)
             return f"purify with {op.partner} by {how}: keep {op.keep}, sacrifice {op.sacrifice}"

@@ -8,7 +8,7 @@ import typer
 from apcd.commands.bus_options import with_bus
 from apcd.commands.status_view import table
 from apcd.core.plans.plan import Alternative
-from apcd.core.plans.steps import depth
+from apcd.core.plans.steps import depth, streams
 from apcd.core.plans.words import purified
 from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, ControlClient
@@ -99,7 +99,7 @@ def frontier(
             f"{one.predicted.fidelity:.5f}",
             format_rate(one.predicted.rate_hz),
             f"{one.predicted.raw_pairs:.4g}",
-            purified(depth(one.steps)),
+            purified(depth(one.steps)) + ", streaming" * streams(one.steps),
         )
         for one in msgspec.convert(points, list[Alternative])
     ]

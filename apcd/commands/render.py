@@ -13,7 +13,7 @@ from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.core.plans.steps import depth, inputs, links_in_order, spans, streams
 from apcd.core.plans.words import method, purified
-from apcd.terminal import format_rate, format_seconds, printable
+from apcd.terminal import format_rate, format_seconds, format_share, printable
 
 MOST_STEPS_SHOWN = 60
 LEGEND = """\
@@ -49,7 +49,7 @@ def plan_table(plans: Iterable[AnyPlan]) -> Table:
             f"{plan.target_fidelity:g}",
             f"{plan.predicted.fidelity:.4f}",
             format_rate(plan.predicted.goodput_hz),
-            f"{plan.share:.0%}",
+            format_share(plan.share),
             f"{plan.predicted.raw_pairs:.3g}",
             Text(plan_summary(plan)),
         )
@@ -75,6 +75,8 @@ def _hardware_words(steps: Sequence[Step]) -> list[str]:
     words = ["EPL"] if any(isinstance(step, Purify) and step.protocol == "epl" for step in steps) else []
     if ordered := sum(isinstance(step, Swap) and step.order != "together" for step in steps):
         words.append(_counted(ordered, "ordered swap"))
+    if (modes := max((step.modes for step in steps if isinstance(step, Generate)), default=1)) > 1:
+        words.append(f"up to {modes} modes")
     if alphas := [step.alpha for step in steps if isinstance(step, Generate) and step.alpha]:
         words.append("alpha " + " to ".join(dict.fromkeys(f"{end(alphas):.3g}" for end in (min, max))))
     return words

@@ -31,7 +31,7 @@ def explanation_tables(plan: AnyPlan, explanation: Explanation) -> Iterator[Tabl
         for cause, amount in explanation.fidelity_lost.items():
             lost.add_row(cause, f"{amount:.4f}")
         yield lost
-        spent = new_table("spent on", ">share, with retries", title="Where the time goes")
+        spent = new_table("spent on", ">time, with retries", title="Where the time goes")
         for cause, share in explanation.time_share.items():
             spent.add_row(cause, f"{share:.0%}")
         yield spent

@@ -17,6 +17,7 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # It waits until the daemon can reload.
 
     from apcd.daemon.bus.sockets import Sockets
+    from apcd.daemon.process.kernels import load_logged
     from apcd.daemon.process.logs import Log
     from apcd.daemon.state.folder import StateFolder
     from apcd.daemon.state.limits import load_within_limits
@@ -37,23 +38,11 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     try:
         # Before the planner is loaded, so that a second daemon is refused at once.
         claimed = StateFolder(loaded.daemon.state_folder), Sockets(loaded.daemon)
-        _load_kernels(loaded.planner.streaming)
+        # No kernel needs SciPy, but Numba would import it wherever it is installed.
+        sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+        load_logged(streaming=loaded.planner.streaming)
         asyncio.run(serve(*claimed))
     except BusError as error:
         raise ApcdError(f"{config}: [daemon]: {error}") from None
     finally:
         log.close()
-
-
-def _load_kernels(streaming: bool) -> None:
-    import structlog
-
-    from apcd.kernels import load_kernels
-
-    # No kernel needs SciPy, but Numba would import it wherever it is installed.
-    sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
-    log = structlog.get_logger()
-    if problem := load_kernels(
-        lambda: log.info("compiling the planner, once: this takes up to half a minute"), streaming=streaming
-    ):
-        log.warning("the kernels cannot be cached", error=problem)

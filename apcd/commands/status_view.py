@@ -22,7 +22,7 @@ from apcd.protocol.replies import (
     PathStatus,
     Status,
 )
-from apcd.terminal import format_rate, format_seconds, printable
+from apcd.terminal import format_rate, format_seconds, format_share, printable
 
 _Row = Sequence[str | Text]
 
@@ -69,7 +69,7 @@ def _path_row(path: PathStatus) -> _Row:
         Text(f"{path.fidelity:.4f}", "green" if path.feasible else "red"),
         target,
         format_rate(path.goodput_hz or 0.0),
-        f"{path.share:.3g}",
+        format_share(path.share or 0.0),
         f"{_age(path.age_s or 0.0)} ago: {path.why}",
     )
 
@@ -91,16 +91,17 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
 
 
 def _feedback(measured: Measured, correction: Correction | None) -> str:
-    figures = format_rate(measured.rate_hz)
+    figures = f"rate {format_rate(measured.rate_hz)}"
     if measured.fidelity is not None and measured.fidelity_interval:
         figures = (
-            "F {:.4f} ({:.4f} to {:.4f}), ".format(measured.fidelity, *measured.fidelity_interval) + figures
+            "fidelity {:.4f} ({:.4f} to {:.4f}), ".format(measured.fidelity, *measured.fidelity_interval)
+            + figures
         )
     reports = f"{measured.reports:,} report{'s' * (measured.reports != 1)}"
     words = f"measured {figures} in {reports}{'' if measured.same_steps else ' of earlier steps'}"
     if correction is None:
         return f"{words}; no correction"
-    return f"{words}; correction F {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
+    return f"{words}; correction: fidelity {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
 
 
 def _link_row(link: LinkStatus) -> _Row:
@@ -132,7 +133,7 @@ def _agent_row(agent: AgentStatus) -> _Row:
 def _change_row(change: Change) -> _Row:
     outcome = Text(change.event, "red" if change.event == "refused" else "")
     if change.event == "in_force":
-        figures = f"F {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
+        figures = f"fidelity {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
         outcome = Text(figures) if change.feasible else Text("infeasible", "red")
     time = f"{datetime.fromtimestamp(change.ts):%Y-%m-%d %H:%M:%S}"
     why = f"{change.why}; {_feedback(change.measured, change.correction)}" if change.measured else change.why

@@ -50,5 +50,5 @@ def _line(update: PlanUpdate) -> str:
     plan: AnyPlan = msgspec.convert(update.plan, AnyPlan)
     if not plan.feasible:
         return f"{head}  infeasible: {plan.reason}  ({update.why})"
-    figures = f"F {plan.predicted.fidelity:.4f}  {format_rate(plan.predicted.goodput_hz)}"
+    figures = f"fidelity {plan.predicted.fidelity:.4f}  {format_rate(plan.predicted.goodput_hz)}"
     return f"{head}  {figures}  {plan_summary(plan)}  ({update.why})"

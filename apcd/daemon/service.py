@@ -14,7 +14,7 @@ import structlog
 import zmq
 
 from apcd.config import Config
-from apcd.core.plans.fallbacks import fallbacks
+from apcd.core.requests.unused import unused_settings
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.bus.reader import SocketReader
 from apcd.daemon.bus.sockets import Sockets
@@ -24,6 +24,7 @@ from apcd.daemon.control.socket import Control
 from apcd.daemon.monitoring.metrics import serve_metrics
 from apcd.daemon.monitoring.status import read_status
 from apcd.daemon.process.garbage import GarbageCollector
+from apcd.daemon.process.kernels import load_logged
 from apcd.daemon.process.logs import Log
 from apcd.daemon.process.systemd import notify, watchdog_s
 from apcd.daemon.process.worker import Worker
@@ -118,7 +119,8 @@ class Service:
         notify("READY=1")
 
     def _warn_of_fallbacks(self) -> None:
-        for note in fallbacks(self._daemon.config.network, self._daemon.config.planner):
+        config = self._daemon.config
+        for note in unused_settings(config.network, config.requests, config.planner):
             _log.warning("a setting cannot be used", why=note)
 
     # Timers, all on the monotonic clock
@@ -186,6 +188,9 @@ class Service:
             try:
                 config = await reader.submit(partial(load_within_limits, self._file))
                 self._check_reloadable(config)
+                if config.planner.streaming and not daemon.config.planner.streaming:
+                    # A search that had to compile them would look hung. The old config runs meanwhile.
+                    await reader.submit(partial(load_logged, streaming=True))
             except Exception as error:
                 daemon.reload_error = str(error)
                 daemon.counters.counts["reloads_failed"] += 1

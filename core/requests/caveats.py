@@ -11,6 +11,7 @@ from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import planner_for
+from apcd.core.requests.unused import any_modes, unused_by_kind
 from apcd.core.routing.router import Router
 
 _GAP_WORTH_TELLING = 0.005
@@ -20,9 +21,11 @@ def caveats(
     plan: AnyPlan, request: AnyRequest, router: Router, options: PlannerOptions, *, law_is_chosen: bool
 ) -> Iterator[str]:
     """``law_is_chosen`` tells whether the config names its ``gate_noise``."""
+    network = router.network
+    if note := unused_by_kind(request, any_modes(network.links[name] for name in plan.links), options):
+        yield note
     if not isinstance(plan, Plan | GHZPlan):
         return
-    network = router.network
     if not law_is_chosen and options.model == "operational" and plan.predicted.makespan_s:
         planner = planner_for(request, router, structs.replace(options, gate_noise="circuit"))
         circuit = planner.assess(structs.replace(plan, target_fidelity=0.0), network.links).predicted.fidelity
@@ -34,7 +37,3 @@ def caveats(
             )
     if isinstance(plan, Plan):
         yield from fallbacks(network.route(plan.nodes), options)
-        if options.streaming and plan.objective == "cost":
-            yield "it does not stream, since a stream saves no raw pairs"
-    elif options.streaming or any(network.links[name].modes > 1 for name in plan.links):
-        yield "its arms make one pair at a time, in one mode"

@@ -140,7 +140,7 @@ class Timetable:
         most_hz = plan.predicted.rate_hz * share
         short_hz = asked_hz - most_hz
         cause = "with its links to itself" if share == 1.0 else "in the time that earlier requests leave"
-        return f"min_rate_hz {asked_hz:g} is missed by {short_hz:.3g} Hz: it makes {most_hz:.4g} Hz {cause}"
+        return f"min_rate_hz {asked_hz:g} is missed by {short_hz:.5g} Hz: it makes {most_hz:.5g} Hz {cause}"
 
     def _reserve(self, order: Iterable[str]) -> list[str]:
         """Returns those whose reservation or refusal is new."""

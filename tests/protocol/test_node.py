@@ -110,6 +110,13 @@ async def test_what_a_peer_must_not_send_is_refused_and_counted(daemon):
         assert await anext(pairs)
 
 
+async def test_a_node_logs_why_it_refuses_a_plan(daemon, caplog):
+    device = VirtualDevice(Lab(load_config(daemon.config_file).network, asyncio.get_running_loop(), 0), "b")
+    async with asyncio.timeout(PATIENCE_S), Node("b", device, daemon.buses["b"], check=lambda _: "too warm"):
+        await status_when(daemon, lambda status: any(agent.refusals for agent in status.agents))
+    assert "node 'b' refuses the plan of path 'ac': too warm" in caplog.messages
+
+
 async def test_a_device_that_raises_stops_its_node_and_shows_in_the_status(daemon):
     class Failing(VirtualDevice):
         async def bell_measure(self, left, right):

@@ -34,7 +34,7 @@ def command(
     from apcd.commands.kernels import prepare_kernels
     from apcd.tools.interop.mqns_export import export
 
-    prepare_kernels()
+    prepare_kernels(streaming=loaded.planner.streaming)
     exported = export(
         loaded,
         path,

@@ -111,7 +111,7 @@ def _run(study: "Study", jobs: int | None, cluster: str | None) -> "Rows":
     from apcd.tools.sweep.workers import on_cluster, on_pool
 
     if not cluster:
-        prepare_kernels()  # Once, and not in every worker.
+        prepare_kernels(streaming=study.grid.may_stream)  # Once, and not in every worker.
     total, noted = len(study.grid), time.monotonic()
     finished: dict[int, Rows] = {}
     outcomes = on_cluster(study, cluster) if cluster else on_pool(study, jobs)

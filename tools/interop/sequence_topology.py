@@ -285,7 +285,7 @@ def _qubits(ends: list[_Node], degree: Counter[str]) -> Value:
 
 
 def _notes(file: _File, hops: list[_Hop], has_states: bool) -> list[str]:
-    notes = ["SeQUeNCe attempts with all of a link's memories at once, and apcd with one at a time."]
+    notes = ["SeQUeNCe attempts with all of a link's memories at once. For that, set modes and streaming."]
     if file.cconnections or file.cchannels:
         notes.append("Classical delays set only attempt_s: swaps and rounds herald at the speed of light.")
     if any({node.gate_fidelity, node.measurement_fidelity} - {None, 1} for node in file.nodes):

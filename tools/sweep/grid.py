@@ -71,6 +71,10 @@ class Grid:
             with located(f"with {self.describe(point)}"):
                 self.config_at(point)
 
+    @property
+    def may_stream(self) -> bool:
+        return self.base.planner.streaming or any(each.keys == ("streaming",) for each in self.settings)
+
     def __len__(self) -> int:
         return min(math.prod(len(setting.values) for setting in self.settings), 10**18)
 

@@ -30,9 +30,16 @@ def sweep_table(rows: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> Tab
         table.add_column("plan" if "plan" in rows[0] else "note")
     order = {path: number for number, path in enumerate(dict.fromkeys(row["path"] for row in rows))}
     for row in sorted(rows, key=lambda row: order[row["path"]]):
-        cells = [*(str(row[name]) for name in names), *(show(row[key]) for key, (_, show) in figures.items())]
+        cells = [
+            *(_as_typed(row[name]) for name in names),
+            *(show(row[key]) for key, (_, show) in figures.items()),
+        ]
         table.add_row(*(Text(printable(cell)) for cell in cells + [_remark(row)] * has_remarks))
     return table
+
+
+def _as_typed(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _remark(row: Mapping[str, Any]) -> str:

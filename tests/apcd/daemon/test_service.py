@@ -317,3 +317,34 @@ def test_a_blocked_plan_that_an_older_release_left_running_below_target_is_stopp
         with bare.connected(zmq.REQ, daemon.bus.control) as control:
             (part,) = bare.ask(control, "join", node="a", session="s")["instructions"]
         assert part["operations"] == [] and "below its target" in part["reason"]
+
+
+SLOW_COMPILER = """
+import pathlib, time
+from numba.core.dispatcher import Dispatcher
+
+here, compile_now = pathlib.Path(__file__).parent, Dispatcher.compile
+
+def compile_when_told(self, signature):
+    while ".streaming." in self.py_func.__module__ and not (here / "go").exists():
+        (here / "compiling").touch()
+        time.sleep(0.01)
+    return compile_now(self, signature)
+
+Dispatcher.compile = compile_when_told
+"""
+
+
+def test_the_old_config_is_served_while_a_reload_waits_for_the_kernels_of_streams(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SLOW_COMPILER)
+    with DaemonProcess(tmp_path, env={"PYTHONPATH": str(tmp_path)}) as daemon:
+        first = daemon.wait_for_plan("ac")
+        daemon.write_config("[planner]\nstreaming = true\n" + TWO_LINKS)
+        daemon.process.send_signal(signal.SIGHUP)
+        wait_until((tmp_path / "compiling").exists, "the compiler")
+        assert not daemon.logged("reloaded")
+
+        daemon.send("a-b", f0=0.9)
+        wait_until(lambda: daemon.snapshot()["ac"].steps_version > first.steps_version, "a new plan")
+        (tmp_path / "go").touch()
+        wait_until(lambda: "qubits" in daemon.snapshot()["ac"].plan["steps"][0], "a stream", 600)

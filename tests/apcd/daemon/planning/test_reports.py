@@ -46,7 +46,7 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
                     wait_until(lambda: daemon.snapshot()["ac"].steps_version > 1)
         plan = msgspec.convert(daemon.snapshot()["ac"].plan, Plan)
         assert truly(plan, true).fidelity >= 0.927
-        assert "correction F -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
+        assert "correction: fidelity -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
         with daemon.control() as control:
             change = control.history()[1]
         assert change.measured.fidelity_interval[0] < change.measured.fidelity < 0.92

@@ -51,7 +51,7 @@ def test_a_least_rate_admitted_earlier_keeps_its_time_across_a_restart(tmp_path)
         with daemon.control() as control:
             control.remove("bca")
         wait_until(lambda: plans()["cab"]["share"] == 1)
-        assert f"is missed by {asked_hz / 3:.3g} Hz" in plans()["abc"]["reason"]
+        assert f"is missed by {asked_hz / 3:.5g} Hz" in plans()["abc"]["reason"]
         with daemon.control() as control:
             control.remove("cab")
         assert wait_until(lambda: plans()["abc"]["predicted"]["goodput_hz"]) >= asked_hz
