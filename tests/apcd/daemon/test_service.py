@@ -46,15 +46,19 @@ def values(daemon, metric):
     return [link.values[metric] for link in daemon.status().links]
 
 
+HANGING_SEARCH = """
+import threading
+from apcd.core.engine.job import Job
+
+run = Job.run
+Job.run = lambda job: threading.Event().wait() if job.name == "long" else run(job)
+"""
+
+
 def test_under_systemd_it_is_ready_when_it_serves_and_stops_pinging_when_the_planner_hangs(tmp_path, manager):
-    length = 400
-    config = TWO_LINKS + "[planner]\nfrontier_width = 1000\n"
-    config += "".join(
-        f'[[link]]\nname = "l{i}"\nnodes = ["n{i}", "n{i + 1}"]\nloss_db = {1 + i / length}\n'
-        for i in range(length)
-    )
+    (tmp_path / "sitecustomize.py").write_text(HANGING_SEARCH)
     env = {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode(), "WATCHDOG_USEC": "400000"}
-    with DaemonProcess(tmp_path, config, env=env) as daemon:
+    with DaemonProcess(tmp_path, env=env | {"PYTHONPATH": str(tmp_path)}) as daemon:
         assert manager.recv(4096) == b"READY=1"
         assert "ac" in daemon.snapshot()
         assert [manager.recv(4096) for _ in range(2)] == [b"WATCHDOG=1"] * 2
@@ -63,7 +67,7 @@ def test_under_systemd_it_is_ready_when_it_serves_and_stops_pinging_when_the_pla
         assert told(manager).startswith("READY=1")
 
         with daemon.control() as control:
-            control.add(name="long", nodes=[f"n{i}" for i in range(length + 1)], target_fidelity=0.9)
+            control.add(name="long", nodes=["b", "c"], target_fidelity=0.9)
         assert wait_until(lambda: daemon.logged("watchdog not pinged"))[0]["hung"] == "planner"
         manager.setblocking(False)
         with pytest.raises(BlockingIOError):
@@ -73,7 +77,7 @@ def test_under_systemd_it_is_ready_when_it_serves_and_stops_pinging_when_the_pla
         with pytest.raises(BlockingIOError):
             manager.recv(4096)
 
-        # Neither a short path nor the exit waits for that search.
+        # Neither another path nor the exit waits for that search.
         daemon.send("a-b", f0=0.92)
         assert bare.purifications(daemon.wait_for_plan("ac", newer_than=1).plan)
         assert "long" not in daemon.snapshot()
