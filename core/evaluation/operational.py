@@ -80,7 +80,7 @@ def _evaluate(
     table: Table,
     code: Indices,
     settings: Table,
-    results: tuple[Indices, Table, Table],
+    results: recent.Results,
     work: tuple[Table, Table, Table],
     found: Indices,
 ) -> None:
@@ -127,7 +127,8 @@ def _evaluate(
 def evaluate(table: Table, program: Program) -> Table:
     """A row for each step: its pair, and the skew of its time."""
     steps = len(program.code)
-    results, found = recent.results.with_room_for(steps), np.empty((steps, 2, 2), dtype=np.int64)
+    found = np.empty((steps, 2, 2), dtype=np.int64)
     work = (np.empty((4, GRID_ROWS, 4)), np.empty((MOST_TRIES, TRY_COLUMNS)), np.empty(steps))
-    _evaluate(table, *program, results, work, found)
-    return results[1][found[:, _ALL, SERIAL]]
+    with recent.borrowed(steps) as results:
+        _evaluate(table, *program, results, work, found)
+        return results[1][found[:, _ALL, SERIAL]]

@@ -1,10 +1,12 @@
-"""Each thread's recent results, so that a plan which differs a little from the last costs little.
+"""Recent results, so that a plan which differs a little from the last costs little.
 
 A step's result depends only on its links and on the steps below it, and is kept under a hash of these. New
 results overwrite the oldest.
 """
 
-import threading
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -21,6 +23,9 @@ SKEW, _COLUMNS = range(PAIR_COLUMNS, PAIR_COLUMNS + 2)
 # The index has the last result for each remainder of a key, and the count of results in its last row.
 KEY, SERIAL = range(2)
 _FEWEST_SLOTS = 1024
+
+Results = tuple[Indices, Table, Table]
+"""The index, and each slot's pair and arrivals."""
 
 
 @inlined
@@ -58,19 +63,23 @@ def slot_of(index: Indices, key: int, oldest: int, slots: int) -> tuple[int, boo
     return index[place, SERIAL] % slots, known
 
 
-class _Recent(threading.local):
-    def __init__(self) -> None:
-        self.forget()
-
-    def forget(self, slots: int = _FEWEST_SLOTS) -> None:
-        self.index = np.zeros((8 * slots, 2), dtype=np.int64)
-        self.index[-1, SERIAL] = slots
-        self.pairs, self.arrivals = np.empty((slots, _COLUMNS)), np.empty((slots, ROWS, 4))
-
-    def with_room_for(self, steps: int) -> tuple[Indices, Table, Table]:
-        if len(self.pairs) < 3 * steps:
-            self.forget(4 * steps)
-        return self.index, self.pairs, self.arrivals
+# By number of slots. Threads share them, so that checking a long plan finds what its search left.
+_idle: defaultdict[int, list[Results]] = defaultdict(list)
 
 
-results = _Recent()
+@contextmanager
+def borrowed(steps: int) -> Iterator[Results]:
+    """The last results that have room for such a plan, and that no other thread is using."""
+    slots = max(_FEWEST_SLOTS, 1 << (7 * steps // 2).bit_length())
+    try:
+        results = _idle[slots].pop()
+    except IndexError:
+        index = np.zeros((8 * slots, 2), dtype=np.int64)
+        index[-1, SERIAL] = slots
+        results = (index, np.empty((slots, _COLUMNS)), np.empty((slots, ROWS, 4)))
+    yield results
+    _idle[slots].append(results)
+
+
+def forget() -> None:
+    _idle.clear()

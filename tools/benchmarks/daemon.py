@@ -26,16 +26,18 @@ from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 _PATIENCE_S = 120.0
 _PAUSE_S = 0.01
 _SHORT_FLOOD = 500_000
+# Hundreds of jumps to and fro would rightly be taken for noise, and change no plan.
+_EXACT = "[replan]\nsmoothing_s = { f0 = 0 }\n"
 
 
 def run(quick: bool) -> Iterator[Figure]:
     size, messages = (100, 100_000) if quick else (1000, 7_000_000)
-    with _daemon(ring(5, paths=1)) as daemon:
+    with _daemon(_EXACT + ring(5, paths=1)) as daemon:
         yield _latency(daemon, 20 if quick else 200)
         count = min(messages, _SHORT_FLOOD)
         yield _ingest("4-link path", daemon, 5, count, GOOD_F0, _bare_ingest(5, count))
     slow, count = (1, 5) if quick else (6, 200)
-    with _daemon(ring(5, paths=1) + slow_paths(slow)) as daemon:
+    with _daemon(_EXACT + ring(5, paths=1) + slow_paths(slow)) as daemon:
         yield _latency_beside_slow_paths(daemon, slow, count)
     with _daemon(ring(size, paths=size)) as daemon:
         yield from _soak(daemon, size, messages)

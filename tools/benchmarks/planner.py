@@ -51,7 +51,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 def _cold(case: Case, model: Model = "operational", gate_noise: GateNoise = "lumped") -> Plan:
-    recent.results.forget()
+    recent.forget()
     return PathPlanner(PlannerOptions(model=model, gate_noise=gate_noise)).plan(*case)
 
 

@@ -121,7 +121,7 @@ def test_remembered_results_never_change_a_prediction():
     routes += [Route(a.nodes, a.links[:2] + b.links[2:]) for a in routes for b in routes]
     cases = [(route, random_steps(chance, route, True)) for _ in range(15) for route in routes]
     warm = [predicted(*case) for case in cases + cases[::-1]]
-    cold = [recent.results.forget() or predicted(*case) for case in cases]
+    cold = [recent.forget() or predicted(*case) for case in cases]
     assert warm == cold + cold[::-1]
 
 
