@@ -42,7 +42,7 @@ _OVERTAKE_S = 0.015
 _HANDFUL = 24
 _TURN_S = 0.03
 """A thread takes no further quick search after this long."""
-_REST_PER_WORK = 1.5
+_REST_PER_WORK = 2.5
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
