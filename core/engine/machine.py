@@ -90,6 +90,11 @@ class Engine:
         return len(self._queue)
 
     @property
+    def has_urgent_work(self) -> bool:
+        """Whether a quick search waits that is no mere routine, as for a plan that misses its target."""
+        return self._queue.has_urgent_work()
+
+    @property
     def _setup(self) -> Setup:
         return self._replanner.setup
 

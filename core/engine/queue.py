@@ -17,6 +17,10 @@ class WorkQueue:
     def __len__(self) -> int:
         return len(self._urgent) + len(self._routine)
 
+    @property
+    def has_urgent_work(self) -> bool:
+        return bool(self._urgent)
+
     def add(self, name: str, *, urgent: bool) -> None:
         if urgent:
             self._routine.pop(name, None)
@@ -45,6 +49,10 @@ class Lanes:
 
     def has_cheap_work(self) -> bool:
         return bool(self._queues[0])
+
+    def has_urgent_work(self) -> bool:
+        """Of the cheapest kind."""
+        return self._queues[0].has_urgent_work
 
     def add(self, name: str, lane: int, *, urgent: bool) -> None:
         self._queues[lane].add(name, urgent=urgent)

@@ -6,7 +6,8 @@ handed over in handfuls, and if one turns out to be slow, another thread takes o
 mostly in kernels, which release the interpreter, so each slow lane runs two at a time.
 
 While telemetry comes faster than it is read, planning and reading take turns. Side by side they would
-spend their time handing the interpreter to and fro, and planning would run on ever older values.
+spend their time handing the interpreter to and fro, and planning would run on ever older values. Reading has
+the longer turns, unless plans miss their targets.
 """
 
 import asyncio
@@ -43,6 +44,7 @@ _HANDFUL = 24
 _TURN_S = 0.03
 """A thread takes no further quick search after this long."""
 _REST_PER_WORK = 2.5
+_REST_PER_URGENT_WORK = 0.3
 _LEAST_PAUSE_S = 0.002
 
 _log = structlog.get_logger()
@@ -173,7 +175,8 @@ class Searches:
 
     def _rest_after(self, began: float) -> None:
         now = time.monotonic()
-        self._rest_until = now + _REST_PER_WORK * min(now - began, 2 * _TURN_S)
+        rest = _REST_PER_URGENT_WORK if self._engine.has_urgent_work else _REST_PER_WORK
+        self._rest_until = now + rest * min(now - began, 2 * _TURN_S)
 
     def _take_turn(self) -> None:
         end = time.monotonic() + _TURN_S
