@@ -12,6 +12,7 @@ from apcd.core.network.link import Bell
 from apcd.core.physics import maps
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.jit import helper, inlined
+from apcd.core.physics.primitives import get, put
 
 CELLS = 72
 PACE_CELLS = 36
@@ -48,16 +49,6 @@ def correlations(state: Bell) -> Weights:
 def bell_weights(weights: Weights) -> Bell:
     a, d, b, c = correlations((weights[0], weights[2], weights[3], weights[1]))
     return (0.25 * a, 0.25 * b, 0.25 * c, 0.25 * d)
-
-
-@inlined
-def get(rows: Table, i: int) -> Weights:
-    return (rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3])
-
-
-@inlined
-def put(rows: Table, i: int, weights: Weights) -> None:
-    rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = weights
 
 
 @inlined

@@ -17,12 +17,13 @@ from apcd.core.evaluation.arrivals import (
 )
 from apcd.core.evaluation.pace import fill_pace
 from apcd.core.evaluation.pairs import MEAN_S, NEVER_S, Pair, generate, load, made_from, store
-from apcd.core.evaluation.recent import KEY, SERIAL, SKEW, bits, mixed, own_key, slot_of
+from apcd.core.evaluation.recent import KEY, SERIAL, SKEW, bits, own_key, slot_of
 from apcd.core.evaluation.tries import GRID_ROWS, MOST_TRIES, in_turn, together
 from apcd.core.physics.hardware import FAR, PER_ATTEMPT, Indices, Table
 from apcd.core.physics.jit import helper, kernel
 from apcd.core.physics.maps import EPL, GENERATE, SWAP
 from apcd.core.physics.operations import Operation, apply, operation
+from apcd.core.physics.primitives import mixed
 from apcd.core.plans.program import END, FIRST, KIND, MIDDLE, SECOND, START, STORED, Program
 
 _ALL, _EARLY = range(2)

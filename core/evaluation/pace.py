@@ -15,16 +15,15 @@ from apcd.core.evaluation.arrivals import (
     clear,
     deposit,
     extent,
-    get,
     grid_end_s,
     on_grid,
     plus,
-    put,
 )
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.jit import helper, inlined
 from apcd.core.physics.maps import LEFT_FIRST, SWAP
 from apcd.core.physics.operations import Ends, Operation
+from apcd.core.physics.primitives import get, put
 
 # Here four numbers are the mean and the mean square of a count: at the left node, and then at the right.
 

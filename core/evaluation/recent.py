@@ -17,6 +17,7 @@ from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.jit import helper, inlined
 from apcd.core.physics.maps import GENERATE
 from apcd.core.physics.operations import light_s
+from apcd.core.physics.primitives import mixed
 from apcd.core.plans.program import END, KIND, MIDDLE, START
 
 SKEW, _COLUMNS = range(PAIR_COLUMNS, PAIR_COLUMNS + 2)
@@ -26,13 +27,6 @@ _FEWEST_SLOTS = 1024
 
 Results = tuple[Indices, Table, Table]
 """The index, and each slot's pair and arrivals."""
-
-
-@inlined
-def mixed(key: int, value: int) -> int:
-    key = (key ^ value) * -7046029254386353131
-    key = (key ^ (key >> 32) & 0xFFFFFFFF) * -4658895280553007687
-    return key ^ (key >> 29) & 0x7FFFFFFFF
 
 
 @inlined

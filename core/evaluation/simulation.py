@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from apcd.core.evaluation.arrivals import get, put
 from apcd.core.physics import hardware as hw
 from apcd.core.physics.hardware import Indices, Table
 from apcd.core.physics.jit import helper, kernel
@@ -23,6 +22,7 @@ from apcd.core.physics.operations import (
     operation,
     raw_pair,
 )
+from apcd.core.physics.primitives import get, put
 from apcd.core.plans.program import END, FIRST, KIND, MIDDLE, SECOND, START, STORED, Program
 
 # A frame: the state of the first input once it is there, then these. A delivered pair has the first five.

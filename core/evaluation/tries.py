@@ -19,10 +19,8 @@ from apcd.core.evaluation.arrivals import (
     deposit,
     extent,
     finest_detail_s,
-    get,
     on_grid,
     plus,
-    put,
 )
 from apcd.core.evaluation.pace import attempts_within
 from apcd.core.evaluation.pairs import Pair, attempts_during
@@ -41,6 +39,7 @@ from apcd.core.physics.operations import (
     kept_after,
     outcome,
 )
+from apcd.core.physics.primitives import get, put
 
 MOST_CELLS = 4 * CELLS
 GRID_ROWS = 2 * MOST_CELLS + 8

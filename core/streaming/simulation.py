@@ -23,6 +23,7 @@ from apcd.core.physics.hardware import FAR, Indices, Table
 from apcd.core.physics.jit import Function, helper, inlined, kernel
 from apcd.core.physics.maps import GENERATE, SWAP
 from apcd.core.physics.operations import Operation, apply, light_s, operation, raw_pair
+from apcd.core.physics.primitives import get, mixed, put
 from apcd.core.plans.program import END, FIRST, KIND, MIDDLE, SECOND, START
 from apcd.core.streaming.events import critical_path, next_event, schedule
 from apcd.core.streaming.stages import AT_END, DELIVERED, MAX_QUBITS, MODES, NEWEST, QUBITS, TAKER
@@ -44,25 +45,6 @@ GATE_S, _SUCCESS, _KEPT, _NOISE, LIGHT_S, _PER_MISS = 0, 1, 2, 3, 7, 8
 MADE, AGED_S, USED = 9, 10, 12
 # A step's counts. A link's are in the row that has its position.
 _DRAWS, _GENERATOR, _ATTEMPTING, _BUSY, _QUEUED, _TIMED = 0, 1, 2, 3, 5, 7
-
-
-@inlined
-def get(rows: Table, i: int) -> Bell:
-    return (rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3])
-
-
-@inlined
-def put(rows: Table, i: int, state: Bell) -> None:
-    rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = state
-
-
-@inlined
-def mixed(key: int, value: int) -> int:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), on signed numbers."""
-    key = (key ^ value) * -7046029254386353131
-    key = (key ^ (key >> 30) & 0x3FFFFFFFF) * -4658895280553007687
-    key = (key ^ (key >> 27) & 0x1FFFFFFFFF) * -7723592293110705685
-    return key ^ (key >> 31) & 0x1FFFFFFFF
 
 
 @inlined

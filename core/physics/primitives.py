@@ -1,0 +1,25 @@
+"""The small pieces that kernels in several folders share."""
+
+from apcd.core.physics.hardware import Table
+from apcd.core.physics.jit import inlined
+
+Four = tuple[float, float, float, float]
+
+
+@inlined
+def get(rows: Table, i: int) -> Four:
+    return (rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3])
+
+
+@inlined
+def put(rows: Table, i: int, values: Four) -> None:
+    rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = values
+
+
+@inlined
+def mixed(key: int, value: int) -> int:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), on signed numbers."""
+    key = (key ^ value) * -7046029254386353131
+    key = (key ^ (key >> 30) & 0x3FFFFFFFF) * -4658895280553007687
+    key = (key ^ (key >> 27) & 0x1FFFFFFFFF) * -7723592293110705685
+    return key ^ (key >> 31) & 0x1FFFFFFFF
