@@ -21,13 +21,13 @@ class _NotCachedError(Exception):
 
 def load_kernels(on_compile: Callable[[], object], *, streaming: bool = False) -> str | None:
     """Return why the kernels cannot be cached, if they cannot. They are then compiled in this process."""
-    from apcd.core.engine.kernels import warm_up
+    from apcd.core.engine.kernels import parts_needed, warm_up
 
     try:
         warm_up(on_compile=_interrupt, streaming=streaming)
     except _NotCachedError:
         on_compile()
-        children = [_fill_cache(part) for part in range(2 + streaming)]
+        children = [_fill_cache(part) for part in parts_needed(streaming=streaming)]
         errors = [child.communicate()[1] for child in children]
         warm_up(streaming=streaming)
         for child, error in zip(children, errors, strict=True):

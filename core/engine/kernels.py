@@ -54,8 +54,12 @@ PARTS = (_search_and_simulate, _predict, _stream)
 """They share no kernel, and take about equally long to compile. Only streams need the last."""
 
 
+def parts_needed(*, streaming: bool) -> range:
+    return range(len(PARTS) if streaming else len(PARTS) - 1)
+
+
 def warm_up(on_compile: Callable[[], object] = lambda: None, *, streaming: bool = False) -> None:
     """Load it all. ``on_compile`` is called if some is not cached and must be compiled."""
     with on_first_compile(on_compile):
-        for part in PARTS[: 2 + streaming]:
-            part()
+        for part in parts_needed(streaming=streaming):
+            PARTS[part]()

@@ -18,14 +18,14 @@ from apcd.core.physics import checkpoint, kernel_cache, maps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNEL_FOLDERS = ("physics", "plans", "evaluation", "search")
+_KERNEL_FOLDERS = ("physics", "plans", "streaming", "evaluation", "search")
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
 def _digest_of_sources() -> str:
     core = Path(__file__).parent.parent
     files = [file for folder in _KERNEL_FOLDERS for file in sorted((core / folder).rglob("*.py"))]
-    sources = b"".join(file.read_bytes() for file in files if file.parent.name != "streaming")
+    sources = b"".join(file.read_bytes() for file in files)
     return hashlib.sha256(sources).hexdigest()[:12]
 
 

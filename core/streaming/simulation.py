@@ -10,9 +10,7 @@ Each event is caused by the one that was being handled when it was scheduled. Fo
 the last event gives the critical path, and so how the rate depends on each link.
 """
 
-import hashlib
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from apcd.core.network.link import Bell
 from apcd.core.physics import hardware as hw
 from apcd.core.physics import maps
 from apcd.core.physics.hardware import FAR, Indices, Table
-from apcd.core.physics.jit import Function, helper, inlined, kernel
+from apcd.core.physics.jit import helper, inlined, kernel
 from apcd.core.physics.maps import GENERATE, SWAP
 from apcd.core.physics.operations import Operation, apply, light_s, operation, raw_pair
 from apcd.core.physics.primitives import get, mixed, put
@@ -38,7 +36,6 @@ _STEP, _HOLDS, _OUTPUT, _STATUS, _NEWS, _FAR_PAIR, _JOINED = 0, 1, 2, 3, 5, 7, 9
 _UNKNOWN, _WAITING, _SWAPPING, _PASSING, _DROPPED = range(5)
 _HOLDS_AT_FIRST = 2
 _SPARE = 8 * MAX_QUBITS
-_SOURCES = ("events", "simulation", "stages", "work")
 
 # A step's numbers: its operation, then its sums since the warm-up. AGED_S is two columns.
 GATE_S, _SUCCESS, _KEPT, _NOISE, LIGHT_S, _PER_MISS = 0, 1, 2, 3, 7, 8
@@ -380,18 +377,7 @@ def _prepare(w: Work, ageless: Table, steps: int, seed: int) -> None:
         _attempt(w, link, 0.0)
 
 
-def stream_kernel(function: Function) -> Function:
-    """This folder has a digest of its own, so that a change in it leaves the planner's kernels alone."""
-    function.__qualname__ += f"_{_DIGEST}"
-    return kernel(function)
-
-
-_DIGEST = hashlib.sha256(
-    b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SOURCES)
-).hexdigest()[:8]
-
-
-@stream_kernel
+@kernel
 def advance(w: Work, ageless: Table, steps: int, seed: int, pairs: int, events: int, path_s: Table) -> int:
     """Deliver so many more pairs, or handle so many more events. Their critical path adds to ``path_s``.
 
@@ -437,7 +423,7 @@ def advance(w: Work, ageless: Table, steps: int, seed: int, pairs: int, events: 
     return int(w.counts[DELIVERIES])
 
 
-@stream_kernel
+@kernel
 def mean_states(
     table: Table, ageless: Table, code: Indices, aged_s: Table, states: Table, needs: Table
 ) -> None:
