@@ -9,7 +9,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
-from apcd.core.plans.words import method
+from apcd.core.plans.words import method, swap_manner
 from apcd.protocol import Agent, Bus, Instruction, Stop
 from apcd.protocol import operations as ops
 from apcd.terminal import format_seconds, format_share
@@ -53,11 +53,9 @@ def _steps(operations: Iterable[ops.Operation], indent: str) -> Iterator[str]:
     for operation in operations:
         cutoff_s = getattr(operation, "cutoff_s", None)
         cutoff = "" if cutoff_s is None else f", cut-off {format_seconds(cutoff_s)}"
-        order = getattr(operation, "order", "together")
-        first = "" if order == "together" else f", {order.replace('_', ' ')}"
-        how = ", as soon as possible" * getattr(operation, "asap", False)
-        how += ", newest first" * (getattr(operation, "take", None) == "newest")
-        yield f"{indent}{operation.step:>3}  {_describe(operation)}{first}{how}{cutoff}"
+        order, take = getattr(operation, "order", "together"), getattr(operation, "take", "oldest")
+        how = swap_manner(order, getattr(operation, "asap", False), take)
+        yield f"{indent}{operation.step:>3}  {_describe(operation)}{how}{cutoff}"
         if isinstance(operation, ops.Arm):
             yield from _steps(operation.operations, indent + "     ")
 

@@ -12,7 +12,7 @@ from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.core.plans.steps import depth, inputs, links_in_order, spans, streams
-from apcd.core.plans.words import method, purified
+from apcd.core.plans.words import method, purified, swap_manner
 from apcd.terminal import format_rate, format_seconds, format_share, printable
 
 MOST_STEPS_SHOWN = 60
@@ -21,7 +21,6 @@ goodput    pairs a second, if their mean fidelity meets the target
 share      the part of the time in which the path has its links to itself
 raw pairs  how many the links make for each delivered pair
 Read a plan from the bottom: each step uses the pairs of the steps under it, and the top one is delivered."""
-_ORDERS = {"together": "", "left_first": ", left first", "right_first": ", right first"}
 
 
 def new_table(*headings: str, title: str | None = None) -> Table:
@@ -128,8 +127,7 @@ def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
             label += f", {step.modes} modes" if step.modes > 1 else ""
             label += f", up to {step.qubits[0]} and {step.qubits[1]} qubits" if step.qubits else ""
         elif isinstance(step, Swap):
-            label = f"swap at {step.node}{_ORDERS[step.order]}"
-            label += ", as soon as possible" * step.asap + ", newest first" * (step.take == "newest")
+            label = f"swap at {step.node}{swap_manner(step.order, step.asap, step.take)}"
         else:
             label = f"purify {nodes[start]} – {nodes[end]} by {method(step.protocol, step.rotation)}"
         cutoff = _cutoff(step)

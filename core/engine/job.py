@@ -10,14 +10,13 @@ from apcd.core.engine.caution import cautious_choice
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading, worse_links
 from apcd.core.engine.feedback.learning import Learning, Links
-from apcd.core.engine.feedback.tally import has_cutoffs
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.refresh import TOO_SLOW_TO_RUN, withheld
 from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.comparison import beats, same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import streams
+from apcd.core.plans.steps import has_cutoffs, streams
 from apcd.core.requests.kinds import AnyRequest
 from apcd.core.requests.planners import Planner, Routing, planner_for
 from apcd.core.routing.planner import RoutedPlanner

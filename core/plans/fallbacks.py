@@ -4,6 +4,7 @@ import math
 from collections.abc import Container, Iterable, Iterator
 
 from apcd.core.network.link import Link
+from apcd.core.network.node import STORAGE_KEYS
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
 
@@ -45,12 +46,9 @@ def _obstacles(links: Iterable[Link], swappers: Container[str]) -> Iterator[str]
         if link.alpha:
             yield f"link {link.name!r} is a single-click link"
         for node in filter(None, link.ends):
-            limits = {
-                "interfaces = 1": node.interfaces == 1 and node.name in swappers,
-                "memory_qubits = 0": node.memory_qubits == 0,
-                "memory_attempts": node.memory_attempts < math.inf,
-                "decay_exponent": node.decay_exponent != 1.0,
-                "p_store": node.p_store > 0.0,
-                "t_store_s": node.t_store_s > 0.0,
-            }
-            yield from (f"node {node.name!r} sets {key}" for key, is_set in limits.items() if is_set)
+            if node.interfaces == 1 and node.name in swappers:
+                yield f"node {node.name!r} sets interfaces = 1"
+            elif node.memory_qubits == 0:
+                yield f"node {node.name!r} sets memory_qubits = 0"
+            elif key := node.first_set(*STORAGE_KEYS):
+                yield f"node {node.name!r} sets {key}"

@@ -92,6 +92,10 @@ def streams(steps: Sequence[Step]) -> bool:
     return any(isinstance(step, Generate) and step.qubits is not None for step in steps)
 
 
+def has_cutoffs(steps: Sequence[Step]) -> bool:
+    return any(not isinstance(step, Generate) and step.cutoff_s is not None for step in steps)
+
+
 def modes_used(steps: Sequence[Step]) -> dict[str, int]:
     """By link. Raises ``InputError`` unless each link has one such number, from 1 up."""
     used: dict[str, int] = {}

@@ -201,8 +201,9 @@ class Timetable:
 
 def _least_turn_s(plan: AnyPlan) -> float:
     """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
-    is_stream = isinstance(plan, Plan) and streams(plan.steps)
-    halves = 2 * max(map(max, qubits_held(plan.steps))) if isinstance(plan, Plan) and is_stream else 1
+    halves = (
+        2 * max(map(max, qubits_held(plan.steps))) if isinstance(plan, Plan) and streams(plan.steps) else 1
+    )
     return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
 
 

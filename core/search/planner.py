@@ -128,7 +128,7 @@ class PathPlanner:
 def _obstacle(route: Route) -> str | None:
     """Why no plan at all can run on the route's nodes."""
     for name, link in zip(route.nodes[1:], route.links[1:], strict=False):
-        if (node := link.node(name)) and node.memory_qubits is not None and node.memory_qubits < 2:
+        if (node := link.node(name)) and not node.can_swap:
             return (
                 f"node {name!r} cannot swap: it has memory_qubits = {node.memory_qubits}, and a swap needs 2"
             )

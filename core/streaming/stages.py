@@ -28,10 +28,6 @@ class Stages(NamedTuple):
     code: Indices
     cutoffs: Table
 
-    @property
-    def key(self) -> bytes:
-        return self.code.tobytes() + self.cutoffs.tobytes()
-
 
 def encode_stages(route: Route, steps: Sequence[Step]) -> Stages:
     """Raises ``InputError``, naming the step, if the plan is ill-formed or could deadlock."""

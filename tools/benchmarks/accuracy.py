@@ -12,6 +12,7 @@ from apcd.core.evaluation.predictor import Predictor
 from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.choices import static_steps
 from apcd.core.plans.plan import Plan
+from apcd.core.plans.steps import has_cutoffs
 from apcd.core.search.planner import PathPlanner
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
@@ -68,7 +69,7 @@ def _truth(
         rate <= 0.02 + 3.0 * run.rate_hz_se / run.rate_hz and fidelity <= 0.001 + 3.0 * run.fidelity_se
         for rate, fidelity, (_, run) in zip(rates, fidelities, runs, strict=True)
     )
-    cut = sum(any(getattr(step, "cutoff_s", None) for step in plan.steps) for plan, _ in runs)
+    cut = sum(has_cutoffs(plan.steps) for plan, _ in runs)
     yield Figure(
         f"{name}: within 2% in rate and 0.001 in fidelity",
         f"{true} of {len(runs)} plans",

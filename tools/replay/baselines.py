@@ -16,7 +16,6 @@ from apcd.core.network.options import Protocol
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.comparison import rank
-from apcd.core.plans.fallbacks import streaming_obstacle
 from apcd.core.plans.ghz import Fuse, GHZPlan
 from apcd.core.plans.kinds import AnyPlan
 from apcd.core.plans.plan import Generate, Order, Plan, Purify, Step, Swap
@@ -24,7 +23,7 @@ from apcd.core.requests.planners import Routing, planner_for
 from apcd.core.routing.router import Router
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.core.search.streaming.modes import widened
-from apcd.core.search.streaming.room import room
+from apcd.core.search.streaming.room import can_stream
 from apcd.tools.replay.result import STATIC
 from apcd.tools.replay.world import World
 
@@ -105,7 +104,7 @@ def always_on_plans(plans: Iterable[AnyPlan], config: Config, links: Mapping[str
     for plan in plans:
         if isinstance(plan, Plan):
             route = config.network.route(plan.nodes).with_values(links)
-            if not streaming_obstacle(route) and min(map(min, room(route))) > 0:
+            if can_stream(route):
                 yield structs.replace(plan, steps=best_always_on(route, options, plan.target_fidelity))
 
 

@@ -9,16 +9,12 @@ from msgspec import Meta, Struct
 from apcd.core.engine.estimation.counts import BASES, Measured, contrast, counted_errors, error_rates
 from apcd.core.engine.estimation.sample import Count, CountsByBasis
 from apcd.core.network.link import Link
-from apcd.core.plans.plan import Generate, Prediction, Step
+from apcd.core.plans.plan import Prediction, Step
 
 # No number of pairs makes a report surer than the hardware is steady.
 _MOST_PAIRS = 1e6
 _RATE_SD = 0.02
 _PAIRS_UNSEEN = 3.0  # Where so many are expected, none comes one time in twenty.
-
-
-def has_cutoffs(steps: Sequence[Step]) -> bool:
-    return any(not isinstance(step, Generate) and step.cutoff_s is not None for step in steps)
 
 
 class Report(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

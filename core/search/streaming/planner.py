@@ -11,12 +11,12 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.comparison import rank
-from apcd.core.plans.fallbacks import most_modes, streaming_obstacle
+from apcd.core.plans.fallbacks import most_modes
 from apcd.core.plans.plan import Alternative, Plan, Step
 from apcd.core.search.pareto import undominated
 from apcd.core.search.planner import PathPlanner
 from apcd.core.search.streaming import modes as multimode
-from apcd.core.search.streaming.room import room
+from apcd.core.search.streaming.room import can_stream
 from apcd.core.search.streaming.search import StreamSearch
 
 _WORTH_STREAMING = 1.02
@@ -114,9 +114,9 @@ class RoutePlanner:
         return self._options.model != "paper" and any(most_modes(link) > 1 for link in route.links)
 
     def _may_stream(self, route: Route) -> bool:
-        if not self._options.streaming or self._options.model == "paper" or streaming_obstacle(route):
+        if not self._options.streaming or self._options.model == "paper":
             return False
-        return all(link.up for link in route.links) and min(map(min, room(route))) > 0
+        return all(link.up for link in route.links) and can_stream(route)
 
 
 def _front(found: Sequence[Alternative], *, by_fidelity: bool) -> tuple[Alternative, ...]:

@@ -2,6 +2,7 @@
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
+from apcd.core.plans.fallbacks import streaming_obstacle
 from apcd.core.streaming.stages import MAX_QUBITS
 
 
@@ -16,3 +17,8 @@ def room(route: Route) -> list[tuple[int, int]]:
         return min(link.memory_qubits, MAX_QUBITS, node.memory_qubits // ways)
 
     return [(at(link, position), at(link, position + 1)) for position, link in enumerate(route.links)]
+
+
+def can_stream(route: Route) -> bool:
+    """Whether the hardware allows it, and leaves each end of each link a qubit."""
+    return not streaming_obstacle(route) and min(map(min, room(route))) > 0
