@@ -41,8 +41,6 @@ class Config:
     planner: PlannerOptions
     replan: ReplanPolicy
     daemon: DaemonSettings
-    chooses_gate_noise: bool = False
-    """Whether the file names its law of gate noise, and so needs no word about the default."""
 
 
 def load_config(file: str | os.PathLike[str]) -> Config:
@@ -107,8 +105,7 @@ def build_config(document: dict[str, Any], folder: Path) -> Config:
     network = _build_network(document)
     with located("[planner]"):
         check_options(planner, network)
-    chosen = "gate_noise" in document.get("planner", {})
-    return Config(network, _build_requests(document, network), planner, replan, daemon, chosen)
+    return Config(network, _build_requests(document, network), planner, replan, daemon)
 
 
 def _build_network(document: dict[str, Any]) -> Network:

@@ -7,14 +7,16 @@ import sys
 import msgspec
 from rich.console import Console
 
+from apcd.names import is_printable
+
 _UNITS_OF_TIME = (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 2))
 
 
 def printable(text: str) -> str:
     """The text with control characters spelt out, so that it cannot steer a terminal."""
-    if text.isprintable():
+    if is_printable(text):
         return text
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    return "".join(char if is_printable(char) else repr(char)[1:-1] for char in text)
 
 
 def console(*, stderr: bool = False) -> Console:

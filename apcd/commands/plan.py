@@ -9,6 +9,7 @@ from msgspec import to_builtins
 from apcd.commands.render import LEGEND, plan_table, plan_tree
 from apcd.config import Config, load_config
 from apcd.core.plans.kinds import AnyPlan
+from apcd.core.requests.unused import unused_by_plan
 from apcd.terminal import console, print_json, printable
 
 _MOST_NOTES = 5
@@ -63,12 +64,8 @@ def command(
 
 def notes_on(plans: list[AnyPlan], config: Config) -> list[str]:
     """What the figures of each request's plan do not show."""
-    from apcd.core.requests.caveats import caveats
-    from apcd.core.routing.router import Router
-
-    router, chosen = Router(config.network), config.chooses_gate_noise
     return [
         printable(f"apcd: {plan.path!r}: {note}")
         for plan, request in zip(plans, config.requests, strict=True)
-        for note in caveats(plan, request, router, config.planner, law_is_chosen=chosen)
+        for note in unused_by_plan(plan, request, config.network, config.planner)
     ]

@@ -11,7 +11,6 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.plans.plan import Alternative, Plan
-from apcd.core.plans.steps import memory_needed, node_shortfall
 from apcd.core.routing.router import Router
 from apcd.core.routing.shortlist import Shortlist
 from apcd.core.search.planner import PathPlanner
@@ -51,14 +50,10 @@ class ArmPlanner:
         seconds = 1.0 / predicted.rate_hz if predicted.rate_hz else math.inf
         return max(self._target - predicted.fidelity, 0.0), seconds
 
-    def frontier(
-        self, route: Route, free: Mapping[str, int], known: Sequence[Alternative] = (), *, coarse: bool
-    ) -> Sequence[Alternative]:
-        """The arm's options within the ``free`` qubits, fastest first. ``known`` are those with more."""
+    def frontier(self, route: Route, free: Mapping[str, int], *, coarse: bool) -> Sequence[Alternative]:
+        """The arm's options within the ``free`` qubits, fastest first."""
         if self._options.model == "paper":
-            return known or self._search(route, coarse)
-        if fitting := [option for option in known if _fits(route, option, free)]:
-            return fitting
+            return self._search(route, coarse)
         links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
         return self._search(Route(route.nodes, tuple(links)), coarse)
 
@@ -82,8 +77,3 @@ class ArmPlanner:
             options = structs.replace(self._options, frontier_width=width) if width else self._options
             self._planners[key] = self._idle.pop(key) if key in self._idle else PathPlanner(options)
         return self._planners[key]
-
-
-def _fits(route: Route, option: Alternative, free: Mapping[str, int]) -> bool:
-    needed = memory_needed(route, option.steps)
-    return all(needed[name] <= free[name] for name in needed) and not node_shortfall(route, option.steps)

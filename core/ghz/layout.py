@@ -47,9 +47,7 @@ def _serves_at_once(node: Node, routes: Sequence[Route]) -> bool:
     return all(limit is None or needed <= limit for limit in (node.interfaces, node.memory_qubits))
 
 
-def _memory_shares(
-    node: Node, routes: Sequence[Route], lanes: list[list[int]], holding_state: bool
-) -> tuple[dict[int, int], int]:
+def _memory_shares(node: Node, routes: Sequence[Route], lanes: list[list[int]]) -> tuple[dict[int, int], int]:
     """The qubits that each arm may use at a node with a limit, and the fewest that the star needs there.
 
     Lanes run side by side, so each gets the least that it needs, and an even part of the rest.
@@ -63,38 +61,37 @@ def _memory_shares(
                 held += links == 1
         if before:
             least.append((most, before))
-    is_party = any(_links_at(route, node.name) == 1 for route in routes)
-    needed = sum(most for most, _ in least) + (holding_state and is_party)
+    needed = sum(most for most, _ in least)
     spare = max((node.memory_qubits or 0) - needed, 0) // len(least)
     return {arm: most + spare - held for most, before in least for arm, held in before.items()}, needed
 
 
-def with_memory_shares(routes: Sequence[Route], *, holding_state: bool) -> list[Route]:
+def with_memory_shares(routes: Sequence[Route]) -> list[Route]:
     """The arms, each with only its own part of the nodes' memory."""
     shared = list(routes)
     limited = [node for node in _tables(routes) if node.memory_qubits]
     lanes = _lanes(routes) if limited else []
     for node in limited:
-        for arm, qubits in _memory_shares(node, routes, lanes, holding_state)[0].items():
+        for arm, qubits in _memory_shares(node, routes, lanes)[0].items():
             part, (nodes, links) = structs.replace(node, memory_qubits=qubits), shared[arm]
             links = tuple(link.with_node(part) if node.name in link.nodes else link for link in links)
             shared[arm] = Route(nodes, links)
     return shared
 
 
-def crowded_node(routes: Sequence[Route], *, holding_state: bool) -> str | None:
+def crowded_node(routes: Sequence[Route]) -> str | None:
     """In words, a node that has too little memory even for raw pairs."""
     limited = [node for node in _tables(routes) if node.memory_qubits is not None]
     lanes = _lanes(routes) if limited else []
     for node in limited:
-        needed = _memory_shares(node, routes, lanes, holding_state)[1]
+        needed = _memory_shares(node, routes, lanes)[1]
         if needed > max(node.memory_qubits or 0, 1):  # A single qubit may be measured at once.
             return f"needs {needed} memory qubits at node {node.name!r}, which has {node.memory_qubits}"
     return None
 
 
 def star_shortfall(
-    routes: Sequence[Route], steps: Sequence[Sequence[Step]], after: Sequence[int | None], passes: int
+    routes: Sequence[Route], steps: Sequence[Sequence[Step]], after: Sequence[int | None]
 ) -> str | None:
     """What a node lacks to run these arms, in words. None if every node can."""
     if not (tables := _tables(routes)):
@@ -102,16 +99,14 @@ def star_shortfall(
     busy = [node.name for node in tables if not _serves_at_once(node, routes)]
     if busy and tuple(after) != turns(routes):
         return f"runs more arms at once than node {busy[0]!r} can serve"
-    shared = with_memory_shares(routes, holding_state=passes > 0)
-    lacks = (crowded_node(routes, holding_state=passes > 0), *map(node_shortfall, shared, steps))
+    shared = with_memory_shares(routes)
+    lacks = (crowded_node(routes), *map(node_shortfall, shared, steps))
     return next(filter(None, lacks), None)
 
 
-def free_qubits(routes: Sequence[Route], *, holding_state: bool) -> list[dict[str, int]]:
-    """For each arm, by link, the qubits that earlier arms and a stored GHZ state leave at the fuller end."""
+def free_qubits(routes: Sequence[Route]) -> list[dict[str, int]]:
+    """For each arm, by link, the qubits that earlier arms leave at the fuller end."""
     held: Counter[tuple[str, str]] = Counter()
-    if holding_state:
-        held.update([_hub_end(routes[0]), *map(_leaf_end, routes)])
     free = []
     for route in routes:
         free.append(
@@ -120,13 +115,5 @@ def free_qubits(routes: Sequence[Route], *, holding_state: bool) -> list[dict[st
                 for link in route.links
             }
         )
-        held.update([_hub_end(route), _leaf_end(route)])
+        held.update([(route.links[0].name, route.nodes[0]), (route.links[-1].name, route.nodes[-1])])
     return free
-
-
-def _hub_end(route: Route) -> tuple[str, str]:
-    return route.links[0].name, route.nodes[0]
-
-
-def _leaf_end(route: Route) -> tuple[str, str]:
-    return route.links[-1].name, route.nodes[-1]

@@ -1,10 +1,10 @@
 """Plans a GHZ state: the route and the plan of each arm, and the number of stabiliser passes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache, partial
 
 from apcd.core.ghz.arms import ArmPlanner
-from apcd.core.ghz.layout import crowded_node, free_qubits, turns, with_memory_shares
+from apcd.core.ghz.layout import free_qubits, turns, with_memory_shares
 from apcd.core.ghz.pairs import tabulate
 from apcd.core.ghz.predictor import GHZPredictor
 from apcd.core.ghz.request import GHZRequest
@@ -17,7 +17,7 @@ from apcd.core.network.topology import Route
 from apcd.core.plans.choices import static_steps
 from apcd.core.plans.comparison import rank
 from apcd.core.plans.ghz import Arm, Fuse, GHZPlan, GHZStep, Stabilise
-from apcd.core.plans.plan import Alternative, Step
+from apcd.core.plans.plan import Step
 from apcd.core.routing.router import Router
 
 _MANY_ARMS = 5
@@ -29,8 +29,8 @@ class GHZPlanner:
     def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
         self._request, self._options = request, options
         self._arms = ArmPlanner(request, router, options)
-        self._new_predictor = partial(GHZPredictor, request, router.network, options)
-        self._predictor = lru_cache(maxsize=4)(self._new_predictor)
+        self._network = router.network
+        self._predictor = lru_cache(maxsize=4)(self._stored_predictor)
 
     @property
     def links(self) -> frozenset[str]:
@@ -51,6 +51,10 @@ class GHZPlanner:
         """The same steps, predicted on these link values."""
         return self._predictor(plan.steps).assess(links, plan.share)
 
+    def _stored_predictor(self, steps: tuple[GHZStep, ...]) -> GHZPredictor:
+        routes = [self._network.route(step.nodes) for step in steps if isinstance(step, Arm)]
+        return GHZPredictor(self._request, routes, self._options, steps)
+
     def _plan_on(self, links: Mapping[str, Link], routes: list[Route]) -> GHZPlan:
         if not all(link.up for route in routes for link in route.links):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
@@ -64,24 +68,17 @@ class GHZPlanner:
     def _search(self, routes: list[Route], links: Mapping[str, Link], *, coarse: bool) -> GHZPlan:
         star = Star(self._request, routes, turns(routes), self._options)
         frontier = partial(self._arms.frontier, coarse=coarse)
+        frontiers = list(map(frontier, with_memory_shares(routes), free_qubits(routes)))
+        tables = [tabulate(*arm, self._options) for arm in zip(routes, frontiers, strict=True)]
 
-        def best(frontiers: list[Sequence[Alternative]], passes: range) -> GHZPlan:
-            tables = [tabulate(*arm, self._options) for arm in zip(routes, frontiers, strict=True)]
+        def best(passes: range) -> GHZPlan:
             choice = ArmSearch(star, tables, passes, self._request.target_fidelity).best()
             steps = [options[pick].steps for options, pick in zip(frontiers, choice.picks, strict=True)]
             return self._build(routes, steps, choice.passes, links)
 
-        shared = with_memory_shares(routes, holding_state=False)
-        frontiers = list(map(frontier, shared, free_qubits(routes, holding_state=False)))
-        plain = best(frontiers, range(1))
-        # Passes keep the state in memory while the arms run again, which leaves them fewer qubits.
-        room = free_qubits(routes, holding_state=True)
-        if not self._request.max_passes or (not star.paper and any(min(f.values()) < 1 for f in room)):
-            return plain
-        if crowded_node(routes, holding_state=True):
-            return plain
-        frontiers = list(map(frontier, with_memory_shares(routes, holding_state=True), room, frontiers))
-        return max(plain, best(frontiers, range(1, self._request.max_passes + 1)), key=rank)
+        if not (star.paper and self._request.max_passes):
+            return best(range(1))
+        return max(best(range(1)), best(range(1, self._request.max_passes + 1)), key=rank)
 
     def _build(
         self, routes: list[Route], arm_steps: list[tuple[Step, ...]], passes: int, links: Mapping[str, Link]
@@ -93,4 +90,4 @@ class GHZPlanner:
         steps.append(Fuse(node=self._request.hub))
         if passes:
             steps.append(Stabilise(passes=passes))
-        return self._new_predictor(tuple(steps)).assess(links)
+        return GHZPredictor(self._request, routes, self._options, tuple(steps)).assess(links)

@@ -13,7 +13,7 @@ from apcd.core.ghz.request import GHZRequest
 from apcd.core.ghz.star import Star
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.topology import Network, Route
+from apcd.core.network.topology import Route
 from apcd.core.plans.ghz import Arm, GHZPlan, GHZPrediction, GHZStep, Stabilise
 from apcd.core.plans.plan import Alternative, Prediction
 from apcd.core.plans.steps import memory_needed
@@ -25,12 +25,12 @@ class GHZPredictor:
     """Checks and encodes one plan's steps once."""
 
     def __init__(
-        self, request: GHZRequest, network: Network, options: PlannerOptions, steps: tuple[GHZStep, ...]
+        self, request: GHZRequest, routes: list[Route], options: PlannerOptions, steps: tuple[GHZStep, ...]
     ) -> None:
         self._request, self._options, self._steps = request, options, steps
         self._arms = [step for step in steps if isinstance(step, Arm)]
         self._passes = sum(step.passes for step in steps if isinstance(step, Stabilise))
-        self._routes = [network.route(arm.nodes) for arm in self._arms]
+        self._routes = routes
         self._predictors = [
             Predictor(route, arm.steps, options) for route, arm in zip(self._routes, self._arms, strict=True)
         ]
@@ -83,7 +83,7 @@ class GHZPredictor:
     def _obstacle(self, routes: list[Route], arms: list[Prediction]) -> str | None:
         """Why the steps cannot run at all."""
         steps, after = [arm.steps for arm in self._arms], [arm.after for arm in self._arms]
-        if lacking := star_shortfall(routes, steps, after, self._passes):
+        if lacking := star_shortfall(routes, steps, after):
             return f"the star {lacking}"
         for route, arm in zip(routes, arms, strict=True):
             for link in route.links:
@@ -93,7 +93,9 @@ class GHZPredictor:
                 return f"the arm to {route.nodes[-1]!r} never delivers a pair"
         if self._options.model == "paper":
             return None
-        room = free_qubits(routes, holding_state=self._passes > 0)
+        if self._passes:
+            return "only the paper's model has stabiliser passes"
+        room = free_qubits(routes)
         for route, needs, free in zip(routes, self._needs, room, strict=True):
             for link in route.links:
                 if needs[link.name] > free[link.name]:

@@ -24,7 +24,7 @@ class GHZRequest(Checked, frozen=True, kw_only=True):
     arm_target_fidelity: Probability | None = None
     """The paper's fixed per-link target: each arm is planned for it alone, and only the passes are chosen."""
     max_passes: Annotated[int, Meta(ge=0, le=16)] = 0
-    """Off unless asked for, because a plan with passes has only an optimistic estimate of its fidelity."""
+    """Only the paper's model has passes: its estimate of them is optimistic, and nodes cannot run them."""
     fusion_gates: tuple[GateCount, GateCount, GateCount] = (1, 1, 1)
     """(one-qubit gates, two-qubit gates, measurements) to merge one arm."""
     weight: Weight = 1.0

@@ -88,8 +88,7 @@ class RouteSearch:
 
     def _is_crowded(self, routes: Sequence[Route]) -> bool:
         return self._respect_memory and (
-            any(min(free.values()) < 1 for free in free_qubits(routes, holding_state=False))
-            or crowded_node(routes, holding_state=False) is not None
+            any(min(free.values()) < 1 for free in free_qubits(routes)) or crowded_node(routes) is not None
         )
 
 

@@ -53,7 +53,7 @@ class Star:
         leaf_links = [_as_at(route.links[-1], route.nodes[-1]) for route in routes]
         duties = {link.name: link.duty for route in routes for link in route.links}
         self.log_duty = sum(map(math.log, duties.values()))
-        hub_decay, leaf_decay = _decay_hz(hub_links), _decay_hz(leaf_links)
+        hub_decay, leaf_decay = _decay_hz(hub_links, options), _decay_hz(leaf_links, options)
         self.pair_decay_hz = hub_decay + leaf_decay
         self._hub_decay_hz, self._leaf_decay_hz = hub_decay[:, 0], leaf_decay
         longest_km = max(sum(link.length_km for link in route.links) for route in routes)
@@ -61,7 +61,7 @@ class Star:
 
         kept, merged = hub_links[0], hub_links[1:]
         gates = request.fusion_gates
-        merge = _circuit_merge if options.gate_noise == "circuit" else _lumped_merge
+        merge = _circuit_merge if options.circuit_noise else _lumped_merge
         merges = np.array([(1.0, 1.0, 0.0), *(merge(kept, link, gates) for link in merged)]).T[..., None]
         self._reliability, self._parity_lost = merges[:2], merges[2, ..., None]
         self.log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
@@ -75,7 +75,7 @@ class Star:
         self._checks_s = self._parties * check_s
 
     def evaluate(self, pairs: Pairs, passes: int, lattice: Lattice = FINE) -> Outcome:
-        """The outcome of each candidate after 0, 1, ... ``passes`` passes."""
+        """The outcome of each candidate after 0, 1, ... ``passes`` passes, which only the paper's model has."""
         fidelity, gather_s = self._gather_and_fuse(pairs, lattice)
         log_arms = pairs.log_success.sum(axis=0)
         log_retries = 0.0 if self.paper else -self.log_fusion
@@ -90,7 +90,7 @@ class Star:
             checks_right *= _right(fidelity, self._misread.max())
             log_pass_time = np.logaddexp(np.log(gather_s + self._checks_s), log_time)
             log_pass_cost = np.logaddexp(log_gather_cost, log_cost)
-            log_ancillas = log_arms + log_success if self.paper else 0.0
+            log_ancillas = log_arms + log_success
             # The ZZ checks cannot see what happens after them, so that ageing is not cleaned.
             before, after = self._unharmed(gather_s), self._unharmed(_exp(log_time) + self._checks_s)
         for _ in range(passes):
@@ -99,7 +99,7 @@ class Star:
             )
             fidelity = disturbed(fidelity, after, self._parties)
             log_pass = np.log(success)
-            log_time = np.logaddexp(log_time, log_pass_time) - (0.0 if self.paper else log_pass)
+            log_time = np.logaddexp(log_time, log_pass_time)
             log_cost = np.logaddexp(log_cost, log_pass_cost) - log_pass
             log_success = log_success + log_ancillas + log_pass
             rows.append((fidelity, log_time, log_success, log_cost))
@@ -160,9 +160,11 @@ def _as_at(link: Link, party: str) -> Link:
     return link.at(party)
 
 
-def _decay_hz(links: Sequence[Link]) -> Floats:
+def _decay_hz(links: Sequence[Link], options: PlannerOptions) -> Floats:
     """Rows of the parity and phase rates of one qubit of each link."""
-    return np.array([maps.qubit_decay_hz(link.t2_s, link.memory_noise == "dephasing") for link in links]).T
+    return np.array(
+        [maps.qubit_decay_hz(link.t2_s, options.memory_noise_of(link) == "dephasing") for link in links]
+    ).T
 
 
 def _lumped_merge(kept: Link, merged: Link, gates: tuple[int, int, int]) -> tuple[float, float, float]:

@@ -52,7 +52,8 @@ class Link(Checked, frozen=True, kw_only=True):
     f0: Probability | None = None
     bell: tuple[Probability, Probability, Probability, Probability] | None = None
     t2_s: CoherenceTime = math.inf
-    memory_noise: MemoryNoise = "depolarizing"
+    memory_noise: MemoryNoise | None = None
+    """None leaves the law to the model: see ``PlannerOptions.memory_noise_of``."""
     p1: Probability = 0.0
     p2: Probability = 0.0
     p_meas: Probability = 0.0

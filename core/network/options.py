@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apcd.core.network.link import Link
+from apcd.core.network.node import MemoryNoise
 from apcd.core.validation.checked import Checked, Probability
 
 Model = Literal["operational", "paper"]
@@ -33,11 +35,20 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
     end_to_end_rounds: Rounds = 0
     generation_time: Literal["expected_max", "max", "sum"] = "expected_max"
 
-    gate_noise: GateNoise = "lumped"
+    gate_noise: GateNoise | None = None
     """Lumped noise depolarises the output of a step. In a circuit, each gate and readout can fail."""
 
     streaming: bool = False
     """Whether a path's plan may keep many pairs in flight. The paper's model has no such plans."""
+
+    @property
+    def circuit_noise(self) -> bool:
+        """Measured errors are those of single gates, so only the paper's model lumps them unasked."""
+        return self.gate_noise == "circuit" if self.gate_noise else self.model != "paper"
+
+    def memory_noise_of(self, link: Link) -> MemoryNoise:
+        """A measured T2 describes dephasing, so only the paper's model depolarises unasked."""
+        return link.memory_noise or ("depolarizing" if self.model == "paper" else "dephasing")
 
     @property
     def repeatable_protocols(self) -> tuple[Protocol, ...]:

@@ -40,7 +40,8 @@ class Hardware:
     """The table of one route. It encodes again only the links that have changed."""
 
     def __init__(self, options: PlannerOptions) -> None:
-        self._law = (options.purify_gates, options.swap_gates, options.gate_noise == "circuit")
+        self._options = options
+        self._law = (options.purify_gates, options.swap_gates, options.circuit_noise)
         self.route = Route((), ())
         self.table: Table = np.empty((0, COLUMNS))
 
@@ -73,7 +74,9 @@ class Hardware:
         qubits = math.inf if node.memory_qubits is None else node.memory_qubits
         t2_s, errors = link.t2_s if qubits else math.inf, (link.p1, link.p2, link.p_meas)
         return [
-            *maps.qubit_decay_hz(t2_s, link.memory_noise == "dephasing", node.decay_exponent),
+            *maps.qubit_decay_hz(
+                t2_s, self._options.memory_noise_of(link) == "dephasing", node.decay_exponent
+            ),
             *_gate_figures(errors, (link.t_1q_s, link.t_2q_s, link.t_meas_s), *self._law),
             *(link.p_bsm, min(link.memory_qubits, qubits), node.decay_exponent, 1.0 / node.memory_attempts),
             *(max(1.0 - 4.0 * node.p_store / 3.0, 0.0), node.t_store_s, qubits, node.interfaces or math.inf),

@@ -20,7 +20,7 @@ def memory_shortfall(plan: AnyPlan, network: Network) -> str | None:
     if isinstance(plan, GHZPlan):
         routes = [network.route(arm.nodes) for arm in plan.arms]
         steps, after = [arm.steps for arm in plan.arms], [arm.after for arm in plan.arms]
-        return star_shortfall(routes, steps, after, plan.passes)
+        return star_shortfall(routes, steps, after)
     return node_shortfall(network.route(plan.nodes), plan.steps) if isinstance(plan, Plan) else None
 
 
@@ -31,6 +31,6 @@ def _demands(plan: AnyPlan, network: Network) -> Iterable[tuple[Mapping[str, int
         yield memory_needed(route, plan.steps), {link.name: link.memory_qubits for link in route.links}
     elif isinstance(plan, GHZPlan):
         routes = [network.route(arm.nodes) for arm in plan.arms]
-        room = free_qubits(routes, holding_state=plan.passes > 0)
+        room = free_qubits(routes)
         for route, arm, free in zip(routes, plan.arms, room, strict=True):
             yield memory_needed(route, arm.steps), free

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta, inspect, structs
 
 from apcd.core.validation.errors import InputError
+from apcd.names import is_name
 
 MAX_NAME_LENGTH = 200
 
@@ -54,8 +55,7 @@ def check_field(owner: type[msgspec.Struct], key: str, value: object) -> Any:
 
 
 def check_name(key: str, name: str) -> None:
-    """Names become parts of topics, where ``/`` is the separator."""
-    if "/" in name or not name.isprintable():
+    if not is_name(name):
         raise InputError(f"{key} may hold any printable character but '/', not {name!r}")
 
 

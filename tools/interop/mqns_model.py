@@ -76,5 +76,5 @@ def _modelled(link: Link, pairs: Pairs) -> Link:
 
 def _depolarizing(part: _Hardware, values: Link) -> _Hardware:
     """A dephased Werner pair loses all its correlations in MQNS. For a mixed pair that is a bound."""
-    t2_s = values.t2_s / 2 if values.memory_noise == "dephasing" else values.t2_s
+    t2_s = values.t2_s if values.memory_noise == "depolarizing" else values.t2_s / 2
     return structs.replace(part, memory_noise="depolarizing", t2_s=max(t2_s, 1e-15))

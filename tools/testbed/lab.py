@@ -140,7 +140,7 @@ class Lab:
         now, limits = self.clock.time(), held.node
         if now > held.since:
             exposure = ((now - held.since) / held.end.t2_s) ** limits.decay_exponent
-            if held.end.memory_noise == "dephasing":
+            if held.end.memory_noise != "depolarizing":
                 self.states.dephase(-math.expm1(-exposure) / 2, held.index)
             else:
                 self.states.depolarise(-0.75 * math.expm1(-exposure / 2), held.index)

@@ -31,7 +31,7 @@ _LEAST_RAW_WEIGHT = 0.005
 _LEAST_P2 = 0.003
 _LEAST_DECAY_PER_RAW_PAIR = 0.002
 
-_OTHER_NOISE = {"depolarizing": "dephasing", "dephasing": "depolarizing"}
+_OTHER_NOISE = {"depolarizing": "dephasing", "dephasing": "depolarizing", None: "depolarizing"}
 
 
 class Correction(Struct, frozen=True):
@@ -86,7 +86,7 @@ def _with_noise(
     if hardware.t2_s is not None:
         hz = _grown(1.0 / hardware.t2_s, decay, least_hz if math.isinf(hardware.t2_s) else 0.0)
         structs.force_setattr(new, "t2_s", 1.0 / hz if hz else math.inf)
-    if other_noise and hardware.memory_noise:
+    if other_noise and (hardware.memory_noise or isinstance(hardware, Link)):
         structs.force_setattr(new, "memory_noise", _OTHER_NOISE[hardware.memory_noise])
     if isinstance(new, Node):
         structs.force_setattr(new, "memory_attempts", new.memory_attempts / decay)

@@ -218,7 +218,7 @@ class _Run:
         ]
         links = (self._links[first].at(self._nodes[first]), self._links[last - 1].at(self._nodes[last]))
         reliabilities, gate_s = _gates(links, (one_qubit, two_qubit, measurements))
-        is_circuit = self._options.gate_noise == "circuit"
+        is_circuit = self._options.circuit_noise
         if is_circuit:
             is_rotated = step.protocol == "bbpssw" or step.rotation != "none"
             for pair in (keep, sacrifice) * is_rotated:
@@ -257,7 +257,7 @@ class _Run:
         links = [link.at(self._nodes[middle]) for link in self._links[middle - 1 : middle + 1]]
         reliabilities, gate_s = _gates(links, self._options.swap_gates)
         router, success = near_left.router, min(link.p_bsm for link in links)
-        if self._options.gate_noise == "circuit":
+        if self._options.circuit_noise:
             kept_share = min((1 - 4 * link.p1 / 3) ** 2 * (1 - 16 * link.p2 / 15) for link in links)
             _set_noise(router, kept_share, max(link.p_meas for link in links))
         else:

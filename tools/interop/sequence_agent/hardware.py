@@ -113,7 +113,8 @@ class Hardware:
         free: list[Qubit] = []
         for memory in router.components[router.memo_arr_name].memories[start : start + count]:
             memory.efficiency = math.sqrt(link.efficiency)
-            memory.decoherence_rate = 1 / (COHERENCE_PER_T2[link.memory_noise] * link.t2_s)
-            memory.decoherence_errors = _PAULI_SHARES[link.memory_noise]
+            law = link.memory_noise or "dephasing"
+            memory.decoherence_rate = 1 / (COHERENCE_PER_T2[law] * link.t2_s)
+            memory.decoherence_errors = _PAULI_SHARES[law]
             free.append(Qubit(router, memory, free))
         return free
