@@ -75,7 +75,7 @@ class Star:
         self._checks_s = self._parties * check_s
 
     def evaluate(self, pairs: Pairs, passes: int, lattice: Lattice = FINE) -> Outcome:
-        """The outcome of each candidate after 0, 1, ... ``passes`` passes, which only the paper's model has."""
+        """The outcome of each candidate after 0, 1, ... ``passes`` passes. Only the paper has any."""
         fidelity, gather_s = self._gather_and_fuse(pairs, lattice)
         log_arms = pairs.log_success.sum(axis=0)
         log_retries = 0.0 if self.paper else -self.log_fusion

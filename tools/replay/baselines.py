@@ -82,7 +82,7 @@ def static_plan(
             route = network.route(plan.nodes)
             return structs.replace(plan, steps=widened(route, steps(route)))
         if isinstance(plan, GHZPlan):
-            routes = with_memory_shares([network.route(arm.nodes) for arm in plan.arms], holding_state=False)
+            routes = with_memory_shares([network.route(arm.nodes) for arm in plan.arms])
             arms = [
                 structs.replace(arm, steps=steps(route)) for arm, route in zip(plan.arms, routes, strict=True)
             ]
