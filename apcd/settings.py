@@ -10,12 +10,12 @@ from msgspec import Meta, structs
 
 from apcd.core.validation.checked import Checked, Name
 from apcd.core.validation.errors import InputError
+from apcd.protocol.local import PORTS
 
 _Interval = Annotated[float, Meta(ge=0.01, le=86_400)]
 _File = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 _HOST_PORT = re.compile(r"(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5})", re.ASCII)
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
-_SOCKETS = ("telemetry", "plans", "control")
 
 
 class Client(Checked, frozen=True, kw_only=True):
@@ -36,9 +36,9 @@ class Client(Checked, frozen=True, kw_only=True):
 class DaemonSettings(Checked, frozen=True, kw_only=True):
     """The ``[daemon]`` table."""
 
-    telemetry: str = "tcp://127.0.0.1:5570"
-    plans: str = "tcp://127.0.0.1:5571"
-    control: str = "tcp://127.0.0.1:5572"
+    telemetry: str | None = None
+    plans: str | None = None
+    control: str | None = None
     metrics: str | None = None
     state_dir: _File | None = None
     history_length: Annotated[int, Meta(ge=1, le=10_000_000)] = 10_000
@@ -78,8 +78,13 @@ class DaemonSettings(Checked, frozen=True, kw_only=True):
         if len({client.key for client in self.client}) < len(self.client):
             raise InputError("client lists one key twice: give each key one table")
 
+    @property
+    def addresses(self) -> dict[str, str]:
+        """Those that the config gives, by socket."""
+        return {name: address for name in PORTS if (address := getattr(self, name)) is not None}
+
     def _check_addresses(self) -> None:
-        addresses = {name: getattr(self, name) for name in _SOCKETS}
+        addresses = self.addresses
         if len(set(addresses.values())) < len(addresses):
             raise InputError("telemetry, plans and control must be three different addresses")
         for name, address in addresses.items():
@@ -106,8 +111,8 @@ class DaemonSettings(Checked, frozen=True, kw_only=True):
         """With file paths resolved from the config's folder."""
         files = {name: getattr(self, name) for name in ("state_dir", "record", "key")}
         changes = {name: str(folder / Path(file).expanduser()) for name, file in files.items() if file}
-        for name in _SOCKETS:
-            scheme, _, file = getattr(self, name).partition("://")
+        for name, address in self.addresses.items():
+            scheme, _, file = address.partition("://")
             if scheme == "ipc" and not file.startswith("@"):
                 changes[name] = f"ipc://{folder / file}"
         return structs.replace(self, **changes)

@@ -66,7 +66,10 @@ def wait_until(condition, what="the condition", timeout_s=PATIENCE_S):
 
 
 class DaemonProcess:
-    """``config`` is TOML without a ``[daemon]`` table, and ``settings`` are further keys of that table."""
+    """``config`` is TOML without a ``[daemon]`` table, and ``settings`` are further keys of that table.
+
+    A setting of None is left out, so that its default holds.
+    """
 
     def __init__(self, folder, config=TWO_LINKS, *, env=None, **settings):
         self.config_file = folder / "apcd.toml"
@@ -74,7 +77,7 @@ class DaemonProcess:
         self.log_file = folder / "apcd.log"
         addresses = (f"tcp://127.0.0.1:{port}" for port in free_ports(3))
         self.addresses = dict(zip(("telemetry", "plans", "control"), addresses, strict=True))
-        self.bus = Bus(**self.addresses)
+        self.bus = Bus(**{name: one for name, one in self.addresses.items() if settings.get(name, one)})
         self.env = env or {}
         self.settings = {**self.addresses, "state_dir": "state", "log_format": "json", **settings}
         self.process = None
@@ -88,7 +91,8 @@ class DaemonProcess:
 
     def write_config(self, config, **settings):
         self.settings |= settings
-        table = "\n".join(f"{key} = {json.dumps(value)}" for key, value in self.settings.items())
+        given = {key: value for key, value in self.settings.items() if value is not None}
+        table = "\n".join(f"{key} = {json.dumps(value)}" for key, value in given.items())
         self.config_file.write_text(f"[daemon]\n{table}\n{config}", encoding="utf-8")
 
     def start(self, *, wait=True, **popen_options):

@@ -11,6 +11,7 @@ import typer
 
 from apcd.core.validation.errors import ApcdError
 from apcd.protocol import Bus, BusError, keys
+from apcd.protocol.local import PORTS
 from apcd.settings import DaemonSettings
 
 _WILDCARD = re.compile(r"(?<=^tcp://)(\*|0\.0\.0\.0|\[::\]|lo)(?=:)")
@@ -28,7 +29,7 @@ def find_bus(
         ),
     ] = None,
     host: Annotated[
-        str | None, _option("The daemon's host, with the same ports.", "--host", metavar="NAME")
+        str | None, _option("Reach the daemon on this host, by TCP.", "--host", metavar="NAME")
     ] = None,
     telemetry: Annotated[str | None, _option("The telemetry socket.")] = None,
     plans: Annotated[str | None, _option("The plans socket.")] = None,
@@ -41,7 +42,7 @@ def find_bus(
         _option("The daemon's public key, or its .key file.", envvar="APCD_SERVER_KEY", metavar="FILE"),
     ] = None,
 ) -> Bus:
-    """The addresses given, else those of the config, else the defaults."""
+    """The addresses given, else those of the config, else those of the daemon on this machine."""
     settings = _read_settings(config) if config else DaemonSettings()
     if settings.key and not key:
         raise BusError(f"the daemon of {config} admits only listed keys: give yours with --key")
@@ -53,9 +54,9 @@ def find_bus(
             "--key and --server-key go together: this client's secret key, the daemon's public key"
         )
     return Bus(
-        telemetry=telemetry or _reachable(settings.telemetry, host),
-        plans=plans or _reachable(settings.plans, host),
-        control=control or _reachable(settings.control, host),
+        telemetry=telemetry or _reachable(settings, "telemetry", host),
+        plans=plans or _reachable(settings, "plans", host),
+        control=control or _reachable(settings, "control", host),
         key=key,
         server_key=server_key,
     )
@@ -93,7 +94,8 @@ def _read_settings(config: Path) -> DaemonSettings:
         return build(DaemonSettings, table).anchored(config.absolute().parent)
 
 
-def _reachable(address: str, host: str | None) -> str:
+def _reachable(settings: DaemonSettings, name: str, host: str | None) -> str:
+    address = settings.addresses.get(name, f"tcp://*:{PORTS[name]}" if host else "")
     if host and address.startswith("tcp://"):
         bracketed = f"[{host}]" if ":" in host and "[" not in host else host
         return f"tcp://{bracketed}:{address.rpartition(':')[2]}"

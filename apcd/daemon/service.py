@@ -112,7 +112,7 @@ class Service:
 
     def _announce_ready(self) -> None:
         config, requests = self._daemon.config, len(self._daemon.engine.requests)
-        addresses = {name: getattr(config.daemon, name) for name in ("telemetry", "plans", "control")}
+        addresses = self._sockets.addresses
         state = str(config.daemon.state_folder)
         _log.info("ready", links=len(config.network.links), requests=requests, **addresses, state=state)
         self._warn_of_fallbacks()

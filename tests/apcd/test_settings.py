@@ -23,7 +23,7 @@ def test_listening_beyond_loopback_needs_keys_or_a_plain_word(host):
         ({"metrics": "0.0.0.0:9570", "key": "k", "client": (CLIENT,)}, "metrics listens beyond loopback"),
         ({"plans": "127.0.0.1:5571"}, "plans must be like"),
         ({"plans": "tcp://127.0.0.1:70000"}, "plans must be like"),
-        ({"plans": "tcp://127.0.0.1:5570"}, "three different"),
+        ({"plans": "ipc://one", "control": "ipc://one"}, "three different"),
         ({"heartbeat_s": 3}, "lifetime_s must be at least twice"),
         ({"client": (CLIENT,)}, "key is missing"),
         ({"key": "k"}, "no .*daemon.client"),

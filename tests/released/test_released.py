@@ -52,7 +52,12 @@ def daemon(tmp_path_factory):
 
 
 def test_python_names_and_signatures():
-    assert dropped("python", surface.python()) == {}
+    ports = {"telemetry": 5570, "plans": 5571, "control": 5572}
+    open_to_all_users = [f"takes {name} = 'tcp://127.0.0.1:{port}'" for name, port in ports.items()]
+    assert dropped("python", surface.python()) == {
+        "apcd.protocol.Bus": open_to_all_users,
+        "apcd.Link": ["takes memory_noise = 'depolarizing'"],
+    }
 
 
 def test_commands_and_flags():

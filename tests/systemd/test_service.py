@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -10,7 +11,7 @@ import subprocess
 import pytest
 
 from apcd.protocol import Bus, ControlClient
-from tests.daemon_process import PATIENCE_S, free_ports, wait_until
+from tests.daemon_process import PATIENCE_S, wait_until
 from tests.helpers import APCD, ROOT
 
 UNIT = (ROOT / "systemd" / "apcd.service").read_text()
@@ -33,10 +34,7 @@ def command(line, config, pid=None):
 
 @pytest.fixture
 def config(tmp_path):
-    text = (ROOT / "systemd" / "apcd.toml").read_text()
-    for default, port in zip((5570, 5571, 5572), free_ports(3), strict=True):
-        text = text.replace(f':{default}"', f':{port}"')
-    (tmp_path / "apcd.toml").write_text(text)
+    shutil.copy(ROOT / "systemd" / "apcd.toml", tmp_path)
     return tmp_path / "apcd.toml"
 
 
@@ -56,6 +54,7 @@ def test_start_reload_and_stop(tmp_path, config):
     state.mkdir()
     address = f"apcd-test-{os.getpid()}"
     provided = {"NOTIFY_SOCKET": f"@{address}", "STATE_DIRECTORY": str(state), "WATCHDOG_USEC": "2000000"}
+    provided["RUNTIME_DIRECTORY"] = os.environ["APCD_SERVICE_DIR"]
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"\0{address}")
         manager.settimeout(60 * int(values("TimeoutStartSec")[0].removesuffix("min")))
@@ -63,7 +62,8 @@ def test_start_reload_and_stop(tmp_path, config):
         try:
             await_state("READY=1")
             manager.settimeout(PATIENCE_S)
-            bus = Bus(control=re.search(r'control = "(.*)"', text)[1])
+            bus = Bus()
+            assert bus.control == f"ipc://{provided['RUNTIME_DIRECTORY']}/control"
             with ControlClient(bus, timeout_s=PATIENCE_S) as control:
                 assert control.snapshot()["alice-bob"].plan["feasible"]
                 await_state("WATCHDOG=1")

@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import errno
+import os
 import resource
-import socket as unix
 import stat
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +16,7 @@ from zmq.utils import z85
 from apcd.core.validation.errors import ApcdError
 from apcd.protocol import keys
 from apcd.protocol.framing import MAX_FRAME_BYTES
+from apcd.protocol.local import PORTS, knock, own_folders, service_folder
 from apcd.protocol.tcp import notice_dead_peers
 from apcd.settings import DaemonSettings
 
@@ -31,7 +32,8 @@ class Sockets:
     """Binds at once, so that a clash is found before any slow start-up work."""
 
     def __init__(self, settings: DaemonSettings) -> None:
-        self._settings = settings
+        given = settings.addresses
+        self.addresses = {name: given.get(name) or f"ipc://{_socket_folder() / name}" for name in PORTS}
         self._secret = keys.key_pair(settings.key)[1] if settings.key else None
         _allow_many_connections()
         self._context = zmq.Context()
@@ -48,8 +50,8 @@ class Sockets:
         self.control = self._socket(zmq.ROUTER)
         self.control.sndhwm = _REPLIES_QUEUE
         try:
-            for name in ("telemetry", "plans", "control"):
-                _bind(getattr(self, name), name, getattr(settings, name))
+            for name, address in self.addresses.items():
+                _bind(getattr(self, name), name, address)
         except ApcdError:
             self._context.destroy(linger=0)
             raise
@@ -74,7 +76,7 @@ class Sockets:
         while True:
             await asyncio.sleep(0.02)  # ZeroMQ closes the listener in the background.
             try:
-                return _bind(self.plans, "plans", self._settings.plans)
+                return _bind(self.plans, "plans", self.addresses["plans"])
             except ApcdError as error:
                 _log.warning("cannot listen yet", error=str(error))
 
@@ -89,6 +91,24 @@ class Sockets:
             socket.curve_server = True
             socket.zap_domain = b"apcd"
         return socket
+
+
+def _socket_folder() -> Path:
+    """For the sockets that the config gives no address. Whoever cannot enter it cannot connect."""
+    if str(service_folder()) in os.environ.get("RUNTIME_DIRECTORY", "").split(":"):
+        return service_folder()
+    folders = own_folders()
+    # Clients would find only one of two daemons, so a second must clash with the first.
+    folder = next((one for one in folders if not all(knock(one / name) for name in PORTS)), folders[0])
+    try:
+        folder.parent.mkdir(0o700, parents=True, exist_ok=True)
+        folder.mkdir(exist_ok=True)
+        folder.chmod(0o700)
+    except OSError as error:
+        raise ApcdError(
+            f"[daemon]: {folder} cannot hold the sockets: {error.strerror}; set telemetry, plans and control"
+        ) from None
+    return folder
 
 
 def _allow_many_connections() -> None:
@@ -108,7 +128,7 @@ def _bind(socket: zmq.Socket[bytes], name: str, address: str) -> None:
             _admit_group(Path(address.removeprefix("ipc://")))
     except zmq.ZMQError as error:
         hints = {
-            errno.EADDRINUSE: "; is another daemon running?",
+            errno.EADDRINUSE: "; is another daemon running? Two need different addresses",
             errno.ENODEV: "; the host must be an IP address or an interface of this machine",
         }
         cause = zmq.strerror(error.errno or 0) + hints.get(error.errno or 0, "")
@@ -124,8 +144,4 @@ def _admit_group(file: Path) -> None:
 
 def _is_taken(file: str) -> bool:
     """ZeroMQ would delete whatever has that name, even a live daemon's socket."""
-    if not Path(file).is_socket():
-        return Path(file).exists()
-    with unix.socket(unix.AF_UNIX) as probe:
-        probe.settimeout(1.0)
-        return probe.connect_ex(file) != errno.ECONNREFUSED
+    return knock(file) != errno.ECONNREFUSED if Path(file).is_socket() else Path(file).exists()
