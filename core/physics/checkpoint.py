@@ -31,5 +31,4 @@ def with_checkpoint(compiled: Any) -> Callable[..., Any]:
             _thread.check()
         return compiled(*arguments, **keywords)
 
-    vars(call)["_numba_type_"] = compiled._numba_type_  # So that another kernel can still call it.
     return call

@@ -5,6 +5,7 @@ which would otherwise dominate the inner loops.
 """
 
 import hashlib
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,14 +20,23 @@ from apcd.core.physics import checkpoint, kernel_cache, maps
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL_FOLDERS = ("physics", "plans", "streaming", "evaluation", "search")
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+
+def _options() -> dict[str, Any]:
+    """Two of them only save time, and are not documented, so a Numba may lack them."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    savings = {"_nrt": False, "no_cfunc_wrapper": True}
+    return {"error_model": "numpy", **{name: on for name, on in savings.items() if hasattr(known, name)}}
+
+
+_OPTIONS = _options()
 
 
 def _digest_of_sources() -> str:
     core = Path(__file__).parent.parent
     files = [file for folder in _KERNEL_FOLDERS for file in sorted((core / folder).rglob("*.py"))]
     sources = b"".join(file.read_bytes() for file in files)
-    return hashlib.sha256(sources).hexdigest()[:12]
+    return hashlib.sha256(sources).hexdigest()[:12] + "_checked" * bool(numba.config.BOUNDSCHECK)
 
 
 _DIGEST = _digest_of_sources()
@@ -36,7 +46,7 @@ def kernel(function: Function, *, brief: bool = False) -> Function:
     """Compile a function that Python calls. It is cached on disk, and unless ``brief`` releases the GIL."""
     # Numba keys its cache by name and misses an edit to a callee in another file.
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(nogil=not brief, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=not brief, **_OPTIONS)(function)
     if numba.config.DISABLE_JIT:
         return function
     kernel_cache.enable(compiled)
@@ -45,12 +55,12 @@ def kernel(function: Function, *, brief: bool = False) -> Function:
 
 def helper(function: Function) -> Function:
     """Let kernels call a function. For Python it stays as it is."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A helper of an inner loop, where passing the arguments would cost more than the work."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 for _map in (

@@ -1,26 +1,34 @@
-"""Numba's disk cache, made so that a damaged or unwritable one costs a compile and no more."""
+"""Numba's disk cache, made so that a damaged or unwritable one costs a compile and no more.
+
+This relies on names that Numba keeps private. A version that lacks them costs a compile too.
+"""
 
 import contextlib
 import hashlib
 import pickle
 import tempfile
-from collections.abc import Callable
 from typing import Any
 
-from numba.core import caching, serialize
-
 _TRIAL_BYTES = 1 << 18
+"""About the size of a compiled kernel."""
 
 _must_save = False
 
 
 def enable(kernel: Any) -> None:
     try:
-        kernel._cache = cache = _Cache(kernel.py_func)
+        from numba.core import caching
+
+        cache: Any = caching.FunctionCache(kernel.py_func)
+        cache._cache_file = _CheckedFiles(cache._cache_file)
+        cache.load_overload = _or_nothing(cache.load_overload)
         if _must_save:
             with tempfile.TemporaryFile(dir=cache.cache_path) as trial:
                 trial.write(bytes(_TRIAL_BYTES))
-    except (RuntimeError, OSError):  # No folder is writable.
+        else:
+            cache.save_overload = _or_nothing(cache.save_overload)
+        kernel._cache = cache
+    except Exception:  # No folder is writable, or Numba has changed.
         if _must_save:
             raise
 
@@ -31,17 +39,13 @@ def insist_on_saving() -> None:
     _must_save = True
 
 
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file: Any = _CheckedFiles(self._cache_file)
+def _or_nothing(call: Any) -> Any:
+    def guarded(*arguments: object) -> object:
+        with contextlib.suppress(Exception):  # The index may be damaged in any way.
+            return call(*arguments)
+        return None
 
-    def save_overload(self, signature: object, compiled: object) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except Exception:  # Saving first reads the index, which may be damaged in any way.
-            if _must_save:
-                raise
+    return guarded
 
 
 class _CheckedFiles:
@@ -54,6 +58,8 @@ class _CheckedFiles:
         self._files.flush()
 
     def save(self, key: object, data: object) -> None:
+        from numba.core import serialize
+
         # With its key, because the index is written first and may come to name an older file.
         content = serialize.dumps((key, data))
         self._files.save(key, (hashlib.sha256(content).digest(), content))
@@ -67,7 +73,6 @@ class _CheckedFiles:
                 return None
             its_key, data = pickle.loads(content)
         except Exception:  # Unpickling can raise anything.
-            with contextlib.suppress(OSError):
-                self.flush()
+            self.flush()
             return None
         return data if its_key == key else None

@@ -183,7 +183,7 @@ def _goal(table: Table, start: int, end: int, splits: Indices, sides: Table, set
             needed = max(needed, useful if useful < math.inf else cheapest)
         least = min(least, needed) if line else needed
     bins, by_pauli = (
-        3 * (int(min(settings[BINS], grid.MOST_BINS)) // 3 + 1),
+        3 * (int(min(settings[BINS], grid.MOST_BINS - 1)) // 3 + 1),
         settings[THOROUGH] > 0.0 or len(sides) == 0,
     )
     width = grid.narrowest_bin(min(settings[LIMIT] - least, 1e3), bins)

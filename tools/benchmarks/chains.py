@@ -14,6 +14,8 @@ from apcd.core.network.topology import Route
 Case = tuple[Route, PathRequest]
 
 _GATE_TIMES = {"t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
+_AS_REFERENCE = {"memory_noise": "depolarizing"}
+"""The law under which other people's figures were found."""
 
 
 def testbed(chance: random.Random, links: int, **overrides: Any) -> Case:
@@ -90,7 +92,7 @@ def backbone(links: int) -> Case:
 def key_chain() -> Case:
     """Eight equal links with one qubit an end, where only cut-offs give a key. An attempt takes 1 s."""
     link = {"loss_db": 10.0, "attempt_s": 1.0, "f0": 0.9925, "t2_s": 400.0, "p_bsm": 0.5, "memory_qubits": 1}
-    return _case([link] * 8, target_fidelity=0.5, objective="secret_key")
+    return _case([link | _AS_REFERENCE] * 8, target_fidelity=0.5, objective="secret_key")
 
 
 _ALWAYS_ON = (
@@ -114,7 +116,13 @@ def always_on_references() -> list[tuple[Case, float]]:
     """Equal links, with what a separate simulator of the always-on policy delivered at its best setting."""
     keys = ("length_km", "efficiency", "f0", "t2_s", "memory_qubits", "p_bsm", "modes")
     return [
-        (_case([dict(zip(keys, values, strict=True), p2=0.001)] * links, target_fidelity=target), rate_hz)
+        (
+            _case(
+                [dict(zip(keys, values, strict=True), p2=0.001) | _AS_REFERENCE] * links,
+                target_fidelity=target,
+            ),
+            rate_hz,
+        )
         for links, *values, target, rate_hz in _ALWAYS_ON
     ]
 

@@ -25,8 +25,9 @@ _REPORTS = 15
 _PAIRS_A_BASIS = 2000
 _SECONDS = 30.0
 _TOLERANCE = 0.003
-_OPTIONS = PlannerOptions()
+_OPTIONS = PlannerOptions(gate_noise="lumped")
 _HARDWARE: dict[str, Any] = {"efficiency": 0.5, "f0": 0.93, "t2_s": 0.2, "memory_qubits": 3}
+_HARDWARE["memory_noise"] = "depolarizing"
 _HARDWARE |= {"p1": 1e-4, "p2": 1e-3, "p_meas": 1e-3, "t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
 
 DESCRIBED = Network(

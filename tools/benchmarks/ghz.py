@@ -24,8 +24,8 @@ def run(quick: bool) -> Iterator[Figure]:
     models: tuple[Model, ...] = ("operational", "paper")
     for model in models:
         yield _figure("10 parties", model, _Star(10, 1, model), repeats)
-        yield _figure("10 parties, up to 2 passes", model, _Star(10, 1, model, max_passes=2), repeats)
         yield _figure("10 parties, two links an arm", model, _Star(10, 2, model), repeats)
+    yield _figure("10 parties, up to 2 passes", "paper", _Star(10, 1, "paper", max_passes=2), repeats)
     changing = _Star(10, 1, "operational")
     yield Figure("10 parties, one link changes (operational model)", _median(changing.replanner(), repeats))
     for parties in (20,) if quick else (20, 40, 80):

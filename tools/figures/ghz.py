@@ -6,10 +6,21 @@ from functools import partial
 
 from apcd.controller import APCController
 from apcd.core.ghz.request import GHZRequest
-from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.network.options import Model
 from apcd.core.plans.ghz import GHZPlan
 from apcd.core.plans.steps import depth
-from apcd.tools.figures.setup import GOODPUT, MODELS, ROUNDS, evenly, finding, link, or_nan, per_model, sweep
+from apcd.tools.figures.setup import (
+    GOODPUT,
+    MODELS,
+    ROUNDS,
+    evenly,
+    finding,
+    link,
+    options_for,
+    or_nan,
+    per_model,
+    sweep,
+)
 from apcd.tools.figures.sheet import Curves, Map, Series, Sheet
 
 _ENTANGLED = 0.5  # A higher fidelity proves that all the parties are entangled.
@@ -98,7 +109,7 @@ def _plan(
     request = GHZRequest(
         name="ghz", hub="0", leaves=leaves, target_fidelity=target, arm_target_fidelity=link_target
     )
-    return APCController(links, options=PlannerOptions(model=model)).plan(request)
+    return APCController(links, options=options_for(model)).plan(request)
 
 
 def _goodput(plan: GHZPlan) -> float:

@@ -19,6 +19,7 @@ from apcd.tools.figures.sheet import Finding, Series
 HARDWARE: dict[str, Any] = {
     "efficiency": 0.5,
     "t2_s": 0.1,
+    "memory_noise": "depolarizing",
     "p1": 1e-4,
     "p2": 1e-3,
     "p_meas": 1e-3,
@@ -44,9 +45,14 @@ def chain(hops: int, **values: Any) -> Route:
     return Route(tuple(map(str, range(hops + 1))), links)
 
 
+def options_for(model: Model, **options: Any) -> PlannerOptions:
+    """Both models get the paper's laws of noise, so that they differ only in their bookkeeping."""
+    return PlannerOptions(model=model, gate_noise="lumped", **options)
+
+
 def plan_path(route: Route, target: float, model: Model, **options: Any) -> Plan:
     request = PathRequest(name="path", nodes=route.nodes, target_fidelity=target)
-    return APCController(route.links, options=PlannerOptions(model=model, **options)).plan(request)
+    return APCController(route.links, options=options_for(model, **options)).plan(request)
 
 
 def predict_static(route: Route, protocol: Protocol, rounds: int, target: float) -> Prediction:

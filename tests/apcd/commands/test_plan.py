@@ -1,13 +1,13 @@
 import json
+import math
 import subprocess
 import sys
-import tomllib
 
 import pytest
 
 from apcd import APCController
-from apcd.commands.plan import notes_on
 from apcd.config import build_config
+from apcd.core.requests.explanation import explain_request
 from tests.helpers import ROOT, run_apcd
 
 CHAIN = ROOT / "examples" / "chain.toml"
@@ -88,13 +88,29 @@ def test_light_commands_never_load_numba(arguments):
     assert "apcd.cli" in done.stderr and " numba" not in done.stderr
 
 
-@pytest.mark.parametrize(
-    ("p_meas", "chosen", "told"),
-    [(0.05, "", True), (0.001, "", False), (0.05, 'gate_noise = "lumped"', False)],
-)
-def test_a_user_of_the_default_law_is_told_where_the_circuit_differs(p_meas, chosen, told):
-    links = [{"name": name, "nodes": list(name), "f0": 1, "p_meas": p_meas} for name in ("ab", "bc")]
+def two_links(model, **values):
+    links = [{"name": name, "nodes": list(name), "f0": 1, **values} for name in ("ab", "bc")]
     path = {"name": "p", "nodes": list("abc"), "target_fidelity": 0.6}
-    config = build_config({"link": links, "path": [path], "planner": tomllib.loads(chosen)}, ROOT)
-    notes = notes_on(APCController.from_config(config).plan_all(), config)
-    assert [f'{(1 - p_meas) ** 2:.4f} under "circuit"' in note for note in notes] == [True] * told
+    config = build_config({"link": links, "path": [path], "planner": {"model": model}}, ROOT)
+    return APCController.from_config(config).plan("p").predicted
+
+
+def test_by_default_each_bit_of_a_swap_is_misread_on_its_own():
+    assert two_links("operational", p_meas=0.05).fidelity == pytest.approx(0.95**2)
+    assert two_links("paper", p_meas=0.05).fidelity == pytest.approx(0.25 + 0.75 * (1 - 0.4 / 15) ** 2)
+
+
+def test_by_default_t2_dephases():
+    """The pair ages for the swap's millisecond at both ends."""
+    z = (1 - math.exp(-0.2)) / 2
+    assert two_links("operational", t_2q_s=1e-3, t2_s=0.01).bell == pytest.approx((1 - z, 0, 0, z))
+    white = (1 - math.exp(-0.1)) / 4
+    assert two_links("paper", t_2q_s=1e-3, t2_s=0.01).bell == pytest.approx((1 - 3 * white, *[white] * 3))
+
+
+def test_a_ghz_request_on_a_single_click_link_is_explained():
+    link = {"name": "ab", "nodes": list("ab"), "length_km": 15, "f0": 0.96, "alpha": [0.05, 0.1]}
+    star = {"name": "g \U0001f469\u200d\U0001f52c", "hub": "a", "leaves": ["b"], "target_fidelity": 0.8}
+    config = build_config({"link": [link], "ghz": [star]}, ROOT)
+    best = explain_request(*config.requests, config.network, config.planner).upgrades[0]
+    assert best.change == "widen the range of alpha" and best.gain > 0.3

@@ -8,9 +8,12 @@ from apcd.core.network.topology import Network
 
 
 class Driver:
-    def __init__(self, links, requests, *, start=True, streaming=False, **policy):
+    def __init__(self, links, requests, *, start=True, streaming=False, gate_noise=None, **policy):
         self.engine = Engine(
-            Network(links), requests, PlannerOptions(streaming=streaming), ReplanPolicy(**policy)
+            Network(links),
+            requests,
+            PlannerOptions(streaming=streaming, gate_noise=gate_noise),
+            ReplanPolicy(**policy),
         )
         self.now = 0.0
         self.first = self.engine.settle(self.now) if start else []

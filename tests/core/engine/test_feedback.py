@@ -31,7 +31,7 @@ def cutoffs(plan):
 
 class Loop(Driver):
     def __init__(self, **policy):
-        super().__init__(DESCRIBED.links, [path("abcd", TARGET)], **policy)
+        super().__init__(DESCRIBED.links, [path("abcd", TARGET)], gate_noise="lumped", **policy)
         self.rng = np.random.default_rng(1)
 
     def report(self, route, times=1):
@@ -57,7 +57,10 @@ class Loop(Driver):
 def test_the_true_fidelity_meets_the_target_at_most_of_the_best_rate(truth):
     loop, route = Loop(), true_route(truth)
     loop.report(route, 15)
-    true, best = truly(loop.plan, route), PathPlanner(PlannerOptions()).plan(route, path("abcd", TARGET))
+    true, best = (
+        truly(loop.plan, route),
+        PathPlanner(PlannerOptions(gate_noise="lumped")).plan(route, path("abcd", TARGET)),
+    )
     assert loop.plan.feasible
     assert true.fidelity >= TARGET - 0.003
     assert true.rate_hz >= 0.75 * best.predicted.rate_hz
@@ -163,7 +166,11 @@ def test_the_correction_goes_when_it_is(how):
     else:
         links, policy = (DESCRIBED.links, {"feedback": False}) if how == "switched off" else (route.links, {})
         engine.reconfigure(
-            Network(links), [path("abcd", TARGET)], PlannerOptions(), ReplanPolicy(**policy), loop.now
+            Network(links),
+            [path("abcd", TARGET)],
+            PlannerOptions(gate_noise="lumped"),
+            ReplanPolicy(**policy),
+            loop.now,
         )
     loop.wait(2)
     assert engine.feedback("abcd", loop.plan)[1] is None

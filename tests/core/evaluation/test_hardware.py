@@ -71,7 +71,9 @@ def test_the_two_laws_of_gate_noise_charge_a_readout_differently():
     route = chain({}, {}, f0=1.0, p_meas=0.05)
     steps = [Generate("l0"), Generate("l1"), Swap(node="n1", left=0, right=1)]
     assert predicted(route, steps).fidelity == pytest.approx(0.95**2)
-    assert predicted(route, steps, PlannerOptions()).fidelity == pytest.approx(0.9605, abs=1e-4)
+    assert predicted(route, steps, PlannerOptions(gate_noise="lumped")).fidelity == pytest.approx(
+        0.9605, abs=1e-4
+    )
 
 
 def test_a_nodes_table_holds_whichever_way_a_route_runs():
@@ -126,7 +128,7 @@ def test_remembered_results_never_change_a_prediction():
 
 
 def test_the_cost_of_a_prediction_does_not_grow_with_rarity():
-    route = chain({}, {}, f0=0.95, efficiency=1e-9, attempt_s=1e-3, t2_s=1.0)
+    route = chain({}, {}, f0=0.95, efficiency=1e-9, attempt_s=1e-3, t2_s=1.0, memory_noise="depolarizing")
     prediction = predicted(
         route, [Generate("l0"), Generate("l1"), Swap(node="n1", left=0, right=1, cutoff_s=0.1005)]
     )

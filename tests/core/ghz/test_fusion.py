@@ -11,6 +11,7 @@ from pytest import approx
 from tests.core.ghz.stars import plan, star
 
 RAW = {"max_rounds": 0}
+PAPER = RAW | {"model": "paper"}
 BIASED = [
     (0.9, 0.07, 0.01, 0.02),
     (0.8, 0.02, 0.03, 0.15),
@@ -105,7 +106,7 @@ def test_fusion_with_gate_noise_and_waiting_equals_a_density_matrix(parties, law
     for arm, link in enumerate(links):
         register.store(link, fusion_s, 2 * arm + 1)
 
-    found = plan(links, options=RAW).predicted
+    found = plan(links, options=RAW | {"gate_noise": "lumped"}).predicted
     assert found.fidelity == approx(register.ghz_fidelity(), abs=1e-9)
     assert found.success_probability == approx(0.9 ** (parties - 2))
     assert found.rate_hz == approx(0.9 ** (parties - 2) / (3e-3 + fusion_s))
@@ -164,11 +165,11 @@ def test_ten_parties_agree_with_stim():
 
 def test_a_pass_follows_the_papers_acceptance_model():
     links = star({}, {}, {}, f0=0.95, p_meas=0.01, attempt_s=1e-3)
-    fused = plan(links, options=RAW).predicted.fidelity
+    fused = plan(links, options=PAPER).predicted.fidelity
     good = (0.95 - 0.01) ** 3 * (fused - 0.01)
     success = fused * good + (1 - fused) * (1 - good) / (2**4 - 1)
 
-    found = plan(links, 0.95, max_passes=2, options=RAW)
+    found = plan(links, 0.95, max_passes=2, options=PAPER)
     assert found.passes == 1
     assert found.predicted.fidelity == approx(fused * good / success)
     assert found.predicted.success_probability == approx(success)
@@ -179,7 +180,10 @@ def test_a_pass_follows_the_papers_acceptance_model():
 
 def test_a_pass_is_called_an_estimate_because_a_circuit_does_worse():
     links = star({}, {}, {}, f0=0.95)
-    unchecked, checked = plan(links, max_passes=1, options=RAW), plan(links, 0.95, max_passes=1, options=RAW)
+    unchecked, checked = (
+        plan(links, max_passes=1, options=PAPER),
+        plan(links, 0.95, max_passes=1, options=PAPER),
+    )
     assert not unchecked.predicted.estimate and "estimate" not in " ".join(unchecked.describe())
     assert checked.predicted.estimate and "estimate" in checked.describe()[-1]
     assert checked.summary() == "4 parties, not purified, 1 pass (estimate)"

@@ -31,10 +31,11 @@ def tree(leaves, **common):
 @both_models
 @pytest.mark.parametrize("target", [0.7, 0.95, 0.98])
 def test_one_leaf_gets_the_plan_of_a_path(model, target):
-    links = star({}, **NOISY, f0=0.93, length_km=15, t2_s=0.1)
+    links = star({}, **NOISY, f0=0.93, length_km=15, t2_s=0.1, memory_noise="depolarizing")
+    options = {"model": model, "gate_noise": "lumped"}
     path = PathRequest(name="path", nodes=("hub", "0"), target_fidelity=target)
-    expected = APCController(links, options=PlannerOptions(model=model)).plan(path).predicted
-    found = plan(links, target, options={"model": model})
+    expected = APCController(links, options=PlannerOptions(**options)).plan(path).predicted
+    found = plan(links, target, options=options)
     assert found.feasible and found.parties == ("hub", "0")
     assert found.predicted.fidelity == approx(expected.fidelity)
     assert found.predicted.goodput_hz == approx(expected.goodput_hz)
@@ -54,7 +55,7 @@ def test_the_choice_is_as_good_as_every_mix_of_static_arms(model, seed, target):
         ]
         steps = (*arms, Fuse(node="hub"), Stabilise(passes=passes))
         best = max(
-            best, GHZPredictor(asked, network, options, steps).assess(network.links).predicted.goodput_hz
+            best, GHZPredictor(asked, routes, options, steps).assess(network.links).predicted.goodput_hz
         )
     assert APCController(links, options=options).plan(asked).predicted.goodput_hz >= best * 0.999 > 0
 
@@ -127,17 +128,20 @@ def test_stored_pairs_count_against_the_memory_of_a_shared_link(qubits, max_pass
         assert memory_shortfall(found, Network(links)) is None
 
 
-def test_a_pass_needs_a_qubit_beside_the_stored_state():
-    one, two = (plan(star({}, {}, f0=0.9, memory_qubits=n), 0.97, max_passes=1) for n in (1, 2))
-    assert not one.feasible and one.passes == 0
-    assert two.feasible and two.passes == 1
-    assert [arm.steps for arm in two.arms] == [(Generate("hub-0"),), (Generate("hub-1"),)]
+def test_only_the_papers_model_plans_passes():
+    links = star({}, {}, {}, f0=0.95, p2=1e-3, p_meas=1e-3, efficiency=0.01, memory_qubits=3)
+    found = plan(links, 0.99, max_passes=2)
+    assert found == plan(links, 0.99) and found.feasible and not found.predicted.estimate
+    network, steps = Network(links), (*found.steps, Stabilise(passes=1))
+    routes = [network.route(arm.nodes) for arm in found.arms]
+    stored = GHZPredictor(request(links, 0.99, max_passes=2), routes, PlannerOptions(), steps)
+    assert stored.assess(network.links).reason == "only the paper's model has stabiliser passes"
 
 
 def test_passes_are_not_used_unless_allowed():
     links = star({}, {}, {}, f0=0.9, p2=0.01)
-    assert plan(links, 0.98, max_passes=2).predicted.estimate
-    assert not plan(links, 0.98).feasible
+    assert plan(links, 0.98, max_passes=2, options={"model": "paper"}).predicted.estimate
+    assert not plan(links, 0.98, options={"model": "paper"}).feasible
 
 
 @both_models

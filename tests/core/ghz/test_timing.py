@@ -58,7 +58,13 @@ def test_a_plan_delivers_what_it_predicts(seed):
 
 @pytest.mark.parametrize("chances", [(0.95, 0.95, 0.95), (0.9, 0.6, 0.75), (0.3, 0.5, 0.2)])
 def test_raw_arms_match_a_sum_over_every_count_of_attempts(chances):
-    links = star(*({"efficiency": chance} for chance in chances), f0=1, attempt_s=1e-3, t2_s=0.02)
+    links = star(
+        *({"efficiency": chance} for chance in chances),
+        f0=1,
+        attempt_s=1e-3,
+        t2_s=0.02,
+        memory_noise="depolarizing",
+    )
     tries = np.array(list(itertools.product(range(1, 50), repeat=3)))
     weights = (np.array(chances) * (1 - np.array(chances)) ** (tries - 1)).prod(axis=1)
     last = tries.max(axis=1)

@@ -58,3 +58,25 @@ def test_a_full_disk_fails_only_a_process_that_is_there_to_fill_the_cache(compil
     monkeypatch.setattr(kernel_cache, "_must_save", True)
     with pytest.raises(OSError, match="No space"):
         compiles()
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (caching, "FunctionCache"),
+        (caching, "IndexDataCacheFile"),
+        (caching.IndexDataCacheFile, "load"),
+        (caching.IndexDataCacheFile, "save"),
+        (caching.Cache, "load_overload"),
+    ],
+)
+def test_a_numba_that_lacks_a_private_name_only_compiles(compiles, monkeypatch, owner, name):
+    monkeypatch.delattr(owner, name)
+    assert [compiles(), compiles()] == [True, True]
+
+
+def test_a_numba_that_lacks_the_private_options_compiles_without_them(compiles, monkeypatch):
+    assert "_nrt" in jit._options()
+    monkeypatch.delattr(numba.core.cpu, "CPUTargetOptions")
+    monkeypatch.setattr(jit, "_OPTIONS", options := jit._options())
+    assert options == {"error_model": "numpy"} and compiles()

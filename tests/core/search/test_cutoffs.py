@@ -108,7 +108,7 @@ def test_a_short_cutoff_sees_how_the_attempts_of_two_links_line_up(attempts_us, 
     hops = (
         {"attempt_s": us * 1e-6, "efficiency": p} for us, p in zip(attempts_us, (success, 0.3), strict=True)
     )
-    route = chain(*hops, length_km=0, t2_s=1e-3, f0=0.98)
+    route = chain(*hops, length_km=0, t2_s=1e-3, f0=0.98, memory_noise="depolarizing")
     (steps,) = swaps([cutoff_us * 1e-6])
     predicted = Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
     left, right = (np.arange(1, n) for n in (3000, 80))

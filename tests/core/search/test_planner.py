@@ -81,7 +81,7 @@ def test_a_planner_may_be_given_another_route(model):
 @pytest.mark.parametrize(
     ("weak", "named"),
     [
-        ({"p2": 0.08}, "gate noise"),
+        ({"p2": 0.15}, "gate noise"),
         ({"t2_s": 2e-4}, "memory decay"),
         ({"f0": 0.45}, "raw fidelity"),
         ({"up": False}, "is down"),

@@ -22,7 +22,7 @@ from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned, request_for
 from tests.random_plans import random_chain
 
-OPTIONS = PlannerOptions()
+OPTIONS, LUMPED = PlannerOptions(), PlannerOptions(gate_noise="lumped")
 METHODS = [("dejmps", "x"), ("dejmps", "y"), ("dejmps", "none"), ("bbpssw", "x")]
 
 
@@ -90,9 +90,10 @@ def reference_plans():
             {"length_km": km, "f0": f0, "t2_s": t2}
             for km, f0, t2 in zip(case["length_km"], case["f0"], case["t2_s"], strict=True)
         ]
-        route = chain(*links, efficiency=0.5, t_1q_s=1e-6, t_2q_s=1e-5, t_meas_s=5e-6, **case["common"])
-        plan = planned(route, case["target"])
-        found.append((case, route, plan, simulate(route, plan.steps, OPTIONS, pairs=10_000, seed=0)))
+        common = case["common"] | {"memory_noise": "depolarizing"}
+        route = chain(*links, efficiency=0.5, t_1q_s=1e-6, t_2q_s=1e-5, t_meas_s=5e-6, **common)
+        plan = planned(route, case["target"], gate_noise="lumped")
+        found.append((case, route, plan, simulate(route, plan.steps, LUMPED, pairs=10_000, seed=0)))
     return found
 
 
@@ -115,19 +116,31 @@ def test_reference_chains_beat_the_reference_searches():
 
 def test_a_plan_carries_the_predictors_own_figures():
     for _, route, plan, _ in reference_plans():
-        assert Predictor(route, plan.steps, OPTIONS).assess(plan, route.links) == plan
+        assert Predictor(route, plan.steps, LUMPED).assess(plan, route.links) == plan
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_it_is_never_worse_than_a_static_policy(seed):
     route = random_chain(random.Random(seed), 1 + seed % 5, memory_qubits=5, t2_s=2.0)
     for protocol, rounds in product(("dejmps", "bbpssw"), range(5)):
-        static = Predictor(route, static_steps(route, protocol, rounds), OPTIONS).predict(route.links, 0.0)
-        assert planned(route, static.fidelity - 1e-9).predicted.goodput_hz >= static.rate_hz * (1 - 1e-9)
+        static = Predictor(route, static_steps(route, protocol, rounds), LUMPED).predict(route.links, 0.0)
+        assert planned(
+            route, static.fidelity - 1e-9, gate_noise="lumped"
+        ).predicted.goodput_hz >= static.rate_hz * (1 - 1e-9)
 
 
 def test_cut_offs_reach_a_target_that_waiting_would_spoil():
-    route = chain({}, {}, efficiency=0.1, attempt_s=1e-3, f0=0.9625, t2_s=0.1, p_bsm=0.5, memory_qubits=1)
+    route = chain(
+        {},
+        {},
+        efficiency=0.1,
+        attempt_s=1e-3,
+        f0=0.9625,
+        t2_s=0.1,
+        p_bsm=0.5,
+        memory_qubits=1,
+        memory_noise="depolarizing",
+    )
     assert not planned(route, 0.91, cutoffs=False).feasible
     # Five attempts give 0.9105 at 24.095 a second (an exact value), and six give too little.
     plan = planned(route, 0.9099)

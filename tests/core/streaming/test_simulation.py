@@ -40,7 +40,9 @@ def test_a_mode_needs_a_free_qubit_at_both_ends():
 @pytest.mark.parametrize(("left", "right", "p_bsm"), [(1, 1, 1.0), (4, 4, 1.0), (5, 2, 0.5)])
 def test_two_buffers_are_a_birth_and_death_chain(left, right, p_bsm):
     """Each difference between the two queues is equally likely, and the k-th in a queue waits k arrivals."""
-    measured = run(chain(2, **RARE, f0=1.0, t2_s=0.02, p_bsm=p_bsm), two_links(left, right))
+    measured = run(
+        chain(2, **RARE, f0=1.0, t2_s=0.02, p_bsm=p_bsm, memory_noise="depolarizing"), two_links(left, right)
+    )
     assert measured.rate_hz == pytest.approx(1000 * p_bsm * (left + right) / (left + right + 1), rel=0.02)
     kept = [(1000 / 1050) ** k for qubits in (left, right) for k in range(1, qubits + 1)]
     assert measured.fidelity == pytest.approx(0.25 + 0.75 * sum(kept) / len(kept), abs=0.002)
@@ -73,7 +75,7 @@ def test_with_one_qubit_and_no_distance_a_stream_is_a_one_at_a_time_plan(gate_no
 
 
 def test_the_newest_pair_of_a_fast_link_is_as_old_as_its_last_herald():
-    route = chain(2, **RARE, f0=1.0, t2_s=0.01, memory_qubits=64)
+    route = chain(2, **RARE, f0=1.0, t2_s=0.01, memory_qubits=64, memory_noise="depolarizing")
     route = type(route)(route.nodes, (route.links[0], structs.replace(route.links[1], attempt_s=1e-4)))
     measured = run(route, two_links(64, 1, cutoff_s=0.02, take="newest"), 3000)
     assert measured.rate_hz == pytest.approx(10, rel=0.06)
