@@ -49,7 +49,7 @@ class DaemonSettings(Checked, frozen=True, kw_only=True):
 
     record: _File | None = None
     record_max_mb: Annotated[float, Meta(ge=0.001, le=1e6)] = 100.0
-    record_keep: Annotated[int, Meta(ge=1, le=10_000)] = 10
+    record_keep: Annotated[int, Meta(ge=1, le=10_000)] | None = None
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"

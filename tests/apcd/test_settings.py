@@ -3,7 +3,9 @@ from pathlib import Path
 import pytest
 
 from apcd.core.validation.errors import InputError
+from apcd.daemon.state.recorder import open_trace
 from apcd.settings import Client, DaemonSettings
+from apcd.trace_file import Sample
 
 CLIENT = Client(name="alice", key="a" * 40)
 
@@ -42,3 +44,12 @@ def test_the_state_folder_is_the_configs_else_systemds_else_the_users(monkeypatc
     monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/apcd:/other")
     assert DaemonSettings().state_folder == Path("/var/lib/apcd")
     assert DaemonSettings(state_dir="state").anchored(Path("/etc/lab")).state_folder == Path("/etc/lab/state")
+
+
+def test_a_recording_deletes_nothing_unless_asked_to(tmp_path):
+    with open_trace(DaemonSettings(record=str(tmp_path / "trace.jsonl"), record_max_mb=0.001)) as writer:
+        for number in range(1000):
+            writer.write_sample(Sample(number, "a-b", {"f0": 0.9}))
+    texts = [file.read_text() for file in tmp_path.iterdir()]
+    assert len(texts) > 30
+    assert sum(text.count("a-b") for text in texts) == 1000
