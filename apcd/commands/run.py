@@ -17,10 +17,10 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # It waits until the daemon can reload.
 
     from apcd.daemon.bus.sockets import Sockets
-    from apcd.daemon.process.kernels import load_logged
     from apcd.daemon.process.logs import Log
     from apcd.daemon.state.folder import StateFolder
     from apcd.daemon.state.limits import load_within_limits
+    from apcd.daemon.state.owner import claim_state
     from apcd.protocol import BusError
 
     loaded = load_within_limits(config)
@@ -37,10 +37,9 @@ def command(config: Annotated[Path, typer.Argument(help="The config file.")]) ->
 
     try:
         # Before the planner is loaded, so that a second daemon is refused at once.
-        claimed = StateFolder(loaded.daemon.state_folder), Sockets(loaded.daemon)
+        claimed = claim_state(config, loaded), Sockets(loaded.daemon)
         # No kernel needs SciPy, but Numba would import it wherever it is installed.
         sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
-        load_logged(streaming=loaded.planner.streaming)
         asyncio.run(serve(*claimed))
     except BusError as error:
         raise ApcdError(f"{config}: [daemon]: {error}") from None

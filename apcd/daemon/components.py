@@ -44,6 +44,8 @@ class Components:
         self.epoch = secrets.token_hex(8)
         self.started = time.monotonic()
         self.reload_error: str | None = None
+        self.planning = asyncio.Event()
+        """Set once the kernels are loaded. Until then nothing may call one, and the stored plans hold."""
         self.first_plans = asyncio.Event()
         """Set once every request has had a plan in force, or time enough to get one."""
         self.counters = Counters()
@@ -60,6 +62,7 @@ class Components:
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
         self.searches = Searches(self.engine, self.counters, lambda: self.dispatcher.collect())
+        self.searches.paused = True
         self.dispatcher: Dispatcher = Dispatcher(
             self.engine,
             stored_registry(stored.agents, self.saver),

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import signal
 import sys
 import time
@@ -24,12 +25,12 @@ from apcd.daemon.control.socket import Control
 from apcd.daemon.monitoring.metrics import serve_metrics
 from apcd.daemon.monitoring.status import read_status
 from apcd.daemon.process.garbage import GarbageCollector
-from apcd.daemon.process.kernels import load_logged
 from apcd.daemon.process.logs import Log
 from apcd.daemon.process.systemd import notify, watchdog_s
 from apcd.daemon.process.worker import Worker
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.limits import load_within_limits
+from apcd.kernels import load_kernels
 from apcd.protocol.framing import HEARTBEAT_TOPIC, encode
 from apcd.protocol.messages import Heartbeat
 from apcd.protocol.requests import FIRST_PLANS_S
@@ -63,6 +64,8 @@ class Service:
         authenticator = SocketReader(sockets.authenticator, self._authenticate)
         self._readers = (self._telemetry, self._control.reader, daemon.publisher.reader, authenticator)
         self._reload_wanted = asyncio.Event()
+        self._loader = Worker("load")
+        self._compiling = False
         self._stale: set[str] = set()
         self._garbage = GarbageCollector()
 
@@ -88,16 +91,19 @@ class Service:
             await self._stop()
 
     async def _serve(self) -> None:
-        daemon, began = self._daemon, time.monotonic()
-        daemon.searches.poke()
-        # A small network has its plans before any client is answered. In a large one, only snapshots wait.
-        await _until(self._is_idle, began + _PATIENCE_AT_START_S)
-        await daemon.saver.saved()
-        for reader in self._readers:
-            reader.start()
+        daemon = self._daemon
         async with asyncio.TaskGroup() as tasks:
+            loading = tasks.create_task(self._start_planning())
+            # Nodes stop if they hear nothing for a lifetime, and compiling takes longer.
+            await _until(lambda: loading.done() or self._compiling, math.inf)
+            # A small network has its plans before any client is answered. In a large one, snapshots wait.
+            await _until(lambda: self._compiling or self._is_idle(), time.monotonic() + _PATIENCE_AT_START_S)
+            await daemon.saver.saved()
+            for reader in self._readers:
+                reader.start()
             tasks.create_task(self._every(lambda: min(_TICK_S, daemon.config.daemon.heartbeat_s), self._tick))
             tasks.create_task(self._every(lambda: daemon.config.daemon.heartbeat_s, self._beat))
+            began = await loading
             await _until(daemon.has_plans, began + FIRST_PLANS_S)
             daemon.first_plans.set()
             await _until(self._is_idle, began + FIRST_PLANS_S)
@@ -107,13 +113,34 @@ class Service:
                 tasks.create_task(self._every(lambda: limit_s / 2, partial(self._ping, limit_s)))
             await self._reload_on_demand()
 
+    async def _start_planning(self) -> float:
+        """Returns when planning began."""
+        daemon = self._daemon
+        self._telemetry.hold(math.inf)
+        await self._load_kernels(daemon.config)
+        await daemon.corrections.restore(daemon.config, self._loader)
+        daemon.planning.set()
+        daemon.searches.paused = False
+        daemon.searches.poke()
+        self._telemetry.hold(0.0)
+        return time.monotonic()
+
+    async def _load_kernels(self, config: Config) -> None:
+        def announce() -> None:
+            self._compiling = True
+            _log.info("compiling the planner, once: this takes up to half a minute")
+
+        load = partial(load_kernels, announce, streaming=config.planner.streaming)
+        if problem := await self._loader.submit(load):
+            _log.warning("the kernels cannot be cached", error=problem)
+
     def _is_idle(self) -> bool:
         return self._daemon.searches.idle and self._daemon.dispatcher.idle
 
     def _announce_ready(self) -> None:
         config, requests = self._daemon.config, len(self._daemon.engine.requests)
         addresses = self._sockets.addresses
-        state = str(config.daemon.state_folder)
+        state = str(self._daemon.folder.store_file.parent)
         _log.info("ready", links=len(config.network.links), requests=requests, **addresses, state=state)
         self._warn_of_fallbacks()
         notify("READY=1")
@@ -181,16 +208,16 @@ class Service:
         _log.error("internal error", message=context["message"], exc_info=context.get("exception"))
 
     async def _reload_on_demand(self) -> None:
-        daemon, reader = self._daemon, Worker("config")
+        daemon = self._daemon
         while await self._reload_wanted.wait():
             self._reload_wanted.clear()
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                config = await reader.submit(partial(load_within_limits, self._file))
+                config = await self._loader.submit(partial(load_within_limits, self._file))
                 self._check_reloadable(config)
                 if config.planner.streaming and not daemon.config.planner.streaming:
                     # A search that had to compile them would look hung. The old config runs meanwhile.
-                    await reader.submit(partial(load_logged, streaming=True))
+                    await self._load_kernels(config)
             except Exception as error:
                 daemon.reload_error = str(error)
                 daemon.counters.counts["reloads_failed"] += 1
@@ -221,7 +248,10 @@ class Service:
     async def _stop(self) -> None:
         notify("STOPPING=1")
         daemon = self._daemon
-        self._telemetry.drain()
+        if daemon.planning.is_set():
+            self._telemetry.drain()
+        else:
+            self._telemetry.take_queued()
         daemon.receiver.flush()
         for reader in self._readers:
             reader.stop()

@@ -9,12 +9,17 @@ import json
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
-from apcd.protocol import requests
+from apcd.config import load_config
+from apcd.core.plans.plan import Plan
+from apcd.protocol import TelemetryPublisher, requests
 from apcd.protocol.replies import NodeSnapshot
+from apcd.tools.benchmarks.feedback import drawn_report
 from tests.daemon_process import DaemonProcess, free_ports, wait_until
 from tests.released import surface
 
@@ -25,11 +30,28 @@ def use(daemon):
         version = daemon.snapshot()["ac"].version
         daemon.send("a-b", f0=f0, loss_db=1.5)
         daemon.wait_for_plan("ac", newer_than=version)
+    deliver_worse_pairs(daemon)
     with daemon.control() as control:
         control.add(name="added", source="a", destination="d", target_fidelity=0.8)
+        control.change("squeezed", target_fidelity=0.55)
         daemon.wait_for_plan("added")
         control._call(requests.Join(node="d", session="recorded"), NodeSnapshot)
     wait_until(lambda: not any(path.switch for path in daemon.status().paths))
+
+
+def deliver_worse_pairs(daemon):
+    route, rng = load_config(daemon.config_file).network.route("abc"), np.random.default_rng(0)
+    true = route.with_values({"a-b": route.links[0].updated({"f0": 0.91}), "b-c": route.links[1]})
+    with TelemetryPublisher(daemon.bus) as publisher:
+        publisher.send_node("b", p1=2e-4)
+        for number in range(1, 13):
+            time.sleep(0.5)  # For a plan that follows from the last report.
+            update = daemon.snapshot()["ac"]
+            report = drawn_report(msgspec.convert(update.plan, Plan), true, rng)
+            publisher.send_delivered(
+                "ac", steps_version=update.steps_version, seconds=30, pairs=report.pairs, counts=report.counts
+            )
+            wait_until(lambda taken=number: daemon.status().counters["reports_taken"] == taken)
 
 
 def record(folder, scratch):
@@ -50,6 +72,7 @@ def record(folder, scratch):
         with daemon.control() as control:
             versions = {path: update.version for path, update in control.snapshot().items()}
             stored = {"versions": versions, "history": msgspec.to_builtins(control.history())}
+            stored["paths"] = msgspec.to_builtins(control.status().paths)
         daemon.terminate()
     (folder / "surface.tsv").write_text("".join(lines))
     (folder / "stored.json").write_text(json.dumps(stored, indent=1) + "\n")

@@ -83,5 +83,12 @@ class SocketReader:
             if self._after_batch:
                 self._after_batch(self._behind)
 
+    def take_queued(self) -> None:
+        """All that a hold has left waiting, but no more, or a flood would never let it end."""
+        for _ in range(int(self._socket.get(zmq.RCVHWM))):
+            if not self._has_input():
+                return
+            self._take(self._socket.recv_multipart(NOBLOCK, copy=False))
+
     def _has_input(self) -> bool:
         return bool(int(self._socket.get(_EVENTS)) & _POLLIN)

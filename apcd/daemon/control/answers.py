@@ -1,5 +1,7 @@
 """What each control request does."""
 
+import asyncio
+import contextlib
 from collections.abc import Awaitable
 from typing import Any, assert_never, cast
 
@@ -46,8 +48,7 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
             daemon.engine.mark_due(None if request.path is None else [request.path], force=True)
         case requests.ResetCorrection():
             for path in list(daemon.engine.requests) if request.path is None else [request.path]:
-                daemon.engine.reset_learning(path)
-                daemon.corrections.save(path)
+                daemon.corrections.reset(path)
         case _:
             assert_never(request)
     daemon.searches.poke()
@@ -77,7 +78,8 @@ def _snapshot(daemon: Components, paths: tuple[str, ...] | None) -> Snapshot:
 
 
 async def _first_snapshot(daemon: Components, paths: tuple[str, ...] | None) -> Snapshot:
-    await daemon.first_plans.wait()
+    with contextlib.suppress(TimeoutError):  # Clients wait no longer, even if the kernels are compiling.
+        await asyncio.wait_for(daemon.first_plans.wait(), requests.FIRST_PLANS_S)
     return _snapshot(daemon, paths)
 
 
@@ -87,5 +89,6 @@ async def _history(daemon: Components, request: requests.GetHistory) -> History:
 
 
 async def _frontier(daemon: Components, path: str) -> Frontier:
+    await daemon.planning.wait()
     points = await daemon.searches.frontier(path)
     return Frontier(path=path, points=cast(tuple[dict[str, Any], ...], points))  # Each is encoded as a map.

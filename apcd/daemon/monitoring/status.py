@@ -137,6 +137,8 @@ def _node(daemon: Components, name: str, mistakes: _Findings) -> NodeStatus:
 
 
 def _own_problems(daemon: Components, now: float) -> Iterator[str]:
+    if not daemon.planning.is_set():
+        yield "the planner is being compiled, so the stored plans hold and telemetry waits"
     if problem := daemon.saver.obstacle():
         yield f"the state cannot be saved: {problem}"
     for part in daemon.hung(_HUNG_S, now):

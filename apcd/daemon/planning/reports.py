@@ -36,6 +36,8 @@ class Reports:
     def take(self, message: Delivered, role: Role) -> dict[str, object] | None:
         """Returns the report as a trace holds it, or None if it is a duplicate or says nothing."""
         path = message.path
+        if not self._corrections.restored:
+            raise RefusedError("the daemon is stopping before its planner was loaded")
         if path not in self._engine.requests:
             raise RefusedError("there is no such path")
         if (versioned := self._recent.get(path, {}).get(message.steps_version)) is None:

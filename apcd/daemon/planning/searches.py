@@ -58,6 +58,7 @@ class Searches:
     """``decided`` is called whenever the engine may have something to publish."""
 
     def __init__(self, engine: Engine, counters: Counters, decided: Callable[[], None]) -> None:
+        self.paused = False
         self.flooded = False
         """Whether telemetry is waiting to be read."""
         self.hold_telemetry: Callable[[float], None] = lambda _: None
@@ -76,7 +77,6 @@ class Searches:
         self._rest_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._poked = False
-        self._stopped = False
 
     @property
     def idle(self) -> bool:
@@ -94,7 +94,7 @@ class Searches:
 
     def stop(self) -> None:
         """Searches that are running end unheeded."""
-        self._stopped = True
+        self.paused = True
         self._ready.clear()
 
     async def frontier(self, path: str) -> tuple[Alternative, ...]:
@@ -107,7 +107,7 @@ class Searches:
             self._timer.cancel()
         now = time.monotonic()
         # While it is flooded, every batch of telemetry brings another step.
-        if self._stopped or (self.flooded and now < self._rested_at()):
+        if self.paused or (self.flooded and now < self._rested_at()):
             return
         if self._done:
             self._take_back(now)

@@ -14,6 +14,8 @@ from msgspec import structs
 from apcd.core.validation.errors import ApcdError
 from apcd.daemon.state.store import Contents, DamagedStoreError, Progress, read_store
 
+STORE_NAME = "state.sqlite3"
+
 _MARK_BYTES = 256
 _MARK_LAG_VERSIONS = 1_000_000
 """A power cut that damages the store may also lose the last half minute of marks."""
@@ -35,7 +37,7 @@ class StateFolder:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.store_file = folder / "state.sqlite3"
+        self.store_file = folder / STORE_NAME
         self.set_aside: Path | None = None
         lock_file = folder / "lock"
         try:
@@ -47,9 +49,7 @@ class StateFolder:
         except BlockingIOError:
             mark = self._read_mark()
             owner = f" (process {mark.pid})" if mark else ""
-            raise ApcdError(
-                f"another daemon{owner} is using {folder}: stop it, or give this one its own state_dir"
-            ) from None
+            raise ApcdError(f"another daemon{owner} is using {folder}: stop it first") from None
         except OSError as error:
             raise ApcdError(f"[daemon] state_dir: {folder} cannot be used: {error.strerror}") from None
 

@@ -21,6 +21,7 @@ from apcd.core.validation.errors import InputError
 Links = Mapping[str, Link]
 Nodes = tuple[str, ...]
 
+_LAWS = ("model", "gate_noise", "purify_gates", "swap_gates")
 _MOST_ROUTES = 8
 _REPORTS_PER_TRIAL = 2
 _KEPT_AFTER_A_PAUSE = 0.25
@@ -71,7 +72,7 @@ class Learning(Struct, frozen=True):
         predictor = predictor or Predictor(route, report.steps, options)
         predicted = promised = predictor.predict(working, 0.0)
         before = self.record_of(report.nodes) or RouteRecord(
-            report.nodes, _described(report.nodes, network, options)
+            report.nodes, checksum(report.nodes, network, options)
         )
         if before.correction and not report.pairs:
             believed = self._on(Route(route.nodes, tuple(working)), before.correction)
@@ -120,7 +121,7 @@ class Learning(Struct, frozen=True):
 
     def still_valid(self, network: Network, options: PlannerOptions) -> "Learning | None":
         """Without the routes that are gone or were described anew."""
-        routes = tuple(one for one in self.routes if one.described == _described(one.nodes, network, options))
+        routes = tuple(one for one in self.routes if one.described == checksum(one.nodes, network, options))
         unfitted = tuple(one.nodes for one in routes if one.nodes in self.unfitted)
         return structs.replace(self, routes=routes, unfitted=unfitted) if routes else None
 
@@ -145,10 +146,17 @@ class Learning(Struct, frozen=True):
         return {link.name: link for link in corrected(route.links, parameters, correction.other_memory_noise)}
 
 
-def _described(nodes: Nodes, network: Network, options: PlannerOptions) -> int:
+def checksum(nodes: Nodes, network: Network, options: PlannerOptions) -> int:
+    """Of what the config says about a route. It is stored, so only an edit of the config may change it."""
     try:
         links = network.route(nodes).links
     except InputError:
         return -1
-    laws = (options.model, options.gate_noise, options.purify_gates, options.swap_gates)
-    return zlib.crc32(msgspec.msgpack.encode((links, laws)))
+    laws = {key: value for key, value in _stated(options).items() if key in _LAWS}
+    hardware = [_stated(link) | {"ends": [end and _stated(end) for end in link.ends]} for link in links]
+    return zlib.crc32(msgspec.msgpack.encode((hardware, laws), order="sorted"))
+
+
+def _stated(table: Struct) -> dict[str, object]:
+    """Without the defaults, since a later release may add keys or change what they default to."""
+    return {f.name: value for f in structs.fields(table) if (value := getattr(table, f.name)) != f.default}
