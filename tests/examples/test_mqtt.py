@@ -1,6 +1,7 @@
 """The manual's MQTT recipes, between a real Mosquitto and a real daemon."""
 
 import contextlib
+import getpass
 import os
 import re
 import shutil
@@ -16,9 +17,14 @@ from tests.helpers import ROOT
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
 PLAIN, RESHAPED = re.findall(
-    r"```sh\n(mosquitto_sub.*?)```", (ROOT / "docs/how-to/telemetry.md").read_text(), re.DOTALL
+    r"```sh\n(until mosquitto_sub.*?)```", (ROOT / "docs/how-to/telemetry.md").read_text(), re.DOTALL
 )
 NOISE = [
+    "{\0}\0",
+    '{"link": "b-c\0", "f0": 0.5}',
+    "\udcff\udcfe",
+    "{\n}",
+    '{"link": "b-c", "ts": 1550000000, "f0": 0.5}',
     "online",
     "[1]",
     '{"rid": "a-b", "eventType": "agentHeartbeat", "value": "ok"}',
@@ -48,46 +54,55 @@ def running(command, log, **variables):
 @pytest.mark.parametrize(
     ("recipe", "before", "after"),
     [
-        (
-            PLAIN,
-            '{"link": "a-b", "f0": 0.96}',
-            '{"rid": "a-b", "ts": 1767225600, "eventType": "fidelity", "value": 0.95}',
-        ),
+        (PLAIN, '{"link": "a-b", "f0": 0.96}', '{"rid": "a-b", "eventType": "fidelity", "value": 0.95}'),
         (RESHAPED, '{"f0": 0.96}', '{\n  "f0": 0.95\n}'),
     ],
     ids=["plain", "reshaped"],
 )
-def test_a_topic_reaches_the_daemon_through_noise_and_a_restart_of_the_broker(
+def test_a_topic_reaches_the_daemon_through_noise_and_a_broker_that_comes_and_goes(
     tmp_path, recipe, before, after
 ):
-    port, log = str(free_ports(1)[0]), tmp_path / "log"
-    (tmp_path / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\n")
+    (port, unknown_port), log = map(str, free_ports(2)), tmp_path / "log"
 
-    def broker():
-        return running(f"exec mosquitto -c '{tmp_path}/broker.conf'", log)
+    @contextlib.contextmanager
+    def broker(port):
+        """It keeps retained messages from one run to the next."""
+        (tmp_path / "broker.conf").write_text(
+            f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type all\nuser {getpass.getuser()}\n"
+            f"persistence true\npersistence_location {tmp_path}/\n"
+            "autosave_interval 1\nautosave_on_changes true\n"
+        )
+        log.write_text("")
+        with running(f"exec mosquitto -c '{tmp_path}/broker.conf'", log):
+            logged(" running")
+            yield
 
-    def publish(message, *options, link="a-b"):
-        words = ["-h", "127.0.0.1", "-p", port, "-t", f"lab/{link}/state", "-q", "1", "-m", message]
-        subprocess.run(["mosquitto_pub", *words, *options], check=True)
+    def logged(words):
+        wait_until(lambda: words in log.read_text(errors="replace"), words)
 
-    def f0(link):
-        return next(one.values["f0"] for one in daemon.status().links if one.link == link)
+    def publish(message, *options, link="a-b", port=port):
+        words = ["mosquitto_pub", "-h", "127.0.0.1", "-p", port, "-t", f"lab/{link}/state", "-q", "1", "-s"]
+        subprocess.run([*words, *options], input=message.encode(errors="surrogateescape"), check=True)
 
-    with (
-        DaemonProcess(tmp_path, "[replan]\nsmoothing_s = { f0 = 0 }\n" + TWO_LINKS) as daemon,
-        contextlib.ExitStack() as pipe,
-    ):
-        with broker():
-            wait_until(lambda: " running" in log.read_text(), "the broker")
-            publish('{"link": "b-c", "f0": 0.5}', "--retain", link="b-c")
-            where = {"BROKER": "127.0.0.1", "PORT": port, "APCD_CONFIG": str(daemon.config_file)}
-            pipe.enter_context(running(recipe, log, **where))
-            wait_until(lambda: "SUBACK" in log.read_text(), "the subscription")
-            for message in (*NOISE, before):
-                publish(message)
-            wait_until(lambda: f0("a-b") == pytest.approx(0.96), "the first value")
-        with broker():
-            wait_until(lambda: log.read_text().count("SUBACK") == 2, "the new subscription")
-            publish(after)
-            wait_until(lambda: f0("a-b") == pytest.approx(0.95), "the second value")
-        assert f0("b-c") == 0.98
+    def value(link, key):
+        return next(one.values[key] for one in daemon.status().links if one.link == link)
+
+    with DaemonProcess(tmp_path, "[replan]\nsmoothing_s = { f0 = 0 }\n" + TWO_LINKS) as daemon:
+        daemon.send("b-c", f0=0.97)
+        with broker(unknown_port):
+            publish('{"link": "b-c", "up": false}', "--retain", link="b-c", port=unknown_port)
+            wait_until((tmp_path / "mosquitto.db").exists, "the retained outage to be stored")
+        where = {"BROKER": "127.0.0.1", "PORT": port, "APCD_CONFIG": str(daemon.config_file)}
+        with running(recipe, log, **where):
+            logged("Connection refused")
+            with broker(port):
+                wait_until(lambda: not value("b-c", "up"), "the retained outage")
+                for message in NOISE:
+                    publish(message, link="b-c")
+                publish(before)
+                wait_until(lambda: value("a-b", "f0") == pytest.approx(0.96), "the first value")
+            with broker(port):
+                logged("SUBACK")
+                publish(after)
+                wait_until(lambda: value("a-b", "f0") == pytest.approx(0.95), "the second value")
+        assert value("b-c", "f0") == pytest.approx(0.97)

@@ -4,7 +4,7 @@ import json
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,7 +26,7 @@ from apcd.tools.logs.log import is_pipe, open_notes
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.logs.text.options import LogOptions
 from apcd.tools.traces.receipt import Receipt, receipt
-from apcd.tools.traces.sending import paced, send_sample
+from apcd.tools.traces.sending import Stamps, paced, send_sample
 from apcd.trace_file import Sample
 
 _Deliver = Callable[[Sample], None]
@@ -55,7 +55,7 @@ def command(
         bool, typer.Option("--follow", "-f", help="Send the log's newest values, then each row added to it.")
     ] = False,
     speed: Annotated[
-        float | None, typer.Option(help="Keep the log's own pace, times this. Default: all at once.")
+        float | None, typer.Option(help="Play the log as if it were new, at its own pace times this.")
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", "-n", help="Print the samples instead. Needs no daemon.")
@@ -91,21 +91,23 @@ def command(
     network = load_config(config).network if config else None
     status = None if dry_run else _status(bus)
     links = network.links if network else [one.link for one in status.links] if status else None
-    with _printer() if dry_run else _sender(bus, status) as deliver:
-        if node is not None:
-            if network:
-                network.check_node(node)
-            deliver(Sample(time.time(), node, checked_node_sample(values), kind="node"))
-        elif values:
-            deliver(_from_options(values, log_options.link, links))
-        elif follow or (len(logs) == 1 and is_pipe(logs[0]) and speed is None):
-            _send_live(logs[0], links, log_options, deliver)
-        else:
-            log = load_log(logs, links, log_options)
+    is_live = follow or (len(logs) == 1 and is_pipe(logs[0]) and speed is None)
+    log = load_log(logs, links, log_options) if logs and not is_live else None
+    stamps = Stamps(log.end if log else 0.0) if logs and speed is None else None
+    with nullcontext(_show) if dry_run else _sender(bus, status, stamps) as deliver:
+        if log:
             with progress_bar("Sending", len(log), hidden=dry_run) as advance:
                 for sample in paced(log, speed):
                     deliver(sample)
                     advance(1)
+        elif is_live:
+            _send_live(logs[0], links, log_options, deliver)
+        elif node is None:
+            deliver(_from_options(values, log_options.link, links))
+        else:
+            if network:
+                network.check_node(node)
+            deliver(Sample(time.time(), node, checked_node_sample(values), kind="node"))
 
 
 def _check_choices(logs: list[Path], values: dict[str, Any], follow: bool, speed: float | None) -> None:
@@ -151,11 +153,11 @@ def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, de
 
 
 @contextmanager
-def _sender(bus: Bus, before: Status | None) -> Iterator[_Deliver]:
+def _sender(bus: Bus, before: Status | None, stamps: Stamps | None) -> Iterator[_Deliver]:
     sent = Counter[str]()
 
     def deliver(sample: Sample) -> None:
-        send_sample(publisher, sample)
+        send_sample(publisher, sample, stamps.of(sample) if stamps else None)
         sent[sample.link] += sample.kind != "path"
 
     with TelemetryPublisher(bus) as publisher:
@@ -166,18 +168,16 @@ def _sender(bus: Bus, before: Status | None) -> Iterator[_Deliver]:
 
 
 def _tell(found: Receipt, sent: int) -> None:
-    why = "; ".join(found.problems) or "its log has the cause"
+    why = "; ".join(found.problems)
     if found.refused:
+        why = why or "its log has the cause"
         raise ApcdError(f"the daemon refused {min(found.refused, sent):,} of {sent:,} samples: {why}")
-    if found.ignored and found.problems:
+    if found.ignored:
+        why = why or "it has values that are as new, or newer (--speed plays a log as if it were new)"
         print_note(f"the daemon ignored {min(found.ignored, sent):,} of {sent:,} samples: {why}")
 
 
-@contextmanager
-def _printer() -> Iterator[_Deliver]:
-    def show(sample: Sample) -> None:
-        values = (f"{key}={json.dumps(sample.values[key])}" for key in SAMPLE_TYPES if key in sample.values)
-        name = printable(sample.link if sample.kind == "link" else f"{sample.kind} {sample.link}")
-        print(format_time(sample.ts), name, *values, flush=True)
-
-    yield show
+def _show(sample: Sample) -> None:
+    values = (f"{key}={json.dumps(sample.values[key])}" for key in SAMPLE_TYPES if key in sample.values)
+    name = printable(sample.link if sample.kind == "link" else f"{sample.kind} {sample.link}")
+    print(format_time(sample.ts), name, *values, flush=True)

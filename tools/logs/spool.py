@@ -38,7 +38,7 @@ class Spool:
         self.longest_gap = (0.0, 0.0)
         self._places: list[_Place] = []
         merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
-        for block in _batches(settle(_join_simultaneous(merged)), _BLOCK):
+        for block in _batches(settle(join_simultaneous(merged)), _BLOCK):
             self._places.append(self._write(_encode(block)))
             self._measure(list(map(_time_of, block)))
 
@@ -95,7 +95,7 @@ class Spool:
         return chain.from_iterable(_decode(self._block(place)) for place in places)
 
 
-def _join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
+def join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
     """Make one sample of what a link reported at one time over several rows or files."""
     latest: dict[str, Sample] = {}
     now = None

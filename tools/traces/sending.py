@@ -1,5 +1,6 @@
 """Samples sent to a running daemon."""
 
+import math
 import time
 from collections.abc import Iterable, Iterator
 
@@ -7,6 +8,7 @@ from apcd.protocol import TelemetryPublisher
 from apcd.trace_file import Sample
 
 _LONGEST_T2_S = 1e300  # The wire has no infinity.
+_FIRST_DATE = 6e8  # 1989. A log whose times all lie before it counts from its own start.
 
 
 def paced(samples: Iterable[Sample], speed: float | None) -> Iterator[Sample]:
@@ -20,10 +22,30 @@ def paced(samples: Iterable[Sample], speed: float | None) -> Iterator[Sample]:
         yield sample
 
 
-def send_sample(publisher: TelemetryPublisher, sample: Sample) -> None:
-    """It goes with no time of its own, or the daemon would ignore an old log as late."""
+def send_sample(publisher: TelemetryPublisher, sample: Sample, ts: float | None = None) -> None:
+    """Without ``ts``, it counts as measured now."""
     values = sample.values
     if values.get("t2_s", 0) > _LONGEST_T2_S:
         values = values | {"t2_s": _LONGEST_T2_S}
     if sample.kind != "path":  # A recorded report is of steps that this daemon never published.
-        (publisher.send if sample.kind == "link" else publisher.send_node)(sample.link, **values)
+        (publisher.send if sample.kind == "link" else publisher.send_node)(sample.link, ts=ts, **values)
+
+
+class Stamps:
+    """The ``ts`` that each sample of a log goes with. ``end`` is its last time, if known in advance."""
+
+    def __init__(self, end: float) -> None:
+        self._end = end
+        self._latest: dict[str, tuple[float, float]] = {}
+        """By link, its last sample's time and stamp."""
+
+    def of(self, sample: Sample) -> float | None:
+        """Rows that share a time are stamped a hair apart, or the daemon would take them for repeats."""
+        self._end = max(self._end, sample.ts)
+        if self._end < _FIRST_DATE:
+            return None
+        ts = sample.ts if sample.stamp is None else sample.stamp
+        before, stamp = self._latest.get(sample.link, (None, ts))
+        stamp = math.nextafter(stamp, math.inf) if ts == before else ts
+        self._latest[sample.link] = ts, stamp
+        return stamp

@@ -3,13 +3,13 @@
 import time
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 from apcd.core.engine.estimation.table import SavedBeliefs, SourceStatus
 from apcd.core.engine.machine import Engine
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
-from apcd.daemon.state.node_values import NodeValues, wall_offset
+from apcd.daemon.state.node_values import NodeValues, stored_stamps, wall_offset
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredLink
 from apcd.trace_file import Sample
@@ -49,7 +49,8 @@ class LinkValues:
                 self._heard_ts[name] = kept.heard_ts
             edited = _edited(kept.configured, link)
             values = {key: value for key, value in kept.reported.items() if key not in edited}
-            engine.restore_link(name, values, kept.stamps, SavedBeliefs(kept.beliefs, wall_offset()))
+            stamps = stored_stamps(kept, kept.heard_ts)
+            engine.restore_link(name, values, stamps, SavedBeliefs(kept.beliefs, wall_offset()))
             if edited:
                 self.unsaved[name] = None
 
@@ -79,13 +80,11 @@ class LinkValues:
     def all_reported(self) -> Iterable[Sample]:
         """Each link and node that telemetry has changed, read only when its turn comes."""
         for name in list(self._engine.links):
-            if name in self._engine.links and (values := self._reported(name)):
-                yield Sample(time.time(), name, values)
+            if name in self._engine.links:
+                yield from _as_sample(name, self._engine.link_status(name, 0.0), "link")
         for name in list(self._engine.reporting_nodes):
-            if name in self._engine.reporting_nodes and (
-                values := self._engine.node_status(name, 0.0).reported
-            ):
-                yield Sample(time.time(), name, values, kind="node")
+            if name in self._engine.reporting_nodes:
+                yield from _as_sample(name, self._engine.node_status(name, 0.0), "node")
 
     def save(self, links: Iterable[str] = (), *, oldest: int = 0) -> None:
         """Save these links, and so many others, and all nodes."""
@@ -106,6 +105,12 @@ class LinkValues:
 
 
 _RAW_PAIR = {"f0", "bell"}
+
+
+def _as_sample(name: str, status: SourceStatus, kind: Literal["link", "node"]) -> Iterable[Sample]:
+    """It bears its oldest value's stamp, so as to outdate nothing in a trace that the daemon takes."""
+    if status.reported:
+        yield Sample(time.time(), name, status.reported, min(status.stamps.values(), default=None), kind=kind)
 
 
 def _configured(link: Link) -> dict[str, Any]:

@@ -4,16 +4,24 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from apcd.core.engine.estimation.sample import METRIC_OF
 from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.machine import Engine
 from apcd.core.network.node import NODE_METRICS
 from apcd.core.network.topology import Network
 from apcd.daemon.state.saver import Saver
-from apcd.daemon.state.store import StoredNode
+from apcd.daemon.state.store import StoredLink, StoredNode
 
 
 def wall_offset() -> float:
     return time.time() - time.monotonic()
+
+
+def stored_stamps(kept: StoredLink | StoredNode, heard_ts: float | None = None) -> dict[str, float]:
+    """An older store has no stamp for what came without ``ts``, but says when it was heard."""
+    metrics = (METRIC_OF.get(key, key) for key in kept.reported)
+    heard = {key: kept.beliefs[key].at if key in kept.beliefs else heard_ts for key in metrics}
+    return {key: ts for key, ts in heard.items() if ts is not None} | kept.stamps
 
 
 class NodeValues:
@@ -51,7 +59,8 @@ class NodeValues:
             values = {
                 key: one for key, one in kept.reported.items() if kept.configured[key] == configured[key]
             }
-            self._engine.restore_node(name, values, kept.stamps, SavedBeliefs(kept.beliefs, wall_offset()))
+            beliefs = SavedBeliefs(kept.beliefs, wall_offset())
+            self._engine.restore_node(name, values, stored_stamps(kept), beliefs)
             if configured != kept.configured:
                 self.unsaved.add(name)
 

@@ -127,8 +127,7 @@ class Monitor(Generic[Hardware]):
 
     def _in_order(self, sample: dict[str, Any], arrival: Arrival) -> dict[str, Any] | None:
         """The part of the sample that is newer than what is held, or None if all of it is late."""
-        if arrival.ts is None or not (metrics := {METRIC_OF.get(key, key) for key in sample} - {"alpha"}):
-            return sample
+        metrics = {METRIC_OF.get(key, key) for key in sample if key != "alpha"}
         fresh = self.senders.newer(metrics, arrival.ts, arrival.wall, arrival.now)
         if len(fresh) == len(metrics):
             return sample

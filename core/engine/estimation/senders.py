@@ -1,12 +1,13 @@
 """Which samples count, and what their senders may be doing wrong."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 from apcd.core.engine.estimation.metrics import LONGEST_T2_S, METRICS
 
 _CLOCK_SKEW_S = 1.0
+_LIVE_DELAY_S = 60.0  # A live sender's stamps may lag by this, and one bad stamp must not block them.
 _LATE_IN_A_ROW = 3
 _RETURNS_IN_A_ROW = 10
 _RIVALS_IN_A_ROW = 7
@@ -77,19 +78,33 @@ class Senders:
 
     def __init__(self) -> None:
         self.stamps: dict[str, float] = {}
-        """The newest ``ts`` of each metric."""
+        """When each metric's newest value was measured."""
         self._early_stamps: dict[str, float] = {}
         self._streams: dict[str, _Stream] = {}
         self._late: dict[str, tuple[float, Recurring]] = {}
         self._odd_t2: str | None = None
 
-    def newer(self, metrics: Iterable[str], ts: float, wall: float | None, now: float) -> set[str]:
+    def newer(self, metrics: set[str], ts: float | None, wall: float | None, now: float) -> set[str]:
         """Metrics are ordered one by one, because different instruments report them.
 
-        A stamp from the future may be a mistake, so it can only outdate stamps just before its own.
+        A stamp from the future may be a mistake, so of such stamps it can only outdate those just before
+        its own. Otherwise that sample, like one with no stamp, dates from shortly before it came.
         """
         horizon = math.inf if wall is None else wall + _CLOCK_SKEW_S
-        stamps, until = (self.stamps, horizon) if ts <= horizon else (self._early_stamps, ts + _CLOCK_SKEW_S)
+        if ts is not None and ts <= horizon:
+            return self._advance(self.stamps, metrics, ts, horizon, now)
+        if ts is not None:
+            metrics = self._advance(self._early_stamps, metrics, ts, ts + _CLOCK_SKEW_S, now)
+        if wall is not None:
+            sent = wall - (_CLOCK_SKEW_S if ts is None else _LIVE_DELAY_S)
+            for metric in metrics:
+                if not sent <= self.stamps.get(metric, -math.inf) <= horizon:
+                    self.stamps[metric] = sent
+        return metrics
+
+    def _advance(
+        self, stamps: dict[str, float], metrics: set[str], ts: float, until: float, now: float
+    ) -> set[str]:
         fresh = set()
         for metric in metrics:
             newest = stamps.get(metric, -math.inf)

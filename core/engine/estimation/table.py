@@ -20,7 +20,7 @@ class SourceStatus(NamedTuple):
     reported: dict[str, Any]
     """The believed values that came from telemetry."""
     stamps: dict[str, float]
-    """The newest ``ts`` of each."""
+    """When the newest value of each was measured."""
     newest: dict[str, float]
     """The last sample of each metric that comes as a plain number."""
     doubts: dict[str, float]

@@ -2,6 +2,7 @@ import json
 import resource
 import signal
 import subprocess
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -59,7 +60,8 @@ def test_a_trace_holds_earlier_values_each_sample_with_its_stamp_and_each_plan(d
         recorder.send_signal(signal.SIGINT)
         assert recorder.wait(PATIENCE_S) == 0
     samples = [(s.link, s.values, s.stamp) for s in read_log([trace])]
-    assert samples[-2:] == [("b-c", {"t2_s": 7}, None), ("a-b", {"f0": 0.9}, 1.7e9)]
+    recently = pytest.approx(time.time() - 300, abs=300)  # It came with no ts.
+    assert samples[-2:] == [("b-c", {"t2_s": 7}, recently), ("a-b", {"f0": 0.9}, 1.7e9)]
     plans = [line for line in map(json.loads, trace.read_bytes().splitlines()) if "plan" in line]
     assert (plans[0]["version"], plans[0]["plan"]) == (first.version, first.plan)
     assert [plan["version"] for plan in plans] == sorted({plan["version"] for plan in plans})

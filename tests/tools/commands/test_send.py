@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -33,14 +34,38 @@ def test_values_from_options_change_the_plan(daemon):
     assert "purify" in [step["op"] for step in after.plan["steps"]]
 
 
-def test_an_old_log_is_sent_in_time_order_however_often(daemon, tmp_path):
+def test_a_log_is_played_in_time_order_however_old_and_however_often(daemon, tmp_path):
     log = tmp_path / "log.csv"
     log.write_text("Time;Link;T2 (ms)\n23.03.2020 09:01;b-c;750,5\n23.03.2020 09:00;b-c;900\n")
     for _ in range(2):
         daemon.send("b-c", t2_s=5.0)
         assert reaches(daemon, "b-c", t2_s=5.0)
-        assert send(daemon, log).returncode == 0
+        assert send(daemon, log, "--speed", 6000).returncode == 0
         assert reaches(daemon, "b-c", t2_s=0.7505)
+
+
+def test_an_old_row_never_replaces_a_newer_value_even_after_a_restart(tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text(
+        "time,link,node,f0,loss_db,t2_s\n1970-01-01 00:05,a-b,,0.6,,\n2019-05-01 12:00,a-b,,0.7,4,\n"
+        "2019-05-01 12:00,b-c,,0.7,,\n2019-05-01 12:00,,b,,,0.1\n"
+    )
+    with DaemonProcess(tmp_path) as daemon:
+        daemon.send("a-b", f0=0.91)
+        daemon.send("b-c", f0=0.92, ts=time.time() - 3600)
+        assert send(daemon, "--node", "b", "--t2-s", 0.5).returncode == 0
+        assert "ignored 3 of 4 samples" in send(daemon, log).stderr  # Nobody has reported the loss.
+        daemon.terminate()
+        daemon.start()
+        assert "ignored 4 of 4 samples" in send(daemon, log).stderr
+        assert reaches(daemon, "a-b", f0=0.91, loss_db=4)
+        assert reaches(daemon, "b-c", f0=0.92)
+
+
+def test_rows_that_share_a_time_all_count_but_only_once(daemon):
+    rows = "time,link,p1\n" + "".join(f"2020-03-23,b-c,0.00{n}\n" for n in (1, 2, 3))
+    assert "ignored" not in send(daemon, "-", input=rows).stderr
+    assert "ignored 3 of 3 samples" in send(daemon, "-", input=rows).stderr
 
 
 def test_a_pipe_is_sent_as_it_is_written(daemon):

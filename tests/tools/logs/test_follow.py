@@ -59,7 +59,7 @@ def appending(file, text):
 def test_only_the_newest_of_the_old_values_are_sent_and_then_each_finished_row(file, watch):
     file.write_text(HEADER + "2,a-b,0.92,\n1,a-b,0.91,3\n3,a-b,,4")
     assert watch(appending(file, ".5\n4,a-b,0.94,\n")) == [
-        [{"f0": 0.92, "loss_db": 3}],
+        [{"loss_db": 3}, {"f0": 0.92}],  # Each with its own time.
         [{"loss_db": 4.5}, {"f0": 0.94}],
     ]
 
@@ -146,7 +146,7 @@ def test_a_corrected_value_or_a_restarted_clock_takes_effect(file, watch, text):
 def test_outages_carry_over_from_the_old_rows(file, watch):
     file.write_text("ts,transmittance,status,f0\n2,0,,\n1,1,,\n")
     assert watch(appending(file, "3,,,0.9\n4,,down,\n5,1,,\n")) == [
-        [{"loss_db": 0, "up": False}],
+        [{"loss_db": 0}, {"up": False}],
         [{"f0": 0.9, "up": True}, {"up": False}, {"loss_db": 0}],
     ]
 

@@ -50,6 +50,7 @@ def outcome(samples, flooded):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_merging_a_flood_leaves_the_links_as_taking_each_sample_would(seed):
+def test_merging_a_flood_leaves_the_links_as_taking_each_sample_would(seed, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: 1.8e9)  # A sample with no ts dates from when it came.
     samples = list(messages(seed))
     assert outcome(samples, flooded=True) == outcome(samples, flooded=False)

@@ -65,3 +65,17 @@ def test_a_lifetime_in_milliseconds(engine):
     assert (engine.links["ab"].t2_s, engine.links["ab"].f0) == (0.2, 0.95)
     engine.observe("ab", {"t2_s": 0.3}, 1)
     assert (findings(engine, 1), engine.links["ab"].t2_s) == ([], 0.3)
+
+
+@pytest.mark.parametrize(("ts", "older"), [(None, 1998), (1999.5, 1999.4), (1e9, 1900)])
+def test_an_older_value_never_replaces_a_newer_one(engine, ts, older):
+    assert engine.observe("ab", {"up": False}, 0, ts, 2000, sender="A")
+    assert not engine.observe("ab", {"up": True}, 1, older, 2001, sender="B")
+    assert not engine.links["ab"].up
+    assert engine.observe("ab", {"up": True}, 2, 1999.9, 2002, sender="B")
+
+
+def test_a_value_with_no_stamp_is_never_late(engine):
+    assert engine.observe("ab", {"up": True}, 0, 2000.9, 2000)
+    assert engine.observe("ab", {"up": False}, 0.1, None, 2000.1)
+    assert not engine.observe("ab", {"up": True}, 0.2, 2000.8, 2000.2)
