@@ -1,24 +1,36 @@
 """A check that a device class keeps the promises of ``Device``, on the two ends of one real link.
 
-The link and the gates may be noisy. Each correlation need only have the right sign, beyond doubt.
+A mistake that both ends make cancels if they are only compared with each other. So one end is checked at a
+time. The other measures its half of each pair, which leaves this end's half in a known state, and each
+operation must then follow its truth table along z and along x. Those two tables fix it.
+
+The link and the gates may be noisy. Each claim need only hold more often than not, beyond doubt.
 """
 
 import asyncio
-import contextlib
 import itertools
 import math
-from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+from typing import Any
 
-from apcd.protocol.device import AXES, Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
+from apcd.protocol.device import AXES, Axis, CreateRequest, Device, Herald, Qubit, Rotation
 from apcd.protocol.runtime.qubits import Half, wrong_result
 
-T = TypeVar("T")
+_Claims = dict[str, bool]
+"""Whether each held in one trial. An operation that says it failed makes none."""
 
-_SIGN = {"x": 0, "y": 1, "z": 0}
-"""Whether the two ends of Φ+ differ."""
-_CYCLES: tuple[tuple[Axis, Axis, Axis], ...] = (("x", "y", "z"), ("y", "z", "x"), ("z", "x", "y"))
+_TABLES: tuple[Axis, ...] = ("z", "x")
+_TURNS = [Rotation("x", 90), Rotation("y", 90), Rotation("z", 90), Rotation("x", -90), Rotation("z", -90)]
+"""Those that the runtime gives to ``purify``."""
 _STANDARD_ERRORS = 3.0
+_TRIES_PER_TRIAL = 8
+"""Enough for a Bell measurement that has four results and fails half of the time."""
+_REPEATS = 10
+"""For a promise that noise cannot break, but that a device may keep by chance."""
+_PAIRLESS_S = 0.2
+"""How long a request that must make no pair is left open."""
 
 
 class _BrokenPromiseError(Exception):
@@ -35,206 +47,318 @@ async def check_devices(
 ) -> list[str]:
     """What is wrong, or nothing. ``ends`` has the two devices by their nodes' names.
 
-    It makes up to 30 times ``pairs`` raw pairs, each within ``timeout_s``. Noisier hardware needs more.
+    Each claim gets up to ``pairs`` trials, and noisier hardware needs more. Each call gets ``timeout_s``.
     """
     if len(ends) != 2:
         raise ValueError(f"a link has two ends, not {len(ends)}")
-    bench, problems = _Bench(ends, link, alpha, pairs, timeout_s), []
-    for what, check in bench.checks():
+    one, other = (_End(node, device, link, alpha, pairs, timeout_s) for node, device in ends.items())
+    one.partner, other.partner = other, one
+    if problem := await one.run(one.raw):
+        return [f"raw pairs: {problem}"]  # All else rests on them.
+    return [
+        f"{what} at {end.node}: {problem}"
+        for end in (one, other)
+        for what, check in end.checks()
+        if (problem := await end.run(check))
+    ]
+
+
+class _End:
+    partner: "_End"
+
+    def __init__(
+        self, node: str, device: Device, link: str, alpha: float | None, pairs: int, timeout_s: float
+    ) -> None:
+        self.node, self._device = node, device
+        self._link, self._alpha, self._pairs, self._timeout_s = link, alpha, pairs, timeout_s
+        self._names = (f"check/{node}/{number}" for number in itertools.count())
+        self._tasks: set[asyncio.Task[Herald]] = set()
+
+    @property
+    def _memory(self) -> int:
+        """A device with no limit is tried as one of eight qubits."""
+        return 8 if self._device.memory_qubits is None else self._device.memory_qubits
+
+    def checks(self) -> Iterator[tuple[str, Callable[[], Awaitable[None]]]]:
+        kind, ends = type(self._device), (self, self.partner)
+        yield from (("stop", self._stop), ("max_attempts", self._limit))
+        if all(min(end._device.modes.get(self._link, 1), end._memory or 2) >= 2 for end in ends):
+            yield "modes", self._modes
+        if kind.close is not Device.close:
+            yield "close", self._close
+        if self._memory >= 1:
+            if kind.open is not Device.open:
+                yield "open", self._open
+            yield from (("free", self._free), ("rotate", self._rotate))
+        if self._memory >= 2:
+            trials = {"store": self._store, "cnot": self._cnot, "bell_measure": self._swap}
+            for what, trial in (trials | {"fuse": partial(self._merge, "fuse")}).items():
+                yield what, partial(self._by_tables, trial)
+            yield "purify", self._purify
+
+    async def run(self, check: Callable[[], Awaitable[None]]) -> str | None:
+        """On devices that are opened for it, so that one check's fault does not spoil the next."""
+        problems = []
         try:
-            for device in bench.devices:
-                await bench.call("open", device.open())
+            for end in (self, self.partner):
+                await end._call("open")
             await check()
         except _BrokenPromiseError as error:
-            problems.append(f"{what}: {error}")
+            problems.append(str(error))
         finally:
-            for task in bench.tasks:
-                task.cancel()
-            for device in bench.devices:
-                with contextlib.suppress(_BrokenPromiseError):
-                    await bench.call("close", device.close())
-        if problems and what == "raw pairs":
-            break  # All else rests on them.
-    return problems
+            for end in (self, self.partner):
+                for task in end._tasks:
+                    task.cancel()
+                try:
+                    await end._call("close")
+                except _BrokenPromiseError as error:
+                    problems.append(str(error))
+        return problems[0] if problems else None
 
+    # Calls
 
-class _Bench:
-    def __init__(
-        self, ends: dict[str, Device], link: str, alpha: float | None, pairs: int, timeout_s: float
-    ) -> None:
-        self._nodes, self.devices = list(ends), list(ends.values())
-        self._link, self._alpha, self._pairs, self._timeout_s = link, alpha, pairs, timeout_s
-        self._names = (f"check/{number}" for number in itertools.count())
-        self.tasks: set[asyncio.Task[Any]] = set()
+    async def _call(self, name: str, *arguments: object) -> Any:
+        return await self._result(name, lambda: getattr(self._device, name)(*arguments))
 
-    def checks(self) -> list[tuple[str, Callable[[], Awaitable[None]]]]:
-        checks: list[tuple[str, Callable[[], Awaitable[None]]]]
-        checks = [("raw pairs", self._raw), ("stop", self._stop), ("max_attempts", self._limit)]
-        memory = min(math.inf if each.memory_qubits is None else each.memory_qubits for each in self.devices)
-        if memory >= 1:
-            checks += [("free", self._free), ("rotate", self._rotate)]
-        if memory >= 2:
-            checks += [("purify", self._purify), ("bell_measure", self._swap)]
-        return checks
+    async def _herald(self, task: Awaitable[Herald]) -> Herald:
+        herald: Herald = await self._result("create", lambda: task)
+        return herald
 
-    async def call(self, name: str, work: Awaitable[T]) -> T:
+    async def _result(self, name: str, start: Callable[[], Awaitable[Any]]) -> Any:
         try:
-            value = await asyncio.wait_for(work, self._timeout_s)
+            async with asyncio.timeout(self._timeout_s):
+                value = await start()
         except TimeoutError:
             raise _BrokenPromiseError(f"{name}() did not return within {self._timeout_s:g} s") from None
-        except _BrokenPromiseError:
-            raise
         except Exception as error:
             raise _BrokenPromiseError(f"{name}() raised {type(error).__name__}: {error}") from None
         if wrong := wrong_result(name, value):
             raise _BrokenPromiseError(f"{name}() {wrong}")
         return value
 
-    def _ask(
-        self, end: int, name: str, basis: Axis = "z", limit: int | None = None
-    ) -> tuple[CreateRequest, "asyncio.Task[Herald]"]:
-        device = self.devices[end]
+    def _ask(self, name: str, basis: Axis = "z", **fields: Any) -> tuple[CreateRequest, asyncio.Task[Herald]]:
         request = CreateRequest(
             link=self._link,
-            partner=self._nodes[1 - end],
+            partner=self.partner.node,
             name=name,
             alpha=self._alpha,
-            max_attempts=limit,
-            basis=basis if device.memory_qubits == 0 else None,
+            basis=None if self._memory else basis,
+            **fields,
         )
-        task = asyncio.ensure_future(device.create(request))
-        self.tasks.add(task)
-        task.add_done_callback(self.tasks.discard)
+        task = asyncio.ensure_future(self._device.create(request))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
         return request, task
 
-    async def _pair(self, basis: Axis = "z") -> list[Half]:
+    def _order(self, basis: Axis, **fields: Any) -> list[asyncio.Task[Herald]]:
         name = next(self._names)
-        heralds = [
-            await self.call("create", task) for _, task in [self._ask(end, name, basis) for end in (0, 1)]
-        ]
-        if not all(herald.made_pair and herald.attempts >= 1 for herald in heralds):
-            raise _BrokenPromiseError(
-                "create() returned with no pair, or with no attempt, though nothing stopped it"
-            )
-        if heralds[0].bell_state != heralds[1].bell_state:
+        return [end._ask(name, basis, **fields)[1] for end in (self, self.partner)]
+
+    async def _collect(self, tasks: list[asyncio.Task[Herald]], basis: Axis) -> tuple[Herald, int]:
+        """This end's herald, and what its half must read along ``basis``. The partner reads its own."""
+        # Together, since an end whose partner has raised waits for ever.
+        own, other = await asyncio.gather(*map(self._herald, tasks))
+        for end, herald in ((self, own), (self.partner, other)):
+            if (herald.qubit if end._memory else herald.outcome) is None or herald.attempts < 1:
+                lacks = "attempt" if herald.attempts < 1 else "qubit" if end._memory else "outcome"
+                raise _BrokenPromiseError(f"create() returned with no {lacks}, though nothing stopped it")
+        if own.bell_state != other.bell_state:
             raise _BrokenPromiseError("the two ends were told different Bell states")
-        halves = [Half(herald.qubit, herald.bell_state, outcome=herald.outcome) for herald in heralds]
-        halves[1].correct(heralds[1].bell_state)
-        return halves
+        frame = Half(None, own.bell_state)
+        frame.correct(own.bell_state)
+        # The halves of Φ+ differ along y only.
+        return own, await self.partner._read(other, basis) ^ frame.flip(basis) ^ (basis == "y")
 
-    async def _two_pairs(self) -> tuple[list[Half], list[Half]]:
-        first = await self._pair()
-        for half, device in zip(first, self.devices, strict=True):
-            half.qubit = await self.call("store", device.store(half.qubit))
-        return first, await self._pair()
+    async def _read(self, herald: Herald, basis: Axis) -> int:
+        return int(await self._call("measure", herald.qubit, basis) if self._memory else herald.outcome or 0)
 
-    async def _parity(self, halves: list[Half], *bases: Axis) -> int:
-        parity = 0
-        for half, device, basis in zip(halves, self.devices, bases, strict=True):
-            read = half.outcome
-            if read is None:
-                read = await self.call("measure", device.measure(half.qubit, basis))
-            parity ^= int(read) ^ half.flip(basis)
-        return parity
+    async def _qubit(self, basis: Axis, turn: Rotation | None = None) -> tuple[Qubit, int]:
+        """A qubit, and what it must read along ``basis`` after the turn."""
+        flip = False
+        if turn and turn.axis != basis:
+            if turn.degrees == 180:
+                flip = True
+            else:  # A quarter turn about x takes y to z, and z to −y.
+                basis = next(axis for axis in AXES if axis not in (turn.axis, basis))
+                flip = (turn.axis + basis in "xyzx") != (turn.degrees == 90)
+        herald, bit = await self._collect(self._order(basis), basis)
+        return herald.qubit, bit ^ flip
 
-    async def _mostly(self, what: str, trial: Callable[..., Awaitable[bool | None]], *arguments: Any) -> None:
-        """A trial that returns None does not count."""
-        right = total = 0
-        for _ in range(self._pairs):
-            if (outcome := await trial(*arguments)) is not None:
-                right, total = right + outcome, total + 1
-            if 2 * right - total > (_STANDARD_ERRORS + 1) * math.sqrt(total):
+    async def _two_qubits(self, basis: Axis, *turns: Rotation) -> tuple[Qubit, Qubit, int, int]:
+        first, first_bit = await self._qubit(basis, *turns[:1])
+        first = await self._call("store", first)
+        second, second_bit = await self._qubit(basis, *turns[1:])
+        return first, second, first_bit, second_bit
+
+    async def _mostly(self, trial: Callable[..., Awaitable[_Claims]], *arguments: Any) -> None:
+        """Repeat the trial until each claim is beyond doubt. One about a rare result may stay open."""
+        right, total, proven = Counter[str](), Counter[str](), set[str]()
+        for _ in range(_TRIES_PER_TRIAL * self._pairs):
+            for claim, held in (await trial(*arguments)).items():
+                right[claim] += held
+                total[claim] += 1
+                errors, is_last = (
+                    (2 * right[claim] - total[claim]) / math.sqrt(total[claim]),
+                    total[claim] >= self._pairs,
+                )
+                if errors > _STANDARD_ERRORS + (not is_last):  # Looking at every trial needs a higher bar.
+                    proven.add(claim)
+                elif is_last and claim not in proven:
+                    raise _BrokenPromiseError(f"{claim} in only {right[claim]} of {total[claim]} trials")
+            if proven and len(proven) == len(total):
                 return
-        if 2 * right - total <= _STANDARD_ERRORS * math.sqrt(total):
-            raise _BrokenPromiseError(f"{what} in only {right} of {total} trials")
+        if not proven:
+            raise _BrokenPromiseError(f"it failed in most of {_TRIES_PER_TRIAL * self._pairs} trials")
 
-    async def _raw(self) -> None:
-        async def trial(basis: Axis) -> bool:
-            return await self._parity(await self._pair(basis), basis, basis) == _SIGN[basis]
+    # Pairs
 
+    async def raw(self) -> None:
+        async def trial(basis: Axis) -> _Claims:
+            herald, bit = await self._collect(self._order(basis), basis)
+            claim = f"the outcomes along {basis} fitted the heralded {herald.bell_state.name}"
+            return {claim: await self._read(herald, basis) == bit}
+
+        for end in (self, self.partner):
+            if end._device.links is not None and self._link not in end._device.links:
+                raise _BrokenPromiseError(f"{self._link!r} is not in the links of {end.node}")
         for basis in AXES:
-            await self._mostly(f"the outcomes along {basis} fitted the heralded Bell state", trial, basis)
+            await self._mostly(trial, basis)
+
+    async def _discard(self, herald: Herald) -> None:
+        if herald.qubit is not None:
+            await self._call("free", herald.qubit)
+
+    async def _end_request(self, request: CreateRequest, task: asyncio.Task[Herald]) -> Herald:
+        await self._call("stop", request)
+        await self._discard(herald := await self._herald(task))
+        return herald
 
     async def _stop(self) -> None:
-        for wait_s in (0.0, min(0.2, self._timeout_s)):
-            asked = [self._ask(end, next(self._names)) for end in (0, 1)]
+        for wait_s in (0.0, min(_PAIRLESS_S, self._timeout_s)):
+            asked = {end: end._ask(next(self._names)) for end in (self, self.partner)}
             await asyncio.sleep(wait_s)
-            for device, (request, task) in zip(self.devices, asked, strict=True):
-                await self.call("stop", device.stop(request))
-                if (await self.call("create", task)).made_pair:
+            for end, (request, task) in asked.items():
+                if (await end._end_request(request, task)).made_pair:
                     raise _BrokenPromiseError(
                         "the link made a pair though its ends asked for different names"
                     )
-                await self.call("stop", device.stop(request))  # A late one must do no harm.
-        await self._parity(await self._pair(), "z", "z")
+                await end._call("stop", request)  # A late one must do no harm.
+        await self._discard((await self._collect(self._order("z"), "z"))[0])
 
     async def _limit(self) -> None:
-        for _ in range(10):
+        for _ in range(_REPEATS):
             name = next(self._names)
-            (_, limited), (request, other) = self._ask(0, name, limit=1), self._ask(1, name)
-            heralds = [await self.call("create", limited)]
-            await self.call("stop", self.devices[1].stop(request))
-            heralds.append(await self.call("create", other))
-            if heralds[0].attempts > 1:
-                raise _BrokenPromiseError(f"create() made {heralds[0].attempts} attempts for a limit of 1")
-            await self._free_all([herald.qubit for herald in heralds])
+            (_, limited), other = self._ask(name, max_attempts=1), self.partner._ask(name)
+            await self._discard(herald := await self._herald(limited))
+            await self.partner._end_request(*other)
+            if herald.attempts > 1:
+                raise _BrokenPromiseError(f"create() made {herald.attempts} attempts for a limit of 1")
+
+    async def _modes(self) -> None:
+        async def fits(tasks: list[asyncio.Task[Herald]]) -> bool:
+            herald, bit = await self._collect(tasks, "z")
+            return await self._read(herald, "z") == bit
+
+        async def trial() -> _Claims:
+            orders, returned = [self._order("z"), self._order("z")], list[asyncio.Task[Herald]]()
+            for task in itertools.chain(*orders):
+                task.add_done_callback(returned.append)
+            claims = {
+                f"request {n} of two got its own pair": await fits(one) for n, one in enumerate(orders, 1)
+            }
+            await asyncio.sleep(0)  # For the last callback.
+            if (
+                len(
+                    {
+                        returned.index(first) < returned.index(second)
+                        for first, second in zip(*orders, strict=True)
+                    }
+                )
+                > 1
+            ):
+                raise _BrokenPromiseError("the two ends returned their heralds in different orders")
+            return claims | {"a request for two modes got its pair": await fits(self._order("z", modes=2))}
+
+        await self._mostly(trial)
+
+    async def _close(self) -> None:
+        name = next(self._names)
+        _, task = self._ask(name)
+        await asyncio.sleep(0)
+        task.cancel()
+        await self._call("close")
+        other = self.partner._ask(name)
+        await asyncio.sleep(min(_PAIRLESS_S, self._timeout_s))
+        herald = await self.partner._end_request(*other)
+        await self._call("open")
+        if herald.made_pair:
+            raise _BrokenPromiseError("the link made a pair after close()")
+
+    async def _open(self) -> None:
+        for _ in range(self._memory + 1):
+            await self._qubit("z")
+            await self._call("close")
+            await self._call("open")
 
     async def _free(self) -> None:
-        for _ in range(1 + max(device.memory_qubits or 8 for device in self.devices)):
-            await self._free_all([half.qubit for half in await self._pair()])
+        for _ in range(self._memory + 1):
+            await self._call("free", (await self._qubit("z"))[0])
 
-    async def _free_all(self, qubits: list[Qubit | None]) -> None:
-        for qubit, device in zip(qubits, self.devices, strict=True):
-            if qubit is not None:
-                await self.call("free", device.free(qubit))
+    # Operations
+
+    async def _reads(self, qubit: Qubit, basis: Axis, bit: int) -> bool:
+        return bool(await self._call("measure", qubit, basis) == bit)
+
+    async def _by_tables(self, trial: Callable[..., Awaitable[_Claims]], *arguments: Any) -> None:
+        for basis in _TABLES:
+            await self._mostly(trial, basis, *arguments)
 
     async def _rotate(self) -> None:
-        """A quarter turn about x takes y to z, the opposite one takes it to −z, and a half turn to −y."""
+        async def trial(basis: Axis, turn: Rotation) -> _Claims:
+            qubit, bit = await self._qubit(basis, turn)
+            await self._call("rotate", qubit, *turn)
+            claim = f"{turn.degrees}° about {turn.axis} gave the right state along {basis}"
+            return {claim: await self._reads(qubit, basis, bit)}
 
-        async def trial(end: int, axis: Axis, degrees: int, before: Axis, after: Axis) -> bool:
-            halves = await self._pair()
-            await self.call("rotate", self.devices[end].rotate(halves[end].qubit, axis, degrees))
-            if degrees != 180:
-                halves[end].turn(axis)
-            bases = (after, before) if end == 0 else (before, after)
-            return await self._parity(halves, *bases) == _SIGN[before] ^ (degrees != 90)
+        for axis, degrees in itertools.product(AXES, (90, -90, 180)):
+            await self._by_tables(trial, Rotation(axis, degrees))
 
-        for end, (axis, before, after), degrees in itertools.product((0, 1), _CYCLES, (90, -90, 180)):
-            what = f"at {self._nodes[end]}, {degrees}° about {axis} gave the right state"
-            await self._mostly(what, trial, end, axis, degrees, before, before if degrees == 180 else after)
+    async def _store(self, basis: Axis) -> _Claims:
+        stored, other, bit, _ = await self._two_qubits(basis)
+        await self._call("free", other)
+        return {f"a stored qubit kept its state along {basis}": await self._reads(stored, basis, bit)}
+
+    async def _cnot(self, basis: Axis) -> _Claims:
+        """A parity rests on three readouts, so this shows one that is inverted at both ends."""
+        control, target, one, other = await self._two_qubits(basis)
+        await self._call("cnot", control, target)
+        bits = (one, one ^ other) if basis == "z" else (one ^ other, other)
+        # Calls on different qubits may overlap.
+        held = await asyncio.gather(self._reads(control, basis, bits[0]), self._reads(target, basis, bits[1]))
+        claims = (f"measure() along {basis} was right for the {which}" for which in ("control", "target"))
+        return dict(zip(claims, held, strict=True))
+
+    async def _swap(self, basis: Axis) -> _Claims:
+        left, right, one, other = await self._two_qubits(basis)
+        if (state := await self._call("bell_measure", left, right)) is None:
+            return {}
+        part, bit = ("Φ or Ψ", state.value >> 1) if basis == "z" else ("+ or −", state.value & 1)
+        return {f"the result {state.name} was right as to {part}": bit == one ^ other}
 
     async def _purify(self) -> None:
-        async def trial(basis: Axis) -> bool | None:
-            keeps, sacrifices = await self._two_pairs()
-            differ = 0
-            for device, keep, other, degrees in zip(self.devices, keeps, sacrifices, (90, -90), strict=True):
-                turns = (Rotation("x", degrees),) * 2
-                read = await self.call("purify", device.purify(keep.qubit, other.qubit, turns))
-                keep.turn("x")
-                other.turn("x")
-                keep.z ^= other.z
-                differ ^= int(read) ^ keep.x ^ other.x
-            parity = await self._parity(keeps, basis, basis)
-            return None if differ else parity == _SIGN[basis]
+        for turns in ((), *itertools.pairwise(_TURNS + _TURNS[:1])):
+            await self._by_tables(partial(self._merge, "purify"), turns)
 
-        for basis in ("x", "z"):
-            await self._mostly(f"a pair that passed a round was right along {basis}", trial, basis)
-
-    async def _swap(self) -> None:
-        """Both ends measure the same two pairs, so they must find the same state."""
-
-        async def trial(bit: int) -> bool | None:
-            one, other = await self._two_pairs()
-            states = [
-                await self.call("bell_measure", device.bell_measure(first.qubit, second.qubit))
-                for device, first, second in zip(self.devices, one, other, strict=True)
-            ]
-            found: list[BellState] = [state for state in states if state is not None]
-            if len(found) < 2:
-                return None
-            return (
-                not (found[0].value ^ found[1].value ^ one[0].heralded.value ^ other[0].heralded.value) & bit
-            )
-
-        await self._mostly("the two ends agreed on Φ or Ψ", trial, 2)
-        await self._mostly("the two ends agreed on + or −", trial, 1)
+    async def _merge(self, name: str, basis: Axis, *turns: tuple[Rotation, ...]) -> _Claims:
+        """A round and a fusion are both a CNOT whose target is read along z."""
+        keep, target, one, other = await self._two_qubits(basis, *itertools.chain(*turns))
+        if (outcome := await self._call(name, keep, target, *turns)) is None:
+            await self._call("free", keep)
+            return {}
+        given = "".join(
+            f", given {a.degrees}° about {a.axis} and {b.degrees}° about {b.axis},"
+            for a, b in filter(None, turns)
+        )
+        kept = await self._reads(keep, basis, one if basis == "z" else one ^ other)
+        claims = {f"the kept qubit{given} was right along {basis}": kept}
+        return claims | {f"the outcome{given} was right": outcome == one ^ other} if basis == "z" else claims
