@@ -42,7 +42,7 @@ async def check_devices(
     link: str,
     *,
     alpha: float | None = None,
-    pairs: int = 100,
+    pairs: int = 400,
     timeout_s: float = 10.0,
 ) -> list[str]:
     """What is wrong, or nothing. ``ends`` has the two devices by their nodes' names.
