@@ -24,7 +24,8 @@ from apcd.core.routing.router import Router
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.core.search.streaming.modes import widened
 from apcd.core.search.streaming.room import can_stream
-from apcd.tools.replay.result import STATIC
+from apcd.tools.replay.frozen import Kept
+from apcd.tools.replay.result import FROZEN, STATIC
 from apcd.tools.replay.world import World
 
 UNPURIFIED = f"{STATIC}-raw"
@@ -66,7 +67,20 @@ def static_recipes(config: Config) -> Iterator[tuple[str, Protocol, int]]:
             yield f"{STATIC}-{protocol}-{rounds}", protocol, rounds
 
 
-def static_plan(
+def fixed_plans(
+    kept: list[Kept], config: Config, policies: Collection[str]
+) -> Iterator[tuple[str, list[AnyPlan]]]:
+    """Of each policy that never re-plans. The static ones take the routes of ``frozen``."""
+    if FROZEN in policies:
+        yield FROZEN, [plan for plan, _ in kept]
+    if STATIC in policies:
+        if config.planner.streaming:
+            yield ALWAYS_ON, list(_always_on_plans(kept, config))
+        for name, protocol, rounds in static_recipes(config):
+            yield name, [_static_plan(plan, config, links, protocol, rounds) for plan, links in kept]
+
+
+def _static_plan(
     plan: AnyPlan, config: Config, links: Mapping[str, Link], protocol: Protocol, rounds: int
 ) -> AnyPlan:
     """The recipe on the routes of ``plan``, with no stabiliser pass and no amplifier.
@@ -98,10 +112,10 @@ def static_plan(
     return max(starmap(at, settings), key=lambda tried: rank(judge.assess(tried, links)))
 
 
-def always_on_plans(plans: Iterable[AnyPlan], config: Config, links: Mapping[str, Link]) -> Iterator[Plan]:
+def _always_on_plans(kept: Iterable[Kept], config: Config) -> Iterator[Plan]:
     """For the paths that can stream: the always-on policy at its best uniform setting on these values."""
     options = structs.replace(config.planner, model="operational")
-    for plan in plans:
+    for plan, links in kept:
         if isinstance(plan, Plan):
             route = config.network.route(plan.nodes).with_values(links)
             if can_stream(route):

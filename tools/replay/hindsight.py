@@ -37,7 +37,7 @@ _ODDS_TO_BE_AS_DESCRIBED = 10.0
 
 
 class Hindsight:
-    """``noting`` is the estimator of a first pass over the log, and ``recalling`` that of a second."""
+    """``noting`` is the estimator of a first pass over the log, and ``recalling`` that of a later one."""
 
     def __init__(self, links: int) -> None:
         self.found_noise = False
@@ -61,6 +61,9 @@ class Hindsight:
     def finish(self) -> None:
         for name, series in self._series.items():
             self._smooth(name, len(series.samples) // 3)
+
+    def rewind(self) -> None:
+        """Before each later pass."""
         self._recalled = {
             name: _Recalled(self._levels(name), one.known) for name, one in self._series.items()
         }
@@ -69,7 +72,7 @@ class Hindsight:
         return self._recalled[name]
 
     def without_repeats(self, samples: Iterable[Sample]) -> Iterator[Sample]:
-        """For the second pass. Most plain samples of a noisy link change no level, and are left out."""
+        """For a later pass. Most plain samples of a noisy link change no level, and are left out."""
         series: dict[str, dict[str, _Recalled]] = {}
         for (kind, link, key), recalled in self._recalled.items():
             if kind == "Link":

@@ -1,4 +1,4 @@
-"""Two passes over a log: one in which the daemons decide, and one in which every policy is scored."""
+"""Three passes over a log: the daemons decide, the fixed plans are chosen, and every policy is scored."""
 
 import math
 import pickle
@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import IO, Protocol
 
@@ -26,10 +26,10 @@ from apcd.tools.replay.baselines import (
     ALWAYS_ON,
     UNPURIFIED,
     Oracle,
-    always_on_plans,
-    static_plan,
+    fixed_plans,
     static_recipes,
 )
+from apcd.tools.replay.frozen import Candidates
 from apcd.tools.replay.hindsight import Hindsight
 from apcd.tools.replay.history import History
 from apcd.tools.replay.result import (
@@ -86,15 +86,24 @@ def replay(
     parts = max(_LEAST_BINS, min(_MOST_BINS, _BINS_OF_ALL_REQUESTS // len(config.requests)))
     history, counter = History(config), _Counter(progress)
     with closing(Hindsight(len(config.network.links))) as hindsight, tempfile.TemporaryFile() as changes:
-        deciding = _Deciding(
-            config, log.start, policies, believe if truth else hindsight.noting, history, changes
-        )
+        deciding = _Deciding(config, log, policies, believe if truth else hindsight.noting, history, changes)
         for now, moment in groupby(counter.counted(log), attrgetter("ts")):
             deciding.play(now, moment, truth)
         samples, learnt = counter.count, {} if truth else deciding.learnt()
         hindsight.finish()
-        world = World(config, None if truth else hindsight.recalling, learnt)
-        scoring = _Scoring(config, Bins(log.start, log.end, parts), policies, world, history, _read(changes))
+        bins, fixed = Bins(log.start, log.end, parts), list[_Change]()
+
+        def new_world() -> World:
+            hindsight.rewind()
+            return World(config, None if truth else hindsight.recalling, learnt)
+
+        if FROZEN in policies or STATIC in policies:
+            world = new_world()
+            kept = deciding.candidates.best(
+                hindsight.without_repeats(log), world, Scoreboard(config, bins, world)
+            )
+            fixed = [(log.start, name, plans) for name, plans in fixed_plans(kept, config, policies)]
+        scoring = _Scoring(config, bins, policies, new_world(), history, chain(fixed, _read(changes)))
         for now, moment in groupby(hindsight.without_repeats(counter.counted(log)), attrgetter("ts")):
             scoring.play(now, moment)
         scoring.play(log.end, ())
@@ -111,7 +120,7 @@ def replay(
 
 
 class _Counter:
-    """A sample is half done after each pass."""
+    """A sample is half done after the first pass. The second is quick, and is not counted."""
 
     def __init__(self, progress: Callable[[int], None] | None) -> None:
         self.count = self._told = 0
@@ -136,21 +145,22 @@ class _Deciding:
     def __init__(
         self,
         config: Config,
-        start: float,
+        log: Samples,
         policies: Collection[str],
         estimator: Estimator,
         history: History,
         changes: IO[bytes],
     ) -> None:
-        self._config, self._policies, self._history, self._changes = config, policies, history, changes
+        self._config, self._history, self._changes, start = config, history, changes, log.start
         self._daemons = {ADAPTIVE: VirtualDaemon(config, start, estimator)}
         if PAPER in policies and not beyond_paper_model(config.network):
+            # The paper's model has no circuit noise, even if the config names it.
             by_paper = replace(
                 config, planner=structs.replace(config.planner, model="paper", gate_noise="lumped")
             )
             # Reports are of the recorded steps, which the paper's model may not be able to rate.
             self._daemons[PAPER] = VirtualDaemon(by_paper, start, takes_reports=False)
-        self._is_first = True
+        self.candidates = Candidates(start, log.end)
         self._write([self._change(name, start, one.settle(start)) for name, one in self._daemons.items()])
 
     def play(self, now: float, samples: Iterable[Sample], truth: bool) -> None:
@@ -158,6 +168,7 @@ class _Deciding:
         daemons = self._daemons.items()
         if timed := [self._change(name, *step) for name, one in daemons for step in one.idle_until(now)]:
             self._write(sorted(timed, key=lambda change: change[0]))
+        self.candidates.note(self._daemons[ADAPTIVE].engine, now)
         for sample in samples:
             if truth and sample.kind != "path":
                 true_values(sample)
@@ -166,9 +177,6 @@ class _Deciding:
         for name, daemon in daemons:
             if decisions := daemon.settle(now):
                 self._write([self._change(name, now, decisions)])
-        if self._is_first:
-            self._is_first = False
-            self._write(self._fixed_plans(now))
 
     def learnt(self) -> dict[str, Learning]:
         """The whole of each correction, whether or not the policy used it."""
@@ -184,21 +192,6 @@ class _Deciding:
         if policy == ADAPTIVE:
             self._history.add(now, new)
         return now, policy, [decision.plan for decision in new]
-
-    def _fixed_plans(self, now: float) -> Iterator[_Change]:
-        """The policies that never re-plan start from the plans that answered the first samples."""
-        engine = self._daemons[ADAPTIVE].engine
-        first = list(engine.plans.values())
-        if FROZEN in self._policies:
-            yield now, FROZEN, first
-        if STATIC in self._policies and self._config.planner.streaming:
-            yield now, ALWAYS_ON, list(always_on_plans(first, self._config, engine.links))
-        for name, protocol, rounds in static_recipes(self._config) if STATIC in self._policies else ():
-            yield (
-                now,
-                name,
-                [static_plan(plan, self._config, engine.links, protocol, rounds) for plan in first],
-            )
 
     def _write(self, changes: Iterable[_Change]) -> None:
         for change in changes:

@@ -81,6 +81,12 @@ class Scoreboard:
             chance, counted = (entry.chance, entry.counted) if entry.share else (0.0, 0.0)
             entry.tally.set(now, entry.fidelity, entry.rate_hz * entry.share, chance, counted)
 
+    def goodput_alone(self, plan: AnyPlan) -> float:
+        """The good pairs a second that a plan would give now with its links to itself. It stays in force."""
+        self._install(plan, self._bins.start)
+        self._judge(entry := self._entries[plan.path])
+        return entry.rate_hz * entry.counted
+
     def _install(self, plan: AnyPlan, now: float) -> bool:
         entry = self._entries[plan.path]
         if entry.plan and same_steps(entry.plan, plan):

@@ -29,7 +29,7 @@ _TERMS = {
     "regret": "The good pairs that the oracle delivered beyond a policy's own.",
     "adaptive": "The daemon's own decisions, with the settings below.",
     "oracle": "Plans again at every change of the very values that are scored.",
-    "frozen": "Keeps the first plan.",
+    "frozen": "Keeps one plan: the config's or one of adaptive's, whichever suits the whole log best.",
     "paper": "The daemon's decisions, with the planner of Kulkarni, Sünkel and Kölle.",
     "static": "The same rounds of one protocol on every link.",
 }

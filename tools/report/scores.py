@@ -7,7 +7,7 @@ from apcd.terminal import format_duration
 from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, PAPER, STATIC, RequestResult, Score
 from apcd.tools.report.markup import Content, element, table
 
-_RIVALS = {ORACLE: "the oracle", FROZEN: "the first plan, frozen", PAPER: "the paper's planner"}
+_RIVALS = {ORACLE: "the oracle", FROZEN: "one plan, frozen", PAPER: "the paper's planner"}
 
 
 def featured(request: RequestResult) -> dict[str, str]:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
-from msgspec import structs
 
-from apcd.config import build_config
+from apcd.config import build_config, load_config
 from apcd.core.validation.errors import InputError
 from apcd.tools.replay.run import replay
 from apcd.trace_file import Sample
+from tests.helpers import ROOT
 
 MIDNIGHT = 1767225600.0
 # Certain success and no delay: a raw pair takes 1 ms. A round on Werner 0.85 succeeds with 0.82.
@@ -85,11 +85,46 @@ def test_a_paper_model_config_is_still_scored_as_nodes_would_run_it():
     assert found["adaptive"] == (163 * RAW_HZ + 30 * PURIFIED_HZ, 7)
 
 
-def test_the_first_samples_set_the_frozen_plan_and_are_no_plan_change():
+def test_the_first_samples_correct_the_config_and_are_no_plan_change():
     result = replay(config(), trace((0, {"f0": 0.85}), (10, {"f0": 0.85})))
     for policy in ("adaptive", "oracle", "frozen"):
         assert scores(result)[policy] == (10 * PURIFIED_HZ, 0)
         assert result.requests["ab"].scores[policy].plan_changes == 0
+
+
+@pytest.mark.parametrize("start", [{"f0": 0.95}, {"f0": 0.4}, {"up": False}], ids=str)
+def test_the_frozen_plan_suits_the_usual_values_however_the_log_starts(start):
+    result = replay(config(), trace((0, start), (10, {"up": True, "f0": 0.85}), (200, {})), ["frozen"])
+    frozen = result.requests["ab"].scores["frozen"]
+    early = 10 * ((0.95 + 0.05 / 3) ** 2 + (0.1 / 3) ** 2) * RAW_HZ / 2 if start == {"f0": 0.95} else 0
+    assert (frozen.good_pairs, frozen.plan_changes) == (pytest.approx(early + 190 * PURIFIED_HZ), 0)
+
+
+def test_fixed_policies_do_not_keep_the_detour_of_an_outage_at_the_start():
+    ring = config(
+        link=[{"name": name, "nodes": list(name)} for name in ("ab", "bc", "ca")],
+        path=[{"name": "ab", "source": "a", "destination": "b", "target_fidelity": 0.92}],
+    )
+    found = scores(replay(ring, trace((0, {"up": False}), (20, {"up": True}), (200, {}))))
+    assert found["frozen"] == found["static-raw"] == (180 * RAW_HZ, 20)
+
+
+@pytest.mark.parametrize(("offset", "down_s"), [(0, 0), (-0.015, 0), (0.005, 0), (0, 1800), (-0.015, 1800)])
+def test_a_steady_noisy_log_shows_no_gain_over_frozen(offset, down_s):
+    chain = load_config(ROOT / "examples" / "chain.toml")
+    for seed in range(6):
+        noise = random.Random(seed)
+        rows = [
+            Sample(
+                float(second + lag),
+                link.name,
+                {"f0": min(noise.gauss(link.f0 + offset, 0.01), 1.0), "up": second >= down_s},
+            )
+            for second in range(0, 6 * 3600, 120)
+            for lag, link in enumerate(chain.network.links.values())
+        ]
+        found = replay(chain, Trace(rows), ["frozen"]).requests["ad"].scores
+        assert 0.88 < found["adaptive"].good_pairs / found["frozen"].good_pairs < 1.05
 
 
 def test_shares_are_scored_and_a_path_below_target_leaves_its_share_to_the_others():
@@ -139,10 +174,10 @@ def test_ghz_and_cv_requests_are_scored():
     assert scores(result, "g")["adaptive"][1] == 7
 
     cv = {"name": "cv", "link": "ab", "squeezing": 1.2, "target_fidelity": 0.74}
-    result = replay(config(path=[], cv=[cv]), trace((0, {"loss_db": 1}), (10, {"loss_db": 3.2}), (30, {})))
+    result = replay(config(path=[], cv=[cv]), trace((0, {"loss_db": 1}), (28, {"loss_db": 3.2}), (30, {})))
     found = result.requests["cv"].scores
     assert list(found) == ["adaptive", "oracle", "frozen", "paper", "static-raw"]
-    assert [found[name].seconds_below_target for name in ("adaptive", "frozen")] == pytest.approx([0, 20])
+    assert [found[name].seconds_below_target for name in ("adaptive", "frozen")] == pytest.approx([0, 2])
     assert found["adaptive"].good_pairs > found["frozen"].good_pairs > 0
 
 
@@ -160,7 +195,7 @@ def noisy_trace(level, sd, seconds, seed):
 
 def noisy_scores(log, target, policies, truth):
     chain = config(
-        defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1},
+        defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1, "memory_noise": "depolarizing"},
         path=[{"name": "ac", "nodes": ["a", "b", "c"], "target_fidelity": target}],
     )
     result = replay(chain, log, policies, truth=truth)
@@ -182,7 +217,6 @@ def test_under_drift_and_noise_adaptive_nearly_matches_the_oracle_and_the_log_al
 @pytest.mark.parametrize("seed", range(2))
 def test_noise_on_steady_links_is_neither_chased_nor_scored_as_a_gain(seed):
     log = noisy_trace(lambda *_: 0.93, 0.019, 600, seed)
-    log = Trace([structs.replace(sample, values=sample.truth) for sample in list(log)[:2]] + list(log)[2:])
     true, logged = (noisy_scores(log, 0.87, ["frozen"], truth) for truth in (True, False))
     assert true["adaptive"].plan_changes <= 15
     assert true["adaptive"].good_pairs >= 0.9 * true["frozen"].good_pairs
