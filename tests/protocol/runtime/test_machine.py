@@ -21,7 +21,7 @@ from apcd.tools.testbed.witness import Witness
 from tests.virtual import AB, BC, CD, SWAPPED, line, plan, running
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(30))
 def test_faults_leak_no_qubit_hang_no_path_and_mismatch_no_halves(seed):
     assert Schedule(seed).run() == []
 
@@ -193,12 +193,12 @@ def test_memory_stays_flat():
     ]
     testbed, _ = running(line("abc", efficiency=0.4, f0=0.9), "abc", steps, watched=False, settings=settings)
     objects = []
-    for until in (0.3, 1.5):
+    for until in (0.3, 2.3):
         testbed.clock.run(until)
         gc.collect()
         objects.append(len(gc.get_objects()))
-    assert testbed.lab.raw_pairs > 600
-    assert objects[1] - objects[0] < 400
+    assert testbed.lab.raw_pairs > 1000
+    assert objects[1] - objects[0] < 100  # One object for each delivered pair would be more.
 
 
 @pytest.mark.parametrize(("hold", "other_path_runs"), [(1, False), (2, True)])

@@ -11,12 +11,11 @@ from sequence.constants import BELL_DIAGONAL_STATE_FORMALISM, SINGLE_HERALDED
 from sequence.entanglement_management.generation import EntanglementGenerationA
 from sequence.entanglement_management.swapping import EntanglementSwappingA, EntanglementSwappingB
 
-from apcd.core.network.topology import Network
+from apcd.core.network.options import PlannerOptions
 from apcd.core.plans.plan import Swap
 from apcd.core.search.streaming.always_on import always_on_steps
 from apcd.tools.interop.sequence_agent.hardware import Hardware
-from apcd.tools.testbed.execution import execute
-from apcd.tools.testbed.faults import given_plan
+from apcd.tools.simulator.execution import simulate
 from tests.streams import chain
 
 QUBITS = 4
@@ -66,18 +65,23 @@ def in_sequence(route, seconds):
     return counter.memory_counter / seconds, sum(counter.fidelities) / max(len(counter.fidelities), 1)
 
 
+def in_apcd(route, steps):
+    """By the stream simulation, on which the predictions of streams rest."""
+    measured = simulate(route, steps, PlannerOptions(), pairs=20_000, seed=0)
+    return measured.rate_hz, measured.fidelity
+
+
 def test_one_link_is_as_fast_once_its_attempts_are_sequences():
-    rate_hz = QUBITS * ITS_ATTEMPTS["efficiency"] / ITS_ATTEMPTS["attempt_s"]
-    assert in_sequence(chain(1, **LINK), 0.1)[0] == pytest.approx(rate_hz, rel=0.08)
+    route = chain(1, **LINK | ITS_ATTEMPTS)
+    rate_hz, _ = in_apcd(route, always_on_steps(route, "dejmps", 0))
+    assert in_sequence(chain(1, **LINK), 0.15)[0] == pytest.approx(rate_hz, rel=0.06)
 
 
 def test_a_chain_is_slower_in_sequence_by_its_handshakes_and_its_fixed_order_of_swaps():
     route = chain(4, **LINK | ITS_ATTEMPTS | ITS_SWAPS)
     raw = [step for step in always_on_steps(route, "dejmps", 0) if not isinstance(step, Swap)]
     halves = (Swap(node="b", left=0, right=1), Swap(node="d", left=2, right=3))
-    plan = given_plan("p", list(route.nodes), (*raw, *halves, Swap(node="c", left=4, right=5)), 1e-3)
-    # On the testbed, since the simulation would have to be compiled again for this Python.
-    rate_hz = execute(plan, Network(route.links), pairs=500, seed=0).rate_hz
-    its_rate_hz, its_fidelity = in_sequence(chain(4, **LINK), 0.12)
+    rate_hz, fidelity = in_apcd(route, (*raw, *halves, Swap(node="c", left=4, right=5)))
+    its_rate_hz, its_fidelity = in_sequence(chain(4, **LINK), 0.15)
     assert 0.85 * rate_hz < its_rate_hz < rate_hz  # Its swapping nodes also hold their qubits while they ask.
-    assert its_fidelity == pytest.approx(0.25 + 0.75 * 0.96**4 - 0.005, abs=0.002)  # Waiting costs 0.005.
+    assert its_fidelity == pytest.approx(fidelity, abs=0.003)
