@@ -8,7 +8,7 @@ import typer
 
 from apcd.config import load_config
 from apcd.terminal import print_json, printable
-from apcd.tools.interop.mqns import DEFAULT_SLOTS_PER_SECOND, CutoffLayout
+from apcd.tools.interop.mqns import DEFAULT_LAYOUT, DEFAULT_SLOTS_PER_SECOND, CutoffLayout
 from apcd.tools.interop.mqns_model import Pairs
 
 
@@ -25,8 +25,8 @@ def command(
     ] = DEFAULT_SLOTS_PER_SECOND,
     pairs: Annotated[Pairs, typer.Option(help="MQNS's epr_type, which decides how it purifies.")] = "werner",
     cutoffs: Annotated[
-        CutoffLayout, typer.Option(help="The layout of swap_cutoff. MQNS since June 2026 needs per-side.")
-    ] = "per-node",
+        CutoffLayout, typer.Option(help="The layout of swap_cutoff. MQNS before June 2026 needs per-node.")
+    ] = DEFAULT_LAYOUT,
 ) -> None:
     """Plan a config's paths, and print a JSON list of MQNS INSTALL_PATH messages."""
     loaded = load_config(config)

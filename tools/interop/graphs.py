@@ -26,7 +26,6 @@ _LENGTH_WORDS = ("length", "distance", "dist")
 _COORDINATES = (("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"))
 _ASSUMED_LENGTH_KM = 10.0
 _LINK_KEYS = {key: annotation for key, annotation in LINK_KEYS.items() if key not in ("nodes", "length_km")}
-_CIRCUIT_NOISE = Value("circuit", "real gates and readouts fail one by one", assumed=True)
 # networkx leaves a malformed file to fail wherever it does.
 _MALFORMED = (nx.NetworkXError, ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
@@ -55,7 +54,7 @@ def read_gml(text: str, length: str | None = None) -> Topology:
 
 
 def _topology(graph: Any, node_default: Attributes, edge_default: Attributes, length: str | None) -> Topology:
-    topology = Topology([], planner={"gate_noise": _CIRCUIT_NOISE})
+    topology = Topology([])
     nodes = {node: _folded(node_default | own) for node, own in graph.nodes(data=True)}
     names = _node_names(nodes, topology.notes)
     topology.nodes.extend(names.values())

@@ -60,7 +60,9 @@ def import_topology(
         pairs = _all_pairs(topology.links) if all_pairs else []
         lines = [f"# Imported from {printable(file.name)}.", "#", *(f"# {line}" for line in report)]
         lines += [f"version = {CONFIG_VERSION}", *_limits(len(topology.links), len(pairs))]
-        lines += ["", "[planner]", *_commented(topology.planner.items()), *_link_tables(topology.links)]
+        if topology.planner:
+            lines += ["", "[planner]", *_commented(topology.planner.items())]
+        lines += _link_tables(topology.links)
         lines += _path_tables(pairs, topology.links[0].nodes, target_fidelity)
         text = "\n".join(lines) + "\n"
         if len(text.encode()) > MAX_FILE_BYTES:

@@ -19,6 +19,7 @@ _NO_CUTOFF = -1
 
 CutoffLayout = Literal["per-node", "per-side"]
 """``swap_cutoff`` has an entry for each node before MQNS's revision 647f8bc, then two for each inner node."""
+DEFAULT_LAYOUT: CutoffLayout = "per-side"
 
 
 class Inexpressible(InputError):
@@ -45,7 +46,7 @@ def install_path(
     steps: Sequence[Step],
     path_id: int = 0,
     slots_per_second: int = DEFAULT_SLOTS_PER_SECOND,
-    layout: CutoffLayout = "per-node",
+    layout: CutoffLayout = DEFAULT_LAYOUT,
 ) -> InstallPath:
     """The message that runs ``steps``, or ``Inexpressible`` naming the step that it cannot."""
     covered = spans(route.nodes, [link.name for link in route.links], steps)

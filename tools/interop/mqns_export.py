@@ -21,7 +21,7 @@ from apcd.core.requests.memory import memory_shortfall
 from apcd.core.search.planner import PathPlanner
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.terminal import format_rate
-from apcd.tools.interop.mqns import CutoffLayout, InstallPath, install_path
+from apcd.tools.interop.mqns import DEFAULT_LAYOUT, CutoffLayout, InstallPath, install_path
 from apcd.tools.interop.mqns_model import ROUNDS, Pairs, as_modelled, as_run, nested, unmodelled_keys
 from apcd.tools.interop.topology import some
 
@@ -31,8 +31,8 @@ _PAIRS_NOTES = {
     "mixed": "Predicted for MQNS's mixed pairs (epr_type M), which purify with no rotation between rounds.",
 }
 _LAYOUT_NOTES = {
-    "per-node": "This serves MQNS before 647f8bc (June 2026). Later revisions need --cutoffs per-side.",
-    "per-side": "This serves MQNS from 647f8bc (June 2026) on.",
+    "per-node": "This serves MQNS before 647f8bc (June 2026).",
+    "per-side": "This serves MQNS from 647f8bc (June 2026) on. Earlier revisions need --cutoffs per-node.",
 }
 
 
@@ -49,7 +49,7 @@ def export(
     substitute: bool,
     slots_per_second: int,
     pairs: Pairs = "werner",
-    layout: CutoffLayout = "per-node",
+    layout: CutoffLayout = DEFAULT_LAYOUT,
 ) -> Exported:
     """All of the paths or none: an ``InputError`` lists each that is refused, and why."""
     controller = APCController.from_config(config)
@@ -60,7 +60,7 @@ def export(
         if not best.feasible:
             refusals.append(f"path {request.name!r} is infeasible: {best.reason}")
             continue
-        route = as_modelled(controller.route(best), pairs)
+        route = as_modelled(controller.route(best), pairs, config.planner)
         try:
             plan = _in_mqns(best, best.steps, route, config, pairs)
             objection = None if plan.feasible else _shortfall(plan, best, pairs)

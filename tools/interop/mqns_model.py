@@ -12,7 +12,7 @@ from msgspec import structs
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
-from apcd.core.network.options import Protocol
+from apcd.core.network.options import PlannerOptions, Protocol
 from apcd.core.network.topology import Route
 from apcd.core.plans.plan import Purify, Rotation, Step, Swap
 
@@ -53,8 +53,8 @@ def nested(steps: Sequence[Step]) -> tuple[Step, ...]:
     return tuple(map(nearest, steps))
 
 
-def as_modelled(route: Route, pairs: Pairs) -> Route:
-    return Route(route.nodes, tuple(_modelled(link, pairs) for link in route.links))
+def as_modelled(route: Route, pairs: Pairs, options: PlannerOptions) -> Route:
+    return Route(route.nodes, tuple(_modelled(link, pairs, options) for link in route.links))
 
 
 def unmodelled_keys(links: Iterable[Link]) -> list[str]:
@@ -67,14 +67,14 @@ def unmodelled_keys(links: Iterable[Link]) -> list[str]:
     return sorted(keys)
 
 
-def _modelled(link: Link, pairs: Pairs) -> Link:
+def _modelled(link: Link, pairs: Pairs, options: PlannerOptions) -> Link:
     a, b, c, d = link.state
     state = {"f0": a, "bell": None} if pairs == "werner" else {"f0": None, "bell": (a, d, b, c)}
-    ends = tuple(end and _depolarizing(end, link.at(end.name)) for end in link.ends)
-    return structs.replace(_depolarizing(link, link), ends=ends, **state)
+    ends = tuple(end and _depolarizing(end, link.at(end.name), options) for end in link.ends)
+    return structs.replace(_depolarizing(link, link, options), ends=ends, **state)
 
 
-def _depolarizing(part: _Hardware, values: Link) -> _Hardware:
+def _depolarizing(part: _Hardware, values: Link, options: PlannerOptions) -> _Hardware:
     """A dephased Werner pair loses all its correlations in MQNS. For a mixed pair that is a bound."""
-    t2_s = values.t2_s if values.memory_noise == "depolarizing" else values.t2_s / 2
+    t2_s = values.t2_s if options.memory_noise_of(values) == "depolarizing" else values.t2_s / 2
     return structs.replace(part, memory_noise="depolarizing", t2_s=max(t2_s, 1e-15))

@@ -276,7 +276,7 @@ def test_gml_may_repeat_labels_and_edges(tmp_path, encoding):
     (tmp_path / "net").write_text(text + "edge [ source 2 target 3 ] ]", encoding=encoding)
     config, _ = imported(tmp_path / "net")
     assert list(config.network.links) == ["Malmö-Hub~2", "Hub~2-Hub~3"]
-    assert (config.network.link("Malmö-Hub~2").length_km, config.planner.gate_noise) == (7.5, "circuit")
+    assert (config.network.link("Malmö-Hub~2").length_km, config.planner.circuit_noise) == (7.5, True)
 
 
 def test_graphml_needs_no_namespace(tmp_path):

@@ -33,7 +33,7 @@ def test_a_whole_message():
             "req_id": 7,
             "route": ["n0", "n1", "n2", "n3"],
             "swap": [2, 1, 0, 2],
-            "swap_cutoff": [-1, -1, 4000, -1],
+            "swap_cutoff": [-1, -1, 4000, 4000],
             "m_v": [(3, 3), (2, 2), (2, 2)],
             "purif": {"n0-n1": 2, "n1-n3": 1},
         },
@@ -81,7 +81,8 @@ def forward(message):
         )
         left, node, right = holders[at - 1 : at + 2]
         assert rank[node] not in (rank[left], rank[right]), "equal ranks would swap in either order"
-        swap = (route[node], message.swap_cutoff[node], *pairs[at - 1 : at + 1])
+        (cutoff,) = set(message.swap_cutoff[2 * node - 2 : 2 * node])
+        swap = (route[node], cutoff, *pairs[at - 1 : at + 1])
         pairs[at - 1 : at + 1] = [(purif.pop(f"{route[left]}-{route[right]}", 0), swap)]
         del holders[at]
     assert not purif
@@ -125,15 +126,10 @@ def test_an_ordered_swap_is_refused():
         install_path(route_of(2), steps)
 
 
-def test_later_revisions_have_a_cutoff_for_each_side_of_each_inner_node():
+def test_earlier_revisions_have_a_cutoff_for_each_node():
     steps = [Generate(f"l{i}") for i in range(3)]
     steps += [Swap(node="n2", left=1, right=2, cutoff_s=0.004), Swap(node="n1", left=0, right=3)]
-    assert install_path(route_of(3), steps, layout="per-side").instructions.swap_cutoff == [
-        -1,
-        -1,
-        4000,
-        4000,
-    ]
+    assert install_path(route_of(3), steps, layout="per-node").instructions.swap_cutoff == [-1, -1, 4000, -1]
 
 
 def test_a_hyphen_matters_only_where_a_node_purifies():

@@ -80,7 +80,9 @@ def execute(
             raise InputError(reason)
         if not link.up:
             raise InputError(f"link {link.name!r} is down")
-    run = _Run(route, steps, options or PlannerOptions(), Hardware(route, qubits, seed), stop)
+    # The hardware has the operational model's laws of noise, whichever model chose the steps.
+    options = structs.replace(options or PlannerOptions(), model="operational")
+    run = _Run(route, steps, options, Hardware(route, qubits, seed), stop)
     states, times = run.deliver(pairs)
     a, b, c, d = np.mean(states, axis=0)[_TO_APCD_ORDER].tolist()
     mean_s = statistics.fmean(times)

@@ -99,7 +99,7 @@ def test_sequence_ages_a_pair_in_flight_and_takes_three_crossings_an_attempt():
     crossing_s = 20 / 2e5
     route = chain({"f0": 1.0, "length_km": 20, "loss_db": 0, "t2_s": 1e-3})
     delivered = execute(route, [Generate("l0")], pairs=5)
-    assert delivered.fidelity == pytest.approx(0.25 + 0.75 * math.exp(-crossing_s / 1e-3), abs=1e-6)
+    assert delivered.fidelity == pytest.approx(0.5 + 0.5 * math.exp(-2 * crossing_s / 1e-3), abs=1e-6)
     assert delivered.rate_hz == pytest.approx(1 / (3 * crossing_s), rel=1e-3)
 
 
