@@ -1,7 +1,6 @@
 """``apcd testbed``"""
 
 import asyncio
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import typer
 
 from apcd.commands.following import run_until_stopped, say
 from apcd.config import Config, load_config
+from apcd.core.ghz.request import GHZRequest
 from apcd.core.network.topology import Network
 from apcd.core.validation.errors import InputError
 from apcd.terminal import console, print_json, printable
@@ -82,11 +82,24 @@ def command(
 
 
 async def _serve(hardware: Network, config: Config, seed: int, port: int) -> None:
-    from apcd.tools.testbed.device import VirtualDevice
+    from apcd.tools.testbed.device import FUSION_GATES, GateCounts, VirtualDevice
     from apcd.tools.testbed.lab import Lab
     from apcd.tools.testbed.remote import LabServer
 
+    # A device is not told which request a merge serves, so each hub has one way to merge.
+    fusions: dict[str, GateCounts] = {}
+    for request in config.requests:
+        if (
+            isinstance(request, GHZRequest)
+            and fusions.setdefault(request.hub, request.fusion_gates) != request.fusion_gates
+        ):
+            raise InputError(
+                f"with --serve, every [[ghz]] whose hub is {request.hub!r} needs the same fusion_gates"
+            )
     lab = Lab(hardware, asyncio.get_running_loop(), seed)
-    server = LabServer(partial(VirtualDevice, lab, swap_gates=config.planner.swap_gates), port)
+    server = LabServer(
+        lambda node: VirtualDevice(lab, node, config.planner.swap_gates, fusions.get(node, FUSION_GATES)),
+        port,
+    )
     say(f"run each node with: apcd node NAME --device apcd.tools.testbed.remote:RemoteDevice -o port={port}")
     await server.serve()

@@ -20,6 +20,7 @@ from apcd.core.plans.ghz import GHZPlan, GHZPrediction
 from apcd.core.plans.plan import Plan, Prediction
 from apcd.terminal import format_rate, printable
 from apcd.tools.simulator.plans import check_runnable, read_plans
+from apcd.tools.testbed.device import FUSION_GATES
 from apcd.tools.testbed.execution import Measured, execute
 
 _USUAL_PAIRS = 2000
@@ -56,7 +57,7 @@ class Trial(NamedTuple):
             pairs=self.pairs,
             seed=seed,
             swap_gates=config.planner.swap_gates,
-            fusion_gates=request.fusion_gates if isinstance(request, GHZRequest) else (1, 1, 1),
+            fusion_gates=request.fusion_gates if isinstance(request, GHZRequest) else FUSION_GATES,
             advance=advance,
         )
         return Comparison(plan.path, plan.predicted, measured)

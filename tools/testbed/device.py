@@ -4,6 +4,9 @@ from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald,
 from apcd.tools.testbed.lab import HardwareError, Held, Lab
 
 GateCounts = tuple[int, int, int]
+SWAP_GATES: GateCounts = (2, 1, 2)
+FUSION_GATES: GateCounts = (1, 1, 1)
+"""Both are as in a config that does not name them."""
 
 
 class VirtualDevice(Device):
@@ -13,7 +16,11 @@ class VirtualDevice(Device):
     """
 
     def __init__(
-        self, lab: Lab, node: str, swap_gates: GateCounts = (2, 1, 2), fusion_gates: GateCounts = (1, 1, 1)
+        self,
+        lab: Lab,
+        node: str,
+        swap_gates: GateCounts = SWAP_GATES,
+        fusion_gates: GateCounts = FUSION_GATES,
     ) -> None:
         if node not in lab.nodes:
             raise HardwareError(f"the hardware has no node {node!r}")

@@ -16,7 +16,7 @@ from apcd.core.plans.steps import streams
 from apcd.core.streaming.run import standard_error
 from apcd.core.validation.errors import InputError
 from apcd.tools.simulator.execution import Spread, spread
-from apcd.tools.testbed.device import GateCounts, VirtualDevice
+from apcd.tools.testbed.device import FUSION_GATES, SWAP_GATES, GateCounts, VirtualDevice
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
 
@@ -48,8 +48,8 @@ def execute(
     *,
     pairs: int,
     seed: int,
-    swap_gates: GateCounts = (2, 1, 2),
-    fusion_gates: GateCounts = (1, 1, 1),
+    swap_gates: GateCounts = SWAP_GATES,
+    fusion_gates: GateCounts = FUSION_GATES,
     advance: Callable[[int], object] = lambda pairs: None,
 ) -> Measured:
     """The plan has its links to itself. It was made for ``network``, and runs on ``hardware``."""

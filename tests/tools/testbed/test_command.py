@@ -1,11 +1,17 @@
+import asyncio
 import json
+import socket
+import subprocess
+import sys
 
 import pytest
 
 from apcd.core.network.node import Node
 from apcd.core.validation.errors import InputError
+from apcd.protocol.device import CreateRequest
 from apcd.tools.simulator.execution import Measured
 from apcd.tools.testbed.execution import execute
+from apcd.tools.testbed.remote import RemoteDevice
 from tests.daemon_process import TWO_LINKS
 from tests.helpers import run_apcd
 from tests.virtual import SWAPPED, line, plan
@@ -32,7 +38,7 @@ def run(tmp_path):
 
 
 def test_it_measures_the_hardware_and_predicts_the_config(run):
-    (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 300, "--json").stdout)
+    (result,) = json.loads(run(TWO_LINKS.replace("f0 = 0.98", "f0 = 0.85"), "--pairs", 600, "--json").stdout)
     predicted, measured = result["predicted"], result["measured"]
     assert measured.keys() >= set(Measured.__struct_fields__)
     assert predicted["fidelity"] == pytest.approx(0.98**2 + 0.02**2 / 3, abs=1e-4)
@@ -51,3 +57,56 @@ def test_it_says_which_node_refuses_and_why():
     hardware = line("abc", Node(name="b", interfaces=1))
     with pytest.raises(InputError, match="node 'b' refuses the plan: the plan attempts 2 links at once"):
         execute(plan("abc", SWAPPED), line("abc"), hardware, pairs=2, seed=0)
+
+
+def star(*gates):
+    """A one-qubit gate leaves its qubit at random, and nothing else is noisy."""
+    text = "[defaults]\nf0 = 1.0\nattempt_s = 1e-6\np1 = 0.75\n"
+    text += "".join(f'[[link]]\nname = "{leaf}"\nnodes = ["h", "{leaf}"]\n' for leaf in "xy")
+    table = (
+        '[[ghz]]\nname = "g{}"\nhub = "h"\nleaves = ["x", "y"]\ntarget_fidelity = 0.5\nfusion_gates = {}\n'
+    )
+    return text + "".join(table.format(*each) for each in enumerate(gates))
+
+
+@pytest.fixture
+def port(tmp_path):
+    """Of ``apcd testbed --serve``, for a star whose merge has no one-qubit gate."""
+    (tmp_path / "star.toml").write_text(star([0, 1, 1]))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "apcd", "testbed", "star.toml", "--serve", str(port)]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as server:
+        try:
+            assert b"run each node with" in server.stdout.readline()
+            yield port
+        finally:
+            server.terminate()
+
+
+async def test_served_devices_merge_with_the_requests_fusion_gates(port):
+    devices = {node: RemoteDevice(node, port) for node in "hxy"}
+
+    async def arm(leaf):
+        """The hub's qubit and its value. The heralded states are Ψ, whose halves differ."""
+        own, far = await asyncio.gather(
+            devices["h"].create(CreateRequest(link=leaf, partner=leaf, name="n")),
+            devices[leaf].create(CreateRequest(link=leaf, partner="h", name="n")),
+        )
+        return own.qubit, 1 - await devices[leaf].measure(far.qubit, "z")
+
+    for device in devices.values():
+        await device.open()
+    for _ in range(20):
+        (keep, one), (merged, other) = await arm("x"), await arm("y")
+        assert await devices["h"].fuse(keep, merged) == one ^ other
+        await devices["h"].free(keep)
+    for device in devices.values():
+        await device.close()
+
+
+def test_a_served_hub_cannot_merge_in_two_ways(tmp_path):
+    (tmp_path / "star.toml").write_text(star([0, 1, 1], [2, 1, 1]))
+    done = run_apcd("testbed", "star.toml", "--serve", 5579, cwd=tmp_path)
+    assert done.returncode == 2
+    assert "every [[ghz]] whose hub is 'h' needs the same fusion_gates" in done.stderr
