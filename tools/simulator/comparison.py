@@ -14,6 +14,7 @@ from apcd.config import Config
 from apcd.controller import APCController
 from apcd.core.evaluation.predictor import Predictor
 from apcd.core.ghz.request import GHZRequest
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.plans.ghz import GHZPlan, GHZPrediction
 from apcd.core.plans.plan import Plan, Prediction, Step
@@ -87,7 +88,7 @@ def _trial(
         return Skipped(name, f"link {down[0]!r} is down")
     if lacking := node_shortfall(route, steps):
         return Skipped(name, f"it {lacking}")
-    execute = partial(simulate, route, steps, config.planner)
+    execute = partial(simulate, route, steps, _as_run(config))
     return _if_affordable(name, predicted, execute, _raw_pairs(route, steps, config), pairs)
 
 
@@ -99,13 +100,17 @@ def _ghz_trial(plan: GHZPlan, request: GHZRequest, config: Config, pairs: int | 
     if pairs and pairs * len(plan.arms) > _MOST_PAIRS_HELD:
         return Skipped(plan.path, f"the pairs of all its arms may number {_MOST_PAIRS_HELD:,} at most")
     raw_pairs = sum(_raw_pairs(config.network.route(arm.nodes), arm.steps, config) for arm in plan.arms)
-    execute = partial(simulate_ghz, request, config.network, plan, config.planner)
+    execute = partial(simulate_ghz, request, config.network, plan, _as_run(config))
     return _if_affordable(plan.path, plan.predicted, execute, raw_pairs, pairs)
 
 
+def _as_run(config: Config) -> PlannerOptions:
+    """Hardware has the operational model's laws of noise, whichever model chose the steps."""
+    return structs.replace(config.planner, model="operational")
+
+
 def _raw_pairs(route: Route, steps: tuple[Step, ...], config: Config) -> float:
-    operational = structs.replace(config.planner, model="operational")
-    return Predictor(route, steps, operational).predict(route.links, 0.0).raw_pairs
+    return Predictor(route, steps, _as_run(config)).predict(route.links, 0.0).raw_pairs
 
 
 def _if_affordable(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from apcd.core.ghz.fusion import correlations
 from apcd.core.ghz.request import GHZRequest
@@ -37,15 +37,13 @@ def simulate_ghz(
     seed: int,
     advance: Callable[[float], object] = lambda pairs: None,
 ) -> MeasuredGHZ:
-    """What the nodes get, whichever model made the plan. It must have no passes, and be able to deliver."""
+    """The options are the operational model's. The plan must have no passes, and be able to deliver."""
     routes, random = [network.route(arm.nodes) for arm in plan.arms], np.random.default_rng(seed)
     delivered = [
         deliver(route, arm.steps, options, pairs, random, lambda count: advance(count / len(routes)))
         for route, arm in zip(routes, plan.arms, strict=True)
     ]
-    star = Star(
-        request, routes, [arm.after for arm in plan.arms], structs.replace(options, model="operational")
-    )
+    star = Star(request, routes, [arm.after for arm in plan.arms], options)
     done_s = star.finishing_times(np.array([seconds[None] for _, seconds in delivered]))
     parity, phase = np.array([correlations(*states.T) for states, _ in delivered]).swapaxes(0, 1)
     last_s = done_s.max(axis=0)

@@ -16,6 +16,8 @@ from tests.random_plans import random_chain, random_steps
 from tests.reference_models import execute
 
 OPTIONS = PlannerOptions()
+LUMPED = PlannerOptions(gate_noise="lumped")
+"""The plain executor's law."""
 
 
 def two_links(cutoff_s=None):
@@ -44,13 +46,13 @@ EXACT = [
 ]
 
 
-def predicted(route, steps):
-    return Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
+def predicted(route, steps, options=OPTIONS):
+    return Predictor(route, steps, options).predict(route.links, 0.0)
 
 
 @pytest.mark.parametrize(("links", "steps", "rate_hz", "fidelity"), EXACT)
 def test_exact_values(links, steps, rate_hz, fidelity):
-    route = chain(*links, attempt_s=1e-3)
+    route = chain(*links, attempt_s=1e-3, memory_noise="depolarizing")
     measured, prediction = simulate(route, steps, OPTIONS, pairs=100_000, seed=1), predicted(route, steps)
     assert measured.rate_hz == pytest.approx(rate_hz, abs=4 * measured.rate_hz_se)
     assert measured.fidelity == pytest.approx(fidelity, abs=4 * measured.fidelity_se)
@@ -67,7 +69,7 @@ def test_the_executor_agrees_with_a_plain_one(seed):
         [(state[0], seconds) for state, seconds, _ in (execute(route, steps, chance) for _ in range(1500))]
     )
     means, errors = runs.mean(axis=0), runs.std(axis=0) / math.sqrt(len(runs))
-    measured = simulate(route, steps, OPTIONS, pairs=50_000, seed=seed)
+    measured = simulate(route, steps, LUMPED, pairs=50_000, seed=seed)
     assert measured.fidelity == pytest.approx(means[0], abs=4 * errors[0] + 1e-9)
     assert 1 / measured.rate_hz == pytest.approx(means[1], abs=4 * errors[1])
 
@@ -76,7 +78,7 @@ def test_with_no_chance_involved_all_three_agree_to_rounding():
     route = random_chain(random.Random(1), 3, efficiency=1.0, loss_db=0.0, p_bsm=1.0)
     steps = [*two_links(), Generate("l2"), Swap(node="n2", left=2, right=3)]
     state, seconds, _ = execute(route, steps, random.Random(0))
-    for figures in (simulate(route, steps, OPTIONS, pairs=2, seed=0), predicted(route, steps)):
+    for figures in (simulate(route, steps, LUMPED, pairs=2, seed=0), predicted(route, steps, LUMPED)):
         assert (*figures.bell, figures.rate_hz) == pytest.approx((*state, 1 / seconds))
 
 
@@ -98,7 +100,7 @@ def test_predictions_of_random_plans_hold(cutoffs):
 
 def test_a_cut_off_pump_follows_its_closed_form():
     p, attempts, decay = 0.2, 3, math.exp(-0.1)
-    route = chain({"efficiency": p, "attempt_s": 1.0, "f0": 1.0, "t2_s": 10.0})
+    route = chain({"efficiency": p, "attempt_s": 1.0, "f0": 1.0, "t2_s": 10.0}, memory_noise="depolarizing")
     steps = [Generate("l0"), Purify(keep=0, sacrifice=0, cutoff_s=float(attempts))]
     in_time = 1 - (1 - p) ** attempts
     kept = sum(p * (1 - p) ** (n - 1) * decay**n for n in range(1, attempts + 1)) / in_time

@@ -1,10 +1,13 @@
 import json
+import re
 
 import pytest
 from pytest import approx
 
 from apcd.config import load_config
+from apcd.controller import APCController
 from apcd.tools.simulator.comparison import trials
+from apcd.tools.testbed.comparison import as_circuit
 from tests.helpers import ROOT, run_apcd
 
 EXAMPLE = ROOT / "examples" / "sensors.toml"
@@ -21,7 +24,6 @@ def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
 @pytest.mark.parametrize(
     ("old", "new", "pairs", "why"),
     [
-        ("target_fidelity = 0.85", "target_fidelity = 0.98\nmax_passes = 2", None, "passes are an estimate"),
         ("f0 = 0.9\n", "f0 = 0.9\nup = false\n", None, "link 'hub-north' is down"),
         ("memory_qubits = 4", "memory_qubits = 1", None, "too little memory"),
         ("", "", 20_000_000, "10,000,000 at most"),
@@ -30,3 +32,22 @@ def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
 def test_a_ghz_plan_that_cannot_be_executed_is_skipped_with_its_reason(tmp_path, old, new, pairs, why):
     (tmp_path / "net.toml").write_text(EXAMPLE.read_text().replace(old, new))
     assert why in trials(load_config(tmp_path / "net.toml"), None, pairs)[0].why
+
+
+def by_paper(tmp_path, text):
+    without_options = re.sub(r"\[planner]\n(.+\n)*", "", text)
+    (tmp_path / "paper.toml").write_text(without_options + '[planner]\nmodel = "paper"\n')
+    return load_config(tmp_path / "paper.toml")
+
+
+def test_the_papers_passes_are_not_executed(tmp_path):
+    text = EXAMPLE.read_text().replace("target_fidelity = 0.85", "target_fidelity = 0.98\nmax_passes = 2")
+    assert "passes are an estimate" in trials(by_paper(tmp_path, text), None, None)[0].why
+
+
+def test_the_papers_plan_is_executed_under_the_laws_of_real_hardware(tmp_path):
+    """Dephasing memories and circuit noise, since the config names no law."""
+    config = by_paper(tmp_path, EXAMPLE.read_text().replace("t2_s = 0.2", "t2_s = 0.01"))
+    plan = APCController.from_config(config).plan("sensors")
+    measured = trials(config, None, None)[0].run(0, lambda pairs: None).measured
+    assert measured.fidelity == approx(as_circuit(plan, config).predicted.fidelity, abs=0.002)
