@@ -114,7 +114,8 @@ def as_circuit(plan: Plan | GHZPlan, config: Config) -> Plan | GHZPlan:
     )
     if isinstance(plan, GHZPlan):
         (request,) = (one for one in config.requests if isinstance(one, GHZRequest) and one.name == plan.path)
-        return GHZPredictor(request, network, options, plan.steps).assess(network.links)
+        routes = [network.route(arm.nodes) for arm in plan.arms]
+        return GHZPredictor(request, routes, options, plan.steps).assess(network.links)
     route = network.route(plan.nodes)
     predicted = Predictor(route, plan.steps, options).predict(route.links, plan.target_fidelity)
     return structs.replace(plan, predicted=predicted)

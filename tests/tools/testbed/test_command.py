@@ -13,7 +13,7 @@ from apcd.tools.simulator.execution import Measured
 from apcd.tools.testbed.execution import execute
 from apcd.tools.testbed.remote import RemoteDevice
 from tests.daemon_process import TWO_LINKS
-from tests.helpers import run_apcd
+from tests.helpers import ROOT, run_apcd
 from tests.virtual import SWAPPED, line, plan
 
 STEPS = [
@@ -57,6 +57,15 @@ def test_it_says_which_node_refuses_and_why():
     hardware = line("abc", Node(name="b", interfaces=1))
     with pytest.raises(InputError, match="node 'b' refuses the plan: the plan attempts 2 links at once"):
         execute(plan("abc", SWAPPED), line("abc"), hardware, pairs=2, seed=0)
+
+
+def test_it_executes_a_ghz_plan():
+    (result,) = json.loads(
+        run_apcd("testbed", ROOT / "examples" / "sensors.toml", "--pairs", 200, "--json").stdout
+    )
+    predicted, measured = result["predicted"], result["measured"]
+    for key in ("fidelity", "rate_hz"):
+        assert measured[key] == pytest.approx(predicted[key], abs=3.5 * measured[f"{key}_se"])
 
 
 def star(*gates):
