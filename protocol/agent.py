@@ -6,12 +6,11 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
 import zmq
 import zmq.asyncio
-from msgspec import UNSET
 
 from apcd.protocol.bus import Bus
 from apcd.protocol.control import AsyncControl, async_socket, receive
@@ -37,10 +36,10 @@ class Agent:
 
     Carry out each order before asking for the next, because asking tells the daemon that a stop is
     complete. A path is always stopped before its next version starts, so an instruction for a path that is
-    running only changes its turns. ``check`` may refuse an instruction by returning the reason; it runs on
-    the event loop, so it must be quick. ``can_run`` lists the ``operations.FEATURES`` that the program
-    knows: the daemon refuses, on its behalf, a plan that needs another. With ``wants_program``,
-    instructions hold the whole plan too.
+    running only changes its turns, or its program's ``makespan_s``. ``check`` may refuse an instruction by
+    returning the reason; it runs on the event loop, so it must be quick. ``can_run`` lists the
+    ``operations.FEATURES`` that the program knows: the daemon refuses, on its behalf, a plan that needs
+    another. With ``wants_program``, instructions hold the whole plan too.
 
     The agent waits for a daemon, and reconnects by itself. Leaving the ``async with`` block declares that
     all work has stopped. If an error ends the block, the node stays registered and its paths do not switch.
@@ -66,6 +65,7 @@ class Agent:
         self._state = NodeState(check or (lambda _: None))
         self._control = AsyncControl(self._bus)
         self._heartbeat_s = 1.0
+        self._stands_by = self._is_alone = self._is_absent = False
         self._in_step = False
         self._is_deaf = False
         """Whether nothing has arrived since a message was last missed."""
@@ -86,6 +86,22 @@ class Agent:
     def clock(self) -> DaemonClock:
         """``clock.turn(instruction.turns, time.monotonic())`` is when to start and to end work on a path."""
         return self._state.clock
+
+    @contextlib.contextmanager
+    def standing_by(self) -> Iterator[None]:
+        """Meanwhile it stays registered, but takes no orders. Enter it before the first ``await``."""
+        self._stands_by = True
+        yield
+        self._stands_by = False
+        self._work.set()
+
+    async def wait_until_alone(self, *, or_no_daemon: bool = False) -> None:
+        """Until every earlier agent of the node has left, or must have stopped."""
+        while not (self._is_alone or (or_no_daemon and self._is_absent)):
+            if self._task.done():
+                self._task.result()
+            self._news.clear()
+            await self._news.wait()
 
     async def __aenter__(self) -> Self:
         self._socket = self._subscribe()
@@ -140,21 +156,21 @@ class Agent:
         self._socket = self._subscribe()
 
     async def _stay_in_step(self) -> None:
-        absent = False
         while True:
             try:
                 await self._join()
-                if absent:
+                if self._is_absent:
                     _log.info("node %r has reached the daemon", self.node)
-                absent = False
+                self._is_absent = False
                 await self._follow()
                 if self._is_deaf:
                     self._subscribe_again()
                 self._is_deaf = True
             except (NoAnswerError, MalformedError) as error:
-                if not absent:
+                if not self._is_absent:
                     _log.warning("node %r keeps trying: %s", self.node, error)
-                absent = True
+                self._is_absent = True
+                self._news.set()
                 self._subscribe_again()
                 await asyncio.sleep(_RETRY_S)
             except RefusedError as error:
@@ -171,13 +187,20 @@ class Agent:
             node=self.node,
             session=self.session,
             resume=self._state.epoch is not None,
-            can_run=self._can_run or UNSET,
-            program=self._wants_program or UNSET,
+            can_run=self._can_run,
+            program=self._wants_program,
         )
         snapshot = await self._control.call(request, NodeSnapshot, _REPLY_TIMEOUT_S)
-        self._state.restore(snapshot, sent, time.monotonic())
-        self._heartbeat_s = snapshot.heartbeat_s
+        self._state.restore(snapshot, sent, time.monotonic(), stands_by=self._stands_by)
         self._in_step = True
+        self._take_lease(snapshot)
+        if snapshot.taking_over and self._stands_by:
+            _log.info("node %r waits until its earlier process has stopped", self.node)
+
+    def _take_lease(self, lease: Lease) -> None:
+        self._is_alone = not lease.taking_over
+        is_waiting = lease.taking_over and self._stands_by
+        self._heartbeat_s = min(_RETRY_S, lease.heartbeat_s) if is_waiting else lease.heartbeat_s
         self._news.set()
 
     async def _follow(self) -> None:
@@ -188,7 +211,8 @@ class Agent:
                 if not self._state.owes_answers:
                     await _wait(self._work, self._heartbeat_s)
                 self._work.clear()
-                if not self._in_step or not await self._acknowledge():
+                is_current = self._in_step and self._state.stands_by == self._stands_by
+                if not is_current or not await self._acknowledge():
                     return
         finally:
             listener.cancel()
@@ -215,12 +239,17 @@ class Agent:
         """Renew the lifetime, and say whether all that the daemon has sent has arrived."""
         state = self._state
         sent = time.monotonic()
-        ack = Ack(node=self.node, session=self.session, epoch=state.epoch or "", answers=state.take_answers())
+        ack = Ack(
+            node=self.node,
+            session=self.session,
+            epoch=state.epoch or "",
+            answers=state.take_answers(),
+            margin_s=state.clock.margin_s,
+        )
         lease = await self._control.call(ack, Lease, _REPLY_TIMEOUT_S)
         state.renew(lease, sent)
         state.clock.read(lease.clock_s, sent, time.monotonic())
-        self._heartbeat_s = lease.heartbeat_s
-        self._news.set()
+        self._take_lease(lease)
         patience = time.monotonic() + _IN_FLIGHT_S
         while state.sequence < lease.sequence:
             if not self._in_step or time.monotonic() > patience:

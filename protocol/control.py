@@ -12,6 +12,7 @@ from apcd.protocol import replies, requests
 from apcd.protocol.bus import Bus, Socket
 from apcd.protocol.framing import Body, decode_reply, encode_request
 from apcd.protocol.messages import PlanUpdate
+from apcd.protocol.readers import AsyncSocket
 
 # Both clients drop their socket after a timeout. That discards the unsent request, which would otherwise
 # reach a daemon long after the caller was told that it had failed.
@@ -145,7 +146,7 @@ def _ms_until(deadline: float) -> int:
 
 
 def async_socket(kind: int) -> zmq.asyncio.Socket:
-    return zmq.asyncio.Socket(zmq.asyncio.Context.instance(), kind)
+    return AsyncSocket(zmq.asyncio.Context.instance(), kind)
 
 
 async def receive(socket: zmq.asyncio.Socket, timeout_s: float) -> list[bytes] | None:

@@ -19,6 +19,10 @@ class NoAnswerError(BusError, TimeoutError):
     """The daemon did not answer in time."""
 
 
+class ListenError(BusError):
+    """A node cannot have its address now, as before the network is up."""
+
+
 class DeviceError(Exception):
     """A node's device raised, hung, or returned something that it must not."""
 

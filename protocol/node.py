@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine
-from typing import Any, Self
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Self
 
 from apcd.protocol.agent import Agent
 from apcd.protocol.bus import Bus
@@ -12,6 +12,7 @@ from apcd.protocol.control import AsyncControl
 from apcd.protocol.device import Axis, Device
 from apcd.protocol.driver import Driver
 from apcd.protocol.errors import BusError, DeviceError
+from apcd.protocol.listening import choose_address
 from apcd.protocol.messages import Instruction
 from apcd.protocol.node_state import Check, Stop
 from apcd.protocol.pairs import Pair, pairs_of, random_basis
@@ -34,7 +35,11 @@ _CAN_RUN = ("alpha", "epl", "order", "modes", "stream")
 class Node:
     """Runs the plans of node ``name`` on ``device`` for as long as the ``async with`` block lasts.
 
-    ``listen`` is where its peers reach it. Beyond loopback that needs keys in ``bus``, or ``allow_insecure``.
+    ``device`` may also be a function that makes it. Entering waits for the daemon, and opens the device only
+    once an earlier process of this node has stopped.
+
+    ``listen`` is where its peers reach it: by default on the way by which it reaches the daemon. Beyond
+    loopback that needs keys in ``bus``, or ``allow_insecure``.
     ``check`` may refuse instructions, as an ``Agent``'s does, besides those that the runtime refuses.
 
     If the device raises or hangs, the node stops all work and tells the daemon why. ``wait``, ``pairs`` and
@@ -44,22 +49,26 @@ class Node:
     def __init__(
         self,
         name: str,
-        device: Device,
+        device: Device | Callable[[], Device],
         bus: Bus | None = None,
         *,
-        listen: str = "tcp://127.0.0.1:*",
+        listen: str | None = None,
         settings: NodeSettings | None = None,
         check: Check | None = None,
         allow_insecure: bool = False,
     ) -> None:
-        self.name, self.device = name, device
+        self.name, self._given = name, device
+        if not callable(device):
+            self.device = device
         self._bus, self._settings, self._own_check = bus or Bus(), settings or NodeSettings(), check
         self._listen, self._allow_insecure = listen, allow_insecure
         self._agent = Agent(name, self._bus, check=self._check, can_run=_CAN_RUN, wants_program=True)
+        # A link makes only the pairs that both ends name, so turns that overlap a little do no harm.
+        self._agent.clock.is_cautious = False
         self._control = AsyncControl(self._bus)
         self._reports = Reports(self._bus)
         self._peer_missing = asyncio.Event()
-        self._is_leaving = self._is_device_closed = False
+        self._fault: str | None = None
 
     @property
     def address(self) -> str:
@@ -80,68 +89,80 @@ class Node:
         await self._driver.until(lambda: False)
 
     async def __aenter__(self) -> Self:
-        async with contextlib.AsyncExitStack() as stack:
-            self._peers = PeerSockets(
-                self._listen,
-                self._bus,
-                self._receive,
-                self._peer_missing.set,
-                allow_insecure=self._allow_insecure,
-            )
-            stack.callback(self._peers.close)
-            stack.callback(self._reports.close)
-            stack.callback(self._control.close)
-            stack.push_async_callback(self._close_device)
-            try:
-                await self.device.open()
-            except Exception as error:
-                raise DeviceError(f"the device's open() raised {type(error).__name__}: {error}") from error
-            self._driver = Driver(
-                self.name,
-                self.device,
-                self._settings,
-                self._agent.clock,
-                self._peers.send,
-                self._reports.send,
-            )
-            self._work = asyncio.create_task(self._run())
-            self._stack = stack.pop_all()
+        is_safe = self._allow_insecure or self._bus.key is not None
+        listen = choose_address(self._listen, self._bus, is_safe=is_safe)
+        self._is_open, self._is_leaving = asyncio.Event(), False
+        self._work = asyncio.create_task(self._run(listen))
+        self._work.add_done_callback(lambda _: self._is_open.set())
+        try:
+            await self._is_open.wait()
+        except asyncio.CancelledError:
+            await _end(self._work)
+            raise
+        if self._work.done():
+            self._work.result()
         return self
 
     async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        async with self._stack:
-            has_failed = self._driver.failed.done()
-            self._driver.fail(BusError(f"node {self.name!r} is closed"))
-            self._is_leaving = not has_failed
-            await asyncio.wait([self._work])
-        if has_failed and failure is None:
-            raise self._driver.failed.result()
+        self._is_leaving = not self._driver.failed.done()
+        self._driver.fail(BusError(f"node {self.name!r} is closed"))
+        await asyncio.wait([self._work])
+        if (error := self._work.exception()) and failure is None:
+            raise error
 
-    async def _run(self) -> None:
-        """An error that ends the agent's block leaves the node registered, so that the status shows it."""
-        with contextlib.suppress(Exception):
-            async with self._agent:
-                tasks = [
-                    asyncio.create_task(self._guard(work)) for work in (self._obey(), self._find_peers())
-                ]
-                error = await asyncio.shield(self._driver.failed)
-                for task in tasks:
-                    task.cancel()
-                await asyncio.wait(tasks)
+    async def _run(self, listen: str | None) -> None:
+        """The agent leaves last, since a successor then opens the device.
+
+        An error that ends the agent's block leaves the node registered, so that the status shows it.
+        """
+        async with self._agent, contextlib.AsyncExitStack() as stack:
+            with self._agent.standing_by():
+                await self._open(listen, stack)
+            send, report = self._peers.send, self._reports.send
+            driver = self._driver = Driver(
+                self.name, self.device, self._settings, self._agent.clock, send, report
+            )
+            obeying = asyncio.create_task(self._obey())
+            for task in (obeying, self._finding):
+                task.add_done_callback(self._fail_with)
+            self._is_open.set()
+            try:
+                error = await asyncio.shield(driver.failed)
                 if not self._is_leaving:
-                    _log.error("node %r stops: %s", self.name, error)
-                    with contextlib.suppress(BusError):
-                        await self._ask_daemon(fault=str(error) or type(error).__name__)
-                await self._driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
-                await self._close_device()
-                if not self._is_leaving:
+                    await self._report_fault(error)
                     raise error
+            finally:
+                await _end(obeying)
+                await driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
 
-    async def _guard(self, work: Coroutine[Any, Any, None]) -> None:
+    async def _open(self, listen: str | None, stack: contextlib.AsyncExitStack) -> None:
+        # With no daemon no node works, so a wrong address or device can show at once.
+        await self._agent.wait_until_alone(or_no_daemon=True)
+        self._peers = PeerSockets(listen, self._bus, self._receive, self._peer_missing.set)
+        for part in (self._peers, self._reports, self._control):
+            stack.callback(part.close)
         try:
-            await work
-        except Exception as error:
+            self.device = self._given() if callable(self._given) else self._given
+            await self._agent.wait_until_alone()
+            # It outlasts the device's close, and so keeps a successor waiting.
+            self._finding = asyncio.create_task(self._find_peers())
+            stack.push_async_callback(_end, self._finding)
+            stack.push_async_callback(self._close_device)
+            await _call_device(self.device.open, "open", self._settings.open_timeout_s)
+        except DeviceError as error:
+            await self._report_fault(error)
+            raise
+
+    def _fail_with(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and isinstance(error := task.exception(), Exception):
             self._driver.fail(error)
+
+    async def _report_fault(self, error: Exception) -> None:
+        _log.error("node %r stops: %s", self.name, error)
+        self._fault = (str(error) or type(error).__name__)[:MAX_REASON_LENGTH]
+        if self._agent.connected:
+            with contextlib.suppress(BusError), contextlib.closing(AsyncControl(self._bus)) as control:
+                await self._ask_daemon(control)
 
     async def _obey(self) -> None:
         driver = self._driver
@@ -163,7 +184,7 @@ class Node:
             self._peer_missing.clear()
             self._reports.flush()
             try:
-                self._peers.update((await self._ask_daemon()).peers)
+                self._peers.update((await self._ask_daemon(self._control)).peers)
             except BusError:  # The agent says what is wrong with the daemon.
                 self._peer_missing.set()
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
@@ -171,28 +192,24 @@ class Node:
                 async with asyncio.timeout(_FIND_EVERY_S):
                     await self._peer_missing.wait()
 
-    async def _ask_daemon(self, fault: str | None = None) -> Peers:
+    async def _ask_daemon(self, control: AsyncControl) -> Peers:
+        waiting_for = self._driver.machine.waiting_for if self._is_open.is_set() else ()
         request = FindPeers(
             node=self.name,
             session=self._agent.session,
             address=self._peers.address,
             key=self._peers.key,
-            fault=fault and fault[:MAX_REASON_LENGTH],
-            waiting_for=tuple(sorted(self._driver.machine.waiting_for))[:_MOST_NAMED],
+            fault=self._fault,
+            waiting_for=tuple(sorted(waiting_for))[:_MOST_NAMED],
             refused=self._peers.refused,
         )
-        return await self._control.call(request, Peers, _REPLY_TIMEOUT_S)
+        return await control.call(request, Peers, _REPLY_TIMEOUT_S)
 
     async def _close_device(self) -> None:
-        if self._is_device_closed:
-            return
-        self._is_device_closed = True
         try:
-            await asyncio.wait_for(self.device.close(), self._settings.device_timeout_s)
-        except TimeoutError:
-            _log.error("the device's close() did not return in time")
-        except Exception as error:
-            _log.error("the device's close() raised", exc_info=error)
+            await _call_device(self.device.close, "close", self._settings.device_timeout_s)
+        except DeviceError as error:
+            _log.error("%s", error, exc_info=error.__cause__)
 
     def _check(self, instruction: Instruction) -> str | None:
         reason = self._driver.machine.check(instruction) or (self._own_check and self._own_check(instruction))
@@ -201,6 +218,28 @@ class Node:
         return reason
 
     def _receive(self, message: PeerMessage) -> None:
-        if hasattr(self, "_driver"):  # A fixed port hears from peers while the device opens.
+        if self._is_open.is_set():
             with self._driver.input() as machine:
                 machine.receive(message)
+
+
+async def _call_device(method: Callable[[], Awaitable[None]], name: str, timeout_s: float) -> None:
+    async def call() -> None:
+        try:
+            await method()
+        except Exception as error:
+            raise DeviceError(f"the device's {name}() raised {type(error).__name__}: {error}") from error
+
+    task = asyncio.create_task(call())
+    try:
+        # Unlike wait_for, this also returns from a call that ignores its cancellation.
+        if not (await asyncio.wait([task], timeout=timeout_s))[0]:
+            raise DeviceError(f"the device's {name}() did not return within {timeout_s:g} s")
+        task.result()
+    finally:
+        task.cancel()
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)

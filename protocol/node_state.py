@@ -33,6 +33,8 @@ class NodeState:
         self.expires = float("-inf")
         self.held_until = float("-inf")
         self.clock = DaemonClock()
+        self.stands_by = False
+        """It follows the sequence, but neither answers nor works. Only a snapshot ends that."""
         self.running: dict[str, Instruction] = {}
         self._in_force: dict[str, Instruction] = {}
         self._switches: dict[str, Switch] = {}
@@ -42,18 +44,16 @@ class NodeState:
         self._stopping: str | None = None
         self._gone = "the controller is gone"
 
-    def restore(self, snapshot: NodeSnapshot, sent: float, now: float) -> None:
+    def restore(self, snapshot: NodeSnapshot, sent: float, now: float, *, stands_by: bool = False) -> None:
         """Take the reply to a ``join`` that was sent at ``sent``. All answers are owed afresh."""
-        self.epoch, self.sequence = snapshot.epoch, snapshot.sequence
+        self.epoch, self.sequence, self.stands_by = snapshot.epoch, snapshot.sequence, stands_by
         self.held_until = now + snapshot.hold_s
         self.renew(snapshot, sent)
         self.clock.read(snapshot.clock_s, sent, now)
         for table in (self._in_force, self._switches, self._accepted, self._refused, self._owed):
             table.clear()
-        for instruction in snapshot.instructions:
-            self._take_instruction(instruction)
-        for switch in snapshot.switches:
-            self._take_switch(switch)
+        for message in snapshot.instructions + snapshot.switches:
+            self._apply(message)
 
     def renew(self, lease: Lease, sent: float) -> None:
         self.expires = sent + lease.lifetime_s
@@ -68,11 +68,16 @@ class NodeState:
             return False
         if message.sequence > self.sequence:
             self.sequence = message.sequence
-            if isinstance(message, Switch):
-                self._take_switch(message)
-            else:
-                self._take_instruction(message)
+            self._apply(message)
         return True
+
+    def _apply(self, message: Instruction | Switch) -> None:
+        if self.stands_by:
+            return
+        if isinstance(message, Switch):
+            self._take_switch(message)
+        else:
+            self._take_instruction(message)
 
     def next_order(self, now: float) -> Instruction | Stop | None:
         """What the program must do next. Asking confirms that it has carried out the last order."""
@@ -87,7 +92,7 @@ class NodeState:
                 return Stop(path, instruction.version, reason)
         for path, instruction in self._in_force.items():
             told = self.running.get(path)
-            is_news = told is None or (told.share, told.turns) != (instruction.share, instruction.turns)
+            is_news = told is None or _terms(told) != _terms(instruction)
             if is_news and not self._reason_to_stop(instruction, now):
                 self.running[path] = instruction
                 return instruction
@@ -159,6 +164,10 @@ class NodeState:
         switch = self._switches.get(path)
         if switch and switch.phase == "halt" and path not in self.running and path != self._stopping:
             self._owed[path] = Answer(path=path, version=switch.version, verdict="halted")
+
+
+def _terms(instruction: Instruction) -> tuple[object, ...]:
+    return instruction.share, instruction.turns, instruction.program
 
 
 def _same_work(one: Instruction, other: Instruction) -> bool:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import logging
 import time
 from collections import deque
@@ -14,8 +13,10 @@ from zmq.utils import z85
 
 from apcd.protocol import keys
 from apcd.protocol.bus import Bus
-from apcd.protocol.errors import BusError, MalformedError
+from apcd.protocol.errors import MalformedError
 from apcd.protocol.framing import encode
+from apcd.protocol.listening import listening
+from apcd.protocol.readers import Readers
 from apcd.protocol.replies import Peer
 from apcd.protocol.runtime.messages import PeerMessage, decode_peer
 from apcd.protocol.tcp import needs_ipv6, notice_dead_peers
@@ -27,6 +28,8 @@ _MAX_FRAME_BYTES = 1 << 20
 _BATCH = 100
 _DECIDE_WITHIN_S = 1.0
 _HANDSHAKE_MS = 3000
+_CONNECT_MS, _RESEND_MS = 1000, 2000
+"""Then ZeroMQ starts afresh. TCP doubles its waits, so it would resume long after an outage has ended."""
 _LOG_EVERY_S = 10.0
 _UNLISTED_S = 5.0
 """A daemon that has just restarted lists a node only once it has heard from it."""
@@ -37,15 +40,12 @@ class PeerSockets:
 
     def __init__(
         self,
-        listen: str,
+        listen: str | None,
         bus: Bus,
         take: Callable[[PeerMessage], None],
         miss: Callable[[], None],
-        *,
-        allow_insecure: bool = False,
     ) -> None:
         self._keys = None if bus.key is None else keys.key_pair(bus.key)
-        _check_listen(listen, is_safe=allow_insecure or self._keys is not None)
         self.key = self._keys and self._keys[0].decode()
         self.refused = 0
         self._take, self._miss = take, miss
@@ -62,26 +62,21 @@ class PeerSockets:
         self._authenticator = self._context.socket(zmq.ROUTER)
         self._authenticator.bind("inproc://zeromq.zap.01")
         self._incoming = incoming = self._context.socket(zmq.PULL)
-        incoming.maxmsgsize, incoming.ipv6 = _MAX_FRAME_BYTES, "[" in listen
+        incoming.maxmsgsize = _MAX_FRAME_BYTES
         notice_dead_peers(incoming)
         if self._keys:
             incoming.curve_secretkey, incoming.curve_server = self._keys[1], True
             incoming.handshake_ivl = _HANDSHAKE_MS
-        try:
-            incoming.bind(listen)
-        except zmq.ZMQError as error:
-            self._context.destroy()
-            raise BusError(f"cannot listen on {listen}: {zmq.strerror(error.errno or 0)}") from None
-        self.address = incoming.get_string(zmq.LAST_ENDPOINT)
-        for socket, handle in ((incoming, self._receive), (self._authenticator, self._authenticate)):
-            self._loop.add_reader(socket.fileno(), self._drain, socket, handle)
-            self._loop.call_soon(self._drain, socket, handle)
-
-    def close(self) -> None:
-        self._undecided.clear()
-        for socket in (self._incoming, self._authenticator):
-            self._loop.remove_reader(socket.fileno())
-        self._context.destroy(linger=50)  # So that the peers hear that this node has left its runs.
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._context.destroy, linger=50)  # So that peers hear that it has left its runs.
+            self.address = stack.enter_context(listening(incoming, listen))
+            readers = Readers(self._loop)
+            for socket, handle in ((incoming, self._receive), (self._authenticator, self._authenticate)):
+                readers.add_reader(socket.fileno(), partial(self._drain, socket, handle))
+                stack.callback(readers.remove_reader, socket.fileno())
+                self._loop.call_soon(self._drain, socket, handle)
+            stack.callback(self._undecided.clear)
+            self.close = stack.pop_all().close
 
     def update(self, listed: Mapping[str, Peer]) -> None:
         now = time.monotonic()
@@ -113,6 +108,7 @@ class PeerSockets:
         try:
             socket.ipv6 = needs_ipv6(peer.address)
             notice_dead_peers(socket)
+            socket.connect_timeout, socket.tcp_maxrt = _CONNECT_MS, _RESEND_MS
             if self._keys:
                 socket.curve_publickey, socket.curve_secretkey = self._keys
                 socket.curve_serverkey = (peer.key or "").encode()
@@ -177,22 +173,3 @@ class PeerSockets:
         if time.monotonic() - self._logged >= _LOG_EVERY_S:
             self._logged = time.monotonic()
             _log.warning("%s", text)
-
-
-def _check_listen(address: str, *, is_safe: bool) -> None:
-    try:
-        if not address.startswith("tcp://"):
-            raise ValueError
-        host = ipaddress.ip_address(address.removeprefix("tcp://").rpartition(":")[0].strip("[]"))
-        if host.is_unspecified:
-            raise ValueError
-    except ValueError:
-        raise BusError(
-            f"peers connect to the address that a node listens on, so it must be like tcp://192.0.2.7:5580, "
-            f"with one IP address of this host and a port or *, not {address!r}"
-        ) from None
-    if not (is_safe or host.is_loopback):
-        raise BusError(
-            f"{address} is beyond loopback, open to anyone who can reach it: "
-            "give the daemon and this node keys, or allow an insecure address"
-        )

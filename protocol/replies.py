@@ -38,8 +38,10 @@ class Lease(Reply, frozen=True, kw_only=True):
     sequence: int
     lifetime_s: float
     heartbeat_s: float
-    clock_s: float = 0.0
+    clock_s: float
     """The clock that the timetable runs on."""
+    taking_over: bool = False
+    """An earlier agent of the node may still be using its hardware."""
 
 
 class NodeSnapshot(Lease, frozen=True, kw_only=True):

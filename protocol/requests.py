@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec import Meta, Struct
 
 from apcd.protocol.messages import Name
 
@@ -89,9 +89,9 @@ class Join(_Request, frozen=True, kw_only=True, tag="join"):
     node: Name
     session: _Token
     resume: bool = False
-    can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] | UnsetType = UNSET
+    can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] = ()
     """Which of ``operations.FEATURES`` the agent can run. Names that the daemon does not know are skipped."""
-    program: bool | UnsetType = UNSET
+    program: bool = False
     """Whether its instructions are to hold the whole plan."""
 
 
@@ -111,6 +111,8 @@ class Ack(_Request, frozen=True, kw_only=True, tag="ack"):
     session: _Token
     epoch: _Token
     answers: Annotated[tuple[Answer, ...], Meta(max_length=MAX_ANSWERS)] = ()
+    margin_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    """How much of each turn it gives up, because it knows the daemon's clock only within a round trip."""
 
 
 class Leave(_Request, frozen=True, kw_only=True, tag="leave"):

@@ -1,5 +1,6 @@
 """What ZeroMQ leaves to its user on TCP: the IP version, and noticing a host that lost power."""
 
+import ipaddress
 import socket as ip
 import threading
 import time
@@ -21,11 +22,23 @@ def notice_dead_peers(socket: zmq.Socket[Any]) -> None:
     socket.tcp_keepalive_cnt = 5
 
 
+def host_of(address: str) -> str:
+    return address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+
+
+def is_local(address: str) -> bool:
+    """Whether only its own host can reach an address that has no name in it."""
+    try:
+        return not address.startswith("tcp://") or ipaddress.ip_address(host_of(address)).is_loopback
+    except ValueError:
+        return False
+
+
 def needs_ipv6(address: str) -> bool:
     """With IPv6 on, ZeroMQ tries only a name's IPv6 address. So it is for names that have no other."""
     if not address.startswith("tcp://"):
         return False
-    host = address.removeprefix("tcp://").rpartition(":")[0]
+    host = host_of(address)
     if ":" in host:
         return True
     if host not in _only_ipv6:

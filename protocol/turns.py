@@ -23,6 +23,8 @@ class DaemonClock:
     """
 
     def __init__(self) -> None:
+        self.is_cautious = True
+        """Whether a turn leaves out what is uncertain at each end. If not, it follows the best guess."""
         self._least_lead = self._most_lead = 0.0
         self._read_at: float | None = None
 
@@ -36,15 +38,21 @@ class DaemonClock:
             least, most = both if both[0] <= both[1] else (least, most)
         self._least_lead, self._most_lead, self._read_at = least, most, received
 
+    @property
+    def margin_s(self) -> float:
+        """What each turn loses."""
+        return self._most_lead - self._least_lead if self.is_cautious else 0.0
+
     def turn(self, turns: Turns | None, now: float) -> tuple[float, float]:
-        """The start and end of the present turn, or else of the next, less what is uncertain at each end."""
+        """The start and end of the present turn, or else of the next."""
         if turns is None:
             return -math.inf, math.inf
-        cycle = math.floor((now + self._most_lead) / turns.cycle_s)
+        guess, doubt = (self._least_lead + self._most_lead) / 2, self.margin_s / 2
+        cycle = math.floor((now + guess + doubt) / turns.cycle_s)
         for count in (cycle, cycle + 1):
             for start_s, end_s in turns.slots:
-                start = count * turns.cycle_s + start_s - self._least_lead
-                end = count * turns.cycle_s + end_s - self._most_lead
+                start = count * turns.cycle_s + start_s - (guess - doubt)
+                end = count * turns.cycle_s + end_s - (guess + doubt)
                 if end > max(start, now):
                     return start, end
         return math.inf, math.inf

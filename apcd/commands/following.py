@@ -25,11 +25,18 @@ def run_until_stopped(work: Coroutine[None, None, None]) -> None:
     """Ctrl-C, SIGTERM and a reader that goes away all end it normally."""
 
     async def run() -> None:
-        task = asyncio.create_task(work)
-        for stop in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+        task, loop = asyncio.create_task(work), asyncio.get_running_loop()
+        # Not the loop's add_signal_handler, which Windows lacks.
+        stops = (signal.SIGINT, signal.SIGTERM)
+        before = {
+            stop: signal.signal(stop, lambda *_: loop.call_soon_threadsafe(task.cancel)) for stop in stops
+        }
+        try:
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+        finally:
+            for stop, handler in before.items():
+                signal.signal(stop, handler)
 
     logging.basicConfig(level=logging.INFO, format="apcd: %(message)s")
     asyncio.run(run())

@@ -101,14 +101,16 @@ class Machine:
             if (name := operation.__struct_config__.tag) not in _OPERATIONS:
                 return f"the runtime has no circuit for the operation {name!r}"
         if instruction.program is None:
-            return "the instruction has no program: the daemon is older than this node"
+            return "the instruction has no program"
         return refusal(instruction.program, self.node, self._device)
 
     def start(self, instruction: Instruction) -> None:
-        """Work on an instruction that passed ``check``. If its path is running, only the turns are new."""
+        """Work on an instruction that passed ``check``. If its path is running, it renews the terms."""
         path = instruction.path
         if self.fault or instruction.program is None:
             return
+        if path in self.paths and self.paths[path].program != instruction.program:
+            self.stop(path)
         if path not in self.paths:
             self.paths[path] = Runs(self._host, instruction, instruction.program, self._handover(path))
         self._turns[path] = instruction.turns

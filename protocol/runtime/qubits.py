@@ -11,6 +11,9 @@ from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 T = TypeVar("T")
 _Count = Callable[[Herald], None]
 
+_ASK_EVERY_S = 0.01
+"""At most, of a device that makes no pair. The runtime suits links of up to a hundred pairs a second."""
+
 
 @dataclass(eq=False, slots=True)
 class Half:
@@ -148,7 +151,8 @@ class Qubits:
             scope.disown(made)
             count(herald)
             if not herald.made_pair:
-                made.set(None)
+                if not scope.closed:
+                    scope.call_at(again_at, lambda: made.set(None))
                 return
             half = Half(herald.qubit, herald.bell_state, basis=request.basis, outcome=herald.outcome)
             if half.qubit is not None:
@@ -162,7 +166,7 @@ class Qubits:
             stopping = self._start("stop", lambda device: device.stop(request), lambda _: done(stopping))
             self._leaving |= {call, stopping}
 
-        done = self._leaving.discard
+        done, again_at = self._leaving.discard, self._scheduler.now + _ASK_EVERY_S
         self._attempting[request.link] = self._attempting.get(request.link, 0) + request.modes
         call = self._start("create", lambda device: device.create(request), finish)
         call.since = math.inf

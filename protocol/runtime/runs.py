@@ -56,7 +56,7 @@ class Runs:
     """One version of one path at one node. It works only while it is open."""
 
     def __init__(self, host: Host, part: Instruction, program: Program, handover: Handover) -> None:
-        self._host, self._program, self._handover = host, program, handover
+        self._host, self.program, self._handover = host, program, handover
         self.path, self.version, self._is_path = part.path, part.version, part.kind == "path"
         self._roots = [grow(chain) for chain in program.chains]
         self.nodes = frozenset(program.nodes)
@@ -211,8 +211,8 @@ class Runs:
             run.is_paused, run.progress = is_paused, host.scheduler.now
 
         steps = Steps(host.node, terms, host.qubits, mail, self._tally)
-        rounds = Rounds(steps, self._program, self._roots, self._handover, finished, paused)
-        if self._program.streams:
+        rounds = Rounds(steps, self.program, self._roots, self._handover, finished, paused)
+        if self.program.streams:
             Stream(rounds, run.scope).start()
         else:
             run.scope.spawn(rounds.run(run.scope))

@@ -17,12 +17,14 @@ class NodeSettings:
     """A run ends when a peer is not heard for this long. Give all nodes the same."""
     device_timeout_s: float = 5.0
     """A call that takes longer has hung. For ``create`` it counts from ``stop``."""
+    open_timeout_s: float = 60.0
+    """The same for ``open``, which may have hardware to start."""
 
     def __post_init__(self) -> None:
         for key, most in (("test_fraction", 1.0), ("link_test_fraction", 0.5)):
             if not 0.0 <= getattr(self, key) <= most:
                 raise ValueError(f"{key} must be from 0 to {most:g}, not {getattr(self, key)}")
-        for key in ("report_s", "silence_s", "device_timeout_s"):
+        for key in ("report_s", "silence_s", "device_timeout_s", "open_timeout_s"):
             if not 1e-3 <= getattr(self, key) < math.inf:
                 raise ValueError(f"{key} must be finite, and at least 0.001, not {getattr(self, key)}")
 

@@ -4,18 +4,24 @@ import time
 from collections.abc import Callable, Mapping
 
 import structlog
+from msgspec import structs
 
 from apcd.core.validation.errors import InputError
 from apcd.daemon.publishing.dispatcher import Dispatcher
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredAgent
 from apcd.daemon.switching.registry import AgentRegistry, Session
+from apcd.daemon.switching.versions import VersionedPlan
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.replies import AgentState, AgentStatus, Lease, NodeSnapshot, Peer, Peers
 from apcd.protocol.requests import Ack, FindPeers, Join, Leave
+from apcd.protocol.tcp import is_local
 from apcd.settings import DaemonSettings
 
 _log = structlog.get_logger()
+
+_MOST_LOST = 0.1
+"""Of a path's time. An agent that loses more falls plainly short of the prediction."""
 
 
 def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver) -> AgentRegistry:
@@ -57,14 +63,15 @@ class Agents:
     def configure(self, settings: DaemonSettings) -> None:
         self._settings = settings
         self._switcher.ack_timeout_s = settings.ack_timeout_s
+        self._dispatcher.review()
         longest_s = max(self._saver.progress.lifetime_s, settings.lifetime_s)
         self._old_lifetimes_end = time.monotonic() + longest_s
         self._saver.advance(lifetime_s=longest_s)
 
     async def join(self, request: Join) -> NodeSnapshot:
         node = request.node
-        session = self._registry.join(node, request.session, request.resume, request.can_run or ())
-        session.wants_program = request.program is True
+        session = self._registry.join(node, request.session, request.resume, request.can_run)
+        session.wants_program = request.program
         self._renew(session)
         self._switcher.joined(time.monotonic())
         await self._saver.saved()
@@ -73,11 +80,7 @@ class Agents:
         self._dispatcher.retry(node)
         instructions, switches = self._switcher.view(node)
         return NodeSnapshot(
-            epoch=lease.epoch,
-            sequence=lease.sequence,
-            lifetime_s=lease.lifetime_s,
-            heartbeat_s=lease.heartbeat_s,
-            clock_s=lease.clock_s,
+            **structs.asdict(lease),
             instructions=tuple(map(self._dispatcher.as_wanted, instructions)),
             switches=tuple(map(self._dispatcher.as_wanted, switches)),
             hold_s=max(0.0, self.held_until - time.monotonic()),
@@ -87,13 +90,18 @@ class Agents:
         if request.epoch != self._switcher.epoch:
             raise RefusedError("the daemon has restarted: join again", "rejoin")
         session = self._registry.current(request.node, request.session)
+        session.margin_s = request.margin_s
         for answer in request.answers:
             self._switcher.answer(session, answer, time.monotonic())
         return self._renew(session)
 
     def find_peers(self, request: FindPeers) -> Peers:
         """A node whose key is revoked falls silent, and so its peers stop admitting it too."""
-        session, now = self._registry.current(request.node, request.session), time.monotonic()
+        now = time.monotonic()
+        for one in self._registry.of(request.node):
+            if one.token == request.session:  # If it is superseded, it is still closing its device.
+                one.expires = max(one.expires, now + self._settings.lifetime_s)
+        session = self._registry.current(request.node, request.session)
         if request.fault and not (session.peering and session.peering.fault):
             _log.error("node stopped", node=request.node, fault=request.fault)
         session.peering = request
@@ -129,7 +137,7 @@ class Agents:
         unable: dict[str, dict[str, str]] = {}
         for path, versioned in self._switcher.in_force.items():
             for node in versioned.plan.nodes if versioned.plan else ():
-                if node in self._registry and (reason := self._switcher.inability(versioned, node)):
+                if node in self._registry and (reason := self._hindrance(versioned, node)):
                     unable.setdefault(node, {})[path] = reason
         return tuple(
             AgentStatus(
@@ -143,6 +151,25 @@ class Agents:
             )
             for one in self._registry
         )
+
+    def _hindrance(self, versioned: VersionedPlan, node: str) -> str | None:
+        """What keeps a node from a plan that it has not refused."""
+        plan, session = versioned.plan, self._registry.newest(node)
+        if not (plan and versioned.working):
+            return None
+        if (
+            plan.turns
+            and session.margin_s * len(plan.turns.slots) > _MOST_LOST * plan.share * plan.turns.cycle_s
+        ):
+            return f"its round trip of {session.margin_s:.2g} s to the daemon costs much or all of each turn"
+        if (own := session.peering) and own.waiting_for and is_local(own.address):
+            others = (one.peering for other in plan.nodes for one in self._registry.of(other))
+            if far := next((one for one in others if one and not is_local(one.address)), None):
+                return (
+                    f"it listens on {own.address}, which only its own host can reach, and node {far.node!r} "
+                    f"on {far.address}: give it --listen with an address of the network"
+                )
+        return self._switcher.inability(versioned, node)
 
     def _state(self, session: Session, now: float) -> AgentState:
         if session.superseded:
@@ -176,4 +203,6 @@ class Agents:
             lifetime_s=settings.lifetime_s,
             heartbeat_s=settings.heartbeat_s,
             clock_s=now,
+            taking_over=now < self.held_until
+            or any(one.superseded for one in self._registry.of(session.node)),
         )

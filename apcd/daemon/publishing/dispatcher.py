@@ -10,13 +10,14 @@ from msgspec import structs
 
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
+from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.saver import Saver
-from apcd.daemon.switching.programs import program_of
+from apcd.daemon.switching.programs import times_of
 from apcd.daemon.switching.registry import AgentRegistry
 from apcd.daemon.switching.shares import ready_proposals
 from apcd.daemon.switching.switch import Switcher
@@ -75,6 +76,8 @@ class Dispatcher:
         self._poke = poke
         self._took_force = took_force
         self._waiting: dict[str, Proposal] = {}
+        self._to_review: set[str] = set()
+        """The paths whose plans may have taken force under another config."""
         self._mid_round = False
         self._saving = 0
 
@@ -84,26 +87,44 @@ class Dispatcher:
 
     def restore(self, versions: Mapping[str, VersionedPlan]) -> None:
         for path, versioned in versions.items():
+            if versioned.working and versioned.plan and versioned.times is None:  # A store may lack them.
+                versioned.times = times_of(versioned.plan, self._engine.links)
+                versioned.makespan_s = versioned.plan.predicted.makespan_s if versioned.times else None
             if self._saver.progress.recovering:
                 # Later versions may have been published and lost, and this one must outrank them.
                 self.switcher.last_version += 1
-                again = Proposal(path, versioned.plan, versioned.working, "state was lost")
+                again = Proposal(path, versioned.plan, versioned.working, "state was lost", versioned.times)
                 versioned = again.versioned(self.switcher.last_version, None)
                 self._write(versioned)
             self.switcher.in_force[path] = versioned
             self._keep_body(versioned)
             if versioned.plan:
                 self._engine.restore_plan(versioned.plan)
-                if (
-                    versioned.working and not versioned.plan.feasible
-                ):  # Older releases let a blocked plan run on.
-                    self._waiting[path] = Proposal(path, versioned.plan, False, "it is below its target")
         self.withdraw_orphans("the request is no longer in the config")
+
+    def review(self) -> None:
+        """The config is new. The engine says nothing of a plan whose steps and prediction stay."""
+        self._to_review = self._known()
+
+    def _known(self) -> set[str]:
+        return self.switcher.in_force.keys() | self.switcher.transitions.keys() | self._waiting.keys()
+
+    def _review_settled(self) -> None:
+        for path in sorted(self._to_review - self.switcher.transitions.keys() - self._waiting.keys()):
+            self._to_review.remove(path)
+            if (held := self.switcher.in_force.get(path)) and held.plan and held.working:
+                why = (
+                    "the config gives its route other times"
+                    if held.plan.feasible
+                    else "it is below its target"
+                )
+                right = self._timed(held.plan, why)
+                if not right.working or right.times not in (held.times, None):
+                    self._waiting[path] = right
 
     def withdraw_orphans(self, why: str) -> None:
         """Remove the plans whose requests the engine no longer has."""
-        known = self.switcher.in_force.keys() | self.switcher.transitions.keys() | self._waiting.keys()
-        for path in (known | self.refusals.keys()) - self._engine.requests.keys():
+        for path in (self._known() | self.refusals.keys()) - self._engine.requests.keys():
             self._waiting.pop(path, None)
             self.refusals.pop(path, None)
             self.switcher.propose(Proposal(path, None, False, why), time.monotonic())
@@ -119,6 +140,8 @@ class Dispatcher:
         for decision in () if self._mid_round else self._engine.take_decisions(now):
             earlier = self._waiting.pop(decision.name, None)
             self._waiting[decision.name] = self._proposal(decision).after(earlier)
+        if self._to_review:
+            self._review_settled()
         self._mid_round, deadline = False, time.monotonic() + _SLICE_S
         for proposal in ready_proposals(self._waiting, self.switcher):
             self.switcher.propose(proposal, now)
@@ -128,8 +151,12 @@ class Dispatcher:
                 break
         self._forget_moot_refusals()
 
+    def _timed(self, plan: AnyPlan, why: str) -> Proposal:
+        times = times_of(plan, self._engine.links) if plan.feasible else None
+        return Proposal(plan.path, plan, plan.feasible, why, times)
+
     def _proposal(self, decision: Decision) -> Proposal:
-        proposal = Proposal(decision.name, decision.plan, decision.plan.feasible, decision.why)
+        proposal = self._timed(decision.plan, decision.why)
         if (refusal := self.refusals.get(decision.name)) and decision.cause in ("retry", "forced"):
             return proposal._replace(why=refusal.versioned.why)
         return proposal
@@ -173,9 +200,7 @@ class Dispatcher:
         return self._with_program(message, self.switcher.in_force.get(message.path))
 
     def _with_program(self, part: Instruction, versioned: VersionedPlan | None) -> Instruction:
-        if not (part.operations and versioned and versioned.plan):
-            return part
-        return structs.replace(part, program=program_of(versioned.plan, self._engine.links))
+        return structs.replace(part, program=versioned.program) if part.operations and versioned else part
 
     # The switcher's effects
 

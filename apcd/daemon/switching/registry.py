@@ -23,6 +23,7 @@ class Session:
     """By path: why it does not run the plan in force."""
     can_run: frozenset[str] = frozenset()
     wants_program: bool = False
+    margin_s: float = 0.0
     peering: FindPeers | None = None
     """What it last said of itself, if it has peers."""
 
@@ -43,8 +44,11 @@ class AgentRegistry:
     def of(self, node: str) -> Iterable[Session]:
         return self._by_node.get(node, ())
 
+    def newest(self, node: str) -> Session:
+        return self._by_node[node][-1]
+
     def can_run(self, node: str) -> frozenset[str]:
-        """What all of its agents can run. One that listens but has not joined may be of any release."""
+        """What all of its agents can run. Of one that listens but has not joined, nothing is known."""
         known = [session.can_run for session in self.of(node)]
         return frozenset.intersection(*known) if known else frozenset()
 

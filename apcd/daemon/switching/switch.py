@@ -33,7 +33,8 @@ joins in the middle of a switch finds that switch in its snapshot, and is waited
 Nobody waits for a node that the new plan leaves out, since no node of the new plan makes a pair with it.
 That lets a path move away from a dead node. Likewise an infeasible plan or a removal, which give nobody
 any work, take force at once, as does any plan with no registered agent. So does a new prediction or share
-for the same steps: the nodes go on under the version that they have.
+for the same steps: the nodes go on under the version that they have. New times for the same steps are a new
+version, but need no gap either: the operations are the same, so no pair can be made under two plans.
 
 An agent is never sent an operation that it has not said it can run. The daemon refuses such an offer on
 its behalf, and a plan that is in force already reaches it as an instruction with no work.
@@ -66,6 +67,7 @@ class Transition:
     versioned: VersionedPlan
     phase: Literal["offer", "halt", "save"]
     since: float
+    has_new_steps: bool
     answered: set[Session] = field(default_factory=set)
     successor: Proposal | None = None
     """The latest plan proposed meanwhile. Replacing this one instead could starve the path in a storm."""
@@ -113,8 +115,10 @@ class Switcher:
         if proposal.plan is None and path not in self.in_force:
             return
         self.last_version += 1
-        versioned = proposal.versioned(self.last_version, self.in_force.get(path))
-        transition = self.transitions[path] = Transition(versioned, "offer", now)
+        in_force = self.in_force.get(path)
+        versioned = proposal.versioned(self.last_version, in_force)
+        has_new_steps = proposal.working and not (in_force and proposal.is_same_work(in_force))
+        transition = self.transitions[path] = Transition(versioned, "offer", now, has_new_steps)
         self._ask(transition, now)
 
     def saved(self, versioned: VersionedPlan, now: float) -> None:
@@ -269,5 +273,4 @@ class Switcher:
 
 def _has_work(transition: Transition, node: str) -> bool:
     """Whether the node would have to start something new."""
-    versioned = transition.versioned
-    return versioned.is_switch and versioned.working and node in versioned.instructions
+    return transition.has_new_steps and node in transition.versioned.instructions

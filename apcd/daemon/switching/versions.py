@@ -8,8 +8,13 @@ from msgspec import Struct
 from apcd.core.plans.comparison import same_steps
 from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.switching.instructions import instructions
+from apcd.daemon.switching.programs import Times, timed_program
 from apcd.protocol.messages import Instruction
 from apcd.protocol.operations import features
+from apcd.protocol.program import Program
+
+_MAKESPAN_TOLERANCE = 2.0
+"""A factor. Nodes only scale their patience by the makespan, and a new one costs them the pair under way."""
 
 
 class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
@@ -26,6 +31,10 @@ class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
     """The version at which the nodes last had to switch, with its ``why`` and ``ts``."""
     steps_why: str
     steps_ts: float = 0.0
+    times: Times | None = None
+    """They belong to ``steps_version``, so all nodes act on the same, whenever they joined."""
+    makespan_s: float | None = None
+    """As the nodes were last told it."""
 
     @property
     def is_switch(self) -> bool:
@@ -33,8 +42,13 @@ class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
 
     @property
     def terms(self) -> tuple[object, ...] | None:
-        """All that an instruction says besides the steps."""
-        return None if self.plan is None else (self.plan.share, self.plan.turns, self.plan.reason)
+        """All that an instruction says besides the steps and their times."""
+        plan = self.plan
+        return None if plan is None else (plan.share, plan.turns, plan.reason, self.makespan_s)
+
+    @cached_property
+    def program(self) -> Program | None:
+        return timed_program(self.plan, self.times, self.makespan_s)
 
     @cached_property
     def instructions(self) -> dict[str, Instruction]:
@@ -60,6 +74,7 @@ class Proposal(NamedTuple):
     plan: AnyPlan | None
     working: bool
     why: str
+    times: Times | None = None
 
     def after(self, earlier: "Proposal | None") -> "Proposal":
         """In place of one that never took force. For the same work, that one knew the reason."""
@@ -74,7 +89,10 @@ class Proposal(NamedTuple):
         versioned = VersionedPlan(
             **self._asdict(), version=version, steps_version=version, steps_why=self.why
         )
-        if in_force and self.is_same_work(in_force):
+        versioned.makespan_s = new_s = self.plan.predicted.makespan_s if self.plan and self.times else None
+        if in_force and self.is_same_work(in_force) and self.times == in_force.times:
             versioned.steps_version, versioned.steps_why = in_force.steps_version, in_force.steps_why
-            versioned.steps_ts = in_force.steps_ts
+            versioned.steps_ts, told_s = in_force.steps_ts, in_force.makespan_s
+            if new_s and told_s and max(new_s / told_s, told_s / new_s) < _MAKESPAN_TOLERANCE:
+                versioned.makespan_s = told_s
         return versioned

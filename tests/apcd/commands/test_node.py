@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from apcd.commands.node import _make
+from apcd.commands.node import _maker
 from apcd.config import load_config
 from apcd.core.validation.errors import InputError
 from apcd.protocol import Node
@@ -108,4 +108,55 @@ async def test_delivery_resumes_after_a_node_and_the_daemon_are_killed(daemon):
 def test_a_wrong_device_is_explained(device, options, error, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     with pytest.raises(InputError, match=error):
-        _make(device, "a", options)
+        _maker(device, "a", options)
+
+
+BAD_LAB = """
+import asyncio, contextlib, ctypes, threading
+from apcd.tools.testbed.remote import RemoteDevice
+
+class Quiet(RemoteDevice):
+    async def open(self): pass
+    async def close(self): pass
+
+class Unplugged(Quiet):
+    def __init__(self, name):
+        open("no-such-port")
+
+class HangsInAThread(Quiet):
+    async def open(self):
+        await asyncio.to_thread(threading.Event().wait)
+
+class KeepsTheInterpreter(Quiet):
+    async def open(self):
+        await asyncio.to_thread(ctypes.PyDLL(None).pause)
+
+class IgnoresCancellation(Quiet):
+    async def open(self):
+        while True:
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.Future()
+"""
+
+
+@pytest.mark.parametrize(
+    ("device", "said"),
+    [
+        ("Unplugged", "Unplugged() raised FileNotFoundError"),
+        ("HangsInAThread", "open() did not return within 0.2 s"),
+        ("IgnoresCancellation", "open() did not return within 0.2 s"),
+        ("KeepsTheInterpreter", "Timeout"),
+    ],
+)
+def test_a_device_that_fails_or_hangs_ends_the_process_so_that_it_is_restarted(
+    daemon, tmp_path, device, said
+):
+    (tmp_path / "bad_lab.py").write_text(BAD_LAB)
+    options = [f"--device=bad_lab:{device}", "--open-timeout-s=0.2", "--device-timeout-s=0.2"]
+    impatient = "import apcd.cli, apcd.commands.node as node, bad_lab; node._FROZEN_S = 1; apcd.cli.main()"
+    command = [sys.executable, "-c", impatient, "node", "a", *options, "-c", daemon.config_file]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE_S)
+    with daemon.control() as control:
+        control.forget("a")
+    assert done.returncode == 1
+    assert said in done.stderr

@@ -110,6 +110,7 @@ class World:
             lease = {
                 "lifetime_s": FOR_EVER_S,
                 "heartbeat_s": 1.0,
+                "clock_s": 0.0,
                 "sequence": self.switcher.sequences[node.name],
             }
             node.state.restore(
