@@ -91,7 +91,7 @@ async def _run(display: Display, seconds: float) -> None:
         publisher = stack.enter_context(TelemetryPublisher(daemon.bus))
         reports = stack.enter_context(async_socket(zmq.SUB))
         reports.subscribe(b"")
-        reports.bind("tcp://127.0.0.1:*")
+        reports.bind(f"ipc://{daemon.log.with_name('reports')}")
         display.start(daemon, state, await stack.enter_async_context(serving(daemon.bus)))
         stack.callback(display.finish, state)
         check_alive = await stack.enter_async_context(
