@@ -1,1 +1,1 @@
-"""A daemon, drifting links and node agents on loopback."""
+"""A daemon, drifting links and node agents on this machine."""
