@@ -1,22 +1,23 @@
 """Traces and lab logs, read into one stream of samples."""
 
 import shutil
+import sqlite3
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from apcd.core.validation.errors import InputError
 from apcd.tables import located
 from apcd.tools.logs.columns.outages import LinkStates
 from apcd.tools.logs.columns.rows import NoRowsYet
 from apcd.tools.logs.reader import Reader
-from apcd.tools.logs.spool import Spool
+from apcd.tools.logs.spool import Spool, join_simultaneous
 from apcd.tools.logs.text.dates import format_time
-from apcd.tools.logs.text.lines import TextFile, open_binary
+from apcd.tools.logs.text.lines import Text, open_binary
 from apcd.tools.logs.text.notes import Notes
 from apcd.tools.logs.text.options import LogOptions
 from apcd.trace_file import Sample
@@ -24,29 +25,13 @@ from apcd.trace_file import Sample
 _SUSPECT_GAP_S = 7 * 86400
 
 
-@dataclass(frozen=True)
-class Log:
+class Log(Spool):
     """Checked samples in time order. They stay on disk, and can be iterated any number of times."""
 
-    samples: Spool
     sources: tuple[str, ...]
     notes: tuple[str, ...]
     """What was skipped or assumed, for the user to read."""
     synthetic: bool
-
-    def __iter__(self) -> Iterator[Sample]:
-        return iter(self.samples)
-
-    def __len__(self) -> int:
-        return self.samples.count
-
-    @property
-    def start(self) -> float:
-        return self.samples.start
-
-    @property
-    def end(self) -> float:
-        return self.samples.end
 
 
 def read_log(
@@ -63,25 +48,29 @@ def read_log(
     with ExitStack() as stack:
         notes = stack.enter_context(open_notes(options))
         reader = Reader(links, options, notes)
-        texts = [TextFile(_rereadable(s, stack), name_of(s), options.encoding, progress) for s in sources]
+        texts = [Text(_rereadable(s, stack), name_of(s), options.encoding, progress) for s in sources]
         unsorted = chain.from_iterable(_samples(reader, text, notes, len(texts)) for text in texts)
         try:
-            samples = Spool(unsorted, LinkStates().settled)
-        except OSError as error:
-            raise InputError(
-                f"cannot sort the samples in {tempfile.gettempdir()}: {error.strerror}"
-            ) from None
-    names = tuple(text.name for text in texts)
-    if not (samples.count and reader.has_metrics):
-        raise InputError("\n".join([f"{', '.join(names)}: no sample could be read", *notes.summary()]))
+            log = Log(LinkStates().settled(join_simultaneous(Spool(unsorted).sorted())))
+        except sqlite3.OperationalError as error:
+            raise InputError(f"cannot sort the samples in a temporary file (see TMPDIR): {error}") from None
+    log.sources, log.synthetic = tuple(text.name for text in texts), reader.synthetic
+    if not (log and reader.has_metrics):
+        raise InputError("\n".join([f"{', '.join(log.sources)}: no sample could be read", *notes.summary()]))
     reader.headings.check_options_were_used()
-    return Log(samples, names, (*notes.summary(), *_suspect_gap(samples)), reader.synthetic)
+    log.notes = (*notes.summary(), *_suspect_gap(log))
+    return log
 
 
 def is_pipe(source: Path) -> bool:
     if str(source) == "-":
         return not sys.stdin.seekable()
     return source.is_fifo() or source.is_char_device()
+
+
+def open_pipe(source: Path) -> AbstractContextManager[Any]:
+    with located(source):
+        return nullcontext(sys.stdin.buffer) if str(source) == "-" else open_binary(source)
 
 
 def name_of(source: str | Path) -> str:
@@ -100,7 +89,7 @@ def open_notes(options: LogOptions, echo: Callable[[str], None] | None = None) -
         yield Notes(strict=options.strict, listing=listing, echo=echo)
 
 
-def _samples(reader: Reader, text: TextFile, notes: Notes, files: int) -> Iterator[Sample]:
+def _samples(reader: Reader, text: Text, notes: Notes, files: int) -> Iterator[Sample]:
     """Among several files, one that has only just been begun is no error."""
     try:
         yield from reader.samples(text)
@@ -112,22 +101,19 @@ def _samples(reader: Reader, text: TextFile, notes: Notes, files: int) -> Iterat
 
 def _rereadable(source: str | Path, stack: ExitStack) -> Path:
     """The file itself, or a copy of what a pipe holds."""
-    path = Path(source)
-    if str(source) != "-" and not is_pipe(path):
-        return path
+    if str(source) != "-" and not is_pipe(Path(source)):
+        return Path(source)
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="apcd-"))) / "pipe"
-    with located(name_of(source)), copy.open("wb") as target:
-        shutil.copyfileobj(
-            sys.stdin.buffer if str(source) == "-" else stack.enter_context(open_binary(path)), target
-        )
+    with open_pipe(Path(source)) as pipe, copy.open("wb") as target:
+        shutil.copyfileobj(pipe, target)
     return copy
 
 
-def _suspect_gap(samples: Spool) -> Iterator[str]:
+def _suspect_gap(log: Log) -> Iterator[str]:
     """One row from an unset clock would make its values count for years."""
-    start, end = samples.longest_gap
-    if samples.count > 2 and end - start > max(_SUSPECT_GAP_S, 0.9 * (samples.end - samples.start)):
+    gap_s, start = log.longest_gap
+    if len(log) > 2 and gap_s > max(_SUSPECT_GAP_S, 0.9 * (log.end - log.start)):
         yield (
-            f"nearly all of the time is one gap, from {format_time(start)} to {format_time(end)}, "
+            f"nearly all of the time is one gap, from {format_time(start)} to {format_time(start + gap_s)}, "
             "in which the earlier values hold: is a time wrong?"
         )

@@ -10,7 +10,6 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache
-from itertools import islice
 from shlex import quote
 from typing import Any
 
@@ -22,14 +21,15 @@ from apcd.core.validation.errors import InputError, suggestion
 from apcd.tools.logs.columns.headings import Headings
 from apcd.tools.logs.columns.link_names import LinkNames
 from apcd.tools.logs.columns.outages import OutageSigns
-from apcd.tools.logs.columns.rows import Header, NoRowsYet, Row, Survey, widened
+from apcd.tools.logs.columns.rows import Header, NoRowsYet, Row, widened
+from apcd.tools.logs.columns.survey import Survey
 from apcd.tools.logs.columns.together import join_parts
 from apcd.tools.logs.formats.delimited import DelimitedTable
-from apcd.tools.logs.formats.header_search import HEAD_LINES
+from apcd.tools.logs.formats.header_search import head_of
 from apcd.tools.logs.formats.json_rows import is_json, json_records, json_rows
 from apcd.tools.logs.formats.trace import recorded_samples
 from apcd.tools.logs.layout import Field, Layout, Layouts, UnusableHeader
-from apcd.tools.logs.text.lines import UNDECODED, Text, tidy
+from apcd.tools.logs.text.lines import Text, tidy
 from apcd.tools.logs.text.notes import Notes, Unreadable, quoted
 from apcd.tools.logs.text.options import LogOptions
 from apcd.trace_file import VERSION_KEY, Sample
@@ -41,86 +41,76 @@ class Reader:
     def __init__(self, links: Collection[str] | None, options: LogOptions, notes: Notes) -> None:
         self.synthetic = False
         """Whether a trace read so far says that it is."""
-        self._options = options
-        self._notes = notes
-        self._links = LinkNames(links, options.rename)
+        self.has_metrics = False
+        """Whether any value has been read but key rates, which only tell outages."""
+        self._options, self._notes, self._links = options, notes, LinkNames(links, options.rename)
         self.headings = Headings(options, self._links)
         self._has_values: dict[str, bool] = {}
         """By column of the file being read."""
-        self.has_metrics = False
-        """Whether any value has been read but key rates, which only tell outages."""
         self._is_live = False
         self._link_of = lru_cache(maxsize=16384)(self._look_up_link)
         if options.link:
             self._links.require(options.link, "--link")
 
     def samples(self, text: Text) -> Iterator[Sample]:
-        self._notes.source = text.name
-        self._is_live = text.live
+        self._notes.source, self._is_live = text.name, text.live
         self._link_of.cache_clear()
+        self._has_values.clear()
         try:
-            yield from self._await_layout(text)
+            yield from self._begin(text)
         except InputError as error:
             raise type(error)(f"{text.name}: {error}") from None
 
-    def _await_layout(self, text: Text) -> Iterator[Sample]:
-        while True:
+    def _begin(self, text: Text) -> Iterator[Sample]:
+        while not is_json(head := head_of(text.preview())):
             try:
-                return self._begin(text)
+                table = DelimitedTable(head, self.headings, self._options, live=text.live)
+                return self._from_rows(text, table.rows, table.separator)
             except NoRowsYet:
                 if not text.wait():
                     raise
-
-    def _begin(self, text: Text) -> Iterator[Sample]:
-        head = list(islice(text.preview(), HEAD_LINES))
-        if not is_json(head):
-            table = DelimitedTable(head, self.headings, self._options, live=text.live)
-            return self._from_rows(text, table.rows, table.separator)
         _, first = next(json_records(text.preview(), Notes()), (0, {}))
         if VERSION_KEY in first:
             self.synthetic |= bool(first.get("synthetic"))
             return self._from_trace(text)
-        return self._from_rows(text, lambda lines, notes: json_rows(json_records(lines, notes)), None)
+        return self._from_rows(text, json_rows, None)
 
     def _from_trace(self, text: Text) -> Iterator[Sample]:
-        notes = self._notes
-        for line, sample in recorded_samples(json_records(text.lines(notes), notes), notes):
+        for line, sample in recorded_samples(text.lines(self._notes), self._notes):
             link, trouble = self._link_of(sample.link) if sample.kind == "link" else (sample.link, "")
             if link is None:
-                notes.skip(line, "row", trouble)
+                self._notes.skip(line, "row", trouble)
             else:
                 self.has_metrics = True
                 yield sample if link == sample.link else structs.replace(sample, link=link)
 
     def _from_rows(self, text: Text, split: _RowSplitter, separator: str | None) -> Iterator[Sample]:
-        notes = self._notes
-        survey = Survey(lambda: widened(split(text.preview(), Notes()), self.headings), separator)
-        layouts = Layouts(text.name, self.headings, survey, self._options, notes, live=text.live)
-        outages = OutageSigns(notes)
-        self._has_values.clear()
-        rows = widened(split(text.lines(notes), notes), self.headings)
+        notes, headings = self._notes, self.headings
+        survey = Survey(
+            lambda: widened(split(text.preview(), Notes()), headings), separator, self._options, notes
+        )
+        rows, outages = widened(split(text.lines(notes), notes), headings), OutageSigns(notes)
+        layouts = Layouts(headings, survey, live=text.live)
         for line, ts, layout, cells in self._timed(rows, layouts, keys_vary=separator is None):
             is_empty = True
             for link, fields in layout.fields.items():
-                values = self._values(line, fields, cells)
-                if not values:
+                if not (values := self._values(line, fields, cells)):
                     continue
                 is_empty = False
-                if link is None and (node := _node_of(layout, cells)):
-                    yield from self._of_node(line, ts, node, values)
-                    continue
                 if link is None:
-                    link, trouble = self._link_of(cells[layout.link_at or 0])
+                    name = cells[layout.link_at or 0]
+                    node = "" if layout.node_at is None else tidy(cells[layout.node_at])
+                    if node and (layout.link_at == layout.node_at or not tidy(name)):
+                        yield from self._of_node(line, ts, node, values)
+                        continue
+                    link, trouble = self._link_of(name)
                     if link is None:
                         notes.skip(line, "row", trouble)
                         continue
                 self.has_metrics = self.has_metrics or values.keys() != {"key_rate"}
-                if layout.has_raw_keys or values.get("loss_db") == math.inf:
+                if not layout.is_plain or values.get("loss_db") == math.inf:
                     outages.mark(line, ts, link, values)
-                if layout.has_parts:
                     join_parts(line, values, notes)
-                if "bell" in values:
-                    values.pop("f0", None)  # The weights say more.
                 if values:
                     yield Sample(ts, link, values)
             if is_empty:
@@ -144,36 +134,34 @@ class Reader:
         self, rows: Iterable[Row], layouts: Layouts, keys_vary: bool
     ) -> Iterator[tuple[int, float, Layout, list[str]]]:
         known: dict[Header, Layout | str] = {}
-        current, layout = None, None
-        read_time, last_cell, ts = None, None, 0.0
-        has_times = False
+        current, layout, last_cell, ts = None, None, None, 0.0
         steps, in_step = 0, set[tuple[Header, str]]()
         for line, header, cells in rows:
             if header is not current:
-                current, layout = header, known.get(header)
-                if layout is None:
-                    layout = known[header] = self._layout(layouts, header, cells, keys_vary)
-                if isinstance(layout, Layout) and layout.read_time != read_time:
-                    read_time, last_cell, has_times = layout.read_time, None, False
+                current, last_cell = header, None
+                layout = known.get(header) or known.setdefault(
+                    header, self._layout(layouts, header, cells, keys_vary)
+                )
             if not isinstance(layout, Layout):
                 self._notes.skip(line, "row", str(layout))
                 continue
-            if read_time is None and self._options.interval:
+            if layout.read_time is None and self._options.interval:
                 # Rows of other links or metrics belong to one time. The next begins when one comes again.
                 series = header, "" if layout.link_at is None else tidy(cells[layout.link_at])
                 if series in in_step:
                     steps, in_step = steps + 1, set()
                 in_step.add(series)
                 ts = steps * self._options.interval
-            elif read_time is None:
+            elif layout.read_time is None:
                 ts = time.time()
             elif (cell := layout.time_cells(cells)) != last_cell:
                 try:
-                    ts, last_cell, has_times = read_time(cell), cell, True
+                    ts, last_cell = layout.read_time(cell), cell
                 except (Unreadable, InputError) as error:
-                    self._stop_unless_one_bad_row(error, has_times)
-                    written = cell if isinstance(cell, str) else " ".join(cell)
-                    self._notes.skip(line, "row", str(error), written if written.strip() else None)
+                    self._stop_unless_one_bad_row(error, self.has_metrics)
+                    self._notes.skip(
+                        line, "row", str(error), cell if isinstance(cell, str) else " ".join(cell)
+                    )
                     continue
             yield line, ts, layout, cells
 
@@ -182,8 +170,7 @@ class Reader:
             return layouts.of(header, cells)
         except InputError as error:
             if not (keys_vary and isinstance(error, UnusableHeader)):
-                is_of_one_row = keys_vary or None in header.names
-                self._stop_unless_one_bad_row(error, is_of_one_row and any(self._has_values.values()))
+                self._stop_unless_one_bad_row(error, self.has_metrics and (keys_vary or None in header.names))
             return str(error)
 
     def _stop_unless_one_bad_row(self, error: Exception, others_were_read: bool) -> None:
@@ -192,19 +179,16 @@ class Reader:
             raise error
 
     def _values(self, line: int, fields: list[Field], cells: list[str]) -> dict[str, Any]:
-        values = {}
+        values, has_values = {}, self._has_values
         for at, name, key, read in fields:
             try:
                 if (value := read(cells[at])) is not None:
-                    values[key] = value
-                    self._has_values[name] = True
-                elif name not in self._has_values:
-                    self._has_values[name] = False
-            except Unreadable as error:
+                    values[key], has_values[name] = value, True
+                elif name not in has_values:
+                    has_values[name] = False
+            except (Unreadable, InputError) as error:
+                self._stop_unless_one_bad_row(error, has_values.get(name, False))
                 self._notes.skip(line, "cell", f"{error}, in column {quoted(name)}", cells[at])
-            except InputError as error:
-                self._stop_unless_one_bad_row(error, self._has_values.get(name, False))
-                self._notes.skip(line, "cell", str(error), cells[at])
         return values
 
     def _look_up_link(self, cell: str) -> tuple[str | None, str]:
@@ -214,16 +198,6 @@ class Reader:
             if name and cell.strip() != link and name not in self._options.rename:
                 self._notes.remark(f"{quoted(cell)} is read as link {link!r}")
             return link, ""
-        if not name:
-            return None, "no link is named"
-        hint = "--encoding" if UNDECODED.search(name) else f"--rename {quote(f'{name[:60]}=LINK')}"
-        return (
-            None,
-            f"there is no link {quoted(name)} (see {hint}){suggestion(name, self._links.known or ())}",
-        )
-
-
-def _node_of(layout: Layout, cells: list[str]) -> str:
-    if layout.node_at is None or (layout.link_at != layout.node_at and tidy(cells[layout.link_at or 0])):
-        return ""
-    return tidy(cells[layout.node_at])
+        hint = f"--rename {quote(f'{name[:60]}=LINK')}{'' if name.isascii() else ' and --encoding'}"
+        trouble = f"there is no link {quoted(name)} (see {hint}){suggestion(name, self._links.known or ())}"
+        return None, trouble if name else "no link is named"

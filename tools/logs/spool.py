@@ -1,98 +1,80 @@
 """Samples put in time order on disk, so that a log of any size and order needs little memory."""
 
-import heapq
-import tempfile
-import threading
+import sqlite3
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from operator import attrgetter, sub
+from operator import attrgetter, itemgetter, sub
+from typing import Any
 
 import msgspec
 
 from apcd.trace_file import Sample
 
-_SORTED_AT_ONCE = 32768
-_BLOCK = 256
+_BLOCK = 256  # Samples in one statement. With one each, SQLite would take longer than reading the log.
 _STAND_ALONE = frozenset(("f0_sd", "counts", "heralds", "alpha"))
 
 _time_of = attrgetter("ts")
 _encode = msgspec.msgpack.Encoder().encode
+_decode_one = msgspec.msgpack.Decoder(Sample).decode
 _decode = msgspec.msgpack.Decoder(list[Sample]).decode
-
-_Place = tuple[int, int]
 
 
 class Spool:
-    """Sorts its samples at once, keeping the order of equal times. Can be iterated often, and pickled.
+    """Samples in the order given, in a temporary table. Can be iterated often, and pickled."""
 
-    The sorted samples pass through ``settle`` once.
-    """
-
-    def __init__(
-        self, samples: Iterable[Sample], settle: Callable[[Iterable[Sample]], Iterable[Sample]]
-    ) -> None:
-        self._open()
-        self.count = 0
+    def __init__(self, samples: Iterable[Sample]) -> None:
         self.start = self.end = 0.0
         self.longest_gap = (0.0, 0.0)
-        self._places: list[_Place] = []
-        merged = heapq.merge(*map(self._read, self._sorted_runs(samples)), key=_time_of)
-        for block in _batches(settle(join_simultaneous(merged)), _BLOCK):
-            self._places.append(self._write(_encode(block)))
-            self._measure(list(map(_time_of, block)))
+        """Its length and its start."""
+        self._count, self._is_sorted = 0, True
+        self._store(map(self._packed, _blocks(samples)))
+
+    def __len__(self) -> int:
+        return self._count
 
     def __iter__(self) -> Iterator[Sample]:
-        return self._read(self._places)
+        return chain.from_iterable(map(_decode, self._stored()))
 
-    def __getstate__(self) -> tuple[dict[str, object], list[bytes]]:
-        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
-        return public, [self._block(place) for place in self._places]
+    def __getstate__(self) -> tuple[dict[str, Any], list[bytes]]:
+        return vars(self) | {"_database": None}, list(self._stored())
 
-    def __setstate__(self, state: tuple[dict[str, object], list[bytes]]) -> None:
-        public, blocks = state
-        vars(self).update(public)
-        self._open()
-        self._places = [self._write(block) for block in blocks]
+    def __setstate__(self, state: tuple[dict[str, Any], list[bytes]]) -> None:
+        vars(self).update(state[0])
+        self._store(state[1])
 
-    def _measure(self, times: list[float]) -> None:
-        if not self.count:
-            self.start = self.end = times[0]
-        gap, start = max(zip(map(sub, times, [self.end, *times]), [self.end, *times], strict=False))
-        if gap > self.longest_gap[1] - self.longest_gap[0]:
-            self.longest_gap = (start, start + gap)
-        self.end = times[-1]
-        self.count += len(times)
+    def sorted(self) -> Iterator[Sample]:
+        """Equal times keep their order."""
+        if self._is_sorted:
+            yield from self
+            return
+        self._database.execute("CREATE TABLE samples (ts, sample)")
+        for block in _blocks(self):
+            packed = map(bytearray, map(_encode, block))  # Which sqlite3 takes faster than bytes.
+            cells = list(chain.from_iterable(zip(map(_time_of, block), packed, strict=True)))
+            self._database.execute(f"INSERT INTO samples VALUES {','.join(['(?, ?)'] * len(block))}", cells)
+        rows = self._database.execute("SELECT sample FROM samples ORDER BY ts, rowid")
+        yield from map(_decode_one, map(itemgetter(0), rows))
 
-    def _open(self) -> None:
-        self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
-        self._size = 0
-        self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
+    def _packed(self, block: list[Sample]) -> bytes:
+        if not self._count:
+            self.start = self.end = block[0].ts
+        times = [self.end, *map(_time_of, block)]
+        gaps = list(map(sub, times[1:], times))
+        self.longest_gap = max(self.longest_gap, (max(gaps), times[gaps.index(max(gaps))]))
+        self._is_sorted &= min(gaps) >= 0
+        self.end, self._count = times[-1], self._count + len(block)
+        return _encode(block)
 
-    def _sorted_runs(self, samples: Iterable[Sample]) -> list[list[_Place]]:
-        runs: list[list[_Place]] = []
-        latest = float("inf")
-        for batch in _batches(samples, _SORTED_AT_ONCE):
-            batch.sort(key=_time_of)
-            if batch[0].ts < latest:
-                runs.append([])
-            runs[-1] += [self._write(_encode(block)) for block in _batches(batch, _BLOCK)]
-            latest = batch[-1].ts
-        return runs
+    def _store(self, blocks: Iterable[bytes]) -> None:
+        self._database = sqlite3.connect("", check_same_thread=False)  # A file that leaves no trace.
+        weakref.finalize(self, self._database.close)
+        self._database.execute("CREATE TABLE blocks (block)")
+        self._database.executemany("INSERT INTO blocks VALUES (?)", zip(blocks))
 
-    def _write(self, block: bytes) -> _Place:
-        self._file.seek(self._size)
-        self._size += self._file.write(block)
-        return self._size - len(block), len(block)
-
-    def _block(self, place: _Place) -> bytes:
-        with self._lock:
-            self._file.seek(place[0])
-            return self._file.read(place[1])
-
-    def _read(self, places: list[_Place]) -> Iterator[Sample]:
-        return chain.from_iterable(_decode(self._block(place)) for place in places)
+    def _stored(self) -> Iterator[bytes]:
+        for (block,) in self._database.execute("SELECT block FROM blocks ORDER BY rowid"):
+            yield block
 
 
 def join_simultaneous(samples: Iterable[Sample]) -> Iterator[Sample]:
@@ -123,7 +105,6 @@ def _agree(earlier: Sample, later: Sample) -> bool:
     )
 
 
-def _batches(samples: Iterable[Sample], size: int) -> Iterator[list[Sample]]:
+def _blocks(samples: Iterable[Sample]) -> Iterator[list[Sample]]:
     remaining = iter(samples)
-    while batch := list(islice(remaining, size)):
-        yield batch
+    return iter(lambda: list(islice(remaining, _BLOCK)), [])

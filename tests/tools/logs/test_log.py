@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 from apcd.core.network.link import Link
 from apcd.core.validation.errors import InputError
-from apcd.tools.logs import spool
 from apcd.tools.logs.log import read_log
 
 LINKS = ("a-b", "b-c")
@@ -391,13 +390,33 @@ def test_files_named_after_links(tmp_path):
     assert listed(log) == [(0.8, "b-c", {"f0": 0.8}), (0.9, "a-b", {"f0": 0.9})]
 
 
-@pytest.mark.parametrize(("link", "page"), [("Köln", "cp1252"), ("Омск", "cp1251"), ("東京", "cp932")])
-def test_a_name_in_a_code_page_is_matched_against_the_config(read, link, page):
-    content = f"ts,link,f0\n1,{link},0.9\n".encode(page)
+@pytest.mark.parametrize(("link", "page"), [("Köln", "cp1252"), ("Genève", "cp1252")])
+@pytest.mark.parametrize("rows", [1, 200])
+def test_a_name_in_the_western_code_page_needs_no_option(read, link, page, rows):
+    content = ("ts,link,f0\n" + f"1,{link},0.9\n" * rows).encode(page)
     assert listed(read(content, links=[link, "a-b"])) == [(1, link, {"f0": 0.9})]
+
+
+@pytest.mark.parametrize(("link", "page"), [("Омск", "cp1251"), ("東京", "cp932")])
+def test_a_name_in_another_code_page_needs_its_encoding(read, link, page):
+    content = f"ts,link,f0\n1,{link},0.9\n".encode(page)
     with pytest.raises(InputError, match="--encoding"):
-        read(content, links=None)
-    assert listed(read(content, links=None, encoding=page)) == [(1, link, {"f0": 0.9})]
+        read(content, links=[link, "a-b"])
+    assert listed(read(content, links=[link, "a-b"], encoding=page)) == [(1, link, {"f0": 0.9})]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("shift", range(3))
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_character_may_straddle_the_end_of_what_is_read_at_once(read, encoding, shift, pack):
+    link = "東京" * 20
+    text = f"ts{' ' * shift},link,f0\n" + "".join(f"{n},{link},0.9\n" for n in range(700))
+    assert len(read(pack(text.encode(encoding)), links=[link], strict=True)) == 700
+
+
+def test_a_name_may_be_the_first_that_is_not_ascii_far_down(read):
+    log = read("ts,link,f0\n" + "1,a-b,0.9\n" * 8000 + "2,Köln,0.8\n", links=["a-b", "Köln"])
+    assert listed(log)[-1] == (2, "Köln", {"f0": 0.8})
 
 
 def test_rename_and_map_fit_any_log_to_the_config(read):
@@ -407,8 +426,7 @@ def test_rename_and_map_fit_any_log_to_the_config(read):
     assert listed(log) == [(NINE, "a-b", {"t2_s": 0.00025}), (NINE, "b-c", {"f0": 0.97})]
 
 
-def test_files_in_any_order_merge_as_a_stable_sort_does(read, monkeypatch):
-    monkeypatch.setattr(spool, "_SORTED_AT_ONCE", 300)
+def test_files_in_any_order_merge_as_a_stable_sort_does(read):
     chance = random.Random(1)
     rows = [(chance.randrange(1000), "a-b", {"loss_db": number / 10}) for number in range(2000)]
     texts = [
@@ -421,10 +439,7 @@ def test_files_in_any_order_merge_as_a_stable_sort_does(read, monkeypatch):
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch, direction):
-    monkeypatch.setattr(spool, "_SORTED_AT_ONCE", 1024)
-    monkeypatch.setattr(spool, "_BLOCK", 32)
-
+def test_memory_does_not_grow_with_the_log(tmp_path, direction):
     def peak(rows):
         file = tmp_path / "log.csv"
         file.write_text("ts,f0\n" + "".join(f"{n},0.9\n" for n in range(rows)[::direction]))
@@ -435,7 +450,7 @@ def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch, direction):
         finally:
             tracemalloc.stop()
 
-    assert peak(20_000) < 1.5 * peak(4_000)
+    assert peak(30_000) < 1.5 * peak(9_000)
 
 
 @given(

@@ -3,8 +3,9 @@
 from shlex import quote
 from typing import NamedTuple
 
+from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.headings import Meaning
-from apcd.tools.logs.text.lines import is_typable
+from apcd.tools.logs.text.lines import MAX_CELL_LENGTH
 from apcd.tools.logs.text.notes import quoted
 
 _LISTED_NAMES = 6
@@ -20,10 +21,30 @@ class Column(NamedTuple):
         return quoted(self.name) if self.name else f"number {self.at + 1}"
 
     def option(self, value: str) -> str:
-        """As the argument of ``--map`` or ``--unit``."""
-        return quote(f"{self.name if self.name and is_typable(self.name) else f'#{self.at + 1}'}={value}")
+        """As the argument of ``--map`` or ``--unit``, which the user must be able to type."""
+        is_typable = 0 < len(self.name) <= MAX_CELL_LENGTH and self.name.isprintable()
+        return quote(f"{self.name if is_typable else f'#{self.at + 1}'}={value}")
+
+    def doubt(self, trouble: str, advice: str) -> InputError:
+        return InputError(f"column {self.label} {trouble}: give {advice}")
+
+    def unit_doubt(self, trouble: str, likeliest: str, others: str) -> InputError:
+        return self.doubt(trouble, f"--unit {self.option(likeliest)}, or {others}")
 
 
 def listed(columns: list[Column]) -> str:
     names = ", ".join(column.label for column in columns[:_LISTED_NAMES])
     return names + (f" and {len(columns) - _LISTED_NAMES} more" if len(columns) > _LISTED_NAMES else "")
+
+
+def only_one(columns: list[Column], what: str, meaning: str) -> Column | None:
+    """The user chooses between rivals by mapping one, or if all are mapped, by dropping one."""
+    columns = [column for column in columns if column.meaning.is_mapped] or columns
+    if len(columns) < 2:
+        return next(iter(columns), None)
+    first, second = columns[:2]
+    if first.meaning.is_mapped or first.name == second.name:
+        option = second._replace(name="").option("ignore")
+    else:
+        option = first.option(meaning)
+    raise InputError(f"columns {listed(columns)} each give {what}: choose with --map {option}")

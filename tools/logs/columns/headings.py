@@ -10,10 +10,9 @@ from typing import TypeVar
 from apcd.core.validation.errors import InputError, suggestion
 from apcd.tools.logs.columns.link_names import LinkNames
 from apcd.tools.logs.columns.quantities import (
-    GARBLED_SECONDS,
-    LOST_CHARACTER,
     QUANTITIES,
     UP,
+    WORD,
     Quantity,
     find_quantity,
     find_unit,
@@ -39,7 +38,6 @@ _ROLE_SPELLINGS = {
 _ROLES = {name: role for role, others in _ROLE_SPELLINGS.items() for name in (role, *others.split())}
 _TITLE_FILLER = {"time", "times", "rate", "rates", "history", "log", "values", "measured", "daily", "in"}
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
-_WORD = re.compile(rf"(?:{LOST_CHARACTER}+(?=s))?[^\W_]+|%")
 _TIME_WITH_SUFFIX = re.compile(r"(.*?[^\s_/.,])(?:[\s_]++in)?[\s_/.,]++([^\s_/.,]+)")
 _TIME_FORMAT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.,: tzf])+")
 _POWER_OF_TEN = re.compile(r"(?<![^\W_x])(10 ?(\^|\*\*)?-|10(\^|\*\*)|1[eE][-+]?)\d+")
@@ -113,11 +111,8 @@ class Headings:
             meaning = replace(meaning, unit=unit, unit_is_certain=True)
         return meaning
 
-    def roles(self, names: Iterable[str | None]) -> list[str | None]:
-        return [self.meaning(name, number).role if name else None for number, name in enumerate(names, 1)]
-
-    def time_columns(self, names: Iterable[str | None]) -> list[int]:
-        return [at for at, role in enumerate(self.roles(names)) if role == "time"]
+    def meanings(self, names: Iterable[str | None], title: str = "") -> list[Meaning]:
+        return [self.meaning(name or "", number, title) for number, name in enumerate(names, 1)]
 
     def _shared_metric(self, title: str) -> tuple[Quantity, str | None] | None:
         """What ``--metric``, or else a title such as "T2 times in s", says that the columns hold."""
@@ -140,7 +135,7 @@ class Headings:
         link, slash, metric = text.rpartition("/")
         if not slash and text in (*_ROLE_SPELLINGS, *TIME_PARTS, "ignore"):
             return Meaning(role=text)
-        if not metric or (not slash and not find_quantity(text) and self.links.is_stated(text)):
+        if not metric or (not slash and not find_quantity(text) and self.links.stated(text)):
             return Meaning(link=self.links.require(link or text, "--map"))
         quantity, unit = _metric(metric, "--map")
         return Meaning(
@@ -154,12 +149,12 @@ class Headings:
         bare, remarks = _without_remarks(text)
         if role := _ROLES.get(squash(bare)):
             return Meaning(role=role, unit=find_unit(" ".join(remarks)) or " ".join(remarks) or None)
-        if self.links.is_stated(heading):
-            return Meaning(link=self.links.find(heading))
+        if link := self.links.stated(heading):
+            return Meaning(link=link)
         units = {unit for remark in remarks if (unit := find_unit(remark))}
         rest = _BRACKETS.sub(lambda match: " " if find_unit(match[1]) else match[0], text).strip()
         meaning = self._measurement(rest) or Meaning(
-            link=self.links.find(rest) if rest else None, link_is_guess=not self.links.is_stated(rest)
+            link=self.links.find(rest) if rest else None, link_is_guess=not self.links.stated(rest)
         )
         if not meaning.quantity and (found := find_quantity(bare)):
             return Meaning(quantity=found[0], unit=" ".join(remarks))
@@ -174,8 +169,8 @@ class Headings:
                 return Meaning(quantity=quantity, unit=unit)
             rest = (text[:start] + text[end:]).strip()
             for name in (rest, rest.strip(" _-./:,"), f"{before} {after}".strip()):
-                if self.links.is_stated(name):
-                    return Meaning(quantity=quantity, unit=unit, link=self.links.find(name))
+                if link := self.links.stated(name):
+                    return Meaning(quantity=quantity, unit=unit, link=link)
             if not (before and after) and "(" not in rest and (link := self.links.find(before or after)):
                 return Meaning(quantity=quantity, unit=unit, link=link, link_is_guess=True)
         return None
@@ -183,7 +178,7 @@ class Headings:
 
 def named_quantities(text: str) -> Iterator[tuple[int, int, Quantity, str | None]]:
     """The start, end, quantity and unit of each run of words that names a quantity, the longest first."""
-    words = list(_WORD.finditer(text))[:_MAX_WORDS]
+    words = list(WORD.finditer(text))[:_MAX_WORDS]
     spans = [(first.start(), last.end()) for first, last in combinations_with_replacement(words, 2)]
     for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
         if found := find_quantity(text[start:end]):
@@ -231,13 +226,13 @@ def _stated_unit(heading: str) -> str | None:
     text = tidy(heading)
     if factor := _POWER_OF_TEN.search(text):
         return text[factor.start() :].strip(_PUNCTUATION)  # Not a known unit, whatever it ends in.
-    words = _WORD.findall(text)
+    words = WORD.findall(text)
     candidates = [*_BRACKETS.findall(text), *(word for word in words[1:][-1:] if not word.isdigit())]
     return next(filter(None, map(find_unit, candidates)), None)
 
 
 def _title_metric(line: str) -> tuple[Quantity, str | None] | None:
-    words = _WORD.findall(tidy(line))
+    words = WORD.findall(tidy(line))
     found = find_quantity("".join(word for word in words if word.casefold() not in _TITLE_FILLER))
     found = found or find_quantity(line)
     return found if found and found[0] is not UP else None
@@ -252,7 +247,7 @@ def _metric(text: str, option: str) -> tuple[Quantity, str | None]:
 
 
 def _known_unit(text: str) -> str:
-    if (unit := find_unit(text)) and unit != GARBLED_SECONDS:
+    if unit := find_unit(text):
         return unit
     raise InputError(
         f"--unit: {quoted(text)} is not one of fraction, %, ppm, dB, s, ms, us, ns, "

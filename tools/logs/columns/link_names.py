@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from functools import lru_cache
 
 from apcd.core.validation.checked import MAX_NAME_LENGTH
 from apcd.core.validation.errors import InputError, suggestion
-from apcd.tools.logs.text.lines import UNDECODED, tidy
+from apcd.tools.logs.text.lines import tidy
 
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac-roman")
 _JOINTS = re.compile(r"[\s_\-‐–—]+")
 
 
@@ -31,8 +29,6 @@ class LinkNames:
 
     def match(self, text: str) -> str | None:
         """The link of this name. Letter case and the kind of dash or space do not count."""
-        if UNDECODED.search(text):
-            return self._match_in_code_page(text)
         if renamed := self._rename.get(_loose(text)):
             return renamed
         if self.known is None:
@@ -45,28 +41,15 @@ class LinkNames:
         alike = self._alike.get(_loose(text), [])
         return alike[0] if len(alike) == 1 else None
 
-    def is_stated(self, text: str) -> bool:
-        """Whether the config or an option, rather than a lack of either, makes this a link."""
-        return bool(self.find(text)) and (self.known is not None or _loose(text) in self._rename)
+    def stated(self, text: str) -> str | None:
+        """The link, if the config or an option, rather than a lack of either, makes this one."""
+        return self.find(text) if self.known is not None or _loose(text) in self._rename else None
 
     def require(self, name: str, option: str) -> str:
-        if self.known is not None and name in self.known:
-            return name
-        if link := self.match(name):
+        if link := name if name in (self.known or ()) else self.match(name):
             return link
         raise InputError(f"{option}: there is no link {name!r}{suggestion(name, self.known or ())}")
 
     @property
     def example(self) -> str:
         return next(iter(self.known or ()), "LINK")
-
-    def _match_in_code_page(self, text: str) -> str | None:
-        raw = text.encode("utf-8", "surrogateescape")
-        readings = set()
-        for page in _CODE_PAGES:
-            with suppress(UnicodeError):
-                readings.add(raw.decode(page))
-        links = {self.match(reading) for reading in readings if self.is_stated(reading)}
-        if len(links) != 1 and self.known is None:
-            raise InputError(f"the name {raw!r} is not UTF-8: give --encoding, such as --encoding cp1252")
-        return links.pop() if len(links) == 1 else None

@@ -69,8 +69,7 @@ class OutageSigns:
             f0 = 1.0
         if f0 is None:
             return None
-        if "bell" not in values:
-            values.setdefault("f0", f0)
+        values.setdefault("f0", f0)
         return True
 
     def _report_unsettled(self, moment: _Moment | None) -> None:

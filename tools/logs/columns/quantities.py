@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from apcd.core.engine.estimation.counts import BASES
@@ -12,9 +12,6 @@ from apcd.tools.logs.text.lines import tidy
 # A unit is a power of ten. Moving the decimal point in the text makes 93.5% exactly the float 0.935.
 _RATIO = {"fraction": 0, "%": -2, "ppm": -6}
 SECONDS = {"s": 0, "ms": -3, "us": -6, "ns": -9}
-GARBLED_SECONDS = "?s"
-"""Seconds after a character that was lost or not decoded. It was probably μ, but may have been m."""
-LOST_CHARACTER = r"(?:\?|[^\x00-\x7f\w\s\u2010-\u201f])"
 
 _UNIT_SPELLINGS = {
     "fraction": "frac ratio linear abs 1 01",
@@ -25,7 +22,7 @@ _UNIT_SPELLINGS = {
     "ms": "msec millis millisecond milliseconds",
     "us": "usec micros microsecond microseconds mus musec",
     "ns": "nsec nanos nanosecond nanoseconds",
-    GARBLED_SECONDS: "?sec ?secs ?second ?seconds",
+    "?s": "?sec ?secs ?second ?seconds",
     "min": "mins minute minutes",
     "h": "hr hrs hour hours",
     "days": "day",
@@ -35,7 +32,9 @@ _UNIT_SPELLINGS = {
     "bps": "kbps mbps bits bitss kbits kbitss mbits mbitss bs kbs mbs hz khz cps bitspersecond bitpulse",
 }
 _UNITS = {spelling: unit for unit, others in _UNIT_SPELLINGS.items() for spelling in (unit, *others.split())}
-_NOT_PART_OF_A_NAME = re.compile(rf"({LOST_CHARACTER}+(?=s(?:ec[a-z]*)?(?![a-z])))|[^\w%]|_")
+# An odd sign before an s may once have been a μ or an m. It is a unit of nothing, and so never seconds.
+_ODD_PREFIX = re.compile(r"(?!μs)[?\x80-\uffff]+(?=s(?:ec[a-z]*)?(?![a-z]))")
+WORD = re.compile(rf"(?:{_ODD_PREFIX.pattern})?[^\W_]+|%")
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,33 +179,24 @@ def scale_of(quantity: Quantity, unit: str) -> Scale | None:
 
 
 def squash(text: str) -> str:
-    """What is left of a name without its case, spaces and punctuation. A lost prefix of seconds stays."""
-    name = tidy(text).casefold().replace("μ", "u")
-    return _NOT_PART_OF_A_NAME.sub(lambda match: "?" if match[1] else "", name)
+    """What is left of a name without its case, spaces and punctuation."""
+    return "".join(WORD.findall(_ODD_PREFIX.sub("?", tidy(text).casefold()).replace("μ", "u")))
 
 
 def find_unit(text: str) -> str | None:
     return _UNITS.get(squash(text))
 
 
-def _by_spelling() -> dict[str, tuple[Quantity, str | None]]:
-    known: dict[str, tuple[Quantity, str | None]] = {}
-    for quantity in QUANTITIES:
-        units = {
-            text: unit
-            for text, unit in _UNITS.items()
-            if scale_of(quantity, "s" if unit == GARBLED_SECONDS else unit) and not text.isdigit()
-        }
-        known[squash(quantity.name)] = (quantity, None)
-        for name in (squash(quantity.name), *quantity.spellings.split()):
-            known.setdefault(name, (quantity, None))
-            known |= {
-                name + joint + text: (quantity, unit) for text, unit in units.items() for joint in ("", "in")
-            }
-    return known
+def _spellings(quantity: Quantity) -> Iterator[tuple[str, str | None]]:
+    """Its names, alone and with each unit that it may have."""
+    for name in (squash(quantity.name), *quantity.spellings.split()):
+        yield name, None
+        for text, unit in _UNITS.items():
+            if scale_of(quantity, unit.removeprefix("?")) and not text.isdigit():
+                yield from ((name + text, unit), (f"{name}in{text}", unit))
 
 
-_BY_SPELLING = _by_spelling()
+_BY_SPELLING = {text: (one, unit) for one in QUANTITIES for text, unit in _spellings(one)}
 
 
 def find_quantity(text: str) -> tuple[Quantity, str | None] | None:

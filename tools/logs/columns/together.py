@@ -4,16 +4,20 @@ import re
 from typing import Any
 
 from apcd.core.engine.estimation.counts import BASES
-from apcd.core.engine.estimation.sample import checked_sample
+from apcd.core.engine.estimation.sample import PLAIN_KEYS, checked_sample
 from apcd.core.validation.errors import InputError
-from apcd.tools.logs.columns.quantities import ALPHA, COUNTS, F0_SD, TALLIES
+from apcd.tools.logs.columns.outages import RAW_KEYS
 from apcd.tools.logs.text.notes import Notes
 
-PART_KEYS = frozenset(quantity.key for quantity in (F0_SD, ALPHA, *TALLIES, *COUNTS))
+_NOT_PARTS = PLAIN_KEYS | RAW_KEYS
 
 
 def join_parts(line: int, values: dict[str, Any], notes: Notes) -> None:
     """Make telemetry of the parts in one row. Where there are two ways to a metric, counts say more."""
+    if _NOT_PARTS.issuperset(values):
+        return
+    if "bell" in values:
+        values.pop("f0", None)  # The weights say more.
     counts = {basis: values.pop(basis) for basis in BASES if basis in values}
     for basis in BASES:
         pair = [values.pop(f"{basis}_{part}", None) for part in ("same", "total")]

@@ -1,145 +1,105 @@
 """CSV and its relatives: the rows, told apart from the titles, headers and comments between them."""
 
-import csv
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import filterfalse
+from collections.abc import Iterable, Iterator
+from itertools import filterfalse, zip_longest
 
 from apcd.tools.logs.columns.headings import Headings
 from apcd.tools.logs.columns.rows import Header, Row
-from apcd.tools.logs.formats.header_search import HEAD_LINES, HeaderSearch, names_in
-from apcd.tools.logs.formats.row_kinds import is_comment, is_data, is_data_row, is_units
-from apcd.tools.logs.formats.row_width import RowWidth
+from apcd.tools.logs.formats.header_search import HEAD_LINES, find_header, names_in
+from apcd.tools.logs.formats.row_shapes import Shape, is_comment, is_data, is_units
 from apcd.tools.logs.formats.splitting import split_lines
 from apcd.tools.logs.text.dates import looks_like_time
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import Notes, quoted
 from apcd.tools.logs.text.options import LogOptions
-from apcd.tools.logs.times.title_zone import title_zone
-
-
-@dataclass(frozen=True)
-class _Section:
-    """A header and what follows from it for the rows below."""
-
-    header: Header
-    width: RowWidth
-    times_at: list[int]
-    roles: set[str | None]
+from apcd.tools.logs.times.zones import title_zone
 
 
 class DelimitedTable:
-    def __init__(self, head: Iterable[str], headings: Headings, options: LogOptions, *, live: bool) -> None:
-        self._headings = headings
-        self._live = live
-        self._given = None if options.header is None else next(csv.reader([options.header]), [])
-        best = HeaderSearch(headings, self._given, live=live).best(head, options.separator)
-        self.separator = best.separator
-        self._header_line = best.line
-        self._examples = {tuple(best.names): [cells for _, cells in best.data]}
+    def __init__(self, head: list[str], headings: Headings, options: LogOptions, *, live: bool) -> None:
+        self._headings, self._given, self._live = headings, options.names, live
+        self._first = find_header(head, headings, options, live=live)
+        self.separator = self._first.separator
 
     def rows(self, lines: Iterable[str], notes: Notes) -> Iterator[Row]:
         """A header further down, as where files were joined, takes over from the one before."""
-        section = self._section(self._given or [], [], "", notes)
-        above: deque[list[str]] = deque(maxlen=HEAD_LINES)
-        # The line of a header that may prove to be only a remark, and what holds in that case.
-        doubted: tuple[int, _Section] | None = None
+        header, shape = self._section([], [], "", notes)
+        above: deque[list[str]] = deque(maxlen=HEAD_LINES)  # Perhaps the title of the next table.
         may_be_units = False
-        # While rows follow one another, any of the same shape that starts a time is one more.
-        plain_width, short_width, time_at = -1, -1, 0
+        # While rows follow one another, any as long that starts a time is one more, if a short one also ends
+        # in a number. This has the empty cells that each such length lacks.
+        padding: dict[int, list[str]] = {}
+        time_at, first_line = 0, self._first.line
         # As append returns None, every line passes, and without the cost of a generator.
         latest: deque[str] = deque(maxlen=1)
         text = filterfalse(latest.append, lines)
         for line, cells in split_lines(text, self.separator, notes, live=self._live):
-            if len(cells) == plain_width and cells[time_at].lstrip()[:1].isdigit():
-                yield line, section.header, cells
+            blanks = padding.get(len(cells))
+            is_usual = blanks is not None and cells[time_at].lstrip()[:1].isdigit()
+            if is_usual and (not blanks or (cells[-1][:1].isdigit() and latest[0].endswith("\n"))):
+                yield line, header, cells + blanks if blanks else cells
                 continue
-            if len(cells) == short_width and cells[time_at][:1].isdigit() and cells[-1][:1].isdigit():
-                yield line, section.header, cells + [""] * (plain_width - short_width)
-                continue
-            was_short, plain_width, short_width = short_width, -1, -1
             if not any(map(tidy, cells)):
                 continue
-            is_later_header = line > self._header_line and self._is_new_header(cells, section)
-            if is_later_header or line == self._header_line:
-                old, section = section, self._section(names_in(cells), above, section.header.title, notes)
-                is_doubtful = is_later_header and (is_comment(cells) or not section.times_at)
-                doubted = (doubted or (line, old)) if is_doubtful else None
-                may_be_units = True
-                above.clear()
+            if line == first_line or (line > first_line and self._is_new_header(cells, shape)):
+                old, (header, shape) = shape, self._section(names_in(cells), list(above), header.title, notes)
+                if old.names and old.names != shape.names and is_comment(cells):
+                    notes.remark(f"{quoted(', '.join(shape.names))} is read as a new header")
+                may_be_units, padding, above = True, {}, deque(maxlen=HEAD_LINES)
                 continue
             if may_be_units and is_units(cells):
-                section, may_be_units = replace(section, header=_with_units(section.header, cells)), False
+                header, may_be_units = _with_units(header, cells), False
                 continue
-            if may_be_units and is_comment(cells) and title_zone(remark := " ".join(cells)):
-                title = f"{section.header.title}\n{remark}"
-                section = replace(section, header=section.header._replace(title=title))
-            if doubted and is_data_row(cells):
-                section, doubted = _section_for(cells, section, *doubted, notes), None
-            above.append(cells)  # Perhaps the title of the next table.
-            if fitted := self._fit(line, cells, section, notes, may_be_torn=not latest[0].endswith("\n")):
+            above.append(cells)
+            known, padding = padding, {}
+            if line < first_line or (is_comment(cells) and not self._headings.links.stated(cells[0])):
+                notes.pass_over(line, "above the header" if line < first_line else "a comment")
+                if may_be_units and title_zone(remark := " ".join(cells)):
+                    header = header._replace(title=f"{header.title}\n{remark}")
+            elif fitted := shape.fitted(cells, may_be_torn=not latest[0].endswith("\n")):
                 may_be_units = False
                 if any(map(is_data, cells)):
                     above.clear()
-                    for time_at in section.times_at:
-                        if time_at < len(cells) and cells[time_at].lstrip()[:1].isdigit():
-                            plain_width = len(fitted)
-                            short_width = len(cells) if len(cells) < plain_width else was_short
-                            break
-                yield line, section.header, fitted
-
-    def _fit(
-        self, line: int, cells: list[str], section: _Section, notes: Notes, *, may_be_torn: bool
-    ) -> list[str] | None:
-        width = len(section.header.names)
-        if line < self._header_line:
-            notes.pass_over(line, "above the header")
-        elif is_comment(cells) and not self._headings.links.is_stated(cells[0]):
-            notes.pass_over(line, "a comment")
-        elif fitted := section.width.fitted(cells, may_be_torn=may_be_torn):
-            return fitted
-        else:
-            more = "more" if len(cells) > width else "fewer"
-            notes.skip(line, "row", f"{more} cells than the header's {width}", " | ".join(cells))
-        return None
+                    starts = [at for at in shape.times_at if fitted[at].lstrip()[:1].isdigit()]
+                    if starts and len(cells) <= len(fitted):
+                        time_at, padding = starts[0], known | {len(cells): fitted[len(cells) :]}
+                yield line, header, fitted
+            else:
+                more = "more" if len(cells) > len(shape.names) else "fewer"
+                notes.skip(
+                    line, "row", f"{more} cells than the header's {len(shape.names)}", " | ".join(cells)
+                )
 
     def _section(
-        self, names: list[str], above: Sequence[list[str]], old_title: str, notes: Notes
-    ) -> _Section:
+        self, names: list[str], above: list[list[str]], title: str, notes: Notes
+    ) -> tuple[Header, Shape]:
         names = self._given or names
-        examples, roles = self._examples.get(tuple(names), []), set(self._headings.roles(names))
-        groups = above[-1] if above else []
-        # Where each row names its link, links above the header are only a title.
-        if "link" not in roles and any(self._headings.links.is_stated(group) for group in groups[1:]):
-            grouped = self._with_groups(names, groups)
-            if grouped != names:
-                notes.remark("the columns' links are taken from the row above the header")
-            names = grouped
-        header = Header(tuple(names), "\n".join(" ".join(row) for row in above) or old_title)
-        return _Section(
-            header, RowWidth(header, self._headings, examples), self._headings.time_columns(names), roles
-        )
+        examples = [cells for _, cells in self._first.data] if names == self._first.names else []
+        meanings, groups = self._headings.meanings(names), above[-1] if above else []
+        # A row of link names above the header. Where each row names its link, it is only a title.
+        if any(map(self._headings.links.stated, groups[1:])) and all(m.role != "link" for m in meanings):
+            group, names = "", list(names)
+            for at, meaning in enumerate(meanings):
+                group = "".join(groups[at : at + 1]).strip() or group  # It holds on, as a merged cell does.
+                if group and meaning.quantity and (meaning.link_is_guess or not meaning.link):
+                    names[at] = f"{group} {names[at]}"
+                    notes.remark("the columns' links are taken from the row above the header")
+        title = "\n".join(map(" ".join, above)) or title
+        return Header(tuple(names), title), Shape(names, self._headings.meanings(names, title), examples)
 
-    def _with_groups(self, names: list[str], groups: list[str]) -> list[str]:
-        """A row of link names above the header. Each holds until the next, as merged cells do."""
-        joined, group = [], ""
-        for at, name in enumerate(names):
-            group = (groups[at].strip() if at < len(groups) else "") or group
-            meaning = self._headings.meaning(name)
-            lacks_link = meaning.quantity and (meaning.link_is_guess or not meaning.link)
-            joined.append(f"{group} {name}" if group and lacks_link else name)
-        return joined
-
-    def _is_new_header(self, cells: list[str], section: _Section) -> bool:
-        if any(is_data(cells[at]) for at in section.times_at if at < len(cells)) and not is_comment(cells):
+    def _is_new_header(self, cells: list[str], shape: Shape) -> bool:
+        if any(is_data(cells[at]) for at in shape.times_at if at < len(cells)) and not is_comment(cells):
             return False  # Though a cell such as UTC reads like a heading.
         meanings = [self._headings.meaning(name) for name in names_in(cells)]
         roles = {meaning.role for meaning in meanings}
-        if is_comment(cells) and any(cell.startswith(" ") for cell in cells[1:]):
-            # Spaced like prose, so it must be able to do the work of the header in force.
-            needed = section.roles & {"time"} or section.roles & {"link"}
-            if not (needed <= roles and any(m.quantity or m.link or m.role == "value" for m in meanings)):
+        if is_comment(cells) or "time" not in roles:
+            # It may be a remark, so it must be able to do the work of the header in force.
+            needed = {meaning.role for meaning in shape.meanings} & {"time", "link"}
+            is_prose = any(cell.startswith(" ") for cell in cells[1:])
+            if not needed <= roles or (
+                is_prose and not any(m.quantity or m.role == "value" for m in meanings)
+            ):
                 return False
         if "time" in roles:
             has_names = sum(map(bool, cells)) > 1 and not any(map(looks_like_time, cells))
@@ -147,17 +107,7 @@ class DelimitedTable:
         return not any(map(is_data, cells)) and sum(bool(m.role or m.quantity) for m in meanings) > 1
 
 
-def _section_for(cells: list[str], new: _Section, line: int, old: _Section, notes: Notes) -> _Section:
-    """The first row below a doubtful header shows whether it is one."""
-    if old.width.suits(cells) and not new.width.suits(cells):
-        notes.pass_over(line, "like a header, but not that of the rows below")
-        return old
-    if new.header.names != old.header.names:
-        notes.remark(f"{quoted(', '.join(map(str, new.header.names)))} is read as a new header")
-    return new
-
-
 def _with_units(header: Header, cells: list[str]) -> Header:
-    units = [tidy(cell).strip("-[]()") for cell in cells] + [""] * len(header.names)
-    names = (f"{name} ({unit})" if unit else name for name, unit in zip(header.names, units, strict=False))
-    return Header(tuple(names), header.title)
+    units = (tidy(cell).strip("-[]()") for cell in cells[: len(header.names)])
+    names = (f"{name} ({unit})" if unit else name for name, unit in zip_longest(header.names, units))
+    return header._replace(names=tuple(names))

@@ -2,96 +2,93 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import count, islice
+from itertools import islice
+from typing import NamedTuple
 
 from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.headings import MAX_COLUMNS, Headings
-from apcd.tools.logs.columns.rows import Header, NoRowsYet
-from apcd.tools.logs.formats.row_kinds import is_data, is_data_row, is_mostly_data, is_units
-from apcd.tools.logs.formats.row_width import RowWidth
+from apcd.tools.logs.columns.rows import NoRowsYet
+from apcd.tools.logs.formats.row_shapes import Shape, is_data, is_data_row, is_units
 from apcd.tools.logs.formats.splitting import Split, possible_separators, split_lines
 from apcd.tools.logs.text.dates import looks_like_time
-from apcd.tools.logs.text.lines import tidy
+from apcd.tools.logs.text.lines import MAX_LINE_LENGTH, tidy
 from apcd.tools.logs.text.notes import Notes, quoted
+from apcd.tools.logs.text.options import LogOptions
 
 HEAD_LINES = 300
 
 _UNQUOTED_NAME = re.compile(r"\([^()]*,[^()]*\)|\[[^\[\]]*,[^\[\]]*\]")
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A line that may be the header, when split at ``separator``."""
 
+    rank: tuple[int, ...]
+    fits: bool
     separator: str
     line: int
     names: list[str]
     data: list[Split]
     """The rows below it, as far as the head of the file goes."""
-    times_at: list[int]
-    fits: bool
-
-    @property
-    def rank(self) -> tuple[bool, bool, bool, int, int]:
-        first = self.data[0][1]
-        has_times = any(at < len(first) and is_data(first[at]) for at in self.times_at)
-        width = 0 if has_times else sum(map(bool, self.names))
-        return has_times, self.fits, len(self.separator) == 1, width, -self.line
 
     def tears(self, other: "Candidate") -> bool:
         """Whether splitting at spaces cuts one of the other's names, as in ``Time of run,link,f0``."""
-        is_rival = len(other.separator) == 1 and self.line == other.line and other.fits
+        is_rival = len(self.separator) > len(other.separator) == 1 and self.line == other.line and other.fits
         return is_rival and (not self.fits or any(other.separator in name for name in self.names))
 
 
-class HeaderSearch:
-    """``given`` holds the names of ``--header``."""
+def head_of(lines: Iterable[str]) -> list[str]:
+    head, size = [], 0
+    for line in islice(lines, HEAD_LINES):
+        head.append(line)
+        if (size := size + len(line)) > MAX_LINE_LENGTH:
+            break
+    return head
 
-    def __init__(self, headings: Headings, given: list[str] | None, *, live: bool) -> None:
-        self._headings = headings
-        self._given = given
-        self._live = live
 
-    def best(self, head: Iterable[str], separator: str | None) -> Candidate:
-        lines = list(islice(head, HEAD_LINES))
-        found = [one for mark in possible_separators(separator) for one in self._candidates(lines, mark)]
-        candidates = [one for one in found if len(one.separator) == 1 or not any(map(one.tears, found))]
-        if not candidates:
-            raise _no_table(lines)
-        best = max(candidates, key=lambda candidate: candidate.rank)
-        if not best.fits:
-            raise _misfit(best, lines)
-        return best
+def find_header(head: list[str], headings: Headings, options: LogOptions, *, live: bool) -> Candidate:
+    found = []
+    for mark in possible_separators(options.separator):
+        rows = [row for row in split_lines(head, mark, Notes(), live=live) if any(map(tidy, row[1]))]
+        rows = [
+            row for row in rows if len(mark) == 1 or len(row[1]) <= MAX_COLUMNS
+        ]  # Or it is a long remark.
+        for line, names, data in _possible_headers(rows, headings, is_given=bool(options.header)):
+            found.append(_candidate(mark, line, options.names or names, data, headings))
+    if not (whole := [one for one in found if not any(map(one.tears, found))]):
+        raise _no_table(head)
+    if not (best := max(whole, key=lambda one: one.rank)).fits:
+        raise _misfit(best, head)
+    return best
 
-    def _candidates(self, lines: list[str], separator: str) -> Iterator[Candidate]:
-        split = split_lines(lines, separator, Notes(), live=self._live)
-        rows = [row for row in split if any(map(tidy, row[1]))]
-        if len(separator) > 1:  # So many words are a long remark.
-            rows = [row for row in rows if len(row[1]) <= MAX_COLUMNS]
-        data = [(line, cells) for line, cells in rows if is_data_row(cells)]
-        for (line, cells), *below in (rows[at : at + 3] for at in range(len(rows))):
-            names = names_in(cells)
-            # Reading names as headings is slow, so the cheap tests come first.
-            if sum(map(bool, names)) < 2 or any(map(looks_like_time, names)):
-                continue
-            has_time = "time" in self._headings.roles(names)
-            if not has_time and any(map(is_data, names)):
-                continue
-            follows = [row for row in below if not is_units(row[1])][:1]
-            following = [row for row in data if row[0] > line]
-            if following and (has_time or follows == following[:1]):
-                yield self._candidate(separator, line, self._given or names, following)
-        if self._given and data and data[0] == rows[0]:
-            yield self._candidate(separator, 0, self._given, data)
 
-    def _candidate(self, separator: str, line: int, names: list[str], data: list[Split]) -> Candidate:
-        first = [cells for _, cells in data[:10]]
-        # Unknown names are remarks only beside a known one: alone, they may be a title or a broken header.
-        is_known = any(m.quantity or m.role == "value" for m in map(self._headings.meaning, names, count(1)))
-        width = RowWidth(Header(tuple(names)), self._headings, first)
-        fits = any(width.fitted(cells, may_be_torn=not is_known) for cells in first)
-        return Candidate(separator, line, names, data, self._headings.time_columns(names), fits)
+def _possible_headers(
+    rows: list[Split], headings: Headings, *, is_given: bool
+) -> Iterator[tuple[int, list[str], list[Split]]]:
+    data = [(line, cells) for line, cells in rows if is_data_row(cells)]
+    for (line, cells), *below in (rows[at : at + 3] for at in range(len(rows))):
+        names, following = names_in(cells), [row for row in data if row[0] > line]
+        # Reading names as headings is slow, so the cheap tests come first.
+        if following and sum(map(bool, names)) > 1 and not any(map(looks_like_time, names)):
+            has_time = any(meaning.role == "time" for meaning in headings.meanings(names))
+            follows = next((row for row in below if not is_units(row[1])), None)
+            if has_time or (follows == following[0] and not any(map(is_data, names))):
+                yield line, names, following
+    if is_given and data and data[0] == rows[0]:
+        yield 0, [], data
+
+
+def _candidate(
+    separator: str, line: int, names: list[str], data: list[Split], headings: Headings
+) -> Candidate:
+    first = [cells for _, cells in data[:10]]
+    shape = Shape(names, headings.meanings(names), first)
+    # Unknown names are remarks only beside a known one: alone, they may be a title or a broken header.
+    is_known = any(meaning.quantity or meaning.role == "value" for meaning in shape.meanings)
+    fits = any(shape.fitted(cells, may_be_torn=not is_known) for cells in first)
+    has_times = any(at < len(first[0]) and is_data(first[0][at]) for at in shape.times_at)
+    rank = has_times, fits, len(separator) == 1, 0 if has_times else sum(map(bool, names)), -line
+    return Candidate(rank, fits, separator, line, names, data)
 
 
 def names_in(cells: list[str]) -> list[str]:
@@ -103,33 +100,28 @@ def names_in(cells: list[str]) -> list[str]:
 
 
 def _no_table(lines: list[str]) -> InputError:
-    text = [line.strip() for line in lines if line.strip()]
+    text = [line.strip()[:MAX_COLUMNS] for line in lines if line.strip()]
     if not text:
         return NoRowsYet("is empty")
     if "\0\0" in text[0] or sum(not char.isprintable() for char in text[0].expandtabs()) > 8:
         return InputError("is not text, or is in an unusual encoding: give --encoding")
-    if any(all(is_mostly_data(text[at].split(mark)) for at in (0, -1)) for mark in ",;\t| "):
-        return InputError(
-            f"has no header above {quoted(text[0])}: name the columns, as in --header time,link,f0"
-        )
-    kind = NoRowsYet if len(lines) < HEAD_LINES else InputError
-    return kind(
+    for cells in (text[0].split(mark) for mark in ",;\t| "):
+        if is_data_row(cells) and (is_data(cells[0]) or 2 * sum(map(is_data, cells)) >= len(cells)):
+            return InputError(f"has no header above {quoted(text[0])}: give one, as in --header time,link,f0")
+    return (NoRowsYet if len(lines) < HEAD_LINES else InputError)(
         f"has no rows of data below a header (it starts with {quoted(text[0])}); "
-        "if its separator is unusual, give --separator"
+        "if its separator or encoding is unusual, give --separator or --encoding"
     )
 
 
 def _misfit(header: Candidate, lines: list[str]) -> InputError:
-    line, cells = header.data[0]
-    facts = f"the header (line {header.line}) has {len(header.names)} names" if header.line else ""
-    facts = f"{facts or f'--header has {len(header.names)} names'}, but line {line} has {len(cells)} cells"
-    text = lines[header.line - 1] if header.line else ""
-    if header.separator == "," and len(cells) < len(header.names) and (name := _UNQUOTED_NAME.search(text)):
+    (line, cells), width = header.data[0], len(header.names)
+    cause = "mend the header, or give --header or --separator"
+    if header.separator == "," and len(cells) > width:
+        cause = "if the numbers have decimal commas, save the file with semicolons; else give --header"
+    elif header.separator == "," and header.line and (name := _UNQUOTED_NAME.search(lines[header.line - 1])):
         cause = (
             f'names such as {name[0]} hold a comma and are not quoted. Write "{name[0]}", or give --header'
         )
-    elif header.separator == "," and len(cells) > len(header.names):
-        cause = "if the numbers have decimal commas, save the file with semicolons; else give --header"
-    else:
-        cause = "mend the header, or give --header or --separator"
-    return InputError(f"{facts}: {cause}")
+    whose = f"the header (line {header.line})" if header.line else "--header"
+    return InputError(f"{whose} has {width} names, but line {line} has {len(cells)} cells: {cause}")

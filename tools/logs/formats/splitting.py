@@ -5,50 +5,38 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 
+from apcd.tools.logs.columns.headings import MAX_COLUMNS
 from apcd.tools.logs.text.dates import looks_like_time
 from apcd.tools.logs.text.notes import Notes
 
 Split = tuple[int, list[str]]
 """A line number and the cells."""
 
-_MAX_LINES_IN_A_CELL = 20
+_MOST_LINES = 20  # In one cell.
 # Between spaces, a unit in brackets stays with its name. In one dialect a clock time stays with its date.
-_SPACES = r"(?<!\s)\s++(?![(\[])"
-_SPACES_BUT_IN_TIMES = r"(?<!\s)\s++(?![(\[]|\d\d?:\d\d|[AaPp][Mm]\b)"
-_SEPARATORS = ("\t", ";", ",", "|", _SPACES, _SPACES_BUT_IN_TIMES)
-_NAMED_SEPARATORS = {
-    "tab": _SEPARATORS[:1],
-    "\\t": _SEPARATORS[:1],
-    "space": _SEPARATORS[4:],
-    " ": _SEPARATORS[4:],
-}
+_SPACES = (r"(?<!\s)\s++(?![(\[])", r"(?<!\s)\s++(?![(\[]|\d\d?:\d\d|[AaPp][Mm]\b)")
+_NAMED_SEPARATORS = {None: (*"\t;,|", *_SPACES), "tab": "\t", "\\t": "\t", "space": _SPACES, " ": _SPACES}
 
 
 def possible_separators(given: str | None) -> Iterable[str]:
     """Each is one character, or a pattern for spaces."""
-    return _NAMED_SEPARATORS.get(given or "", given or _SEPARATORS)
+    return _NAMED_SEPARATORS.get(given) or str(given)
 
 
 def split_lines(lines: Iterable[str], separator: str, notes: Notes, *, live: bool) -> Iterator[Split]:
-    numbered = enumerate(lines, 1)
-    if len(separator) > 1:
-        spaces = re.compile(separator)
-        return ((n, [cell.strip('"') for cell in spaces.split(text.strip())]) for n, text in numbered)
-    return _split_at(separator, numbered, notes, 1 if live else _MAX_LINES_IN_A_CELL)
-
-
-def _split_at(
-    separator: str, numbered: Iterator[tuple[int, str]], notes: Notes, most_lines: int
-) -> Iterator[Split]:
-    put_back: deque[tuple[int, str]] = deque()
+    """What lies past the limit of columns stays in one cell."""
+    numbered, spaces = enumerate(lines, 1), re.compile(separator) if len(separator) > 1 else None
     for number, text in numbered:
-        if '"' not in text:
-            yield number, text.rstrip("\n").split(separator)
+        if spaces:
+            yield number, [cell.strip('"') for cell in spaces.split(text.strip(), MAX_COLUMNS)]
             continue
-        put_back.append((number, text))
+        if '"' not in text:
+            yield number, text.rstrip("\n").split(separator, MAX_COLUMNS)
+            continue
+        put_back = deque([(number, text)])
         while put_back:
             taken = [put_back.popleft()]
-            while (cells := _unquote(taken, separator)) is None and len(taken) < most_lines:
+            while (cells := _unquote(taken, separator)) is None and not live and len(taken) < _MOST_LINES:
                 if not (item := put_back.popleft() if put_back else next(numbered, None)):
                     break
                 taken.append(item)

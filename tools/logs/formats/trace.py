@@ -9,7 +9,7 @@ from msgspec import Meta
 from apcd.core.engine.estimation.sample import PLAIN_KEYS, SAMPLE_TYPES, checked_node_sample, checked_sample
 from apcd.core.engine.feedback.tally import Report
 from apcd.core.validation.errors import InputError
-from apcd.tools.logs.formats.json_rows import Record
+from apcd.tools.logs.formats.json_rows import json_records
 from apcd.tools.logs.text.notes import Notes
 from apcd.tools.logs.times.column import LATEST
 from apcd.trace_file import VERSION_KEY, Sample, check_version
@@ -32,9 +32,9 @@ _Line: Any = msgspec.defstruct(
 )
 
 
-def recorded_samples(records: Iterable[Record], notes: Notes) -> Iterator[tuple[int, Sample]]:
+def recorded_samples(lines: Iterable[str], notes: Notes) -> Iterator[tuple[int, Sample]]:
     """Each sample with its line. The plans in a trace are what happened, and not input to a replay."""
-    for number, record in records:
+    for number, record in json_records(lines, notes):
         if VERSION_KEY in record:
             check_version(record)
         elif "plan" not in record:

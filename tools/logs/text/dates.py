@@ -61,7 +61,7 @@ def take_apart(text: str) -> Written | None:
         return Written(text, 0.0, "")
     hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
     if clock[4]:
-        if hour > 12:
+        if hour > (23 if clock[4] in "pP" else 12):
             return None
         hour = hour % 12 + (12 if clock[4] in "pP" else 0)
     seconds = 3600 * hour + 60 * minute + second

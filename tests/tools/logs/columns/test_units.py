@@ -21,26 +21,27 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize(
-    "unit",
-    [
-        *("μs".encode(page) for page in ("gbk", "cp932", "cp949")),
-        "µs".encode("cp437"),
-        "Âµs".encode(),
-        b"mus",
-    ],
-)
-def test_a_micro_sign_that_is_certain_needs_no_option(read, place, unit):
+@pytest.mark.parametrize("unit", ["μs".encode(), "µs".encode("cp1252"), b"mus"])
+def test_a_usual_micro_sign_needs_no_option(read, place, unit):
     assert t2(read(PLACES[place].encode().replace(b"{}", unit))) == [0.00012]
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("unit", [b"?s", b"??sec", "\ufffds".encode(), "□s".encode(), "μs".encode("cp1253")])
-def test_a_lost_micro_sign_stops_and_the_named_option_settles_it(read, place, unit):
-    content = PLACES[place].encode().replace(b"{}", unit)
-    with pytest.raises(InputError, match="--encoding") as stop:
+@pytest.mark.parametrize("page", ["gbk", "cp932", "cp949", "cp1253"])
+def test_a_micro_sign_in_another_code_page_is_never_misread_and_the_encoding_settles_it(read, place, page):
+    content = PLACES[place].format("μs").encode(page)
+    with pytest.raises(InputError):
         read(content)
-    column = re.search(r"--unit '?(.+)=us", str(stop.value))[1]
+    assert t2(read(content, encoding=page)) == [0.00012]
+
+
+@pytest.mark.parametrize("place", [place for place in PLACES if place != "cell"])
+@pytest.mark.parametrize("unit", ["?s", "??sec", "\ufffds", "□s", "Âµs"])
+def test_a_lost_micro_sign_is_no_unit_and_the_named_option_settles_it(read, place, unit):
+    content = PLACES[place].format(unit)
+    with pytest.raises(InputError, match="is not a unit of t2_s") as stop:
+        read(content)
+    column = re.search(r"--unit '?(.+)=UNIT", str(stop.value))[1]
     assert t2(read(content, unit={column: "us"})) == [0.00012]
 
 
