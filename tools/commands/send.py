@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +15,7 @@ from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
 from apcd.core.engine.estimation.counts import BASES
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
-from apcd.core.validation.errors import ApcdError, InputError
+from apcd.core.validation.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
 from apcd.protocol.replies import Status
 from apcd.terminal import printable
@@ -25,7 +26,7 @@ from apcd.tools.logs.follow import follow as follow_log
 from apcd.tools.logs.log import is_pipe, open_notes
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.logs.text.options import LogOptions
-from apcd.tools.traces.receipt import Receipt, receipt
+from apcd.tools.traces.receipt import receipt
 from apcd.tools.traces.sending import Stamps, paced, send_sample
 from apcd.trace_file import Sample
 
@@ -137,13 +138,7 @@ def _from_options(values: dict[str, Any], link: str | None, links: Collection[st
 
 
 def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, deliver: _Deliver) -> None:
-    told: set[str] = set()
-
-    def tell(note: str) -> None:
-        if note not in told:
-            told.add(note)
-            print_note(note)
-
+    tell = lru_cache(maxsize=4096)(print_note)  # Once each, though the summary has most notes again.
     with open_notes(options, tell) as notes:
         try:
             follow_log(log, links, options, notes, deliver)
@@ -164,17 +159,8 @@ def _sender(bus: Bus, before: Status | None, stamps: Stamps | None) -> Iterator[
         yield deliver
     if before:
         with suppress(BusError), ControlClient(bus, timeout_s=2) as control:
-            _tell(receipt(before, control.status, sent.total(), sent), sent.total())
-
-
-def _tell(found: Receipt, sent: int) -> None:
-    why = "; ".join(found.problems)
-    if found.refused:
-        why = why or "its log has the cause"
-        raise ApcdError(f"the daemon refused {min(found.refused, sent):,} of {sent:,} samples: {why}")
-    if found.ignored:
-        why = why or "it has values that are as new, or newer (--speed plays a log as if it were new)"
-        print_note(f"the daemon ignored {min(found.ignored, sent):,} of {sent:,} samples: {why}")
+            if note := receipt(before, control.status, sent):
+                print_note(note)
 
 
 def _show(sample: Sample) -> None:

@@ -14,7 +14,7 @@ from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed, only_one
 from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities
 from apcd.tools.logs.columns.outages import RAW_KEYS
-from apcd.tools.logs.columns.quantities import KEY_RATE, LOSS, QBER, QUANTITIES, Quantity, scale_of
+from apcd.tools.logs.columns.quantities import KEY_RATE, LOSS, QBER, QUANTITIES, Quantity
 from apcd.tools.logs.columns.rows import Header
 from apcd.tools.logs.columns.survey import Survey
 from apcd.tools.logs.columns.values import (
@@ -160,7 +160,7 @@ class Layouts:
 
     def _has_valid_unit(self, column: Column, quantity: Quantity) -> bool:
         unit = column.meaning.unit
-        if unit is None or quantity is KEY_RATE or not quantity.units or scale_of(quantity, unit):
+        if unit is None or quantity is KEY_RATE or not quantity.units or quantity.scale(unit):
             return True
         trouble = f"{quoted(unit)} is not a unit of {quantity.name}"
         if column.meaning.unit_is_certain:

@@ -1,25 +1,23 @@
 """What a daemon made of the samples that were sent. Telemetry has no reply, so its status must tell."""
 
 import time
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable
 
+from apcd.core.validation.errors import ApcdError
 from apcd.protocol.replies import Status
 
 _POLL_S = 0.02
 _STANDSTILL_S = 1.5  # Longer than the daemon holds back what is over its rate limit.
+_LATE = "it has values that are as new, or newer (--speed plays a log as if it were new)"
 
 
-class Receipt(NamedTuple):
-    refused: int = 0
-    ignored: int = 0
-    problems: tuple[str, ...] = ()
-    """Those of the daemon's that name a link or node which was sent."""
+def receipt(before: Status, status: Callable[[], Status], sent: Counter[str]) -> str | None:
+    """Says how many samples were ignored, and raises if any was refused. ``sent`` counts them by name.
 
-
-def receipt(before: Status, status: Callable[[], Status], sent: int, names: Collection[str]) -> Receipt:
-    """The counters are of all senders. If others sent too, only a problem with one of ``names`` counts."""
-    seen, moved_at = 0, time.monotonic()
+    The counters are of all senders. If others sent too, only a problem with one of the names counts.
+    """
+    seen, moved_at, count = 0, time.monotonic(), sent.total()
     while (after := status()).epoch == before.epoch:
         taken, ignored, refused = (
             after.counters[key] - before.counters[key]
@@ -27,11 +25,16 @@ def receipt(before: Status, status: Callable[[], Status], sent: int, names: Coll
         )
         if (total := taken + ignored + refused) > seen:
             seen, moved_at = total, time.monotonic()
-        if total >= sent or time.monotonic() > moved_at + _STANDSTILL_S:
-            problems = tuple(one for one in after.problems if any(_names(one, name) for name in names))
-            return Receipt(refused, ignored, problems) if problems or total <= sent else Receipt()
+        if total >= count or time.monotonic() > moved_at + _STANDSTILL_S:
+            why = "; ".join(one for one in after.problems if any(_names(one, name) for name in sent))
+            share = f"{min(refused or ignored, count):,} of {count:,} samples"
+            if refused and (why or total <= count):
+                raise ApcdError(f"the daemon refused {share}: {why or 'its log has the cause'}")
+            if ignored and (why or total <= count):
+                return f"the daemon ignored {share}: {why or _LATE}"
+            break
         time.sleep(_POLL_S)
-    return Receipt()
+    return None
 
 
 def _names(problem: str, name: str) -> bool:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from apcd.core.engine.estimation.counts import BASES
 from apcd.core.network.link import MAX_LOSS_DB
@@ -37,13 +37,35 @@ _ODD_PREFIX = re.compile(r"(?!μs)[?\x80-\uffff]+(?=s(?:ec[a-z]*)?(?![a-z]))")
 WORD = re.compile(rf"(?:{_ODD_PREFIX.pattern})?[^\W_]+|%")
 
 
+def _each(stems: str, endings: str) -> str:
+    return " ".join(stem + ending for stem in stems.split() for ending in endings.split())
+
+
+_ERROR = "error errors err errorrate"
+_OTHER_NAMES = {
+    "f0": "f fid fidelity " + _each("raw link pair bell state entanglement", "fidelity"),
+    "f0_sd": _each("f0 f fid fidelity", "sd std stdev stddev stderr sem sigma err unc uncertainty"),
+    "bell": "bellweights",
+    "loss_db": "loss losses linkloss channelloss totalloss attenuation",
+    "t2_s": "t2 t2time coherence coherencetime dephasingtime",
+    "p1": _each("1q 1qgate onequbit onequbitgate singlequbit singlequbitgate", _ERROR),
+    "p2": _each("2q 2qgate twoqubit twoqubitgate cnot cx cz", _ERROR),
+    "p_meas": _each("readout measurement meas readoutassignment spam statepreparationandmeasurement", _ERROR),
+    "up": "linkup isup online status linkstatus",
+    "qber": "quantumbiterrorrate",
+    "visibility": "vis",
+    "transmittance": "transmission transmissivity",
+    "key_rate": "skr " + _each("secret secure", "keyrate bitrate"),
+    "alpha": "brightstatepopulation",
+    "attempts": "nattempts numattempts trials",
+    "heralds": "nheralds numheralds successes",
+} | {f"{basis}_{part}": f"{part}{basis} counts{basis}{part}" for basis in BASES for part in ("same", "total")}
+
+
 @dataclass(frozen=True, eq=False)
 class Quantity:
     name: str
-    key: str
-    """The telemetry key that it gives."""
-    spellings: str
-    units: Mapping[str, int]
+    units: Mapping[str, int] = field(default_factory=dict)
     """The first is the one that ``low``, ``high`` and ``convert`` are in."""
     low: float = 0.0
     high: float = 1.0
@@ -52,130 +74,61 @@ class Quantity:
     convert: Callable[[float], float] | None = None
     formula: str = ""
 
+    @property
+    def key(self) -> str:
+        """The telemetry key that it gives."""
+        return self.formula.partition(" = ")[0] or self.name.removeprefix("counts_")
+
+    def scale(self, unit: str) -> "Quantity | None":
+        """What gives the range and the conversion of its numbers in this unit, if it can have that."""
+        scale = _IN_OTHER_UNITS.get((self, unit), self)
+        return scale if unit in scale.units else None
+
 
 def _loss_db(transmittance: float) -> float:
     return abs(10 * math.log10(transmittance)) if transmittance else math.inf
 
 
-def _error_rate(key: str, spellings: str) -> Quantity:
-    stems = spellings.split()
-    names = [stem + ending for stem in stems for ending in ("error", "errors", "err", "errorrate")]
-    return Quantity(key, key, " ".join(names), _RATIO, percent_above=0.2)
+def _werner(
+    name: str, high: float, percent_above: float, f0: Callable[[float], float], formula: str
+) -> Quantity:
+    formula = f"f0 = {formula}, as for a Werner state"
+    return Quantity(name, _RATIO, 0.0, high, percent_above, lambda value: round(f0(value), 15), formula)
 
 
-F0 = Quantity(
-    "f0",
-    "f0",
-    "f fid fidelity rawfidelity linkfidelity pairfidelity bellfidelity statefidelity entanglementfidelity",
-    _RATIO,
-    percent_above=20,
-)
-LOSS = Quantity(
-    "loss_db",
-    "loss_db",
-    "loss losses linkloss channelloss totalloss attenuation",
-    {"db": 0},
-    high=MAX_LOSS_DB,
-)
-T2 = Quantity("t2_s", "t2_s", "t2 t2time coherence coherencetime dephasingtime", SECONDS, 1e-15, 1e9)
-QBER = Quantity(
-    "qber",
-    "f0",
-    "quantumbiterrorrate",
-    _RATIO,
-    high=2 / 3,
-    percent_above=0.25,
-    convert=lambda qber: round(1 - 1.5 * qber, 15),
-    formula="f0 = 1 - 1.5 QBER, as for a Werner state",
-)
-VISIBILITY = Quantity(
-    "visibility",
-    "f0",
-    "vis",
-    _RATIO,
-    percent_above=20,
-    convert=lambda visibility: round((1 + 3 * visibility) / 4, 15),
-    formula="f0 = (1 + 3 V) / 4, as for a Werner state",
-)
-TRANSMITTANCE = Quantity(
-    "transmittance",
-    "loss_db",
-    "transmission transmissivity",
-    _RATIO,
-    percent_above=1,
-    convert=_loss_db,
-    formula="loss_db = -10 log10 T",
-)
-KEY_RATE = Quantity(
-    "key_rate", "key_rate", "skr secretkeyrate securekeyrate secretbitrate securebitrate", {"bps": 0}
-)
-UP = Quantity("up", "up", "linkup isup online status linkstatus", {})
-BELL = Quantity("bell", "bell", "bellweights", {})
-F0_SD = Quantity(
-    "f0_sd",
-    "f0_sd",
-    " ".join(
-        name + ending
-        for name in ("f0", "f", "fid", "fidelity")
-        for ending in ("sd", "std", "stdev", "stddev", "stderr", "sem", "sigma", "err", "unc", "uncertainty")
-    ),
-    _RATIO,
-    percent_above=0.25,
-)
-ALPHA = Quantity("alpha", "alpha", "brightstatepopulation", _RATIO, 1e-6, 0.999, percent_above=1)
-TALLIES = (
-    Quantity("attempts", "attempts", "nattempts numattempts trials", {}),
-    Quantity("heralds", "heralds", "nheralds numheralds successes", {}),
-    *(
-        Quantity(f"{basis}_{part}", f"{basis}_{part}", f"{part}{basis} counts{basis}{part}", {})
-        for basis in BASES
-        for part in ("same", "total")
-    ),
-)
+LOSS = Quantity("loss_db", {"db": 0}, high=MAX_LOSS_DB)
+T2 = Quantity("t2_s", SECONDS, 1e-15, 1e9)
+QBER = _werner("qber", 2 / 3, 0.25, lambda qber: 1 - 1.5 * qber, "1 - 1.5 QBER")
+TRANSMITTANCE = Quantity("transmittance", _RATIO, 0.0, 1.0, 1.0, _loss_db, "loss_db = -10 log10 T")
+KEY_RATE, UP, BELL = Quantity("key_rate", {"bps": 0}), Quantity("up"), Quantity("bell")
+TALLIES = [Quantity(name) for name in ("attempts", "heralds", *_each("xx yy zz", "_same _total").split())]
 """Whole numbers."""
-COUNTS = tuple(Quantity(f"counts_{basis}", basis, "", {}) for basis in BASES)
+COUNTS = [Quantity(f"counts_{basis}") for basis in BASES]
 """Both numbers of a basis in one cell, as JSON has them."""
 
 QUANTITIES = (
-    F0,
+    Quantity("f0", _RATIO, percent_above=20),
     BELL,
     LOSS,
     T2,
-    _error_rate("p1", "1q 1qgate onequbit onequbitgate singlequbit singlequbitgate"),
-    _error_rate("p2", "2q 2qgate twoqubit twoqubitgate cnot cx cz"),
-    _error_rate("p_meas", "readout measurement meas readoutassignment spam statepreparationandmeasurement"),
+    *(Quantity(name, _RATIO, percent_above=0.2) for name in ("p1", "p2", "p_meas")),
     UP,
     QBER,
-    VISIBILITY,
+    _werner("visibility", 1.0, 20, lambda visibility: (1 + 3 * visibility) / 4, "(1 + 3 V) / 4"),
     TRANSMITTANCE,
     KEY_RATE,
-    F0_SD,
-    ALPHA,
+    Quantity("f0_sd", _RATIO, percent_above=0.25),
+    Quantity("alpha", _RATIO, 1e-6, 0.999, percent_above=1),
     *TALLIES,
     *COUNTS,
 )
 
+_SHARE_LOST = Quantity("", _RATIO, convert=lambda lost: _loss_db(1 - lost))
 _IN_OTHER_UNITS = {
-    (LOSS, "fraction"): (TRANSMITTANCE, lambda lost: _loss_db(1 - lost)),
-    (LOSS, "%"): (TRANSMITTANCE, lambda lost: _loss_db(1 - lost)),
-    (TRANSMITTANCE, "db"): (Quantity("", "", "", LOSS.units, -MAX_LOSS_DB, 0), abs),
+    (LOSS, "fraction"): _SHARE_LOST,
+    (LOSS, "%"): _SHARE_LOST,
+    (TRANSMITTANCE, "db"): Quantity("", LOSS.units, -MAX_LOSS_DB, 0, convert=abs),
 }
-
-
-@dataclass(frozen=True)
-class Scale:
-    """How the numbers of one quantity in one unit are read."""
-
-    power: int
-    low: float
-    high: float
-    convert: Callable[[float], float] | None
-
-
-def scale_of(quantity: Quantity, unit: str) -> Scale | None:
-    """None if the quantity is not measured in that unit."""
-    like, convert = _IN_OTHER_UNITS.get((quantity, unit), (quantity, quantity.convert))
-    return Scale(like.units[unit], like.low, like.high, convert) if unit in like.units else None
 
 
 def squash(text: str) -> str:
@@ -189,10 +142,10 @@ def find_unit(text: str) -> str | None:
 
 def _spellings(quantity: Quantity) -> Iterator[tuple[str, str | None]]:
     """Its names, alone and with each unit that it may have."""
-    for name in (squash(quantity.name), *quantity.spellings.split()):
+    for name in (squash(quantity.name), *_OTHER_NAMES.get(quantity.name, "").split()):
         yield name, None
         for text, unit in _UNITS.items():
-            if scale_of(quantity, unit.removeprefix("?")) and not text.isdigit():
+            if quantity.scale(unit.removeprefix("?")) and not text.isdigit():
                 yield from ((name + text, unit), (f"{name}in{text}", unit))
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from apcd.core.validation.errors import InputError
 from apcd.tools.logs.columns.headings import Headings
 
+_LONG_ROLES: tuple[str, ...] = ("metric", "value", "unit")
+
 
 class Header(NamedTuple):
     names: tuple[str | None, ...]
@@ -26,9 +28,9 @@ def widened(rows: Iterable[Row], headings: Headings) -> Iterator[Row]:
     """Turn each row with a metric and a value into one whose value column is named after the metric."""
 
     @lru_cache(maxsize=256)
-    def places(header: Header) -> dict[str | None, int]:
+    def places(header: Header) -> dict[str, int]:
         roles = [meaning.role for meaning in headings.meanings(header.names)]
-        found = {role: roles.index(role) for role in roles if role in ("metric", "value", "unit")}
+        found = {role: roles.index(role) for role in _LONG_ROLES if role in roles}
         return found if "value" in found and len(found) > 1 else {}
 
     @lru_cache(maxsize=4096)

@@ -11,7 +11,7 @@ from typing import Any
 from apcd.core.engine.estimation.sample import checked_sample
 from apcd.tools.logs.columns import quantities
 from apcd.tools.logs.columns.column import Column
-from apcd.tools.logs.columns.quantities import LOSS, T2, TRANSMITTANCE, Quantity, find_unit, scale_of
+from apcd.tools.logs.columns.quantities import LOSS, T2, TRANSMITTANCE, Quantity, find_unit
 from apcd.tools.logs.columns.survey import MAYBE_THOUSANDS, NUMBER_AND_UNIT, Survey, evident_mark
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import Unreadable
@@ -97,17 +97,18 @@ class _Numbers:
         number = self._decimal(match)
         if not (match[3] or self._unit):
             self._unit = self._likely_unit(match)
-        if not (scale := scale_of(quantity, find_unit(match[3] or self._unit) or "")):
+        if not (scale := quantity.scale(unit := find_unit(match[3] or self._unit) or "")):
             raise Unreadable(f"not a unit of {quantity.name}")
+        power = scale.units[unit]
         if not match[3]:
             self._low, self._high, self._convert = scale.low, scale.high, scale.convert
-            self._exponent = f"e{scale.power}" if scale.power else ""
-        if quantity.formula and scale.convert is quantity.convert:
-            self._survey.notes.remark(f"{quantity.name} is converted by {quantity.formula}")
-        value = float(number.scaleb(scale.power))
+            self._exponent = f"e{power}" if power else ""
+        if scale.formula:
+            self._survey.notes.remark(f"{quantity.name} is converted by {scale.formula}")
+        value = float(number.scaleb(power))
         if not scale.low <= value <= scale.high:
             hint = f" (for a transmission in dB, --map {self._column.option('transmittance')})"
-            span = f"not from {scale.low / 10**scale.power:g} to {scale.high / 10**scale.power:g}"
+            span = f"not from {scale.low / 10**power:g} to {scale.high / 10**power:g}"
             raise Unreadable(span + hint * (quantity is LOSS and value < 0))
         return scale.convert(value) if scale.convert else value
 

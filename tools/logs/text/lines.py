@@ -117,9 +117,9 @@ class Text:
         return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
 
 
-def open_binary(path: Path) -> io.BufferedReader:
+def open_binary(path: Path, buffering: int = -1) -> Any:
     try:
-        return path.open("rb")
+        return path.open("rb", buffering)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
 

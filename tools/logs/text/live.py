@@ -1,11 +1,11 @@
 """The lines of a pipe or of a growing file, each as soon as it is complete."""
 
-import io
 import os
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import BinaryIO
 
 from apcd.tools.logs.text.lines import CHUNK, Text, open_binary
 from apcd.tools.logs.text.notes import Notes
@@ -69,17 +69,16 @@ class GrowingFile(Text):
     def _until_rotated(self) -> Iterator[bytes]:
         size, checksum, recent = 0, 0, b""
         while True:
-            with open_binary(self.path) as buffered:
+            with open_binary(self.path, buffering=0) as stream:
                 # A file that was saved again with more at its end has only grown.
-                if _checksum(buffered, size) != checksum:
+                if _checksum(stream, size) != checksum:
                     return
-                stream = buffered.raw
                 while True:
                     # Asked first, so that the old file is read to its end afterwards.
                     is_replaced = self._is_replaced(stream.fileno())
                     # Reading the latest bytes again shows a truncation even if the file has grown back.
                     stream.seek(size - len(recent))
-                    data = stream.read(len(recent) + CHUNK) or b""
+                    data = stream.read(len(recent) + CHUNK)
                     if not data.startswith(recent) or (is_replaced and data == recent):
                         break
                     if fresh := data[len(recent) :]:
@@ -98,7 +97,7 @@ class GrowingFile(Text):
         return named.st_size > 0 and not os.path.samestat(named, os.fstat(descriptor))
 
 
-def _checksum(stream: io.BufferedReader, size: int) -> int:
+def _checksum(stream: BinaryIO, size: int) -> int:
     checksum = 0
     while data := stream.read(min(size, CHUNK)):
         size, checksum = size - len(data), zlib.crc32(data, checksum)
