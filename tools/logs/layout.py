@@ -191,7 +191,7 @@ class Layouts:
         for key in dict.fromkeys(quantity.key for quantity in columns.values()):
             rivals = [column for column, quantity in columns.items() if quantity.key == key]
             direct = [column for column in rivals if column.meaning.is_mapped or not columns[column].convert]
-            best = only_one(direct or rivals, key, columns[(direct or rivals)[0]].name) or rivals[0]
+            best = only_one(direct or rivals, key) or rivals[0]
             fields.append(field := self._field(best, columns[best]))
             for column in rivals:
                 if column != best:

@@ -37,14 +37,11 @@ def listed(columns: list[Column]) -> str:
     return names + (f" and {len(columns) - _LISTED_NAMES} more" if len(columns) > _LISTED_NAMES else "")
 
 
-def only_one(columns: list[Column], what: str, meaning: str) -> Column | None:
-    """The user chooses between rivals by mapping one, or if all are mapped, by dropping one."""
+def only_one(columns: list[Column], what: str, role: str | None = None) -> Column | None:
+    """The user chooses between rivals by giving one its ``role``, or else by dropping another."""
     columns = [column for column in columns if column.meaning.is_mapped] or columns
     if len(columns) < 2:
         return next(iter(columns), None)
-    first, second = columns[:2]
-    if first.meaning.is_mapped or first.name == second.name:
-        option = second._replace(name="").option("ignore")
-    else:
-        option = first.option(meaning)
+    first, second = (c._replace(name="") if columns[0].name == columns[1].name else c for c in columns[:2])
+    option = first.option(role) if role and not first.meaning.is_mapped else second.option("ignore")
     raise InputError(f"columns {listed(columns)} each give {what}: choose with --map {option}")

@@ -7,7 +7,7 @@ from itertools import filterfalse, zip_longest
 from apcd.tools.logs.columns.headings import Headings
 from apcd.tools.logs.columns.rows import Header, Row
 from apcd.tools.logs.formats.header_search import HEAD_LINES, find_header, names_in
-from apcd.tools.logs.formats.row_shapes import Shape, is_comment, is_data, is_units
+from apcd.tools.logs.formats.row_shapes import Shape, is_comment, is_data, is_data_row, is_units
 from apcd.tools.logs.formats.splitting import split_lines
 from apcd.tools.logs.text.dates import looks_like_time
 from apcd.tools.logs.text.lines import tidy
@@ -27,6 +27,8 @@ class DelimitedTable:
         header, shape = self._section([], [], "", notes)
         above: deque[list[str]] = deque(maxlen=HEAD_LINES)  # Perhaps the title of the next table.
         may_be_units = False
+        # The line of a header that may be only a remark, and what holds if the next row shows that it is.
+        doubted: tuple[int, Header, Shape] | None = None
         # While rows follow one another, any as long that starts a time is one more, if a short one also ends
         # in a number. This has the empty cells that each such length lacks.
         padding: dict[int, list[str]] = {}
@@ -43,14 +45,21 @@ class DelimitedTable:
             if not any(map(tidy, cells)):
                 continue
             if line == first_line or (line > first_line and self._is_new_header(cells, shape)):
-                old, (header, shape) = shape, self._section(names_in(cells), list(above), header.title, notes)
-                if old.names and old.names != shape.names and is_comment(cells):
-                    notes.remark(f"{quoted(', '.join(shape.names))} is read as a new header")
+                old = doubted or (line, header, shape)
+                header, shape = self._section(names_in(cells), list(above), header.title, notes)
+                doubted = old if line > first_line and (is_comment(cells) or not shape.times_at) else None
                 may_be_units, padding, above = True, {}, deque(maxlen=HEAD_LINES)
                 continue
             if may_be_units and is_units(cells):
                 header, may_be_units = _with_units(header, cells), False
                 continue
+            if doubted and is_data_row(cells):
+                if doubted[2].suits(cells) and not shape.suits(cells):
+                    notes.pass_over(doubted[0], "like a header, but not that of the rows below")
+                    _, header, shape = doubted
+                elif doubted[2].names != shape.names:
+                    notes.remark(f"{quoted(', '.join(shape.names))} is read as a new header")
+                doubted = None
             above.append(cells)
             known, padding = padding, {}
             if line < first_line or (is_comment(cells) and not self._headings.links.stated(cells[0])):
@@ -93,13 +102,10 @@ class DelimitedTable:
             return False  # Though a cell such as UTC reads like a heading.
         meanings = [self._headings.meaning(name) for name in names_in(cells)]
         roles = {meaning.role for meaning in meanings}
-        if is_comment(cells) or "time" not in roles:
-            # It may be a remark, so it must be able to do the work of the header in force.
-            needed = {meaning.role for meaning in shape.meanings} & {"time", "link"}
-            is_prose = any(cell.startswith(" ") for cell in cells[1:])
-            if not needed <= roles or (
-                is_prose and not any(m.quantity or m.role == "value" for m in meanings)
-            ):
+        if is_comment(cells) and any(cell.startswith(" ") for cell in cells[1:]):
+            # Spaced like prose, so it must be able to do the work of the header in force.
+            needed = {"time"} if shape.times_at else {"link"} & {meaning.role for meaning in shape.meanings}
+            if not (needed <= roles and any(m.quantity or m.link or m.role == "value" for m in meanings)):
                 return False
         if "time" in roles:
             has_names = sum(map(bool, cells)) > 1 and not any(map(looks_like_time, cells))

@@ -45,18 +45,22 @@ class Shape:
         while examples and is_sound and self._least > 1 and self._is_optional(self._least - 1, examples):
             self._least -= 1
 
-    def fitted(self, cells: list[str], *, may_be_torn: bool) -> list[str] | None:
+    def fitted(self, cells: list[str], *, may_be_torn: bool = False) -> list[str] | None:
         """The cells at the header's width."""
         width = len(self.names)
-        if any(self.names[len(cells) :]):
-            # Were an earlier cell missing, a remark or its empty place would stand last, or for a number.
-            numeric = (
-                c for c, m in zip(cells, self.meanings, strict=False) if m.quantity and m.quantity.units
-            )
-            is_shifted = not (tidy(cells[-1]) and all(is_number(cell) or is_blank(cell) for cell in numeric))
-            if may_be_torn or len(cells) < self._least or is_shifted:
-                return None
-        return None if any(map(tidy, cells[width:])) else (cells + [""] * (width - len(cells)))[:width]
+        # Were an earlier cell missing, a remark or its empty place would stand last, or for a number.
+        is_whole = not any(self.names[len(cells) :]) or (
+            len(cells) >= self._least and not may_be_torn and tidy(cells[-1]) and self._has_numbers(cells)
+        )
+        return (cells + [""] * width)[:width] if is_whole and not any(map(tidy, cells[width:])) else None
+
+    def suits(self, cells: list[str]) -> bool:
+        return bool(self.fitted(cells)) and self._has_numbers(cells)
+
+    def _has_numbers(self, cells: list[str]) -> bool:
+        """Rather than text, where the header promises one."""
+        numeric = (c for c, m in zip(cells, self.meanings, strict=False) if m.quantity and m.quantity.units)
+        return all(is_number(cell) or is_blank(cell) for cell in numeric)
 
     def _is_optional(self, at: int, examples: Sequence[list[str]]) -> bool:
         meaning, rows = self.meanings[at], len(examples)

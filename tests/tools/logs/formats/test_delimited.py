@@ -78,3 +78,9 @@ def test_a_later_header_may_be_a_comment(read):
 def test_rows_under_a_commented_header_of_unknown_names_are_not_read_under_the_old(read):
     with pytest.raises(InputError, match="no column is a known metric"):
         read("# t_s,f0\n1,0.9\n# t_s,humidity\n2,0.5\n", link="a-b")
+
+
+@pytest.mark.parametrize("header", ["Logged,link,loss_db", "# t_s,fibre,loss_db"])
+def test_rows_under_a_header_that_cannot_be_used_are_not_read_under_the_old(read, header):
+    with pytest.raises(InputError, match="no column"):
+        read(f"t_s,link,f0\n1,a-b,0.9\n{header}\n2,a-b,0.5\n")
