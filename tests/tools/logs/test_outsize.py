@@ -77,3 +77,10 @@ def test_thousands_of_unknown_columns_make_a_few_notes_and_all_are_listed(read, 
     assert "skipped column 'sensor9'" in log.notes[9]
     assert log.notes[10:] == ("and 11,990 more notes like these; --skipped FILE lists all",)
     assert (tmp_path / "skipped.txt").read_text().count("skipped column") == 12_000
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_json_array_may_come_through_a_pipe_in_any_pieces(indent):
+    text = json.dumps([{"ts": ts, "link": "a-b", "f0": 0.9} for ts in range(20)], indent=indent).encode()
+    pipe = Pipe(Path(), "pipe", None, chunks=(text[at : at + 100] for at in range(0, len(text), 100)))
+    assert [sample.ts for sample in Reader(None, LogOptions(), Notes()).samples(pipe)] == list(range(20))

@@ -39,7 +39,7 @@ def json_records(lines: Iterable[str], notes: Notes) -> Iterator[Record]:
         except (ValueError, RecursionError):
             record, text = None, line.strip("\ufeff\0 \t\n,")
             if not started and _SPREAD_START.match(text):
-                yield from _spread_records(chain([line], remaining), number)
+                yield from _spread_records(chain([line], remaining), number, notes)
                 return
             with suppress(ValueError, RecursionError):
                 record = json.loads(text)  # It also takes the NaN that Python's own encoder writes.
@@ -73,7 +73,7 @@ def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tupl
             yield prefix + key, value
 
 
-def _spread_records(pieces: Iterator[str], line: int) -> Iterator[Record]:
+def _spread_records(pieces: Iterator[str], line: int, notes: Notes) -> Iterator[Record]:
     """Objects that are not one to a line. One that cannot be decoded may only lack its end so far."""
     decoder, text, at = json.JSONDecoder(), "", 0
     while True:
@@ -83,11 +83,12 @@ def _spread_records(pieces: Iterator[str], line: int) -> Iterator[Record]:
             record, end = decoder.raw_decode(text, at)
         except json.JSONDecodeError as error:
             trouble = f"line {line + text.count(chr(10), at, error.pos)} is not valid JSON: {error.msg}"
-            is_cut = "\n" not in text[error.pos :] and len(text) - at < MAX_LINE_LENGTH
-            if not (is_cut and (more := "".join(islice(pieces, 1 + text.count("\n", at))))):
-                if at == len(text):
-                    return
+            if "\n" in text[error.pos :] or len(text) - at > MAX_LINE_LENGTH:
                 raise InputError(trouble) from None
+            if not (more := "".join(islice(pieces, 1 + text.count("\n", at)))):
+                if at < len(text):
+                    notes.lose("the end of the file", trouble)
+                return
             text, at = text[at:] + more, 0
             continue
         except (ValueError, RecursionError):
