@@ -13,8 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from apcd.core.validation.errors import ApcdError
-from apcd.refusal import shortened
+from apcd.errors import ApcdError, shortened
 from apcd.terminal import discard_output, printable
 
 _COMMANDS = {

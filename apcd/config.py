@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apcd.core.cv.request import CVRequest
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.ghz.request import GHZRequest
-from apcd.core.network.consistency import check_options
+from apcd.core.models.cv.request import CVRequest
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.honours import check_options
+from apcd.core.models.requests import AnyRequest
+from apcd.core.network.checked import check_field
 from apcd.core.network.link import LINK_KEYS, Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.validation.checked import check_field
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import build, check_keys, list_of_tables, located
 from apcd.toml_text import parse_toml

@@ -6,25 +6,25 @@ from types import MappingProxyType
 from typing import Any, Self, overload
 
 from apcd.config import Config, load_config
-from apcd.core.cv.request import CVRequest
 from apcd.core.engine.estimation.sample import taken_at_its_word
-from apcd.core.ghz.request import GHZRequest
-from apcd.core.network.consistency import check_options
+from apcd.core.models.cv.request import CVRequest
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.honours import check_options
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.cv import CVPlan
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Alternative, Plan
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.requests.planners import Planner, Routing, planner_for
-from apcd.core.routing.planner import RoutedPlanner
+from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.cv import CVPlan
+from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Alternative, Plan
 
 
 class APCController:
@@ -52,7 +52,7 @@ class APCController:
                 raise InputError(f"name {request.name!r} is given to two requests")
             request.check_against(network)
             self._requests[request.name] = request
-        self._planners: dict[str, tuple[AnyRequest, Planner]] = {}
+        self._planners: dict[str, AnyPlanner] = {}
         self._alone: dict[str, AnyPlan] = {}
         self._shared: dict[str, AnyPlan] | None = None
 
@@ -97,10 +97,7 @@ class APCController:
     def frontier(self, request: str | PathRequest) -> tuple[Alternative, ...]:
         """The plans that trade rate against fidelity on a path's best route, fastest first."""
         asked = self._named(request) if isinstance(request, str) else request
-        planner = self._planner(asked)
-        if not isinstance(planner, RoutedPlanner):
-            raise InputError(f"{asked.name!r} is not a path, and only paths have a frontier")
-        return planner.frontier(self._links)
+        return self._planner(asked).frontier(self._links)
 
     def update(self, link: str, **values: Any) -> None:
         """Change a link's ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` or ``up``.
@@ -121,12 +118,12 @@ class APCController:
     def _replace(self, link: Link) -> None:
         self._links[link.name] = link
         self._shared = None
-        for name, (request, planner) in self._planners.items():
-            # Any link may have become part of a better route.
-            routed = isinstance(request, GHZRequest) or (
-                isinstance(request, PathRequest) and not request.nodes
-            )
-            if routed or link.name in planner.links or self._requests.get(name) != request:
+        for name, planner in self._planners.items():
+            if (
+                planner.chooses_routes
+                or link.name in planner.links
+                or self._requests.get(name) != planner.request
+            ):
                 self._alone.pop(name, None)
 
     def route(self, plan: Plan) -> Route:
@@ -156,14 +153,15 @@ class APCController:
         return {name: timetable.applied(plans[name]) for name in requests}
 
     def _plan_alone(self, request: AnyRequest) -> AnyPlan:
-        return self._planner(request).plan(self._links)
+        plan: AnyPlan = self._planner(request).plan(self._links)
+        return plan
 
-    def _planner(self, request: AnyRequest) -> Planner:
-        before, planner = self._planners.get(request.name, (None, None))
-        if planner is None or before != request:
+    def _planner(self, request: AnyRequest) -> AnyPlanner:
+        planner = self._planners.get(request.name)
+        if planner is None or planner.request != request:
             request.check_against(self._router.network)
-            planner = planner_for(request, self._router, self._options, planner)
-            self._planners[request.name] = (request, planner)
-        if isinstance(planner, Routing):
-            planner.forget_routes()
+            planner = self._planners[request.name] = planner_for(
+                request, self._router, self._options, planner
+            )
+        planner.forget_routes()
         return planner

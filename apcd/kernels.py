@@ -3,13 +3,14 @@
 That uses two cores, and the compiler never gives its memory back, which matters in a daemon.
 """
 
+import contextlib
 import subprocess
 import sys
 from collections.abc import Callable
 
 _FILL_CACHE = """
-from apcd.core.physics import kernel_cache
-kernel_cache.insist_on_saving()
+from apcd.core.kernels import cache
+cache.insist_on_saving()
 from apcd.core.engine.kernels import PARTS
 PARTS[{}]()
 """
@@ -27,7 +28,9 @@ def load_kernels(on_compile: Callable[[], object], *, streaming: bool = False) -
         warm_up(on_compile=_interrupt, streaming=streaming)
     except _NotCachedError:
         on_compile()
-        children = [_fill_cache(part) for part in parts_needed(streaming=streaming)]
+        children: list[subprocess.Popen[bytes]] = []
+        with contextlib.suppress(OSError):  # What no other process compiles, this one does.
+            children += (_fill_cache(part) for part in parts_needed(streaming=streaming))
         errors = [child.communicate()[1] for child in children]
         warm_up(streaming=streaming)
         for child, error in zip(children, errors, strict=True):

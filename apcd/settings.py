@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, structs
 
-from apcd.core.validation.checked import Checked, Name
-from apcd.core.validation.errors import InputError
-from apcd.protocol.local import PORTS
+from apcd.core.network.checked import Checked, Name
+from apcd.errors import InputError
+from apcd.protocol.sockets.local import PORTS
 
 _Interval = Annotated[float, Meta(ge=0.01, le=86_400)]
 _File = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from msgspec import inspect, structs
 
-from apcd.core.validation.checked import Checked, allowed_values, check_field, field_types
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.network.checked import Checked, allowed_values, check_field, field_types
+from apcd.errors import InputError, suggestion
 
 Value = TypeVar("Value", bound=Checked)
 

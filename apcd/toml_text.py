@@ -5,7 +5,7 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 MAX_DEPTH = 16
 FENCED = "is inside a Markdown fence: keep only the lines between the two ``` or ~~~"

@@ -13,7 +13,7 @@ from typing import Any, Literal, Self
 
 import msgspec
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 TRACE_VERSION = 1
 VERSION_KEY = "apcd_trace"

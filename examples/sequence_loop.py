@@ -8,10 +8,10 @@ import asyncio
 
 import msgspec
 
+from apcd import Plan
 from apcd.commands.kernels import prepare_kernels
 from apcd.config import load_config
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.plans.plan import Plan
+from apcd.core.models.registry import path_model
 from apcd.protocol import PlanSubscriber, TelemetryPublisher
 from apcd.tools.demo.local_daemon import local_daemon
 from apcd.tools.interop.sequence_agent import SequenceAgent
@@ -48,7 +48,7 @@ async def deliver(event, nodes, update, pairs, config):
     version, delivered = await nodes.deliver("ac", pairs, min_version=update.steps_version)
     plan = msgspec.convert(update.plan, Plan)
     route = config.network.route(plan.nodes).with_values(nodes.links)
-    predicted = Predictor(route, plan.steps, config.planner).predict(route.links, plan.target_fidelity)
+    predicted = path_model(route, plan.steps, config.planner).predict(route.links, plan.target_fidelity)
     expected = f"{predicted.fidelity:.6f}  {predicted.rate_hz:5.0f}/s"
     verdict = "on target" if delivered.fidelity >= plan.target_fidelity else "BELOW TARGET"
     measured = f"{delivered.fidelity:.6f} ± {delivered.fidelity_error:.6f}"

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from apcd.refusal import Refusal
+from apcd.errors import Refusal
 
 ErrorCode = Literal["invalid", "forbidden", "busy", "rejoin", "superseded", "failed"]
 

@@ -10,9 +10,16 @@ from typing import Literal
 
 from msgspec import Struct
 
-Order = Literal["together", "left_first", "right_first"]
+from apcd.protocol.plans.circuits import CIRCUITS, Protocol, Rotation, circuit_named
+from apcd.protocol.plans.steps import Order, Take
 
-FEATURES = ("alpha", "epl", "order", "modes", "stream")
+FEATURES = (
+    "alpha",
+    *(circuit.feature for circuit in CIRCUITS if circuit.feature),
+    "order",
+    "modes",
+    "stream",
+)
 """An agent is sent these only if it says that it can run them. Skipping one would make wrong pairs."""
 
 
@@ -41,8 +48,8 @@ class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
 
     partner: str
     side: Literal["left", "right"]
-    protocol: Literal["dejmps", "bbpssw", "epl"]
-    rotation: Literal["x", "y", "none"]
+    protocol: Protocol
+    rotation: Rotation
     keep: int
     sacrifice: int
     cutoff_s: float | None
@@ -59,7 +66,7 @@ class Swap(_Operation, frozen=True, kw_only=True, tag="swap"):
     order: Order = "together"
     """In an ordered swap the first side waits, for at most ``cutoff_s``, while the second is made."""
     asap: bool = False
-    take: Literal["oldest", "newest"] = "oldest"
+    take: Take = "oldest"
 
 
 class AwaitSwap(_Operation, frozen=True, kw_only=True, tag="await_swap"):
@@ -134,8 +141,8 @@ def features(operations: Iterable[Operation]) -> Iterator[str]:
         if isinstance(operation, Generate):
             used = {"alpha": operation.alpha, "modes": operation.modes > 1, "stream": operation.qubits}
             yield from (feature for feature, value in used.items() if value)
-        elif isinstance(operation, Purify) and operation.protocol == "epl":
-            yield "epl"
+        elif isinstance(operation, Purify) and (feature := circuit_named(operation.protocol).feature):
+            yield feature
         elif isinstance(operation, Swap | AwaitSwap) and operation.order != "together":
             yield "order"
         elif isinstance(operation, Arm):

@@ -9,7 +9,7 @@ from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
 
 ROOT = Path(__file__).parent.parent
 APCD = [sys.executable, "-m", "apcd"]
@@ -39,4 +39,6 @@ def request_for(route, target, **more):
 
 def planned(route, target, objective="goodput", **options):
     """The plan of a new planner."""
-    return PathPlanner(PlannerOptions(**options)).plan(route, request_for(route, target, objective=objective))
+    return OneAtATimePlanner(PlannerOptions(**options)).plan(
+        route, request_for(route, target, objective=objective)
+    )

@@ -2,7 +2,8 @@
 
 from itertools import pairwise
 
-from apcd.core.plans.plan import Generate, Plan, Prediction, Purify, Swap
+from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 
 
 def plan_on(nodes, *, path="p", rounds=0, feasible=True, share=1.0, fidelity=0.9):

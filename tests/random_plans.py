@@ -1,6 +1,6 @@
 """Random hardware, and random plans that nobody has tuned."""
 
-from apcd.core.plans.plan import Generate, Purify, Swap
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from tests.helpers import chain
 
 

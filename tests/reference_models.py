@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from apcd.core.physics import maps
-from apcd.core.plans.plan import Generate, Swap
-
-METHODS = {"x": maps.DEJMPS_X, "y": maps.DEJMPS_Y, "none": maps.DEJMPS_UNROTATED}
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import circuit_named
+from apcd.protocol.plans.steps import Generate, Swap
 
 
 def gates(link, counts):
@@ -47,9 +46,9 @@ def execute(route, steps, chance, index=-1):
         else:
             a, begins, links = execute(route, steps, chance, step.keep)
             b, wait, _ = execute(route, steps, chance, step.sacrifice)
-            method = maps.BBPSSW if step.protocol == "bbpssw" else METHODS[step.rotation]
-            state, success = maps.purify(aged(a, links, wait), b, method)
-            counts = (0 if method == maps.DEJMPS_UNROTATED else 2, 1, 1)
+            method = step.circuit
+            state, success = method.purify(aged(a, links, wait), b)
+            counts = (0 if method.rotation == "none" else 2, 1, 1)
             ends = [gates(link, counts) for link in (links[0], links[-1])]
             kept, herald_s = ends[0][0] * ends[1][0], light_s(links)
         if step.cutoff_s is not None and wait > step.cutoff_s * (1 + 1e-9):
@@ -66,7 +65,7 @@ def paper_rounds(links, state, protocol, rounds):
     ends = [gates(link, (2, 1, 1)) for link in (links[0], links[-1])]
     round_s, success = max(end[1] for end in ends) + 2 * light_s(links), 1.0
     for _ in range(rounds):
-        state, chance = maps.purify(state, state, maps.BBPSSW if protocol == "bbpssw" else maps.DEJMPS_X)
+        state, chance = circuit_named(protocol).purify(state, state)
         state, success = (
             aged(maps.depolarize(state, ends[0][0] * ends[1][0]), links, round_s),
             success * chance,

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Swap
+from apcd.protocol.plans.steps import Generate, Swap
 from apcd.tools.testbed.faults import given_plan
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Witness

@@ -9,9 +9,13 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
-from apcd.core.plans.words import method, swap_manner
-from apcd.protocol import Agent, Bus, Instruction, Stop
 from apcd.protocol import operations as ops
+from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent_state import Stop
+from apcd.protocol.plans.circuits import circuit_named
+from apcd.protocol.plans.words import swap_manner
+from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire.messages import Instruction
 from apcd.terminal import format_seconds, format_share
 
 
@@ -68,7 +72,7 @@ def _describe(op: ops.Operation) -> str:
             words += f", {op.modes} modes" if op.modes > 1 else ""
             return words + (f", streaming into up to {op.qubits} qubits" if op.qubits else "")
         case ops.Purify():
-            how = method(op.protocol, op.rotation)
+            how = circuit_named(op.protocol, op.rotation)
             return f"purify with {op.partner} by {how}: keep {op.keep}, sacrifice {op.sacrifice}"
         case ops.Swap():
             return f"swap {op.left} and {op.right}, joining {op.left_partner} to {op.right_partner}"

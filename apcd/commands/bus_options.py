@@ -9,9 +9,11 @@ from typing import Annotated, Any
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
-from apcd.protocol import Bus, BusError, keys
-from apcd.protocol.local import PORTS
+from apcd.errors import ApcdError
+from apcd.protocol.errors import BusError
+from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.sockets.local import PORTS
+from apcd.protocol.wire import keys
 from apcd.settings import DaemonSettings
 
 _WILDCARD = re.compile(r"(?<=^tcp://)(\*|0\.0\.0\.0|\[::\]|lo)(?=:)")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.requests.unused import unused_settings
+from apcd.core.models.honours import unused
 from apcd.daemon.state.limits import load_within_limits
 from apcd.terminal import printable
 
@@ -14,7 +14,7 @@ from apcd.terminal import printable
 def command(config: Annotated[Path, typer.Argument(help="The config file.")]) -> None:
     """Validate a config. On an error, name the table and the key, and exit with 2."""
     loaded = load_within_limits(config)
-    for note in unused_settings(loaded.network, loaded.requests, loaded.planner):
+    for note in unused(loaded.requests, loaded.network, loaded.planner):
         print(printable(f"apcd: {note}"), file=sys.stderr)
     counts = {"node": len(loaded.network.neighbours), "link": len(loaded.network.links)}
     counts["request"] = len(loaded.requests)

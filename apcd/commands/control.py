@@ -7,11 +7,11 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.status_view import table
-from apcd.core.plans.plan import Alternative
-from apcd.core.plans.steps import depth, streams
-from apcd.core.plans.words import purified
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Bus, ControlClient
+from apcd.protocol.plans.plan import Alternative
+from apcd.protocol.plans.steps import depth, streams
+from apcd.protocol.plans.words import purified
 from apcd.terminal import console, format_rate, print_json, printable
 from apcd.toml_text import NotToml, parse_toml
 

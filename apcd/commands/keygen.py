@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
-from apcd.protocol import BusError, keys
+from apcd.errors import ApcdError
+from apcd.protocol.errors import BusError
+from apcd.protocol.wire import keys
 from apcd.terminal import printable
 
 

@@ -14,7 +14,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import run_until_stopped, say
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 from apcd.protocol import Bus, Device, DeviceError, Node, NodeSettings
 from apcd.protocol.errors import ListenError
 from apcd.terminal import printable

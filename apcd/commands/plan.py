@@ -7,12 +7,9 @@ import typer
 from msgspec import to_builtins
 
 from apcd.commands.render import LEGEND, plan_table, plan_tree
-from apcd.config import Config, load_config
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.requests.unused import unused_by_plan
+from apcd.config import load_config
+from apcd.core.models.honours import unused
 from apcd.terminal import console, print_json, printable
-
-_MOST_NOTES = 5
 
 
 def command(
@@ -29,7 +26,7 @@ def command(
     from apcd.commands.kernels import prepare_kernels
     from apcd.commands.render_explanation import explanation_tables
     from apcd.controller import APCController
-    from apcd.core.requests.explanation import explain_request
+    from apcd.core.planners.explanation import explain_request
 
     prepare_kernels(streaming=loaded.planner.streaming)
     plans = APCController.from_config(loaded).plan_all()
@@ -38,11 +35,8 @@ def command(
         if explain
         else []
     )
-    notes = notes_on(plans, loaded)
-    for note in notes[:_MOST_NOTES]:
-        console(stderr=True).print(note)
-    if len(notes) > _MOST_NOTES:
-        console(stderr=True).print(f"apcd: and {len(notes) - _MOST_NOTES} more such notes")
+    for note in unused(loaded.requests, loaded.network, loaded.planner):
+        console(stderr=True).print(printable(f"apcd: {note}"))
     if as_json:
         explained = [
             to_builtins(plan) | {"explanation": each} for plan, each in zip(plans, explanations, strict=False)
@@ -60,12 +54,3 @@ def command(
         for part in (plan_tree(plan), *(explanation_tables(plan, explanations[index]) if explain else ())):
             output.print()
             output.print(part)
-
-
-def notes_on(plans: list[AnyPlan], config: Config) -> list[str]:
-    """What the figures of each request's plan do not show."""
-    return [
-        printable(f"apcd: {plan.path!r}: {note}")
-        for plan, request in zip(plans, config.requests, strict=True)
-        for note in unused_by_plan(plan, request, config.network, config.planner)
-    ]

@@ -1,18 +1,17 @@
 """Plans for people to read. Nothing here loads the planner."""
 
-from collections.abc import Iterable, Sequence
-from itertools import zip_longest
+from collections.abc import Iterable
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
-from apcd.core.plans.steps import depth, inputs, links_in_order, spans, streams
-from apcd.core.plans.words import method, purified, swap_manner
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.tree import Tree as StepTree
+from apcd.protocol.plans.words import swap_manner
 from apcd.terminal import format_rate, format_seconds, format_share, printable
 
 MOST_STEPS_SHOWN = 60
@@ -50,35 +49,9 @@ def plan_table(plans: Iterable[AnyPlan]) -> Table:
             format_rate(plan.predicted.goodput_hz),
             format_share(plan.share),
             f"{plan.predicted.raw_pairs:.3g}",
-            Text(plan_summary(plan)),
+            Text(plan.summary()),
         )
     return table
-
-
-def plan_summary(plan: AnyPlan) -> str:
-    """The plan in a few words."""
-    if isinstance(plan, GHZPlan):
-        steps = [step for arm in plan.arms for step in arm.steps]
-        return ", ".join([plan.summary(), *_hardware_words(steps)])
-    if not isinstance(plan, Plan):
-        return plan.summary()
-    rounds, cutoffs = depth(plan.steps), sum(_cutoff(step) is not None for step in plan.steps)
-    parts = [_counted(len(plan.nodes) - 1, "link"), purified(rounds)]
-    if cutoffs:
-        parts.append(_counted(cutoffs, "cut-off"))
-    parts += ["streaming"] * streams(plan.steps)
-    return ", ".join([*parts, *_hardware_words(plan.steps)])
-
-
-def _hardware_words(steps: Sequence[Step]) -> list[str]:
-    words = ["EPL"] if any(isinstance(step, Purify) and step.protocol == "epl" for step in steps) else []
-    if ordered := sum(isinstance(step, Swap) and step.order != "together" for step in steps):
-        words.append(_counted(ordered, "ordered swap"))
-    if (modes := max((step.modes for step in steps if isinstance(step, Generate)), default=1)) > 1:
-        words.append(f"up to {modes} modes")
-    if alphas := [step.alpha for step in steps if isinstance(step, Generate) and step.alpha]:
-        words.append("alpha " + " to ".join(dict.fromkeys(f"{end(alphas):.3g}" for end in (min, max))))
-    return words
 
 
 def plan_tree(plan: AnyPlan) -> Tree:
@@ -87,10 +60,8 @@ def plan_tree(plan: AnyPlan) -> Tree:
     if plan.reason:
         tree.add(Text(printable(f"infeasible: {plan.reason}"), "red"))
     if not isinstance(plan, Plan):
-        arms = plan.arms if isinstance(plan, GHZPlan) else ()
-        for line, arm in zip_longest(plan.describe(), arms):
-            words = _hardware_words(arm.steps) if arm else []
-            tree.add(Text(printable(", ".join([line, *words]))))
+        for line in plan.describe():
+            tree.add(Text(printable(line)))
         return tree
 
     labels = step_labels(plan)
@@ -111,17 +82,18 @@ def plan_tree(plan: AnyPlan) -> Tree:
             waiting.append((branch, step.keep, "twice: "))
         elif not isinstance(step, Generate):
             roles = ("keep: ", "sacrifice: ") if isinstance(step, Purify) else ("", "")
-            waiting += reversed([(branch, *child) for child in zip(inputs(step), roles, strict=True)])
+            waiting += reversed([(branch, *child) for child in zip(step.inputs, roles, strict=True)])
     return tree
 
 
 def step_labels(plan: Plan) -> list[str]:
-    return labels_of(plan.nodes, plan.steps)
+    return labels_of(plan.arms[0].tree)
 
 
-def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
+def labels_of(tree: StepTree) -> list[str]:
     labels = []
-    for step, (start, end) in zip(steps, spans(nodes, links_in_order(steps), steps), strict=True):
+    for branch in tree.branches:
+        step = branch.step
         if isinstance(step, Generate):
             label = f"generate on {step.link}" + (f", alpha {step.alpha:.3g}" if step.alpha else "")
             label += f", {step.modes} modes" if step.modes > 1 else ""
@@ -129,18 +101,10 @@ def labels_of(nodes: Sequence[str], steps: Sequence[Step]) -> list[str]:
         elif isinstance(step, Swap):
             label = f"swap at {step.node}{swap_manner(step.order, step.asap, step.take)}"
         else:
-            label = f"purify {nodes[start]} – {nodes[end]} by {method(step.protocol, step.rotation)}"
-        cutoff = _cutoff(step)
+            label = f"purify {branch.left} – {branch.right} by {step.circuit}"
+        cutoff = step.cutoff_s
         labels.append(printable(label if cutoff is None else f"{label}, cut-off {format_seconds(cutoff)}"))
     return labels
-
-
-def _cutoff(step: Step) -> float | None:
-    return None if isinstance(step, Generate) else step.cutoff_s
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _route(nodes: tuple[str, ...]) -> str:

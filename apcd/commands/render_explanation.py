@@ -6,9 +6,9 @@ from rich.table import Table
 from rich.text import Text
 
 from apcd.commands.render import MOST_STEPS_SHOWN, new_table, step_labels
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
-from apcd.core.requests.explanation import Explanation, Upgrade
+from apcd.core.planners.explanation import Explanation, Upgrade
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
 from apcd.terminal import format_rate, format_seconds, printable
 
 _MOST_UPGRADES = 5

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 
 
 def command(config: Annotated[Path, typer.Argument(help="The config file.")]) -> None:

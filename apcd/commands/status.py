@@ -13,9 +13,9 @@ from rich.text import Text
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import say_json
 from apcd.commands.status_view import history_view, status_view
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Bus, ControlClient, NoAnswerError
-from apcd.protocol.replies import Change, Status
+from apcd.protocol.wire.replies import Change, Status
 from apcd.terminal import console, print_json, printable
 
 _Report = Status | tuple[Change, ...]

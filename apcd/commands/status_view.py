@@ -9,10 +9,10 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from apcd.commands.render import new_table, plan_summary
-from apcd.core.plans.kinds import AnyPlan
-from apcd.protocol.messages import PlanUpdate
-from apcd.protocol.replies import (
+from apcd.commands.render import new_table
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.wire.messages import PlanUpdate
+from apcd.protocol.wire.replies import (
     AgentStatus,
     Change,
     Correction,
@@ -76,7 +76,7 @@ def _path_row(path: PathStatus) -> _Row:
 
 def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
     if update and update.plan and path.feasible:
-        yield _text(f"{path.path}: {plan_summary(msgspec.convert(update.plan, AnyPlan))}")
+        yield _text(f"{path.path}: {msgspec.convert(update.plan, AnyPlan).summary()}")
     if path.measured:
         yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:

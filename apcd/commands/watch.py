@@ -8,9 +8,8 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
-from apcd.commands.render import plan_summary
-from apcd.core.plans.kinds import AnyPlan
 from apcd.protocol import Bus, PlanSubscriber, PlanUpdate
+from apcd.protocol.plans.kinds import AnyPlan
 from apcd.terminal import format_rate
 
 
@@ -51,4 +50,4 @@ def _line(update: PlanUpdate) -> str:
     if not plan.feasible:
         return f"{head}  infeasible: {plan.reason}  ({update.why})"
     figures = f"fidelity {plan.predicted.fidelity:.4f}  {format_rate(plan.predicted.goodput_hz)}"
-    return f"{head}  {figures}  {plan_summary(plan)}  ({update.why})"
+    return f"{head}  {figures}  {plan.summary()}  ({update.why})"

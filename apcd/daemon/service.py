@@ -15,8 +15,7 @@ import structlog
 import zmq
 
 from apcd.config import Config
-from apcd.core.requests.unused import unused_settings
-from apcd.core.validation.errors import ApcdError
+from apcd.core.models.honours import unused
 from apcd.daemon.bus.reader import SocketReader
 from apcd.daemon.bus.sockets import Sockets
 from apcd.daemon.components import Components
@@ -30,10 +29,11 @@ from apcd.daemon.process.systemd import notify, watchdog_s
 from apcd.daemon.process.worker import Worker
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.limits import load_within_limits
+from apcd.errors import ApcdError
 from apcd.kernels import load_kernels
-from apcd.protocol.framing import HEARTBEAT_TOPIC, encode
-from apcd.protocol.messages import Heartbeat
-from apcd.protocol.requests import FIRST_PLANS_S
+from apcd.protocol.wire.framing import HEARTBEAT_TOPIC, encode
+from apcd.protocol.wire.messages import Heartbeat
+from apcd.protocol.wire.requests import FIRST_PLANS_S
 
 _TICK_S = 0.1
 _LINKS_SAVED_PER_TICK = 100
@@ -147,7 +147,7 @@ class Service:
 
     def _warn_of_fallbacks(self) -> None:
         config = self._daemon.config
-        for note in unused_settings(config.network, config.requests, config.planner):
+        for note in unused(config.requests, config.network, config.planner):
             _log.warning("a setting cannot be used", why=note)
 
     # Timers, all on the monotonic clock

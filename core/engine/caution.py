@@ -10,8 +10,8 @@ from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
-from apcd.core.plans.comparison import merit, same_steps
-from apcd.core.plans.kinds import AnyPlan
+from apcd.protocol.plans.comparison import merit, same_steps
+from apcd.protocol.plans.kinds import AnyPlan
 
 _MOST_SEARCHES = 4
 _NEGLIGIBLE_CHARGE = 0.02
@@ -29,8 +29,8 @@ _RISKY_CLEARANCE = 1.0
 
 class Choice(NamedTuple):
     plan: AnyPlan
-    marks: tuple[float, float]
-    """Another search may pay once the plan's fidelity is no longer between these."""
+    fidelity_band: tuple[float, float]
+    """Another search may pay once the plan's fidelity leaves this."""
 
 
 class _Candidate(NamedTuple):
@@ -77,10 +77,10 @@ def cautious_choice(
         if not (found := search(found.target_fidelity + sigmas * rival.spread)).feasible:
             break
     assert best
-    return Choice(best.plan, _marks(best, rivals, caution, hysteresis))
+    return Choice(best.plan, _band(best, rivals, caution, hysteresis))
 
 
-def _marks(
+def _band(
     chosen: _Candidate, rivals: list[_Candidate], caution: float, hysteresis: float
 ) -> tuple[float, float]:
     """The rivals' fidelities are taken to move with the chosen plan's."""

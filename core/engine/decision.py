@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from apcd.core.plans.kinds import AnyPlan
+from apcd.protocol.plans.kinds import AnyPlan
 
 Cause = Literal[
     "start", "request", "config", "forced", "link_down", "below_target", "threshold", "schedule", "retry",

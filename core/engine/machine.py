@@ -3,15 +3,15 @@
 Work passes through four stages, so that each call is short however large the network is.
 
 1. ``observe`` updates the beliefs about a link, and notes whether they changed. It never looks at a request.
-2. ``take_jobs`` *checks* a bounded number of the requests that watch changed links. A check predicts
+2. ``take_searches`` *checks* a bounded number of the requests that watch changed links. A check predicts
    the plan in force on the believed values, as corrected by what the path has delivered. A plan that
    misses its target is queued as urgent, whatever hysteresis and hold-down say. Otherwise a search is queued
    only if a belief has crossed its threshold, a report has come, or the schedule asks for one.
-3. A ``Job`` *searches* on a snapshot, on any thread. A request has one job at a time; whatever happens
+3. A ``Search`` *runs* on a snapshot, on any thread. A request has one search at a time; whatever happens
    meanwhile is seen by the check that follows ``finish``.
 4. ``take_decisions`` shares out the links and returns what must be published.
 
-Everything but ``Job.run`` belongs to one thread. ``now`` is any clock that never steps back.
+Everything but ``Search.run`` belongs to one thread. ``now`` is any clock that never steps back.
 """
 
 import math
@@ -27,24 +27,22 @@ from apcd.core.engine.feedback.learning import Learning
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
 from apcd.core.engine.feedback.tally import Report
-from apcd.core.engine.job import Job, Setup
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans
 from apcd.core.engine.queue import Lanes, pop_oldest
 from apcd.core.engine.replanner import Replanner
+from apcd.core.engine.search import Search, Setup
 from apcd.core.engine.task import Task
-from apcd.core.engine.validity import can_follow, still_fits
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Alternative, Plan
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.routing.planner import RoutedPlanner
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import with_share
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Alternative, Plan
 
 _CHECKED_LINKS_PER_CALL = 600
 _LINKS_WORTH_ONE_CHECK = 5
@@ -187,7 +185,7 @@ class Engine:
         return loop.learning if (loop := self._task(name).loop) else None
 
     def restore_learning(self, name: str, learning: Learning) -> None:
-        """Before the first job. What no longer fits the config is dropped."""
+        """Before the first search. What no longer fits the config is dropped."""
         if task := self._tasks.get(name):
             valid = learning.still_valid(self._setup.router.network, self._setup.options)
             task.loop = Loop(valid) if valid and isinstance(task.request, PathRequest) else None
@@ -204,11 +202,14 @@ class Engine:
             return None, None
         learning, setup = task.loop.learning, self._setup
         if not (
-            plan and learning.corrects and setup.policy.feedback and can_follow(plan, task.request, setup)
+            plan
+            and learning.corrects
+            and setup.policy.feedback
+            and self._replanner.checker(task).can_follow(plan)
         ):
             return measurement(learning, plan), None
         return measurement(learning, plan), effect(
-            task.loop, plan, self._replanner.judge(task), self._replanner.view(task, plan), self.links
+            task.loop, plan, self._replanner.checker(task), self._replanner.view(task, plan), self.links
         )
 
     # Requests
@@ -227,17 +228,18 @@ class Engine:
             self._start_over(task, trigger)
 
     def _start_over(self, task: Task, trigger: Trigger) -> None:
-        task.rebuild, task.judge, task.refused = True, None, None
-        task.abandon_job()
+        task.is_stale, task.checker = True, None
+        task.move("retry")
+        task.abandon_search()
         if task.loop:
             self.restore_learning(task.name, task.loop.learning)
-        if task.plan and not still_fits(task.plan, task.request, self._setup):
+        if task.plan and not self._replanner.checker(task).still_fits(task.plan):
             task.plan = None
         self._replanner.enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
         self._checks.remove(name, self._task(name).planned_on.keys())
-        self._tasks.pop(name).abandon_job()
+        self._tasks.pop(name).abandon_search()
         del self.requests[name]
         self._queue.discard(name)
         self._pending.remove(name)
@@ -256,17 +258,18 @@ class Engine:
             self.remove_request(name)
         old = self._setup
         router = old.router if network.links == old.router.network.links else Router(network)
-        if (setup := Setup(router, options, policy)) != old:
+        if is_new := (setup := Setup(router, options, policy)) != old:
             self._replanner.setup = setup
             self._links.configure(network, policy)
             self._links.expect_samples(now)
-            for task in self._tasks.values():
-                if options != old.options:
-                    task.plan = None
-                self._start_over(task, Trigger("config", "the config was reloaded"))
         for request in wanted.values():
-            verb = "changed" if request.name in self.requests else "added"
-            self._set_request(request, Trigger("request", f"the request was {verb} in the config"))
+            if options != old.options and request.name in self._tasks:
+                self._tasks[request.name].plan = None
+            if self.requests.get(request.name) != request:
+                verb = "changed" if request.name in self.requests else "added"
+                self._set_request(request, Trigger("request", f"the request was {verb} in the config"))
+            elif is_new:
+                self._start_over(self._tasks[request.name], Trigger("config", "the config was reloaded"))
 
     def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
         """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
@@ -278,12 +281,18 @@ class Engine:
                 self._checks.due[task.name] = None
 
     def restore_plan(self, plan: AnyPlan) -> bool:
-        """Put a stored plan back in force, before the first job. False if it no longer fits its request."""
+        """Put a stored plan back in force, before the first search. False if it no longer fits."""
         if (task := self._tasks.get(plan.path)) is None:
             return False
         self._pending.restore(plan)
-        if still_fits(plan, task.request, self._setup):
+        if self._replanner.checker(task).still_fits(plan):
             task.plan = with_share(plan, 1.0)
+            if (
+                not plan.feasible
+                and plan.predicted.rate_hz
+                and plan.predicted.fidelity >= plan.target_fidelity
+            ):
+                task.move("withhold")  # Only a search can tell whether it is worth running now.
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
@@ -296,14 +305,14 @@ class Engine:
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
-        return name in self._tasks and bool(self._tasks[name].blocked)
+        return name in self._tasks and self._tasks[name].is_blocked
 
-    def frontier_job(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
+    def frontier_search(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
         task = self._task(name)
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
-        planner = RoutedPlanner(task.request, self._setup.router, self._setup.options)
+        planner = self._setup.planner(task.request)
         links, nodes = dict(self._replanner.view(task, task.plan)), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 
@@ -317,9 +326,9 @@ class Engine:
     def settle(self, now: float) -> list[Decision]:
         """Do all the work that is due, on this thread."""
         while self._has_work() or self._checks.next_timer <= now:
-            for job in self.take_jobs(now):
-                job.run()
-                self.finish(job, now)
+            for search in self.take_searches(now):
+                search.run()
+                self.finish(search, now)
         return self.take_decisions(now)
 
     def next_deadline(self) -> float | None:
@@ -334,7 +343,7 @@ class Engine:
             bool(self._links.changed or self._checks.due) or self._queue.has_cheap_work() or not self._started
         )
 
-    def take_jobs(self, now: float, limit: int = 1, *slow_limits: int) -> list[Job]:
+    def take_searches(self, now: float, limit: int = 1, *slow_limits: int) -> list[Search]:
         """Check some plans, and hand out up to ``limit`` searches, and so many from each slower lane."""
         if not self._started:
             self._started = True
@@ -347,17 +356,17 @@ class Engine:
             budget -= _LINKS_WORTH_ONE_CHECK + len(task.planned_on)
             self._replanner.check(task, now)
         names = self._queue.take((limit, *slow_limits))
-        jobs = [self._replanner.start(self._tasks[name], now) for name in names]
-        self.searches += len(jobs)
-        self._running += len(jobs)
-        return jobs
+        searches = [self._replanner.start(self._tasks[name], now) for name in names]
+        self.searches += len(searches)
+        self._running += len(searches)
+        return searches
 
-    def finish(self, job: Job, now: float) -> None:
-        """Take back a job, whether or not its ``run`` succeeded."""
+    def finish(self, search: Search, now: float) -> None:
+        """Take back a search, whether or not its ``run`` succeeded."""
         self._running -= 1
-        task = self._tasks.get(job.name)
-        if task and task.job is job:
-            self._replanner.finish(task, job, now)
+        task = self._tasks.get(search.name)
+        if task and task.search is search:
+            self._replanner.finish(task, search, now)
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""

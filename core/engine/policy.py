@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from apcd.core.engine.schedule import Cron, time_zone
-from apcd.core.validation.checked import Checked, Probability, Seconds
+from apcd.core.network.checked import Checked, Probability, Seconds
 
 Fraction = Annotated[float, Meta(ge=0, le=1000)]
 Period = Annotated[float, Meta(ge=1e-3, le=1e9)]

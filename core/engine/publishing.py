@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from msgspec import structs
 
 from apcd.core.engine.decision import Decision, Trigger
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.link import Link
-from apcd.core.plans.comparison import same_steps
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.requests.kinds import AnyRequest
 from apcd.core.routing.timetable import Timetable, with_share
+from apcd.protocol.plans.comparison import same_steps
+from apcd.protocol.plans.kinds import AnyPlan
 
 _FIDELITY_TOLERANCE = 0.0005
 _RATE_TOLERANCE = 0.01

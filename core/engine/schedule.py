@@ -5,7 +5,7 @@ import re
 from datetime import UTC, datetime, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 _FORM = 'five fields (minute, hour, day, month, weekday) such as "*/15 * * * *"'
 _FIELDS = (

@@ -2,54 +2,74 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.feedback.loop import Loop
-from apcd.core.engine.job import Job
-from apcd.core.engine.nearby import Nearby
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.requests.planners import Planner
+from apcd.core.engine.search import Search
+from apcd.core.engine.states import PHASES, STANDINGS, Phase, PhaseEvent, Standing, StandingEvent
+from apcd.core.models.requests import AnyRequest
+from apcd.core.planners.planner import AnyPlanner
+from apcd.protocol.plans.kinds import AnyPlan
+
+
+class Refusal(NamedTuple):
+    plan: AnyPlan | None = None
+    why: str = ""
 
 
 @dataclass(slots=True)
 class Task:
     request: AnyRequest
+    phase: Phase = Phase.IDLE
+    standing: Standing = Standing.SETTLED
     plan: AnyPlan | None = None
     """The plan in force as last published, but with its links to itself."""
-    planner: Planner | None = None
-    judge: Planner | None = None
-    """Assesses on the engine's thread, while ``planner`` belongs to the jobs."""
-    nearby: Nearby | None = None
-    rebuild: bool = True
-    planned_on: dict[str, Reading] = field(default_factory=dict)
-    """Every link that the request watches, as it was at the last search."""
-    marks: tuple[float, float] = (-math.inf, math.inf)
-    """While the links are in doubt, a search is due once the plan's fidelity is no longer between these."""
+    refusal: Refusal = field(default_factory=Refusal)
+    """The last one."""
     loop: Loop | None = None
     """None until delivered pairs are reported."""
+
+    planner: AnyPlanner | None = None
+    """It belongs to the searches."""
+    checker: AnyPlanner | None = None
+    """It rates plans on the engine's thread."""
+    is_stale: bool = True
+    """Whether no search has ended since the request or the config changed."""
+
     trigger: Trigger | None = None
-    """Why a search is queued."""
+    """Why a search was asked for."""
     due: Trigger | None = None
-    """A search that waits for the hold-down to end."""
-    job: Job | None = None
+    """A scheduled search that waits for the hold-down to end."""
+    search: Search | None = None
     lane: int = 0
-    """Of the queue, as the last job came back."""
+    """Of the queue, as the last search came back."""
+    planned_on: dict[str, Reading] = field(default_factory=dict)
+    """Every link that the request watches, as it was at the last search."""
+    fidelity_band: tuple[float, float] = (-math.inf, math.inf)
+    """While the links are in doubt, a search is due once the plan's fidelity leaves this."""
+
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf
     untrue_since: float = math.inf
     """When the published prediction was found to be out of date."""
-    refused: AnyPlan | None = None
-    """What the nodes would not take. It is not offered again before the next retry."""
-    blocked: str = ""
-    """Which nodes refused and why, until a search is content with the plan that they have."""
     retry_at: float = math.inf
 
     @property
     def name(self) -> str:
         return self.request.name
 
-    def abandon_job(self) -> None:
-        if self.job:
-            self.job.wanted = False
+    @property
+    def is_blocked(self) -> bool:
+        return self.standing in (Standing.REFUSED, Standing.RETRYING)
+
+    def advance(self, event: PhaseEvent) -> None:
+        self.phase = PHASES[self.phase][event]
+
+    def move(self, event: StandingEvent) -> None:
+        self.standing = STANDINGS[self.standing][event]
+
+    def abandon_search(self) -> None:
+        if self.search:
+            self.search.wanted = False

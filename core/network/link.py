@@ -4,13 +4,12 @@ import copy
 import math
 from collections.abc import Mapping
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import msgspec
 from msgspec import Meta, structs
 
-from apcd.core.network.node import END_KEYS, CoherenceTime, MemoryNoise, Node
-from apcd.core.validation.checked import (
+from apcd.core.network.checked import (
     Checked,
     Name,
     PositiveProbability,
@@ -21,10 +20,9 @@ from apcd.core.validation.checked import (
     check_name,
     field_types,
 )
-from apcd.core.validation.errors import InputError, suggestion
-
-Bell = tuple[float, float, float, float]
-"""The weights of Φ+, Ψ+, Ψ− and Φ−."""
+from apcd.core.network.node import END_KEYS, CoherenceTime, MemoryNoise, Node
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.maps import Bell, werner
 
 Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
 """The bright-state population of a single-click attempt."""
@@ -43,6 +41,7 @@ METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up")
 class Link(Checked, frozen=True, kw_only=True):
     """A link's values. Give ``f0`` or ``bell``; hardware that is not described is taken as ideal."""
 
+    table: ClassVar[str] = "link"
     name: Name
     nodes: tuple[Name, Name]
     length_km: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
@@ -150,9 +149,7 @@ class Link(Checked, frozen=True, kw_only=True):
     def state(self) -> Bell:
         """The Bell weights of a raw pair, or on a single-click link of an intended herald."""
         if self.bell is None:
-            f0 = self.f0 or 0.0
-            error = (1.0 - f0) / 3.0
-            return (f0, error, error, error)
+            return werner(self.f0 or 0.0)
         a, b, c, d = self.bell
         total = a + b + c + d
         return (a / total, b / total, c / total, d / total)

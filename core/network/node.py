@@ -2,28 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta, structs
 
-from apcd.core.validation.checked import (
-    Checked,
-    Name,
-    PositiveProbability,
-    Probability,
-    Seconds,
-    check_name,
-)
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.network.checked import Checked, Name, PositiveProbability, Probability, Seconds, check_name
+from apcd.errors import InputError, suggestion
 
 MemoryNoise = Literal["depolarizing", "dephasing"]
 CoherenceTime = Annotated[float, Meta(ge=1e-15)]
 
 END_KEYS = ("t2_s", "memory_noise", "p1", "p2", "p_meas", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s")
 """The keys whose value at a node replaces that of every link end there."""
-
-STORAGE_KEYS = ("memory_attempts", "decay_exponent", "p_store", "t_store_s")
-"""The keys that describe a held qubit beyond exponential decay in time."""
 
 NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
 """The keys that telemetry may change."""
@@ -32,6 +22,7 @@ NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
 class Node(Checked, frozen=True, kw_only=True):
     """A ``[[node]]`` table. None leaves a value to each link, or sets no limit."""
 
+    table: ClassVar[str] = "node"
     name: Name
     t2_s: CoherenceTime | None = None
     memory_noise: MemoryNoise | None = None
@@ -59,11 +50,6 @@ class Node(Checked, frozen=True, kw_only=True):
     @property
     def can_swap(self) -> bool:
         return self.memory_qubits is None or self.memory_qubits >= 2
-
-    def first_set(self, *keys: str) -> str | None:
-        """The first of these keys that does not have its default."""
-        plain = Node(name=self.name)
-        return next((key for key in keys if getattr(self, key) != getattr(plain, key)), None)
 
     def updated(self, values: Mapping[str, Any]) -> "Node":
         """A copy with new telemetry values."""

@@ -1,15 +1,15 @@
 """How the planner searches and what it assumes about gates."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal, get_args
 
 from msgspec import Meta
 
+from apcd.core.network.checked import Checked, Probability
 from apcd.core.network.link import Link
 from apcd.core.network.node import MemoryNoise
-from apcd.core.validation.checked import Checked, Probability
+from apcd.protocol.plans.circuits import CIRCUITS, Circuit, Protocol, circuit_named
+from apcd.protocol.plans.plan import ModelName
 
-Model = Literal["operational", "paper"]
-Protocol = Literal["dejmps", "bbpssw", "epl"]
 GateNoise = Literal["lumped", "circuit"]
 GateCount = Annotated[int, Meta(ge=0, le=1000)]
 Rounds = Annotated[int, Meta(ge=0, le=16)]
@@ -18,9 +18,10 @@ Rounds = Annotated[int, Meta(ge=0, le=16)]
 class PlannerOptions(Checked, frozen=True, kw_only=True):
     """The ``[planner]`` table. Gate counts are (one-qubit gates, two-qubit gates, measurements)."""
 
-    model: Model = "operational"
+    table: ClassVar[str] = "planner"
+    model: ModelName = "operational"
     max_rounds: Rounds = 6
-    protocols: Annotated[tuple[Protocol, ...], Meta(min_length=1)] = ("dejmps", "bbpssw", "epl")
+    protocols: Annotated[tuple[Protocol, ...], Meta(min_length=1)] = get_args(Protocol)
     frontier_width: Annotated[int, Meta(ge=2, le=4096)] | None = None
     purify_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 1)
     swap_gates: tuple[GateCount, GateCount, GateCount] = (2, 1, 2)
@@ -51,6 +52,10 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
         return link.memory_noise or ("depolarizing" if self.model == "paper" else "dephasing")
 
     @property
+    def circuits(self) -> list[Circuit]:
+        return [circuit for circuit in CIRCUITS if circuit.protocol in self.protocols]
+
+    @property
     def repeatable_protocols(self) -> tuple[Protocol, ...]:
-        """The protocols that take any two pairs, and so can run for several rounds. EPL takes raw ones."""
-        return tuple(protocol for protocol in dict.fromkeys(self.protocols) if protocol != "epl")
+        """The protocols that take any two pairs, and so can run for several rounds."""
+        return tuple(name for name in dict.fromkeys(self.protocols) if not circuit_named(name).raw_only)

@@ -1,19 +1,19 @@
 """A request for pairs between two nodes."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from apcd.core.network.checked import Checked, Name, Probability, Rate, Weight, check_name
 from apcd.core.network.topology import Network
-from apcd.core.validation.checked import Checked, Name, Probability, Rate, Weight, check_name
-from apcd.core.validation.errors import InputError
-
-Objective = Literal["goodput", "time", "cost", "pareto", "secret_key"]
+from apcd.errors import InputError
+from apcd.protocol.plans.plan import Objective
 
 
 class PathRequest(Checked, frozen=True, kw_only=True):
     """Give the route as ``nodes``, or give ``source`` and ``destination`` to have it chosen."""
 
+    table: ClassVar[str] = "path"
     name: Name
     nodes: Annotated[tuple[Name, ...], Meta(min_length=2)] | None = None
     source: Name | None = None

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.steps import Generate, Step
+from apcd.protocol.plans.tree import Tree
 
 
 class Route(NamedTuple):
@@ -14,6 +16,22 @@ class Route(NamedTuple):
 
     nodes: tuple[str, ...]
     links: tuple[Link, ...]
+
+    @property
+    def by_name(self) -> dict[str, Link]:
+        return {link.name: link for link in self.links}
+
+    def tree(self, steps: Sequence[Step]) -> Tree:
+        """Raises ``InputError``, naming the step, if the steps do not suit the route."""
+        tree = Tree(self.nodes, steps, [link.name for link in self.links])
+        for branch in tree.branches:
+            if isinstance(step := branch.step, Generate):
+                allowed, where = self.links[branch.start].alpha, f"step {branch.index}: link {step.link!r}"
+                if allowed is None and step.alpha is not None:
+                    raise InputError(f"{where} has no alpha: alpha needs a single-click link")
+                if allowed and not allowed[0] <= (step.alpha or 0.0) <= allowed[1]:
+                    raise InputError(f"{where} needs an alpha from {allowed[0]:g} to {allowed[1]:g}")
+        return tree
 
     def with_values(self, links: Mapping[str, Link]) -> "Route":
         """The same route on other values of its links."""

@@ -1,49 +1,92 @@
-"""A route's links and nodes as the rows of numbers that the kernels read."""
+"""A route's links and nodes as the records that the kernels read."""
 
 import math
 import operator
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from apcd.core.kernels.primitives import State
+from apcd.core.kernels.records import Rows, new_rows, rows_of, view_of
 from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics import maps
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import GateCounts, circuit_named
 
-Table = NDArray[np.float64]
-Indices = NDArray[np.int64]
-
-# A link's row starts with the Bell weights of its state. A link without single clicks has no alpha but 0.
-ATTEMPT_S, ATTEMPT_SUCCESS, TRANSMISSION, LEAST_ALPHA, MOST_ALPHA, P_DARK, PHASE_KEPT = range(4, 11)
-DUTY, LIGHT_S, LIGHT_FROM_START_S = range(11, 14)
-# These are for the end nearer the path's first node. Add FAR for the other.
-PARITY_HZ, PHASE_HZ, PURIFY_KEPT, PURIFY_S, UNROTATED_KEPT, UNROTATED_S, SWAP_KEPT, SWAP_S = range(14, 22)
-ROTATION_KEPT, CNOT_KEPT, P_MEAS, P_BSM, QUBITS = range(22, 27)
-EXPONENT, PER_ATTEMPT, STORE_KEPT, STORE_S, NODE_QUBITS, INTERFACES = range(27, 33)
-FAR = 33 - PARITY_HZ
-COLUMNS = 33 + FAR
+UNLIMITED = 1 << 40
+"""Stands for a count that a node sets no limit on. No config can give one as large."""
 
 _PLAIN_NODE = Node(name="plain")
 _Triple = tuple[float, float, float]
-_Counts = tuple[int, int, int]
 
 
-def at_both_ends(*columns: int) -> list[int]:
-    return [column + end for column in columns for end in (0, FAR)]
+class GateCosts(NamedTuple):
+    """The two laws of gate noise differ only in these numbers. Each ``kept`` is a part of the state."""
+
+    round_kept: float
+    round_s: float
+    unturned_kept: float
+    """Of a round that does not turn its inputs."""
+    unturned_s: float
+    swap_kept: float
+    swap_s: float
+    turn_kept: float
+    cnot_kept: float
+    p_meas: float
 
 
-class Hardware:
+class End(NamedTuple):
+    """A link's hardware at one of its nodes."""
+
+    parity_hz: float
+    phase_hz: float
+    decay_exponent: float
+    decay_per_attempt: float
+    store_kept: float
+    store_s: float
+    gates: GateCosts
+    p_bsm: float
+    qubits: int
+    """Those of this link."""
+    node_qubits: int
+    interfaces: int
+
+
+class LinkRow(NamedTuple):
+    state: State
+    attempt_s: float
+    attempt_success: float
+    transmission: float
+    least_alpha: float
+    most_alpha: float
+    """0 unless it is a single-click link."""
+    p_dark: float
+    phase_kept: float
+    duty: float
+    light_s: float
+    left: End
+    """The end nearer the path's first node."""
+    right: End
+    light_from_start_s: float
+    """Last, so that equal links at different places on a path can be told from the rest."""
+
+
+Table = Rows[LinkRow]
+
+
+class HardwareTable:
     """The table of one route. It encodes again only the links that have changed."""
 
     def __init__(self, options: PlannerOptions) -> None:
         self._options = options
         self._law = (options.purify_gates, options.swap_gates, options.circuit_noise)
         self.route = Route((), ())
-        self.table: Table = np.empty((0, COLUMNS))
+        self.table = new_rows(LinkRow, 0)
 
     def update(self, route: Route) -> Sequence[int]:
         """Take these values, and return the positions at which they differ from the last."""
@@ -53,66 +96,109 @@ class Hardware:
             changed = [i for i, (link, old) in pairs if link is not old and link != old]
             if all(route.links[i].length_km == before.links[i].length_km for i in changed):
                 for i in changed:
-                    self.table[i] = self._row(i, self.table[i, LIGHT_FROM_START_S])
+                    self.table[i] = self._row(i, self.table["light_from_start_s"][i])
                 return changed
-        self.table = np.array([self._row(i, 0.0) for i in range(len(route.links))])
-        np.cumsum(self.table[:-1, LIGHT_S], out=self.table[1:, LIGHT_FROM_START_S])
+        self.table = rows_of(LinkRow, [self._row(i, 0.0) for i in range(len(route.links))])
+        np.cumsum(self.table["light_s"][:-1], out=self.table["light_from_start_s"][1:])
         return range(len(route.links))
 
-    def _row(self, position: int, light_from_start_s: float) -> list[float]:
-        link = self.route.links[position]
-        row = [*link.state, link.attempt_time_s, link.attempt_success, link.transmission]
-        row += (*(link.alpha or (0.0, 0.0)), link.p_dark, link.phase_locked, link.duty)
-        row += (link.length_km / FIBRE_KM_PER_S, light_from_start_s)
-        if link.ends == (None, None):
-            return row + 2 * self._end(link, _PLAIN_NODE)
-        for name in self.route.nodes[position : position + 2]:
-            row += self._end(link.at(name), link.node(name) or _PLAIN_NODE)
-        return row
+    def _row(self, position: int, light_from_start_s: float) -> LinkRow:
+        link, (left, right) = self.route.links[position], self.route.nodes[position : position + 2]
+        least_alpha, most_alpha = link.alpha or (0.0, 0.0)
+        return LinkRow(
+            state=link.state,  # type: ignore[arg-type]
+            attempt_s=link.attempt_time_s,
+            attempt_success=link.attempt_success,
+            transmission=link.transmission,
+            least_alpha=least_alpha,
+            most_alpha=most_alpha,
+            p_dark=link.p_dark,
+            phase_kept=link.phase_locked,
+            duty=link.duty,
+            light_s=link.length_km / FIBRE_KM_PER_S,
+            left=(near := self._end(link, left)),
+            right=near if link.ends == (None, None) else self._end(link, right),
+            light_from_start_s=light_from_start_s,
+        )
 
-    def _end(self, link: Link, node: Node) -> list[float]:
-        qubits = math.inf if node.memory_qubits is None else node.memory_qubits
-        t2_s, errors = link.t2_s if qubits else math.inf, (link.p1, link.p2, link.p_meas)
-        return [
-            *maps.qubit_decay_hz(
-                t2_s, self._options.memory_noise_of(link) == "dephasing", node.decay_exponent
-            ),
-            *_gate_figures(errors, (link.t_1q_s, link.t_2q_s, link.t_meas_s), *self._law),
-            *(link.p_bsm, min(link.memory_qubits, qubits), node.decay_exponent, 1.0 / node.memory_attempts),
-            *(max(1.0 - 4.0 * node.p_store / 3.0, 0.0), node.t_store_s, qubits, node.interfaces or math.inf),
-        ]
+    def _end(self, link: Link, name: str) -> End:
+        link, node = link.at(name), link.node(name) or _PLAIN_NODE
+        qubits = UNLIMITED if node.memory_qubits is None else node.memory_qubits
+        dephases = self._options.memory_noise_of(link) == "dephasing"
+        parity_hz, phase_hz = maps.qubit_decay_hz(
+            link.t2_s if qubits else math.inf, dephases, node.decay_exponent
+        )
+        errors, times = (link.p1, link.p2, link.p_meas), (link.t_1q_s, link.t_2q_s, link.t_meas_s)
+        return End(
+            parity_hz=parity_hz,
+            phase_hz=phase_hz,
+            decay_exponent=node.decay_exponent,
+            decay_per_attempt=1.0 / node.memory_attempts,
+            store_kept=max(1.0 - 4.0 * node.p_store / 3.0, 0.0),
+            store_s=node.t_store_s,
+            gates=_gate_costs(errors, times, *self._law),
+            p_bsm=link.p_bsm,
+            qubits=min(link.memory_qubits, qubits),
+            node_qubits=qubits,
+            interfaces=node.interfaces or UNLIMITED,
+        )
 
 
 @lru_cache(maxsize=4096)
-def _gate_figures(
-    errors: _Triple, times: _Triple, purify: _Counts, swap: _Counts, circuit: bool
-) -> tuple[float, ...]:
-    """The columns from PURIFY_KEPT to P_MEAS. The two laws of gate noise differ only in these numbers."""
-    timed = (purify, (0, *purify[1:]), swap)
-    depolarising = ((0, 0, 0), (0, 0, 0), (2, 1, 0)) if circuit else timed
-    figures: list[float] = []
-    for noisy, counts in zip(depolarising, timed, strict=True):
-        figures += (maps.gate_reliability(*errors, noisy), sum(map(operator.mul, counts, times)))
+def _gate_costs(
+    errors: _Triple, times: _Triple, purify: GateCounts, swap: GateCounts, circuit: bool
+) -> GateCosts:
+    def kept(counts: GateCounts) -> float:
+        return maps.gate_reliability(*errors, counts)
+
+    def seconds(counts: GateCounts) -> float:
+        return float(sum(map(operator.mul, counts, times)))
+
+    unturned = circuit_named("dejmps", "none").cost(purify)
+    lumped = GateCosts(
+        kept(purify),
+        seconds(purify),
+        kept(unturned),
+        seconds(unturned),
+        kept(swap),
+        seconds(swap),
+        1.0,
+        1.0,
+        0.0,
+    )
     if not circuit:
-        return (*figures, 1.0, 1.0, 0.0)
-    rotation, cnot = (maps.gate_reliability(*errors, counts) for counts in ((1, 0, 0), (0, 1, 0)))
-    return (*figures, rotation, cnot, errors[2])
+        return lumped
+    single = {"turn_kept": kept((1, 0, 0)), "cnot_kept": kept((0, 1, 0)), "p_meas": errors[2]}
+    return lumped._replace(round_kept=1.0, unturned_kept=1.0, swap_kept=kept((2, 1, 0)), **single)
 
 
 def hardware_table(route: Route, options: PlannerOptions) -> Table:
-    hardware = Hardware(options)
+    hardware = HardwareTable(options)
     hardware.update(route)
     return hardware.table
 
 
+def copied(table: Table) -> Table:
+    return view_of(LinkRow, bytearray(table.tobytes()))
+
+
+def at_ends(table: Table, field: str) -> NDArray[Any]:
+    """A field of ``End`` or of its gates, with a row for each link and a column for each end."""
+    ends = (table[side] if field in End._fields else table[side]["gates"] for side in ("left", "right"))
+    return np.array([end[field] for end in ends]).T
+
+
 def idealised(table: Table, *, gates: bool = False, memory: bool = False, attempts: bool = False) -> Table:
     """A copy without gate noise, without any memory decay, or without the decay that attempts cause."""
-    ideal = table.copy()
-    if gates:
-        ideal[:, at_both_ends(PURIFY_KEPT, UNROTATED_KEPT, SWAP_KEPT, ROTATION_KEPT, CNOT_KEPT)] = 1.0
-        ideal[:, at_both_ends(STORE_KEPT, P_MEAS)] = (1.0, 1.0, 0.0, 0.0)
-    if memory:
-        ideal[:, at_both_ends(PARITY_HZ, PHASE_HZ)] = 0.0
-    if memory or attempts:
-        ideal[:, at_both_ends(PER_ATTEMPT)] = 0.0
+    ideal = copied(table)
+    for end in (ideal["left"], ideal["right"]):
+        if gates:
+            end["store_kept"] = 1.0
+            for field in GateCosts._fields:
+                if not field.endswith("_s"):
+                    end["gates"][field] = field.endswith("_kept")
+        if memory:
+            end["parity_hz"] = end["phase_hz"] = 0.0
+        if memory or attempts:
+            end["decay_per_attempt"] = 0.0
     return ideal

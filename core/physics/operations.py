@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
-from apcd.core.network.link import Bell
-from apcd.core.physics import hardware as hw
-from apcd.core.physics import maps
-from apcd.core.physics.hardware import FAR, Table
-from apcd.core.physics.jit import helper, inlined
-from apcd.core.physics.maps import EPL, LEFT_FIRST, RIGHT_FIRST, SWAP, RoundNoise
+from apcd.core.kernels.jit import helper, inlined
+from apcd.core.kernels.primitives import bell
+from apcd.core.kernels.records import Rows
+from apcd.core.physics.hardware import End, LinkRow, Table
+from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, Line
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import CIRCUITS, NO_TURN, Gates, RoundNoise, accepted
+from apcd.protocol.plans.maps import Bell
+from apcd.protocol.plans.tree import LEFT, RIGHT
 
 Decay = tuple[float, float]
 """A figure for the parity (ZZ) correlation, and one for the phase (XX and YY) correlations."""
@@ -16,27 +19,35 @@ Decay = tuple[float, float]
 Ends = tuple[float, float]
 """A figure for a pair's left qubit, and one for its right."""
 
-Memory = tuple[float, float, float, float]
-"""A qubit's two rates of decay, its exponent, and its dephasing by one attempt."""
-
-Memories = tuple[Memory, Memory]
-
 WAIT_TOLERANCE = 1e-9
 """A wait equal to the cut-off passes, whatever the rounding."""
 
-# The bits that tell which of a pair's qubits are in memory.
-LEFT, RIGHT = 1, 2
+GATES = tuple(circuit.gates for circuit in CIRCUITS)
+RAW_ONLY = tuple(circuit.raw_only for circuit in CIRCUITS)
+
+
+class Memory(NamedTuple):
+    """Of one qubit."""
+
+    parity_hz: float
+    phase_hz: float
+    exponent: float
+    per_attempt: float
+
+
+Memories = tuple[Memory, Memory]
 
 
 class Operation(NamedTuple):
     kind: int
+    gates: Gates
     gate_s: float
     herald_s: float
     success: float
     kept: Decay
     """What lumped gate noise and the ageing during the operation leave of the output."""
     noise: RoundNoise
-    """A swap uses only the last readout error."""
+    """A swap uses only ``right_misread``."""
     first: Memories
     second: Memories
     store_s: float
@@ -47,37 +58,36 @@ class Operation(NamedTuple):
 
 
 @helper
-def raw_pair(table: Table, link: int, alpha: float, for_epl: bool) -> tuple[Bell, float, float]:
-    """The state, the chance that an attempt heralds it, and its bias."""
-    state = (table[link, 0], table[link, 1], table[link, 2], table[link, 3])
+def raw_pair(link: LinkRow, alpha: float, in_phase: bool) -> tuple[Bell, float, float]:
+    """The state, the chance that an attempt heralds it, and its bias. EPL sees its pairs ``in_phase``."""
     if alpha == 0.0:
-        return state, table[link, hw.ATTEMPT_SUCCESS], 0.0
-    state, success, bias = maps.single_click(
-        state, alpha, table[link, hw.TRANSMISSION], table[link, hw.P_DARK]
-    )
-    return maps.decohere(state, 1.0, 1.0 if for_epl else table[link, hw.PHASE_KEPT]), min(success, 1.0), bias
+        return bell(link.state), link.attempt_success, 0.0
+    state, success, bias = maps.single_click(bell(link.state), alpha, link.transmission, link.p_dark)
+    return maps.decohere(state, 1.0, 1.0 if in_phase else link.phase_kept), min(success, 1.0), bias
 
 
-@helper
-def decay_hz(table: Table, start: int, end: int) -> Decay:
-    """Of a pair between two positions, where decay is exponential."""
-    return (
-        table[start, hw.PARITY_HZ] + table[end - 1, hw.PARITY_HZ + FAR],
-        table[start, hw.PHASE_HZ] + table[end - 1, hw.PHASE_HZ + FAR],
-    )
+@inlined
+def takes_raw_pairs(line: Line) -> bool:
+    return line.kind == PURIFY and RAW_ONLY[line.circuit]
+
+
+@inlined
+def decay_hz(link: LinkRow) -> Decay:
+    """Of a link's pair, where decay is exponential."""
+    return (link.left.parity_hz + link.right.parity_hz, link.left.phase_hz + link.right.phase_hz)
 
 
 @inlined
 def light_s(table: Table, start: int, end: int) -> float:
-    before_last: float = table[end - 1, hw.LIGHT_FROM_START_S] - table[start, hw.LIGHT_FROM_START_S]
-    return before_last + float(table[end - 1, hw.LIGHT_S])
+    last = table[end - 1]
+    return last.light_from_start_s - table[start].light_from_start_s + last.light_s
 
 
 @inlined
-def _memory(table: Table, link: int, end: int, disturbed: bool) -> Memory:
-    per_attempt = table[link, hw.PER_ATTEMPT + end] if disturbed else 0.0
-    parity_hz, phase_hz = table[link, hw.PARITY_HZ + end], table[link, hw.PHASE_HZ + end]
-    return (parity_hz, phase_hz, table[link, hw.EXPONENT + end], per_attempt)
+def _memory(end: End, disturbed: bool) -> Memory:
+    return Memory(
+        end.parity_hz, end.phase_hz, end.decay_exponent, end.decay_per_attempt if disturbed else 0.0
+    )
 
 
 @inlined
@@ -107,64 +117,63 @@ def kept_after(memories: Memories, seconds: float, attempts: Ends) -> Decay:
 @inlined
 def attempts_beside(kind: int, other: Ends) -> Ends:
     """The attempts at a waiting pair's nodes, from those at the other input's. In a swap they share one."""
-    return other if kind < SWAP else (other[1], other[0])
-
-
-@inlined
-def stored_after(kind: int, first: int, second: int) -> int:
-    if kind < SWAP:
-        return LEFT | RIGHT
-    return second & LEFT | first & RIGHT if kind == RIGHT_FIRST else first & LEFT | second & RIGHT
+    return other if kind == PURIFY else (other[1], other[0])
 
 
 @helper
 def operation(
-    table: Table, kind: int, start: int, middle: int, end: int, stored: int, heralds: float
+    table: Table, kind: int, circuit: int, start: int, middle: int, end: int, stored: int, heralds: float
 ) -> Operation:
     """The step of this kind on a span, whose news crosses the distance ``heralds`` times.
 
     ``stored`` tells which qubits of its first input are in memory already.
     """
-    last = end - 1
-    output = first = second = (_memory(table, start, 0, kind < SWAP), _memory(table, last, FAR, kind < SWAP))
-    if kind < SWAP:
-        plain = kind == maps.DEJMPS_UNROTATED or kind == EPL
-        kept, seconds = (hw.UNROTATED_KEPT, hw.UNROTATED_S) if plain else (hw.PURIFY_KEPT, hw.PURIFY_S)
-        gate_s = max(table[start, seconds], table[last, seconds + FAR])
-        reliability, success = table[start, kept] * table[last, kept + FAR], 1.0
-        rotated = 1.0 if plain else table[start, hw.ROTATION_KEPT] * table[last, hw.ROTATION_KEPT + FAR]
-        cnots = table[start, hw.CNOT_KEPT] * table[last, hw.CNOT_KEPT + FAR]
-        noise = (rotated, cnots, table[start, hw.P_MEAS], table[last, hw.P_MEAS + FAR])
+    near, far, gates = table[start].left, table[end - 1].right, GATES[circuit]
+    output = first = second = (_memory(near, kind == PURIFY), _memory(far, kind == PURIFY))
+    if kind == PURIFY:
+        a, b, success = near.gates, far.gates, 1.0
+        if gates.turn == NO_TURN:
+            gate_s, reliability, turns = (
+                max(a.unturned_s, b.unturned_s),
+                a.unturned_kept * b.unturned_kept,
+                1.0,
+            )
+        else:
+            gate_s, reliability = max(a.round_s, b.round_s), a.round_kept * b.round_kept
+            turns = a.turn_kept * b.turn_kept
+        noise = RoundNoise(turns, a.cnot_kept * b.cnot_kept, a.p_meas, b.p_meas)
         herald_s = heralds * light_s(table, start, end)
-        stores, left_link, right_link = ~stored, start, last
+        stores, left_end, right_end = ~stored, near, far
     else:
-        before = middle - 1
-        gate_s = max(table[before, hw.SWAP_S + FAR], table[middle, hw.SWAP_S])
-        reliability = min(table[before, hw.SWAP_KEPT + FAR], table[middle, hw.SWAP_KEPT])
-        success = min(table[before, hw.P_BSM + FAR], table[middle, hw.P_BSM])
-        noise = (1.0, 1.0, 0.0, max(table[before, hw.P_MEAS + FAR], table[middle, hw.P_MEAS]))
+        left_end, right_end = table[middle].left, table[middle - 1].right
+        a, b, success = right_end.gates, left_end.gates, min(right_end.p_bsm, left_end.p_bsm)
+        gate_s, reliability = max(a.swap_s, b.swap_s), min(a.swap_kept, b.swap_kept)
+        noise = RoundNoise(1.0, 1.0, 0.0, max(a.p_meas, b.p_meas))
         herald_s = heralds * max(light_s(table, start, middle), light_s(table, middle, end))
-        first = (output[0], _memory(table, before, FAR, True))
-        second = (_memory(table, middle, 0, True), output[1])
+        first, second = (output[0], _memory(right_end, True)), (_memory(left_end, True), output[1])
         if kind == RIGHT_FIRST:
             first, second = second, first
         stores = ~stored & (RIGHT if kind == LEFT_FIRST else LEFT if kind == RIGHT_FIRST else 0)
-        left_link, right_link = middle, before
 
-    left = right = 1.0
-    store_s = 0.0
-    if stores & LEFT:
-        left, store_s = table[left_link, hw.STORE_KEPT], table[left_link, hw.STORE_S]
-    if stores & RIGHT:
-        right = table[right_link, hw.STORE_KEPT + FAR]
-        store_s = max(store_s, table[right_link, hw.STORE_S + FAR])
+    left, store_s = (left_end.store_kept, left_end.store_s) if stores & LEFT else (1.0, 0.0)
+    right, store_s = (
+        (right_end.store_kept, max(store_s, right_end.store_s)) if stores & RIGHT else (1.0, store_s)
+    )
     aged = kept_after(first, store_s, (0.0, 0.0)) if store_s else (1.0, 1.0)
     done = kept_after(output, gate_s + herald_s, (0.0, 0.0))
     after, moved = (reliability * done[0], reliability * done[1]), left * right
-    unflipped = _unflipped(first, store_s, (left, right)) if kind == EPL else (1.0, 1.0)
+    unflipped = _unflipped(first, store_s, (left, right)) if gates.only_ones else (1.0, 1.0)
     store_kept = (moved * aged[0], moved * aged[1])
     return Operation(
-        kind, gate_s, herald_s, success, after, noise, first, second, store_s, store_kept, unflipped
+        kind, gates, gate_s, herald_s, success, after, noise, first, second, store_s, store_kept, unflipped
+    )
+
+
+@inlined
+def operation_of(table: Table, lines: Rows[Line], step: int) -> Operation:
+    line = lines[step]
+    return operation(
+        table, line.kind, line.circuit, line.start, line.middle, line.end, lines[line.first].stored, 1.0
     )
 
 
@@ -177,7 +186,7 @@ def _unflipped(memories: Memories, seconds: float, before: Ends) -> Ends:
 @inlined
 def biases_after(op: Operation, biases: float, wait_s: float) -> float:
     """The product of an EPL round's two biases, once its first input has been stored and has waited."""
-    if op.kind != EPL:
+    if not op.gates.only_ones:
         return 0.0
     left, right = _unflipped(op.first, wait_s, op.unflipped)
     return 0.5 * (left + right) * biases
@@ -190,11 +199,11 @@ def outcome(op: Operation, first: Bell, second: Bell, waited: Decay, biases: flo
     It is the first that waits. In a swap it makes no difference which one did.
     """
     first = maps.decohere(first, waited[0] * op.store_kept[0], waited[1] * op.store_kept[1])
-    if op.kind < SWAP:
-        return maps.decohere(maps.accepted(first, second, op.kind, op.noise, biases), op.kept[0], op.kept[1])
+    if op.kind == PURIFY:
+        return maps.decohere(accepted(first, second, op.gates, op.noise, biases), op.kept[0], op.kept[1])
     joined = maps.swap(first, second)
-    if op.noise[3] > 0.0:
-        joined = maps.misread(joined, op.noise[3])
+    if op.noise.right_misread > 0.0:
+        joined = maps.misread(joined, op.noise.right_misread)
     a, b, c, d = maps.decohere(joined, op.kept[0], op.kept[1])
     return (a * op.success, b * op.success, c * op.success, d * op.success)
 

@@ -2,13 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 from apcd.core.network.link import Link
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan, Step
-from apcd.core.plans.steps import node_needs
+from apcd.protocol.plans.kinds import AnyPlan
 
 Claim = tuple[tuple[str, float], ...]
 """Resources, each with the fraction of it that is needed: links, and nodes' interfaces and memories."""
@@ -19,7 +16,7 @@ def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
     nodes = {end.name: end for name in claim if name in links for end in links[name].ends if end}
     if nodes:
         interfaces, qubits = Counter[str](), Counter[str]()
-        for name, attempts, held in _needs(plan):
+        for name, (attempts, held) in _needs(plan):
             interfaces[name] += attempts
             qubits[name] += held
         for name, node in nodes.items():  # No link has a slash in its name.
@@ -30,21 +27,11 @@ def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
     return tuple(claim.items())
 
 
-def _needs(plan: AnyPlan) -> Iterator[tuple[str, int, int]]:
+def _needs(plan: AnyPlan) -> list[tuple[str, tuple[int, int]]]:
     """Nodes, each with the most links that it attempts and qubits that it holds at once. Repeats add up."""
-    if isinstance(plan, Plan):
-        yield from _path_needs(plan.nodes, plan.steps)
-    elif isinstance(plan, GHZPlan):
-        for arm in plan.arms:
-            yield from _path_needs(arm.nodes, arm.steps)
-        if plan.passes:  # The state is held while the arms are made again.
-            yield from ((party, 0, 1) for party in plan.parties)
-    else:
-        yield from ((node, 1, 1) for node in plan.nodes)
-
-
-def _path_needs(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, int, int]]:
-    return ((node, *need) for node, need in node_needs(nodes, steps).items())
+    return [need for arm in plan.arms for need in arm.tree.node_needs.items()] or [
+        (node, (1, 1)) for node in plan.nodes
+    ]
 
 
 def connected(

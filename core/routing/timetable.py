@@ -12,15 +12,13 @@ from typing import NamedTuple, TypeVar
 from msgspec import structs
 
 from apcd.core.network.link import Link
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import qubits_held, streams
-from apcd.core.plans.turns import Turns
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
 from apcd.core.routing.claims import Claim, claim_of, connected
 from apcd.core.routing.sharing import share_out
 from apcd.core.routing.trading import Trading
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan, Turns
 
 SomePlan = TypeVar("SomePlan", bound=AnyPlan)
 
@@ -127,7 +125,7 @@ class Timetable:
             cycle_s = self._cycle_s[name]
             seconds = tuple([(start * cycle_s, end * cycle_s) for start, end in slots])
             return with_share(plan, length(slots), Turns(cycle_s=cycle_s, slots=seconds))
-        plan = structs.replace(plan, frontier=()) if isinstance(plan, Plan) else plan
+        plan = structs.replace(plan, frontier=()) if plan.frontier else plan
         return structs.replace(with_share(plan, 0.0), feasible=False, reason=self._why_not(plan))
 
     def share(self, name: str) -> float:
@@ -201,9 +199,7 @@ class Timetable:
 
 def _least_turn_s(plan: AnyPlan) -> float:
     """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
-    halves = (
-        2 * max(map(max, qubits_held(plan.steps))) if isinstance(plan, Plan) and streams(plan.steps) else 1
-    )
+    halves = 2 * max(plan.arms[0].tree.link_needs.values()) if plan.streams else 1
     return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
 
 

@@ -1,11 +1,10 @@
-"""A span's frontier, and the way from one of its rows back to a program."""
+"""A span's frontier, and the way from one of its rows back to a plan."""
 
 import numpy as np
 
-from apcd.core.physics.hardware import Indices, Table
-from apcd.core.physics.maps import GENERATE, RIGHT_FIRST, SWAP
-from apcd.core.plans.program import Program
-from apcd.core.search import grid
+from apcd.core.kernels.records import Indices, rows_of, view_of
+from apcd.core.physics.lines import GENERATE, PURIFY, RIGHT_FIRST, Encoded, Line
+from apcd.core.search.bins import Candidate, Candidates
 
 Sides = list[tuple[int, "Frontier", "Frontier"]]
 """Consecutive splits, each with its left and right frontier."""
@@ -14,59 +13,62 @@ Sides = list[tuple[int, "Frontier", "Frontier"]]
 class _Recipe:
     """A step with its inputs as objects. On a long path, writing these out is much of a re-plan's time."""
 
-    __slots__ = ("first", "index", "kind", "place", "second", "setting", "written_to")
+    __slots__ = ("first", "index", "line", "second", "setting", "written_to")
     first: "_Recipe"
     second: "_Recipe"
 
-    def __init__(self, kind: int, place: tuple[int, int, int, int], setting: float) -> None:
-        self.kind, self.place, self.setting = kind, place, setting
+    def __init__(self, line: Line, setting: float) -> None:
+        self.line, self.setting = line, setting
         self.written_to: object = None
         self.index = 0
 
-    def write(self, code: list[int], settings: list[float], program: object) -> int:
+    def write(self, lines: list[tuple[int, ...]], settings: list[float], plan: object) -> int:
         """Append this step after its inputs. The depth is at most the rounds times log(path length)."""
-        first = second = 0
-        if self.kind != GENERATE:
+        kind, circuit, first, second, start, middle, end, stored = self.line
+        if kind != GENERATE:
             a, b = self.first, self.second
-            first = a.index if a.written_to is program else a.write(code, settings, program)
-            second = b.index if b.written_to is program else b.write(code, settings, program)
-        self.written_to, self.index = program, len(settings)
-        code += (self.kind, first, second, *self.place)
+            first = a.index if a.written_to is plan else a.write(lines, settings, plan)
+            second = b.index if b.written_to is plan else b.write(lines, settings, plan)
+        self.written_to, self.index = plan, len(settings)
+        lines.append((kind, circuit, first, second, start, middle, end, stored))
         settings.append(self.setting)
         return self.index
 
 
 class Frontier:
-    __slots__ = ("_recipes", "_sides", "_span", "rows")
+    __slots__ = ("_recipes", "_sides", "_span", "content", "size")
 
-    def __init__(self, rows: Table, start: int, end: int, sides: Sides) -> None:
-        self.rows = rows
+    def __init__(self, rows: Candidates, start: int, end: int, sides: Sides) -> None:
+        self.content, self.size = rows.tobytes(), len(rows)
         self._span, self._sides = (start, end), sides
         self._recipes: dict[int, _Recipe] = {}
 
     @property
+    def rows(self) -> Candidates:
+        return view_of(Candidate, self.content)
+
+    @property
     def nbytes(self) -> int:
-        return self.rows.nbytes
+        return len(self.content)
 
     def rows_in_role(self, role: int) -> Indices:
-        return np.flatnonzero(self.rows[:, grid.ROLES].astype(np.int64) & role)
+        return np.flatnonzero(self.rows["roles"] & role)
 
-    def program(self, row: int) -> Program:
-        code: list[int] = []
+    def encoded(self, row: int) -> Encoded:
+        lines: list[tuple[int, ...]] = []
         settings: list[float] = []
-        self._recipe(row).write(code, settings, object())
-        return Program(np.array(code, dtype=np.int64).reshape(len(settings), -1), np.array(settings))
+        self._recipe(row).write(lines, settings, object())
+        return Encoded(rows_of(Line, lines), np.array(settings))
 
     def _recipe(self, row: int) -> _Recipe:
         if row not in self._recipes:
-            *numbers, setting = self.rows[row, grid.STORED : grid.ROLES].tolist()
-            stored, kind, middle, first, second = map(int, numbers)
-            start, end = self._span
-            recipe = self._recipes[row] = _Recipe(kind, (start, middle, end, stored), setting)
-            left = right = self
-            if SWAP <= kind < GENERATE:
-                _, left, right = self._sides[middle - self._sides[0][0]]
+            _, kind, circuit, middle, first, second, stored, _, _, setting, _ = self.rows.item(row)
+            line = Line(kind, circuit, 0, 0, self._span[0], middle, self._span[1], stored)
+            recipe = self._recipes[row] = _Recipe(line, setting)
             if kind != GENERATE:
+                _, left, right = (
+                    (0, self, self) if kind == PURIFY else self._sides[middle - self._sides[0][0]]
+                )
                 inputs = left._recipe(first), right._recipe(second)
                 recipe.first, recipe.second = reversed(inputs) if kind == RIGHT_FIRST else inputs
         return self._recipes[row]

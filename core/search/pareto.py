@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from apcd.core.physics.hardware import Table
+from apcd.core.kernels.records import Floats
 
 
-def undominated(first: Table, second: Table) -> list[int]:
+def undominated(first: Floats, second: Floats) -> list[int]:
     """The indices of the points that no other equals or beats in both, lower being better, by ``first``."""
     kept, lowest, values = [], math.inf, second.tolist()
     for index in np.lexsort((second, first)).tolist():

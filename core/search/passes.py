@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apcd.core.kernels.records import new_rows, rows_of, view_of
 from apcd.core.network.options import PlannerOptions
-from apcd.core.physics import hardware, maps
-from apcd.core.physics.hardware import Table
-from apcd.core.search import grid, span
+from apcd.core.physics.hardware import Table, at_ends
+from apcd.core.search import bins, span
+from apcd.core.search.bins import Candidate, Mark
 from apcd.core.search.cache import SpanCache
 from apcd.core.search.frontier import Frontier, Sides
+from apcd.core.search.span import Settings, Split
+from apcd.protocol.plans.circuits import CIRCUITS, TWIRL
 
 _MOST_CACHES = 12
 _LOG_SLOWEST = math.log(1e9)
 """Ever tighter cut-offs buy ever less fidelity. A pair in thirty years is where the search gives up."""
-_NO_SIDES = np.empty((0, grid.COLUMNS))
-_NO_SPLITS = np.empty((0, 3), dtype=np.int64)
 
 
 class Pass(NamedTuple):
@@ -54,23 +55,17 @@ class _Workspace(threading.local):
     def __init__(self) -> None:
         self._rounds = -1
 
-    def search(self, table: Table, settings: Table, start: int, end: int, sides: Sides) -> Frontier:
-        if self._rounds < settings[span.ROUNDS]:
-            self._allocate(int(settings[span.ROUNDS]))
-        splits, inputs = _NO_SPLITS, _NO_SIDES
-        if sides:
-            splits = np.array([(middle, len(left.rows), len(right.rows)) for middle, left, right in sides])
-            inputs = np.concatenate([side.rows for _, *pair in sides for side in pair])
-        count = span.search_span(
-            table, start, end, splits, inputs, settings, *self._grid, self._rows, *self._lists
-        )
-        return Frontier(self._rows[:count].copy(), start, end, sides)
-
-    def _allocate(self, rounds: int) -> None:
-        self._rounds, rows = rounds, grid.CELLS * (rounds + 1) + span.MOST_ALPHAS
-        self._grid = (np.empty((grid.CELLS, grid.COLUMNS)), np.empty((grid.CELLS, grid.MARK_COLUMNS)))
-        self._rows = np.empty((rows, grid.COLUMNS))
-        self._lists = (np.empty(rows, dtype=np.int64), np.empty(rows, dtype=np.int64))
+    def search(
+        self, table: Table, how: Settings, limit: float, start: int, end: int, sides: Sides
+    ) -> Frontier:
+        if self._rounds < how.rounds:
+            self._rounds, rows = how.rounds, bins.CELLS * (how.rounds + 1) + span.MOST_ALPHAS
+            self._rows, lists = new_rows(Candidate, rows), np.empty((2, rows), dtype=np.int64)
+            self._scratch = (new_rows(Candidate, bins.CELLS), new_rows(Mark, bins.CELLS), lists[0], lists[1])
+        splits = rows_of(Split, [(middle, left.size, right.size) for middle, left, right in sides])
+        inputs = view_of(Candidate, b"".join([side.content for _, *pair in sides for side in pair]))
+        count = span.search_span(table, start, end, splits, inputs, how, limit, self._scratch, self._rows)
+        return Frontier(self._rows[:count], start, end, sides)
 
 
 _workspace = _Workspace()
@@ -93,21 +88,20 @@ class Passes:
 
     def run(self, table: Table, how: Pass, target: float, secret_key: bool = False) -> Frontier:
         """The whole path's frontier."""
-        log_swap_success = math.log(table[:, hardware.at_both_ends(hardware.P_BSM)].max())
+        log_swap_success = math.log(at_ends(table, "p_bsm").max())
         cache, settings = self._cache(how, log_swap_success), self._settings(how)
         slowest = _LOG_SLOWEST if how.eager else math.inf
 
         def search(start: int, end: int, sides: Sides) -> Frontier:
             self.spans_searched += 1
             # A span has a swap still to survive on each side where the path goes on.
-            settings[span.LIMIT] = (
-                min(how.limit, slowest) + ((start > 0) + (end < self._length)) * log_swap_success
-            )
-            return _workspace.search(table, settings, start, end, sides)
+            limit = min(how.limit, slowest) + ((start > 0) + (end < self._length)) * log_swap_success
+            return _workspace.search(table, settings, limit, start, end, sides)
 
         sides = cache.sides(0, self._length, search)
-        settings[span.TARGET], settings[span.SECRET_KEY] = target, secret_key
-        settings[span.METHODS] = self._methods(thorough=True)
+        settings = settings._replace(
+            target=float(target), secret_key=secret_key, circuits=self._circuits(thorough=True)
+        )
         return search(0, self._length, sides)
 
     def _cache(self, how: Pass, log_swap_success: float) -> SpanCache[Frontier]:
@@ -117,24 +111,24 @@ class Passes:
             del self._caches[next(iter(self._caches))]
         return cache
 
-    def _settings(self, how: Pass) -> Table:
-        settings = np.zeros(span.SETTINGS)
-        settings[span.FLOOR], settings[span.COST_WEIGHT] = how.floor, how.cost_weight
-        settings[span.BINS], settings[span.EAGER] = how.bins, how.eager
-        # No use of an unentangled pair gives an entangled one, but a lax target may not ask for that.
-        settings[span.USEFUL] = 0.5 if how.floor < 0.04 else 0.0
-        settings[span.METHODS], settings[span.THOROUGH] = self._methods(thorough=how.thorough), how.thorough
-        settings[span.ROUNDS], settings[span.CUTOFFS] = self._options.max_rounds, self._options.cutoffs
-        settings[span.TARGET], settings[span.ENOUGH] = math.inf, how.enough
-        return settings
+    def _settings(self, how: Pass) -> Settings:
+        return Settings(
+            floor=how.floor,
+            enough=how.enough,
+            bins=how.bins,
+            cost_weight=how.cost_weight,
+            eager=how.eager,
+            # No use of an unentangled pair gives an entangled one, but a lax target may not ask for that.
+            useful=0.5 if how.floor < 0.04 else 0.0,
+            rounds=self._options.max_rounds,
+            circuits=self._circuits(thorough=how.thorough),
+            thorough=how.thorough,
+            cutoffs=self._options.cutoffs,
+        )
 
-    def _methods(self, *, thorough: bool) -> int:
-        """BBPSSW lies between the rotations of DEJMPS, so it seldom wins but in just meeting the target."""
-        methods = []
-        if "dejmps" in self._options.protocols:
-            methods += [maps.DEJMPS_X, maps.DEJMPS_Y, maps.DEJMPS_UNROTATED]
-        if "bbpssw" in self._options.protocols and (thorough or not methods):
-            methods.append(maps.BBPSSW)
-        if "epl" in self._options.protocols:
-            methods.append(maps.EPL)
-        return sum(1 << method for method in methods)
+    def _circuits(self, *, thorough: bool) -> int:
+        """A twirl lies between the turns of DEJMPS, so it seldom wins but in just meeting the target."""
+        allowed = self._options.circuits
+        if not thorough and "dejmps" in self._options.protocols:
+            allowed = [circuit for circuit in allowed if circuit.gates.turn != TWIRL]
+        return sum(1 << CIRCUITS.index(circuit) for circuit in allowed)

@@ -4,25 +4,24 @@ Nearly all candidates are no good, so each is first screened as if none of its p
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.evaluation.pairs import MEAN_S, RAW_PAIRS, Pair, attempts_during, generate, load
-from apcd.core.physics import hardware as hw
-from apcd.core.physics import maps
-from apcd.core.physics.hardware import FAR, Indices, Table
-from apcd.core.physics.jit import helper, inlined, kernel
-from apcd.core.physics.maps import EPL, GENERATE, LEFT_FIRST, RIGHT_FIRST, SWAP
-from apcd.core.physics.operations import LEFT, RIGHT, Operation, exposure, operation, outcome, stored_after
-from apcd.core.search import grid
-from apcd.core.search.estimate import estimate, longest_attempt_s, usable_cutoff
-from apcd.core.search.grid import FREE_LEFT, FREE_RIGHT, STORED, Goal, Origin
+from apcd.core.kernels.jit import helper, inlined, kernel
+from apcd.core.kernels.records import Indices, Rows
+from apcd.core.models.grid.estimate import estimate, longest_attempt_s, usable_cutoff
+from apcd.core.models.grid.pairs import Pair, attempts_during, generate, load
+from apcd.core.physics.hardware import End, LinkRow, Table
+from apcd.core.physics.lines import GENERATE, LEFT_FIRST, PURIFY, RIGHT_FIRST, TOGETHER
+from apcd.core.physics.operations import GATES, RAW_ONLY, Operation, exposure, operation, outcome
+from apcd.core.search import bins
+from apcd.core.search.bins import Candidate, Candidates, Goal, Marks, Origin
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import TWIRL, Gates, turned
+from apcd.protocol.plans.tree import LEFT, RIGHT
 
-# The entries of the settings array. METHODS has a bit for each purification method that is allowed.
-FLOOR, BINS, USEFUL, COST_WEIGHT, TARGET, SECRET_KEY, EAGER, LIMIT = range(8)
-ROUNDS, METHODS, THOROUGH, CUTOFFS, ENOUGH, SETTINGS = range(8, 14)
-
-_ANY_ROLE = grid.IN_SPAN | grid.AS_LEFT | grid.AS_RIGHT
+_ANY_ROLE = bins.IN_SPAN | bins.AS_LEFT | bins.AS_RIGHT
 MOST_ALPHAS = 24
 _ALPHA_STEP = 0.2
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
@@ -38,10 +37,36 @@ _WORST_ROTATION = 1.4
 """A rotation that leaves this many times the undetected errors of the best is not tried."""
 
 
+class Settings(NamedTuple):
+    """Most of these go into the ``Goal``."""
+
+    floor: float
+    enough: float
+    bins: int
+    cost_weight: float
+    eager: bool
+    useful: float
+    """The fidelity that a side must exceed to be of use."""
+    rounds: int
+    circuits: int
+    """A bit for each of ``CIRCUITS`` that is allowed."""
+    thorough: bool
+    cutoffs: bool
+    target: float = math.inf
+    secret_key: bool = False
+
+
+class Split(NamedTuple):
+    middle: int
+    lefts: int
+    """The size of the left side's frontier."""
+    rights: int
+
+
 @inlined
 def _usual_wait(op: Operation, first: Pair, second: Pair) -> tuple[float, float]:
     """Roughly when the waiting starts, and how long it lasts."""
-    if op.kind != SWAP:
+    if op.kind != TOGETHER:
         return first.mean_s, second.mean_s
     shared_s = min(first.sd_s, second.sd_s) ** 2 / (first.mean_s + second.mean_s)
     return min(first.mean_s, second.mean_s) - shared_s, abs(first.mean_s - second.mean_s) + 2.0 * shared_s
@@ -49,20 +74,19 @@ def _usual_wait(op: Operation, first: Pair, second: Pair) -> tuple[float, float]
 
 @helper
 def _offer(
-    cells: Table,
-    marks: Table,
+    cells: Candidates,
+    marks: Marks,
     goal: Goal,
     op: Operation,
-    rows: Table,
-    inputs: tuple[int, int],
+    inputs: tuple[Candidate, Candidate],
     origin: Origin,
     attempt_s: float,
 ) -> None:
-    """Offer one step to the grid, and with ever tighter cut-offs too unless ``attempt_s`` is 0."""
-    first, second = load(rows, inputs[0]), load(rows, inputs[1])
+    """Offer one step to the bins, and with ever tighter cut-offs too unless ``attempt_s`` is 0."""
+    first, second = load(inputs[0].pair), load(inputs[1].pair)
     begins_s, wait_s = _usual_wait(op, first, second)
     memories, awaited = (
-        (op.second, first) if op.kind == SWAP and first.mean_s > second.mean_s else (op.first, second)
+        (op.second, first) if op.kind == TOGETHER and first.mean_s > second.mean_s else (op.first, second)
     )
     tried_s, lost_before, worth = 0.0, math.inf, 0.0
     for rung in range(len(_CUTOFFS)):
@@ -76,10 +100,10 @@ def _offer(
             outcome(op, first.state, second.state, kept, first.bias * second.bias)
         )
         tries, try_s = 1.0 / (_MET[rung] * success), begins_s + wait_s * _MET[rung] + op.gate_s + op.herald_s
-        spent = grid.expense(goal.cost_weight, try_s * tries, (first.raw_pairs + second.raw_pairs) * tries)
+        spent = bins.expense(goal.cost_weight, try_s * tries, (first.raw_pairs + second.raw_pairs) * tries)
         if not spent < goal.limit:
             return
-        if grid.is_promising(marks, goal, origin.free_left, origin.free_right, state, spent):
+        if bins.is_promising(marks, goal, origin.free_left, origin.free_right, state, spent):
             cutoff_s = (
                 usable_cutoff(op.kind, first, second, wait_s * _CUTOFFS[rung], attempt_s)
                 if rung
@@ -88,7 +112,7 @@ def _offer(
             if cutoff_s == tried_s:
                 return
             tried_s = cutoff_s
-            grid.admit(cells, marks, goal, origin, estimate(op, first, second, cutoff_s), cutoff_s)
+            bins.admit(cells, marks, goal, origin, estimate(op, first, second, cutoff_s), cutoff_s)
         lost_before, worth = (
             lost,
             max(0.3 * goal.bin_width, _FINEST_CUTOFF) * min(1.0 - state[0] + goal.floor, 0.25),
@@ -99,64 +123,52 @@ def _offer(
 
 @inlined
 def _passes_screen(
-    marks: Table,
-    goal: Goal,
-    op: Operation,
-    rows: Table,
-    first: int,
-    second: int,
-    free_left: int,
-    free_right: int,
+    marks: Marks, goal: Goal, op: Operation, first: Candidate, second: Candidate, free: tuple[int, int]
 ) -> bool:
-    a, b = load(rows, first), load(rows, second)
+    a, b = load(first.pair), load(second.pair)
     state, success = maps.normalised(outcome(op, a.state, b.state, (1.0, 1.0), a.bias * b.bias))
     begins_s, wait_s = _usual_wait(op, a, b)
     seconds = begins_s + wait_s + op.gate_s + op.herald_s
-    spent = grid.expense(goal.cost_weight, seconds / success, (a.raw_pairs + b.raw_pairs) / success)
-    return spent < goal.limit and grid.is_promising(marks, goal, free_left, free_right, state, spent)
+    spent = bins.expense(goal.cost_weight, seconds / success, (a.raw_pairs + b.raw_pairs) / success)
+    return spent < goal.limit and bins.is_promising(marks, goal, free[0], free[1], state, spent)
 
 
 @inlined
-def _may_purify(rows: Table, keep: int, sacrifice: int, method: int, thorough: bool) -> bool:
-    left, right = rows[sacrifice, FREE_LEFT], rows[sacrifice, FREE_RIGHT]
-    if left < 1.0 or right < 1.0:
+def _may_purify(keep: Candidate, sacrifice: Candidate, gates: Gates, thorough: bool) -> bool:
+    if sacrifice.free_left < 1 or sacrifice.free_right < 1:
         return False
     # The quicker pair should come second, so that less waiting is done, unless that takes more memory.
-    frugal = left > rows[keep, FREE_LEFT] or right > rows[keep, FREE_RIGHT]
-    if rows[sacrifice, MEAN_S] > rows[keep, MEAN_S] and not frugal:
+    frugal = sacrifice.free_left > keep.free_left or sacrifice.free_right > keep.free_right
+    if sacrifice.pair.mean_s > keep.pair.mean_s and not frugal:
         return False
     if thorough:
         return True
-    if rows[sacrifice, MEAN_S] * _QUICKEST_SACRIFICE < rows[keep, MEAN_S]:
+    if sacrifice.pair.mean_s * _QUICKEST_SACRIFICE < keep.pair.mean_s:
         return False
-    if method >= maps.BBPSSW:
+    if gates.turn == TWIRL or gates.only_ones:
         return True
-    b, c, d = (
-        rows[keep, 1] + rows[sacrifice, 1],
-        rows[keep, 2] + rows[sacrifice, 2],
-        rows[keep, 3] + rows[sacrifice, 3],
-    )
-    return bool(maps.prepare((0.0, b, c, d), method)[3] <= _WORST_ROTATION * min(b, c, d))
+    one, other = keep.pair.state, sacrifice.pair.state
+    x, y, z = one.x + other.x, one.y + other.y, one.z + other.z
+    return turned((0.0, x, y, z), gates.turn)[3] <= _WORST_ROTATION * min(x, y, z)
 
 
 @inlined
-def _may_swap(table: Table, middle: int, kind: int, left_free: float, right_free: float) -> bool:
+def _may_swap(before: End, after: End, kind: int, left: Candidate, right: Candidate) -> bool:
     """Whether the node can swap in this order. The sides are made in turn only if they must be."""
-    x, y = table[middle - 1, hw.QUBITS + FAR] - left_free, table[middle, hw.QUBITS] - right_free
-    qubits = table[middle, hw.NODE_QUBITS]
-    if table[middle, hw.INTERFACES] > 1.0 and x + y <= qubits:
-        return kind == SWAP
-    return bool(kind != SWAP and (y if kind == LEFT_FIRST else x) + 1.0 <= qubits)
+    x, y = before.qubits - left.free_right, after.qubits - right.free_left
+    if after.interfaces > 1 and x + y <= after.node_qubits:
+        return kind == TOGETHER
+    return kind != TOGETHER and (y if kind == LEFT_FIRST else x) + 1 <= after.node_qubits
 
 
 @helper
-def _rows_in_role(rows: Table, start: int, stop: int, role: int, found: Indices) -> int:
+def _rows_in_role(rows: Candidates, role: int, found: Indices) -> int:
     """List the rows that have this role, quickest first, and return their number."""
     count = 0
-    for row in range(start, stop):
-        if int(rows[row, grid.ROLES]) & role:
+    for row in range(len(rows)):
+        if rows[row].roles & role:
             place = count
-            while place > 0 and rows[found[place - 1], MEAN_S] > rows[row, MEAN_S]:
+            while place > 0 and rows[found[place - 1]].pair.mean_s > rows[row].pair.mean_s:
                 found[place] = found[place - 1]
                 place -= 1
             found[place] = row
@@ -165,59 +177,53 @@ def _rows_in_role(rows: Table, start: int, stop: int, role: int, found: Indices)
 
 
 @helper
-def _goal(table: Table, start: int, end: int, splits: Indices, sides: Table, settings: Table) -> Goal:
+def _goal(
+    table: Table, start: int, end: int, splits: Rows[Split], sides: Candidates, how: Settings, limit: float
+) -> Goal:
     """The bins run from the cheapest useful pair up to the limit."""
-    weight, row = settings[COST_WEIGHT], 0
-    least = grid.expense(weight, generate(table, start, table[start, hw.MOST_ALPHA], False).mean_s, 1.0)
+    weight, row = how.cost_weight, 0
+    least = bins.expense(weight, generate(table[start], table[start].most_alpha, False).mean_s, 1.0)
     for line in range(len(splits)):
         needed = -math.inf
-        for side in (1, 2):
+        for size in (splits[line].lefts, splits[line].rights):
             cheapest = useful = math.inf
-            for _ in range(splits[line, side]):
-                spent = grid.expense(weight, sides[row, MEAN_S], sides[row, RAW_PAIRS])
-                cheapest, useful = (
-                    min(cheapest, spent),
-                    min(useful, spent if sides[row, 0] > settings[USEFUL] else math.inf),
-                )
-                row += 1
-            needed = max(needed, useful if useful < math.inf else cheapest)
+            for side in sides[row : row + size]:
+                spent = bins.expense(weight, side.pair.mean_s, side.pair.raw_pairs)
+                cheapest = min(cheapest, spent)
+                useful = min(useful, spent if side.pair.state.fidelity > how.useful else math.inf)
+            row, needed = row + size, max(needed, useful if useful < math.inf else cheapest)
         least = min(least, needed) if line else needed
-    bins, by_pauli = (
-        3 * (int(min(settings[BINS], grid.MOST_BINS - 1)) // 3 + 1),
-        settings[THOROUGH] > 0.0 or len(sides) == 0,
-    )
-    width = grid.narrowest_bin(min(settings[LIMIT] - least, 1e3), bins)
-    flags = (settings[SECRET_KEY] > 0.0, settings[EAGER] > 0.0)
-    enough, roles = (
-        settings[ENOUGH] * (end - start) / len(table),
-        grid.AS_LEFT * (end < len(table)) | grid.AS_RIGHT * (start > 0),
-    )
+    count = 3 * (min(how.bins, bins.MOST_BINS - 1) // 3 + 1)
     return Goal(
-        settings[FLOOR],
-        enough,
-        roles,
-        least,
-        width,
-        bins,
-        by_pauli,
-        weight,
-        settings[TARGET],
-        *flags,
-        settings[LIMIT],
+        floor=how.floor,
+        enough=how.enough * (end - start) / len(table),
+        sides=bins.AS_LEFT * (end < len(table)) | bins.AS_RIGHT * (start > 0),
+        least_expense=least,
+        bin_width=bins.narrowest_bin(min(limit - least, 1e3), count),
+        bins=count,
+        by_pauli=how.thorough or len(sides) == 0,
+        cost_weight=weight,
+        target=how.target,
+        secret_key=how.secret_key,
+        eager=how.eager,
+        limit=limit,
     )
 
 
 @helper
-def _raw_pairs(table: Table, link: int, cells: Table, marks: Table, goal: Goal, rows: Table) -> int:
+def _raw_pairs(
+    link: LinkRow, position: int, cells: Candidates, marks: Marks, goal: Goal, rows: Candidates
+) -> int:
     """Offer a raw pair for each of some alphas. Write them to ``rows`` as EPL sees them, and count them."""
-    least, most = table[link, hw.LEAST_ALPHA], table[link, hw.MOST_ALPHA]
+    least, most = link.least_alpha, link.most_alpha
     count = min(int(math.log(most / least) / _ALPHA_STEP) + 2, MOST_ALPHAS) if most > least else 1
-    left, right = max(int(table[link, hw.QUBITS]) - 1, 0), max(int(table[link, hw.QUBITS + FAR]) - 1, 0)
-    origin = Origin(left, right, 0, GENERATE, link, 0, 0)
+    origin = Origin(
+        GENERATE, 0, position, 0, 0, 0, max(link.left.qubits - 1, 0), max(link.right.qubits - 1, 0)
+    )
     for i in range(count):
         alpha = min(max(most * math.pow(least / most, i / (count - 1.0)), least), most) if i else most
-        grid.admit(cells, marks, goal, origin, generate(table, link, alpha, False), alpha)
-        grid.write(rows, i, origin, generate(table, link, alpha, True), alpha)
+        bins.admit(cells, marks, goal, origin, generate(link, alpha, False), alpha)
+        bins.write(rows[i], origin, generate(link, alpha, True), alpha)
     return count if most > 0.0 else 0
 
 
@@ -226,81 +232,76 @@ def search_span(
     table: Table,
     start: int,
     end: int,
-    splits: Indices,
-    sides: Table,
-    settings: Table,
-    cells: Table,
-    marks: Table,
-    rows: Table,
-    firsts: Indices,
-    seconds: Indices,
+    splits: Rows[Split],
+    sides: Candidates,
+    how: Settings,
+    limit: float,
+    scratch: tuple[Candidates, Marks, Indices, Indices],
+    rows: Candidates,
 ) -> int:
     """Write the span's frontier to the head of ``rows``, and return how many rows it has.
 
-    ``sides`` holds the left and the right frontier of each split, end to end. A line of ``splits`` is the
-    position of the split and the sizes of the two. The other arrays are scratch.
+    ``sides`` holds the left and the right frontier of each split, end to end.
     """
-    goal, thorough = _goal(table, start, end, splits, sides, settings), settings[THOROUGH] > 0.0
-    attempt_s = longest_attempt_s(table, start, end) if settings[CUTOFFS] else 0.0
+    (cells, marks, firsts, seconds), goal = scratch, _goal(table, start, end, splits, sides, how, limit)
+    attempt_s = longest_attempt_s(table, start, end) if how.cutoffs else 0.0
     slowest_s = math.exp(goal.limit) if goal.cost_weight == 0.0 else math.inf
-    grid.clear(marks, goal)
-    for_epl = _raw_pairs(table, start, cells, marks, goal, rows) if end - start == 1 else 0
+    bins.clear(marks, goal)
+    raw = _raw_pairs(table[start], start, cells, marks, goal, rows) if end - start == 1 else 0
 
-    lefts = 0
-    for line in range(len(splits)):
-        middle, rights = splits[line, 0], lefts + splits[line, 1]
-        scarce = table[middle, hw.NODE_QUBITS] < table[middle - 1, hw.QUBITS + FAR] + table[middle, hw.QUBITS]
-        left_count = _rows_in_role(sides, lefts, rights, grid.AS_LEFT | _ANY_ROLE * scarce, firsts)
-        right_role = grid.AS_RIGHT | _ANY_ROLE * scarce
-        right_count = _rows_in_role(sides, rights, rights + splits[line, 2], right_role, seconds)
-        for kind in range(SWAP, GENERATE if scarce or table[middle, hw.INTERFACES] == 1.0 else LEFT_FIRST):
-            best_case = operation(table, kind, start, middle, end, LEFT | RIGHT, 1.0)
+    for split in splits:
+        lefts, rights = sides[: split.lefts], sides[split.lefts : split.lefts + split.rights]
+        middle, sides = split.middle, sides[split.lefts + split.rights :]
+        before, after = table[middle - 1].right, table[middle].left
+        scarce = after.node_qubits < before.qubits + after.qubits
+        left_count = _rows_in_role(lefts, bins.AS_LEFT | _ANY_ROLE * scarce, firsts)
+        right_count = _rows_in_role(rights, bins.AS_RIGHT | _ANY_ROLE * scarce, seconds)
+        for kind in (TOGETHER, LEFT_FIRST, RIGHT_FIRST):
+            if kind != TOGETHER and not scarce and after.interfaces > 1:
+                break
+            best_case = operation(table, kind, 0, start, middle, end, LEFT | RIGHT, 1.0)
             for i in range(left_count):
                 for j in range(right_count):
-                    left, right = firsts[i], seconds[j]
-                    if max(sides[left, MEAN_S], sides[right, MEAN_S]) > slowest_s * best_case.success:
+                    left, right = lefts[firsts[i]], rights[seconds[j]]
+                    if max(left.pair.mean_s, right.pair.mean_s) > slowest_s * best_case.success:
                         break
-                    free_left, free_right = int(sides[left, FREE_LEFT]), int(sides[right, FREE_RIGHT])
-                    if not (
-                        _may_swap(table, middle, kind, sides[left, FREE_RIGHT], sides[right, FREE_LEFT])
-                        and _passes_screen(marks, goal, best_case, sides, left, right, free_left, free_right)
+                    free = (left.free_left, right.free_right)
+                    if _may_swap(before, after, kind, left, right) and _passes_screen(
+                        marks, goal, best_case, left, right, free
                     ):
-                        continue
-                    inputs = (right, left) if kind == RIGHT_FIRST else (left, right)
-                    stored = int(sides[inputs[0], STORED])
-                    op = (
-                        best_case if kind == SWAP else operation(table, kind, start, middle, end, stored, 1.0)
-                    )
-                    stored = stored_after(kind, stored, int(sides[inputs[1], STORED]))
-                    origin = Origin(free_left, free_right, stored, kind, middle, left - lefts, right - rights)
-                    _offer(cells, marks, goal, op, sides, inputs, origin, attempt_s)
-        lefts = rights + splits[line, 2]
+                        inputs, op = (right, left) if kind == RIGHT_FIRST else (left, right), best_case
+                        if kind != TOGETHER:
+                            op = operation(table, kind, 0, start, middle, end, inputs[0].stored, 1.0)
+                        stored = left.stored & LEFT | right.stored & RIGHT
+                        origin = Origin(kind, 0, middle, firsts[i], seconds[j], stored, *free)
+                        _offer(cells, marks, goal, op, inputs, origin, attempt_s)
 
-    fresh, count = 0, grid.harvest(cells, marks, goal, rows, for_epl)
-    for _ in range(int(settings[ROUNDS])):
-        live = _rows_in_role(rows, 0, count, grid.IN_SPAN, firsts)
-        for method in range(SWAP):
-            if not int(settings[METHODS]) >> method & 1:
+    fresh, count = 0, bins.harvest(cells, marks, goal, rows, raw)
+    for _ in range(how.rounds):
+        live = _rows_in_role(rows[:count], bins.IN_SPAN, firsts)
+        for circuit in range(len(GATES)):
+            if not how.circuits >> circuit & 1:
                 continue
-            if method == EPL:
-                live = for_epl
-                for i in range(live):
-                    firsts[i] = i
-            for i in range(live):
-                keep = firsts[i]
-                op = operation(table, method, start, start, end, int(rows[keep, STORED]), 1.0)
-                for j in range(live):
-                    other = firsts[j]
-                    if rows[keep, MEAN_S] + rows[other, MEAN_S] > slowest_s:
+            raw_only = RAW_ONLY[circuit]
+            for i in range(raw if raw_only else live):
+                first = i if raw_only else firsts[i]
+                keep = rows[first]
+                op = operation(table, PURIFY, circuit, start, start, end, keep.stored, 1.0)
+                for j in range(raw if raw_only else live):
+                    second = j if raw_only else firsts[j]
+                    other = rows[second]
+                    if keep.pair.mean_s + other.pair.mean_s > slowest_s:
                         break
-                    if max(keep, other) < fresh or not _may_purify(rows, keep, other, method, thorough):
+                    if max(first, second) < fresh or not _may_purify(keep, other, op.gates, how.thorough):
                         continue
-                    free_left = int(min(rows[keep, FREE_LEFT], rows[other, FREE_LEFT] - 1.0))
-                    free_right = int(min(rows[keep, FREE_RIGHT], rows[other, FREE_RIGHT] - 1.0))
-                    if _passes_screen(marks, goal, op, rows, keep, other, free_left, free_right):
-                        origin = Origin(free_left, free_right, LEFT | RIGHT, method, start, keep, other)
-                        _offer(cells, marks, goal, op, rows, (keep, other), origin, attempt_s)
-        fresh, count = count, grid.harvest(cells, marks, goal, rows, count)
+                    free = (
+                        min(keep.free_left, other.free_left - 1),
+                        min(keep.free_right, other.free_right - 1),
+                    )
+                    if _passes_screen(marks, goal, op, keep, other, free):
+                        origin = Origin(PURIFY, circuit, start, first, second, LEFT | RIGHT, *free)
+                        _offer(cells, marks, goal, op, (keep, other), origin, attempt_s)
+        fresh, count = count, bins.harvest(cells, marks, goal, rows, count)
         if fresh == count:
             break
-    return grid.compact(rows, count, firsts)
+    return bins.compact(rows, count, firsts)

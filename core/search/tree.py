@@ -16,18 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.evaluation.pairs import MEAN_S, NEVER_S, RAW_PAIRS
-from apcd.core.evaluation.predictor import operational_prediction
+from apcd.core.models.figures import prediction
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.request import Objective
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
-from apcd.core.plans.plan import Alternative
-from apcd.core.plans.program import decode
-from apcd.core.search import grid
-from apcd.core.search.finalists import Aim, Finalist, Finalists, best_of, evaluated
+from apcd.core.physics.lines import decode
+from apcd.core.search import bins
+from apcd.core.search.finalists import Finalist, Finalists, best_of, evaluated
 from apcd.core.search.pareto import undominated
 from apcd.core.search.passes import Pass, Passes
+from apcd.core.search.tuning import Aim
+from apcd.protocol.plans.plan import Alternative, Objective
 
 # Time keeps a trace of weight, to break ties in cost.
 _COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}
@@ -75,7 +74,9 @@ class TreeSearch(Passes):
         if objective == "pareto":
             found += self._survey(table, _aim(target, objective))
         feasible = [each for each in found if each.expense < math.inf]
-        points = np.array([each.row[[MEAN_S, RAW_PAIRS]] for each in feasible]).reshape(-1, 2)
+        points = np.array([(each.figures.seconds, each.figures.raw_pairs) for each in feasible]).reshape(
+            -1, 2
+        )
         front = [feasible[i] for i in undominated(points[:, 0], points[:, 1])] or found[:1]
         return [
             _alternative(route, table, each, target)
@@ -85,14 +86,14 @@ class TreeSearch(Passes):
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
         found = self._survey(table, _aim(target, "goodput"))
-        rows = np.array([each.row for each in found])
-        kept = [i for i in undominated(rows[:, MEAN_S], -rows[:, 0]) if rows[i, MEAN_S] < NEVER_S]
+        seconds, fidelities = np.array([(each.figures.seconds, each.fidelity) for each in found]).T
+        kept = [i for i in undominated(seconds, -fidelities) if seconds[i] < math.inf]
         return [_alternative(route, table, found[i], target) for i in kept]
 
     def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
         """As estimated, to tell which noise is the limit."""
         how = self._fine(_aim(target, "goodput"))._replace(block=2, off_middle=0, thorough=False)
-        return float(self.run(table, how, target).rows[:, 0].max(initial=0.0))
+        return float(self.run(table, how, target).rows["pair"]["state"]["fidelity"].max(initial=0.0))
 
     def _fine(self, aim: Aim) -> Pass:
         error = min(1.0 - aim.target, _KEY_ERROR) if aim.secret_key else 1.0 - aim.target
@@ -102,7 +103,7 @@ class TreeSearch(Passes):
 
     def _finalists(self, table: Table, how: Pass, aim: Aim) -> Finalists | None:
         root = self.run(table, how, aim.target, aim.secret_key)
-        return Finalists(table, root, aim) if len(root.rows) else None
+        return Finalists(table, root, aim) if root.size else None
 
     def _best_by(self, table: Table, aim: Aim) -> Finalist:
         fine, effort, cutoffs = self._fine(aim), self._effort, self._options.cutoffs
@@ -130,10 +131,10 @@ class TreeSearch(Passes):
 
     def _survey(self, table: Table, aim: Aim) -> list[Finalist]:
         root = self.run(table, self._fine(aim), aim.target)
-        rows = root.rows_in_role(grid.IN_SPAN)
+        rows, pairs = root.rows_in_role(bins.IN_SPAN), root.rows["pair"]
         if not aim.cost_weight:
-            rows = rows[undominated(root.rows[rows, MEAN_S], -root.rows[rows, 0])]
-        return [Finalists(table, root, aim).best, *(evaluated(table, root.program(row), aim) for row in rows)]
+            rows = rows[undominated(pairs["mean_s"][rows], -pairs["state"]["fidelity"][rows])]
+        return [Finalists(table, root, aim).best, *(evaluated(table, root.encoded(row), aim) for row in rows)]
 
 
 def _aim(target: float, objective: Objective) -> Aim:
@@ -141,4 +142,4 @@ def _aim(target: float, objective: Objective) -> Aim:
 
 
 def _alternative(route: Route, table: Table, finalist: Finalist, target: float) -> Alternative:
-    return Alternative(decode(route, finalist.program), operational_prediction(table, finalist.row, target))
+    return Alternative(decode(route, finalist.encoded), prediction(table, finalist.figures, target))

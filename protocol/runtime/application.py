@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from apcd.protocol.device import Axis
+from apcd.protocol.runtime.device import Axis
 from apcd.protocol.runtime.qubits import Half, Qubits
 from apcd.protocol.runtime.tasks import Signal
 

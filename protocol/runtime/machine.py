@@ -24,16 +24,17 @@ import math
 import random
 from typing import Any, Protocol
 
-from apcd.protocol.device import Axis, Device
-from apcd.protocol.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.plans.plan import Turns
 from apcd.protocol.runtime.application import Application, Handover
+from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import End, PeerMessage, Start
 from apcd.protocol.runtime.qubits import Call, Calls, Half, Qubits, wrong_result
+from apcd.protocol.runtime.refusal import refusal
 from apcd.protocol.runtime.runs import Host, Runs
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal, Timer
-from apcd.protocol.runtime.tree import refusal
-from apcd.protocol.turns import DaemonClock, Turns
+from apcd.protocol.wire.clock import DaemonClock
+from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
 
 _OPERATIONS = {"generate", "purify", "swap", "await_swap", "arm", "fuse"}
 

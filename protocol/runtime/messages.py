@@ -6,7 +6,7 @@ import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.errors import MalformedError
-from apcd.protocol.messages import Name
+from apcd.protocol.wire.messages import Name
 
 MAX_PEER_BYTES = 4096
 

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
 T = TypeVar("T")

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from apcd.protocol.device import Axis
-from apcd.protocol.program import Program
+from apcd.protocol.plans.program import Program
+from apcd.protocol.plans.tree import Branch
 from apcd.protocol.runtime.application import Handover
+from apcd.protocol.runtime.device import Axis
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tasks import Scope, Signal
-from apcd.protocol.runtime.tree import Branch
 
 _PAUSE_AFTER_MAKESPANS = 0.05
 """While a party waits for its application, the pairs of the other links age. So it calls the round off."""

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from apcd.protocol.messages import Delivered, Instruction, Telemetry
-from apcd.protocol.program import Program
+from apcd.protocol.plans.program import Program
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.mail import Mail
 from apcd.protocol.runtime.messages import Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
@@ -20,7 +19,7 @@ from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.stream import Stream
 from apcd.protocol.runtime.tally import Tally
 from apcd.protocol.runtime.tasks import Scheduler, Scope
-from apcd.protocol.runtime.tree import grow
+from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
 
 _STALLED_MAKESPANS = 30
 """An exponential wait is this long once in 1e13 times."""
@@ -58,7 +57,7 @@ class Runs:
     def __init__(self, host: Host, part: Instruction, program: Program, handover: Handover) -> None:
         self._host, self.program, self._handover = host, program, handover
         self.path, self.version, self._is_path = part.path, part.version, part.kind == "path"
-        self._roots = [grow(chain) for chain in program.chains]
+        self._roots = [chain.tree().root for chain in program.chains]
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
         self._leads = host.node == self._leader

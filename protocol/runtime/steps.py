@@ -15,14 +15,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-from apcd.protocol.device import AXES, Axis, BellState, CreateRequest, Rotation
-from apcd.protocol.program import Generate, Purify, Swap
+from apcd.protocol.plans.circuits import ABOUT_X, NO_TURN, TWIRL
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.tree import Branch
+from apcd.protocol.runtime.device import AXES, Axis, BellState, CreateRequest, Rotation
 from apcd.protocol.runtime.mail import Mail
 from apcd.protocol.runtime.messages import Result, Start, Tested
 from apcd.protocol.runtime.qubits import Half, Qubits
 from apcd.protocol.runtime.tally import Counts, Tally
 from apcd.protocol.runtime.tasks import Scope
-from apcd.protocol.runtime.tree import Branch
 
 _TIE_S = 1e-10
 """A wait equal to the cut-off passes, whatever the rounding."""
@@ -70,7 +71,7 @@ class Steps:
             if isinstance(step, Purify):
                 work = attempt.spawn(self._purify(branch, step, attempt, label))
                 values, known = await self._results(branch, (branch.left, branch.right), attempt, label)
-                made = values == [1, 1] or (values == [0, 0] and step.protocol != "epl")
+                made = bool(values) and step.circuit.accepts(*values)
             else:
                 work = attempt.spawn(self._swap(branch, step, attempt, label))
                 values, known = await self._results(branch, (step.node,), attempt, label)
@@ -166,13 +167,13 @@ class Steps:
 
     def _axes(self, step: Purify, name: str) -> tuple[Axis, Axis, Axis | None] | tuple[None]:
         """Of the quarter turns of the two inputs, if any, and then of the output."""
-        if step.protocol == "bbpssw":
+        turn = step.circuit.gates.turn
+        if turn == TWIRL:
             # A quarter turn exchanges two of the three errors, so one about a random axis is a full twirl.
             number = self.draw(name)
             return AXES[number % 3], AXES[number // 3 % 3], AXES[number // 9 % 3]
-        if step.protocol == "epl" or step.rotation == "none":
-            return (None,)
-        return step.rotation, step.rotation, None
+        axis: Axis = "x" if turn == ABOUT_X else "y"
+        return (None,) if turn == NO_TURN else (axis, axis, None)
 
     def _rotation(self, branch: Branch, axis: Axis) -> Rotation:
         """Φ+ survives opposite turns about x or z, and equal ones about y."""

@@ -13,15 +13,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from apcd.protocol.device import BellState, CreateRequest
-from apcd.protocol.program import Generate, Purify, Swap
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.tree import Branch
+from apcd.protocol.runtime.device import BellState, CreateRequest
 from apcd.protocol.runtime.mail import News
 from apcd.protocol.runtime.messages import Result
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.tally import Counts
 from apcd.protocol.runtime.tasks import Scope, Signal, Timer
-from apcd.protocol.runtime.tree import Branch
 
 _Sink = Callable[[str, Half], object]
 """Takes the name of a pair that is known to be good, and this node's half of it."""
@@ -234,7 +234,7 @@ class Stream:
 
     def _label(self, branch: Branch) -> str:
         """No two steps have the same first node and depth."""
-        return f"{list(self._root.places).index(branch.left)}^{branch.depth}"
+        return f"{branch.start}^{branch.height}"
 
     # Delivery
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from msgspec import UNSET
 
-from apcd.protocol.device import Axis, Herald
-from apcd.protocol.messages import Delivered, Telemetry
+from apcd.protocol.runtime.device import Axis, Herald
+from apcd.protocol.wire.messages import Delivered, Telemetry
 
 _MOST_UNMATCHED = 1024
 

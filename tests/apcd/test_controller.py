@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import apcd
 from apcd import APCController, CVRequest, GHZRequest, InputError, PlannerOptions
 from apcd.core.network.node import Node
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
 from tests.helpers import ROOT
 from tests.networks import links, path, routed
 
@@ -44,8 +43,10 @@ def test_after_any_updates_the_plans_equal_those_from_scratch(model, updates):
 def test_an_update_searches_only_the_paths_that_use_the_link(monkeypatch):
     controller = APCController(links("ab", "bc", "cd"), [path("abc"), path("cd")])
     controller.plan_all()
-    searched, plan = [], PathPlanner.plan
-    monkeypatch.setattr(PathPlanner, "plan", lambda *a, **k: searched.append(a[2].name) or plan(*a, **k))
+    searched, plan = [], OneAtATimePlanner.plan
+    monkeypatch.setattr(
+        OneAtATimePlanner, "plan", lambda *a, **k: searched.append(a[2].name) or plan(*a, **k)
+    )
     controller.update("bc", f0=0.9)
     controller.plan_all()
     assert searched == ["abc"]

@@ -4,8 +4,8 @@ import pickle
 
 import pytest
 
-from apcd.core.validation.checked import check_name
-from apcd.core.validation.errors import InputError
+from apcd.core.network.checked import check_name
+from apcd.errors import InputError
 from apcd.protocol import Agent, Bus, BusError, ControlClient, TelemetryPublisher
 from tests.daemon_process import free_ports
 from tests.helpers import run_apcd

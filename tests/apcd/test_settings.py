@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from apcd.core.validation.errors import InputError
 from apcd.daemon.state.recorder import open_trace
+from apcd.errors import InputError
 from apcd.settings import Client, DaemonSettings
 from apcd.trace_file import Sample
 

@@ -4,7 +4,7 @@ import pytest
 
 from apcd.commands.control import _parse
 from apcd.config import load_config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.toml_text import parse_toml
 
 LINK = '[[link]]\nname = "{}"\nnodes = ["a", "b"]\nf0 = 0.9\n'

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.log import read_log
 from apcd.trace_file import Sample, TraceWriter
 

@@ -9,7 +9,7 @@ import pytest
 from msgspec import inspect
 
 from apcd import APCController, CVRequest, GHZRequest, InputError, Link, Node, PathRequest, PlannerOptions
-from apcd.core.physics import jit
+from apcd.core.kernels import jit
 from tests.helpers import chain, planned
 
 NAMES = {"name", "nodes", "ends", "source", "destination", "hub", "leaves", "link"}

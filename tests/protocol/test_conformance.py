@@ -7,7 +7,7 @@ from msgspec import structs
 
 from apcd.core.network.node import Node
 from apcd.protocol import BellState, Device, Herald, check_devices
-from apcd.protocol.device import Rotation
+from apcd.protocol.runtime.device import Rotation
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from tests.virtual import line
@@ -23,7 +23,7 @@ async def problems(kind, other=None, memory=(2, 2), pairs=30, timeout_s=10.0, **
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    monkeypatch.setattr("apcd.protocol.conformance._PAIRLESS_S", 0.005)
+    monkeypatch.setattr("apcd.protocol.node.conformance._PAIRLESS_S", 0.005)
 
 
 def broken(method, *, given=lambda *arguments: arguments, returns=lambda value: value, base=VirtualDevice):

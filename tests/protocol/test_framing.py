@@ -5,12 +5,11 @@ import sys
 
 import msgpack
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from apcd.protocol.errors import MalformedError
-from apcd.protocol.framing import decode_request, decode_telemetry, topic
-from apcd.protocol.requests import ChangePath
+from apcd.protocol.wire.framing import decode_request, decode_telemetry, topic
+from apcd.protocol.wire.requests import ChangePath
 from tests.malformed import BAD_TELEMETRY, bodies
 
 

@@ -2,7 +2,8 @@ import pytest
 import zmq
 from zmq.auth import load_certificate
 
-from apcd.protocol import BusError, keys
+from apcd.protocol.errors import BusError
+from apcd.protocol.wire import keys
 
 
 def test_a_key_pair_is_private_readable_by_pyzmq_and_never_overwritten(tmp_path):

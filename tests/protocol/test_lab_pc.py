@@ -22,11 +22,11 @@ from apcd.protocol import (
     Node,
     NodeSettings,
     RefusedError,
-    listening,
 )
-from apcd.protocol.control import AsyncControl
-from apcd.protocol.replies import Peers
-from apcd.protocol.requests import FindPeers
+from apcd.protocol.clients.control import AsyncControl
+from apcd.protocol.node import listening
+from apcd.protocol.wire.replies import Peers
+from apcd.protocol.wire.requests import FindPeers
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from tests.daemon_process import PATIENCE_S, DaemonProcess

@@ -10,7 +10,10 @@ import pytest
 import zmq
 
 from apcd.config import load_config
-from apcd.protocol import BusError, DeviceError, Node, NodeSettings, keys
+from apcd.protocol import Node
+from apcd.protocol.errors import BusError, DeviceError
+from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.wire import keys
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from tests.daemon_process import PATIENCE_S, DaemonProcess

@@ -3,7 +3,8 @@ import socket
 import pytest
 import zmq
 
-from apcd.protocol import Bus, tcp
+from apcd.protocol import Bus
+from apcd.protocol.sockets import tcp
 from tests.daemon_process import free_ports
 
 

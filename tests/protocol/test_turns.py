@@ -1,10 +1,10 @@
 import math
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from apcd.protocol.turns import DaemonClock, Turns
+from apcd.protocol.plans.plan import Turns
+from apcd.protocol.wire.clock import DaemonClock
 
 TURNS = Turns(cycle_s=8.0, slots=((1.0, 2.0), (5.0, 8.0)))
 

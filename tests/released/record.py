@@ -16,9 +16,10 @@ import msgspec
 import numpy as np
 
 from apcd.config import load_config
-from apcd.core.plans.plan import Plan
-from apcd.protocol import TelemetryPublisher, requests
-from apcd.protocol.replies import NodeSnapshot
+from apcd.protocol.clients.publisher import TelemetryPublisher
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.wire import requests
+from apcd.protocol.wire.replies import NodeSnapshot
 from apcd.tools.benchmarks.feedback import drawn_report
 from tests.daemon_process import DaemonProcess, free_ports, wait_until
 from tests.released import surface

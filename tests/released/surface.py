@@ -21,10 +21,7 @@ from apcd.tools.interop import schemas
 from tests.helpers import run_apcd
 
 _IMPORTED_BY_THE_MANUAL = (
-    "apcd.commands.kernels.prepare_kernels",
     "apcd.config.load_config",
-    "apcd.core.plan.Plan",
-    "apcd.core.predictor.Predictor",
     "apcd.tools.demo.local_daemon.local_daemon",
 )
 

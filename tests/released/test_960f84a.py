@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from apcd.config import load_config
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.daemon.state.old_learning import brought_forward
 from apcd.daemon.state.store import read_store
 from tests.daemon_process import DaemonProcess
@@ -67,7 +67,7 @@ def test_the_correction_predicts_what_was_measured_under_the_new_laws_or_the_old
     config, links, learning = learnt_under(NETWORK.read_text().replace("[defaults]", laws), tmp_path)
     route = config.network.route("abc").with_values(learning.corrected(links, config.network))
     steps, measured = learning.routes[0].tallies[-1].steps, STORED["paths"][0]["measured"]
-    predicted = Predictor(route, steps, config.planner).predict(route.links, 0.0)
+    predicted = path_model(route, steps, config.planner).predict(route.links, 0.0)
     assert predicted.fidelity == pytest.approx(measured["fidelity"], abs=0.002)
     assert predicted.rate_hz == pytest.approx(measured["rate_hz"], rel=0.01)
 

@@ -8,12 +8,12 @@ from typing import Any
 
 from msgspec import structs
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import has_cutoffs
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import has_cutoffs
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
@@ -49,7 +49,7 @@ def _feasible(
     found: list[tuple[Case, Plan]] = []
     while len(found) < count:
         case = draw(chance, chance.randint(2, longest))
-        plan = PathPlanner(options).plan(*case, diagnose=False)
+        plan = OneAtATimePlanner(options).plan(*case, diagnose=False)
         if plan.feasible and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_EACH:
             found.append((case, plan))
     return found
@@ -107,13 +107,13 @@ def _quality(planned: list[tuple[Case, Plan]]) -> Iterator[Figure]:
 
 
 def _goodput_hz(case: Case, **options: Any) -> float:
-    return PathPlanner(PlannerOptions(**options)).plan(*case, diagnose=False).predicted.goodput_hz
+    return OneAtATimePlanner(PlannerOptions(**options)).plan(*case, diagnose=False).predicted.goodput_hz
 
 
 def _best_static_hz(case: Case) -> float:
     route, request = case
     return max(
-        Predictor(route, static_steps(route, protocol, rounds), _OPTIONS)
+        path_model(route, static_steps(route, protocol, rounds), _OPTIONS)
         .predict(route.links, request.target_fidelity)
         .goodput_hz
         for protocol in _OPTIONS.repeatable_protocols
@@ -123,8 +123,8 @@ def _best_static_hz(case: Case) -> float:
 
 def _key_rate() -> Iterator[Figure]:
     route, request = case = chains.key_chain()
-    measured = _executed(case, PathPlanner(_OPTIONS).plan(*case), 5 * _PAIRS)
-    uncut = PathPlanner(PlannerOptions(cutoffs=False)).plan(*case).predicted.secret_key_hz
+    measured = _executed(case, OneAtATimePlanner(_OPTIONS).plan(*case), 5 * _PAIRS)
+    uncut = OneAtATimePlanner(PlannerOptions(cutoffs=False)).plan(*case).predicted.secret_key_hz
     yield Figure(
         "8 links, secret bits per attempt", f"{measured.secret_key_hz:.3g}", f"{uncut:.3g} without cut-offs"
     )
@@ -134,7 +134,7 @@ def _key_rate() -> Iterator[Figure]:
         error = 2.0 * (1.0 - fidelity) / 3.0
         return rate_hz * (1.0 + 2.0 * (error * math.log(error) + (1.0 - error) * math.log1p(-error)))
 
-    planner = PathPlanner(_OPTIONS)
+    planner = OneAtATimePlanner(_OPTIONS)
     targets = (structs.replace(request, objective="goodput", target_fidelity=t / 100) for t in range(79, 84))
     best = max(
         (planner.plan(route, each) for each in targets),

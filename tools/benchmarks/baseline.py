@@ -7,9 +7,11 @@ time and cost as the paper does, and thins the frontier evenly to 32 points.
 import math
 from typing import NamedTuple
 
-from apcd.core.network.link import FIBRE_KM_PER_S, Bell, Link
+from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.core.network.topology import Route
-from apcd.core.physics import maps
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import circuit_named
+from apcd.protocol.plans.maps import Bell
 
 _WIDTH = 32
 _MOST_ROUNDS = 6
@@ -51,10 +53,10 @@ def _options(link: Link) -> list[Candidate]:
     round_s += 2.0 * link.length_km / FIBRE_KM_PER_S
     mean_s = link.attempt_time_s / link.attempt_success
     options = [Candidate(link.state, mean_s, 0.0, 1.0, 0.0, ())]
-    for method in (maps.DEJMPS_X, maps.BBPSSW):
+    for method in (circuit_named("dejmps"), circuit_named("bbpssw")):
         state, success = link.state, 1.0
         for rounds in range(1, _MOST_ROUNDS + 1):
-            state, chance = maps.purify(state, state, method)
+            state, chance = method.purify(state, state)
             state = maps.depolarize(state, reliability**2 * math.exp(-round_s / link.t2_s))
             success *= chance
             seconds = 2**rounds * mean_s + rounds * round_s

@@ -12,13 +12,13 @@ from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.kernels import warm_up
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.plan import Plan, Prediction
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.plan import Plan, Prediction
 from apcd.tools.benchmarks.figure import Figure
 
 _REPORTS = 15
@@ -76,7 +76,7 @@ def true_route(truth: str) -> Route:
 
 
 def truly(plan: Plan, route: Route) -> Prediction:
-    return Predictor(route, plan.steps, _OPTIONS).predict(route.links, 0.0)
+    return path_model(route, plan.steps, _OPTIONS).predict(route.links, 0.0)
 
 
 def drawn_report(plan: Plan, route: Route, rng: np.random.Generator) -> Report:
@@ -102,7 +102,7 @@ def _closed_loop(route: Route, target: float, seed: int) -> Outcome:
         if plan.feasible:
             engine.take_report("path", drawn_report(plan, route, rng))
         changes += sum(decision.changed for decision in engine.settle(number * _SECONDS))
-    plan, best = engine.plans["path"], PathPlanner(_OPTIONS).plan(route, request)
+    plan, best = engine.plans["path"], OneAtATimePlanner(_OPTIONS).plan(route, request)
     assert isinstance(plan, Plan)
     true = truly(plan, route)
     return Outcome(true.fidelity - target, plan.feasible * true.rate_hz / best.predicted.rate_hz, changes)

@@ -8,10 +8,11 @@ from functools import partial
 from itertools import pairwise
 
 from apcd.controller import APCController
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.link import Link
-from apcd.core.network.options import Model, PlannerOptions
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
+from apcd.protocol.plans.plan import ModelName
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks.figure import Figure
 
@@ -21,7 +22,7 @@ _FIDELITY_PER_ARM = 0.96
 
 def run(quick: bool) -> Iterator[Figure]:
     repeats = 3 if quick else 15
-    models: tuple[Model, ...] = ("operational", "paper")
+    models: tuple[ModelName, ...] = ("operational", "paper")
     for model in models:
         yield _figure("10 parties", model, _Star(10, 1, model), repeats)
         yield _figure("10 parties, two links an arm", model, _Star(10, 2, model), repeats)
@@ -33,7 +34,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 class _Star:
-    def __init__(self, parties: int, hops: int, model: Model, max_passes: int = 0) -> None:
+    def __init__(self, parties: int, hops: int, model: ModelName, max_passes: int = 0) -> None:
         self._random = random.Random(parties)
         self._options = PlannerOptions(model=model)
         self._arms = [("hub", *(f"{arm}.{hop}" for hop in range(hops))) for arm in range(parties - 1)]
@@ -78,7 +79,7 @@ class _Star:
         )
 
 
-def _figure(what: str, model: Model, star: _Star, repeats: int) -> Figure:
+def _figure(what: str, model: ModelName, star: _Star, repeats: int) -> Figure:
     verdict = "" if star.plan() else " (infeasible)"
     timed = partial(_median, repeats=repeats)
     return Figure(

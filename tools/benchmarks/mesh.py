@@ -16,7 +16,7 @@ from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.routing.planner import shortlist_for
+from apcd.core.planners.path import shortlist_for
 from apcd.core.routing.router import Router, link_names
 from apcd.daemon.process.garbage import GarbageCollector
 from apcd.tools.benchmarks.figure import Figure
@@ -46,7 +46,7 @@ class _Bench:
     def settle(self) -> _Work:
         engine, searched, began = self.engine, set(), time.monotonic()
         while (deadline := engine.next_deadline()) is not None and deadline <= (now := time.monotonic()):
-            jobs = engine.take_jobs(now)
+            jobs = engine.take_searches(now)
             blocked_s = time.monotonic() - now
             for job in jobs:
                 job.run()

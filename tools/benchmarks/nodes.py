@@ -20,11 +20,11 @@ from apcd.core.network.node import Node as NodeTable
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import streams
-from apcd.core.search.streaming.planner import RoutePlanner
+from apcd.core.search.route import RoutePlanner
 from apcd.protocol import BellState, CreateRequest, Herald, Node, NodeSettings
-from apcd.protocol.device import Qubit
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import streams
+from apcd.protocol.runtime.device import Qubit
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.figure import Figure

@@ -11,17 +11,17 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from apcd.core.evaluation import recent
-from apcd.core.network.options import GateNoise, Model, PlannerOptions
+from apcd.core.models.grid import recent
+from apcd.core.network.options import GateNoise, PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Plan
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.plan import ModelName, Plan
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import baseline, chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
 
-_MODELS: tuple[Model, ...] = ("paper", "operational")
+_MODELS: tuple[ModelName, ...] = ("paper", "operational")
 
 
 def run(quick: bool) -> Iterator[Figure]:
@@ -50,9 +50,9 @@ def run(quick: bool) -> Iterator[Figure]:
         )
 
 
-def _cold(case: Case, model: Model = "operational", gate_noise: GateNoise = "lumped") -> Plan:
+def _cold(case: Case, model: ModelName = "operational", gate_noise: GateNoise = "lumped") -> Plan:
     recent.forget()
-    return PathPlanner(PlannerOptions(model=model, gate_noise=gate_noise)).plan(*case)
+    return OneAtATimePlanner(PlannerOptions(model=model, gate_noise=gate_noise)).plan(*case)
 
 
 def _median(work: Callable[[], object], repeats: int) -> float:
@@ -98,9 +98,9 @@ def _long_paths(links: int) -> Iterator[Figure]:
         )
 
 
-def _replanner(case: Case, model: Model) -> Callable[[], Plan]:
+def _replanner(case: Case, model: ModelName) -> Callable[[], Plan]:
     (route, request), chance = case, random.Random(1)
-    planner, links = PathPlanner(PlannerOptions(model=model)), list(route.links)
+    planner, links = OneAtATimePlanner(PlannerOptions(model=model)), list(route.links)
     planner.plan(route, request)
 
     def change_one() -> Plan:
@@ -111,7 +111,7 @@ def _replanner(case: Case, model: Model) -> Callable[[], Plan]:
     return change_one
 
 
-def _peak_bytes(case: Case, model: Model) -> int:
+def _peak_bytes(case: Case, model: ModelName) -> int:
     tracemalloc.start()
     try:
         _cold(case, model)

@@ -19,7 +19,7 @@ from msgspec import structs
 from apcd.config import Config, load_config
 from apcd.core.engine.kernels import warm_up
 from apcd.core.network.topology import Network
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.mesh import megabytes
 from apcd.tools.logs.log import read_log

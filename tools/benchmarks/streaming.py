@@ -6,12 +6,12 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.plan import Plan, Step
-from apcd.core.plans.steps import streams
+from apcd.core.search.route import RoutePlanner
 from apcd.core.search.streaming.always_on import best_always_on
-from apcd.core.search.streaming.planner import RoutePlanner
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import Step, streams
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
@@ -65,7 +65,7 @@ def _result(case: Case) -> _Result:
 
 def _always_on_hz(case: Case) -> float:
     steps = best_always_on(case[0], _ON, case[1].target_fidelity)
-    meets = Predictor(case[0], steps, _ON).predict(case[0].links, case[1].target_fidelity).goodput_hz
+    meets = path_model(case[0], steps, _ON).predict(case[0].links, case[1].target_fidelity).goodput_hz
     return _executed(case, steps)[0].rate_hz if meets else 0.0
 
 
@@ -94,7 +94,7 @@ def _part_of_ceiling(result: _Result) -> float:
     """The ceiling is the least, over the links, of the raw rate over the raw pairs that a pair takes."""
     route = result.case[0]
     steps = zip(
-        result.plan.steps, Predictor(route, result.plan.steps, _ON).each_step(route.links), strict=True
+        result.plan.steps, path_model(route, result.plan.steps, _ON).each_step(route.links), strict=True
     )
     taken_s = {getattr(step, "link", None): made.makespan_s or 0.0 for step, made in steps}
     return max(link.raw_pair_s / link.modes / taken_s[link.name] for link in route.links)
@@ -106,12 +106,13 @@ def _speed(count: int) -> Iterator[Figure]:
         started = time.process_time()
         plan = RoutePlanner(_ON).plan(route, request, diagnose=False)
         plans_s.append(time.process_time() - started)
-        predictor = Predictor(route, plan.steps, _ON)
-        if predictor.pin(route.links):
+        predictor = path_model(route, plan.steps, _ON)
+        if plan.streams:
+            predictor.pin(route.by_name)
             started = time.process_time()
             for sample in range(100):
                 first = route.links[0].updated({"loss_db": route.links[0].total_loss_db + 0.001 * sample})
-                predictor.assess(plan, [first, *route.links[1:]])
+                predictor.assess(plan, route.by_name | {first.name: first})
             checks_s.append((time.process_time() - started) / 100)
     times = f"median {statistics.median(plans_s):.2f} s, slowest {max(plans_s):.2f} s"
     yield Figure("planning 8 links with 16 qubits", times, f"CPU time, {count} chains")

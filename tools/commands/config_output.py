@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write to this new file, not to standard output.")

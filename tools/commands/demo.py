@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.terminal import console
 
 

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from apcd.commands.render import new_table, plan_summary
-from apcd.core.validation.errors import ApcdError, InputError
+from apcd.commands.render import new_table
+from apcd.errors import ApcdError, InputError
 from apcd.terminal import console, format_rate
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -37,7 +37,7 @@ def command(
         compared.add_row(name, *fidelities, format_rate(rate_hz) if rate_hz else "", format_rate(own.rate_hz))
         plan = lab.plan(own.fidelity)
         best_hz = plan.predicted.goodput_hz
-        planned.add_row(name, format_rate(best_hz), f"{best_hz / own.rate_hz:.2f}×", plan_summary(plan))
+        planned.add_row(name, format_rate(best_hz), f"{best_hz / own.rate_hz:.2f}×", plan.summary())
     console().print(compared, planned)
     if figure:
         from apcd.tools.figures.distillation import kalb

@@ -9,7 +9,7 @@ import typer
 
 from apcd.commands.kernels import prepare_kernels
 from apcd.commands.render import new_table
-from apcd.core.validation.errors import ApcdError, InputError, suggestion
+from apcd.errors import ApcdError, InputError, suggestion
 from apcd.terminal import console, printable
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.figures.catalogue import FIGURES

@@ -10,7 +10,7 @@ import typer
 from msgspec import structs
 
 from apcd.config import load_config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.terminal import printable
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.logs.times.column import LATEST

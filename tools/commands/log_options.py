@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.terminal import printable
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.logs.log import Log, read_log

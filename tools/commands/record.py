@@ -10,9 +10,9 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import run_until_stopped
-from apcd.core.validation.errors import ApcdError, InputError
+from apcd.errors import ApcdError, InputError
 from apcd.protocol import Bus
-from apcd.protocol.subscriber import Follower
+from apcd.protocol.clients.subscriber import Follower
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import print_note
 from apcd.tools.traces.recording import Recording

@@ -8,7 +8,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.config import Config, load_config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Bus, TelemetryPublisher
 from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from apcd.config import Config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.commands.log_options import print_note
 from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ReplayResult

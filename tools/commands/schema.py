@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apcd.core.validation.errors import ApcdError, InputError, suggestion
+from apcd.errors import ApcdError, InputError, suggestion
 from apcd.tools.interop.schemas import NAMES, schema_text
 
 

@@ -15,9 +15,9 @@ from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
 from apcd.core.engine.estimation.counts import BASES
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
-from apcd.protocol.replies import Status
+from apcd.protocol.wire.replies import Status
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar

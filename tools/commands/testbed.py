@@ -8,9 +8,9 @@ import typer
 
 from apcd.commands.following import run_until_stopped, say
 from apcd.config import Config, load_config
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.topology import Network
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.terminal import console, print_json, printable
 
 

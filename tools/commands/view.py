@@ -8,7 +8,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.commands.following import run_until_stopped, say
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Bus
 from apcd.tools.view.server import LOOPBACK, is_loopback, serving
 

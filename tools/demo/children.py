@@ -6,7 +6,7 @@ import time
 from collections.abc import Collection
 from pathlib import Path
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 
 _STOP_TIMEOUT_S = 5.0
 

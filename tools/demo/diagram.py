@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from rich.text import Text
 
-from apcd.core.plans.plan import Generate, Plan, Purify, Swap
-from apcd.core.plans.words import purified
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.words import purified
 from apcd.terminal import format_seconds
 
 ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ±·…▁▂▃▄▅▆▇█", "o=-\\/+xu~ ~_.,-=+*#")

@@ -10,9 +10,9 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 from apcd.protocol import Bus, BusError
-from apcd.protocol.local import PORTS
+from apcd.protocol.sockets.local import PORTS
 from apcd.tools.demo import children
 
 _OWN_SETTINGS = {"state_dir": "state", "log_format": "json"}

@@ -21,8 +21,8 @@ from apcd.config import build_config
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
 from apcd.protocol import PlanSubscriber, TelemetryPublisher
-from apcd.protocol.control import async_socket, receive
-from apcd.protocol.framing import DELIVERED_PREFIX, decode_delivered
+from apcd.protocol.clients.control import async_socket, receive
+from apcd.protocol.wire.framing import DELIVERED_PREFIX, decode_delivered
 from apcd.tools.demo import children
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 from apcd.tools.demo.state import DemoState

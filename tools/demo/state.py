@@ -7,8 +7,8 @@ from typing import NamedTuple
 import msgspec
 
 from apcd.config import Config
-from apcd.core.plans.plan import Plan
 from apcd.protocol import Delivered, PlanUpdate
+from apcd.protocol.plans.plan import Plan
 from apcd.trace_file import Sample
 
 _HISTORY = 400

@@ -8,7 +8,7 @@ from importlib import import_module
 
 import typer
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 
 
 def _end_with_parent() -> None:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from apcd.core.cv.model import CVModel, Setting
-from apcd.core.cv.request import CVRequest
+from apcd.core.models.cv.amplifiers import Amplifiers, Setting
+from apcd.core.models.cv.request import CVRequest
 from apcd.core.network.topology import Route
-from apcd.core.plans.cv import Amplifier, CVPrediction
+from apcd.protocol.plans.cv import Amplifier, CVPrediction
 from apcd.tools.figures.setup import GOODPUT, chain, evenly, or_nan, plan_path
 from apcd.tools.figures.sheet import Curves, Finding, Series, Sheet, Style
 
@@ -113,15 +113,15 @@ def _route(eta: float) -> Route:
     return chain(1, length_km=-100.0 * math.log10(eta), f0=0.85)
 
 
-def _model(amplifier: Amplifier, eta: float) -> CVModel:
+def _model(amplifier: Amplifier, eta: float) -> Amplifiers:
     (link,) = _route(eta).links
     request = CVRequest(
         name="cv", link=link.name, squeezing=1.2, target_fidelity=_TARGET, amplifier=amplifier
     )
-    return CVModel(request, link, "paper")
+    return Amplifiers(request, link, "paper")
 
 
-def _best_gain(model: CVModel) -> float:
+def _best_gain(model: Amplifiers) -> float:
     return max(_GAINS, key=lambda gain: model.predict(Setting(2, gain)).fidelity)
 
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from apcd.controller import APCController
-from apcd.core.ghz.request import GHZRequest
-from apcd.core.network.options import Model
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.steps import depth
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.plan import ModelName
+from apcd.protocol.plans.steps import depth
 from apcd.tools.figures.setup import (
     GOODPUT,
     MODELS,
@@ -43,27 +43,27 @@ def ghz_scaling() -> Sheet:
     ]
 
     def fidelities(
-        title: str, label: str, x: Sequence[float], plans: Mapping[Model, list[GHZPlan]]
+        title: str, label: str, x: Sequence[float], plans: Mapping[ModelName, list[GHZPlan]]
     ) -> Curves:
         series = per_model(plans, lambda plan: plan.predicted.fidelity)
         threshold = Series("threshold of entanglement", [_ENTANGLED] * len(x), "threshold")
         return Curves(title, label, "GHZ fidelity", x, [*series, threshold])
 
-    def feasibility(model: Model) -> Map:
+    def feasibility(model: ModelName) -> Map:
         z = [
             [_goodput(_plan(model, parties, km, target=_ENTANGLED)) for km in far] for parties in range(2, 9)
         ]
         title = f"(d) {model} model; grey: fidelity < 0.5"
         return Map(title, _DISTANCE, "parties", GOODPUT, far, range(2, 9), z, log=True)
 
-    def decay(model: Model) -> str:
+    def decay(model: ModelName) -> str:
         first, last = (_goodput(by_parties[model][index]) for index in (0, -1))
         return f"{first / last:.3g}×"
 
-    def most_parties(plans: Mapping[Model, list[GHZPlan]], model: Model) -> str:
+    def most_parties(plans: Mapping[ModelName, list[GHZPlan]], model: ModelName) -> str:
         return str(max(len(plan.parties) for plan in plans[model] if plan.predicted.fidelity >= _ENTANGLED))
 
-    def drift(model: Model) -> str:
+    def drift(model: ModelName) -> str:
         return " to ".join(f"{by_distance[model][index].predicted.fidelity:.3f}" for index in (0, -1))
 
     rounds = per_model(by_target, lambda plan: depth(plan.arms[0].steps) if plan.feasible else math.nan)
@@ -97,7 +97,7 @@ def ghz_scaling() -> Sheet:
 
 
 def _plan(
-    model: Model,
+    model: ModelName,
     parties: int = 4,
     length_km: float = 12.0,
     *,

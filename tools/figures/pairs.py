@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from apcd.core.network.options import Model, Protocol
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Plan
+from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.plan import ModelName, Plan
 from apcd.tools.figures.path_sweep import PathSweep, feasible_depth
 from apcd.tools.figures.setup import (
     GOODPUT,
@@ -50,10 +50,10 @@ def noise_cliff() -> Sheet:
     def static_fidelity(error: float, rounds: int) -> float:
         return predict_static(route(error), "dejmps", rounds, 0.0).fidelity
 
-    def cliff(model: Model, **options: object) -> str:
+    def cliff(model: ModelName, **options: object) -> str:
         return f"{swept.last_feasible(model, 1e-4, 0.1, **options):.2g}"
 
-    def goodputs(model: Model) -> str:
+    def goodputs(model: ModelName) -> str:
         rates = [plan.predicted.goodput_hz for plan in swept.plans[model] if plan.feasible]
         return f"{min(rates):.0f} to {max(rates):.0f}"
 
@@ -98,7 +98,7 @@ def distance_and_target() -> Sheet:
     def route(length_km: float) -> Route:
         return chain(1, length_km=length_km, f0=0.9, t2_s=0.08)
 
-    def maps(model: Model) -> list[Map]:
+    def maps(model: ModelName) -> list[Map]:
         grid = [[plan_path(route(km), target, model) for km in distances] for target in targets]
         return [
             Map(
@@ -130,7 +130,7 @@ def coherence_threshold() -> Sheet:
     def route(t2_ms: float) -> Route:
         return chain(3, length_km=8, f0=0.92, t2_s=t2_ms / 1e3)
 
-    def threshold(model: Model, **options: object) -> str:
+    def threshold(model: ModelName, **options: object) -> str:
         return f"{swept.last_feasible(model, 1e3, 0.1, **options):.2g} ms"
 
     swept = PathSweep(
@@ -174,9 +174,9 @@ def protocol_choice() -> Sheet:
     )
 
 
-def _highest_target(route: Route, model: Model, **options: object) -> str:
+def _highest_target(route: Route, model: ModelName, **options: object) -> str:
     return f"{edge(lambda target: plan_path(route, target, model, **options).feasible, 0.5, 1.0):.3f}"
 
 
-def _unpurified(route: Route, model: Model) -> str:
+def _unpurified(route: Route, model: ModelName) -> str:
     return f"{plan_path(route, 0.0, model, max_rounds=0, cutoffs=False).predicted.fidelity:.3f}"

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from apcd.core.network.options import Model, Protocol
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Plan, Prediction
-from apcd.core.plans.steps import depth
+from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.plan import ModelName, Plan, Prediction
+from apcd.protocol.plans.steps import depth
 from apcd.tools.figures.setup import (
     GOODPUT,
     ROUNDS,
@@ -64,15 +64,15 @@ class PathSweep:
     def rounds(self, title: str) -> Curves:
         return self._curves(title, y_label=ROUNDS, series=self._planned(feasible_depth), counts=True)
 
-    def last_feasible(self, model: Model, inside: float, outside: float, **options: object) -> float:
+    def last_feasible(self, model: ModelName, inside: float, outside: float, **options: object) -> float:
         return edge(lambda x: self._plan(x, model, **options).feasible, inside, outside)
 
-    def depths(self, model: Model, up_to: float = math.inf) -> str:
+    def depths(self, model: ModelName, up_to: float = math.inf) -> str:
         plans = zip(self._x, self.plans[model], strict=True)
         depths = [depth(plan.steps) for x, plan in plans if plan.feasible and x <= up_to + 1e-9]
         return f"{min(depths)} to {max(depths)}" if min(depths) < max(depths) else str(depths[0])
 
-    def _plan(self, x: float, model: Model, **options: object) -> Plan:
+    def _plan(self, x: float, model: ModelName, **options: object) -> Plan:
         route, target = self._case(x)
         return plan_path(route, target, model, **options)
 

@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from apcd.controller import APCController
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
-from apcd.core.network.options import Model, PlannerOptions, Protocol
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.plan import Plan, Prediction
+from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.plan import ModelName, Plan, Prediction
 from apcd.tools.figures.sheet import Finding, Series
 
 HARDWARE: dict[str, Any] = {
@@ -27,7 +28,7 @@ HARDWARE: dict[str, Any] = {
     "t_2q_s": 1e-5,
     "t_meas_s": 5e-6,
 }
-MODELS: tuple[Model, ...] = ("paper", "operational")
+MODELS: tuple[ModelName, ...] = ("paper", "operational")
 GOODPUT = "goodput (1/s)"
 ROUNDS = "purification rounds"
 
@@ -45,31 +46,33 @@ def chain(hops: int, **values: Any) -> Route:
     return Route(tuple(map(str, range(hops + 1))), links)
 
 
-def options_for(model: Model, **options: Any) -> PlannerOptions:
+def options_for(model: ModelName, **options: Any) -> PlannerOptions:
     """Both models get the paper's laws of noise, so that they differ only in their bookkeeping."""
     return PlannerOptions(model=model, gate_noise="lumped", **options)
 
 
-def plan_path(route: Route, target: float, model: Model, **options: Any) -> Plan:
+def plan_path(route: Route, target: float, model: ModelName, **options: Any) -> Plan:
     request = PathRequest(name="path", nodes=route.nodes, target_fidelity=target)
     return APCController(route.links, options=options_for(model, **options)).plan(request)
 
 
 def predict_static(route: Route, protocol: Protocol, rounds: int, target: float) -> Prediction:
     """A fixed recipe under the paper's model."""
-    predictor = Predictor(route, static_steps(route, protocol, rounds), PlannerOptions(model="paper"))
+    predictor = path_model(route, static_steps(route, protocol, rounds), PlannerOptions(model="paper"))
     return predictor.predict(route.links, target)
 
 
-def sweep(plan: Callable[[Any, Model], Result], values: Sequence[Any]) -> dict[Model, list[Result]]:
+def sweep(plan: Callable[[Any, ModelName], Result], values: Sequence[Any]) -> dict[ModelName, list[Result]]:
     return {model: [plan(value, model) for value in values] for model in MODELS}
 
 
-def per_model(results: Mapping[Model, Sequence[Result]], value: Callable[[Result], float]) -> list[Series]:
+def per_model(
+    results: Mapping[ModelName, Sequence[Result]], value: Callable[[Result], float]
+) -> list[Series]:
     return [Series(f"{model} model", list(map(value, each)), model) for model, each in results.items()]
 
 
-def finding(what: str, claimed: str, ours: Callable[[Model], str]) -> Finding:
+def finding(what: str, claimed: str, ours: Callable[[ModelName], str]) -> Finding:
     return Finding(what, claimed, ours("paper"), ours("operational"))
 
 

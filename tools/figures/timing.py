@@ -5,8 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from apcd.core.network.options import Model
-from apcd.core.plans.plan import Plan
+from apcd.protocol.plans.plan import ModelName, Plan
 from apcd.terminal import format_seconds
 from apcd.tools.figures.setup import chain, finding, per_model, plan_path, sweep
 from apcd.tools.figures.sheet import Curves, Series, Sheet
@@ -34,7 +33,7 @@ def planning_time(lengths: Sequence[int] = _LENGTHS) -> Sheet:
     per_link = per_model(chains, lambda timed: timed.seconds / len(timed.plan.links))
     together = per_model(batches, lambda timed: timed.seconds)
 
-    def longest_feasible(model: Model) -> str:
+    def longest_feasible(model: ModelName) -> str:
         return f"{max(len(timed.plan.links) for timed in chains[model] if timed.plan.feasible):,} links"
 
     return Sheet(
@@ -68,7 +67,7 @@ def planning_time(lengths: Sequence[int] = _LENGTHS) -> Sheet:
     )
 
 
-def _timed(links: int, model: Model, requests: int = 1) -> _Timed:
+def _timed(links: int, model: ModelName, requests: int = 1) -> _Timed:
     """The mean of a few calls, each with empty caches. No two links are equal, or one would stand for all."""
     route = chain(links, length_km=8, f0=0.88, t2_s=1.0, p1=1e-4, p2=1e-4, p_meas=1e-4)
     unequal = [link.updated({"f0": 0.88 + 1e-9 * index}) for index, link in enumerate(route.links)]

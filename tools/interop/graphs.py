@@ -12,9 +12,9 @@ from xml.etree.ElementTree import ParseError
 import msgspec
 import networkx as nx
 
+from apcd.core.network.checked import check_field
 from apcd.core.network.link import LINK_KEYS, Link
-from apcd.core.validation.checked import check_field
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 from apcd.tables import located
 from apcd.tools.interop.geography import Place, distance_km, place_all
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names

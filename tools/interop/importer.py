@@ -12,7 +12,7 @@ import networkx as nx
 
 from apcd.config import CONFIG_VERSION, MAX_FILE_BYTES, build_config, decoded, read_bytes
 from apcd.core.network.link import FIBRE_DB_PER_KM, MAX_LOSS_DB
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import located
 from apcd.terminal import printable

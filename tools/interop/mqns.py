@@ -10,9 +10,9 @@ from typing import Literal
 from msgspec import Struct, structs
 
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Generate, Purify, Step, Swap
-from apcd.core.plans.steps import inputs, memory_needed, spans
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
+from apcd.protocol.plans.tree import Tree
 
 DEFAULT_SLOTS_PER_SECOND = 1_000_000
 _NO_CUTOFF = -1
@@ -49,21 +49,19 @@ def install_path(
     layout: CutoffLayout = DEFAULT_LAYOUT,
 ) -> InstallPath:
     """The message that runs ``steps``, or ``Inexpressible`` naming the step that it cannot."""
-    covered = spans(route.nodes, [link.name for link in route.links], steps)
-    used = _used_steps(steps)
+    tree, used = Tree(route.nodes, steps, list(route.by_name)), _used_steps(steps)
     _check_steps(steps, used)
     ranks = [0] * len(route.nodes)
     cutoffs = [_NO_CUTOFF] * len(route.nodes)
     purif: dict[str, int] = {}
     rounds = dict.fromkeys(used, 0)
     for index in used:
-        first, last = covered[index]
+        first, middle, last = (branch := tree.branches[index]).start, branch.middle, branch.end
         match steps[index]:
             case Purify(keep=keep):
                 rounds[index] = rounds[keep] + 1
                 purif[_segment(index, route.nodes[first], route.nodes[last])] = rounds[index]
-            case Swap(left=left, cutoff_s=cutoff_s):
-                middle = covered[left][1]
+            case Swap(cutoff_s=cutoff_s):
                 inner = [*ranks[first + 1 : middle], *ranks[middle + 1 : last]]
                 ranks[middle] = max(inner, default=-1) + 1
                 if cutoff_s is not None:
@@ -71,7 +69,7 @@ def install_path(
     ranks[0] = ranks[-1] = max(ranks[1:-1], default=-1) + 1
     if layout == "per-side":
         cutoffs = [slots for slots in cutoffs[1:-1] for _ in range(2)]
-    qubits = memory_needed(route, steps)
+    qubits = tree.link_needs
     m_v = [(qubits[link.name],) * 2 for link in route.links]
     instructions = PathInstructions(path_id, list(route.nodes), ranks, cutoffs, m_v, purif)
     return InstallPath(path_id=path_id, instructions=instructions)
@@ -81,7 +79,7 @@ def _used_steps(steps: Sequence[Step]) -> list[int]:
     used = {len(steps) - 1}
     for index in reversed(range(len(steps))):
         if index in used:
-            used.update(inputs(steps[index]))
+            used.update(steps[index].inputs)
     return sorted(used)
 
 
@@ -107,8 +105,8 @@ def _objection(step: Step) -> str | None:
             return f"streams or uses several modes on {step.link!r}, and MQNS's paths have rules of their own"
         case Swap() if step.order != "together":
             return f"has the order {step.order!r}, and MQNS makes both sides of a swap together"
-        case Purify(protocol="epl"):
-            return "is a round of EPL, which MQNS lacks"
+        case Purify() if step.circuit.feature:
+            return f"is a round of {step.circuit}, which MQNS lacks"
         case Purify() if step.keep != step.sacrifice:
             return "purifies unequal inputs (pumping), and MQNS pairs only those with equally many rounds"
         case Purify() if step.cutoff_s is not None:

@@ -9,17 +9,17 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.controller import APCController
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.ghz.layout import memory_shortfall
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.comparison import rank
-from apcd.core.plans.plan import Plan, Step
-from apcd.core.plans.steps import memory_needed
-from apcd.core.requests.memory import memory_shortfall
-from apcd.core.search.planner import PathPlanner
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.comparison import rank
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import Step
 from apcd.terminal import format_rate
 from apcd.tools.interop.mqns import DEFAULT_LAYOUT, CutoffLayout, InstallPath, install_path
 from apcd.tools.interop.mqns_model import ROUNDS, Pairs, as_modelled, as_run, nested, unmodelled_keys
@@ -74,7 +74,7 @@ def export(
             plan = found
         exported.messages.append(install_path(route, plan.steps, path_id, slots_per_second, layout))
         exported.report.append(f"path_id {path_id} is {request.name!r}: {_describe(plan, best)}")
-        qubits.update(memory_needed(route, plan.steps))
+        qubits.update(route.tree(plan.steps).link_needs)
     if refusals:
         raise InputError("\n".join(refusals))
     exported.report.extend((_PAIRS_NOTES[pairs], _LAYOUT_NOTES[layout]))
@@ -105,7 +105,7 @@ def _in_mqns(best: Plan, steps: Sequence[Step], route: Route, config: Config, pa
     install_path(route, plan.steps)
     if shortfall := memory_shortfall(plan, config.network):
         raise InputError(shortfall)
-    return Predictor(route, plan.steps, config.planner).assess(plan, route.links)
+    return path_model(route, plan.steps, config.planner).assess(plan, route.by_name)
 
 
 def _substitute(best: Plan, request: PathRequest, route: Route, config: Config, pairs: Pairs) -> Plan | None:
@@ -131,7 +131,7 @@ def _candidates(
     searches += [structs.replace(paper, end_to_end_rounds=n) for n in (0, min(most, _END_TO_END_ROUNDS))]
     for search in dict.fromkeys(searches):
         with suppress(InputError):  # The paper's model refuses hardware that it cannot describe.
-            yield from (point.steps for point in PathPlanner(search).frontier(route, request))
+            yield from (point.steps for point in OneAtATimePlanner(search).frontier(route, request))
 
 
 def _shortfall(plan: Plan, best: Plan, pairs: Pairs) -> str:

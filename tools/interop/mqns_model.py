@@ -12,9 +12,10 @@ from msgspec import structs
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
-from apcd.core.network.options import PlannerOptions, Protocol
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Purify, Rotation, Step, Swap
+from apcd.protocol.plans.circuits import Protocol, Rotation
+from apcd.protocol.plans.steps import Purify, Step, Swap
 
 Pairs = Literal["werner", "mixed"]
 

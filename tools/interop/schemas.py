@@ -5,11 +5,11 @@ from typing import Any
 
 import msgspec
 
-from apcd.core.plans.cv import CVPlan
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.plan import Alternative, Plan
-from apcd.protocol import messages, replies, requests
+from apcd.protocol.plans.cv import CVPlan
+from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.plan import Alternative, Plan
 from apcd.protocol.runtime.messages import PeerMessage
+from apcd.protocol.wire import messages, replies, requests
 
 Schema = dict[str, Any]
 

@@ -13,9 +13,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta, Struct, field
 
+from apcd.core.network.checked import Probability
 from apcd.core.network.link import FIBRE_DB_PER_KM, FIBRE_KM_PER_S
-from apcd.core.validation.checked import Probability
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some
 
 # SeQUeNCe's coherence_time over t2_s. Its rate counts Pauli errors, and ours lost correlation.

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from apcd.core.validation.checked import MAX_NAME_LENGTH
-from apcd.refusal import shortened
+from apcd.core.network.checked import MAX_NAME_LENGTH
+from apcd.errors import shortened
+from apcd.names import is_name
 
 
 class Value(NamedTuple):
@@ -37,9 +38,7 @@ class Topology:
 
 
 def _allowed(name: str) -> str:
-    return (
-        "".join(char if char.isprintable() and char != "/" else "_" for char in name[:MAX_NAME_LENGTH]) or "_"
-    )
+    return "".join(char if is_name(char) else "_" for char in name[:MAX_NAME_LENGTH]) or "_"
 
 
 def unique_names(wanted: list[str], allowed: Callable[[str], str] = _allowed) -> Iterator[str]:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.outages import LinkStates
 from apcd.tools.logs.log import is_pipe, name_of, open_pipe
 from apcd.tools.logs.news import News

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from apcd.core.engine.estimation.sample import PLAIN_KEYS
 from apcd.core.network.node import NODE_METRICS
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed, only_one
 from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities
 from apcd.tools.logs.columns.outages import RAW_KEYS

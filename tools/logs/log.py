@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tables import located
 from apcd.tools.logs.columns.outages import LinkStates
 from apcd.tools.logs.columns.rows import NoRowsYet

@@ -16,8 +16,8 @@ from typing import Any
 from msgspec import structs
 
 from apcd.core.engine.estimation.sample import checked_node_sample
-from apcd.core.validation.checked import check_name
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.network.checked import check_name
+from apcd.errors import InputError, suggestion
 from apcd.tools.logs.columns.headings import Headings
 from apcd.tools.logs.columns.link_names import LinkNames
 from apcd.tools.logs.columns.outages import OutageSigns

@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 
 PLATFORMS = {
     "fibre-chain": "three fibre links with good memories",

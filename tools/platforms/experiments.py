@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from apcd.config import Config, build_config
 from apcd.controller import APCController
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Generate, Plan, Prediction, Purify, Step, Swap
+from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
 from apcd.tools.platforms.catalogue import config_text
 
 KALB_FIDELITIES = {0.176: (0.729, 0.027), 0.276: (0.646, 0.024), 0.398: (0.584, 0.024), 0.492: (0.506, 0.021)}
@@ -32,7 +33,7 @@ class Lab(NamedTuple):
         return cls(config, config.network.route(document["path"][0]["nodes"]))
 
     def predict(self, steps: tuple[Step, ...]) -> Prediction:
-        return Predictor(self.route, steps, self.config.planner).predict(self.route.links, 0.0)
+        return path_model(self.route, steps, self.config.planner).predict(self.route.links, 0.0)
 
     def plan(self, target: float) -> Plan:
         request = PathRequest(name="pairs", nodes=self.route.nodes, target_fidelity=target)

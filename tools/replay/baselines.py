@@ -9,21 +9,21 @@ import numpy as np
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.ghz.layout import with_memory_shares
+from apcd.core.models.ghz.layout import with_memory_shares
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
-from apcd.core.network.options import Protocol
-from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.plans.comparison import rank
-from apcd.core.plans.ghz import Fuse, GHZPlan
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Generate, Order, Plan, Purify, Step, Swap
-from apcd.core.requests.planners import Routing, planner_for
+from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.core.search.streaming.modes import widened
 from apcd.core.search.streaming.room import can_stream
+from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.comparison import rank
+from apcd.protocol.plans.ghz import Fuse, GHZPlan
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap
 from apcd.tools.replay.frozen import Kept
 from apcd.tools.replay.result import FROZEN, STATIC
 from apcd.tools.replay.world import World
@@ -46,11 +46,9 @@ class Oracle:
     def plans(self, changed: Collection[str]) -> list[AnyPlan]:
         plans = []
         for request, planner in self._planners if changed or not self._has_planned else ():
-            has_fixed_route = isinstance(request, PathRequest) and request.nodes
-            if self._has_planned and has_fixed_route and planner.links.isdisjoint(changed):
+            if self._has_planned and not planner.chooses_routes and planner.links.isdisjoint(changed):
                 continue
-            if isinstance(planner, Routing):
-                planner.forget_routes()
+            planner.forget_routes()
             plans.append(planner.plan(self._world.seen_by(request.name, self._world.links)))
         self._has_planned = True
         return plans
@@ -108,8 +106,8 @@ def _static_plan(
     if len(settings) == 1:
         return at(*settings[0])
     request = next(request for request in config.requests if request.name == plan.path)
-    judge = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
-    return max(starmap(at, settings), key=lambda tried: rank(judge.assess(tried, links)))
+    planner = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
+    return max(starmap(at, settings), key=lambda tried: rank(planner.assess(tried, links)))
 
 
 def _always_on_plans(kept: Iterable[Kept], config: Config) -> Iterator[Plan]:

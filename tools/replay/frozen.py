@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from apcd.core.engine.feedback.learning import Links
 from apcd.core.engine.machine import Engine
-from apcd.core.plans.comparison import same_steps
-from apcd.core.plans.kinds import AnyPlan
+from apcd.protocol.plans.comparison import same_steps
+from apcd.protocol.plans.kinds import AnyPlan
 from apcd.tools.replay.scoreboard import Scoreboard
 from apcd.tools.replay.world import World
 from apcd.trace_file import Sample

@@ -23,7 +23,7 @@ from apcd.core.engine.estimation.belief import (
 from apcd.core.engine.estimation.filters import Array
 from apcd.core.engine.estimation.metrics import METRICS, Metric
 from apcd.core.engine.estimation.monitor import Estimate
-from apcd.core.physics.jit import kernel
+from apcd.core.kernels.jit import kernel
 from apcd.trace_file import Sample
 
 Name = tuple[str, ...]

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from apcd.config import Config
 from apcd.controller import APCController
 from apcd.core.engine.decision import Decision
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.link import Link
 from apcd.core.network.request import PathRequest
-from apcd.core.requests.kinds import AnyRequest
 from apcd.tools.replay.result import PlanChange, RequestResult, Score
 
 _MOST_CHANGES = 1000

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Alternative
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Alternative
 
 ADAPTIVE = "adaptive"
 ORACLE = "oracle"

@@ -13,15 +13,15 @@ from typing import IO, Protocol
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.cv.request import CVRequest
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.estimation.monitor import Estimator, believe
 from apcd.core.engine.feedback.learning import Learning
-from apcd.core.network.consistency import beyond_paper_model
+from apcd.core.models.cv.request import CVRequest
+from apcd.core.models.honours import beyond_paper_model
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.request import PathRequest
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.kinds import AnyPlan
 from apcd.tools.replay.baselines import (
     ALWAYS_ON,
     UNPURIFIED,

@@ -15,14 +15,14 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.engine.estimation.reading import worse_links
-from apcd.core.engine.nearby import Nearby
-from apcd.core.plans.comparison import same_steps
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.requests.memory import memory_shortfall
-from apcd.core.requests.planners import Planner, planner_for
+from apcd.core.models.ghz.layout import memory_shortfall
+from apcd.core.models.requests import AnyRequest
+from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
+from apcd.protocol.plans.comparison import same_steps
+from apcd.protocol.plans.kinds import AnyPlan
 from apcd.tools.replay.result import Score
 from apcd.tools.replay.tally import UNLIKELY, Bins, Tally
 from apcd.tools.replay.world import World
@@ -32,7 +32,7 @@ _JUDGEMENTS_PER_SPREAD = 32
 
 @dataclass(slots=True)
 class _Entry:
-    judge: Planner
+    planner: AnyPlanner
     request: AnyRequest
     tally: Tally
     plan: AnyPlan | None = None
@@ -50,7 +50,6 @@ class _Entry:
     """The standard deviation of the fidelity."""
     judgements: int = 0
     share: float = 0.0
-    nearby: Nearby | None = None
 
 
 class Scoreboard:
@@ -110,16 +109,16 @@ class Scoreboard:
             self._timetable.remove(entry.request.name)
             return
         links = self._world.seen_by(entry.plan.path, self._world.links, entry.plan.nodes)
-        entry.nearby = entry.nearby or Nearby(entry.judge)
-        # A world that is in doubt is far less sure than an estimate from slopes.
-        actual = (entry.nearby if entry.spread else entry.judge).assess(entry.plan, links)
+        model = entry.planner.model(entry.plan)
+        # A world that is in doubt is far less sure than a glance.
+        actual = (model.glance if entry.spread else model.assess)(entry.plan, links)
         if actual.predicted.makespan_s is not None:
             entry.fidelity, entry.rate_hz = actual.predicted.fidelity, actual.predicted.rate_hz
             entry.chance = entry.counted = self._chance(entry, actual)
             if self._world.is_as_described(actual.path, entry.links):
                 entry.counted = float(actual.feasible)
         if entry.chance > UNLIKELY and not actual.feasible:
-            actual = entry.judge.assess(structs.replace(actual, target_fidelity=0.0), links)
+            actual = entry.planner.assess(structs.replace(actual, target_fidelity=0.0), links)
         self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)
 
     def _chance(self, entry: _Entry, actual: AnyPlan) -> float:
@@ -131,7 +130,7 @@ class Scoreboard:
                 for one in worse_links(world.readings(entry.links))
             ]
             entry.spread = math.hypot(
-                *[entry.judge.assess(probe, one).predicted.fidelity - fidelity for one in worse]
+                *[entry.planner.assess(probe, one).predicted.fidelity - fidelity for one in worse]
             )
         entry.judgements += 1
         above = fidelity - actual.target_fidelity

@@ -12,7 +12,7 @@ from apcd.core.engine.estimation.monitor import Estimator, believe
 from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.schedule import Cron
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.text.dates import format_time
 from apcd.trace_file import Sample
 

@@ -10,7 +10,7 @@ from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.feedback.learning import Learning, Links
 from apcd.core.engine.policy import ReplanPolicy, Smoothing
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.trace_file import Sample
 
 _EVERY_SAMPLE = Smoothing(f0=0, loss_db=0, p1=0, p2=0, p_meas=0, t2_s=0)

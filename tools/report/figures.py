@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
-from apcd.commands.render import plan_summary, step_labels
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import depth, inputs
-from apcd.core.plans.words import purified
+from apcd.commands.render import step_labels
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import depth
+from apcd.protocol.plans.words import purified
 from apcd.terminal import format_rate
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
@@ -120,15 +120,15 @@ def _change_row(change: PlanChange) -> list[Element | str]:
 
 def _steps(plan: AnyPlan) -> Element | str:
     if len(plan.steps) > _MOST_STEPS:
-        return plan_summary(plan)
+        return plan.summary()
     if isinstance(plan, Plan):
-        sources = (" and ".join(f"#{index}" for index in inputs(step)) for step in plan.steps)
+        sources = (" and ".join(f"#{index}" for index in step.inputs) for step in plan.steps)
         labelled = zip(step_labels(plan), sources, strict=True)
         lines = [f"{label}, from {source}" if source else label for label, source in labelled]
     else:
         lines = plan.describe()
     listed = element("ol", *(element("li", line) for line in lines), start=0)
-    return element("details", element("summary", plan_summary(plan)), listed)
+    return element("details", element("summary", plan.summary()), listed)
 
 
 def _spanning(*series: Series) -> Axis:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.report.export import is_export
 
 PAGE_SUFFIXES = (".html", ".htm")

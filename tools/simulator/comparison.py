@@ -12,13 +12,14 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.config import Config
 from apcd.controller import APCController
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.path import node_shortfall
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.plans.ghz import GHZPlan, GHZPrediction
-from apcd.core.plans.plan import Plan, Prediction, Step
-from apcd.core.plans.steps import node_shortfall
+from apcd.protocol.plans.ghz import GHZPlan, GHZPrediction
+from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.steps import Step
 from apcd.terminal import format_duration, format_rate, format_seconds, printable
 from apcd.tools.simulator.execution import Measured, simulate
 from apcd.tools.simulator.ghz import MeasuredGHZ, simulate_ghz
@@ -86,7 +87,7 @@ def _trial(
 ) -> Trial | Skipped:
     if down := [link.name for link in route.links if not link.up]:
         return Skipped(name, f"link {down[0]!r} is down")
-    if lacking := node_shortfall(route, steps):
+    if lacking := node_shortfall(route, route.tree(steps)):
         return Skipped(name, f"it {lacking}")
     execute = partial(simulate, route, steps, _as_run(config))
     return _if_affordable(name, predicted, execute, _raw_pairs(route, steps, config), pairs)
@@ -110,7 +111,7 @@ def _as_run(config: Config) -> PlannerOptions:
 
 
 def _raw_pairs(route: Route, steps: tuple[Step, ...], config: Config) -> float:
-    return Predictor(route, steps, _as_run(config)).predict(route.links, 0.0).raw_pairs
+    return path_model(route, steps, _as_run(config)).predict(route.links, 0.0).raw_pairs
 
 
 def _if_affordable(

@@ -6,19 +6,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from msgspec import Struct, structs
 
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.evaluation.simulation import Simulation
-from apcd.core.network.link import Bell
+from apcd.core.kernels.records import Floats
+from apcd.core.models.grid.model import GridModel
+from apcd.core.models.stream.run import Run, standard_error
+from apcd.core.models.stream.stages import encode_stages
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics import maps
-from apcd.core.physics.hardware import Table, hardware_table
-from apcd.core.plans.plan import Step
-from apcd.core.plans.program import KIND, encode
-from apcd.core.plans.steps import modes_used, streams
-from apcd.core.streaming.run import Run, standard_error
-from apcd.core.streaming.stages import encode_stages
-from apcd.core.validation.errors import InputError
+from apcd.core.physics.hardware import hardware_table
+from apcd.errors import InputError
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.maps import Bell
+from apcd.protocol.plans.steps import Step, streams
+from apcd.tools.simulator.monte_carlo import MonteCarlo
 
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
 # Inputs that come in step with their attempts can miss a cut-off for ever, which no prediction shows.
@@ -76,8 +75,8 @@ def _stream(
     pairs: int,
     seed: int,
     advance: Callable[[int], object],
-) -> tuple[Table, Table]:
-    run = Run(hardware_table(route, options), encode_stages(route, steps), seed, patience=_PATIENCE / 10)
+) -> tuple[Floats, Floats]:
+    run = Run(hardware_table(route, options), encode_stages(route.tree(steps)), seed, patience=_PATIENCE / 10)
     last_pair = 0
     while (before := run.delivered) < pairs:
         run.advance(run.events + _LARGEST_DRAW, pairs)
@@ -98,39 +97,28 @@ def deliver(
     pairs: int,
     random: np.random.Generator,
     advance: Callable[[int], object] = lambda pairs: None,
-) -> tuple[Table, Table]:
+) -> tuple[Floats, Floats]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
-    program = encode(route, steps)
-    used = modes_used(steps)
-    links = tuple(link.multiplexed(used[link.name]) for link in route.links)
-    run = Simulation(hardware_table(Route(route.nodes, links), options), program, pairs, random)
-    patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * _raw_pairs(route, steps, options)
+    model = GridModel(route, route.tree(steps), structs.replace(options, model="operational"))
+    run, predicted = (
+        MonteCarlo(model.table(route.links), model.encoded, pairs, random),
+        model.predict(route.links, 0.0),
+    )
+    patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * (predicted.raw_pairs if predicted.makespan_s else 0.0)
     draws, fruitless = _FIRST_DRAW, 0
     while run.delivered < pairs:
         count = run.run(draws)
         advance(count)
         draws, fruitless = min(2 * draws, _LARGEST_DRAW), 0 if count else fruitless + draws
         if fruitless > patience:
-            cut = [
-                str(index)
-                for index in np.flatnonzero(
-                    (program.settings < math.inf) & (program.code[:, KIND] != maps.GENERATE)
-                )
-            ]
+            cut = [str(index) for index, step in enumerate(steps) if step.cutoff_s is not None]
             raise InputError(
                 f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
             )
     return run.states, run.seconds
 
 
-def _raw_pairs(route: Route, steps: Sequence[Step], options: PlannerOptions) -> float:
-    predicted = Predictor(route, steps, structs.replace(options, model="operational")).predict(
-        route.links, 0.0
-    )
-    return predicted.raw_pairs if predicted.makespan_s else 0.0
-
-
-def _summary(states: Table, seconds: Table, duty: float = 1.0) -> Measured:
+def _summary(states: Floats, seconds: Floats, duty: float = 1.0) -> Measured:
     a, b, c, d = states.mean(axis=0).tolist()
     fidelities, times = spread(states[:, 0]), spread(seconds)
     rate_hz, root_pairs = duty / float(seconds.mean()), math.sqrt(len(seconds))
@@ -148,5 +136,5 @@ def _summary(states: Table, seconds: Table, duty: float = 1.0) -> Measured:
     )
 
 
-def spread(values: Table) -> Spread:
+def spread(values: Floats) -> Spread:
     return Spread(float(values.std(ddof=1)), *np.percentile(values, (5, 50, 95)).tolist())

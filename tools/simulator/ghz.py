@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from msgspec import Struct
 
-from apcd.core.ghz.fusion import correlations
-from apcd.core.ghz.request import GHZRequest
-from apcd.core.ghz.star import Star
+from apcd.core.models.ghz.fusion import correlations
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.ghz.star import Star
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.ghz import GHZPlan
+from apcd.protocol.plans.ghz import GHZPlan
 from apcd.tools.simulator.execution import Spread, deliver, spread
 
 

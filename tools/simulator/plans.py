@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import msgspec
 
 from apcd.config import Config, read_text
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.path import node_shortfall
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.plan import Generate, Prediction, Step
-from apcd.core.plans.steps import node_shortfall, qubits_held, spans, streams
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
+from apcd.protocol.plans.plan import Prediction
+from apcd.protocol.plans.steps import Generate, Step, streams
 from apcd.tables import located
 
 
@@ -61,9 +62,9 @@ def _given(entry: dict[str, Any], request: PathRequest, config: Config) -> Given
     route = config.network.route(request.nodes or _nodes_of(steps, request, config.network))
     check_runnable(route, steps, config.planner)
     try:
-        predictor = Predictor(route, steps, config.planner)
+        predictor = path_model(route, steps, config.planner)
     except InputError:  # The paper's model rates only its own kind of plan.
-        predictor = Predictor(route, steps, msgspec.structs.replace(config.planner, model="operational"))
+        predictor = path_model(route, steps, msgspec.structs.replace(config.planner, model="operational"))
     return GivenPlan(request, route, steps, predictor.predict(route.links, request.target_fidelity))
 
 
@@ -101,17 +102,19 @@ def _nodes_of(steps: Sequence[Step], request: PathRequest, network: Network) -> 
 
 def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions) -> None:
     """Raise ``InputError``, naming the step, if a plan is ill-formed, outgrows memory or never delivers."""
-    covered = spans(route.nodes, [link.name for link in route.links], steps)
-    for index, ((start, end), held) in enumerate(zip(covered, qubits_held(steps), strict=True)):
-        for link, qubits in zip((route.links[start], route.links[end - 1]), held, strict=True):
+    tree = route.tree(steps)
+    for index, branch in enumerate(tree.branches):
+        for link, qubits in zip(
+            (route.links[branch.start], route.links[branch.end - 1]), branch.qubits, strict=True
+        ):
             if qubits > link.memory_qubits and options.model != "paper":
                 raise InputError(
                     f"step {index}: it holds {qubits} qubits at an end of link {link.name!r}, "
                     f"whose memory_qubits is {link.memory_qubits}"
                 )
-    if lacking := node_shortfall(route, steps):
+    if lacking := node_shortfall(route, tree):
         raise InputError(f"it {lacking}")
-    made = Predictor(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
+    made = path_model(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
         route.links
     )
     if made[-1].makespan_s is None and streams(steps):

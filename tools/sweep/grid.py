@@ -12,11 +12,11 @@ from msgspec import Struct
 
 from apcd.config import REQUEST_KINDS, Config, build_config, read_document
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.network.checked import field_types
 from apcd.core.network.link import METRICS, Link
 from apcd.core.network.node import NODE_METRICS, Node
 from apcd.core.network.options import PlannerOptions
-from apcd.core.validation.checked import field_types
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 from apcd.tables import located
 from apcd.tools.sweep.values import MOST_POINTS, parse_values
 

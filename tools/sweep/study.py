@@ -5,10 +5,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from apcd.commands.render import plan_summary
 from apcd.controller import APCController
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
 from apcd.tables import located
 from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ORACLE
@@ -100,7 +99,7 @@ def _plan_row(plan: AnyPlan) -> dict[str, Any]:
         "goodput_hz": predicted.goodput_hz,
         "secret_key_hz": plan.predicted.secret_key_hz if isinstance(plan, Plan) else None,
         "raw_pairs": predicted.raw_pairs,
-        "plan": plan_summary(plan),
+        "plan": plan.summary(),
         "reason": plan.reason,
     }
 

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.toml_text import parse_toml
 
 MOST_POINTS = 100_000

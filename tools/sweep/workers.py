@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
-from apcd.core.validation.errors import ApcdError, InputError
+from apcd.errors import ApcdError, InputError
 from apcd.tools.sweep.grid import Point
 from apcd.tools.sweep.study import Rows, Study
 

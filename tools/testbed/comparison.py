@@ -11,13 +11,13 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.config import Config
 from apcd.controller import APCController
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.ghz.predictor import GHZPredictor
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.ghz.model import GHZModel
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.ghz import GHZPlan, GHZPrediction
-from apcd.core.plans.plan import Plan, Prediction
+from apcd.protocol.plans.ghz import GHZPlan, GHZPrediction
+from apcd.protocol.plans.plan import Plan, Prediction
 from apcd.terminal import format_rate, printable
 from apcd.tools.simulator.plans import check_runnable, read_plans
 from apcd.tools.testbed.device import FUSION_GATES
@@ -115,9 +115,9 @@ def as_circuit(plan: Plan | GHZPlan, config: Config) -> Plan | GHZPlan:
     if isinstance(plan, GHZPlan):
         (request,) = (one for one in config.requests if isinstance(one, GHZRequest) and one.name == plan.path)
         routes = [network.route(arm.nodes) for arm in plan.arms]
-        return GHZPredictor(request, routes, options, plan.steps).assess(network.links)
+        return GHZModel(request, routes, options, plan.steps).plan(network.links)
     route = network.route(plan.nodes)
-    predicted = Predictor(route, plan.steps, options).predict(route.links, plan.target_fidelity)
+    predicted = path_model(route, plan.steps, options).predict(route.links, plan.target_fidelity)
     return structs.replace(plan, predicted=predicted)
 
 

@@ -1,6 +1,6 @@
 """A node of the virtual hardware."""
 
-from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
 from apcd.tools.testbed.lab import HardwareError, Held, Lab
 
 GateCounts = tuple[int, int, int]

@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 from msgspec import Struct, structs
 
-from apcd.core.network.link import Bell
+from apcd.core.models.stream.run import standard_error
 from apcd.core.network.topology import Network
-from apcd.core.physics.maps import secret_fraction
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import streams
-from apcd.core.streaming.run import standard_error
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.maps import Bell, secret_fraction
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import streams
 from apcd.tools.simulator.execution import Spread, spread
 from apcd.tools.testbed.device import FUSION_GATES, SWAP_GATES, GateCounts, VirtualDevice
 from apcd.tools.testbed.network import VirtualNetwork, orders

@@ -12,11 +12,12 @@ from typing import Any, get_args
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
-from apcd.core.network.options import Protocol
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Order, Plan, Prediction, Purify, Rotation, Step, Swap, Take
-from apcd.protocol.messages import Instruction
+from apcd.protocol.plans.circuits import Protocol, Rotation
+from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap, Take
 from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.wire.messages import Instruction
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
-from apcd.protocol.device import Axis, BellState, CreateRequest, Herald, Qubit
+from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Herald, Qubit
 from apcd.tools.testbed.clock import Cancellable, Clock
 from apcd.tools.testbed.states import States
 

@@ -9,17 +9,17 @@ from functools import partial
 from msgspec import structs
 
 from apcd.core.network.topology import Network
-from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.switching.instructions import instructions
 from apcd.daemon.switching.programs import program_of
-from apcd.protocol.device import Device
-from apcd.protocol.framing import encode
-from apcd.protocol.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.runtime.device import Device
 from apcd.protocol.runtime.machine import Machine
 from apcd.protocol.runtime.messages import PeerMessage, decode_peer
 from apcd.protocol.runtime.qubits import Call
 from apcd.protocol.runtime.settings import NodeSettings
-from apcd.protocol.turns import DaemonClock
+from apcd.protocol.wire.clock import DaemonClock
+from apcd.protocol.wire.framing import encode
+from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
 from apcd.tools.testbed.clock import Cancellable, VirtualClock
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab

@@ -12,9 +12,9 @@ from typing import Any
 import msgspec
 import zmq
 
-from apcd.protocol.control import async_socket, receive
-from apcd.protocol.device import Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
-from apcd.protocol.framing import encode
+from apcd.protocol.clients.control import async_socket, receive
+from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
+from apcd.protocol.wire.framing import encode
 
 _OPEN_TIMEOUT_S = 10.0
 _ARGUMENTS: dict[str, Any] = {

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import stim
 
-from apcd.protocol.device import Axis
+from apcd.protocol.runtime.device import Axis
 
 _GATES = {
     (axis, degrees): stim.Tableau.from_named_gate(name.format(axis.upper()))

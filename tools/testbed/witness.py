@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from apcd.protocol.device import AXES, Axis
 from apcd.protocol.runtime.application import Application
+from apcd.protocol.runtime.device import AXES, Axis
 from apcd.protocol.runtime.qubits import Half
 from apcd.tools.testbed.network import VirtualNetwork
 

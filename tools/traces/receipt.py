@@ -4,8 +4,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from apcd.core.validation.errors import ApcdError
-from apcd.protocol.replies import Status
+from apcd.errors import ApcdError
+from apcd.protocol.wire.replies import Status
 
 _POLL_S = 0.02
 _STANDSTILL_S = 1.5  # Longer than the daemon holds back what is over its rate limit.

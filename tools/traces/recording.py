@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from apcd.protocol.messages import PlanUpdate, SampleEcho
-from apcd.protocol.subscriber import Follower
+from apcd.protocol.clients.subscriber import Follower
+from apcd.protocol.wire.messages import PlanUpdate, SampleEcho
 from apcd.trace_file import Sample, TraceWriter
 
 _FLUSH_S = 0.05

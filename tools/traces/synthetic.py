@@ -15,9 +15,9 @@ import numpy as np
 from msgspec import Meta
 
 from apcd.core.engine.estimation.counts import BASES, Admixture, admixture, contrast, error_rates
+from apcd.core.network.checked import Checked, PositiveSeconds, Seconds
 from apcd.core.network.link import MAX_LOSS_DB, Link
-from apcd.core.validation.checked import Checked, PositiveSeconds, Seconds
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.trace_file import Sample
 
 DEFAULT_START = 1767225600.0  # 2026-01-01T00:00:00Z: fixed, so that a seed gives one trace.

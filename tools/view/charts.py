@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import depth
-from apcd.core.plans.words import purified
-from apcd.protocol.replies import Change
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import depth
+from apcd.protocol.plans.words import purified
+from apcd.protocol.wire.replies import Change
 from apcd.terminal import format_duration, format_rate
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis, time_axis
 from apcd.tools.report.chart import Chart, Series

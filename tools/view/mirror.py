@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import msgspec
 
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Alternative
-from apcd.protocol import Bus, BusError, replies, requests
-from apcd.protocol.control import AsyncControl
+from apcd.protocol.clients.control import AsyncControl
+from apcd.protocol.errors import BusError
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Alternative
+from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire import replies, requests
 from apcd.tools.view.layout import Layout, lay_out
 from apcd.tools.view.readings import Readings
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
-from apcd.protocol.replies import AgentStatus, LinkStatus, Status
+from apcd.protocol.wire.replies import AgentStatus, LinkStatus, Status
 from apcd.tools.report.markup import element
 from apcd.tools.view.layout import Layout
 

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from xml.etree.ElementTree import Element
 
-from apcd.commands.render import plan_summary
-from apcd.core.plans.plan import Plan
-from apcd.protocol.replies import Change, PathStatus, Status
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.wire.replies import Change, PathStatus, Status
 from apcd.terminal import format_duration, format_rate
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.report.markup import Content, element, remark
@@ -162,7 +161,7 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequen
         (format_rate(plan.predicted.goodput_hz), "goodput"),
         (f"{plan.share:.0%}", "share of the time"),
     )
-    about = f" {tables.route_words(path)}: {plan_summary(plan)}"
+    about = f" {tables.route_words(path)}: {plan.summary()}"
     if isinstance(plan, Plan):
         parts["frontier"] = _titled("Frontier", charts.frontier_chart(mirror.frontier(path.path), plan))
     return parts | {

@@ -4,27 +4,24 @@ from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
 from apcd.commands.render import labels_of
-from apcd.core.plans.ghz import GHZPlan
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Plan, Purify, Step
-from apcd.core.plans.steps import Span, inputs, links_in_order, spans
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.steps import Purify, Step
+from apcd.protocol.plans.tree import Tree
 from apcd.tools.report.markup import element, remark
 
 _MOST_ARMS = 8
 
 
 def plan_drawing(plan: AnyPlan) -> Iterator[Element]:
-    if isinstance(plan, Plan):
-        yield _tree(plan.nodes, plan.steps)
+    if lines := plan.describe():
+        yield element("ul", *(element("li", line) for line in lines))
+    yield from (_tree(arm.tree) for arm in plan.arms[:_MOST_ARMS])
+    if not lines:
         yield remark("Each step makes a pair between the nodes that it spans. The top one is delivered.")
-        return
-    yield element("ul", *(element("li", line) for line in plan.describe()))
-    if isinstance(plan, GHZPlan):
-        yield from (_tree(arm.nodes, arm.steps) for arm in plan.arms[:_MOST_ARMS])
 
 
-def _tree(nodes: Sequence[str], steps: Sequence[Step]) -> Element:
-    covered = spans(nodes, links_in_order(steps), steps)
+def _tree(tree: Tree) -> Element:
+    nodes, steps, covered = tree.nodes, tree.steps, [(branch.start, branch.end) for branch in tree.branches]
     levels = _levels(covered)
     rows = [max(levels) + 1 - level for level in levels]
     columns = [f"{first + 1} / {last + 1}" for first, last in covered]
@@ -33,7 +30,7 @@ def _tree(nodes: Sequence[str], steps: Sequence[Step]) -> Element:
             "i", style=f"grid-row: {rows[index] + 1} / {rows[source] + 1}; grid-column: {columns[source]}"
         )
         for index, step in enumerate(steps)
-        for source in set(inputs(step))
+        for source in set(step.inputs)
     ]
     boxes = [
         element(
@@ -44,7 +41,7 @@ def _tree(nodes: Sequence[str], steps: Sequence[Step]) -> Element:
             class_=type(step).__name__.lower(),
             style=f"grid-row: {rows[index]}; grid-column: {columns[index]}",
         )
-        for index, (step, label) in enumerate(zip(steps, labels_of(nodes, steps), strict=True))
+        for index, (step, label) in enumerate(zip(steps, labels_of(tree), strict=True))
     ]
     names = (
         element("b", node, title=node, style=f"grid-row: {max(rows) + 1}; grid-column: {place + 1}")
@@ -54,7 +51,7 @@ def _tree(nodes: Sequence[str], steps: Sequence[Step]) -> Element:
     return element("div", grid, class_="sideways", tabindex=0)
 
 
-def _levels(covered: Sequence[Span]) -> list[int]:
+def _levels(covered: Sequence[tuple[int, int]]) -> list[int]:
     """Each step lies above all earlier steps on its links, and so above its inputs."""
     tops, levels = [0] * covered[-1][1], []
     for first, last in covered:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from apcd.protocol.replies import AgentStatus, LinkStatus, PathStatus, Status
+from apcd.protocol.wire.replies import AgentStatus, LinkStatus, PathStatus, Status
 from apcd.terminal import format_duration
 from apcd.tools.view.tables import misses_as_measured
 

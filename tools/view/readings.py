@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from typing import NamedTuple
 
-from apcd.protocol.replies import PathStatus
+from apcd.protocol.wire.replies import PathStatus
 
 KEPT_S = 3600.0
 _MOST_KEPT = 240

@@ -14,7 +14,7 @@ import zmq
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 from apcd.protocol import Bus
 from apcd.tools.view.mirror import Mirror
 from apcd.tools.view.page import document, sections

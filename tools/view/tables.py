@@ -6,7 +6,7 @@ from typing import TypeVar
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
-from apcd.protocol.replies import AgentStatus, Change, LinkStatus, Measured, PathStatus
+from apcd.protocol.wire.replies import AgentStatus, Change, LinkStatus, Measured, PathStatus
 from apcd.terminal import format_duration, format_rate, format_seconds
 from apcd.tools.logs.text.dates import format_time
 from apcd.tools.report.markup import Content, element, remark, table

@@ -13,11 +13,11 @@ import structlog
 import zmq
 from zmq.utils import z85
 
-from apcd.core.validation.errors import ApcdError
-from apcd.protocol import keys
-from apcd.protocol.framing import MAX_FRAME_BYTES
-from apcd.protocol.local import PORTS, knock, own_folders, service_folder
-from apcd.protocol.tcp import notice_dead_peers
+from apcd.errors import ApcdError
+from apcd.protocol.sockets.local import PORTS, knock, own_folders, service_folder
+from apcd.protocol.sockets.tcp import notice_dead_peers
+from apcd.protocol.wire import keys
+from apcd.protocol.wire.framing import MAX_FRAME_BYTES
 from apcd.settings import DaemonSettings
 
 _TELEMETRY_QUEUE = 10_000

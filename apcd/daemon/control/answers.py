@@ -9,9 +9,9 @@ import msgspec
 
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.status import read_status
-from apcd.protocol import requests
-from apcd.protocol.messages import PlanUpdate
-from apcd.protocol.replies import Frontier, History, Reply, Snapshot
+from apcd.protocol.wire import requests
+from apcd.protocol.wire.messages import PlanUpdate
+from apcd.protocol.wire.replies import Frontier, History, Reply, Snapshot
 
 
 def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[Reply]:

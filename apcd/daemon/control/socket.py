@@ -9,14 +9,14 @@ import msgspec
 import structlog
 import zmq
 
-from apcd.core.validation.errors import InputError
 from apcd.daemon.bus.access import Access, RateLimit, Role
 from apcd.daemon.bus.reader import NOBLOCK, SocketReader
 from apcd.daemon.process.counters import Counters
-from apcd.protocol import requests
+from apcd.errors import InputError
 from apcd.protocol.errors import MalformedError, RefusedError
-from apcd.protocol.framing import decode_request, encode
-from apcd.protocol.replies import Failure, Reply
+from apcd.protocol.wire import requests
+from apcd.protocol.wire.framing import decode_request, encode
+from apcd.protocol.wire.replies import Failure, Reply
 
 Handler = Callable[[requests.Request], Reply | Awaitable[Reply]]
 

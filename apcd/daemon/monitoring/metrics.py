@@ -8,9 +8,9 @@ from prometheus_client import GCCollector, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from apcd.core.validation.errors import ApcdError
 from apcd.daemon.process.counters import COUNTERS, Counters
-from apcd.protocol.replies import PathStatus, Status
+from apcd.errors import ApcdError
+from apcd.protocol.wire.replies import PathStatus, Status
 from apcd.settings import split_host
 
 _PATIENCE_S = 10.0

@@ -13,7 +13,7 @@ from apcd.daemon.components import Components
 from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.link_values import link_values
 from apcd.daemon.state.requests import request_kind
-from apcd.protocol.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
+from apcd.protocol.wire.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
 
 _ROWS_PER_TURN = 250
 _NAMES_PER_PROBLEM = 5

@@ -4,12 +4,12 @@ import msgspec
 
 from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.machine import Engine
-from apcd.core.plans.plan import Plan
 from apcd.daemon.bus.access import Role
 from apcd.daemon.state.corrections import Corrections
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.messages import Delivered
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.wire.messages import Delivered
 
 _VERSIONS_KEPT = 16
 

@@ -22,15 +22,15 @@ from itertools import chain
 
 import structlog
 
-from apcd.core.engine.job import Job
 from apcd.core.engine.machine import Engine
+from apcd.core.engine.search import Search
+from apcd.core.kernels.checkpoint import checking
 from apcd.core.network.request import PathRequest
-from apcd.core.physics.checkpoint import checking
-from apcd.core.plans.plan import Alternative
-from apcd.core.validation.errors import InputError
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.process.worker import Worker
 from apcd.daemon.switching.instructions import split
+from apcd.errors import InputError
+from apcd.protocol.plans.plan import Alternative
 
 _LONG_LINKS = 64
 _LANE_BOUNDS_S = (0.025, 0.25)
@@ -69,8 +69,8 @@ class Searches:
         self._quick = [Worker("plan") for _ in range(_QUICK_THREADS)]
         self._slow = [[Worker("plan-slow") for _ in range(_THREADS_PER_SLOW_LANE)] for _ in _LANE_BOUNDS_S]
         self._long = Worker("plan-long")
-        self._ready: deque[Job] = deque()
-        self._done: deque[tuple[Job, Exception | None]] = deque()
+        self._ready: deque[Search] = deque()
+        self._done: deque[tuple[Search, Exception | None]] = deque()
         self._unfinished = 0
         self._turn: asyncio.Future[None] | None = None
         self._turn_began = self._search_began = 0.0
@@ -98,7 +98,7 @@ class Searches:
         self._ready.clear()
 
     async def frontier(self, path: str) -> tuple[Alternative, ...]:
-        search = self._engine.frontier_job(path)
+        search = self._engine.frontier_search(path)
         return await self._long.submit(search)
 
     def _step(self) -> None:
@@ -119,7 +119,7 @@ class Searches:
                     return
         is_free = self._free_at() <= now
         room = [sum(not worker.pending for worker in lane) for lane in self._slow]
-        for job in self._engine.take_jobs(now, _HANDFUL if is_free and not self._ready else 0, *room):
+        for job in self._engine.take_searches(now, _HANDFUL if is_free and not self._ready else 0, *room):
             self._hand_over(job)
         if self.flooded:
             self._loop.call_later(0, self._decided)  # Both halves are long then, so clients get in between.
@@ -135,7 +135,7 @@ class Searches:
                 self.hold_telemetry(2 * _TURN_S)
         self._wake_later()
 
-    def _hand_over(self, job: Job) -> None:
+    def _hand_over(self, job: Search) -> None:
         self._unfinished += 1
         if job.lane:
             worker = _least_busy(self._slow[job.lane - 1])
@@ -185,7 +185,7 @@ class Searches:
                 job, self._search_began = self._ready.popleft(), time.monotonic()
                 self._search(job)
 
-    def _search(self, job: Job) -> None:
+    def _search(self, job: Search) -> None:
         began, failure = time.thread_time(), None
         try:
             with self._counters.search_seconds.time(), checking(partial(_give_up_if_unwanted, job)):
@@ -216,12 +216,12 @@ def _least_busy(workers: list[Worker]) -> Worker:
     return min(workers, key=lambda worker: worker.pending)
 
 
-def _give_up_if_unwanted(job: Job) -> None:
+def _give_up_if_unwanted(job: Search) -> None:
     if not job.wanted:
         raise _UnwantedError
 
 
-def _size(job: Job) -> float:
+def _size(job: Search) -> float:
     if isinstance(job.request, PathRequest) and job.request.nodes:
         return len(job.request.nodes) - 1
     return len(job.held.nodes) - 1 if job.held else 0

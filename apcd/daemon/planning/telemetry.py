@@ -14,7 +14,6 @@ import zmq
 from msgspec import UNSET, structs
 
 from apcd.core.engine.machine import Engine
-from apcd.core.validation.errors import InputError
 from apcd.daemon.bus.access import Access, RateLimit, Role
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.planning.excess import Excess, source
@@ -23,9 +22,10 @@ from apcd.daemon.planning.reports import Reports
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
+from apcd.errors import InputError
 from apcd.protocol.errors import BusError, RefusedError
-from apcd.protocol.framing import DELIVERED_PREFIX, decode_delivered, decode_telemetry, encode, topic
-from apcd.protocol.messages import SampleEcho, Telemetry
+from apcd.protocol.wire.framing import DELIVERED_PREFIX, decode_delivered, decode_telemetry, encode, topic
+from apcd.protocol.wire.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
 _LINKS_PER_BATCH = 20

@@ -6,16 +6,16 @@ from collections.abc import Callable, Mapping
 import structlog
 from msgspec import structs
 
-from apcd.core.validation.errors import InputError
 from apcd.daemon.publishing.dispatcher import Dispatcher
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredAgent
 from apcd.daemon.switching.registry import AgentRegistry, Session
 from apcd.daemon.switching.versions import VersionedPlan
+from apcd.errors import InputError
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.replies import AgentState, AgentStatus, Lease, NodeSnapshot, Peer, Peers
-from apcd.protocol.requests import Ack, FindPeers, Join, Leave
-from apcd.protocol.tcp import is_local
+from apcd.protocol.sockets.tcp import is_local
+from apcd.protocol.wire.replies import AgentState, AgentStatus, Lease, NodeSnapshot, Peer, Peers
+from apcd.protocol.wire.requests import Ack, FindPeers, Join, Leave
 from apcd.settings import DaemonSettings
 
 _log = structlog.get_logger()

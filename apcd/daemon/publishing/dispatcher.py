@@ -10,7 +10,6 @@ from msgspec import structs
 
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
-from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.measured import feedback
@@ -22,9 +21,10 @@ from apcd.daemon.switching.registry import AgentRegistry
 from apcd.daemon.switching.shares import ready_proposals
 from apcd.daemon.switching.switch import Switcher
 from apcd.daemon.switching.versions import Proposal, VersionedPlan
-from apcd.protocol.framing import encode, topic
-from apcd.protocol.messages import Instruction, PlanUpdate, Switch
-from apcd.protocol.replies import Change
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.wire.framing import encode, topic
+from apcd.protocol.wire.messages import Instruction, PlanUpdate, Switch
+from apcd.protocol.wire.replies import Change
 
 _OTHER_LINKS_PER_WRITE = 16
 _SLICE_S = 0.004

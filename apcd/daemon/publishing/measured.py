@@ -3,8 +3,8 @@
 from typing import TypedDict
 
 from apcd.core.engine.machine import Engine
-from apcd.core.plans.kinds import AnyPlan
-from apcd.protocol.replies import Correction, Measured
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.wire.replies import Correction, Measured
 
 
 class Feedback(TypedDict):

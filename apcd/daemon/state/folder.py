@@ -11,8 +11,8 @@ import msgspec
 import structlog
 from msgspec import structs
 
-from apcd.core.validation.errors import ApcdError
 from apcd.daemon.state.store import Contents, DamagedStoreError, Progress, read_store
+from apcd.errors import ApcdError
 
 STORE_NAME = "state.sqlite3"
 

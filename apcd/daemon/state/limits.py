@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from apcd.config import Config, load_config
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import located
 

@@ -17,12 +17,12 @@ from apcd.core.engine.estimation.counts import error_rates
 from apcd.core.engine.feedback.learning import Learning, checksum
 from apcd.core.engine.feedback.record import RouteRecord
 from apcd.core.engine.feedback.tally import Tally
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.node import MemoryNoise
 from apcd.core.network.options import GateNoise, PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 # The keys of that release, in its order. They never change.
 _LINK_KEYS = (
@@ -82,7 +82,7 @@ def _old_checksum(route: Route, options: PlannerOptions) -> int:
 
 def _compared_anew(tally: Tally, *models: tuple[Route, PlannerOptions]) -> Tally:
     """Or a fault that today's laws explain would be counted twice: by them, and by the correction."""
-    old, new = (Predictor(route, tally.steps, laws).predict(route.links, 0.0) for route, laws in models)
+    old, new = (path_model(route, tally.steps, laws).predict(route.links, 0.0) for route, laws in models)
     rows = zip(
         tally.expected_wrong, tally.measured, error_rates(old.bell), error_rates(new.bell), strict=True
     )

@@ -10,9 +10,9 @@ import os
 from pathlib import Path
 
 from apcd.config import Config
-from apcd.core.validation.errors import ApcdError
 from apcd.daemon.state.folder import STORE_NAME, StateFolder
 from apcd.daemon.state.store import DamagedStoreError, read_store
+from apcd.errors import ApcdError
 
 _OWNER = "config_path"
 """Holds the way from the folder to its config, which stays true if both are moved or copied together."""

@@ -7,7 +7,7 @@ import structlog
 
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.process.worker import Worker
-from apcd.protocol.messages import PlanUpdate
+from apcd.protocol.wire.messages import PlanUpdate
 from apcd.settings import DaemonSettings
 from apcd.trace_file import Sample, TraceWriter
 

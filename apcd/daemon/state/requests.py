@@ -7,11 +7,11 @@ import structlog
 from msgspec import structs
 
 from apcd.config import REQUEST_KINDS, Config, build_request
-from apcd.core.requests.kinds import AnyRequest
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.models.requests import AnyRequest
 from apcd.daemon.state.limits import check_path_length, check_request_count
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import RequestTable, StoredRequest
+from apcd.errors import InputError, suggestion
 
 _log = structlog.get_logger()
 

@@ -14,7 +14,7 @@ from apcd.daemon.process.worker import Worker
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.store import Batch, Progress, Store
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.replies import Change
+from apcd.protocol.wire.replies import Change
 
 _RETRY_S = 1.0
 

@@ -14,9 +14,9 @@ import msgspec
 
 from apcd.core.engine.estimation.belief import SavedBelief
 from apcd.core.engine.feedback.learning import Learning
-from apcd.core.validation.errors import ApcdError
 from apcd.daemon.switching.versions import VersionedPlan
-from apcd.protocol.replies import Change
+from apcd.errors import ApcdError
+from apcd.protocol.wire.replies import Change
 
 SCHEMA_VERSION = 1
 

@@ -7,12 +7,13 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import structs
 
-from apcd.core.plans import cv, ghz
-from apcd.core.plans.kinds import AnyPlan
-from apcd.core.plans.plan import Generate, Plan, Purify, Step, Swap
 from apcd.protocol import operations as ops
-from apcd.protocol.messages import Instruction
-from apcd.protocol.turns import Turns
+from apcd.protocol.plans import cv, ghz
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Arm
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
+from apcd.protocol.plans.tree import Tree
+from apcd.protocol.wire.messages import Instruction
 
 _Side = Literal["left", "right"]
 
@@ -22,25 +23,20 @@ class _Work(NamedTuple):
     operations: tuple[ops.Operation, ...]
 
 
-def _kind(plan: AnyPlan) -> Literal["path", "ghz", "cv"]:
-    return "path" if isinstance(plan, Plan) else "ghz" if isinstance(plan, ghz.GHZPlan) else "cv"
-
-
 def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
     """By node. Unless the path is ``working``, they have no operations."""
-    work, kind = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ())), _kind(plan)
-    turns = Turns(**structs.asdict(plan.turns)) if plan.turns else None
+    work = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ()))
     return {
         node: Instruction(
             node=node,
             path=plan.path,
             version=version,
-            kind=kind,
+            kind=plan.kind,
             partners=own.partners,
             operations=own.operations,
             share=plan.share,
             reason=plan.reason,
-            turns=turns,
+            turns=plan.turns,
         )
         for node, own in work.items()
     }
@@ -48,8 +44,7 @@ def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[s
 
 def split(plan: AnyPlan) -> dict[str, _Work]:
     """The last few results are kept, so a search's own thread can do this for a long path ahead of time."""
-    parties = plan.parties if isinstance(plan, ghz.GHZPlan) else ()
-    return _split(_kind(plan), plan.nodes, parties, plan.steps)
+    return _split(plan.kind, plan.nodes, plan.parties, plan.steps)
 
 
 @lru_cache(maxsize=8)
@@ -71,7 +66,8 @@ def _split(
 
 
 def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tuple[str, ops.PairOperation]]:
-    for index, (step, (first, last)) in enumerate(zip(steps, _ends(nodes, steps), strict=True)):
+    for branch in Tree(nodes, steps).branches:
+        index, step, first, last = branch.index, branch.step, branch.left, branch.right
         ends: tuple[tuple[str, str, _Side], ...] = ((first, last, "left"), (last, first, "right"))
         for node, partner, side in ends:
             yield node, _end_operation(index, step, partner, side)
@@ -90,18 +86,6 @@ def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tu
                     take=step.take,
                 ),
             )
-
-
-def _ends(nodes: Sequence[str], steps: Sequence[Step]) -> list[tuple[str, str]]:
-    """The two nodes that hold each step's pair. The last step spans the path, and inputs come earlier."""
-    ends = [(nodes[0], nodes[-1])] * len(steps)
-    for index in reversed(range(len(steps))):
-        step, (first, last) = steps[index], ends[index]
-        if isinstance(step, Purify):
-            ends[step.keep] = ends[step.sacrifice] = (first, last)
-        elif isinstance(step, Swap):
-            ends[step.left], ends[step.right] = (first, step.node), (step.node, last)
-    return ends
 
 
 def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:
@@ -130,7 +114,7 @@ def _ghz_operations(
 ) -> Iterator[tuple[str, ops.Operation]]:
     hub, *leaves = parties
     for index, step in enumerate(steps):
-        if isinstance(step, ghz.Arm):
+        if isinstance(step, Arm):
             by_node = defaultdict(list)
             for node, operation in _pair_operations(step.nodes, step.steps):
                 by_node[node].append(operation)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.requests import FindPeers
+from apcd.protocol.wire.requests import FindPeers
 
 _MAX_SESSIONS_PER_NODE = 64
 

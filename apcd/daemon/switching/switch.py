@@ -58,8 +58,8 @@ from msgspec import structs
 
 from apcd.daemon.switching.registry import AgentRegistry, Session
 from apcd.daemon.switching.versions import Proposal, VersionedPlan
-from apcd.protocol.messages import Instruction, Switch
-from apcd.protocol.requests import Answer
+from apcd.protocol.wire.messages import Instruction, Switch
+from apcd.protocol.wire.requests import Answer
 
 
 @dataclass(eq=False)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from apcd.core.plans.comparison import same_steps
-from apcd.core.plans.kinds import AnyPlan
 from apcd.daemon.switching.instructions import instructions
 from apcd.daemon.switching.programs import Times, timed_program
-from apcd.protocol.messages import Instruction
 from apcd.protocol.operations import features
-from apcd.protocol.program import Program
+from apcd.protocol.plans.comparison import same_steps
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.program import Program
+from apcd.protocol.wire.messages import Instruction
 
 _MAKESPAN_TOLERANCE = 2.0
 """A factor. Nodes only scale their patience by the makespan, and a new one costs them the pair under way."""

@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from apcd.core.network.link import Bell, Link
-from apcd.core.validation.errors import InputError
+from apcd.core.network.link import Link
+from apcd.errors import InputError
+from apcd.protocol.plans.maps import Bell
 
 Basis = Literal["xx", "yy", "zz"]
 BASES: tuple[Basis, ...] = ("xx", "yy", "zz")

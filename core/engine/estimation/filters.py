@@ -7,12 +7,11 @@ Harrison, Bayesian Forecasting and Dynamic Models, 4.5). Page's CUSUM tests for 
 """
 
 import math
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apcd.core.physics.jit import helper, kernel
+from apcd.core.kernels.jit import brief_kernel, helper, kernel
 
 Array = NDArray[np.float64]
 
@@ -167,7 +166,7 @@ def _update(
     return level, spread + mixture[_DRIFT], run  # A plan has to last until the next sample.
 
 
-@partial(kernel, brief=True)  # Giving the GIL up for each sample would cost far more than the work.
+@brief_kernel
 def update(
     bank: Array, value: float, variance: float, unit: float, steps: float, usual_drift: float, memory: float
 ) -> tuple[float, float, int]:

@@ -19,10 +19,10 @@ from apcd.core.engine.estimation.counts import (
     error_rates,
 )
 from apcd.core.engine.estimation.metrics import METRICS
+from apcd.core.network.checked import Probability, check_field
 from apcd.core.network.link import Alpha, Link
 from apcd.core.network.node import NODE_METRICS, CoherenceTime
-from apcd.core.validation.checked import Probability, check_field
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 
 Count = Annotated[int, Meta(ge=0, le=10**18)]
 CountsByBasis = dict[Literal["xx", "yy", "zz"], tuple[Count, Count]]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from apcd.core.engine.estimation.counts import error_rates
 from apcd.core.engine.feedback.correction import LARGEST, Correction, corrected, prior_sds
 from apcd.core.engine.feedback.tally import Tally
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
@@ -77,7 +77,7 @@ class _Model:
     def __init__(self, route: Route, tallies: Sequence[Tally], options: PlannerOptions) -> None:
         self.scales = np.array(prior_sds(len(route.links)))
         self._links = [link.updated({"up": True}) for link in route.links]
-        self._predictors = [Predictor(route, tally.steps, options) for tally in tallies]
+        self._predictors = [path_model(route, tally.steps, options) for tally in tallies]
         self._excess, self._sds = np.zeros((len(tallies), 4)), np.full((len(tallies), 4), math.inf)
         for row, tally in enumerate(tallies):
             misfit = _MISFIT_OF_THE_LAST if tally is tallies[-1] else _MISFIT_OF_OLDER_STEPS
@@ -89,7 +89,7 @@ class _Model:
         """Slopes need a stream's figures to come from one run."""
         links = corrected(self._links, correction.parameters, correction.other_memory_noise)
         for predictor in self._predictors:
-            predictor.pin(links)
+            predictor.pin({link.name: link for link in links})
 
     def misses(self, other_memory_noise: bool, point: Vector) -> Vector:
         explained = (

@@ -11,12 +11,13 @@ from apcd.core.engine.feedback.correction import Correction, corrected
 from apcd.core.engine.feedback.fit import fit
 from apcd.core.engine.feedback.record import RouteRecord
 from apcd.core.engine.feedback.tally import Report, Tally
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.path import PathModel
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.plan import Plan
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.plan import Plan
 
 Links = Mapping[str, Link]
 Nodes = tuple[str, ...]
@@ -65,11 +66,11 @@ class Learning(Struct, frozen=True):
         links: Links,
         network: Network,
         options: PlannerOptions,
-        predictor: Predictor | None = None,
+        predictor: PathModel | None = None,
     ) -> "Learning":
         route = network.route(report.nodes).with_values(links)
         working = [link if link.up else link.updated({"up": True}) for link in route.links]
-        predictor = predictor or Predictor(route, report.steps, options)
+        predictor = predictor or path_model(route, report.steps, options)
         predicted = promised = predictor.predict(working, 0.0)
         before = self.record_of(report.nodes) or RouteRecord(
             report.nodes, checksum(report.nodes, network, options)

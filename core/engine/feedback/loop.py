@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from apcd.core.engine.feedback.learning import Learning, Links, Nodes
 from apcd.core.engine.feedback.tally import Report
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.path import PathModel
+from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -21,7 +22,7 @@ class Loop:
     learning: Learning
     trial_at: float = math.inf
     failed_trials: int = 0
-    _reported: tuple[object, Predictor] | None = None
+    _reported: tuple[object, PathModel] | None = None
 
     @property
     def matters(self) -> bool:
@@ -38,7 +39,7 @@ class Loop:
         """The predictor is kept, or every report of a stream would cost a simulation."""
         key = (report.steps, route := network.route(report.nodes), options)
         if self._reported is None or self._reported[0] != key:
-            self._reported = (key, Predictor(route, report.steps, options))
+            self._reported = (key, path_model(route, report.steps, options))
         self.learning = self.learning.with_report(report, target, links, network, options, self._reported[1])
         if report.pairs and self.learning.applied == 1.0 and self.trial_at == math.inf:
             self.failed_trials = 0

@@ -6,8 +6,7 @@ from msgspec import Struct, structs
 
 from apcd.core.engine.feedback.correction import Correction
 from apcd.core.engine.feedback.tally import Tally
-from apcd.core.plans.plan import Step
-from apcd.core.plans.steps import has_cutoffs
+from apcd.protocol.plans.steps import Step, has_cutoffs
 
 _MOST_TALLIES = 6
 # Old reports fade as new ones come, so that the fidelity is never taken as known more closely than this.

@@ -8,8 +8,8 @@ from msgspec import structs
 from apcd.core.engine.feedback.learning import Learning, Links
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.tally import Interval
-from apcd.core.plans.plan import Plan
-from apcd.core.requests.planners import Planner
+from apcd.core.planners.planner import AnyPlanner
+from apcd.protocol.plans.plan import Plan
 
 
 class Measurement(NamedTuple):
@@ -38,9 +38,9 @@ def measurement(learning: Learning, plan: Plan | None) -> Measurement:
     return Measurement(tally.reports, own is not None, tally.fidelity(), tally.rate_hz())
 
 
-def effect(loop: Loop, plan: Plan, judge: Planner, with_it: Links, without: Links) -> Effect:
+def effect(loop: Loop, plan: Plan, checker: AnyPlanner, with_it: Links, without: Links) -> Effect:
     probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
-    corrected, described = (judge.assess(probe, links).predicted for links in (with_it, without))
+    corrected, described = (checker.assess(probe, links).predicted for links in (with_it, without))
     factor = corrected.rate_hz / described.rate_hz if described.rate_hz else 1.0
     on_trial, too_slow = loop.learning.applied < 1.0, plan.feasible and loop.trial_at < math.inf
     return Effect(

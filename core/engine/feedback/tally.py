@@ -9,7 +9,8 @@ from msgspec import Meta, Struct
 from apcd.core.engine.estimation.counts import BASES, Measured, contrast, counted_errors, error_rates
 from apcd.core.engine.estimation.sample import Count, CountsByBasis
 from apcd.core.network.link import Link
-from apcd.core.plans.plan import Prediction, Step
+from apcd.protocol.plans.plan import Prediction
+from apcd.protocol.plans.steps import Step
 
 # No number of pairs makes a report surer than the hardware is steady.
 _MOST_PAIRS = 1e6

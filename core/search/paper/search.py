@@ -15,43 +15,42 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from apcd.core.evaluation import paper
-from apcd.core.evaluation.paper import Choices
-from apcd.core.evaluation.predictor import finish_tallies, paper_prediction, tally_choices
+from apcd.core.kernels.records import Floats, Indices, dtype_of, new_rows, picked, view_of
+from apcd.core.models.figures import prediction
+from apcd.core.models.paper.choices import chain_steps
+from apcd.core.models.paper.model import finish_tallies, paper_figures, tally_choices
+from apcd.core.models.paper.tallies import Choices, Tallies, TallyRow
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.request import Objective
 from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import Indices, Table
-from apcd.core.plans.choices import chain_steps
-from apcd.core.plans.plan import Alternative
+from apcd.core.physics.hardware import Table
 from apcd.core.search.cache import SpanCache
 from apcd.core.search.paper import frontiers, heuristic
+from apcd.core.search.paper.frontiers import Bin, Weights
 from apcd.core.search.pareto import undominated
+from apcd.protocol.plans.plan import Alternative, Objective
 
-Weights = tuple[float, float, float]
-"""Of log time, log failure and log cost."""
-Keys = Callable[[Table], tuple[Table, Table]]
+Keys = Callable[[Tallies], tuple[Floats, Floats]]
 """Two figures to minimise. An infinite first one rules the candidate out."""
 
 _BLOCK = 16
 _TIE = 1e-9
-_GOODPUT: Weights = (1.0, 1.0, 0.0)
-_TIME: Weights = (1.0, 0.0, 1e-3)
-_COST: Weights = (1e-3, 0.0, 1.0)
+_GOODPUT = Weights(1.0, 1.0, 0.0)
+_TIME = Weights(1.0, 0.0, 1e-3)
+_COST = Weights(1e-3, 0.0, 1.0)
 _WEIGHTS: dict[Objective, tuple[Weights, ...]] = {
     "time": (_TIME,),
     "cost": (_COST,),
-    "pareto": (_TIME, (1.0, 0.0, 1.0), _COST),
+    "pareto": (_TIME, Weights(1.0, 0.0, 1.0), _COST),
 }
 
 
 class _Run(NamedTuple):
-    tallies: Table
+    tallies: Tallies
     choices: Choices
 
     @property
     def nbytes(self) -> int:
-        return self.tallies.nbytes + self.choices.nbytes
+        return len(self.tallies) * dtype_of(TallyRow).itemsize + self.choices.nbytes
 
 
 class ChainSearch:
@@ -78,15 +77,17 @@ class ChainSearch:
         """The plans that the objective asks for, or else the one that comes closest to the target."""
         floor = self._options.min_link_fidelity
 
-        def feasible_keys(rows: Table) -> tuple[Table, Table]:
+        def feasible_keys(rows: Tallies) -> tuple[Floats, Floats]:
             first, second = _objective_keys(rows, objective)
             return np.where(
-                (rows[:, 0] >= target) & (rows[:, paper.WORST_LINK] >= floor), first, np.inf
+                (rows["state"]["fidelity"] >= target) & (rows["worst_link"] >= floor), first, np.inf
             ), second
 
-        def closest_keys(rows: Table) -> tuple[Table, Table]:
-            below_floor = np.maximum(floor - rows[:, paper.WORST_LINK], 0.0) > 0.0
-            return below_floor - rows[:, 0] + 1e-12 * np.log(rows[:, paper.TIME_S]), np.zeros(len(rows))
+        def closest_keys(rows: Tallies) -> tuple[Floats, Floats]:
+            below_floor = np.maximum(floor - rows["worst_link"], 0.0) > 0.0
+            return below_floor - rows["state"]["fidelity"] + 1e-12 * np.log(rows["time_s"]), np.zeros(
+                len(rows)
+            )
 
         finalists = self._finalists(table, _WEIGHTS.get(objective, (_GOODPUT,)))
         rows = finalists.undominated(feasible_keys) or finalists.undominated(closest_keys)
@@ -95,7 +96,9 @@ class ChainSearch:
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
         finalists = self._finalists(table, (_GOODPUT,))
-        rows = finalists.undominated(lambda rows: (_objective_keys(rows, "goodput")[0], -rows[:, 0]))
+        rows = finalists.undominated(
+            lambda rows: (_objective_keys(rows, "goodput")[0], -rows["state"]["fidelity"])
+        )
         return [finalists.alternative(row, route, target) for row in rows]
 
     def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
@@ -110,11 +113,12 @@ class ChainSearch:
                 "max" if self._options.generation_time == "expected_max" else self._options.generation_time
             )
             runs.append(_Run(tally_choices(table, statics, bound), statics))
-        tallies, choices = (np.concatenate(parts) for parts in zip(*runs, strict=True))
-        return _Finalists(table, _Run(tallies, choices), self._endings, self._options)
+        rows = b"".join([run.tallies.tobytes() for run in runs])
+        choices = np.concatenate([run.choices for run in runs])
+        return _Finalists(table, _Run(view_of(TallyRow, rows), choices), self._endings, self._options)
 
     def _root(self, table: Table, weights: Weights) -> _Run:
-        settings = np.array([self._options.generation_time == "sum", *weights])
+        settings = (weights, self._options.generation_time == "sum")
         cache = self._caches.setdefault(weights, SpanCache(self._length, _splits))
 
         def search(start: int, end: int, sides: list[tuple[int, _Run, _Run]]) -> _Run:
@@ -136,10 +140,7 @@ class ChainSearch:
     def _link(self, table: Table, link: int) -> _Run:
         options = self._options
         allowed = self._allowed if options.policy == "all" else heuristic.link_choices(table[link], options)
-        tallies, choices = (
-            np.empty((len(allowed), paper.COLUMNS)),
-            np.empty((len(allowed), 1), dtype=np.uint8),
-        )
+        tallies, choices = new_rows(TallyRow, len(allowed)), np.empty((len(allowed), 1), dtype=np.uint8)
         count = frontiers.link_frontier(
             table, link, allowed, options.min_link_fidelity, self._length > _BLOCK, tallies, choices
         )
@@ -151,26 +152,31 @@ def _splits(start: int, end: int) -> Sequence[int]:
 
 
 def _join(
-    table: Table, span: tuple[int, int, int], settings: Table, left: _Run, right: _Run, width: int
+    table: Table,
+    span: tuple[int, int, int],
+    settings: tuple[Weights, bool],
+    left: _Run,
+    right: _Run,
+    width: int,
 ) -> _Run:
     width = min(width, len(left.tallies) * len(right.tallies))
-    bins, tallies = np.empty((width, frontiers.BIN_COLUMNS)), np.empty((width, paper.COLUMNS))
+    bins, tallies = new_rows(Bin, width), new_rows(TallyRow, width)
     choices = np.empty((width, span[2] - span[0]), dtype=np.uint8)
-    count = frontiers.join_runs(table, *span, settings, *left, *right, bins, tallies, choices)
+    count = frontiers.join_runs(table, *span, *settings, *left, *right, bins, tallies, choices)
     return _Run(tallies[:count], choices[:count])
 
 
-def _objective_keys(rows: Table, objective: Objective) -> tuple[Table, Table]:
-    time, cost = np.log(rows[:, paper.TIME_S]), np.log(rows[:, paper.RAW_PAIRS])
+def _objective_keys(rows: Tallies, objective: Objective) -> tuple[Floats, Floats]:
+    time, cost = np.log(rows["time_s"]), np.log(rows["raw_pairs"])
     if objective == "pareto":
         return time, cost
     if objective in ("time", "cost"):
         expense = time + _TIE * cost if objective == "time" else cost + _TIE * time
     else:
-        expense = time - rows[:, paper.LOG_SUCCESS]
+        expense = time - rows["log_success"]
     if objective == "secret_key":
         with np.errstate(divide="ignore"):
-            expense -= np.log(rows[:, paper.SECRET_FRACTION])
+            expense -= np.log(rows["secret_fraction"])
     return expense, np.zeros(len(rows))
 
 
@@ -181,7 +187,9 @@ class _Finalists:
         self._table, self._options, self._choices = table, options, run.choices
         self._endings = np.tile(endings, len(run.choices))
         self._endings_each = len(endings)
-        self._rows = finish_tallies(table, np.repeat(run.tallies, len(endings), axis=0), self._endings)
+        self._rows = finish_tallies(
+            table, picked(run.tallies, np.arange(len(self._endings)) // len(endings)), self._endings
+        )
         self._exact: NDArray[np.bool_] = np.full(len(self._rows), options.generation_time != "expected_max")
 
     def undominated(self, keys: Keys) -> list[int]:
@@ -193,7 +201,7 @@ class _Finalists:
         while len(open_rows):
             batch, open_rows, size = open_rows[:size], open_rows[size:], size + size // 2 + 1
             self._rate_exactly(batch[~self._exact[batch]])
-            first[batch], second[batch] = keys(self._rows[batch])
+            first[batch], second[batch] = keys(picked(self._rows, batch))
             found = np.concatenate((found, batch[first[batch] < math.inf]))
             if len(found):
                 found = found[undominated(first[found], second[found])]
@@ -205,7 +213,7 @@ class _Finalists:
     def alternative(self, row: int, route: Route, target: float) -> Alternative:
         steps = chain_steps(route, self._choices[row // self._endings_each].tolist(), int(self._endings[row]))
         return Alternative(
-            steps, paper_prediction(self._table, self._rows[row], target, self._options.min_link_fidelity)
+            steps, prediction(self._table, paper_figures(self._rows, row, self._options), target)
         )
 
     def _rate_exactly(self, rows: Indices) -> None:

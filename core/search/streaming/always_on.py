@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 from msgspec import structs
 
-from apcd.core.network.options import PlannerOptions, Protocol
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.stream.run import Run, settled
+from apcd.core.models.stream.stages import MAX_QUBITS, encode_stages
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import hardware_table
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.plan import Generate, Step, Swap
 from apcd.core.search.streaming.room import room
-from apcd.core.streaming.forecast import settled
-from apcd.core.streaming.run import Run
-from apcd.core.streaming.stages import MAX_QUBITS, encode_stages
+from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.steps import Generate, Step, Swap
 
 _QUBITS_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, MAX_QUBITS)
 _MOST_ROUNDS = 4
@@ -47,7 +47,7 @@ def best_always_on(route: Route, options: PlannerOptions, target: float) -> tupl
     for rounds in range(most_rounds + 1):
         for qubits in sorted({min(each, max(ends)) for each in _QUBITS_TRIED if each > rounds}):
             steps = always_on_steps(route, protocols[0] if rounds else "dejmps", rounds, qubits)
-            run = Run(table, encode_stages(route, steps), seed=0, patience=_EVENTS / 3)
+            run = Run(table, encode_stages(route.tree(steps)), seed=0, patience=_EVENTS / 3)
             run.advance(_EVENTS, _PAIRS)
             short = run.outcome()
             closest = max(closest, (short.state[0], steps), key=lambda each: each[0])
@@ -57,7 +57,7 @@ def best_always_on(route: Route, options: PlannerOptions, target: float) -> tupl
     best_hz, best = 0.0, closest[1]
     for hope_hz, steps in sorted(hopes, key=lambda each: -each[0]):
         if hope_hz > best_hz:
-            long = settled(table, encode_stages(route, steps))
+            long = settled(table, encode_stages(route.tree(steps)))
             if long.state[0] - long.fidelity_error >= target and 1.0 / long.seconds > best_hz:
                 best_hz, best = 1.0 / long.seconds, steps
     return best

@@ -4,18 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from apcd.core.models.stream.stages import MAX_QUBITS
 from apcd.core.network.topology import Route
-from apcd.core.physics import hardware as hw
-from apcd.core.physics import maps
-from apcd.core.physics.hardware import Table
-from apcd.core.physics.operations import light_s
-from apcd.core.plans.plan import Generate, Step, Swap, Take
-from apcd.core.plans.program import purify_step
+from apcd.core.physics.hardware import Table, at_ends
+from apcd.core.physics.lines import GENERATE, TOGETHER
 from apcd.core.search.streaming.shapes import Shape
-from apcd.core.streaming.stages import MAX_QUBITS
-
-Qubits = list[list[int]]
-"""For each link, at its two ends."""
+from apcd.protocol.plans.circuits import CIRCUITS
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap, Take
 
 _LEAST_WORTH = 2e-4
 _MOST_SPARE_PAIRS = 24
@@ -37,6 +32,7 @@ class Layout:
 
     def __init__(self, route: Route, table: Table, shape: Shape, modes: Sequence[int]) -> None:
         self.shape, self._route, self._table, self._modes = shape, route, table, modes
+        self._lights = list(zip(table["light_from_start_s"].tolist(), table["light_s"].tolist(), strict=True))
         self._ends: dict[tuple[int, int], _End] = {}
         self._survey(shape, 0, len(table), 1.0 / shape.seconds, (0, 0), (0.0, 0.0))
         self._least = [[self._ends[link, side].rounds + 1 for side in (0, 1)] for link in range(len(table))]
@@ -54,14 +50,17 @@ class Layout:
         rounds: tuple[int, int],
         busy: tuple[float, float],
     ) -> None:
-        tries_hz, news_s = flow_hz / shape.success, light_s(self._table, start, end)
-        if shape.kind == maps.GENERATE:
+        tries_hz, news_s = (
+            flow_hz / shape.success,
+            self._lights[end - 1][0] - self._lights[start][0] + self._lights[end - 1][1],
+        )
+        if shape.kind == GENERATE:
             for side in (0, 1):
                 held = busy[side] + flow_hz * shape.held_s[side]
                 self._ends[start, side] = _End(
                     rounds[side], held, flow_hz * shape.seconds, flow_hz / 2 ** rounds[side]
                 )
-        elif shape.kind == maps.SWAP:
+        elif shape.kind == TOGETHER:
             left, right = shape.inputs
             news = tries_hz * news_s
             self._survey(left, start, shape.place, tries_hz, (rounds[0], 0), (busy[0] + news, 0.0))
@@ -73,11 +72,12 @@ class Layout:
 
     def _worths(self) -> Iterator[tuple[float, int, int]]:
         """Of each further qubit: how much less often its link leaves the others waiting, as in a queue."""
-        fastest_hz = self._table[:, hw.at_both_ends(hw.PHASE_HZ)].max() or 1.0
+        decay_hz, owned = (at_ends(self._table, field).tolist() for field in ("phase_hz", "qubits"))
+        fastest_hz = max(map(max, decay_hz)) or 1.0
         for (link, side), end in self._ends.items():
             load = min(end.load, 0.999)
-            cost = 0.25 + 0.75 * self._table[link, hw.PHASE_HZ + side * hw.FAR] / fastest_hz
-            most = min(int(self._table[link, hw.QUBITS + side * hw.FAR]), MAX_QUBITS)
+            cost = 0.25 + 0.75 * decay_hz[link][side] / fastest_hz
+            most = min(owned[link][side], MAX_QUBITS)
             for qubits in range(end.rounds + 1, most):
                 spare = (qubits - end.busy) / max(math.sqrt(end.busy / 2.0), 1.0)
                 if spare < 0.0:
@@ -90,7 +90,7 @@ class Layout:
 
     def _affordable(self, additions: list[tuple[float, int, int]]) -> Iterator[tuple[float, int, int]]:
         """The two links at a node share its memory."""
-        free = [*self._table[:, hw.NODE_QUBITS].tolist(), self._table[-1, hw.NODE_QUBITS + hw.FAR]]
+        free = [*self._table["left"]["node_qubits"].tolist(), self._table["right"]["node_qubits"][-1]]
         for link, ends in enumerate(self._least):
             free[link], free[link + 1] = free[link] - ends[0], free[link + 1] - ends[1]
         for worth, link, side in additions:
@@ -106,13 +106,13 @@ class Layout:
         steps: list[Step] = []
 
         def write(shape: Shape, purified: bool) -> int:
-            sources = [write(each, purified or shape.kind != maps.SWAP) for each in shape.inputs]
-            if shape.kind == maps.GENERATE:
+            sources = [write(each, purified or shape.kind != TOGETHER) for each in shape.inputs]
+            if shape.kind == GENERATE:
                 left, right = qubits[shape.place]
                 modes = min(self._modes[shape.place], left, right)
                 steps.append(Generate(self._route.links[shape.place].name, modes=modes, qubits=(left, right)))
-            elif shape.kind == maps.SWAP:
-                joins = asap and any(each.kind == maps.SWAP for each in shape.inputs)
+            elif shape.kind == TOGETHER:
+                joins = asap and any(each.kind == TOGETHER for each in shape.inputs)
                 newest = cutoff_s is not None and not (asap or purified)
                 node, (first, second) = self._route.nodes[shape.place], sources
                 take: Take = "newest" if newest else "oldest"
@@ -120,7 +120,7 @@ class Layout:
                     Swap(node=node, left=first, right=second, cutoff_s=cutoff_s, asap=joins, take=take)
                 )
             else:
-                steps.append(purify_step(shape.kind, sources[0], sources[0]))
+                steps.append(Purify.of(CIRCUITS[shape.place], sources[0], sources[0]))
             return len(steps) - 1
 
         write(self.shape, purified=False)

@@ -8,12 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import structs
 
+from apcd.core.models.honours import most_modes
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
-from apcd.core.plans.fallbacks import most_modes
-from apcd.core.plans.plan import Generate, Step
-from apcd.core.plans.steps import memory_needed, modes_used
 from apcd.core.search.streaming.room import room
+from apcd.protocol.plans.steps import Generate, Step
 
 Modes = tuple[int, ...]
 
@@ -51,12 +50,12 @@ def with_modes(route: Route, steps: Sequence[Step], modes: Modes) -> tuple[Step,
 
 
 def spare_qubits(route: Route, steps: Sequence[Step]) -> list[int]:
-    needed = memory_needed(route, steps)
+    needed = route.tree(steps).link_needs
     return [min(ends) - needed[link.name] for link, ends in zip(route.links, room(route), strict=True)]
 
 
 def widened(route: Route, steps: Sequence[Step]) -> tuple[Step, ...]:
     """The same steps, in which every qubit that is left over attempts too."""
-    used, spare = modes_used(steps), zip(route.links, spare_qubits(route, steps), strict=True)
+    used, spare = route.tree(steps).modes, zip(route.links, spare_qubits(route, steps), strict=True)
     modes = tuple(min(used[link.name] + max(qubits, 0), most_modes(link)) for link, qubits in spare)
     return with_modes(route, steps, modes)

@@ -1,9 +1,9 @@
 """The qubits that a plan can count on at each end of each link."""
 
+from apcd.core.models.honours import streaming_obstacle
+from apcd.core.models.stream.stages import MAX_QUBITS
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
-from apcd.core.plans.fallbacks import streaming_obstacle
-from apcd.core.streaming.stages import MAX_QUBITS
 
 
 def room(route: Route) -> list[tuple[int, int]]:

@@ -13,19 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apcd.core.models.stream.model import states_after
+from apcd.core.models.stream.run import FIDELITY_ERROR, RATE_ERROR, Outcome, Run, settled
+from apcd.core.models.stream.stages import MAX_STEPS, encode_stages
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics import hardware as hw
-from apcd.core.physics import maps
-from apcd.core.physics.hardware import hardware_table
-from apcd.core.plans.plan import Step
-from apcd.core.plans.program import KIND
+from apcd.core.physics.hardware import at_ends, hardware_table
+from apcd.core.physics.lines import TOGETHER
 from apcd.core.search.streaming.ladders import Layout
 from apcd.core.search.streaming.room import room
 from apcd.core.search.streaming.shapes import shapes
-from apcd.core.streaming.forecast import FIDELITY_ERROR, RATE_ERROR, settled, states_after
-from apcd.core.streaming.run import Outcome, Run
-from apcd.core.streaming.stages import MAX_STEPS, TAKER, encode_stages
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.steps import Step
 
 Steps = tuple[Step, ...]
 
@@ -78,7 +77,7 @@ class StreamSearch:
     def survey(self) -> Iterator[Steps]:
         """A few plans from the fastest to the purest."""
         layouts = self.layouts(0.5, math.inf)
-        asap = bool(self.table[:, hw.at_both_ends(hw.P_BSM)].min() == 1.0)
+        asap = bool(at_ends(self.table, "p_bsm").min() == 1.0)
         for place in np.unique(np.linspace(0, len(layouts) - 1, min(_FRONTIER_POINTS, len(layouts))).round()):
             layout = layouts[int(place)]()
             steps = layout.steps((layout.lean + layout.rungs) // 2, asap=asap)
@@ -91,10 +90,10 @@ class StreamSearch:
 
     def run(self, steps: Steps, length: int) -> Outcome:
         if length == _LONG:
-            return settled(self.table, encode_stages(self.route, steps))
+            return settled(self.table, encode_stages(self.route.tree(steps)))
         if (steps, length) not in self._runs:
             fewest, most, pairs = _LENGTHS[length]
-            run = Run(self.table, encode_stages(self.route, steps), seed=length, patience=fewest / 2)
+            run = Run(self.table, encode_stages(self.route.tree(steps)), seed=length, patience=fewest / 2)
             run.advance(fewest, fewest)
             run.advance(most, pairs)
             self._runs[steps, length] = run.outcome()
@@ -150,7 +149,7 @@ class _Question:
         """Ladders, the most promising first, each with the most that it might deliver."""
         search, slowest_s = self._search, _HOPE / self._to_beat if self._to_beat else math.inf
         layouts = search.layouts(self._target, slowest_s)
-        success = search.table[:, hw.at_both_ends(hw.P_BSM)].min()
+        success = at_ends(search.table, "p_bsm").min()
         offers = []
         for layout in (layouts[place]() for place in _SHAPES_RANKED if place < len(layouts)):
             if len(layout.steps(0, asap=False)) > MAX_STEPS:
@@ -174,9 +173,9 @@ class _Question:
     def _affordable_wait_s(self, layout: Layout) -> float:
         """How long the pairs may wait for each swap."""
         search, shape = self._search, layout.shape
-        stages = encode_stages(search.route, layout.steps(0, asap=False))
-        takers = stages.code[:, TAKER : TAKER + 2]
-        waits = 0.1 * shape.seconds * ((stages.code[takers, KIND] == maps.SWAP) & (takers >= 0))
+        stages = encode_stages(search.route.tree(layout.steps(0, asap=False)))
+        takers = stages["ends"]["taker"]
+        waits = 0.1 * shape.seconds * ((stages["line"]["kind"][takers] == TOGETHER) & (takers >= 0))
         fresh, aged = (states_after(search.table, stages, each)[0][-1, 0] for each in (0.0 * waits, waits))
         spare = shape.state[0] - self._target
         if self._secret_key:

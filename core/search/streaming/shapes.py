@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from apcd.core.network.link import Bell
+from apcd.core.kernels.jit import brief_kernel
 from apcd.core.network.options import PlannerOptions
-from apcd.core.physics import hardware as hw
-from apcd.core.physics import maps
 from apcd.core.physics.hardware import Table
+from apcd.core.physics.lines import GENERATE, PURIFY, TOGETHER
 from apcd.core.physics.operations import Operation, apply, kept_after, operation
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import CIRCUITS
+from apcd.protocol.plans.maps import Bell
 
 _WIDTH = 12
 _EVERY_SPLIT, _NEAR_SPLITS = 4, 8
@@ -30,7 +32,7 @@ class Shape(NamedTuple):
     state: Bell
     kind: int
     place: int
-    """The link, or the position of the swap."""
+    """The link, the position of the swap, or the place of the round's circuit in ``CIRCUITS``."""
     inputs: tuple["Shape", ...]
     success: float
     held_s: tuple[float, float]
@@ -48,12 +50,10 @@ def shapes(
     slowest_s: float,
 ) -> list[Shape]:
     """The whole path's that meet the target, fastest first. Each is purer than the one before."""
-    length, rows = len(table), table.tolist()
-    methods = (
-        (maps.DEJMPS_X, maps.DEJMPS_Y, maps.DEJMPS_UNROTATED)
-        if "dejmps" in options.protocols
-        else (maps.BBPSSW,) * ("bbpssw" in options.protocols)
-    )
+    length, raw_states = len(table), table["state"].tolist()
+    raw_times = (table["attempt_s"] / table["attempt_success"]).tolist()
+    protocol = next((name for name in ("dejmps", "bbpssw") if name in options.protocols), None)
+    circuits = [place for place, circuit in enumerate(CIRCUITS) if circuit.protocol == protocol]
 
     def paced(shape: Shape, start: int, end: int) -> Shape:
         """A pair that waits for the other of its round holds a qubit for half of the time."""
@@ -68,17 +68,20 @@ def shapes(
             if shape.state[0] > enough or rounds[0] >= room[start][0] or rounds[1] >= room[end - 1][1]:
                 return
             waited = kept_after(ops[0].first, shape.seconds, (0.0, 0.0))
-            tried = [(*apply(op, shape.state, shape.state, waited, 0.0), op) for op in ops]
-            state, success, op = max(tried, key=lambda each: round(each[0][0], 9))
+            tried = [
+                (*apply(op, shape.state, shape.state, waited, 0.0), op, circuit)
+                for op, circuit in zip(ops, circuits, strict=True)
+            ]
+            state, success, op, circuit = max(tried, key=lambda each: round(each[0][0], 9))
             if not success or 2.0 * shape.seconds / success > slowest_s:
                 return
             left, right = ((2.0 * (held + op.gate_s) + op.herald_s) / success for held in shape.held_s)
             seconds = 2.0 * shape.seconds / success
-            shape = Shape(seconds, state, op.kind, start, (shape,), success, (left, right), rounds)
+            shape = Shape(seconds, state, PURIFY, circuit, (shape,), success, (left, right), rounds)
             yield (shape := paced(shape, start, end))
 
     def swapped(start: int, middle: int, end: int) -> Iterator[Shape]:
-        op = _operation(table, maps.SWAP, start, middle, end)
+        op = _operation(table, TOGETHER, 0, start, middle, end)
         for left in best(start, middle):
             for right in best(middle, end):
                 fast, slow = sorted((left.seconds, right.seconds))
@@ -87,26 +90,26 @@ def shapes(
                     news_s, state = op.gate_s + op.herald_s, maps.swap(left.state, right.state)
                     held_s = ((left.held_s[0] + news_s) / op.success, (right.held_s[1] + news_s) / op.success)
                     state = maps.decohere(
-                        maps.misread(state, op.noise[3]) if op.noise[3] else state, *op.kept
+                        maps.misread(state, op.noise.right_misread) if op.noise.right_misread else state,
+                        *op.kept,
                     )
                     rounds = (left.rounds[0], right.rounds[1])
-                    yield Shape(seconds, state, maps.SWAP, middle, (left, right), op.success, held_s, rounds)
+                    yield Shape(seconds, state, TOGETHER, middle, (left, right), op.success, held_s, rounds)
 
     @cache
     def best(start: int, end: int) -> list[Shape]:
         if end - start == 1:
-            a, b, c, d = (row := rows[start])[:4]
-            raw_s = row[hw.ATTEMPT_S] / row[hw.ATTEMPT_SUCCESS]
+            raw_s = raw_times[start]
             found = [
                 Shape(
-                    raw_s / modes[start], (a, b, c, d), maps.GENERATE, start, (), 1.0, (raw_s, raw_s), (0, 0)
+                    raw_s / modes[start], raw_states[start], GENERATE, start, (), 1.0, (raw_s, raw_s), (0, 0)
                 )
             ]
         else:
             found = [shape for middle in _splits(start, end) for shape in swapped(start, middle, end)]
         width = _WIDTH * (4 if end - start == length else 1)
         found = [paced(shape, start, end) for shape in _thinned(found, width)]
-        ops = [_operation(table, method, start, start, end) for method in methods]
+        ops = [_operation(table, PURIFY, circuit, start, start, end) for circuit in circuits]
         found += [more for shape in found for more in purified(shape, ops, start, end)]
         # Only a purification can lift a pair to the target, and only from above a half.
         least = target if end - start == length else min(target, 0.5)
@@ -115,12 +118,9 @@ def shapes(
     return best(0, length)
 
 
-def _operation(table: Table, kind: int, start: int, middle: int, end: int) -> Operation:
-    """With Python's floats, which are quicker here than NumPy's."""
-    op = operation(table, kind, start, middle, end, 0, 1.0)
-    a, b, c, d = map(float, op.noise)
-    times = {"gate_s": float(op.gate_s), "herald_s": float(op.herald_s), "success": float(op.success)}
-    return op._replace(kept=(float(op.kept[0]), float(op.kept[1])), noise=(a, b, c, d), **times)  # type: ignore[arg-type]
+@brief_kernel
+def _operation(table: Table, kind: int, circuit: int, start: int, middle: int, end: int) -> Operation:
+    return operation(table, kind, circuit, start, middle, end, 0, 1.0)
 
 
 def _splits(start: int, end: int) -> range:

@@ -9,7 +9,7 @@ import pytest
 
 from apcd.commands.node import _maker
 from apcd.config import load_config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.protocol import Node
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab

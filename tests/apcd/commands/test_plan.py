@@ -7,7 +7,7 @@ import pytest
 
 from apcd import APCController
 from apcd.config import build_config
-from apcd.core.requests.explanation import explain_request
+from apcd.core.planners.explanation import explain_request
 from tests.helpers import ROOT, run_apcd
 
 CHAIN = ROOT / "examples" / "chain.toml"

@@ -15,10 +15,10 @@ import msgpack
 import pytest
 import zmq
 
-from apcd.core.validation.errors import ApcdError, InputError
 from apcd.daemon.bus.sockets import Sockets
 from apcd.daemon.process.systemd import notify, watchdog_s
 from apcd.daemon.state.limits import load_within_limits
+from apcd.errors import ApcdError, InputError
 from apcd.protocol import Agent, ControlClient, PlanSubscriber, RefusedError
 from apcd.settings import DaemonSettings
 from tests import bare
@@ -48,10 +48,10 @@ def values(daemon, metric):
 
 HANGING_SEARCH = """
 import threading
-from apcd.core.engine.job import Job
+from apcd.core.engine.search import Search
 
-run = Job.run
-Job.run = lambda job: threading.Event().wait() if job.name == "long" else run(job)
+run = Search.run
+Search.run = lambda job: threading.Event().wait() if job.name == "long" else run(job)
 """
 
 

@@ -3,16 +3,16 @@
 import pytest
 from msgspec import structs
 
-from apcd.core.cv.request import CVRequest
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.cv.request import CVRequest
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.steps import depth
-from apcd.core.search.planner import PathPlanner
-from apcd.core.validation.errors import InputError
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import depth
 from tests.core.engine.driver import Driver, changes
 from tests.networks import links, path, routed
 
@@ -41,8 +41,10 @@ def test_a_request_with_no_route_is_refused_and_changes_nothing():
 
 def test_a_new_target_is_answered_from_the_cache(monkeypatch):
     planners = set()
-    plan = PathPlanner.plan
-    monkeypatch.setattr(PathPlanner, "plan", lambda self, *a, **k: planners.add(self) or plan(self, *a, **k))
+    plan = OneAtATimePlanner.plan
+    monkeypatch.setattr(
+        OneAtATimePlanner, "plan", lambda self, *a, **k: planners.add(self) or plan(self, *a, **k)
+    )
     driver = Driver(links("ab", "bc", "cd"), [path("abcd", 0.91)])
     (planner,) = planners
     searched = planner.spans_searched
@@ -89,7 +91,7 @@ def test_after_a_restart_the_same_plans_are_served_and_nothing_is_published():
     status = before.engine.link_status("ab", before.now)
     after.engine.restore_link("ab", status.reported, status.stamps)
     assert all(after.engine.restore_plan(plan) for plan in before.engine.plans.values())
-    while jobs := after.engine.take_jobs(0.0):
+    while jobs := after.engine.take_searches(0.0):
         jobs[0].run()
         after.engine.finish(jobs[0], 0.0)
         assert after.engine.take_decisions(5.0) == []
@@ -114,7 +116,7 @@ def test_a_stored_plan_that_the_options_now_forbid_is_not_kept(options):
 def test_first_plans_wait_for_each_other_so_that_their_shares_are_right():
     engine = Driver(links("ab", "bc"), [path("ab"), path("abc")], start=False).engine
     published = []
-    while jobs := engine.take_jobs(0.0):
+    while jobs := engine.take_searches(0.0):
         jobs[0].run()
         engine.finish(jobs[0], 0.0)
         published += engine.take_decisions(0.0)
@@ -123,7 +125,7 @@ def test_first_plans_wait_for_each_other_so_that_their_shares_are_right():
 
 def test_a_slow_first_search_holds_the_other_plans_for_a_second_at_most():
     engine = Driver(links("ab", "bc"), [path("ab"), path("bc")], start=False).engine
-    quick, _slow = engine.take_jobs(0.0, 2)
+    quick, _slow = engine.take_searches(0.0, 2)
     quick.run()
     engine.finish(quick, 0.0)
     assert engine.settle(0.0) == []
@@ -222,7 +224,7 @@ def test_a_refreshed_plan_keeps_its_frontier_on_the_new_values():
     assert refresh.cause == "refresh" and len(before) > 1
     route = Route(("a", "b", "c"), (hops[0].updated({"loss_db": 4.08}), hops[1]))
     figures = {
-        one.steps: Predictor(route, one.steps, PlannerOptions()).predict(route.links, 0.93) for one in before
+        one.steps: path_model(route, one.steps, PlannerOptions()).predict(route.links, 0.93) for one in before
     }
     assert dict(map(structs.astuple, refresh.plan.frontier)) == {
         steps: predicted for steps, predicted in figures.items() if predicted.fidelity >= 0.93
@@ -234,9 +236,9 @@ def test_a_sample_that_arrives_during_a_search_is_answered_after_it():
     driver = Driver(links("ab"), [path("ab")])
     engine = driver.engine
     engine.observe("ab", {"f0": 0.89}, 0.0)
-    (job,) = engine.take_jobs(0.0)
+    (job,) = engine.take_searches(0.0)
     engine.observe("ab", {"f0": 0.8}, 0.0)
-    assert engine.take_jobs(0.0) == []
+    assert engine.take_searches(0.0) == []
     job.run()
     engine.finish(job, 0.0)
     driver.wait(0)
@@ -246,7 +248,7 @@ def test_a_sample_that_arrives_during_a_search_is_answered_after_it():
 def test_a_miss_is_admitted_if_its_search_takes_long():
     driver = Driver(links("ab"), [path("ab")])
     driver.engine.observe("ab", {"f0": 0.85}, 0.0)
-    (job,) = driver.engine.take_jobs(0.0)
+    (job,) = driver.engine.take_searches(0.0)
     assert driver.wait(0.9) == []
     (interim,) = driver.wait(0.2)
     assert (interim.cause, interim.changed, interim.plan.feasible) == ("below_target", False, False)
@@ -258,7 +260,7 @@ def test_a_miss_is_admitted_if_its_search_takes_long():
 def test_a_search_that_fails_is_tried_again():
     driver = Driver(links("ab"), [path("ab")], retry_s=5)
     driver.engine.observe("ab", {"f0": 0.85}, 0.0)
-    (job,) = driver.engine.take_jobs(0.0)
+    (job,) = driver.engine.take_searches(0.0)
     driver.engine.finish(job, 0.0)
     assert [decision.plan.feasible for decision in driver.wait(4)] == [False]
     assert driver.wait(2)[0].plan == driver.from_scratch()["ab"]
@@ -266,7 +268,7 @@ def test_a_search_that_fails_is_tried_again():
 
 def test_the_search_of_a_request_that_was_changed_or_removed_meanwhile_is_dropped():
     driver = Driver(links("ab", "bc"), [path("ab"), path("bc")], start=False)
-    jobs = driver.engine.take_jobs(0.0, 2)
+    jobs = driver.engine.take_searches(0.0, 2)
     driver.engine.set_request(path("ab", 0.99))
     driver.engine.remove_request("bc")
     for job in jobs:
@@ -282,7 +284,7 @@ def test_a_path_that_breaks_without_end_does_not_starve_the_others():
     for turn in range(8):
         for link in ("ab", "bc"):
             engine.observe(link, {"f0": 0.83 - 0.02 * turn}, 0.0)
-        for job in engine.take_jobs(0.0):
+        for job in engine.take_searches(0.0):
             job.run()
             engine.finish(job, 0.0)
         engine.take_decisions(0.0)
@@ -292,4 +294,4 @@ def test_a_path_that_breaks_without_end_does_not_starve_the_others():
 def test_a_frontier_is_that_of_the_newest_values():
     driver = Driver(links("ab"), [path("ab")])
     driver.send("ab", f0=0.93)
-    assert driver.engine.frontier_job("ab")()[0].predicted.fidelity == pytest.approx(0.93)
+    assert driver.engine.frontier_search("ab")()[0].predicted.fidelity == pytest.approx(0.93)

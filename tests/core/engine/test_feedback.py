@@ -8,11 +8,11 @@ from msgspec import structs
 
 from apcd.core.engine.feedback.correction import Correction
 from apcd.core.engine.feedback.tally import Report
-from apcd.core.engine.job import AS_MEASURED
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.search import AS_MEASURED
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
 from apcd.tools.benchmarks.feedback import DESCRIBED, drawn_report, true_route, truly
 from tests.core.engine.driver import Driver, changes
 from tests.networks import path
@@ -59,7 +59,7 @@ def test_the_true_fidelity_meets_the_target_at_most_of_the_best_rate(truth):
     loop.report(route, 15)
     true, best = (
         truly(loop.plan, route),
-        PathPlanner(PlannerOptions(gate_noise="lumped")).plan(route, path("abcd", TARGET)),
+        OneAtATimePlanner(PlannerOptions(gate_noise="lumped")).plan(route, path("abcd", TARGET)),
     )
     assert loop.plan.feasible
     assert true.fidelity >= TARGET - 0.003

@@ -6,12 +6,11 @@ from itertools import combinations
 
 import msgspec
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from msgspec import structs
 
-from apcd.core.ghz.request import GHZRequest
-from apcd.core.plans.plan import Plan
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.protocol.plans.plan import Plan
 from apcd.tools.benchmarks.topologies import starlight
 from tests.core.engine.driver import Driver, changes
 from tests.daemon_process import DaemonProcess, wait_until
@@ -135,7 +134,7 @@ def test_no_link_ever_gives_out_more_than_its_whole(events, weights):
     for now, (link, values, searches) in enumerate(events):
         engine.observe(link, values, now)
         for _ in range(searches):
-            for job in engine.take_jobs(now):
+            for job in engine.take_searches(now):
                 job.run()
                 engine.finish(job, now)
             engine.take_decisions(now)

@@ -5,10 +5,10 @@ import random
 import pytest
 
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.comparison import same_steps
+from apcd.protocol.plans.comparison import same_steps
 from tests.core.engine.driver import Driver
 from tests.networks import links, path, routed
 
@@ -54,7 +54,7 @@ def test_the_plan_in_force_is_true_and_offers_are_few(seed):
         assert nodes.refusals <= 3
         if nodes.plan.feasible:
             route = Network(engine.links.values()).route(nodes.plan.nodes)
-            actual = Predictor(route, nodes.plan.steps, PlannerOptions()).predict(route.links, 0.0)
+            actual = path_model(route, nodes.plan.steps, PlannerOptions()).predict(route.links, 0.0)
             assert actual.rate_hz > 0
             assert actual.fidelity == pytest.approx(nodes.plan.predicted.fidelity, abs=0.0005)
     nodes.refusing = False

@@ -4,15 +4,14 @@ import random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
-from apcd.core.cv.request import CVRequest
 from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.policy import Smoothing, Thresholds
-from apcd.core.ghz.request import GHZRequest
+from apcd.core.models.cv.request import CVRequest
+from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.request import PathRequest
-from apcd.core.plans.steps import depth
+from apcd.protocol.plans.steps import depth
 from apcd.tools.benchmarks.feedback import DESCRIBED
 from tests.core.engine.driver import Driver, changes
 from tests.helpers import chain

@@ -1,8 +1,7 @@
 from itertools import combinations, pairwise, permutations
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from apcd.controller import APCController
 from apcd.core.network.link import Link

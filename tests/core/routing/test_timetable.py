@@ -4,17 +4,16 @@ from itertools import combinations, pairwise
 
 import networkx
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from msgspec import structs
 from scipy.optimize import linprog
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.core.routing.claims import claim_of
 from apcd.core.routing.timetable import LONGEST_CYCLE_S, PAIRS_PER_TURN, Timetable
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from tests.plans import plan_on
 
 BASE = plan_on("ab")

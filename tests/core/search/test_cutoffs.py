@@ -6,11 +6,11 @@ import random
 import numpy as np
 import pytest
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
-from apcd.core.plans.plan import Generate, Swap
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.steps import Generate, Swap
 from apcd.tools.benchmarks import chains
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned
@@ -50,7 +50,7 @@ def test_no_scanned_cutoff_beats_the_planner(links, wait_per_t2, seed):
     route = chain(*hops, attempt_s=1e-6, t2_s=t2_s, memory_noise=noise, memory_qubits=1)
     scan = [None, *np.geomspace(0.02, 6, 60 if links == 2 else 16) * min(t2_s, 0.1)]
     plans = [steps for cutoffs in itertools.product(scan, repeat=links - 1) for steps in swaps(cutoffs)]
-    found = [Predictor(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans]
+    found = [path_model(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans]
     worst, best = max(found[0].fidelity, 0.55), max(each.fidelity for each in found)
     target = worst + chance.uniform(0.2, 0.9) * (best - worst)
     to_beat = max(each.rate_hz for each in found if each.fidelity >= target)
@@ -110,7 +110,7 @@ def test_a_short_cutoff_sees_how_the_attempts_of_two_links_line_up(attempts_us, 
     )
     route = chain(*hops, length_km=0, t2_s=1e-3, f0=0.98, memory_noise="depolarizing")
     (steps,) = swaps([cutoff_us * 1e-6])
-    predicted = Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
+    predicted = path_model(route, steps, OPTIONS).predict(route.links, 0.0)
     left, right = (np.arange(1, n) for n in (3000, 80))
     chance = np.outer(success * (1 - success) ** (left - 1), 0.3 * 0.7 ** (right - 1))
     left, right = left[:, None] * attempts_us[0], right * attempts_us[1]
@@ -129,5 +129,5 @@ def test_attempts_of_very_different_lengths_leave_every_time_positive():
     common = {"memory_qubits": 1, "t2_s": 1, "p_bsm": 0.5, "t_2q_s": 1, "loss_db": 0, "f0": 0.99}
     route = chain(*hops, efficiency=1 - (1 - 10**-0.3) ** 2, **common)
     request = PathRequest(name="p", nodes=route.nodes, target_fidelity=1.0, objective="secret_key")
-    plan = PathPlanner(PlannerOptions(max_rounds=0, gate_noise="circuit")).plan(route, request)
+    plan = OneAtATimePlanner(PlannerOptions(max_rounds=0, gate_noise="circuit")).plan(route, request)
     assert not plan.feasible and plan.predicted.rate_hz < 1

@@ -6,12 +6,12 @@ import random
 import numpy as np
 import pytest
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.path import node_shortfall
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.plans.steps import node_shortfall
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.benchmarks import chains
 from tests.helpers import chain, planned, request_for
 
@@ -47,9 +47,9 @@ def test_plans_fit_their_nodes(seed):
         for i in range(links + 1)
     ]
     route = chain(*[{}] * links, tables=tables, f0=0.95, loss_db=10, t2_s=1.0, memory_qubits=8)
-    planner, request = PathPlanner(CIRCUIT), request_for(route, 0.9)
+    planner, request = OneAtATimePlanner(CIRCUIT), request_for(route, 0.9)
     for plan in (planner.plan(route, request), *planner.frontier(route, request)):
-        assert node_shortfall(route, plan.steps) is None
+        assert node_shortfall(route, route.tree(plan.steps)) is None
         for node, table in zip(route.nodes, tables, strict=True):
             qubits, both_at_once = most_qubits(plan.steps, node, route.nodes)
             assert qubits <= table["memory_qubits"] and not (both_at_once and table["interfaces"] == 1)
@@ -63,7 +63,7 @@ def test_no_scanned_alpha_order_or_cutoff_beats_the_planner(seed):
         [None, *np.geomspace(2e-3, 0.05, 8)],
     )
     to_beat = max(
-        Predictor(
+        path_model(
             route,
             [
                 Generate("l0", a),
@@ -76,7 +76,7 @@ def test_no_scanned_alpha_order_or_cutoff_beats_the_planner(seed):
         .goodput_hz
         for a, b, cutoff, order in itertools.product(alphas, alphas, cutoffs, ("left_first", "right_first"))
     )
-    assert PathPlanner(CIRCUIT).plan(route, request).predicted.goodput_hz >= 0.99 * to_beat > 0
+    assert OneAtATimePlanner(CIRCUIT).plan(route, request).predicted.goodput_hz >= 0.99 * to_beat > 0
 
 
 def test_alpha_is_as_high_as_the_target_allows():
@@ -93,13 +93,13 @@ def test_without_a_locked_phase_only_epl_entangles():
 
 def test_a_changed_node_is_planned_as_from_scratch():
     route, request = chains.colour_centres(random.Random(0), 4)
-    planner = PathPlanner(CIRCUIT)
+    planner = OneAtATimePlanner(CIRCUIT)
     before = planner.plan(route, request)
     node = route.links[0].node("n1").updated({"p2": 0.02})
     route = Route(
         route.nodes, tuple(link.with_node(node) if "n1" in link.nodes else link for link in route.links)
     )
-    assert planner.plan(route, request) == PathPlanner(CIRCUIT).plan(route, request) != before
+    assert planner.plan(route, request) == OneAtATimePlanner(CIRCUIT).plan(route, request) != before
 
 
 ONE_QUBIT = {"memory_qubits": 1}
@@ -124,7 +124,7 @@ def test_the_reason_names_the_node_or_the_key(links, middle, target, reason):
 def test_a_plan_in_force_fails_where_a_node_cannot_run_it():
     route = chain({}, {}, f0=0.99)
     plan, narrow = planned(route, 0.9), chain({}, {}, f0=0.99, tables=({}, {"interfaces": 1}))
-    assessed = Predictor(narrow, plan.steps, CIRCUIT).assess(plan, narrow.links)
+    assessed = path_model(narrow, plan.steps, CIRCUIT).assess(plan, narrow.by_name)
     assert not assessed.feasible and "2 interfaces at node 'n1'" in assessed.reason
     assert planned(narrow, 0.9).steps[-1].order != "together"
 

@@ -6,16 +6,15 @@ from itertools import product
 
 import msgspec
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.plan import Plan
-from apcd.core.plans.steps import depth, memory_needed
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.steps import depth
 from apcd.tools.benchmarks import chains
 from tests.helpers import chain, planned, request_for
 from tests.random_plans import random_chain
@@ -42,7 +41,7 @@ updates = st.one_of(
 )
 def test_incremental_planning_equals_planning_from_scratch(model, length, changes, objective):
     route = random_chain(random.Random(length), length, t2_s=5.0, memory_qubits=4, p2=1e-4)
-    planner, links = PathPlanner(PlannerOptions(model=model)), list(route.links)
+    planner, links = OneAtATimePlanner(PlannerOptions(model=model)), list(route.links)
     for position, values, target in changes:
         links[position % length] = links[position % length].updated(values)
         route = Route(route.nodes, tuple(links))
@@ -54,7 +53,7 @@ def test_incremental_planning_equals_planning_from_scratch(model, length, change
 @pytest.mark.parametrize("model", MODELS)
 def test_a_change_costs_about_log_length_spans_and_a_new_target_one(model):
     route, _ = chains.backbone(256)
-    planner = PathPlanner(PlannerOptions(model=model))
+    planner = OneAtATimePlanner(PlannerOptions(model=model))
 
     def spans_for(route, target):
         before = planner.spans_searched
@@ -71,7 +70,7 @@ def test_a_change_costs_about_log_length_spans_and_a_new_target_one(model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_planner_may_be_given_another_route(model):
-    planner = PathPlanner(PlannerOptions(model=model))
+    planner = OneAtATimePlanner(PlannerOptions(model=model))
     for length in (4, 2, 3, 3):
         route = random_chain(random.Random(length), length)
         assert planner.plan(route, request_for(route, 0.8)) == planned(route, 0.8, model=model)
@@ -104,7 +103,7 @@ def test_the_reason_names_what_restricts_purification():
 
 def test_diagnosis_can_be_put_off():
     route = chain({"f0": 0.9, "p2": 0.05})
-    planner, request = PathPlanner(PlannerOptions()), request_for(route, 0.99)
+    planner, request = OneAtATimePlanner(PlannerOptions()), request_for(route, 0.99)
     assert "gate noise" not in planner.plan(route, request, diagnose=False).reason
     assert planner.plan(route, request) == planned(route, 0.99)
 
@@ -113,15 +112,15 @@ def test_diagnosis_can_be_put_off():
 def test_a_kept_plan_is_assessed_on_new_values(model):
     route = chain({}, {}, f0=0.97, length_km=10, t2_s=1.0)
     plan = planned(route, 0.9, model=model)
-    predictor = Predictor(route, plan.steps, PlannerOptions(model=model))
+    predictor = path_model(route, plan.steps, PlannerOptions(model=model))
     for values, named in (
         ({"t2_s": 1e-4}, "memory decay"),
         ({"f0": 0.8}, "raw fidelity"),
         ({"up": False}, "down"),
     ):
-        assessed = predictor.assess(plan, [route.links[0].updated(values), route.links[1]])
+        assessed = predictor.assess(plan, route.by_name | {"l0": route.links[0].updated(values)})
         assert not assessed.feasible and assessed.predicted.goodput_hz == 0.0 and named in assessed.reason
-        assert predictor.assess(assessed, route.links) == plan
+        assert predictor.assess(assessed, route.by_name) == plan
 
 
 EDGES = [
@@ -163,7 +162,7 @@ def test_the_edges_give_sound_plans(model, edge):
         )
         assert plan.feasible == (predicted.goodput_hz > 0) == (plan.reason is None)
         assert plan.feasible or target > 0
-        assert model == "paper" or max(memory_needed(route, plan.steps).values()) <= 3
+        assert model == "paper" or max(route.tree(plan.steps).link_needs.values()) <= 3
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -175,7 +174,7 @@ def test_ideal_hardware_needs_no_purification(model):
 
 def test_a_plan_too_slow_for_floats_never_delivers():
     route = chain(*[{}] * 2000, f0=0.99, p_bsm=0.5)
-    left_to_right = Predictor(route, static_steps(route, "dejmps", 0), PlannerOptions()).predict(
+    left_to_right = path_model(route, static_steps(route, "dejmps", 0), PlannerOptions()).predict(
         route.links, 0.0
     )
     assert (left_to_right.rate_hz, left_to_right.makespan_s) == (0.0, None)

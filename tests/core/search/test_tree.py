@@ -11,12 +11,11 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.choices import static_steps
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.plans.steps import depth, memory_needed
-from apcd.core.search.planner import PathPlanner
+from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.plans.steps import Generate, Purify, Swap, depth
 from apcd.tools.benchmarks import chains
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain, planned, request_for
@@ -48,7 +47,7 @@ def flattened(tree, steps):
 
 
 def fits(route, steps):
-    needed = memory_needed(route, steps)
+    needed = route.tree(steps).link_needs
     return all(needed[link.name] <= link.memory_qubits for link in route.links)
 
 
@@ -60,7 +59,7 @@ def test_no_small_tree_beats_the_search(links, rounds, qubits):
     route = random_chain(random.Random(links + qubits), links, memory_qubits=qubits)
     plans = (flattened(tree, []) for count in range(rounds + 1) for tree in trees(0, links, count))
     every = [
-        Predictor(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans if fits(route, steps)
+        path_model(route, steps, OPTIONS).predict(route.links, 0.0) for steps in plans if fits(route, steps)
     ]
     for target in np.linspace(every[0].fidelity, max(each.fidelity for each in every), 8) - 5e-4:
         feasible = [each for each in every if each.fidelity >= target]
@@ -116,14 +115,14 @@ def test_reference_chains_beat_the_reference_searches():
 
 def test_a_plan_carries_the_predictors_own_figures():
     for _, route, plan, _ in reference_plans():
-        assert Predictor(route, plan.steps, LUMPED).assess(plan, route.links) == plan
+        assert path_model(route, plan.steps, LUMPED).assess(plan, route.by_name) == plan
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_it_is_never_worse_than_a_static_policy(seed):
     route = random_chain(random.Random(seed), 1 + seed % 5, memory_qubits=5, t2_s=2.0)
     for protocol, rounds in product(("dejmps", "bbpssw"), range(5)):
-        static = Predictor(route, static_steps(route, protocol, rounds), LUMPED).predict(route.links, 0.0)
+        static = path_model(route, static_steps(route, protocol, rounds), LUMPED).predict(route.links, 0.0)
         assert planned(
             route, static.fidelity - 1e-9, gate_noise="lumped"
         ).predicted.goodput_hz >= static.rate_hz * (1 - 1e-9)
@@ -150,14 +149,14 @@ def test_cut_offs_reach_a_target_that_waiting_would_spoil():
 
 def test_no_cut_offs_on_a_grid_give_more_key():
     route, request = chains.key_chain()
-    plan = PathPlanner(OPTIONS).plan(route, request)
+    plan = OneAtATimePlanner(OPTIONS).plan(route, request)
 
     def key_hz(cutoffs):
         levels, steps = [], []
         for step in plan.steps:
             levels.append(-1 if isinstance(step, Generate) else levels[step.left] + 1)
             steps.append(step if levels[-1] < 0 else structs.replace(step, cutoff_s=cutoffs[levels[-1]]))
-        return Predictor(route, steps, OPTIONS).predict(route.links, 0.0).secret_key_hz
+        return path_model(route, steps, OPTIONS).predict(route.links, 0.0).secret_key_hz
 
     best = max(map(key_hz, product(range(5, 16), range(12, 30, 2), range(18, 50, 3))))
     assert plan.predicted.secret_key_hz >= 0.98 * best > 0
@@ -199,20 +198,20 @@ def test_the_pareto_objective_spans_the_fastest_to_the_cheapest():
 
 def test_the_frontier_trades_rate_for_fidelity():
     route = random_chain(random.Random(0), 3)
-    front = PathPlanner(OPTIONS).frontier(route, request_for(route, 0.9))
+    front = OneAtATimePlanner(OPTIONS).frontier(route, request_for(route, 0.9))
     rates, fidelities = (
         [each.predicted.rate_hz for each in front],
         [each.predicted.fidelity for each in front],
     )
     assert len(front) > 10 and rates == sorted(rates, reverse=True) and fidelities == sorted(fidelities)
     assert all(
-        Predictor(route, each.steps, OPTIONS).predict(route.links, 0.9) == each.predicted for each in front
+        path_model(route, each.steps, OPTIONS).predict(route.links, 0.9) == each.predicted for each in front
     )
 
 
 def test_a_long_path_executes_as_predicted():
     route, request = chains.backbone(200)
-    plan = PathPlanner(OPTIONS).plan(route, request)
+    plan = OneAtATimePlanner(OPTIONS).plan(route, request)
     measured = simulate(route, plan.steps, OPTIONS, pairs=1000, seed=0)
     assert plan.feasible and fits(route, plan.steps)
     assert plan.predicted.rate_hz == pytest.approx(measured.rate_hz, rel=0.04)

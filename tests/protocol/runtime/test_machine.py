@@ -7,13 +7,13 @@ import pytest
 from msgspec import structs
 
 from apcd.core.network.node import Node
-from apcd.core.plans.plan import Purify, Swap
-from apcd.protocol.device import Herald
-from apcd.protocol.messages import Delivered
 from apcd.protocol.operations import Stabilise
+from apcd.protocol.plans.plan import Turns
+from apcd.protocol.plans.steps import Purify, Swap
 from apcd.protocol.runtime.application import Application
+from apcd.protocol.runtime.device import Herald
 from apcd.protocol.runtime.settings import NodeSettings
-from apcd.protocol.turns import Turns
+from apcd.protocol.wire.messages import Delivered
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.faults import Schedule, UnreliableNetwork, given_plan
 from apcd.tools.testbed.network import VirtualNetwork, orders

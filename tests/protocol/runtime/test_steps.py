@@ -9,8 +9,8 @@ from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.protocol.device import Device
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.runtime.device import Device
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.execution import execute
 from tests.virtual import AB, BC, CD, SWAPPED, line, plan, running

@@ -6,10 +6,10 @@ import pytest
 
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate
 from apcd.core.search.streaming.always_on import always_on_steps
-from apcd.protocol.messages import Delivered, Telemetry
+from apcd.protocol.plans.steps import Generate
 from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.wire.messages import Delivered, Telemetry
 from apcd.tools.simulator.execution import simulate
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.execution import execute

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from apcd.core.validation.errors import ApcdError
+from apcd.errors import ApcdError
 from apcd.tools.demo.local_daemon import local_daemon
 from tests.daemon_process import PATIENCE_S, wait_until
 from tests.helpers import APCD, run_apcd

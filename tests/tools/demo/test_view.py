@@ -7,8 +7,8 @@ from msgspec import structs
 
 from apcd.config import build_config
 from apcd.controller import APCController
-from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.protocol import Delivered, PlanUpdate
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.screen import frame
 from apcd.tools.demo.session import CONFIG_TEXT

@@ -6,15 +6,14 @@ from pathlib import Path
 
 import networkx as nx
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from apcd.config import build_config, load_config
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.physics import maps
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.validation.errors import InputError
+from apcd.core.models.registry import path_model
 from apcd.daemon.state.limits import load_within_limits
+from apcd.errors import InputError
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.importer import import_topology
 from tests.helpers import ROOT, run_apcd
 
@@ -120,7 +119,7 @@ def test_a_swap_degrades_as_in_sequence_and_a_purification_does_not(sequence, gi
 
     def fidelity(nodes, *steps):
         route = config.network.route(nodes)
-        return Predictor(route, steps, config.planner).predict(route.links, 0).fidelity
+        return path_model(route, steps, config.planner).predict(route.links, 0).fidelity
 
     swapped = fidelity("abc", Generate("a-b"), Generate("b-c"), Swap(node="b", left=0, right=1))
     assert swapped == pytest.approx(0.9 * 0.9 * factor, abs=1e-5)

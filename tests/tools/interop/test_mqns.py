@@ -1,12 +1,11 @@
 import msgspec
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.mqns import Inexpressible, install_path
 from tests.helpers import chain
 
@@ -111,7 +110,6 @@ def test_a_recipe_spelt_twice_is_one_round_and_unused_steps_are_ignored():
     [
         (Purify(keep=1, sacrifice=0), "unequal inputs"),
         (Purify(keep=1, sacrifice=1, cutoff_s=0.1), "cut-off on a purification"),
-        (Purify(keep=0, sacrifice=0, protocol="epl"), "EPL"),
         (Generate("l0", alpha=0.1), "single-click"),
     ],
 )

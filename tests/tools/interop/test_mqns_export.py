@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from apcd.config import build_config
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.validation.errors import InputError
+from apcd.core.models.registry import path_model
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.mqns_export import export
 from tests.helpers import run_apcd
 
@@ -74,7 +74,7 @@ def rate(config, rounds):
         Swap(node="b", left=add(Generate("a-b"), rounds[0]), right=add(Generate("b-c"), rounds[1])), rounds[2]
     )
     route = config.network.route("abc")
-    return Predictor(route, steps, config.planner).predict(route.links, 0).rate_hz
+    return path_model(route, steps, config.planner).predict(route.links, 0).rate_hz
 
 
 def rounds_of(exported):

@@ -5,7 +5,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from apcd.protocol.errors import MalformedError
-from apcd.protocol.framing import decode_request, decode_telemetry
+from apcd.protocol.wire.framing import decode_request, decode_telemetry
 from apcd.tools.interop.schemas import NAMES, schema
 from tests.helpers import ROOT, run_apcd
 

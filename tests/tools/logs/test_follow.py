@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.follow import follow
 from apcd.tools.logs.news import SETTLING_POLLS
 from apcd.tools.logs.text.notes import Notes

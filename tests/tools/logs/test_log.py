@@ -12,11 +12,10 @@ import tracemalloc
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from apcd.core.network.link import Link
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.log import read_log
 
 LINKS = ("a-b", "b-c")

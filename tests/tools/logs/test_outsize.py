@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.reader import Reader
 from apcd.tools.logs.text import lines
 from apcd.tools.logs.text.live import Pipe

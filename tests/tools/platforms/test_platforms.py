@@ -5,7 +5,7 @@ from pytest import approx
 
 from apcd import APCController
 from apcd.commands.render import labels_of
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.tools.platforms.catalogue import PLATFORMS, config_text
 from apcd.tools.platforms.experiments import experiments
 from tests.daemon_process import DaemonProcess
@@ -34,7 +34,7 @@ def test_init_keeps_a_file_that_exists_and_names_the_platforms(tmp_path):
 def test_the_nv_chains_links_deliver_what_the_paper_gives_for_them():
     pompili = next(each for each in experiments() if each.name.startswith("Pompili"))
     route, options = pompili.lab.route, pompili.lab.config.planner
-    made = Predictor(route, pompili.steps, options).each_step(route.links)[:2]
+    made = path_model(route, pompili.steps, options).each_step(route.links)[:2]
     assert [(each.fidelity, each.rate_hz) for each in made] == [
         approx((0.820, 9), rel=1e-3),
         approx((0.808, 7), rel=1e-3),
@@ -43,7 +43,7 @@ def test_the_nv_chains_links_deliver_what_the_paper_gives_for_them():
 
 def test_a_plans_tree_shows_alpha_and_the_order_of_a_swap():
     pompili = next(each for each in experiments() if each.name.startswith("Pompili"))
-    first, _, swap = labels_of(pompili.lab.route.nodes, pompili.steps)
+    first, _, swap = labels_of(pompili.lab.route.tree(pompili.steps))
     assert first == "generate on alice-bob, alpha 0.05"
     assert swap == "swap at bob, left first, cut-off 2.475 ms"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from apcd.config import build_config, load_config
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.replay.run import replay
 from apcd.trace_file import Sample
 from tests.helpers import ROOT

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.commands.report_options import check_reports, write_reports
 from apcd.tools.report.export import as_csv
 

@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.simulator.execution import simulate
 from tests.helpers import chain
 from tests.random_plans import random_chain, random_steps
@@ -47,7 +47,7 @@ EXACT = [
 
 
 def predicted(route, steps, options=OPTIONS):
-    return Predictor(route, steps, options).predict(route.links, 0.0)
+    return path_model(route, steps, options).predict(route.links, 0.0)
 
 
 @pytest.mark.parametrize(("links", "steps", "rate_hz", "fidelity"), EXACT)
@@ -137,7 +137,7 @@ def test_a_plan_whose_inputs_can_never_meet_is_given_up():
 
 
 def predicted_and_measured(route, steps):
-    predicted = Predictor(route, steps, OPTIONS).predict(route.links, 0.0)
+    predicted = path_model(route, steps, OPTIONS).predict(route.links, 0.0)
     return predicted, simulate(route, steps, OPTIONS, pairs=100_000, seed=0)
 
 

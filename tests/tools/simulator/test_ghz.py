@@ -25,7 +25,7 @@ def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
     ("old", "new", "pairs", "why"),
     [
         ("f0 = 0.9\n", "f0 = 0.9\nup = false\n", None, "link 'hub-north' is down"),
-        ("memory_qubits = 4", "memory_qubits = 1", None, "too little memory"),
+        ("memory_qubits = 4", "memory_qubits = 1", None, "needs 2 memory qubits on hub-relay, which has 1"),
         ("", "", 20_000_000, "10,000,000 at most"),
     ],
 )

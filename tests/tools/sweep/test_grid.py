@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.sweep.grid import Grid
 from apcd.tools.sweep.values import parse_values
 

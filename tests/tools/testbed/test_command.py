@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from apcd.core.network.node import Node
-from apcd.core.validation.errors import InputError
-from apcd.protocol.device import CreateRequest
+from apcd.errors import InputError
+from apcd.protocol.runtime.device import CreateRequest
 from apcd.tools.simulator.execution import Measured
 from apcd.tools.testbed.execution import execute
 from apcd.tools.testbed.remote import RemoteDevice

@@ -1,4 +1,4 @@
-from apcd.protocol.messages import SampleEcho
+from apcd.protocol.wire.messages import SampleEcho
 from apcd.tools.logs.log import read_log
 from apcd.tools.traces.recording import Recording
 from apcd.trace_file import TraceWriter

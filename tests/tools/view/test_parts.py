@@ -4,7 +4,7 @@ from itertools import combinations
 import networkx
 import pytest
 
-from apcd.protocol.replies import PathStatus
+from apcd.protocol.wire.replies import PathStatus
 from apcd.tools.view.layout import lay_out
 from apcd.tools.view.readings import KEPT_S, Readings
 

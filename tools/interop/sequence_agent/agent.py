@@ -12,9 +12,9 @@ from typing import Any, Self
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.plan import Step
-from apcd.core.validation.errors import suggestion
+from apcd.errors import suggestion
 from apcd.protocol import Agent, Bus, Instruction
+from apcd.protocol.plans.steps import Step
 from apcd.tools.interop.sequence_agent.assembly import assemble, qubits_needed
 from apcd.tools.interop.sequence_agent.execution import (
     Delivered,

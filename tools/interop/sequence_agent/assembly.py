@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 
 from apcd.core.network.topology import Network, Route
-from apcd.core.plans.plan import Generate, Purify, Step, Swap
-from apcd.protocol import Instruction, operations
+from apcd.protocol import operations
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
+from apcd.protocol.wire.messages import Instruction
 
 
 def assemble(parts: Mapping[str, Instruction], network: Network) -> tuple[Route, tuple[Step, ...]] | None:

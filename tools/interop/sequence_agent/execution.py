@@ -20,14 +20,13 @@ from sequence.entanglement_management.generation import SingleHeraldedA
 from sequence.entanglement_management.purification import BBPSSW_BDS, DEJMPS_BDS
 from sequence.entanglement_management.swapping import EntanglementSwappingA_BDS, EntanglementSwappingB_BDS
 
-from apcd.core.network.link import FIBRE_KM_PER_S, Bell, Link
+from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics.maps import gate_reliability
-from apcd.core.plans.plan import Generate, Purify, Step, Swap
-from apcd.core.plans.steps import memory_needed, spans
-from apcd.core.validation.errors import ApcdError, InputError
+from apcd.errors import ApcdError, InputError
+from apcd.protocol.plans.maps import Bell, gate_reliability
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
 from apcd.tools.interop.sequence_agent.hardware import Hardware, Qubit
 from apcd.tools.interop.sequence_agent.tasks import Task, Work, all_of, seconds_now, sleep, timer
 
@@ -74,7 +73,7 @@ def execute(
         raise InputError(f"pairs must be 2 or more to give an error, not {pairs}")
     if reason := next(filter(None, map(step_objection, steps)), None):
         raise InputError(reason)
-    qubits = memory_needed(route, steps)
+    qubits = route.tree(steps).link_needs
     for link in route.links:
         if reason := objection(link, qubits[link.name]):
             raise InputError(reason)
@@ -131,7 +130,7 @@ class _Run:
         self._links = route.links
         self._nodes = route.nodes
         self._steps = steps
-        self._spans = spans(route.nodes, [link.name for link in route.links], steps)
+        self._spans = [(branch.start, branch.end) for branch in route.tree(steps).branches]
         self._options = options
         self._hardware = hardware
         self._timeline = hardware.timeline

@@ -3,7 +3,7 @@
 from shlex import quote
 from typing import NamedTuple
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.headings import Meaning
 from apcd.tools.logs.text.lines import MAX_CELL_LENGTH
 from apcd.tools.logs.text.notes import quoted

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import TypeVar
 
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.errors import InputError, suggestion
 from apcd.tools.logs.columns.link_names import LinkNames
 from apcd.tools.logs.columns.quantities import (
     QUANTITIES,

@@ -4,8 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 
-from apcd.core.validation.checked import MAX_NAME_LENGTH
-from apcd.core.validation.errors import InputError, suggestion
+from apcd.core.network.checked import MAX_NAME_LENGTH
+from apcd.errors import InputError, suggestion
+from apcd.names import is_name
 from apcd.tools.logs.text.lines import tidy
 
 _JOINTS = re.compile(r"[\s_\-‐–—]+")
@@ -33,9 +34,7 @@ class LinkNames:
             return renamed
         if self.known is None:
             name = text.strip()
-            return (
-                name if 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and "/" not in name else None
-            )
+            return name if 0 < len(name) <= MAX_NAME_LENGTH and is_name(name) else None
         if exact := next((name for name in (text, text.strip()) if name in self.known), None):
             return exact
         alike = self._alike.get(_loose(text), [])

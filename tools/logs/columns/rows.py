@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.headings import Headings
 
 _LONG_ROLES: tuple[str, ...] = ("metric", "value", "unit")

@@ -5,7 +5,7 @@ from typing import Any
 
 from apcd.core.engine.estimation.counts import BASES
 from apcd.core.engine.estimation.sample import PLAIN_KEYS, checked_sample
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.outages import RAW_KEYS
 from apcd.tools.logs.text.notes import Notes
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.headings import MAX_COLUMNS, Headings
 from apcd.tools.logs.columns.rows import NoRowsYet
 from apcd.tools.logs.formats.row_shapes import Shape, is_data, is_data_row, is_units

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.rows import Header, Row
 from apcd.tools.logs.formats.row_shapes import COMMENT_MARKS
 from apcd.tools.logs.text.lines import MAX_LINE_LENGTH, tidy

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from apcd.core.engine.estimation.sample import PLAIN_KEYS, SAMPLE_TYPES, checked_node_sample, checked_sample
 from apcd.core.engine.feedback.tally import Report
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.formats.json_rows import json_records
 from apcd.tools.logs.text.notes import Notes
 from apcd.tools.logs.times.column import LATEST

@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 
 import charset_normalizer
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.text.notes import Notes
 
 MAX_CELL_LENGTH = 500

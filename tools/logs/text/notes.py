@@ -7,8 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TextIO
 
-from apcd.core.validation.errors import InputError
-from apcd.refusal import shortened
+from apcd.errors import InputError, shortened
 
 _MAX_KINDS = 200
 _MAX_RANGES = 8

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.column import Column, only_one
 from apcd.tools.logs.columns.headings import TIME_PARTS, bare_name
 from apcd.tools.logs.columns.values import is_blank

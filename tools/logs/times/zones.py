@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import NamedTuple
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed
 from apcd.tools.logs.columns.survey import Survey
 from apcd.tools.logs.columns.values import is_blank

@@ -11,11 +11,15 @@ import urllib.request
 import msgpack
 import pytest
 import zmq
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from apcd.protocol import Agent, PlanSubscriber, RefusedError, Stop, TelemetryPublisher, operations
+from apcd.protocol import operations
+from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent_state import Stop
+from apcd.protocol.clients.publisher import TelemetryPublisher
+from apcd.protocol.clients.subscriber import PlanSubscriber
+from apcd.protocol.errors import RefusedError
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, free_ports, wait_until
 from tests.helpers import APCD, run_apcd

@@ -7,19 +7,15 @@ import pytest
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from apcd.protocol import (
-    Agent,
-    Bus,
-    ControlClient,
-    NoAnswerError,
-    RefusedError,
-    Stop,
-    TelemetryPublisher,
-    keys,
-)
-from apcd.protocol.control import AsyncControl
-from apcd.protocol.replies import Status
-from apcd.protocol.requests import GetStatus
+from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent_state import Stop
+from apcd.protocol.clients.control import AsyncControl, ControlClient
+from apcd.protocol.clients.publisher import TelemetryPublisher
+from apcd.protocol.errors import NoAnswerError, RefusedError
+from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire import keys
+from apcd.protocol.wire.replies import Status
+from apcd.protocol.wire.requests import GetStatus
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import run_apcd

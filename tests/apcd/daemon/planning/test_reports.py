@@ -11,8 +11,8 @@ from msgspec import structs
 
 from apcd.config import load_config
 from apcd.core.network.topology import Route
-from apcd.core.plans.plan import Plan
 from apcd.protocol import TelemetryPublisher
+from apcd.protocol.plans.plan import Plan
 from apcd.tools.benchmarks.feedback import drawn_report, truly
 from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
 from tests.helpers import run_apcd
@@ -57,7 +57,7 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
             run_apcd("replay", daemon.config_file, tmp_path / "trace.jsonl", "--json").stdout
         )
         assert (
-            replayed["paths"]["ac"]["frozen"]["good_pairs"]
+            replayed["paths"]["ac"]["paper"]["good_pairs"]
             == 0
             < replayed["paths"]["ac"]["adaptive"]["good_pairs"]
         )

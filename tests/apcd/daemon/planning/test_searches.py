@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from apcd.core.engine.job import Job
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.search import Search
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.daemon.planning import searches as module
@@ -26,7 +26,7 @@ class Bench:
         self.counters = Counters()
         self.searches = module.Searches(self.engine, self.counters, self.decided)
         self.may_end, self.running, self.started = threading.Event(), set(), []
-        run, spent = Job.run, threading.local()
+        run, spent = Search.run, threading.local()
 
         def lasting(job):
             self.started.append(job.name)
@@ -42,7 +42,7 @@ class Bench:
         def thread_time():
             return getattr(spent, "seconds", 0.0)
 
-        monkeypatch.setattr(Job, "run", lasting)
+        monkeypatch.setattr(Search, "run", lasting)
         monkeypatch.setattr(module.time, "thread_time", thread_time)
 
     def decided(self):

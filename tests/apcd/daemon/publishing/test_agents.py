@@ -11,7 +11,12 @@ import sys
 import pytest
 import zmq
 
-from apcd.protocol import Agent, Instruction, PlanSubscriber, RefusedError, Stop, operations
+from apcd.protocol import operations
+from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent_state import Stop
+from apcd.protocol.clients.subscriber import PlanSubscriber
+from apcd.protocol.errors import RefusedError
+from apcd.protocol.wire.messages import Instruction
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import ROOT

@@ -5,11 +5,11 @@ from contextlib import closing
 import pytest
 from msgspec import structs
 
-from apcd.core.validation.errors import ApcdError
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.store import Batch, Progress, Store, read_store
 from apcd.daemon.switching.versions import Proposal
-from apcd.protocol.replies import Change
+from apcd.errors import ApcdError
+from apcd.protocol.wire.replies import Change
 from tests.plans import plan_on
 
 PROGRESS = Progress(writes=3, last_version=41, lifetime_s=5.0)

@@ -3,13 +3,13 @@
 import pytest
 from msgspec import structs
 
-from apcd.core.plans.plan import Generate, Purify, Swap
 from apcd.daemon.switching.registry import AgentRegistry
 from apcd.daemon.switching.switch import Switcher
 from apcd.daemon.switching.versions import Proposal
 from apcd.protocol import Agent
 from apcd.protocol.operations import FEATURES, features
-from apcd.protocol.requests import Answer
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.wire.requests import Answer
 from tests.plans import plan_on
 
 RAW = (Generate("a-b"), Generate("b-c"), Swap(node="b", left=0, right=1))

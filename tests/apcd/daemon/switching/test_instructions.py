@@ -1,8 +1,8 @@
 import msgspec
 
-from apcd.core.plans import plan
 from apcd.daemon.switching.instructions import instructions
 from apcd.protocol.operations import AwaitSwap, Generate, Purify, Swap
+from apcd.protocol.plans import steps as plan
 from tests.plans import plan_on
 
 

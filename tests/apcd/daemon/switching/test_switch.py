@@ -9,10 +9,10 @@ from apcd.daemon.switching.registry import AgentRegistry, Session
 from apcd.daemon.switching.shares import ready_proposals
 from apcd.daemon.switching.switch import Switcher
 from apcd.daemon.switching.versions import Proposal
+from apcd.protocol.clients.agent_state import NodeState, Stop
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.node_state import NodeState, Stop
-from apcd.protocol.replies import NodeSnapshot
-from apcd.protocol.requests import Answer
+from apcd.protocol.wire.replies import NodeSnapshot
+from apcd.protocol.wire.requests import Answer
 from tests.plans import plan_on
 
 FOR_EVER_S = 1e9  # So that safety cannot lean on a lifetime.

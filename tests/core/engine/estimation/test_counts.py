@@ -5,7 +5,7 @@ import random
 import pytest
 
 from apcd.controller import APCController
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from tests.core.engine.driver import Driver
 from tests.networks import links, path
 

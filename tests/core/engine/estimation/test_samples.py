@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 from tests.core.engine.driver import Driver
 from tests.networks import links
 

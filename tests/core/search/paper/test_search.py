@@ -5,21 +5,23 @@ import random
 from functools import cache
 from itertools import product
 
+import numba
 import numpy as np
 import pytest
 
-from apcd.core.evaluation import maximum
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.kernels.records import rows_of
+from apcd.core.models.paper import maximum
+from apcd.core.models.paper.choices import PER_ROUND, chain_choices, chain_steps, static_steps
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.choices import chain_choices, chain_steps, static_steps
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.plans.steps import depth
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Swap, depth
 from tests.helpers import chain, planned
 from tests.random_plans import random_chain
 from tests.reference_models import expected_maximum, paper_figures
 
 FIDELITY, TIME, SUCCESS, COST = range(4)
+COMPILED = numba.njit(lambda rows: maximum.expected_maximum(rows))
 
 
 def choices_up_to(rounds):
@@ -77,7 +79,7 @@ def test_an_unreachable_target_gets_the_closest_plan(seed):
     plan = planned(route, 1.0, **options)
     assert (plan.feasible, plan.predicted.goodput_hz) == (False, 0.0)
     assert plan.predicted.fidelity == pytest.approx(every[:, FIDELITY].max())
-    assert Predictor(route, plan.steps, PlannerOptions(**options)).assess(plan, route.links) == plan
+    assert path_model(route, plan.steps, PlannerOptions(**options)).assess(plan, route.by_name) == plan
 
 
 @pytest.mark.parametrize("width", [2, 8, None])
@@ -86,7 +88,7 @@ def test_it_is_never_worse_than_a_static_policy(links, width):
     route = random_chain(random.Random(links), links, t2_s=20.0, p1=1e-5, p2=1e-4, p_meas=1e-4)
     options = PlannerOptions(model="paper")
     for protocol, rounds in choices_up_to(6):
-        static = Predictor(route, static_steps(route, protocol, rounds), options).predict(route.links, 0.0)
+        static = path_model(route, static_steps(route, protocol, rounds), options).predict(route.links, 0.0)
         plan = planned(route, static.fidelity - 1e-9, model="paper", frontier_width=width)
         assert plan.feasible and plan.predicted.log10_rate_hz >= static.log10_rate_hz - 1e-9
 
@@ -114,7 +116,7 @@ def test_a_raw_pair_meets_a_target_equal_to_it(f0):
 def test_the_local_floor_binds_every_link():
     route = chain({"f0": 0.85}, {"f0": 0.99})
     plan = planned(route, 0.5, model="paper", min_link_fidelity=0.95)
-    assert [choice >> 2 for choice in chain_choices(route, plan.steps)[0]] == [2, 0]
+    assert [choice // PER_ROUND for choice in chain_choices(route.tree(plan.steps))[0]] == [2, 0]
     unmet = planned(route, 0.5, model="paper", min_link_fidelity=0.95, max_rounds=1)
     assert not unmet.feasible and "min_link_fidelity" in unmet.reason
 
@@ -144,11 +146,8 @@ def test_the_heuristic_policy_goes_by_the_noise(link, protocol, deepest):
     ],
 )
 def test_the_expected_maximum(offsets, slots, successes, tolerance):
-    times = np.zeros((len(slots), maximum.COLUMNS))
-    times[:, :3] = np.transpose([offsets, slots, successes])
-    assert maximum.expected_maximum(times) == pytest.approx(
-        expected_maximum(offsets, slots, successes), rel=tolerance
-    )
+    times = rows_of(maximum.Time, [(*each, 0, 0, 0) for each in zip(offsets, slots, successes, strict=True)])
+    assert COMPILED(times) == pytest.approx(expected_maximum(offsets, slots, successes), rel=tolerance)
 
 
 def test_two_equal_links_wait_as_the_closed_form_says():
@@ -163,7 +162,8 @@ def test_a_very_lossy_link_after_a_good_one_is_not_summed_attempt_by_attempt():
 
 def test_choices_survive_a_trip_through_steps():
     route = chain({}, {}, {}, f0=0.9)
-    assert chain_choices(route, chain_steps(route, [8, 0, 7], 4)) == ([8, 0, 7], 4)
+    choices = [2 * PER_ROUND, 0, PER_ROUND + 3]
+    assert chain_choices(route.tree(chain_steps(route, choices, PER_ROUND))) == (choices, PER_ROUND)
 
 
 @pytest.mark.parametrize(
@@ -177,4 +177,4 @@ def test_choices_survive_a_trip_through_steps():
 def test_the_model_refuses_plans_outside_its_space(ending):
     steps = [Generate("l0"), Generate("l1"), Generate("l2"), *ending]
     with pytest.raises(InputError, match=r"step \d: the paper's model"):
-        Predictor(chain({}, {}, {}, f0=0.9), steps, PlannerOptions(model="paper"))
+        path_model(chain({}, {}, {}, f0=0.9), steps, PlannerOptions(model="paper"))

@@ -12,8 +12,8 @@ from sequence.entanglement_management.generation import EntanglementGenerationA
 from sequence.entanglement_management.swapping import EntanglementSwappingA, EntanglementSwappingB
 
 from apcd.core.network.options import PlannerOptions
-from apcd.core.plans.plan import Swap
 from apcd.core.search.streaming.always_on import always_on_steps
+from apcd.protocol.plans.steps import Swap
 from apcd.tools.interop.sequence_agent.hardware import Hardware
 from apcd.tools.simulator.execution import simulate
 from tests.streams import chain

@@ -2,17 +2,16 @@ import math
 import threading
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 pytest.importorskip("sequence", reason="scripts/test-sequence runs these")
 
-from apcd.core.evaluation.predictor import Predictor
+from apcd.core.models.registry import path_model
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.core.plans.plan import Generate, Purify, Swap
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
+from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.sequence_agent import execute, execution
 from tests.helpers import ROOT, chain
 
@@ -22,7 +21,7 @@ SWAPPED = (Generate("l0"), Generate("l1"), Swap(node="n1", left=0, right=1))
 
 
 def predict(route, steps):
-    return Predictor(route, steps, PlannerOptions()).predict(route.links, 0.5)
+    return path_model(route, steps, PlannerOptions()).predict(route.links, 0.5)
 
 
 @st.composite

@@ -17,8 +17,8 @@ from sequence.entanglement_management.generation import EntanglementGenerationA,
 from sequence.topology.router_net_topo import RouterNetTopo
 
 from apcd.config import build_config
-from apcd.core.evaluation.predictor import Predictor
-from apcd.core.plans.choices import static_steps
+from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.registry import path_model
 from apcd.tools.interop.importer import import_topology
 from tests.helpers import ROOT
 
@@ -56,7 +56,7 @@ def test_sequences_own_stack_delivers_what_its_imported_defaults_predict(tmp_pat
     (file := tmp_path / "line.json").write_text(json.dumps(document))
     config = build_config(tomllib.loads(import_topology(file, target_fidelity=0.5).text), Path())
     route = config.network.route(nodes)
-    predicted = Predictor(route, static_steps(route, "bbpssw", 0), config.planner).predict(route.links, 0)
+    predicted = path_model(route, static_steps(route, "bbpssw", 0), config.planner).predict(route.links, 0)
 
     fidelities = []
 

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 
 def t2(log):

@@ -1,6 +1,6 @@
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 
 def listed(log):

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from apcd.core.validation.errors import InputError
+from apcd.errors import InputError
 
 NOON = datetime(2026, 3, 17, 12, tzinfo=UTC).timestamp()
 BERLIN = {"timezone": "Europe/Berlin"}

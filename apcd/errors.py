@@ -1,0 +1,38 @@
+"""The errors that a user is meant to read, in the planner, the daemon and the clients."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_LONGEST_LINE = 1200
+
+
+class Refusal(Exception):
+    """Its message is shortened, however much of the input it quotes."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(shortened(one) if isinstance(one, str) else one for one in args))
+
+
+class ApcdError(Refusal):
+    """A failure whose message names the cause. The command line prints it and exits with 2."""
+
+
+class InputError(ApcdError, ValueError):
+    """A config, request, plan or sample that cannot be used."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A clause that offers the known word nearest to ``word``, or nothing if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = get_close_matches(word[:_LONGEST_LINE].casefold(), by_folded, n=1, cutoff=0.5)
+    return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def shortened(text: str) -> str:
+    """Without the middle of any line that is so long that the cause would be hard to find."""
+    return "\n".join(
+        line
+        if len(line) <= _LONGEST_LINE
+        else f"{line[:300]}[{len(line) - 800:,} more characters]{line[-500:]}"
+        for line in text.split("\n")
+    )

@@ -1,1 +1,0 @@
-"""Continuous-variable entanglement over one link."""

@@ -1,1 +1,0 @@
-"""What given steps deliver."""

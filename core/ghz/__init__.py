@@ -1,1 +1,0 @@
-"""GHZ states over a star of paths."""

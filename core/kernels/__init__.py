@@ -1,0 +1,1 @@
+"""How the hot loops are compiled and cached, and the records that they read."""

@@ -1,0 +1,1 @@
+"""What an amplified squeezed state delivers."""

@@ -1,0 +1,1 @@
+"""What a star of arms delivers when it is fused."""

@@ -1,0 +1,81 @@
+"""The paper's plans as choices of a circuit and its rounds: one for each link, and one end to end.
+
+The static policies, which adaptive plans are compared with, are such plans too.
+"""
+
+import math
+from collections.abc import Sequence
+
+from apcd.core.network.topology import Route
+from apcd.errors import InputError
+from apcd.protocol.plans.circuits import CIRCUITS, Circuit, Protocol, circuit_named
+from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap
+from apcd.protocol.plans.tree import Branch, Tree
+
+_MOST_ROUNDS = 16
+"""As many as a config can allow."""
+PER_ROUND = len(CIRCUITS)
+
+
+def choice_of(circuit: Circuit, rounds: int) -> int:
+    """One byte, since a long path's frontier holds a choice for each link of each candidate."""
+    return PER_ROUND * rounds + CIRCUITS.index(circuit)
+
+
+def chain_steps(route: Route, choices: Sequence[int], ending: int = 0) -> tuple[Step, ...]:
+    steps: list[Step] = []
+
+    def purify(choice: int) -> None:
+        for last in range(len(steps) - 1, len(steps) - 1 + choice // PER_ROUND):
+            steps.append(Purify.of(CIRCUITS[choice % PER_ROUND], last, last))
+
+    for node, link, choice in zip(route.nodes, route.links, choices, strict=False):
+        so_far = len(steps) - 1
+        steps.append(Generate(link.name, link.alpha and _typical(*link.alpha)))
+        purify(choice)
+        if so_far >= 0:
+            order: Order = "left_first" if getattr(link.node(node), "interfaces", None) == 1 else "together"
+            steps.append(Swap(node=node, left=so_far, right=len(steps) - 1, order=order))
+    purify(ending)
+    return tuple(steps)
+
+
+def _typical(least: float, most: float) -> float:
+    return min(max(math.sqrt(least * most), least), most)
+
+
+def chain_choices(tree: Tree) -> tuple[list[int], int]:
+    """The inverse of ``chain_steps``. Raises ``InputError`` for a plan that the paper's model cannot rate."""
+
+    def unwind(branch: Branch) -> tuple[Branch, int]:
+        """The step below a run of rounds, and the choice that the run is."""
+        rounds, circuit = 0, CIRCUITS[0]
+        while isinstance(step := branch.step, Purify):
+            is_plain = len(set(step.inputs)) == 1 and step.cutoff_s is None and not step.circuit.feature
+            if not is_plain or (rounds and step.circuit != circuit) or rounds == _MOST_ROUNDS:
+                raise _outside_model(branch.index)
+            branch, rounds, circuit = branch.inputs[0], rounds + 1, step.circuit
+        return branch, choice_of(circuit, rounds)
+
+    branch, ending = unwind(tree.root)
+    choices: list[int] = []
+    leftmost = ending
+    while isinstance(step := branch.step, Swap):
+        is_plain = step.cutoff_s is None and step.order == "together" and branch.end - branch.middle == 1
+        if not is_plain or (choices and leftmost):
+            raise _outside_model(branch.index)
+        choices.append(unwind(branch.inputs[1])[1])
+        branch, leftmost = unwind(branch.inputs[0])
+    return [leftmost, *reversed(choices)], ending if choices else 0
+
+
+def _outside_model(index: int) -> InputError:
+    return InputError(
+        f"step {index}: the paper's model rates only symmetric rounds of one protocol on each link, swaps "
+        'from left to right and end-to-end rounds, all without cut-offs; use model = "operational"'
+    )
+
+
+def static_steps(route: Route, protocol: Protocol, rounds: int) -> tuple[Step, ...]:
+    """The same nested rounds on every link, and swaps from left to right."""
+    return chain_steps(route, [choice_of(circuit_named(protocol), rounds)] * len(route.links))

@@ -1,0 +1,101 @@
+"""What the three models of a path share: the hardware's table, the verdict and its reason."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from msgspec import structs
+
+from apcd.core.models import reasons
+from apcd.core.models.figures import Figures, meets, never_delivered, prediction
+from apcd.core.models.honours import most_modes, streaming_obstacle
+from apcd.core.models.model import Links, Model
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import HardwareTable, Table, copied, idealised
+from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.tree import Tree
+
+_NUDGE = 0.02
+"""Small enough to be linear, and large enough to stand out from the grid's error."""
+
+
+class PathModel(Model[Plan]):
+    def __init__(self, route: Route, tree: Tree, options: PlannerOptions) -> None:
+        self.route, self.tree, self.options = route, tree, options
+        self._hardware = HardwareTable(options)
+        self._lacking = node_shortfall(route, tree)
+
+    @abstractmethod
+    def figures(self, table: Table) -> Figures: ...
+
+    def each_step(self, links: Sequence[Link]) -> list[Prediction]:
+        """What every step delivers, if the model can tell."""
+        return []
+
+    def table(self, links: Sequence[Link]) -> Table:
+        """These values as the steps find them. The next call overwrites it."""
+        self._hardware.update(Route(self.route.nodes, tuple(links)))
+        return self._hardware.table
+
+    def predict(self, links: Sequence[Link], target: float) -> Prediction:
+        """``links`` are the route's, in order."""
+        table = self.table(links)
+        predicted = prediction(table, self.figures(table), target)
+        return (
+            predicted if all(link.up for link in links) and not self._lacking else never_delivered(predicted)
+        )
+
+    def fidelity_on(self, table: Table) -> float:
+        return min(max(self.figures(table).state[0], 0.0), 1.0)
+
+    def assess(self, plan: Plan, links: Links) -> Plan:
+        """The figures are those of a plan that has its links to itself."""
+        route, target, reason = self.route.with_values(links), plan.target_fidelity, None
+        predicted = self.predict(route.links, target)
+        if not meets(predicted, target, plan.objective):
+            # The search that found an infeasible plan knows more about the limit than its steps tell.
+            reason = plan.reason if predicted.makespan_s and plan.predicted.makespan_s else None
+            reason = f"the plan {self._lacking}" if self._lacking else reason
+            reason = reason or reasons.reason(
+                route, self._hardware.table, predicted, target, self.options, self.fidelity_on
+            )
+            predicted = structs.replace(predicted, goodput_hz=0.0)
+        return structs.replace(
+            plan, feasible=reason is None, reason=reason, predicted=predicted, share=1.0, frontier=()
+        )
+
+    def delays(self, links: Sequence[Link]) -> tuple[float, float, float]:
+        """In proportion, how the mean time follows that of attempts, of light and of gates."""
+        # Cut-offs are left out, as they would not scale along.
+        steps = [
+            step if step.cutoff_s is None else structs.replace(step, cutoff_s=None)
+            for step in self.tree.steps
+        ]
+        uncut = type(self)(self.route, self.route.tree(steps), self.options)
+        usual = idealised(uncut.table(links), memory=True)
+        slower = attempts, light, gates = [copied(usual) for _ in range(3)]
+        times = [attempts["attempt_s"], light["light_s"], light["light_from_start_s"]]
+        for end in (gates["left"], gates["right"]):
+            times += [end["store_s"], *(end["gates"][field] for field in ("round_s", "unturned_s", "swap_s"))]
+        for column in times:
+            column *= 1.0 + _NUDGE
+        a, b, c = (max(uncut.figures(table).seconds - uncut.figures(usual).seconds, 0.0) for table in slower)
+        return a, b, c
+
+
+def node_shortfall(route: Route, tree: Tree) -> str | None:
+    """What a node lacks to run a plan, in words. None if every node can."""
+    for link in route.links:
+        if (modes := tree.modes[link.name]) > most_modes(link):
+            return f"needs {modes} modes on link {link.name!r}, which can use {most_modes(link)}"
+    if tree.streams and (obstacle := streaming_obstacle(route)):
+        return f"cannot stream, since {obstacle}"
+    for name, node in {end.name: end for link in route.links for end in link.ends if end}.items():
+        attempts, qubits = tree.node_needs[name]
+        if node.interfaces and attempts > node.interfaces:
+            return f"needs 2 interfaces at node {name!r} to make both sides together, which has 1"
+        # An end that only receives the delivered pair may measure it at once.
+        if node.memory_qubits is not None and qubits > max(node.memory_qubits, 1):
+            return f"needs {qubits} memory qubits at node {name!r}, which has {node.memory_qubits}"
+    return None

@@ -1,0 +1,1 @@
+"""The operational model for streams: its rules as a simulation, and the predictions from that."""

@@ -1,0 +1,152 @@
+"""What a streaming plan delivers: simulated on one set of values, and worked out from that for others.
+
+The simulation tells how long the qubits of each step wait, and how much of the critical path each link is.
+For other values the states are worked out anew from those waits, and the time follows each link by its share.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from apcd.core.kernels.jit import kernel
+from apcd.core.kernels.primitives import bell, get, put
+from apcd.core.kernels.records import Floats
+from apcd.core.models.figures import Figures, prediction
+from apcd.core.models.forecast import Forecast
+from apcd.core.models.model import Links
+from apcd.core.models.path import PathModel
+from apcd.core.models.stream.run import settled
+from apcd.core.models.stream.stages import DELIVERED, Stages, encode_stages
+from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import Table, copied, idealised
+from apcd.core.physics.lines import GENERATE, PURIFY
+from apcd.core.physics.operations import apply, operation
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.plan import Prediction
+from apcd.protocol.plans.tree import Tree
+
+_REACH = 0.05
+"""While no link's time has moved by this fraction, a forecast is about as good as a new simulation."""
+_RUNS_KEPT = 8
+"""Enough for the few sets of values that a search for a cautious plan goes back and forth between."""
+
+
+class StreamModel(PathModel):
+    """It simulates again when the values have moved far, unless it is pinned."""
+
+    def __init__(self, route: Route, tree: Tree, options: PlannerOptions) -> None:
+        self.stages = encode_stages(tree)
+        super().__init__(route, tree, options)
+        self._runs: list[_Simulated] = []
+        self._reach = _REACH
+
+    def pin(self, links: Links) -> None:
+        self._runs, self._reach = (
+            [_Simulated(self.table(self.route.with_values(links).links), self.stages)],
+            math.inf,
+        )
+
+    def figures(self, table: Table) -> Figures:
+        """The run that they rest on becomes the first."""
+        for place, run in enumerate(self._runs):
+            figures, moved = run.forecast.on(table)
+            if not moved > self._reach:
+                self._runs.insert(0, self._runs.pop(place))
+                return figures
+        self._runs = [_Simulated(table, self.stages), *self._runs][:_RUNS_KEPT]
+        return self._runs[0].forecast.on(table)[0]
+
+    def each_step(self, links: Sequence[Link]) -> list[Prediction]:
+        last = self.figures(table := self.table(links))
+        made, states = self._runs[0].outcome.made.tolist(), self._runs[0].states(table)[0].tolist()
+        raw: list[float] = []
+        for index, step in enumerate(self.tree.steps):
+            raw.append(sum(raw[source] for source in set(step.inputs)) if step.inputs else made[index])
+        for branch in reversed(self.tree.branches):  # A swap that news passes through counts with its group.
+            for source in branch.step.inputs:
+                made[source] = made[source] or made[branch.index]
+        earlier = zip(states, (max(count, 1e-9) for count in made[:-1]), raw, strict=False)
+        each = [*(Figures(state, last.seconds / count, used / count) for state, count, used in earlier), last]
+        return [prediction(table, figures, 0.0) for figures in each]
+
+    def delays(self, links: Sequence[Link]) -> tuple[float, float, float]:
+        outcome = settled(self.table(links), self.stages)
+        attempts = float(outcome.link_shares.sum())
+        return attempts, max(1.0 - attempts - outcome.gate_share, 0.0), outcome.gate_share
+
+
+class _Simulated:
+    """One run, and the formula that it gives for other values."""
+
+    def __init__(self, table: Table, stages: Stages) -> None:
+        self.outcome = outcome = settled(table, stages)
+        self._table, self._stages = copied(table), stages
+        lines, takers = stages["line"], stages["ends"]["taker"]
+        raw = np.flatnonzero(lines["kind"] == GENERATE)
+        self._raw = raw = raw[np.argsort(lines["start"][raw])]
+        self._tries = states_after(table, stages, outcome.aged_s)[1][raw]
+        self._is_cut = (stages["cutoff_s"][takers] < math.inf) & (takers != DELIVERED)
+        raw_s = table["attempt_s"] / table["attempt_success"] / stages["modes"][raw]
+        self._usage = np.minimum(outcome.made[raw] * raw_s / outcome.seconds, 1.0)
+        """The part of each link's raw rate that the plan takes."""
+        exact = Figures(outcome.state, outcome.seconds, self.states(table)[2], outcome.sd_s)
+        self.forecast = Forecast(table, exact, self._formula)
+
+    def states(self, table: Table) -> tuple[Floats, float, float, float]:
+        """Each step's state, the factor on the time, the raw pairs, and how far a link's time has moved."""
+        outcome, was = self.outcome, self._table
+        tries = states_after(table, self._stages, outcome.aged_s)[1][self._raw]
+        factors = np.nan_to_num(tries / self._tries, nan=1.0, posinf=1e100)
+        times, pairs = (factors * table[field] / was[field] for field in ("attempt_s", "attempt_success"))
+        # What is not a link's share is news and gates, which are needed as often as pairs are.
+        rest = float(pairs.mean()) - 1.0
+        along_path = 1.0 + rest + float(outcome.link_shares @ (times - 1.0 - rest))
+        slower = max(along_path, float((self._usage * times).max()))
+        states = states_after(
+            table, self._stages, np.where(self._is_cut, outcome.aged_s, outcome.aged_s * slower)
+        )[0]
+        return (
+            states,
+            slower,
+            max(float(outcome.made[self._raw] @ pairs), 1.0),
+            float(np.abs(np.log(times)).max()),
+        )
+
+    def _formula(self, table: Table) -> tuple[Figures, float]:
+        states, slower, raw_pairs, moved = self.states(table)
+        return Figures(states[-1].tolist(), slower, raw_pairs), moved
+
+
+def states_after(table: Table, stages: Stages, aged_s: Floats) -> tuple[Floats, Floats]:
+    """Each step's state if its qubits wait so long, and the tries of it that a delivered pair takes."""
+    states, tries = np.empty((len(aged_s), 4)), np.empty(len(aged_s))
+    _mean_states(table, idealised(table, memory=True), stages, aged_s, states, tries)
+    return states, tries
+
+
+@kernel
+def _mean_states(
+    table: Table, ageless: Table, stages: Stages, aged_s: Floats, states: Floats, needs: Floats
+) -> None:
+    for step in range(len(stages)):
+        line = stages[step].line
+        if line.kind == GENERATE:
+            state, needs[step] = bell(table[line.start].state), table[line.start].attempt_success
+        else:
+            op = operation(ageless, line.kind, line.circuit, line.start, line.middle, line.end, 0, 0.0)
+            state, needs[step] = apply(op, get(states, line.first), get(states, line.second), (1.0, 1.0), 0.0)
+        left, right = table[line.start].left, table[line.end - 1].right
+        parity = aged_s[step, 0] * left.parity_hz + aged_s[step, 1] * right.parity_hz
+        phase = aged_s[step, 0] * left.phase_hz + aged_s[step, 1] * right.phase_hz
+        put(states, step, maps.decohere(state, math.exp(-parity), math.exp(-phase)))
+    needs[-1] = 1.0 / needs[-1]
+    for step in range(len(stages) - 1, -1, -1):
+        line = stages[step].line
+        if line.kind == PURIFY:
+            needs[line.first] = 2.0 * needs[step] / needs[line.first]
+        elif line.kind != GENERATE:
+            for source in (line.first, line.second):
+                needs[source] = needs[step] / needs[source]

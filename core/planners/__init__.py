@@ -1,0 +1,1 @@
+"""The best plan for a request of any kind, and its explanation."""

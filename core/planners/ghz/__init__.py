@@ -1,0 +1,1 @@
+"""The routes and the plans of a GHZ state's arms."""

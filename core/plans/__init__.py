@@ -1,1 +1,0 @@
-"""Steps, plans and predictions as values, and what makes steps valid."""

@@ -1,1 +1,0 @@
-"""What holds for a request of any kind: its planner, its memory and its explanation."""

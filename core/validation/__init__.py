@@ -1,1 +1,0 @@
-"""Whether an input can be used, and the errors that say why not."""

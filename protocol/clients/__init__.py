@@ -1,0 +1,1 @@
+"""The programs that talk to a daemon: telemetry, control, subscribers and agents."""

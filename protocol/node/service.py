@@ -1,0 +1,245 @@
+"""The node runtime on sockets: it follows the daemon, talks to its peers and drives a device."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Self
+
+from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent_state import Check, Stop
+from apcd.protocol.clients.control import AsyncControl
+from apcd.protocol.errors import BusError, DeviceError
+from apcd.protocol.node.driver import Driver
+from apcd.protocol.node.listening import choose_address
+from apcd.protocol.node.pairs import Pair, pairs_of, random_basis
+from apcd.protocol.node.peers import PeerSockets
+from apcd.protocol.node.reports import Reports
+from apcd.protocol.operations import FEATURES
+from apcd.protocol.runtime.device import Axis, Device
+from apcd.protocol.runtime.messages import PeerMessage
+from apcd.protocol.runtime.settings import NodeSettings
+from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire.messages import Instruction
+from apcd.protocol.wire.replies import Peers
+from apcd.protocol.wire.requests import MAX_REASON_LENGTH, FindPeers
+
+_log = logging.getLogger("apcd.node")
+
+_FIND_EVERY_S = 1.0
+_FIND_AT_MOST_EVERY_S = 0.1
+_REPLY_TIMEOUT_S = 2.0
+_MOST_NAMED = 32
+
+
+class Node:
+    """Runs the plans of node ``name`` on ``device`` for as long as the ``async with`` block lasts.
+
+    ``device`` may also be a function that makes it. Entering waits for the daemon, and opens the device only
+    once an earlier process of this node has stopped.
+
+    ``listen`` is where its peers reach it: by default on the way by which it reaches the daemon. Beyond
+    loopback that needs keys in ``bus``, or ``allow_insecure``.
+    ``check`` may refuse instructions, as an ``Agent``'s does, besides those that the runtime refuses.
+
+    If the device raises or hangs, the node stops all work and tells the daemon why. ``wait``, ``pairs`` and
+    the end of the block then raise ``DeviceError``.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        device: Device | Callable[[], Device],
+        bus: Bus | None = None,
+        *,
+        listen: str | None = None,
+        settings: NodeSettings | None = None,
+        check: Check | None = None,
+        allow_insecure: bool = False,
+    ) -> None:
+        self.name, self._given = name, device
+        if not callable(device):
+            self.device = device
+        self._bus, self._settings, self._own_check = bus or Bus(), settings or NodeSettings(), check
+        self._listen, self._allow_insecure = listen, allow_insecure
+        self._agent = Agent(name, self._bus, check=self._check, can_run=FEATURES, wants_program=True)
+        # A link makes only the pairs that both ends name, so turns that overlap a little do no harm.
+        self._agent.clock.is_cautious = False
+        self._control = AsyncControl(self._bus)
+        self._reports = Reports(self._bus)
+        self._peer_missing = asyncio.Event()
+        self._fault: str | None = None
+
+    @property
+    def address(self) -> str:
+        return self._peers.address
+
+    def pairs(
+        self, path: str, *, hold: int = 1, basis: Callable[[str], Axis] = random_basis
+    ) -> AsyncIterator[Pair]:
+        """The pairs that a path delivers to this node, through all changes of plan.
+
+        The application may have ``hold`` of them at once: asking for another frees the oldest, and ending the
+        loop frees all. On a node with no memory, ``basis`` chooses the axis for the pair of a given name.
+        """
+        return pairs_of(self._driver, path, hold, basis)
+
+    async def wait(self) -> None:
+        """Until an error ends the node's work, which it raises."""
+        await self._driver.until(lambda: False)
+
+    async def __aenter__(self) -> Self:
+        is_safe = self._allow_insecure or self._bus.key is not None
+        listen = choose_address(self._listen, self._bus, is_safe=is_safe)
+        self._is_open, self._is_leaving = asyncio.Event(), False
+        self._work = asyncio.create_task(self._run(listen))
+        self._work.add_done_callback(lambda _: self._is_open.set())
+        try:
+            await self._is_open.wait()
+        except asyncio.CancelledError:
+            await _end(self._work)
+            raise
+        if self._work.done():
+            self._work.result()
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._is_leaving = not self._driver.failed.done()
+        self._driver.fail(BusError(f"node {self.name!r} is closed"))
+        await asyncio.wait([self._work])
+        if (error := self._work.exception()) and failure is None:
+            raise error
+
+    async def _run(self, listen: str | None) -> None:
+        """The agent leaves last, since a successor then opens the device.
+
+        An error that ends the agent's block leaves the node registered, so that the status shows it.
+        """
+        async with self._agent, contextlib.AsyncExitStack() as stack:
+            with self._agent.standing_by():
+                await self._open(listen, stack)
+            send, report = self._peers.send, self._reports.send
+            driver = self._driver = Driver(
+                self.name, self.device, self._settings, self._agent.clock, send, report
+            )
+            obeying = asyncio.create_task(self._obey())
+            for task in (obeying, self._finding):
+                task.add_done_callback(self._fail_with)
+            self._is_open.set()
+            try:
+                error = await asyncio.shield(driver.failed)
+                if not self._is_leaving:
+                    await self._report_fault(error)
+                    raise error
+            finally:
+                await _end(obeying)
+                await driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
+
+    async def _open(self, listen: str | None, stack: contextlib.AsyncExitStack) -> None:
+        # With no daemon no node works, so a wrong address or device can show at once.
+        await self._agent.wait_until_alone(or_no_daemon=True)
+        self._peers = PeerSockets(listen, self._bus, self._receive, self._peer_missing.set)
+        for part in (self._peers, self._reports, self._control):
+            stack.callback(part.close)
+        try:
+            self.device = self._given() if callable(self._given) else self._given
+            await self._agent.wait_until_alone()
+            # It outlasts the device's close, and so keeps a successor waiting.
+            self._finding = asyncio.create_task(self._find_peers())
+            stack.push_async_callback(_end, self._finding)
+            stack.push_async_callback(self._close_device)
+            await _call_device(self.device.open, "open", self._settings.open_timeout_s)
+        except DeviceError as error:
+            await self._report_fault(error)
+            raise
+
+    def _fail_with(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and isinstance(error := task.exception(), Exception):
+            self._driver.fail(error)
+
+    async def _report_fault(self, error: Exception) -> None:
+        _log.error("node %r stops: %s", self.name, error)
+        self._fault = (str(error) or type(error).__name__)[:MAX_REASON_LENGTH]
+        if self._agent.connected:
+            with contextlib.suppress(BusError), contextlib.closing(AsyncControl(self._bus)) as control:
+                await self._ask_daemon(control)
+
+    async def _obey(self) -> None:
+        driver = self._driver
+        async for order in self._agent:
+            if isinstance(order, Stop):
+                _log.info("path %r stops: %s", order.path, order.reason)
+                with driver.input() as machine:
+                    machine.stop(order.path)
+                await driver.until(lambda: machine.qubits.settled)
+            else:
+                _log.info(
+                    "path %r runs version %d, with share %.3g%%", order.path, order.version, 100 * order.share
+                )
+                with driver.input() as machine:
+                    machine.start(order)
+
+    async def _find_peers(self) -> None:
+        while True:
+            self._peer_missing.clear()
+            self._reports.flush()
+            try:
+                self._peers.update((await self._ask_daemon(self._control)).peers)
+            except BusError:  # The agent says what is wrong with the daemon.
+                self._peer_missing.set()
+            await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_FIND_EVERY_S):
+                    await self._peer_missing.wait()
+
+    async def _ask_daemon(self, control: AsyncControl) -> Peers:
+        waiting_for = self._driver.machine.waiting_for if self._is_open.is_set() else ()
+        request = FindPeers(
+            node=self.name,
+            session=self._agent.session,
+            address=self._peers.address,
+            key=self._peers.key,
+            fault=self._fault,
+            waiting_for=tuple(sorted(waiting_for))[:_MOST_NAMED],
+            refused=self._peers.refused,
+        )
+        return await control.call(request, Peers, _REPLY_TIMEOUT_S)
+
+    async def _close_device(self) -> None:
+        try:
+            await _call_device(self.device.close, "close", self._settings.device_timeout_s)
+        except DeviceError as error:
+            _log.error("%s", error, exc_info=error.__cause__)
+
+    def _check(self, instruction: Instruction) -> str | None:
+        reason = self._driver.machine.check(instruction) or (self._own_check and self._own_check(instruction))
+        if reason:
+            _log.warning("node %r refuses the plan of path %r: %s", self.name, instruction.path, reason)
+        return reason
+
+    def _receive(self, message: PeerMessage) -> None:
+        if self._is_open.is_set():
+            with self._driver.input() as machine:
+                machine.receive(message)
+
+
+async def _call_device(method: Callable[[], Awaitable[None]], name: str, timeout_s: float) -> None:
+    async def call() -> None:
+        try:
+            await method()
+        except Exception as error:
+            raise DeviceError(f"the device's {name}() raised {type(error).__name__}: {error}") from error
+
+    task = asyncio.create_task(call())
+    try:
+        # Unlike wait_for, this also returns from a call that ignores its cancellation.
+        if not (await asyncio.wait([task], timeout=timeout_s))[0]:
+            raise DeviceError(f"the device's {name}() did not return within {timeout_s:g} s")
+        task.result()
+    finally:
+        task.cancel()
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)

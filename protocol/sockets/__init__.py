@@ -1,0 +1,1 @@
+"""Finding a daemon, and what ZeroMQ leaves to its user."""

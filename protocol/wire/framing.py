@@ -1,0 +1,250 @@
+"""Topics, msgpack bodies and the limits on both."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, Literal, TypeVar, get_args
+
+import msgpack
+import msgspec
+from msgspec import UNSET
+
+from apcd.names import is_name
+from apcd.protocol.errors import MalformedError, RefusedError
+from apcd.protocol.wire.messages import WIRE_VERSION, Counts, Delivered, Telemetry
+from apcd.protocol.wire.replies import Failure, Reply
+from apcd.protocol.wire.requests import Request
+
+MAX_TELEMETRY_BYTES = 4096
+MAX_REQUEST_BYTES = 1 << 20
+MAX_FRAME_BYTES = 64 << 20
+"""ZeroMQ drops a connection that sends more, and tells nobody. So this is far above what is refused."""
+MAX_NESTING = 8
+MAX_ITEMS = 20_000
+
+HEARTBEAT_TOPIC = b"heartbeat/"
+DELIVERED_PREFIX = b"delivered/"
+
+Body = TypeVar("Body", bound=msgspec.Struct)
+
+_ERROR_LENGTH = 200
+_BELL_SUM_TOLERANCE = 1e-3
+_ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
+    **dict.fromkeys(("link", "node", "path"), "text of 1 to 200 characters"),
+    **dict.fromkeys(("heralds", "pairs", "steps_version"), "a whole number, 0 or more"),
+    "v": f"{WIRE_VERSION}",
+    "ts": "a time in Unix seconds",
+    "loss_db": "a number from 0 to 300",
+    "bell": "four numbers from 0 to 1",
+    "t2_s": "a positive, finite number",
+    "up": "true or false",
+    "counts": "a map from xx, yy or zz to two whole numbers, [same, total]",
+    "attempts": "a whole number, 1 or more",
+    "alpha": "a number from 1e-6 to 0.999",
+    "seconds": "a positive, finite number",
+}
+_JSON_START = re.compile(
+    rb"""([\xa0-\xbf]|\xd9.|\xda..|\xef\xbb\xbf)?  # Packed as a msgpack string, or with a byte order mark.
+    [\s\[]* \{ \s* ["'}]""",
+    re.DOTALL | re.VERBOSE,
+)
+_NODE_KEYS = ("p1", "p2", "p_meas", "t2_s")
+_OPS = [request.__struct_config__.tag for request in get_args(Request)]
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+def topic(kind: Literal["telemetry", "delivered", "sample", "plan", "node", "switch"], name: str) -> bytes:
+    """Topics match by prefix, so the closing slash keeps ``node1`` from getting ``node10``."""
+    if not name or not is_name(name):
+        raise MalformedError(f"a name may hold any printable character but '/', not {name!r}")
+    return f"{kind}/{name}/".encode()
+
+
+def decode(body: bytes, kind: type[Body]) -> Body:
+    """A message from the daemon."""
+    try:
+        message: Body = _decoder(kind).decode(body)
+    except (ValueError, RecursionError) as error:
+        raise MalformedError(f"not a {kind.__name__} message: {_brief(error)}") from None
+    return message
+
+
+def decode_reply(body: bytes, kind: type[Body]) -> Body:
+    """The reply, or ``RefusedError`` if it is an error."""
+    if not decode(body, Reply).ok:
+        failure = decode(body, Failure)
+        raise RefusedError(failure.error, failure.code)
+    return decode(body, kind)
+
+
+def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
+    message = _decode_measurement(frames, Telemetry)
+    if bool(message.link) == bool(message.node):
+        raise MalformedError("telemetry names a link or a node: give one of the two")
+    if frames[0] != f"telemetry/{message.link or message.node}/".encode():
+        kind, name = ("link", message.link) if message.link else ("node", message.node)
+        raise MalformedError(f"the topic must be telemetry/{kind.upper()}/ with the body's {kind}, {name!r}")
+    if message.node and (extra := [key for key in message.values if key not in _NODE_KEYS]):
+        raise MalformedError(f"a node reports {', '.join(_NODE_KEYS)}; {extra[0]} belongs to a link")
+    _check_state(message)
+    if message.attempts is not UNSET or message.heralds is not UNSET:
+        _check_heralds(message)
+    return message
+
+
+def decode_delivered(frames: Sequence[bytes]) -> Delivered:
+    report = _decode_measurement(frames, Delivered)
+    if frames[0] != f"delivered/{report.path}/".encode():
+        raise MalformedError(f"the topic must be delivered/PATH/ with the body's path, {report.path!r}")
+    _check_counts(report.counts or {})
+    return report
+
+
+def _decode_measurement(frames: Sequence[bytes], kind: type[Body]) -> Body:
+    """These types have no open-ended field, so decoding stops at anything that is nested or unknown."""
+    if len(frames) != 2:
+        raise MalformedError(f"a message has two frames, a topic and a body, not {len(frames)}")
+    body = frames[1]
+    if len(body) > MAX_TELEMETRY_BYTES:
+        raise MalformedError(f"the body has {len(body)} bytes, and the limit is {MAX_TELEMETRY_BYTES}")
+    try:
+        message: Body = _decoder(kind).decode(body)
+    except ValueError as error:
+        _refuse_json(body)
+        raise MalformedError(_telemetry_fault(body, error)) from None
+    return message
+
+
+def _check_state(message: Telemetry) -> None:
+    if message.bell is not UNSET:
+        if message.f0 is not UNSET:
+            raise MalformedError("f0 and bell both describe the raw pair: give only one")
+        if abs(sum(message.bell) - 1.0) > _BELL_SUM_TOLERANCE:
+            raise MalformedError(f"bell must be four weights that sum to 1, not to {sum(message.bell):.6g}")
+    elif message.f0 is UNSET and message.f0_sd is not UNSET:
+        raise MalformedError("f0_sd is the standard error of f0 or bell: give one of them too")
+    if message.counts is not UNSET:
+        if message.f0 is not UNSET or message.bell is not UNSET:
+            raise MalformedError("counts take the place of f0 and bell: give only one")
+        _check_counts(message.counts)
+
+
+def _check_counts(counts: Counts) -> None:
+    for basis, (same, total) in counts.items():
+        if same > total:
+            raise MalformedError(f"counts of {basis} are [same, total], and {same} is above {total}")
+
+
+def _check_heralds(message: Telemetry) -> None:
+    if message.attempts is UNSET or message.heralds is UNSET:
+        raise MalformedError("attempts and heralds go together: give both")
+    if message.heralds > message.attempts:
+        raise MalformedError(f"{message.heralds} heralds cannot come from {message.attempts} attempts")
+    if message.loss_db is not UNSET:
+        raise MalformedError("attempts and heralds take the place of loss_db: give only one")
+
+
+def _telemetry_fault(body: bytes, error: ValueError) -> str:
+    """What the key allows, and its value where that is safe to show."""
+    place = re.search(r" `\$\.(\w+)(\[[\d.]+\])*`$", str(error))
+    if place is None or place[1] not in _ALLOWED:
+        return _brief(error)
+    rule = f"{place[1]} must be {_ALLOWED[place[1]]}"
+    try:
+        value = msgpack.unpackb(body)[place[1]]
+    except (ValueError, KeyError):
+        return rule
+    return f"{rule}, not {value!r:.40}" if isinstance(value, float | int | str | None) else rule
+
+
+def encode_request(request: Request) -> bytes:
+    """NumPy values are fine."""
+    try:
+        body = msgspec.msgpack.encode(request, enc_hook=_from_numpy)
+    except (TypeError, OverflowError, RecursionError, UnicodeError) as error:
+        raise MalformedError(f"the request cannot be sent: {_brief(error)}") from None
+    if len(body) > MAX_FRAME_BYTES:
+        _check_request_size(body)  # The daemon could not answer.
+    return body
+
+
+def _from_numpy(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"msgpack has no {type(value).__name__}")
+    return value.tolist()
+
+
+def _check_request_size(body: bytes) -> None:
+    if len(body) > MAX_REQUEST_BYTES:
+        raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+
+
+def decode_request(body: bytes) -> Request:
+    fields = _unpack(body)
+    if not isinstance(fields, dict):
+        raise MalformedError("a request must be a msgpack map")
+    if fields.get("v") != WIRE_VERSION:
+        raise MalformedError(f"v must be {WIRE_VERSION}, the wire version of this daemon")
+    if fields.get("op") not in _OPS:
+        raise MalformedError(f"op must be one of {', '.join(map(str, _OPS))}")
+    try:
+        request: Request = msgspec.convert(fields, Request)
+    except ValueError as error:
+        raise MalformedError(_brief(error)) from None
+    return request
+
+
+def _unpack(body: bytes) -> Any:
+    _check_request_size(body)
+    _refuse_json(body)
+    items = 0
+
+    def count(container: Any) -> Any:
+        nonlocal items
+        items += 1 + len(container)
+        if items > MAX_ITEMS:
+            raise ValueError(f"it holds more than {MAX_ITEMS} items")
+        return container
+
+    try:
+        value = msgpack.unpackb(
+            body,
+            list_hook=count,
+            object_hook=count,
+            max_str_len=4096,
+            max_bin_len=4096,
+            max_array_len=MAX_ITEMS,
+            max_map_len=64,
+            max_ext_len=0,
+        )
+    except ValueError as error:
+        raise MalformedError(f"not msgpack within the limits: {_brief(error)}") from None
+    _check_nesting(value)
+    return value
+
+
+def _refuse_json(body: bytes) -> None:
+    """To msgpack a brace is the number 123, and its error would say so."""
+    if _JSON_START.match(body[:64]):
+        raise MalformedError("the body is JSON text, and must be a msgpack map")
+
+
+def _check_nesting(value: object) -> None:
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        containers = [item for item in level if isinstance(item, dict | list)]
+        if not containers:
+            return
+        level = [item for one in containers for item in (one.values() if isinstance(one, dict) else one)]
+    raise MalformedError(f"the request is nested more than {MAX_NESTING} deep")
+
+
+@cache
+def _decoder(kind: type[msgspec.Struct]) -> msgspec.msgpack.Decoder[Any]:
+    return msgspec.msgpack.Decoder(kind)
+
+
+def _brief(error: Exception) -> str:
+    """Decoders quote their input, which may be long."""
+    return str(error)[:_ERROR_LENGTH] or type(error).__name__

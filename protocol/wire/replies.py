@@ -1,0 +1,202 @@
+"""The control socket's replies."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from apcd.protocol.errors import ErrorCode
+from apcd.protocol.wire.messages import Instruction, Message, PlanUpdate, Switch
+
+AgentState = Literal["live", "silent", "superseded"]
+
+
+class Reply(Message, frozen=True, kw_only=True):
+    """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``reset``, ``forget`` and ``leave``."""
+
+    ok: bool = True
+
+
+class Failure(Reply, frozen=True, kw_only=True):
+    """The reply to any request that was refused."""
+
+    ok: bool = False
+    error: str
+    code: ErrorCode = "invalid"
+
+
+class Snapshot(Reply, frozen=True, kw_only=True):
+    """The reply to ``snapshot``."""
+
+    epoch: str
+    plans: tuple[PlanUpdate, ...]
+
+
+class Lease(Reply, frozen=True, kw_only=True):
+    """The reply to ``ack``. The node may work until ``lifetime_s`` after it *sent* the request."""
+
+    epoch: str
+    sequence: int
+    lifetime_s: float
+    heartbeat_s: float
+    clock_s: float
+    """The clock that the timetable runs on."""
+    taking_over: bool = False
+    """An earlier agent of the node may still be using its hardware."""
+
+
+class NodeSnapshot(Lease, frozen=True, kw_only=True):
+    """The reply to ``join``: all that holds for the node as of ``sequence``."""
+
+    instructions: tuple[Instruction, ...]
+    switches: tuple[Switch, ...]
+    hold_s: float = 0.0
+    """Do no work for this long: the daemon lost state, and waits for plans it cannot know to expire."""
+
+
+class Peer(Struct, frozen=True, kw_only=True):
+    """Where a node listens, and its public key."""
+
+    address: str
+    key: str | None = None
+
+
+class Peers(Reply, frozen=True, kw_only=True):
+    """The reply to ``peers``: by name, each live node that has sent one."""
+
+    peers: dict[str, Peer]
+
+
+class Frontier(Reply, frozen=True, kw_only=True):
+    """The reply to ``frontier``. Each point has ``steps`` and ``predicted``, fastest first."""
+
+    path: str
+    points: tuple[dict[str, Any], ...]
+
+
+class Measured(Struct, frozen=True, kw_only=True):
+    """What a path's nodes reported of one list of steps. The intervals are of 95%."""
+
+    reports: int
+    same_steps: bool
+    """False if it is of the steps that were reported last, because the plan's own have no report yet."""
+    fidelity: float | None
+    """None until all three bases were measured."""
+    fidelity_interval: tuple[float, float] | None
+    rate_hz: float
+    """During the path's own turns."""
+    rate_interval_hz: tuple[float, float]
+
+
+class Correction(Struct, frozen=True, kw_only=True):
+    """What the reports have added to a plan's predicted fidelity, and their factor on its rate."""
+
+    fidelity: float
+    rate_factor: float
+    on_trial: bool
+    """The whole correction leaves no plan, so only a part is in use, in order to measure again."""
+    without_cutoffs: bool = False
+    """Steps with cut-offs delivered nothing, so plans do without."""
+    too_slow: bool = False
+    """The plan delivers too few pairs to be measured, so it is interrupted for trials."""
+
+
+class Change(Struct, frozen=True, kw_only=True):
+    """One line of the history."""
+
+    ts: float
+    path: str
+    version: int
+    event: Literal["in_force", "refused", "removed"]
+    why: str
+    feasible: bool | None = None
+    fidelity: float | None = None
+    goodput_hz: float | None = None
+    measured: Measured | None = None
+    correction: Correction | None = None
+
+
+class History(Reply, frozen=True, kw_only=True):
+    """The reply to ``history``."""
+
+    changes: tuple[Change, ...]
+
+
+class SwitchStatus(Struct, frozen=True, kw_only=True):
+    """A change of plan that has not taken force."""
+
+    version: int
+    phase: Literal["offer", "halt", "refused"]
+    waiting_for: tuple[str, ...] = ()
+    refusals: dict[str, str] = {}
+    age_s: float
+
+
+class PathStatus(Struct, frozen=True, kw_only=True):
+    """A request, and its plan in force."""
+
+    path: str
+    kind: str
+    target_fidelity: float
+    version: int | None = None
+    steps_version: int | None = None
+    nodes: tuple[str, ...] = ()
+    feasible: bool = False
+    reason: str | None = None
+    fidelity: float | None = None
+    goodput_hz: float | None = None
+    share: float | None = None
+    why: str | None = None
+    """Why the steps last changed. ``age_s`` is the time since then."""
+    age_s: float | None = None
+    switch: SwitchStatus | None = None
+    measured: Measured | None = None
+    correction: Correction | None = None
+
+
+class LinkStatus(Struct, frozen=True, kw_only=True):
+    """``values`` has every metric. ``age_s`` is the time since the last sample, even one before a restart."""
+
+    link: str
+    values: dict[str, Any]
+    age_s: float | None
+    stale: bool
+    nodes: tuple[str, ...] = ()
+    believed: dict[str, float] = {}
+    """What plans are made on, for the metrics that are noisy. ``values`` has their last plain sample."""
+    f0_sd: float = 0.0
+    """The standard deviation of the believed ``f0``."""
+
+
+class NodeStatus(Struct, frozen=True, kw_only=True):
+    """A node that has sent telemetry. ``values`` has only the metrics that it reported."""
+
+    node: str
+    values: dict[str, float]
+    age_s: float | None
+
+
+class AgentStatus(Struct, frozen=True, kw_only=True):
+    """A registered agent. ``age_s`` is the time since it was last heard."""
+
+    node: str
+    state: AgentState
+    age_s: float
+    refusals: dict[str, str] = {}
+    """By path: why it does not run the plan in force."""
+    fault: str | None = None
+    """This and the next two are what a node runtime last said in ``peers``."""
+    waiting_for: tuple[str, ...] = ()
+    peers_refused: int = 0
+
+
+class Status(Reply, frozen=True, kw_only=True):
+    """The reply to ``status``. ``problems`` is empty when all is well."""
+
+    epoch: str
+    uptime_s: float
+    problems: tuple[str, ...]
+    paths: tuple[PathStatus, ...]
+    links: tuple[LinkStatus, ...]
+    agents: tuple[AgentStatus, ...]
+    counters: dict[str, int]
+    nodes: tuple[NodeStatus, ...] = ()

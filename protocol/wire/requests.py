@@ -1,0 +1,156 @@
+"""The requests that the control socket takes, told apart by ``op``."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from apcd.protocol.wire.messages import Name
+
+MAX_ANSWERS = 256
+MAX_REASON_LENGTH = 500
+FIRST_PLANS_S = 10.0
+"""For how long a daemon that has just started may hold back a snapshot that would lack a plan."""
+
+_Token = Annotated[str, Meta(min_length=1, max_length=64)]
+
+
+class _Request(Struct, frozen=True, kw_only=True, tag_field="op", forbid_unknown_fields=True):
+    v: Literal[1] = 1
+
+
+class GetSnapshot(_Request, frozen=True, kw_only=True, tag="snapshot"):
+    """The plans in force: all, or those of ``paths``."""
+
+    paths: tuple[Name, ...] | None = None
+
+
+class GetStatus(_Request, frozen=True, kw_only=True, tag="status"):
+    """Links, paths, agents and problems."""
+
+
+class GetHistory(_Request, frozen=True, kw_only=True, tag="history"):
+    """The latest plan changes and refusals, oldest first."""
+
+    path: Name | None = None
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 50
+
+
+class GetFrontier(_Request, frozen=True, kw_only=True, tag="frontier"):
+    """A path's trade-off between rate and fidelity on the present link values."""
+
+    path: Name
+
+
+class AddPath(_Request, frozen=True, kw_only=True, tag="add"):
+    """Start planning a request. ``request`` holds the keys of a ``[[path]]``, ``[[ghz]]`` or ``[[cv]]``."""
+
+    kind: Literal["path", "ghz", "cv"] = "path"
+    request: dict[str, Any]
+
+
+class ChangePath(_Request, frozen=True, kw_only=True, tag="change"):
+    """Replace some keys of a request. A key set to nil is dropped."""
+
+    path: Name
+    changes: dict[str, Any]
+
+
+class RemovePath(_Request, frozen=True, kw_only=True, tag="remove"):
+    """Stop planning a request, and withdraw its plan."""
+
+    path: Name
+
+
+class Replan(_Request, frozen=True, kw_only=True, tag="replan"):
+    """Plan one request, or all, now."""
+
+    path: Name | None = None
+
+
+class ResetCorrection(_Request, frozen=True, kw_only=True, tag="reset"):
+    """Forget what one path, or all, learnt from delivered pairs."""
+
+    path: Name | None = None
+
+
+class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
+    """Stop waiting for a node's agent. The caller vouches that the node has stopped work."""
+
+    node: Name
+
+
+class Join(_Request, frozen=True, kw_only=True, tag="join"):
+    """Register as a node's agent, and fetch the node's state.
+
+    ``session`` is random and names one agent process. ``resume`` says that it has joined before, and so
+    must not displace a newer one.
+    """
+
+    node: Name
+    session: _Token
+    resume: bool = False
+    can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] = ()
+    """Which of ``operations.FEATURES`` the agent can run. Names that the daemon does not know are skipped."""
+    program: bool = False
+    """Whether its instructions are to hold the whole plan."""
+
+
+class Answer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """``accept`` or ``refuse`` answers an offer, and ``halted`` a halt."""
+
+    path: Name
+    version: int
+    verdict: Literal["accept", "refuse", "halted"]
+    reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] | None = None
+
+
+class Ack(_Request, frozen=True, kw_only=True, tag="ack"):
+    """An agent's heartbeat, with any answers that it owes. The reply renews its plans' lifetime."""
+
+    node: Name
+    session: _Token
+    epoch: _Token
+    answers: Annotated[tuple[Answer, ...], Meta(max_length=MAX_ANSWERS)] = ()
+    margin_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    """How much of each turn it gives up, because it knows the daemon's clock only within a round trip."""
+
+
+class Leave(_Request, frozen=True, kw_only=True, tag="leave"):
+    """The agent has stopped all work, and switches need no longer wait for it."""
+
+    node: Name
+    session: _Token
+
+
+class FindPeers(_Request, frozen=True, kw_only=True, tag="peers"):
+    """Say where this node listens for its peers, and how it is, and learn where the others listen."""
+
+    node: Name
+    session: _Token
+    address: Name
+    key: Annotated[str, Meta(min_length=40, max_length=40)] | None = None
+    """The public key of that socket."""
+    fault: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] | None = None
+    """Why it has stopped all work."""
+    waiting_for: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
+    """The peers that have kept a path from running for a while."""
+    refused: Annotated[int, Meta(ge=0)] = 0
+    """How many messages and connections of peers it has refused."""
+
+
+Request = (
+    GetSnapshot
+    | GetStatus
+    | GetHistory
+    | GetFrontier
+    | AddPath
+    | ChangePath
+    | RemovePath
+    | Replan
+    | ResetCorrection
+    | ForgetAgent
+    | Join
+    | Ack
+    | Leave
+    | FindPeers
+)

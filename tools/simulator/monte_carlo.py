@@ -1,0 +1,194 @@
+"""Monte Carlo execution of a plan, event by event. It makes none of the grid's approximations.
+
+A step's inputs are drawn one after the other even where they run side by side, which is sound as they are
+independent. Each step is in progress at most once at a time, so it has one frame, and the run can pause.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from apcd.core.kernels.jit import helper, kernel
+from apcd.core.kernels.primitives import State, bell, put, set_bell
+from apcd.core.kernels.records import Floats, Rows, new_rows
+from apcd.core.physics.hardware import Table, at_ends
+from apcd.core.physics.lines import GENERATE, PURIFY, RIGHT_FIRST, TOGETHER, Encoded, Line
+from apcd.core.physics.operations import (
+    WAIT_TOLERANCE,
+    Ends,
+    apply,
+    biases_after,
+    kept_after,
+    operation_of,
+    raw_pair,
+    takes_raw_pairs,
+)
+
+_NOT_YET = -1.0
+_BURSTS = 4096
+"""Far more than a link makes while one pair waits."""
+
+
+class _Frame:
+    """A step in progress. Times count from the start of the present try of the last step."""
+
+    first: State
+    """Of the first input, once ``first_s`` is no longer ``_NOT_YET``."""
+    first_s: float
+    bias: float
+    elapsed_s: float
+    try_from_s: float
+    store_s: float
+    caller: int
+
+
+class _Burst:
+    from_s: float
+    to_s: float
+
+
+class _Attempts:
+    """Where attempts disturb memory, a link has a ring of its latest bursts of them."""
+
+    count: int
+    bursts: Annotated[Rows[_Burst], _BURSTS]
+
+
+@helper
+def _busy_s(link: _Attempts, from_s: float, to_s: float) -> float:
+    busy_s = 0.0
+    for n in range(link.count - 1, max(link.count - _BURSTS - 1, -1), -1):
+        burst = link.bursts[n % _BURSTS]
+        if burst.to_s <= from_s:
+            break
+        busy_s += max(min(burst.to_s, to_s) - max(burst.from_s, from_s), 0.0)
+    return busy_s
+
+
+@helper
+def _stop(link: _Attempts, at_s: float) -> None:
+    """Take back the attempts that were drawn beyond the moment at which they are called off."""
+    while link.count:
+        burst = link.bursts[(link.count - 1) % _BURSTS]
+        if burst.from_s < at_s:
+            burst.to_s = min(burst.to_s, at_s)
+            return
+        link.count -= 1
+
+
+@helper
+def _attempts_beside(
+    table: Table, line: Line, log: Rows[_Attempts], first_waits: bool, from_s: float, to_s: float
+) -> Ends:
+    """Those that the nodes of a waiting pair make for the other input of this step."""
+    if len(log) == 0:
+        return (0.0, 0.0)
+    left, right = line.start, line.end - 1
+    if line.kind != PURIFY:
+        left = right = line.middle if first_waits and line.kind != RIGHT_FIRST else line.middle - 1
+    return (
+        _busy_s(log[left], from_s, to_s) / table[left].attempt_s,
+        _busy_s(log[right], from_s, to_s) / table[right].attempt_s,
+    )
+
+
+@kernel
+def _execute(
+    table: Table,
+    lines: Rows[Line],
+    settings: Floats,
+    uniforms: Floats,
+    frames: Rows[_Frame],
+    log: Rows[_Attempts],
+    step: int,
+    states: Floats,
+    times: Floats,
+) -> tuple[int, int]:
+    """Run until ``states`` and ``times`` are full or the random numbers run low.
+
+    Returns the number of pairs delivered, and the ``step`` to go on from. It is -1 between pairs.
+    """
+    count, drawn, last = 0, 0, len(lines) - 1
+    for i in range(len(lines)):
+        frames[i].store_s = 0.0 if lines[i].kind == GENERATE else operation_of(table, lines, i).store_s
+    # Between two raw pairs, each step on the way up draws at most once.
+    while count < len(times) and drawn + len(lines) < len(uniforms):
+        if step < 0:
+            step, frame = last, frames[last]
+            frame.elapsed_s, frame.try_from_s, frame.first_s, frame.caller = 0.0, 0.0, _NOT_YET, -1
+        if step == last and frames[step].first_s == _NOT_YET:
+            for link in log:
+                link.count = 0
+        while lines[step].kind != GENERATE:
+            caller, above, line = step, frames[step], lines[step]
+            waiting = above.first_s != _NOT_YET
+            step = line.second if waiting else line.first
+            frame, in_turn = frames[step], waiting and line.kind != TOGETHER
+            frame.try_from_s = above.try_from_s + above.first_s if in_turn else above.try_from_s
+            frame.elapsed_s, frame.first_s, frame.caller = 0.0, _NOT_YET, caller
+
+        position, caller = lines[step].start, frames[step].caller
+        state, success, bias = raw_pair(
+            table[position], settings[step], caller >= 0 and takes_raw_pairs(lines[caller])
+        )
+        attempt_s = table[position].attempt_s
+        seconds = attempt_s * (1.0 + np.floor(math.log1p(-uniforms[drawn]) / np.log1p(-success)))
+        drawn += 1
+        if len(log):
+            burst, from_s = log[position].bursts[log[position].count % _BURSTS], frames[step].try_from_s
+            burst.from_s, burst.to_s, log[position].count = from_s, from_s + seconds, log[position].count + 1
+        step = caller
+        while step >= 0:
+            frame, line = frames[step], lines[step]
+            if frame.first_s == _NOT_YET:
+                set_bell(frame.first, state)
+                frame.first_s, frame.bias = seconds + frame.store_s, bias
+                break
+            op, waits_from, wait = operation_of(table, lines, step), frame.first_s, seconds
+            first_waits = op.kind != TOGETHER or frame.first_s < seconds
+            if op.kind == TOGETHER:
+                waits_from, wait = min(frame.first_s, seconds), abs(frame.first_s - seconds)
+            since_s, success = frame.try_from_s + waits_from, 0.0
+            if wait > settings[step] + WAIT_TOLERANCE * attempt_s:
+                took_s = waits_from + settings[step] + op.herald_s
+                for link in log[line.start : line.end]:
+                    _stop(link, since_s + settings[step])
+            else:
+                attempts = _attempts_beside(table, line, log, first_waits, since_s, since_s + wait)
+                waited = kept_after(op.first if first_waits else op.second, wait, attempts)
+                state, success = apply(
+                    op, bell(frame.first), state, waited, biases_after(op, frame.bias * bias, wait)
+                )
+                took_s, drawn = waits_from + wait + op.gate_s + op.herald_s, drawn + 1
+            frame.elapsed_s, frame.first_s = frame.elapsed_s + took_s, _NOT_YET
+            frame.try_from_s += 0.0 if step == last else took_s
+            if uniforms[drawn - 1] >= success:
+                break
+            seconds, step = frame.elapsed_s, frame.caller
+        if step < 0:
+            put(states, count, state)
+            times[count], count = seconds, count + 1
+    return count, step
+
+
+class MonteCarlo:
+    """A run of one plan, which proceeds in bounded bursts."""
+
+    def __init__(self, table: Table, encoded: Encoded, pairs: int, random: np.random.Generator) -> None:
+        self._table, self._encoded, self._random = table, encoded, random
+        self._frames = new_rows(_Frame, len(encoded.lines))
+        self._log = new_rows(_Attempts, len(table) if at_ends(table, "decay_per_attempt").any() else 0)
+        self.states, self.seconds = np.empty((pairs, 4)), np.empty(pairs)
+        """Of each pair, as far as ``delivered``."""
+        self._step, self.delivered = -1, 0
+
+    def run(self, draws: int) -> int:
+        """Spend about this many random numbers, and return how many more pairs that delivered."""
+        uniforms = self._random.random(draws + len(self._frames))
+        room = (self.states[self.delivered :], self.seconds[self.delivered :])
+        count, self._step = _execute(
+            self._table, *self._encoded, uniforms, self._frames, self._log, self._step, *room
+        )
+        self.delivered += count
+        return count
