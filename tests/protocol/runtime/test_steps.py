@@ -70,7 +70,7 @@ def test_the_protocol_costs_no_time_beyond_the_models(names, steps, seconds):
 def test_a_cut_off_passes_a_wait_of_its_own_length_and_restarts_after_the_herald():
     chance, light_s = 0.4, 100 * KM_S
     network = line("ab", efficiency=chance, length_km=100)
-    measured = measure(network, "ab", [AB, Purify(keep=0, sacrifice=0, cutoff_s=2e-3)], 600)
+    measured = measure(network, "ab", [AB, Purify(keep=0, sacrifice=0, cutoff_s=2e-3)], 1000)
     try_s = 1e-3 / chance + 1e-3 * (2 - chance) + light_s
     assert measured.rate_hz == pytest.approx((1 - (1 - chance) ** 2) / try_s, abs=3.5 * measured.rate_hz_se)
 
@@ -91,14 +91,14 @@ def test_a_round_gives_the_textbook_state(protocol, rotation, rotated):
     if protocol == "bbpssw":
         weights[1:] = [(1 - weights[0]) / 3] * 3
     steps = [AB, Purify(protocol=protocol, rotation=rotation, keep=0, sacrifice=0)]
-    measured = measure(line("ab", f0=None, bell=(0.6, 0.3, 0.0, 0.1)), "ab", steps, 300)
-    assert list(measured.bell) == [close_to(weight, 300) for weight in weights]
+    measured = measure(line("ab", f0=None, bell=(0.6, 0.3, 0.0, 0.1)), "ab", steps, 500)
+    assert list(measured.bell) == [close_to(weight, 500) for weight in weights]
 
 
 def test_epl_removes_the_bright_state_and_an_unknown_phase():
     network = line("ab", efficiency=0.5, alpha=(0.1, 0.5), phase_locked=False)
     raw = Generate("ab", 0.4)
-    assert measure(network, "ab", [raw], 300).fidelity == close_to(0.3, 300)
+    assert measure(network, "ab", [raw], 500).fidelity == close_to(0.3, 500)
     distilled = measure(network, "ab", [raw, Purify(protocol="epl", keep=0, sacrifice=0)], 100)
     assert distilled.fidelity == 1
     assert distilled.raw_pairs == pytest.approx(2 / (0.6**2 / 2), rel=0.3)
@@ -107,9 +107,9 @@ def test_epl_removes_the_bright_state_and_an_unknown_phase():
 def test_a_stored_qubit_suffers_storing_time_and_its_nodes_attempts():
     memory = {"t2_s": 4e-3, "memory_noise": "dephasing", "memory_attempts": 2, "decay_exponent": 2}
     network = line("abc", Node(name="b", p_store=0.15, interfaces=1, memory_qubits=2, **memory))
-    measured = measure(network, "abc", [AB, BC, Swap(node="b", left=0, right=1, order="left_first")], 600)
+    measured = measure(network, "abc", [AB, BC, Swap(node="b", left=0, right=1, order="left_first")], 1000)
     phase = math.exp(-(0.25**2) - 0.5**2)
-    assert measured.fidelity == close_to((1 + 0.8 * (1 + 2 * phase)) / 4, 600)
+    assert measured.fidelity == close_to((1 + 0.8 * (1 + 2 * phase)) / 4, 1000)
 
 
 def test_ends_with_no_memory_get_corrected_outcomes():
@@ -133,7 +133,7 @@ def test_a_ghz_state_is_fused_over_arms_that_share_a_link():
     request = GHZRequest(name="g", hub="h", leaves=("x", "y", "z"), target_fidelity=0.9)
     star = APCController(network.links.values()).plan(request)
     assert any(arm.after is not None for arm in star.arms)
-    measured = execute(star, network, pairs=80, seed=0)
+    measured = execute(star, network, pairs=150, seed=0)
     assert measured.fidelity == 1
     assert measured.rate_hz == pytest.approx(star.predicted.rate_hz, abs=3.5 * measured.rate_hz_se)
 
