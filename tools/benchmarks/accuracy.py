@@ -17,7 +17,8 @@ from apcd.protocol.plans.steps import has_cutoffs
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
-from apcd.tools.simulator.execution import Measured, simulate
+from apcd.tools.execute.measured import Measured
+from apcd.tools.simulator.execution import simulate
 
 _OPTIONS = PlannerOptions()
 _CIRCUIT = PlannerOptions(gate_noise="circuit")

@@ -153,7 +153,7 @@ def _three_links(attempt_s: float | None = None, t2_s: float = 1.0) -> tuple[Net
 def _speed(pairs: int) -> Figure:
     network, plan = _three_links()
     started = time.process_time()
-    raw_pairs = pairs * execute(plan, network, pairs=pairs, seed=0).raw_pairs
+    raw_pairs = pairs * (execute(plan, network, pairs=pairs, seed=0).raw_pairs or 0.0)
     return Figure(
         "three links", f"{raw_pairs / (time.process_time() - started):,.0f} raw pairs a second of CPU time"
     )

@@ -15,7 +15,8 @@ from apcd.protocol.plans.steps import Step, streams
 from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
-from apcd.tools.simulator.execution import Measured, simulate
+from apcd.tools.execute.measured import Measured
+from apcd.tools.simulator.execution import simulate
 
 _ON, _OFF = PlannerOptions(streaming=True), PlannerOptions()
 _PAIRS = 20_000

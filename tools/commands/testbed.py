@@ -11,18 +11,13 @@ from apcd.config import Config, load_config
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
-from apcd.terminal import console, print_json, printable
+from apcd.protocol.plans.circuits import GateCounts
+from apcd.tools.commands.executing import AsJson, PlanFile, Seed, compare
 
 
 def command(
     config: Annotated[Path, typer.Argument(help="The config file.")],
-    plan: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="A JSON list of plans, each with path and steps. By default, the config is planned.",
-        ),
-    ] = None,
+    plan: PlanFile = None,
     hardware: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A second config: what the devices really are.")
     ] = None,
@@ -34,10 +29,8 @@ def command(
             help="Pairs to deliver per plan. By default 2,000, or fewer if they are slow.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print a list of {path, predicted, measured}.")
-    ] = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
     serve: Annotated[
         int | None,
         typer.Option(
@@ -59,30 +52,13 @@ def command(
         run_until_stopped(_serve(real or loaded.network, loaded, seed, serve))
         return
     # Only now, so that --help and a config error do not wait for Numba.
-    from apcd.commands.kernels import prepare_kernels
-    from apcd.tools.commands.progress import progress_bar
-    from apcd.tools.testbed.comparison import Comparison, Skipped, comparison_table, trials
+    from apcd.tools.testbed.execution import Testbed
 
-    prepare_kernels(streaming=loaded.planner.streaming)
-    wanted = trials(loaded, plan, pairs)
-    results: list[Comparison] = []
-    for trial in wanted:
-        if isinstance(trial, Skipped):
-            console(stderr=True).print(printable(f"apcd: {trial.path!r} is not executed: {trial.why}"))
-            continue
-        with progress_bar(f"executing plan {len(results) + 1}", trial.pairs) as advance:
-            try:
-                results.append(trial.run(real, seed, advance))
-            except InputError as error:
-                raise InputError(f"path {trial.plan.path!r}: {error}") from None
-    if as_json:
-        print_json(results)
-    elif results:
-        console().print(comparison_table(results))
+    compare(Testbed(loaded, real), plan, pairs, seed, as_json)
 
 
 async def _serve(hardware: Network, config: Config, seed: int, port: int) -> None:
-    from apcd.tools.testbed.device import FUSION_GATES, GateCounts, VirtualDevice
+    from apcd.tools.testbed.device import FUSION_GATES, VirtualDevice
     from apcd.tools.testbed.lab import Lab
     from apcd.tools.testbed.remote import LabServer
 

@@ -4,7 +4,8 @@ A message gives each node a swap rank and cut-offs, and each segment a number of
 two pairs that have had equally many rounds. The message names no protocol: see ``mqns_model``.
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from msgspec import Struct, structs
@@ -12,7 +13,7 @@ from msgspec import Struct, structs
 from apcd.core.network.topology import Route
 from apcd.errors import InputError
 from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
-from apcd.protocol.plans.tree import Tree
+from apcd.protocol.plans.tree import Branch, Tree
 
 DEFAULT_SLOTS_PER_SECOND = 1_000_000
 _NO_CUTOFF = -1
@@ -49,20 +50,19 @@ def install_path(
     layout: CutoffLayout = DEFAULT_LAYOUT,
 ) -> InstallPath:
     """The message that runs ``steps``, or ``Inexpressible`` naming the step that it cannot."""
-    tree, used = Tree(route.nodes, steps, list(route.by_name)), _used_steps(steps)
-    _check_steps(steps, used)
+    tree = Tree(route.nodes, steps, list(route.by_name))
     ranks = [0] * len(route.nodes)
     cutoffs = [_NO_CUTOFF] * len(route.nodes)
     purif: dict[str, int] = {}
-    rounds = dict.fromkeys(used, 0)
-    for index in used:
-        first, middle, last = (branch := tree.branches[index]).start, branch.middle, branch.end
-        match steps[index]:
+    rounds: Counter[int] = Counter()
+    for branch in _checked_branches(tree):
+        index, middle = branch.index, branch.middle
+        match branch.step:
             case Purify(keep=keep):
                 rounds[index] = rounds[keep] + 1
-                purif[_segment(index, route.nodes[first], route.nodes[last])] = rounds[index]
+                purif[_segment(index, branch.left, branch.right)] = rounds[index]
             case Swap(cutoff_s=cutoff_s):
-                inner = [*ranks[first + 1 : middle], *ranks[middle + 1 : last]]
+                inner = [*ranks[branch.start + 1 : middle], *ranks[middle + 1 : branch.end]]
                 ranks[middle] = max(inner, default=-1) + 1
                 if cutoff_s is not None:
                     cutoffs[middle] = round(cutoff_s * slots_per_second)
@@ -75,19 +75,15 @@ def install_path(
     return InstallPath(path_id=path_id, instructions=instructions)
 
 
-def _used_steps(steps: Sequence[Step]) -> list[int]:
-    used = {len(steps) - 1}
-    for index in reversed(range(len(steps))):
-        if index in used:
-            used.update(steps[index].inputs)
-    return sorted(used)
-
-
-def _check_steps(steps: Sequence[Step], used: list[int]) -> None:
+def _checked_branches(tree: Tree) -> Iterator[Branch]:
+    """Those that the delivered pair needs, in order."""
+    used = {tree.root}
+    for branch in reversed(tree.branches):
+        used.update(branch.inputs if branch in used else ())
     recipes: dict[Step, int] = {}
     same_as: dict[int, int] = {}  # A plan may spell one recipe twice, so compare what the steps do.
-    for index in used:
-        step = steps[index]
+    for branch in filter(used.__contains__, tree.branches):
+        index, step = branch.index, branch.step
         if isinstance(step, Swap):
             step = structs.replace(step, left=same_as[step.left], right=same_as[step.right])
         elif isinstance(step, Purify):
@@ -95,6 +91,7 @@ def _check_steps(steps: Sequence[Step], used: list[int]) -> None:
         if objection := _objection(step):
             raise Inexpressible(f"step {index} {objection}")
         same_as[index] = recipes.setdefault(step, index)
+        yield branch
 
 
 def _objection(step: Step) -> str | None:

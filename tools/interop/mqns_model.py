@@ -16,18 +16,13 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.protocol.plans.circuits import Protocol, Rotation
 from apcd.protocol.plans.steps import Purify, Step, Swap
+from apcd.tools.interop.keys import unhonoured
 
 Pairs = Literal["werner", "mixed"]
 
 ROUNDS: dict[Pairs, tuple[Protocol, Rotation]] = {"werner": ("bbpssw", "x"), "mixed": ("dejmps", "none")}
 
-_UNMODELLED = {
-    Link: ("duty", "p1", "p2", "p_meas"),
-    Node: (
-        *("interfaces", "memory_attempts", "decay_exponent", "p_store", "t_store_s"),
-        *("p1", "p2", "p_meas"),
-    ),
-}
+_HONOURED = {"link": {"memory_qubits"}, "node": {"memory_qubits"}}
 
 _Hardware = TypeVar("_Hardware", Link, Node)
 
@@ -60,12 +55,7 @@ def as_modelled(route: Route, pairs: Pairs, options: PlannerOptions) -> Route:
 
 def unmodelled_keys(links: Iterable[Link]) -> list[str]:
     """The keys that are set on these links or their nodes, and that no simulation in MQNS can honour."""
-    keys = set()
-    for part in (part for link in links for part in (link, *link.ends) if part):
-        for field in structs.fields(part):
-            if field.name in _UNMODELLED[type(part)] and getattr(part, field.name) not in (field.default, 0):
-                keys.add(field.name)
-    return sorted(keys)
+    return sorted({key for part, key in unhonoured(links, _HONOURED) if getattr(part, key) != 0})
 
 
 def _modelled(link: Link, pairs: Pairs, options: PlannerOptions) -> Link:

@@ -1,50 +1,60 @@
-"""Executing a plan by Monte Carlo, and summing up the pairs that it delivers."""
+"""Executing the plan of a path or of a GHZ state by Monte Carlo."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import structs
 
 from apcd.core.kernels.records import Floats
+from apcd.core.models.ghz.fusion import correlations
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.ghz.star import Star
 from apcd.core.models.grid.model import GridModel
-from apcd.core.models.stream.run import Run, standard_error
+from apcd.core.models.registry import path_model
+from apcd.core.models.stream.run import Run
 from apcd.core.models.stream.stages import encode_stages
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.topology import Route
+from apcd.core.network.topology import Network, Route
 from apcd.core.physics.hardware import hardware_table
 from apcd.errors import InputError
-from apcd.protocol.plans import maps
-from apcd.protocol.plans.maps import Bell
+from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.plan import Plan
 from apcd.protocol.plans.steps import Step, streams
+from apcd.tools.execute.executor import Advance, Executor, NotExecuted
+from apcd.tools.execute.measured import Measured, summarise
+from apcd.tools.execute.plan_file import as_run
 from apcd.tools.simulator.monte_carlo import MonteCarlo
 
+# Random numbers at a time: few for a short run, and never so many that Ctrl-C has to wait.
 _FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
 # Inputs that come in step with their attempts can miss a cut-off for ever, which no prediction shows.
 _PATIENCE, _PATIENCE_PER_RAW_PAIR = 3e7, 1000
+_MOST_PAIRS_HELD = 10_000_000
+"""The pairs of all arms are in memory at once, at about 100 bytes each."""
 
 
-class Spread(Struct, frozen=True):
-    """Over single delivered pairs."""
+class Simulator(Executor):
+    usual_pairs = 20_000  # They give the rate to better than 1%.
+    raw_pairs_per_s = 1e7
+    most_unasked, most_raw_pairs = 1e8, 1e12  # Ten seconds, and a day.
 
-    sd: float
-    p05: float
-    p50: float
-    p95: float
+    def prepare(self, plan: Plan | GHZPlan, pairs: int | None) -> tuple[Plan | GHZPlan, float]:
+        if len(plan.arms) > 1 and (pairs or 0) * len(plan.arms) > _MOST_PAIRS_HELD:
+            raise NotExecuted(f"the pairs of all its arms may number {_MOST_PAIRS_HELD:,} at most")
+        raw_pairs, options = 0.0, as_run(self.config.planner)
+        for arm in plan.arms:
+            route = self.config.network.route(arm.nodes)
+            raw_pairs += path_model(route, arm.steps, options).predict(route.links, 0.0).raw_pairs
+        return plan, raw_pairs
 
-
-class Measured(Struct, frozen=True, kw_only=True):
-    pairs: int
-    rate_hz: float
-    rate_hz_se: float
-    fidelity: float
-    fidelity_se: float
-    secret_key_hz: float
-    bell: Bell
-    fidelity_spread: Spread
-    waiting_time_s: Spread
-    makespan_s: float
-    """The mean time to a pair, calibration left out."""
+    def run(self, plan: Plan | GHZPlan, pairs: int, seed: int, advance: Advance) -> Measured:
+        network, options, request = self.config.network, self.config.planner, self.requests[plan.path]
+        if isinstance(plan, Plan):
+            route = network.route(plan.nodes)
+            return simulate(route, plan.steps, options, pairs=pairs, seed=seed, advance=advance)
+        assert isinstance(request, GHZRequest)
+        return simulate_ghz(request, network, plan, options, pairs=pairs, seed=seed, advance=advance)
 
 
 def simulate(
@@ -54,27 +64,45 @@ def simulate(
     *,
     pairs: int,
     seed: int,
-    advance: Callable[[int], object] = lambda pairs: None,
+    advance: Advance = lambda pairs: None,
 ) -> Measured:
-    """The plan must be able to deliver pairs: see ``plans.check_runnable``."""
+    """The plan must be able to deliver pairs: see ``check_runnable``."""
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
     duty = math.prod(link.duty for link in route.links)
-    if not streams(steps):
-        return _summary(*deliver(route, steps, options, pairs, np.random.default_rng(seed), advance), duty)
-    states, seconds = _stream(route, steps, options, pairs, seed, advance)
-    measured = _summary(states, seconds, duty)
-    rate_hz_se = measured.rate_hz * standard_error(seconds) / float(seconds.mean())
-    return structs.replace(measured, rate_hz_se=rate_hz_se, fidelity_se=standard_error(states[:, 0]))
+    draw = _stream if streams(steps) else _one_at_a_time
+    return summarise(*draw(route, steps, options, pairs, seed, advance), duty, streamed=streams(steps))
+
+
+def simulate_ghz(
+    request: GHZRequest,
+    network: Network,
+    plan: GHZPlan,
+    options: PlannerOptions,
+    *,
+    pairs: int,
+    seed: int,
+    advance: Advance = lambda pairs: None,
+) -> Measured:
+    """The arms run as paths, and each set of pairs waits and is fused. The plan must have no passes."""
+    routes, random = [network.route(arm.nodes) for arm in plan.arms], np.random.default_rng(seed)
+    delivered = [
+        _one_at_a_time(route, arm.steps, options, pairs, random, lambda count: advance(count / len(routes)))
+        for route, arm in zip(routes, plan.arms, strict=True)
+    ]
+    star = Star(request, routes, [arm.after for arm in plan.arms], as_run(options))
+    done_s = star.finishing_times(np.array([seconds[None] for _, seconds in delivered]))
+    parity, phase = np.array([correlations(*states.T) for states, _ in delivered]).swapaxes(0, 1)
+    last_s = done_s.max(axis=0)
+    fidelities = star.fuse(parity[:, None], phase[:, None], last_s - done_s)
+    # Whether a fusion fails depends on nothing drawn above, so its chance need not be sampled.
+    seconds = (last_s.ravel() + star.fusion_s) / math.exp(star.log_fusion)
+    measured = summarise(fidelities.reshape(-1, 1), seconds, math.exp(star.log_duty))
+    return structs.replace(measured, waiting_time_s=None)
 
 
 def _stream(
-    route: Route,
-    steps: Sequence[Step],
-    options: PlannerOptions,
-    pairs: int,
-    seed: int,
-    advance: Callable[[int], object],
+    route: Route, steps: Sequence[Step], options: PlannerOptions, pairs: int, seed: int, advance: Advance
 ) -> tuple[Floats, Floats]:
     run = Run(hardware_table(route, options), encode_stages(route.tree(steps)), seed, patience=_PATIENCE / 10)
     last_pair = 0
@@ -90,20 +118,18 @@ def _stream(
     return states[:pairs], seconds[:pairs]
 
 
-def deliver(
+def _one_at_a_time(
     route: Route,
     steps: Sequence[Step],
     options: PlannerOptions,
     pairs: int,
-    random: np.random.Generator,
-    advance: Callable[[int], object] = lambda pairs: None,
+    seed: int | np.random.Generator,
+    advance: Advance,
 ) -> tuple[Floats, Floats]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
-    model = GridModel(route, route.tree(steps), structs.replace(options, model="operational"))
-    run, predicted = (
-        MonteCarlo(model.table(route.links), model.encoded, pairs, random),
-        model.predict(route.links, 0.0),
-    )
+    model = GridModel(route, route.tree(steps), as_run(options))
+    run = MonteCarlo(model.table(route.links), model.encoded, pairs, np.random.default_rng(seed))
+    predicted = model.predict(route.links, 0.0)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * (predicted.raw_pairs if predicted.makespan_s else 0.0)
     draws, fruitless = _FIRST_DRAW, 0
     while run.delivered < pairs:
@@ -116,25 +142,3 @@ def deliver(
                 f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
             )
     return run.states, run.seconds
-
-
-def _summary(states: Floats, seconds: Floats, duty: float = 1.0) -> Measured:
-    a, b, c, d = states.mean(axis=0).tolist()
-    fidelities, times = spread(states[:, 0]), spread(seconds)
-    rate_hz, root_pairs = duty / float(seconds.mean()), math.sqrt(len(seconds))
-    return Measured(
-        pairs=len(seconds),
-        rate_hz=rate_hz,
-        rate_hz_se=rate_hz * rate_hz / duty * times.sd / root_pairs,
-        fidelity=a,
-        fidelity_se=fidelities.sd / root_pairs,
-        secret_key_hz=rate_hz * maps.secret_fraction((a, b, c, d)),
-        bell=(a, b, c, d),
-        fidelity_spread=fidelities,
-        waiting_time_s=times,
-        makespan_s=float(seconds.mean()),
-    )
-
-
-def spread(values: Floats) -> Spread:
-    return Spread(float(values.std(ddof=1)), *np.percentile(values, (5, 50, 95)).tolist())

@@ -1,9 +1,9 @@
 """A node of the virtual hardware."""
 
+from apcd.protocol.plans.circuits import GateCounts
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
 from apcd.tools.testbed.lab import HardwareError, Held, Lab
 
-GateCounts = tuple[int, int, int]
 SWAP_GATES: GateCounts = (2, 1, 2)
 FUSION_GATES: GateCounts = (1, 1, 1)
 """Both are as in a config that does not name them."""

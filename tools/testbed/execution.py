@@ -1,43 +1,66 @@
-"""Running one plan on the virtual testbed, and summing up what it delivers."""
+"""Executing a plan on the virtual testbed."""
 
 import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import structs
 
-from apcd.core.models.stream.run import standard_error
+from apcd.config import Config
+from apcd.core.models.ghz.model import GHZModel
+from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.registry import path_model
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 from apcd.protocol.plans.ghz import GHZPlan
-from apcd.protocol.plans.maps import Bell, secret_fraction
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import streams
-from apcd.tools.simulator.execution import Spread, spread
-from apcd.tools.testbed.device import FUSION_GATES, SWAP_GATES, GateCounts, VirtualDevice
+from apcd.protocol.runtime.device import Device
+from apcd.tools.execute.executor import Advance, Executor
+from apcd.tools.execute.measured import Measured, summarise
+from apcd.tools.execute.plan_file import check_runnable
+from apcd.tools.testbed.device import FUSION_GATES, VirtualDevice
+from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
 
 _PATIENCE = 100
-"""In predicted times to a pair."""
+"""In predicted times to a pair. A plan that works never waits so long by chance."""
 
 
-class Measured(Struct, frozen=True, kw_only=True):
-    pairs: int
-    rate_hz: float
-    rate_hz_se: float
-    fidelity: float
-    fidelity_se: float
-    secret_key_hz: float | None
-    bell: Bell | None
-    """These two are None for a GHZ state."""
-    fidelity_spread: Spread
-    """Each pair has had its own errors or none, so this is wider than the simulator's."""
-    waiting_time_s: Spread
-    makespan_s: float
-    raw_pairs: float
-    """For each delivered one."""
+class Testbed(Executor):
+    """``hardware`` is what the devices really are, if that is not what the config says."""
+
+    usual_pairs = 2000  # They give the rate to about 2%.
+    raw_pairs_per_s = 3000
+    most_unasked, most_raw_pairs = 3e5, 1e9  # Two minutes, and four days.
+
+    def __init__(self, config: Config, hardware: Network | None = None) -> None:
+        super().__init__(config)
+        self._hardware = hardware
+
+    def prepare(self, plan: Plan | GHZPlan, pairs: int | None) -> tuple[Plan | GHZPlan, float]:
+        """The prediction is that for real circuits, whichever model chose the steps."""
+        network, request = self.config.network, self.requests[plan.path]
+        options = structs.replace(self.config.planner, model="operational", gate_noise="circuit")
+        routes = [network.route(arm.nodes) for arm in plan.arms]
+        if isinstance(plan, Plan):
+            predicted = path_model(routes[0], plan.steps, options).predict(
+                routes[0].links, plan.target_fidelity
+            )
+            return structs.replace(plan, predicted=predicted, share=1.0), predicted.raw_pairs
+        assert isinstance(request, GHZRequest)
+        plan = GHZModel(request, routes, options, plan.steps).plan(network.links)
+        return plan, plan.predicted.raw_pairs
+
+    def run(self, plan: Plan | GHZPlan, pairs: int, seed: int, advance: Advance) -> Measured:
+        config, hardware, request = self.config, self._hardware, self.requests[plan.path]
+        if hardware and isinstance(plan, Plan):
+            check_runnable(hardware.route(plan.nodes), plan.steps, PlannerOptions())
+        fusion_gates = request.fusion_gates if isinstance(request, GHZRequest) else FUSION_GATES
+        device = partial(VirtualDevice, swap_gates=config.planner.swap_gates, fusion_gates=fusion_gates)
+        return execute(plan, config.network, hardware, pairs=pairs, seed=seed, device=device, advance=advance)
 
 
 def execute(
@@ -47,9 +70,8 @@ def execute(
     *,
     pairs: int,
     seed: int,
-    swap_gates: GateCounts = SWAP_GATES,
-    fusion_gates: GateCounts = FUSION_GATES,
-    advance: Callable[[int], object] = lambda pairs: None,
+    device: Callable[[Lab, str], Device] = VirtualDevice,
+    advance: Advance = lambda pairs: None,
 ) -> Measured:
     """The plan has its links to itself. It was made for ``network``, and runs on ``hardware``."""
     hardware = hardware or network
@@ -59,19 +81,17 @@ def execute(
             raise InputError(f"the hardware's link {link.name!r} joins other nodes than the config's")
         if not link.up:
             raise InputError(f"link {link.name!r} is down")
-    device = partial(VirtualDevice, swap_gates=swap_gates, fusion_gates=fusion_gates)
     testbed = VirtualNetwork(hardware, seed=seed, device=device)
     for name, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
         raise InputError(f"node {name!r} refuses the plan: {why}")
-    parties = plan.parties if isinstance(plan, GHZPlan) else (plan.nodes[0], plan.nodes[-1])
-    if len(parties) > 2 and any(testbed.lab.nodes[party].memory_qubits == 0 for party in parties):
+    if len(plan.parties) > 2 and any(testbed.lab.nodes[party].memory_qubits == 0 for party in plan.parties):
         raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")
 
     def misread(node: str) -> float:
         return min(next(link.at(node).p_meas for link in links if node in link.nodes), 0.499)
 
     seen: list[Seen] = []
-    Witness(testbed, plan.path, parties, seen.append, misread)
+    Witness(testbed, plan.path, plan.parties, seen.append, misread)
     patience_s = 1.0 + _PATIENCE * (plan.predicted.makespan_s or 0.0)
     # The first pair only starts the clock, since the nodes had to find each other before it.
     while (before := len(seen)) <= pairs:
@@ -82,29 +102,7 @@ def execute(
         if len(seen) == before:
             raise InputError(f"the plan delivered nothing in {patience_s:.3g} s of virtual time")
         advance(min(before, 1))
-    duty = math.prod(link.duty for link in links)
-    return _summary(
-        seen, duty, testbed.lab.raw_pairs / len(seen), isinstance(plan, Plan) and streams(plan.steps)
-    )
-
-
-def _summary(seen: list[Seen], duty: float, raw_pairs: float, streamed: bool) -> Measured:
-    waits = np.diff([each.time for each in seen])
-    fidelities, root = np.array([each.fidelity for each in seen[1:]]), math.sqrt(len(waits))
-    wait_s, times, qualities, bell = float(waits.mean()), spread(waits), spread(fidelities), None
-    if weights := [each.bell for each in seen[1:] if each.bell]:
-        a, b, c, d = np.mean(weights, axis=0).tolist()
-        bell = (a, b, c, d)
-    return Measured(
-        pairs=len(waits),
-        rate_hz=duty / wait_s,
-        rate_hz_se=duty / wait_s**2 * (standard_error(waits) if streamed else times.sd / root),
-        fidelity=float(fidelities.mean()),
-        fidelity_se=qualities.sd / root,
-        secret_key_hz=duty / wait_s * secret_fraction(bell) if bell else None,
-        bell=bell,
-        fidelity_spread=qualities,
-        waiting_time_s=times,
-        makespan_s=wait_s,
-        raw_pairs=raw_pairs,
-    )
+    states = np.array([each.bell or (each.fidelity,) for each in seen[1:]])
+    waits, duty = np.diff([each.time for each in seen]), math.prod(link.duty for link in links)
+    measured = summarise(states, waits, duty, streamed=plan.streams)
+    return structs.replace(measured, raw_pairs=testbed.lab.raw_pairs / len(seen))

@@ -8,6 +8,7 @@ from functools import partial
 
 from msgspec import structs
 
+from apcd.core.network.link import FIBRE_KM_PER_S
 from apcd.core.network.topology import Network
 from apcd.daemon.switching.instructions import instructions
 from apcd.daemon.switching.programs import program_of
@@ -146,7 +147,7 @@ class VirtualNetwork:
     def _light_along(self, nodes: tuple[str, ...]) -> dict[str, float]:
         places = [0.0]
         for link in self._hardware.route(nodes).links:
-            places.append(places[-1] + link.length_km / 2e5)
+            places.append(places[-1] + link.length_km / FIBRE_KM_PER_S)
         return dict(zip(nodes, places, strict=True))
 
     def light_s(self, path: str, one: str, other: str) -> float:

@@ -5,6 +5,7 @@ Entangled qubits need one simulator, so one process serves them all, and each no
 
 import asyncio
 import contextlib
+import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from apcd.protocol.clients.control import async_socket, receive
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
 from apcd.protocol.wire.framing import encode
 
-_OPEN_TIMEOUT_S = 10.0
+_OPEN_TIMEOUT_S = 10.0  # Long enough for a server that was started at the same moment.
 _ARGUMENTS: dict[str, Any] = {
     "open": tuple[()],
     "close": tuple[()],
@@ -75,6 +76,16 @@ class LabServer:
         await self._socket.send_multipart([client, encode(answer)])
 
 
+def _forwarded(method: str) -> Any:
+    """A method of ``Device`` whose result crosses the wire as it is."""
+    signature = inspect.signature(getattr(Device, method))
+
+    async def call(self: "RemoteDevice", *arguments: object, **named: object) -> Any:
+        return await self._call(method, *signature.bind(self, *arguments, **named).args[1:])
+
+    return call
+
+
 class RemoteDevice(Device):
     """A node of the hardware that ``apcd testbed --serve PORT`` simulates on this host."""
 
@@ -108,34 +119,12 @@ class RemoteDevice(Device):
         fields = await self._call("create", request)
         return Herald(**fields | {"bell_state": BellState(fields["bell_state"])})
 
-    async def stop(self, request: CreateRequest) -> None:
-        await self._call("stop", request)
-
-    async def store(self, qubit: Qubit) -> Qubit:
-        return int(await self._call("store", qubit))
-
-    async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
-        await self._call("rotate", qubit, axis, degrees)
-
-    async def cnot(self, control: Qubit, target: Qubit) -> None:
-        await self._call("cnot", control, target)
-
-    async def measure(self, qubit: Qubit, basis: Axis) -> int:
-        return int(await self._call("measure", qubit, basis))
-
-    async def free(self, qubit: Qubit) -> None:
-        await self._call("free", qubit)
-
-    async def purify(self, keep: Qubit, sacrifice: Qubit, rotations: tuple[Rotation, ...]) -> int:
-        return int(await self._call("purify", keep, sacrifice, rotations))
+    stop, store, rotate, cnot = map(_forwarded, ("stop", "store", "rotate", "cnot"))
+    measure, free, purify, fuse = map(_forwarded, ("measure", "free", "purify", "fuse"))
 
     async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
         value = await self._call("bell_measure", left, right)
         return None if value is None else BellState(value)
-
-    async def fuse(self, keep: Qubit, other: Qubit) -> int | None:
-        outcome: int | None = await self._call("fuse", keep, other)
-        return outcome
 
     async def _call(self, method: str, *arguments: object) -> Any:
         number = next(self._numbers)

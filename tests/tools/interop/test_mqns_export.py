@@ -7,9 +7,11 @@ import pytest
 
 from apcd.config import build_config
 from apcd.core.models.registry import path_model
+from apcd.core.network.link import Link
 from apcd.errors import InputError
 from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.mqns_export import export
+from apcd.tools.interop.mqns_model import unmodelled_keys
 from tests.helpers import run_apcd
 
 LINKS = """
@@ -116,6 +118,14 @@ def test_keys_that_mqns_cannot_honour_are_named():
     node = '[[node]]\nname = "b"\nmemory_attempts = 1e6\nt2_s = 10'
     config = load(node, path("ac", 0.6), links=LINKS.replace("f0 = 0.9", "f0 = 0.9\nduty = 0.5"))
     assert run(config, substitute=True).report[-1].endswith("of the config: duty, memory_attempts.")
+
+
+def test_a_key_that_no_list_names_is_not_honoured():
+    class Newer(Link, frozen=True, kw_only=True):
+        drift_hz: float = 0.0
+
+    links = [Newer(name="ab", nodes=("a", "b"), f0=0.9, drift_hz=drift_hz) for drift_hz in (0.0, 2.0)]
+    assert [unmodelled_keys([link]) for link in links] == [[], ["drift_hz"]]
 
 
 def test_every_refused_path_is_named_with_its_reason():

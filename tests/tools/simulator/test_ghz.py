@@ -6,8 +6,9 @@ from pytest import approx
 
 from apcd.config import load_config
 from apcd.controller import APCController
-from apcd.tools.simulator.comparison import trials
-from apcd.tools.testbed.comparison import as_circuit
+from apcd.tools.execute.executor import NotExecuted
+from apcd.tools.simulator.execution import Simulator
+from apcd.tools.testbed import execution as testbed
 from tests.helpers import ROOT, run_apcd
 
 EXAMPLE = ROOT / "examples" / "sensors.toml"
@@ -31,7 +32,12 @@ def test_simulate_executes_a_ghz_plan_and_says_why_it_leaves_a_cv_plan():
 )
 def test_a_ghz_plan_that_cannot_be_executed_is_skipped_with_its_reason(tmp_path, old, new, pairs, why):
     (tmp_path / "net.toml").write_text(EXAMPLE.read_text().replace(old, new))
-    assert why in trials(load_config(tmp_path / "net.toml"), None, pairs)[0].why
+    with pytest.raises(NotExecuted, match=why):
+        trial(load_config(tmp_path / "net.toml"), pairs)
+
+
+def trial(config, pairs=None):
+    return Simulator(config).trial(APCController.from_config(config).plan_all()[0], pairs)
 
 
 def by_paper(tmp_path, text):
@@ -42,12 +48,14 @@ def by_paper(tmp_path, text):
 
 def test_the_papers_passes_are_not_executed(tmp_path):
     text = EXAMPLE.read_text().replace("target_fidelity = 0.85", "target_fidelity = 0.98\nmax_passes = 2")
-    assert "passes are an estimate" in trials(by_paper(tmp_path, text), None, None)[0].why
+    with pytest.raises(NotExecuted, match="passes are an estimate"):
+        trial(by_paper(tmp_path, text))
 
 
 def test_the_papers_plan_is_executed_under_the_laws_of_real_hardware(tmp_path):
     """Dephasing memories and circuit noise, since the config names no law."""
     config = by_paper(tmp_path, EXAMPLE.read_text().replace("t2_s = 0.2", "t2_s = 0.01"))
-    plan = APCController.from_config(config).plan("sensors")
-    measured = trials(config, None, None)[0].run(0, lambda pairs: None).measured
-    assert measured.fidelity == approx(as_circuit(plan, config).predicted.fidelity, abs=0.002)
+    plan, pairs, _ = trial(config)
+    measured = Simulator(config).run(plan, pairs, 0, lambda pairs: None)
+    as_circuit = testbed.Testbed(config).trial(plan, None).plan
+    assert measured.fidelity == approx(as_circuit.predicted.fidelity, abs=0.002)

@@ -4,8 +4,9 @@ import pytest
 
 from apcd import InputError
 from apcd.config import load_config
-from apcd.tools.simulator.comparison import trials
-from apcd.tools.simulator.plans import read_plans
+from apcd.tools.execute.executor import NotExecuted
+from apcd.tools.execute.plan_file import read_plans
+from apcd.tools.simulator.execution import Simulator
 from tests.helpers import ROOT, run_apcd
 
 CONFIG = """
@@ -122,6 +123,8 @@ def test_a_plan_of_minutes_of_work_is_run_only_on_request_and_with_a_warning(tmp
     config, file = files(tmp_path, [{"path": "ab", "steps": [AB, *rounds]}])
     link = 'link = [{name = "ab", nodes = ["a", "b"], f0 = 0.99, memory_qubits = 30}]'
     config.write_text(link + '\npath = [{name = "ab", nodes = ["a", "b"], target_fidelity = 0.9}]')
-    (usual,), (asked,) = (trials(load_config(config), file, pairs) for pairs in (None, 2))
-    assert "e+08 raw pairs" in usual.why and "--pairs 2 runs it" in usual.why
-    assert usual.why.startswith(asked.warning)
+    simulator = Simulator(load_config(config))
+    (plan,), _ = read_plans(file, simulator.config)
+    with pytest.raises(NotExecuted, match=r"e\+08 raw pairs.*--pairs 2 runs it") as usual:
+        simulator.trial(plan, None)
+    assert str(usual.value).startswith(simulator.trial(plan, 2).warning)

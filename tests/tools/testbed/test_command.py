@@ -9,7 +9,7 @@ import pytest
 from apcd.core.network.node import Node
 from apcd.errors import InputError
 from apcd.protocol.runtime.device import CreateRequest
-from apcd.tools.simulator.execution import Measured
+from apcd.tools.execute.measured import Measured
 from apcd.tools.testbed.execution import execute
 from apcd.tools.testbed.remote import RemoteDevice
 from tests.daemon_process import TWO_LINKS

@@ -12,25 +12,18 @@ from typing import Any, Self
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
-from apcd.errors import suggestion
+from apcd.errors import InputError, suggestion
 from apcd.protocol import Agent, Bus, Instruction
+from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.steps import Step
-from apcd.tools.interop.sequence_agent.assembly import assemble, qubits_needed
-from apcd.tools.interop.sequence_agent.execution import (
-    Delivered,
-    Interrupted,
-    execute,
-    objection,
-    step_objection,
-)
+from apcd.tools.interop.sequence_agent.execution import Delivered, Interrupted, execute, objection
 
 
 class SequenceAgent:
     """Registers an agent for every node of ``links``, and runs what they are told in one simulation.
 
     ``links`` are the true values of the simulated hardware, which the daemon knows only through telemetry.
-    Each agent accepts or refuses its own part of a plan, and a path runs only while all its nodes hold the
-    same version.
+    A path runs only while all its nodes hold the same version of its plan.
     """
 
     def __init__(
@@ -46,7 +39,7 @@ class SequenceAgent:
         self._options = options
         self._seeds = random.Random(seed)
         self._agents = [
-            Agent(node, bus, check=self._check, can_run=("alpha", "epl", "order"))
+            Agent(node, bus, check=self._check, can_run=("alpha", "epl", "order"), wants_program=True)
             for node in self._network.neighbours
         ]
         self._parts: defaultdict[str, dict[str, Instruction]] = defaultdict(dict)
@@ -96,14 +89,14 @@ class SequenceAgent:
     def _check(self, instruction: Instruction) -> str | None:
         if instruction.kind != "path":
             return f"the SeQUeNCe agent makes only Bell pairs, and this is a {instruction.kind.upper()} plan"
-        if reason := next(filter(None, map(step_objection, instruction.operations)), None):
-            return reason
-        for name, qubits in qubits_needed(instruction).items():
-            if name not in self._links:
-                return f"the simulation has no link {name!r}"
-            if reason := objection(self._links[name], qubits):
-                return reason
-        return None
+        try:
+            return objection(*self._steps(instruction.program)) if instruction.program else None
+        except InputError as error:
+            return f"the plan does not suit the simulation: {error}"
+
+    def _steps(self, program: Program) -> tuple[Route, tuple[Step, ...]]:
+        (chain,) = program.chains
+        return self._network.route(chain.nodes).with_values(self._links), chain.steps
 
     async def _follow(self, agent: Agent) -> None:
         async for order in agent:
@@ -123,10 +116,11 @@ class SequenceAgent:
 
     def _plan(self, path: str, min_version: int) -> tuple[int, Route, tuple[Step, ...]] | None:
         parts = self._parts.get(path, {})
-        version = min((part.version for part in parts.values()), default=0)
-        if version < min_version or (plan := assemble(parts, self._network)) is None:
+        part = next(iter(parts.values()), None)
+        if not (part and part.program and part.version >= min_version):
             return None
-        return version, plan[0].with_values(self._links), plan[1]
+        is_held = all(node in parts and parts[node].version == part.version for node in part.program.nodes)
+        return (part.version, *self._steps(part.program)) if is_held else None
 
     async def _await_plan(self, path: str, min_version: int, timeout_s: float) -> None:
         try:

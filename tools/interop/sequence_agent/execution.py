@@ -7,28 +7,33 @@ SeQUeNCe lacks, namely cut-offs, gate times, the choice of rotation, and the lum
 """
 
 import math
-import statistics
 import threading
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
-from msgspec import structs
 from sequence.entanglement_management.generation import SingleHeraldedA
 from sequence.entanglement_management.purification import BBPSSW_BDS, DEJMPS_BDS
 from sequence.entanglement_management.swapping import EntanglementSwappingA_BDS, EntanglementSwappingB_BDS
 
+from apcd.core.kernels.records import Floats
 from apcd.core.network.link import FIBRE_KM_PER_S, Link
-from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.errors import ApcdError, InputError
+from apcd.protocol.plans.circuits import NO_TURN, GateCounts
 from apcd.protocol.plans.maps import Bell, gate_reliability
 from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
-from apcd.tools.interop.sequence_agent.hardware import Hardware, Qubit
-from apcd.tools.interop.sequence_agent.tasks import Task, Work, all_of, seconds_now, sleep, timer
+from apcd.protocol.plans.tree import Branch, Hop, Tree
+from apcd.protocol.runtime.tasks import Scope, Signal
+from apcd.tools.execute.measured import summarise
+from apcd.tools.execute.plan_file import as_run
+from apcd.tools.interop.keys import unhonoured
+from apcd.tools.interop.sequence_agent.hardware import PS_PER_S, Hardware, Qubit
 
 MAX_ATTEMPTS_PER_PAIR = 50_000
 """SeQUeNCe simulates every photon, so a hopeless plan would otherwise run for ever."""
@@ -39,6 +44,8 @@ _HANDSHAKE_CROSSINGS = 3  # Negotiate, acknowledge, then half for the photon and
 # are the local gates that, followed by that rotation, amount to the one that the plan names.
 _BEFORE_DEJMPS = {"x": [0, 1, 2, 3], "none": [0, 3, 2, 1], "y": [0, 3, 1, 2]}
 _TO_APCD_ORDER = [0, 2, 3, 1]
+
+_HONOURED = {"link": {"p1", "p2", "p_meas", "memory_qubits", "duty"}, "node": {"p1", "p2", "p_meas"}}
 
 Pair = tuple[Qubit, Qubit]
 
@@ -71,145 +78,149 @@ def execute(
     """Deliver ``pairs`` pairs on hardware with the route's values. ``options`` gives the gate counts."""
     if pairs < 2:
         raise InputError(f"pairs must be 2 or more to give an error, not {pairs}")
-    if reason := next(filter(None, map(step_objection, steps)), None):
+    if reason := objection(route, steps):
         raise InputError(reason)
-    qubits = route.tree(steps).link_needs
+    if down := [link.name for link in route.links if not link.up]:
+        raise InputError(f"link {down[0]!r} is down")
+    run = _Run(route, steps, as_run(options or PlannerOptions()), seed, stop or threading.Event())
+    states, seconds = run.deliver(pairs)
+    measured = summarise(states[:, _TO_APCD_ORDER], seconds, math.prod(link.duty for link in route.links))
+    assert measured.bell
+    return Delivered(
+        pairs, measured.fidelity, measured.fidelity_se, measured.rate_hz, measured.rate_hz_se, measured.bell
+    )
+
+
+def objection(route: Route, steps: Sequence[Step]) -> str | None:
+    """Why SeQUeNCe cannot run the steps on this hardware, if it cannot."""
+    if clicking := [link.name for link in route.links if link.alpha]:
+        return f"SeQUeNCe has no single-click link, and {clicking[0]!r} has alpha"
+    for part, key in unhonoured(route.links, _HONOURED):
+        return f"the SeQUeNCe agent cannot honour {key}, which {part.table} {part.name!r} has"
+    tree = route.tree(steps)
+    if tree.streams or max(tree.modes.values()) > 1:
+        return "the SeQUeNCe agent makes one pair at a time, in one mode"
     for link in route.links:
-        if reason := objection(link, qubits[link.name]):
-            raise InputError(reason)
-        if not link.up:
-            raise InputError(f"link {link.name!r} is down")
-    # The hardware has the operational model's laws of noise, whichever model chose the steps.
-    options = structs.replace(options or PlannerOptions(), model="operational")
-    run = _Run(route, steps, options, Hardware(route, qubits, seed), stop)
-    states, times = run.deliver(pairs)
-    a, b, c, d = np.mean(states, axis=0)[_TO_APCD_ORDER].tolist()
-    mean_s = statistics.fmean(times)
-    fidelity_error = statistics.stdev(state[0] for state in states) / math.sqrt(pairs)
-    duty = math.prod(link.duty for link in route.links)
-    rate_error = duty * statistics.stdev(times) / math.sqrt(pairs) / mean_s**2
-    return Delivered(pairs, a, fidelity_error, duty / mean_s, rate_error, (a, b, c, d))
-
-
-def objection(link: Link, qubits: int) -> str | None:
-    """Why SeQUeNCe cannot make pairs on this link with so many qubits at each end, if it cannot."""
-    if qubits > link.memory_qubits:
-        return f"the plan needs {qubits} qubits at each end of {link.name!r}, which has {link.memory_qubits}"
-    if link.state[0] < 0.5:
-        return f"SeQUeNCe makes no pairs of fidelity below 0.5, and {link.name!r} has {link.state[0]:.4g}"
-    if link.alpha is not None:
-        return f"SeQUeNCe has no single-click link, and {link.name!r} has alpha"
-    for node in filter(None, link.ends):
-        for field in structs.fields(Node):
-            if field.name not in ("name", *END_KEYS) and getattr(node, field.name) != field.default:
-                return f"the SeQUeNCe agent cannot honour {field.name}, which node {node.name!r} has"
+        if (qubits := tree.link_needs[link.name]) > link.memory_qubits:
+            return (
+                f"the plan needs {qubits} qubits at each end of {link.name!r}, which has {link.memory_qubits}"
+            )
+        if link.state[0] < 0.5:
+            return f"SeQUeNCe makes no pairs of fidelity below 0.5, and {link.name!r} has {link.state[0]:.4g}"
     return None
 
 
-def step_objection(step: object) -> str | None:
-    """Why SeQUeNCe cannot run a plan's step or a node's operation, if it cannot."""
-    if getattr(step, "alpha", None) is not None:
-        return "SeQUeNCe has no single-click link, and a step sets alpha"
-    if getattr(step, "qubits", None) or getattr(step, "modes", 1) > 1:
-        return "the SeQUeNCe agent makes one pair at a time, in one mode"
-    return "SeQUeNCe has no EPL" if getattr(step, "protocol", None) == "epl" else None
-
-
 class _Run:
-    """Every try at a step owns a list of qubits. A pair that it delivers moves to its parent's list, and
-    the rest are released, also when a cut-off further up cancels it."""
+    """Every try at a step has a scope that owns its qubits. A pair that it delivers moves to its parent's
+    scope, and the rest are released, also when a cut-off further up cancels it."""
 
     def __init__(
         self,
         route: Route,
         steps: Sequence[Step],
         options: PlannerOptions,
-        hardware: Hardware,
-        stop: threading.Event | None,
+        seed: int | None,
+        stop: threading.Event,
     ) -> None:
-        self._links = route.links
-        self._nodes = route.nodes
-        self._steps = steps
-        self._spans = [(branch.start, branch.end) for branch in route.tree(steps).branches]
-        self._options = options
-        self._hardware = hardware
-        self._timeline = hardware.timeline
-        self._stop = stop or threading.Event()
+        hops = [
+            Hop(link=link.name, light_s=link.length_km / FIBRE_KM_PER_S, attempt_s=link.attempt_time_s)
+            for link in route.links
+        ]
+        self._tree = Tree.timed(route.nodes, steps, hops, [0.0] * len(route.nodes))
+        self._links, self._options, self._stop = route.links, options, stop
+        self._hardware = Hardware(route, self._tree.link_needs, seed)
+        self._timeline = self._hardware.timeline
         self._names = map(str, count())
         self._attempts = self._too_noisy = 0
-        for span in self._spans:
-            hardware.connect(*span)
+        for branch in self._tree.branches:
+            self._hardware.connect(branch.start, branch.end)
 
-    def deliver(self, pairs: int) -> tuple[list[list[float]], list[float]]:
+    def deliver(self, pairs: int) -> tuple[Floats, Floats]:
         """Each pair's Bell weights in SeQUeNCe's order, and the time that it took."""
-        task = Task(self._timeline, self._deliver(pairs))
-        task.waiter = self._timeline.stop
-        self._timeline.run()
-        states, times = task.value
-        return states, times
+        with closing(Scope(self._hardware.scheduler)) as scope:
+            delivered = scope.spawn(self._deliver(pairs, scope))
+            # SeQUeNCe never ages a pair that was made at time 0, so the run begins a moment later.
+            self._hardware.set_after(1 / PS_PER_S, Signal(), True)
+            self._timeline.run()
+        return delivered.value
 
-    def _deliver(self, pairs: int) -> Work[tuple[list[list[float]], list[float]]]:
-        states, times = [], []
-        yield from sleep(self._timeline, 1e-12)  # SeQUeNCe never ages a pair that was made at time 0.
+    async def _deliver(self, pairs: int, scope: Scope) -> tuple[Floats, Floats]:
+        states, times = [], [self._timeline.now()]
         for _ in range(pairs):
-            started, self._attempts, self._too_noisy = seconds_now(self._timeline), 0, 0
-            held: list[Qubit] = []
-            pair = yield from self._make(len(self._steps) - 1, held)
-            states.append(self._state(pair).tolist())
-            times.append(seconds_now(self._timeline) - started)
-            self._release(held)
-        return states, times
+            self._attempts = self._too_noisy = 0
+            with closing(scope.inner()) as held:
+                states.append(self._state(await self._make(self._tree.root, held)).tolist())
+            times.append(self._timeline.now())
+        self._timeline.stop()
+        return np.array(states), np.diff(np.array(times, dtype=float)) / PS_PER_S
 
-    def _make(self, index: int, parent: list[Qubit]) -> Work[Pair]:
-        step, (first, last) = self._steps[index], self._spans[index]
-        while True:
-            held: list[Qubit] = []
-            try:
-                if isinstance(step, Generate):
-                    pair = yield from self._generate(first, held)
-                elif isinstance(step, Purify):
-                    pair = yield from self._purify(step, first, last, held)
-                else:
-                    pair = yield from self._swap(step, first, last, held)
-                if pair is not None:
-                    parent.extend(held.pop(held.index(qubit)) for qubit in pair)
-                    return pair
-            finally:
-                self._release(held)
+    async def _make(self, branch: Branch, parent: Scope) -> Pair:
+        step, pair = branch.step, None
+        while pair is None:
+            scope = parent.inner()
+            if isinstance(step, Generate):
+                pair = await self._generate(branch, scope)
+            elif inputs := await self._inputs(branch, scope):
+                pair = await (
+                    self._purify(branch, step, *inputs)
+                    if isinstance(step, Purify)
+                    else self._swap(branch, *inputs)
+                )
+            for qubit in pair or ():
+                scope.disown(qubit.memory)
+                self._hold(qubit, parent)
+            scope.close()
+        return pair
 
-    def _generate(self, position: int, held: list[Qubit]) -> Work[Pair | None]:
+    async def _inputs(self, branch: Branch, scope: Scope) -> list[Pair] | None:
+        """In the order in which the step names them. None, once all have heard, if the cut-off passes."""
+        step, first_made, both_made = branch.step, Signal[bool](), Signal[bool]()
+
+        async def make(source: Branch) -> Pair:
+            pair = await self._make(source, scope)
+            (both_made if first_made.done else first_made).set(True)
+            return pair
+
+        made = [scope.spawn(make(branch.inputs[0]))]
+        if not (isinstance(step, Swap) and step.order == "together"):
+            await first_made
+        made.append(scope.spawn(make(branch.inputs[1])))
+        await first_made
+        if step.cutoff_s is not None:
+            self._hardware.set_after(step.cutoff_s, both_made, False)
+        if await both_made:
+            return [each.value for each in (made if branch.inputs[0].index == step.inputs[0] else made[::-1])]
+        scope.close()
+        await self._hardware.sleep(branch.herald_s)
+        return None
+
+    def _hold(self, qubit: Qubit, scope: Scope) -> Qubit:
+        scope.own(qubit.memory, partial(self._hardware.release, qubit))
+        return qubit
+
+    async def _generate(self, branch: Branch, scope: Scope) -> Pair | None:
         self._count_attempt()
-        link = self._links[position]
-        left, right = (free.pop() for free in self._hardware.free[position])
-        held += (left, right)
-        handshake_s = _HANDSHAKE_CROSSINGS * self._light_s(position, position + 1)
-        yield from sleep(self._timeline, link.attempt_time_s - handshake_s)
+        left, right = (self._hold(free.pop(), scope) for free in self._hardware.free[branch.start])
+        await self._hardware.sleep(branch.hop.attempt_s - _HANDSHAKE_CROSSINGS * branch.hop.light_s)
 
-        fidelity, *errors = link.state
+        fidelity, *errors = self._links[branch.start].state
         shares = [error / sum(errors) for error in errors] if any(errors) else None
-        middle = self._hardware.middles[position].name
+        middle = self._hardware.middles[branch.start].name
         ends = [
             SingleHeraldedA(
                 own.router, next(self._names), middle, far.router.name, own.memory, fidelity, shares
             )
             for own, far in ((left, right), (right, left))
         ]
-        return (yield from self._run_together(ends, (left, right)))
+        _introduce(*ends)
+        return await self._outcome(ends, (left, right))
 
-    def _purify(self, step: Purify, first: int, last: int, held: list[Qubit]) -> Work[Pair | None]:
-        keep = yield from self._make(step.keep, held)
-        making = Task(self._timeline, self._make(step.sacrifice, held))
-        if not (yield from self._in_time(making, step.cutoff_s)):
-            yield from self._abandon(held, self._light_s(first, last))
-            return None
-        sacrifice: Pair = making.value
+    async def _purify(self, branch: Branch, step: Purify, keep: Pair, sacrifice: Pair) -> Pair | None:
         if any(qubit.memory.fidelity <= 0.5 for qubit in (*keep, *sacrifice)):
             self._too_noisy += 1  # SeQUeNCe does not purify such a pair, so the round counts as failed.
             return None
 
-        one_qubit, two_qubit, measurements = self._options.purify_gates
         if step.protocol == "dejmps":
-            one_qubit = 0 if step.rotation == "none" else one_qubit
             for pair in (keep, sacrifice):
                 self._set_state(pair, self._state(pair)[_BEFORE_DEJMPS[step.rotation]])
         protocol = DEJMPS_BDS if step.protocol == "dejmps" else BBPSSW_BDS
@@ -217,45 +228,24 @@ class _Run:
             protocol(kept.router, next(self._names), kept.memory, measured.memory)
             for kept, measured in zip(keep, sacrifice, strict=True)
         ]
-        links = (self._links[first].at(self._nodes[first]), self._links[last - 1].at(self._nodes[last]))
-        reliabilities, gate_s = _gates(links, (one_qubit, two_qubit, measurements))
+        links = (self._links[branch.start].at(branch.left), self._links[branch.end - 1].at(branch.right))
+        reliabilities, gate_s = _gates(links, step.circuit.cost(self._options.purify_gates))
         is_circuit = self._options.circuit_noise
         if is_circuit:
-            is_rotated = step.protocol == "bbpssw" or step.rotation != "none"
-            for pair in (keep, sacrifice) * is_rotated:
+            for pair in (keep, sacrifice) if step.circuit.gates.turn != NO_TURN else ():
                 self._depolarize(pair, math.prod(1 - 4 * link.p1 / 3 for link in links))
             for qubit, link in zip(keep, links, strict=True):
                 _set_noise(qubit.router, 1 - 16 * link.p2 / 15, link.p_meas)
-        outcome = self._run_together(ends, keep)
-        for qubit in keep:
-            _set_noise(qubit.router)
-        purified = yield from outcome
+        _introduce(*ends)
+        purified = await self._outcome(ends, keep)
         if purified and not is_circuit:
             self._depolarize(keep, math.prod(reliabilities))
-        yield from sleep(self._timeline, gate_s)
+        await self._hardware.sleep(gate_s)
         return purified
 
-    def _swap(self, step: Swap, first: int, last: int, held: list[Qubit]) -> Work[Pair | None]:
-        middle = self._spans[step.left][1]
-        sides = (step.right, step.left) if step.order == "right_first" else (step.left, step.right)
-        tasks = [Task(self._timeline, self._make(sides[0], held))]
-        try:
-            if step.order != "together":
-                yield (tasks[0],)
-            tasks.append(Task(self._timeline, self._make(sides[1], held)))
-            if step.order == "together":
-                yield tuple(tasks)
-            ready = yield from self._in_time(tasks[1] if tasks[0].happened else tasks[0], step.cutoff_s)
-        finally:
-            for task in tasks:
-                task.cancel()
-        left, right = tasks[::-1] if step.order == "right_first" else tasks
-        if not ready:
-            yield from self._abandon(held, max(self._light_s(first, middle), self._light_s(middle, last)))
-            return None
-
-        (far_left, near_left), (near_right, far_right) = left.value, right.value
-        links = [link.at(self._nodes[middle]) for link in self._links[middle - 1 : middle + 1]]
+    async def _swap(self, branch: Branch, left: Pair, right: Pair) -> Pair | None:
+        (far_left, near_left), (near_right, far_right), middle = left, right, branch.middle
+        links = [link.at(self._tree.nodes[middle]) for link in self._links[middle - 1 : middle + 1]]
         reliabilities, gate_s = _gates(links, self._options.swap_gates)
         router, success = near_left.router, min(link.p_bsm for link in links)
         if self._options.circuit_noise:
@@ -270,17 +260,11 @@ class _Run:
         ends = [EntanglementSwappingB_BDS(far.router, next(self._names), far.memory) for far in pair]
         for end in ends:
             _introduce(swapper, end)
-        outcome = self._outcome([*ends, swapper], pair)
-        _set_noise(router)  # SeQUeNCe would apply it to this node's purifications too.
-        swapped = yield from outcome
-        yield from sleep(self._timeline, gate_s)
+        swapped = await self._outcome([*ends, swapper], pair)
+        await self._hardware.sleep(gate_s)
         return swapped
 
-    def _run_together(self, ends: list[Any], pair: Pair) -> Work[Pair | None]:
-        _introduce(*ends)
-        return self._outcome(ends, pair)
-
-    def _outcome(self, protocols: list[Any], pair: Pair) -> Work[Pair | None]:
+    async def _outcome(self, protocols: list[Any], pair: Pair) -> Pair | None:
         """Start the protocols now, in this order, and wait until both ends know whether they hold a pair.
 
         In a purification the node whose name sorts last overwrites the state, so it must start last.
@@ -289,29 +273,9 @@ class _Run:
         for protocol in protocols:
             self._hardware.install(protocol)
             protocol.start()
-
-        def heralded() -> Work[Pair | None]:
-            yield from all_of(*reports)
-            return pair if all(report.value for report in reports) else None
-
-        return heralded()
-
-    def _in_time(self, task: Task, cutoff_s: float | None) -> Work[bool]:
-        """Whether the task ends within the cut-off. If not, it is cancelled."""
-        try:
-            if not task.happened:
-                yield (task,) if cutoff_s is None else (task, timer(self._timeline, cutoff_s))
-            return task.happened
-        finally:
-            task.cancel()
-
-    def _abandon(self, held: list[Qubit], herald_s: float) -> Work[None]:
-        self._release(held)
-        yield from sleep(self._timeline, herald_s)
-
-    def _release(self, held: list[Qubit]) -> None:
-        while held:
-            self._hardware.release(held.pop())
+        for protocol in protocols:
+            _set_noise(protocol.owner)  # SeQUeNCe would apply it to the node's other steps too.
+        return pair if all([await report for report in reports]) else None
 
     def _state(self, pair: Pair) -> Any:
         pair[0].memory.bds_decohere()
@@ -322,9 +286,6 @@ class _Run:
 
     def _depolarize(self, pair: Pair, kept_share: float) -> None:
         self._set_state(pair, kept_share * self._state(pair) + (1 - kept_share) / 4)
-
-    def _light_s(self, first: int, last: int) -> float:
-        return sum(link.length_km for link in self._links[first:last]) / FIBRE_KM_PER_S
 
     def _count_attempt(self) -> None:
         if self._stop.is_set():
@@ -346,7 +307,7 @@ def _introduce(a: Any, b: Any) -> None:
         own.set_others(other.name, other.owner.name, [memory.name for memory in other.memories])
 
 
-def _gates(links: Sequence[Link], counts: tuple[int, int, int]) -> tuple[list[float], float]:
+def _gates(links: Sequence[Link], counts: GateCounts) -> tuple[list[float], float]:
     """The reliability of these gates on each link's hardware, and the time that the slowest takes."""
     reliabilities = [gate_reliability(link.p1, link.p2, link.p_meas, counts) for link in links]
     seconds = max(

@@ -8,14 +8,17 @@ import numpy as np
 from sequence.components.optical_channel import ClassicalChannel, QuantumChannel
 from sequence.constants import BELL_DIAGONAL_STATE_FORMALISM, SINGLE_HERALDED
 from sequence.entanglement_management.generation import EntanglementGenerationB
+from sequence.kernel.event import Event
+from sequence.kernel.process import Process
 from sequence.kernel.timeline import Timeline
 from sequence.topology.node import BSMNode, QuantumRouter
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
-from apcd.tools.interop.sequence_agent.tasks import Signal
+from apcd.protocol.runtime.tasks import Scheduler, Signal
 from apcd.tools.interop.sequence_topology import COHERENCE_PER_T2
 
+PS_PER_S = 1e12
 _PAULI_SHARES = {"dephasing": [0.0, 0.0, 1.0], "depolarizing": [1 / 3, 1 / 3, 1 / 3]}
 _SHORTEST_FIBRE_M = 1e-3  # SeQUeNCe's loss is per metre, so a lossy link needs some length.
 
@@ -39,9 +42,11 @@ class Hardware:
     def __init__(self, route: Route, qubits: Mapping[str, int], seed: int | None) -> None:
         EntanglementGenerationB.set_global_type(SINGLE_HERALDED)
         self.timeline = Timeline(formalism=BELL_DIAGONAL_STATE_FORMALISM)
+        self.scheduler = Scheduler(0.0)
+        """It only resumes coroutines. The timeline keeps the time."""
         self._route = route
         self._seeds = np.random.SeedSequence(seed)
-        self._reports: dict[Any, Signal] = {}
+        self._reports: dict[Any, Signal[bool]] = {}
         counts = [0, *(qubits[link.name] for link in route.links), 0]
         self.routers = [self._router(i, counts[i] + counts[i + 1]) for i in range(len(route.nodes))]
         self.middles = [self._middle(i, link) for i, link in enumerate(route.links)]
@@ -63,15 +68,29 @@ class Hardware:
             memory.detach(memory.memory_array)
             memory.attach(protocol)
 
-    def report(self, qubit: Qubit) -> Signal:
+    def report(self, qubit: Qubit) -> Signal[bool]:
         """Happens when a protocol has finished with the qubit. Its value is whether that holds a pair."""
-        self._reports[qubit.memory] = signal = Signal(self.timeline)
-        return signal
+        self._reports[qubit.memory] = Signal()
+        return self._reports[qubit.memory]
 
     def get_memory(self, info: Any) -> None:
         """What a router calls on its application when a memory falls idle."""
         if signal := self._reports.pop(info.memory, None):
-            signal.set(info.state != info.RAW)
+            # A protocol reports from the middle of its work, so the waiter goes on in a later event.
+            self.set_after(0.0, signal, info.state != info.RAW)
+
+    def set_after(self, seconds: float, signal: Signal[bool], value: bool) -> None:
+        when = self.timeline.now() + round(seconds * PS_PER_S)
+        self.timeline.schedule(Event(when, Process(self, "_set", [signal, value])))
+
+    def _set(self, signal: Signal[bool], value: bool) -> None:
+        signal.set(value)
+        self.scheduler.advance(0.0)
+
+    async def sleep(self, seconds: float) -> None:
+        if seconds > 0:
+            self.set_after(seconds, woken := Signal[bool](), True)
+            await woken
 
     def release(self, qubit: Qubit) -> None:
         """Reset a qubit, and end any protocol that is at work on it."""

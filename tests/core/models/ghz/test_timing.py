@@ -9,7 +9,7 @@ from pytest import approx
 
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
-from apcd.tools.simulator.ghz import simulate_ghz
+from apcd.tools.simulator.execution import simulate_ghz
 from tests.core.models.ghz.stars import NOISY, link, plan, request, star
 
 

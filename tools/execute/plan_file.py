@@ -4,7 +4,7 @@ import json
 import os
 import reprlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -15,19 +15,12 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network, Route
 from apcd.errors import InputError, suggestion
-from apcd.protocol.plans.plan import Prediction
+from apcd.protocol.plans.plan import Plan
 from apcd.protocol.plans.steps import Generate, Step, streams
 from apcd.tables import located
 
 
-class GivenPlan(NamedTuple):
-    request: PathRequest
-    route: Route
-    steps: tuple[Step, ...]
-    predicted: Prediction
-
-
-def read_plans(file: str | os.PathLike[str], config: Config) -> tuple[list[GivenPlan], list[str]]:
+def read_plans(file: str | os.PathLike[str], config: Config) -> tuple[list[Plan], list[str]]:
     """The file's plans of paths, and the names of its GHZ and CV plans, which are left out."""
     with located(file):
         text = read_text(file)
@@ -57,15 +50,24 @@ def read_plans(file: str | os.PathLike[str], config: Config) -> tuple[list[Given
         return plans, others
 
 
-def _given(entry: dict[str, Any], request: PathRequest, config: Config) -> GivenPlan:
+def _given(entry: dict[str, Any], request: PathRequest, config: Config) -> Plan:
     steps = tuple(_step(index, step) for index, step in enumerate(entry["steps"]))
     route = config.network.route(request.nodes or _nodes_of(steps, request, config.network))
     check_runnable(route, steps, config.planner)
     try:
         predictor = path_model(route, steps, config.planner)
     except InputError:  # The paper's model rates only its own kind of plan.
-        predictor = path_model(route, steps, msgspec.structs.replace(config.planner, model="operational"))
-    return GivenPlan(request, route, steps, predictor.predict(route.links, request.target_fidelity))
+        predictor = path_model(route, steps, as_run(config.planner))
+    return Plan(
+        path=request.name,
+        model=predictor.options.model,
+        feasible=True,
+        reason=None,
+        target_fidelity=request.target_fidelity,
+        nodes=route.nodes,
+        steps=steps,
+        predicted=predictor.predict(route.links, request.target_fidelity),
+    )
 
 
 def _step(index: int, given: object) -> Step:
@@ -100,6 +102,11 @@ def _nodes_of(steps: Sequence[Step], request: PathRequest, network: Network) -> 
     return nodes
 
 
+def as_run(options: PlannerOptions) -> PlannerOptions:
+    """Hardware has the operational model's laws of noise, whichever model chose the steps."""
+    return msgspec.structs.replace(options, model="operational")
+
+
 def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions) -> None:
     """Raise ``InputError``, naming the step, if a plan is ill-formed, outgrows memory or never delivers."""
     tree = route.tree(steps)
@@ -114,12 +121,10 @@ def check_runnable(route: Route, steps: Sequence[Step], options: PlannerOptions)
                 )
     if lacking := node_shortfall(route, tree):
         raise InputError(f"it {lacking}")
-    made = path_model(route, steps, msgspec.structs.replace(options, model="operational")).each_step(
-        route.links
-    )
+    made = path_model(route, steps, as_run(options)).each_step(route.links)
     if made[-1].makespan_s is None and streams(steps):
         raise InputError("it delivers too seldom to be predicted: is a cutoff_s too short?")
     if made[-1].makespan_s is None:
         index = next(index for index, each in enumerate(made) if each.makespan_s is None)
-        hint = ": is its cutoff_s too short?" if getattr(steps[index], "cutoff_s", None) is not None else ""
+        hint = ": is its cutoff_s too short?" if steps[index].cutoff_s is not None else ""
         raise InputError(f"step {index}: it has next to no chance of ever succeeding{hint}")
