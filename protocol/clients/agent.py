@@ -9,11 +9,8 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
-import zmq
-import zmq.asyncio
-
 from apcd.protocol.clients.agent_state import Check, NodeState, Stop
-from apcd.protocol.clients.control import AsyncControl, async_socket, receive
+from apcd.protocol.clients.control import AsyncControl, receive, subscribe
 from apcd.protocol.errors import BusError, MalformedError, NoAnswerError, RefusedError
 from apcd.protocol.operations import FEATURES
 from apcd.protocol.sockets.bus import Bus
@@ -25,8 +22,8 @@ from apcd.protocol.wire.requests import Ack, Join, Leave
 
 _log = logging.getLogger("apcd.agent")
 
-_REPLY_TIMEOUT_S = 2.0
-_RETRY_S = 0.1
+REPLY_TIMEOUT_S = 2.0  # Longer, and a node is slow to find a daemon that has restarted.
+_RETRY_S = 0.1  # Shorter, and many waiting nodes use up the daemon's limit on requests.
 _IN_FLIGHT_S = 0.1
 """How long a message that the daemon says it has sent may take to arrive."""
 
@@ -104,21 +101,20 @@ class Agent:
             await self._news.wait()
 
     async def __aenter__(self) -> Self:
-        self._socket = self._subscribe()
+        self._socket = subscribe(self._bus, self._topics)
         self._task = asyncio.create_task(self._stay_in_step())
         self._task.add_done_callback(lambda _: self._news.set())
         return self
 
     async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self._task.cancel()
         try:
-            await asyncio.gather(self._task, return_exceptions=True)
+            await end_task(self._task)
             # Cancellation and Ctrl-C are ways to end on purpose, and are not an Exception.
             on_purpose = failure is None or not issubclass(failure, Exception)
             if self._state.epoch and (on_purpose or (failure is RefusedError and not self.running)):
                 with contextlib.suppress(BusError):
                     leave = Leave(node=self.node, session=self.session)
-                    await self._control.call(leave, Reply, _REPLY_TIMEOUT_S)
+                    await self._control.call(leave, Reply, REPLY_TIMEOUT_S)
         finally:
             self._socket.close()
             self._control.close()
@@ -142,18 +138,11 @@ class Agent:
             if failure:
                 raise failure
             wake = min((due for due in (state.expires, state.held_until) if due > now), default=math.inf)
-            await _wait(self._news, wake - now)
-
-    def _subscribe(self) -> zmq.asyncio.Socket:
-        socket = async_socket(zmq.SUB)
-        for subject in self._topics:
-            socket.subscribe(subject)
-        return self._bus.connect(socket, self._bus.plans)
+            await wait_for_event(self._news, wake - now)
 
     def _subscribe_again(self) -> None:
-        """ZeroMQ never tries a refused key again, and is slow to notice a peer that lost power."""
         self._socket.close()
-        self._socket = self._subscribe()
+        self._socket = subscribe(self._bus, self._topics)
 
     async def _stay_in_step(self) -> None:
         while True:
@@ -190,7 +179,7 @@ class Agent:
             can_run=self._can_run,
             program=self._wants_program,
         )
-        snapshot = await self._control.call(request, NodeSnapshot, _REPLY_TIMEOUT_S)
+        snapshot = await self._control.call(request, NodeSnapshot, REPLY_TIMEOUT_S)
         self._state.restore(snapshot, sent, time.monotonic(), stands_by=self._stands_by)
         self._in_step = True
         self._take_lease(snapshot)
@@ -209,7 +198,7 @@ class Agent:
         try:
             while True:
                 if not self._state.owes_answers:
-                    await _wait(self._work, self._heartbeat_s)
+                    await wait_for_event(self._work, self._heartbeat_s)
                 self._work.clear()
                 is_current = self._in_step and self._state.stands_by == self._stands_by
                 if not is_current or not await self._acknowledge():
@@ -246,7 +235,7 @@ class Agent:
             answers=state.take_answers(),
             margin_s=state.clock.margin_s,
         )
-        lease = await self._control.call(ack, Lease, _REPLY_TIMEOUT_S)
+        lease = await self._control.call(ack, Lease, REPLY_TIMEOUT_S)
         state.renew(lease, sent)
         state.clock.read(lease.clock_s, sent, time.monotonic())
         self._take_lease(lease)
@@ -258,7 +247,12 @@ class Agent:
         return True
 
 
-async def _wait(event: asyncio.Event, timeout_s: float) -> None:
+async def wait_for_event(event: asyncio.Event, timeout_s: float) -> None:
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(timeout_s if math.isfinite(timeout_s) else None):
             await event.wait()
+
+
+async def end_task(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)

@@ -7,8 +7,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from apcd.protocol.sockets.bus import Bus
 
-_PIPE_MESSAGES = 1000
-_HANDSHAKE_S = 5.0
+_HANDSHAKE_S = 5.0  # Shorter, and a slow network never completes one.
 _HANDSHAKE = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
@@ -25,7 +24,6 @@ class Connection:
         self.ready_at: float | None = None
         self._events: set[int] = set()
         self._socket = socket = context.socket(zmq.XPUB)
-        socket.sndhwm = _PIPE_MESSAGES
         socket.reconnect_ivl = -1
         socket.tcp_maxrt = round(silence_s * 1000)
         socket.setsockopt(zmq.XPUB_NODROP, 1)

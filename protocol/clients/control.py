@@ -2,40 +2,85 @@
 
 import contextlib
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, Literal, Self
 
 import zmq
 import zmq.asyncio
 
-from apcd.protocol.sockets.bus import Bus, Socket
+from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.sockets.readers import AsyncSocket
 from apcd.protocol.wire import replies, requests
 from apcd.protocol.wire.framing import Body, decode_reply, encode_request
 from apcd.protocol.wire.messages import PlanUpdate
 
-# Both clients drop their socket after a timeout. That discards the unsent request, which would otherwise
-# reach a daemon long after the caller was told that it had failed.
+QUEUE_MESSAGES = 1000  # ZeroMQ's default. A snapshot repairs what a full queue drops.
+_LOOK_AGAIN_S = 0.2  # For a daemon that starts in another default folder. A look costs three connects.
 
 
-class ControlClient:
+class _Control:
+    """One request at a time. The two clients differ only in how they wait for the socket."""
+
+    def __init__(self, bus: Bus, new_socket: Callable[[int], zmq.Socket[Any]]) -> None:
+        self._bus, self._new_socket = bus, new_socket
+        self._socket: zmq.Socket[Any] | None = None
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def _exchange(self, request: requests.Request, timeout_s: float) -> Generator[Any, None, None]:
+        """Yields each poll's result, for asyncio to await. At the end the socket has the reply."""
+        body, deadline, address = encode_request(request), time.monotonic() + timeout_s, None
+        try:
+            # ZeroMQ gives up on a daemon that has refused its key once, so an old socket is not waited for.
+            while self._socket is None or not _is_ready(self._socket, zmq.POLLOUT):
+                if address and time.monotonic() >= deadline:
+                    raise self._bus.no_answer(self._bus.control, timeout_s)
+                if (found := self._bus.locate(self._bus.control)) != address or self._socket is None:
+                    self.close()
+                    address, self._socket = found, self._new_socket(zmq.REQ)
+                    self._socket.immediate = 1  # It can be written to only while it is connected.
+                    self._bus.connect(self._socket, address)
+                yield self._socket.poll(_ms(min(_LOOK_AGAIN_S, deadline - time.monotonic())), zmq.POLLOUT)
+            with contextlib.suppress(zmq.Again):
+                zmq.Socket.send(self._socket, body, zmq.NOBLOCK)
+            yield self._socket.poll(_ms(deadline - time.monotonic()))
+            if not _is_ready(self._socket, zmq.POLLIN):
+                raise self._bus.no_answer(self._bus.control, timeout_s)
+        except BaseException:
+            self.close()  # Or an unsent request would reach a daemon after the caller was told it had failed.
+            raise
+
+    def _reply(self, kind: type[Body]) -> Body:
+        assert self._socket is not None
+        return decode_reply(zmq.Socket.recv(self._socket, zmq.NOBLOCK), kind)
+
+
+class AsyncControl(_Control):
+    def __init__(self, bus: Bus) -> None:
+        super().__init__(bus, async_socket)
+
+    async def call(self, request: requests.Request, reply: type[Body], timeout_s: float) -> Body:
+        with contextlib.closing(self._exchange(request, timeout_s)) as polls:
+            for poll in polls:
+                await poll
+        return self._reply(reply)
+
+
+class ControlClient(_Control):
     """Blocking requests to a daemon. Each raises ``RefusedError`` or ``NoAnswerError`` if it fails."""
 
     def __init__(self, bus: Bus | None = None, *, timeout_s: float = 5.0) -> None:
-        self._bus = bus or Bus()
+        super().__init__(bus or Bus(), lambda kind: zmq.Context.instance().socket(kind))
         self._timeout_s = timeout_s
-        self._socket: zmq.Socket[bytes] | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def close(self) -> None:
-        if self._socket is not None:
-            self._socket.close()
-            self._socket = None
 
     def snapshot(self, paths: Iterable[str] | None = None) -> dict[str, PlanUpdate]:
         """The plans in force, by path. A daemon that has just started gets time to make its first ones."""
@@ -81,76 +126,34 @@ class ControlClient:
         self._call(requests.ForgetAgent(node=node), replies.Reply)
 
     def _call(self, request: requests.Request, reply: type[Body], longer_s: float = 0.0) -> Body:
-        body, timeout_s = encode_request(request), self._timeout_s + longer_s
-        if self._socket is None or not _is_connected(self._socket):
-            self.close()
-            self._socket = _connect(zmq.Context.instance().socket(zmq.REQ), self._bus)
-        socket, deadline = self._socket, time.monotonic() + timeout_s
-        try:
-            socket.poll(_ms_until(deadline), zmq.POLLOUT)
-            with contextlib.suppress(zmq.Again):
-                socket.send(body, zmq.NOBLOCK)
-            if not socket.poll(_ms_until(deadline)):
-                raise self._bus.no_answer(self._bus.control, timeout_s)
-            body = socket.recv()
-        except BaseException:
-            self.close()
-            raise
-        return decode_reply(body, reply)
+        for _ in self._exchange(request, self._timeout_s + longer_s):
+            pass  # A blocking socket's poll has waited already.
+        return self._reply(reply)
 
 
-class AsyncControl:
-    """One request at a time, for the asyncio clients."""
-
-    def __init__(self, bus: Bus) -> None:
-        self._bus = bus
-        self._socket: zmq.asyncio.Socket | None = None
-
-    def close(self) -> None:
-        if self._socket is not None:
-            self._socket.close()
-            self._socket = None
-
-    async def call(self, request: requests.Request, reply: type[Body], timeout_s: float) -> Body:
-        body = encode_request(request)
-        if self._socket is None or not _is_connected(self._socket):
-            self.close()
-            self._socket = _connect(async_socket(zmq.REQ), self._bus)
-        socket, deadline = self._socket, time.monotonic() + timeout_s
-        try:
-            if not _is_connected(socket):
-                await socket.poll(_ms_until(deadline), zmq.POLLOUT)  # type: ignore[call-arg]
-            with contextlib.suppress(zmq.Again):
-                await socket.send(body, zmq.NOBLOCK)
-            frames = await receive(socket, deadline - time.monotonic())
-            if frames is None:
-                raise self._bus.no_answer(self._bus.control, timeout_s)
-        except BaseException:
-            self.close()
-            raise
-        return decode_reply(frames[-1], reply)
+def _is_ready(socket: zmq.Socket[Any], event: int) -> bool:
+    return bool(int(socket.get(zmq.EVENTS)) & event)
 
 
-def _connect(socket: Socket, bus: Bus) -> Socket:
-    socket.immediate = 1  # It can be written to only while it is connected.
-    return bus.connect(socket, bus.control)
-
-
-def _is_connected(socket: zmq.Socket[Any]) -> bool:
-    """One that is not may never be again: ZeroMQ gives up on a daemon that has refused its key once."""
-    return bool(int(socket.get(zmq.EVENTS)) & zmq.POLLOUT)
-
-
-def _ms_until(deadline: float) -> int:
-    return max(0, round((deadline - time.monotonic()) * 1000))
+def _ms(seconds: float) -> int:
+    return max(0, round(seconds * 1000))
 
 
 def async_socket(kind: int) -> zmq.asyncio.Socket:
     return AsyncSocket(zmq.asyncio.Context.instance(), kind)
 
 
+def subscribe(bus: Bus, topics: Iterable[bytes], queue_messages: int = QUEUE_MESSAGES) -> zmq.asyncio.Socket:
+    """Renew a silent one: ZeroMQ never tries a refused key again, and is slow to notice a power cut."""
+    socket = async_socket(zmq.SUB)
+    socket.rcvhwm = queue_messages
+    for subject in topics:
+        socket.subscribe(subject)
+    return bus.connect(socket, bus.plans)
+
+
 async def receive(socket: zmq.asyncio.Socket, timeout_s: float) -> list[bytes] | None:
     """The next message, or None. Cancelling a pending ``recv`` can lose one, and cancelling a poll cannot."""
-    if int(socket.get(zmq.EVENTS)) & zmq.POLLIN or await socket.poll(max(0, round(timeout_s * 1000))):
+    if _is_ready(socket, zmq.POLLIN) or await socket.poll(_ms(timeout_s)):
         return await socket.recv_multipart(zmq.NOBLOCK)
     return None

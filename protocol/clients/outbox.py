@@ -5,6 +5,7 @@ message of each kind is remembered for longer than a dead connection can go unno
 on the next one. Older ones are not, because somebody else may have reported a newer value since.
 """
 
+import contextlib
 import os
 import threading
 import time
@@ -17,11 +18,14 @@ import zmq
 from apcd.protocol.clients.connection import Connection
 from apcd.protocol.errors import BusError, NoAnswerError
 from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire.framing import encode, topic
+from apcd.protocol.wire.messages import Delivered, Telemetry
 
-_QUEUE_MESSAGES = 10_000
-_SILENCE_S = 15.0
-_RETRY_S = 0.1
-_POLL_S = 0.001
+_QUEUE_MESSAGES = 10_000  # A few megabytes. Beyond it the sender waits.
+_MOST_OFFERED = 1000  # While the daemon is away, a node keeps its newest reports.
+_SILENCE_S = 15.0  # As long as TCP's keep-alive takes in ``notice_dead_peers``.
+_RETRY_S = 0.1  # As often as ZeroMQ itself would reconnect.
+_POLL_S = 0.001  # Longer, and a burst drains slowly.
 _RESET_S = 0.02
 """How much later than a handshake the reset of another connection may arrive."""
 _NEW_S = 0.05
@@ -67,10 +71,23 @@ class Outbox:
             self._queue.append(letter)
             self._advance()
 
+    def offer(self, report: Telemetry | Delivered) -> None:
+        """A node's report, which never waits. It holds counts, so it is never written twice."""
+        subject = (
+            topic("telemetry", report.link)
+            if isinstance(report, Telemetry)
+            else topic("delivered", report.path)
+        )
+        with self._lock:
+            if len(self._queue) >= _MOST_OFFERED:
+                self._queue.popleft()
+            self._queue.append(Letter(subject, encode(report), None))
+            if not self._closed.is_set():
+                self._advance()
+
     def close(self) -> None:
-        if (
-            os.getpid() != self._process
-        ):  # After a fork the sockets are the parent's, and the lock may be held.
+        # After a fork the sockets are the parent's, and the lock may be held.
+        if os.getpid() != self._process:
             return
         with self._lock:
             if self._closed.is_set():
@@ -96,10 +113,8 @@ class Outbox:
         while not self._closed.wait(_POLL_S if self._queue and self._connection.ready_at else _RETRY_S):
             with self._lock:
                 if not self._closed.is_set():
-                    try:
+                    with contextlib.suppress(BusError):  # A key file is gone, which the next send will say.
                         self._advance()
-                    except BusError:  # A key file is gone, which the next send will say.
-                        continue
 
     def _wait(self, condition: Callable[[], bool], deadline: float) -> bool:
         while True:

@@ -77,17 +77,9 @@ def _letter(
     """The message, checked as the daemon will check it."""
     fields = {"v": WIRE_VERSION, key: name, **values} | ({} if ts is None else {"ts": ts})
     try:
-        frames = [topic(kind, name), encode(_plain(fields))]
+        frames = [topic(kind, name), encode(fields)]
         (decode_telemetry if kind == "telemetry" else decode_delivered)(frames)
     except (MalformedError, TypeError, OverflowError) as error:
         raise MalformedError(f"{kind} for {name!r}: {error}") from None
     # A report of delivered pairs adds to the earlier ones, so it must not count twice.
     return Letter(frames[0], frames[1], (key, name, *values) if kind == "telemetry" else None)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value

@@ -6,10 +6,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Self
 
-import zmq
-import zmq.asyncio
-
-from apcd.protocol.clients.control import AsyncControl, async_socket, receive
+from apcd.protocol.clients.control import QUEUE_MESSAGES, AsyncControl, receive, subscribe
 from apcd.protocol.errors import NoAnswerError, RefusedError
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire.framing import HEARTBEAT_TOPIC, decode, topic
@@ -19,7 +16,7 @@ from apcd.protocol.wire.requests import FIRST_PLANS_S, GetSnapshot
 
 _log = logging.getLogger("apcd.subscriber")
 
-_SAMPLE_QUEUE_MESSAGES = 100_000
+_SAMPLE_QUEUE_MESSAGES = 100_000  # A recorder's samples, unlike plans, cannot be fetched again.
 
 
 class Follower:
@@ -41,6 +38,7 @@ class Follower:
         self._paths = None if paths is None else tuple(paths)
         self._topics = [b"plan/"] if self._paths is None else [topic("plan", path) for path in self._paths]
         self._topics += [HEARTBEAT_TOPIC, b"sample/"] if samples else [HEARTBEAT_TOPIC]
+        self._queue_messages = _SAMPLE_QUEUE_MESSAGES if samples else QUEUE_MESSAGES
         self._timeout_s = self._lifetime_s = timeout_s
         self._control = AsyncControl(self._bus)
         self._ready: deque[PlanUpdate | SampleEcho] = deque()
@@ -51,9 +49,11 @@ class Follower:
         self.connected = False
 
     async def __aenter__(self) -> Self:
-        self._socket = self._subscribe()
+        self._subscribe()
         try:
-            await self._take_first_snapshot()
+            # An empty snapshot is never held back, so an absent daemon shows within the usual time.
+            await self._control.call(GetSnapshot(paths=()), Snapshot, self._timeout_s)
+            await self._take_snapshot(FIRST_PLANS_S + self._timeout_s)
         except BaseException:
             await self.__aexit__()
             raise
@@ -73,24 +73,16 @@ class Follower:
                 self._heard_at = time.monotonic()
                 await self._take(frames[0], frames[-1])
             else:
-                self._reconnect()
+                if self.connected:
+                    _log.warning("no heartbeat from %s for %g s", self._bus.plans, self._lifetime_s)
+                self.connected = False
+                self._socket.close()
+                self._subscribe()
         return self._ready.popleft()
 
-    def _subscribe(self) -> zmq.asyncio.Socket:
-        socket, self._heard_at = async_socket(zmq.SUB), time.monotonic()
-        if b"sample/" in self._topics:
-            socket.rcvhwm = _SAMPLE_QUEUE_MESSAGES
-        for subject in self._topics:
-            socket.subscribe(subject)
-        return self._bus.connect(socket, self._bus.plans)
-
-    def _reconnect(self) -> None:
-        """ZeroMQ notices neither a peer that lost power, nor that a refused key is now admitted."""
-        if self.connected:
-            _log.warning("no heartbeat from %s for %g s", self._bus.plans, self._lifetime_s)
-        self.connected = False
-        self._socket.close()
-        self._socket = self._subscribe()
+    def _subscribe(self) -> None:
+        self._socket = subscribe(self._bus, self._topics, self._queue_messages)
+        self._heard_at = time.monotonic()
 
     async def _take(self, subject: bytes, body: bytes) -> None:
         if subject.startswith(b"sample/"):
@@ -122,15 +114,6 @@ class Follower:
         else:
             self.plans[update.path] = update
         self._ready.append(update)
-
-    async def _take_first_snapshot(self) -> None:
-        try:
-            await self._take_snapshot(self._timeout_s)
-        except NoAnswerError:
-            if not await self._socket.poll(0):
-                raise
-            # It publishes, so it is there, and may be making its first plans.
-            await self._take_snapshot(FIRST_PLANS_S + self._timeout_s)
 
     async def _take_snapshot(self, timeout_s: float) -> None:
         snapshot = await self._control.call(GetSnapshot(paths=self._paths), Snapshot, timeout_s)

@@ -15,8 +15,10 @@ from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from typing import Any
 
+from apcd.protocol.errors import DeviceError
+from apcd.protocol.node.driver import call_device
 from apcd.protocol.runtime.device import AXES, Axis, CreateRequest, Device, Herald, Qubit, Rotation
-from apcd.protocol.runtime.qubits import Half, wrong_result
+from apcd.protocol.runtime.qubits import Half
 
 _Claims = dict[str, bool]
 """Whether each held in one trial. An operation that says it failed makes none."""
@@ -24,17 +26,13 @@ _Claims = dict[str, bool]
 _TABLES: tuple[Axis, ...] = ("z", "x")
 _TURNS = [Rotation("x", 90), Rotation("y", 90), Rotation("z", 90), Rotation("x", -90), Rotation("z", -90)]
 """Those that the runtime gives to ``purify``."""
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # A coin passes one look in 700.
 _TRIES_PER_TRIAL = 8
 """Enough for a Bell measurement that has four results and fails half of the time."""
 _REPEATS = 10
 """For a promise that noise cannot break, but that a device may keep by chance."""
 _PAIRLESS_S = 0.2
 """How long a request that must make no pair is left open."""
-
-
-class _BrokenPromiseError(Exception):
-    pass
 
 
 async def check_devices(
@@ -103,7 +101,7 @@ class _End:
             for end in (self, self.partner):
                 await end._call("open")
             await check()
-        except _BrokenPromiseError as error:
+        except DeviceError as error:
             problems.append(str(error))
         finally:
             for end in (self, self.partner):
@@ -111,30 +109,18 @@ class _End:
                     task.cancel()
                 try:
                     await end._call("close")
-                except _BrokenPromiseError as error:
+                except DeviceError as error:
                     problems.append(str(error))
         return problems[0] if problems else None
 
     # Calls
 
     async def _call(self, name: str, *arguments: object) -> Any:
-        return await self._result(name, lambda: getattr(self._device, name)(*arguments))
+        return await call_device("", name, lambda: getattr(self._device, name)(*arguments), self._timeout_s)
 
     async def _herald(self, task: Awaitable[Herald]) -> Herald:
-        herald: Herald = await self._result("create", lambda: task)
+        herald: Herald = await call_device("", "create", lambda: task, self._timeout_s)
         return herald
-
-    async def _result(self, name: str, start: Callable[[], Awaitable[Any]]) -> Any:
-        try:
-            async with asyncio.timeout(self._timeout_s):
-                value = await start()
-        except TimeoutError:
-            raise _BrokenPromiseError(f"{name}() did not return within {self._timeout_s:g} s") from None
-        except Exception as error:
-            raise _BrokenPromiseError(f"{name}() raised {type(error).__name__}: {error}") from None
-        if wrong := wrong_result(name, value):
-            raise _BrokenPromiseError(f"{name}() {wrong}")
-        return value
 
     def _ask(self, name: str, basis: Axis = "z", **fields: Any) -> tuple[CreateRequest, asyncio.Task[Herald]]:
         request = CreateRequest(
@@ -161,9 +147,9 @@ class _End:
         for end, herald in ((self, own), (self.partner, other)):
             if (herald.qubit if end._memory else herald.outcome) is None or herald.attempts < 1:
                 lacks = "attempt" if herald.attempts < 1 else "qubit" if end._memory else "outcome"
-                raise _BrokenPromiseError(f"create() returned with no {lacks}, though nothing stopped it")
+                raise DeviceError(f"create() returned with no {lacks}, though nothing stopped it")
         if own.bell_state != other.bell_state:
-            raise _BrokenPromiseError("the two ends were told different Bell states")
+            raise DeviceError("the two ends were told different Bell states")
         frame = Half(None, own.bell_state)
         frame.correct(own.bell_state)
         # The halves of Φ+ differ along y only.
@@ -197,18 +183,16 @@ class _End:
             for claim, held in (await trial(*arguments)).items():
                 right[claim] += held
                 total[claim] += 1
-                errors, is_last = (
-                    (2 * right[claim] - total[claim]) / math.sqrt(total[claim]),
-                    total[claim] >= self._pairs,
-                )
+                errors = (2 * right[claim] - total[claim]) / math.sqrt(total[claim])
+                is_last = total[claim] >= self._pairs
                 if errors > _STANDARD_ERRORS + (not is_last):  # Looking at every trial needs a higher bar.
                     proven.add(claim)
                 elif is_last and claim not in proven:
-                    raise _BrokenPromiseError(f"{claim} in only {right[claim]} of {total[claim]} trials")
+                    raise DeviceError(f"{claim} in only {right[claim]} of {total[claim]} trials")
             if proven and len(proven) == len(total):
                 return
         if not proven:
-            raise _BrokenPromiseError(f"it failed in most of {_TRIES_PER_TRIAL * self._pairs} trials")
+            raise DeviceError(f"it failed in most of {_TRIES_PER_TRIAL * self._pairs} trials")
 
     # Pairs
 
@@ -220,7 +204,7 @@ class _End:
 
         for end in (self, self.partner):
             if end._device.links is not None and self._link not in end._device.links:
-                raise _BrokenPromiseError(f"{self._link!r} is not in the links of {end.node}")
+                raise DeviceError(f"{self._link!r} is not in the links of {end.node}")
         for basis in AXES:
             await self._mostly(trial, basis)
 
@@ -239,9 +223,7 @@ class _End:
             await asyncio.sleep(wait_s)
             for end, (request, task) in asked.items():
                 if (await end._end_request(request, task)).made_pair:
-                    raise _BrokenPromiseError(
-                        "the link made a pair though its ends asked for different names"
-                    )
+                    raise DeviceError("the link made a pair though its ends asked for different names")
                 await end._call("stop", request)  # A late one must do no harm.
         await self._discard((await self._collect(self._order("z"), "z"))[0])
 
@@ -252,7 +234,7 @@ class _End:
             await self._discard(herald := await self._herald(limited))
             await self.partner._end_request(*other)
             if herald.attempts > 1:
-                raise _BrokenPromiseError(f"create() made {herald.attempts} attempts for a limit of 1")
+                raise DeviceError(f"create() made {herald.attempts} attempts for a limit of 1")
 
     async def _modes(self) -> None:
         async def fits(tasks: list[asyncio.Task[Herald]]) -> bool:
@@ -267,16 +249,9 @@ class _End:
                 f"request {n} of two got its own pair": await fits(one) for n, one in enumerate(orders, 1)
             }
             await asyncio.sleep(0)  # For the last callback.
-            if (
-                len(
-                    {
-                        returned.index(first) < returned.index(second)
-                        for first, second in zip(*orders, strict=True)
-                    }
-                )
-                > 1
-            ):
-                raise _BrokenPromiseError("the two ends returned their heralds in different orders")
+            is_first = [returned.index(one) < returned.index(two) for one, two in zip(*orders, strict=True)]
+            if is_first[0] != is_first[1]:
+                raise DeviceError("the two ends returned their heralds in different orders")
             return claims | {"a request for two modes got its pair": await fits(self._order("z", modes=2))}
 
         await self._mostly(trial)
@@ -292,7 +267,7 @@ class _End:
         herald = await self.partner._end_request(*other)
         await self._call("open")
         if herald.made_pair:
-            raise _BrokenPromiseError("the link made a pair after close()")
+            raise DeviceError("the link made a pair after close()")
 
     async def _open(self) -> None:
         for _ in range(self._memory + 1):

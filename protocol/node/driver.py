@@ -5,14 +5,14 @@ import contextlib
 import logging
 import math
 import random
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any
 
 from apcd.protocol.errors import DeviceError
 from apcd.protocol.runtime.device import Device
 from apcd.protocol.runtime.machine import Machine
 from apcd.protocol.runtime.messages import PeerMessage
-from apcd.protocol.runtime.qubits import Call
+from apcd.protocol.runtime.qubits import Call, wrong_result
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.wire.clock import DaemonClock
 from apcd.protocol.wire.messages import Delivered, Telemetry
@@ -21,8 +21,6 @@ _log = logging.getLogger("apcd.node")
 
 _TIMER_STEP_S = 0.001
 """The loop's timers are rounded up to this, which is longer than most heralds take. Shorter waits poll."""
-
-T = TypeVar("T")
 
 
 class Driver:
@@ -69,9 +67,7 @@ class Driver:
             raise
         if machine.fault:
             self.fail(DeviceError(machine.fault))
-        for future, holds in self._conditions.items():
-            if not future.done() and holds():
-                future.set_result(None)
+        self._notify()
         if (due := machine.due) < self._wake_at and not self._closed:
             if self._waker:
                 self._waker.cancel()
@@ -80,9 +76,12 @@ class Driver:
     def fail(self, error: Exception) -> None:
         if not self.failed.done():
             self.failed.set_result(error)
-            for future in self._conditions:
-                if not future.done():
-                    future.set_result(None)
+            self._notify()
+
+    def _notify(self) -> None:
+        for future, holds in self._conditions.items():
+            if not future.done() and (self.failed.done() or holds()):
+                future.set_result(None)
 
     async def until(self, holds: Callable[[], bool]) -> None:
         """Wait for a condition on the machine. Raises the error that ends the node's work."""
@@ -136,3 +135,24 @@ class Driver:
 
     def broken(self, path: str, reason: str) -> None:
         _log.warning("path %r begins again: %s", path, reason)
+
+
+async def call_device(whose: str, name: str, start: Callable[[], Awaitable[Any]], timeout_s: float) -> Any:
+    """One call outside the machine. If it raises, hangs or returns nonsense, that is a ``DeviceError``."""
+
+    async def call() -> Any:
+        try:
+            return await start()
+        except Exception as error:
+            raise DeviceError(f"{whose}{name}() raised {type(error).__name__}: {error}") from error
+
+    task = asyncio.create_task(call())
+    try:
+        # Unlike wait_for, this also returns from a call that ignores its cancellation.
+        if not (await asyncio.wait([task], timeout=timeout_s))[0]:
+            raise DeviceError(f"{whose}{name}() did not return within {timeout_s:g} s")
+    finally:
+        task.cancel()
+    if wrong := wrong_result(name, task.result()):
+        raise DeviceError(f"{whose}{name}() {wrong}")
+    return task.result()

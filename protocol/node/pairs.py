@@ -20,11 +20,11 @@ class Pair:
         self.path, self.name = path, name
         self.basis: Axis | None = half.basis
         """On a node with no memory, the axis along which it has been measured already."""
-        self._driver, self._half = driver, half
+        self._driver, self._half, self._handover = driver, half, driver.machine.handovers[path]
 
     @property
     def is_held(self) -> bool:
-        return self._driver.machine.is_lent(self.path, self._half)
+        return self._half in self._handover.lent and not self._half.busy
 
     async def measure(self, basis: Axis) -> int:
         """0 for the eigenvalue +1 and 1 for −1. The two ends of Φ+ agree in x and z, and differ in y."""
@@ -68,9 +68,10 @@ async def pairs_of(driver: Driver, path: str, hold: int, basis: Callable[[str], 
     coming: deque[Pair] = deque()
     handed: list[Pair] = []
     application = Application(lambda name, half: coming.append(Pair(driver, path, name, half)), basis, hold)
+    handover = driver.machine.handovers[path]
 
     def is_replaced() -> bool:
-        return driver.machine.application(path) is not application
+        return handover.application is not application
 
     with driver.input() as machine:
         machine.attach(path, application)

@@ -25,12 +25,12 @@ _log = logging.getLogger("apcd.node")
 
 _MAX_FRAME_BYTES = 1 << 20
 """ZeroMQ drops the connection unread, so a frame beyond this cannot be counted."""
-_BATCH = 100
-_DECIDE_WITHIN_S = 1.0
-_HANDSHAKE_MS = 3000
+_BATCH = 100  # Larger, and a flood of messages holds up the device's calls.
+_DECIDE_WITHIN_S = 1.0  # Time to ask the daemon for its list again.
+_HANDSHAKE_MS = 3000  # It must outlast that decision.
 _CONNECT_MS, _RESEND_MS = 1000, 2000
 """Then ZeroMQ starts afresh. TCP doubles its waits, so it would resume long after an outage has ended."""
-_LOG_EVERY_S = 10.0
+_LOG_EVERY_S = 10.0  # A peer that keeps trying must not fill the log.
 _UNLISTED_S = 5.0
 """A daemon that has just restarted lists a node only once it has heard from it."""
 

@@ -3,18 +3,18 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Self
 
-from apcd.protocol.clients.agent import Agent
+from apcd.protocol.clients.agent import REPLY_TIMEOUT_S, Agent, end_task, wait_for_event
 from apcd.protocol.clients.agent_state import Check, Stop
 from apcd.protocol.clients.control import AsyncControl
+from apcd.protocol.clients.outbox import Outbox
 from apcd.protocol.errors import BusError, DeviceError
-from apcd.protocol.node.driver import Driver
+from apcd.protocol.node.driver import Driver, call_device
 from apcd.protocol.node.listening import choose_address
 from apcd.protocol.node.pairs import Pair, pairs_of, random_basis
 from apcd.protocol.node.peers import PeerSockets
-from apcd.protocol.node.reports import Reports
 from apcd.protocol.operations import FEATURES
 from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import PeerMessage
@@ -26,10 +26,10 @@ from apcd.protocol.wire.requests import MAX_REASON_LENGTH, FindPeers
 
 _log = logging.getLogger("apcd.node")
 
-_FIND_EVERY_S = 1.0
-_FIND_AT_MOST_EVERY_S = 0.1
-_REPLY_TIMEOUT_S = 2.0
-_MOST_NAMED = 32
+_FIND_EVERY_S = 1.0  # How late a peer's new address may be learnt.
+_FIND_AT_MOST_EVERY_S = 0.1  # A missing peer must not use up the daemon's limit on requests.
+_LAST_REPORTS_S = 0.2  # Closing blocks the loop for this long if the daemon is away.
+_MOST_NAMED = 32  # As many as ``FindPeers`` takes.
 
 
 class Node:
@@ -66,7 +66,6 @@ class Node:
         # A link makes only the pairs that both ends name, so turns that overlap a little do no harm.
         self._agent.clock.is_cautious = False
         self._control = AsyncControl(self._bus)
-        self._reports = Reports(self._bus)
         self._peer_missing = asyncio.Event()
         self._fault: str | None = None
 
@@ -97,7 +96,7 @@ class Node:
         try:
             await self._is_open.wait()
         except asyncio.CancelledError:
-            await _end(self._work)
+            await end_task(self._work)
             raise
         if self._work.done():
             self._work.result()
@@ -118,7 +117,7 @@ class Node:
         async with self._agent, contextlib.AsyncExitStack() as stack:
             with self._agent.standing_by():
                 await self._open(listen, stack)
-            send, report = self._peers.send, self._reports.send
+            send, report = self._peers.send, self._reports.offer
             driver = self._driver = Driver(
                 self.name, self.device, self._settings, self._agent.clock, send, report
             )
@@ -132,23 +131,25 @@ class Node:
                     await self._report_fault(error)
                     raise error
             finally:
-                await _end(obeying)
+                await end_task(obeying)
                 await driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
 
     async def _open(self, listen: str | None, stack: contextlib.AsyncExitStack) -> None:
         # With no daemon no node works, so a wrong address or device can show at once.
         await self._agent.wait_until_alone(or_no_daemon=True)
         self._peers = PeerSockets(listen, self._bus, self._receive, self._peer_missing.set)
-        for part in (self._peers, self._reports, self._control):
-            stack.callback(part.close)
+        stack.callback(self._peers.close)
+        stack.callback(self._control.close)
+        self._reports = Outbox(self._bus, _LAST_REPORTS_S)
+        stack.callback(self._close_reports)
         try:
             self.device = self._given() if callable(self._given) else self._given
             await self._agent.wait_until_alone()
             # It outlasts the device's close, and so keeps a successor waiting.
             self._finding = asyncio.create_task(self._find_peers())
-            stack.push_async_callback(_end, self._finding)
+            stack.push_async_callback(end_task, self._finding)
             stack.push_async_callback(self._close_device)
-            await _call_device(self.device.open, "open", self._settings.open_timeout_s)
+            await call_device("the device's ", "open", self.device.open, self._settings.open_timeout_s)
         except DeviceError as error:
             await self._report_fault(error)
             raise
@@ -182,15 +183,12 @@ class Node:
     async def _find_peers(self) -> None:
         while True:
             self._peer_missing.clear()
-            self._reports.flush()
             try:
                 self._peers.update((await self._ask_daemon(self._control)).peers)
             except BusError:  # The agent says what is wrong with the daemon.
                 self._peer_missing.set()
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_FIND_EVERY_S):
-                    await self._peer_missing.wait()
+            await wait_for_event(self._peer_missing, _FIND_EVERY_S)
 
     async def _ask_daemon(self, control: AsyncControl) -> Peers:
         waiting_for = self._driver.machine.waiting_for if self._is_open.is_set() else ()
@@ -203,11 +201,15 @@ class Node:
             waiting_for=tuple(sorted(waiting_for))[:_MOST_NAMED],
             refused=self._peers.refused,
         )
-        return await control.call(request, Peers, _REPLY_TIMEOUT_S)
+        return await control.call(request, Peers, REPLY_TIMEOUT_S)
+
+    def _close_reports(self) -> None:
+        with contextlib.suppress(BusError):  # The agent says what is wrong with the daemon.
+            self._reports.close()
 
     async def _close_device(self) -> None:
         try:
-            await _call_device(self.device.close, "close", self._settings.device_timeout_s)
+            await call_device("the device's ", "close", self.device.close, self._settings.device_timeout_s)
         except DeviceError as error:
             _log.error("%s", error, exc_info=error.__cause__)
 
@@ -221,25 +223,3 @@ class Node:
         if self._is_open.is_set():
             with self._driver.input() as machine:
                 machine.receive(message)
-
-
-async def _call_device(method: Callable[[], Awaitable[None]], name: str, timeout_s: float) -> None:
-    async def call() -> None:
-        try:
-            await method()
-        except Exception as error:
-            raise DeviceError(f"the device's {name}() raised {type(error).__name__}: {error}") from error
-
-    task = asyncio.create_task(call())
-    try:
-        # Unlike wait_for, this also returns from a call that ignores its cancellation.
-        if not (await asyncio.wait([task], timeout=timeout_s))[0]:
-            raise DeviceError(f"the device's {name}() did not return within {timeout_s:g} s")
-        task.result()
-    finally:
-        task.cancel()
-
-
-async def _end(task: asyncio.Task[None]) -> None:
-    task.cancel()
-    await asyncio.gather(task, return_exceptions=True)

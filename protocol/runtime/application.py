@@ -41,7 +41,7 @@ class Handover:
     def take(self, name: str, half: Half) -> None:
         """With no application the round keeps the half, and frees it."""
         if self.application and half.owner:
-            half.owner.disown(half)
+            half.disown()
             half.owner = None
             self.lent.add(half)
             self.application.take(name, half)

@@ -22,32 +22,22 @@ that exclude each other. A run exists only while all its nodes are in the turn.
 
 import math
 import random
-from typing import Any, Protocol
+from collections import defaultdict
+from typing import Any
 
 from apcd.protocol.plans.plan import Turns
 from apcd.protocol.runtime.application import Application, Handover
 from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import End, PeerMessage, Start
-from apcd.protocol.runtime.qubits import Call, Calls, Half, Qubits, wrong_result
+from apcd.protocol.runtime.qubits import Call, Half, Qubits, wrong_result
 from apcd.protocol.runtime.refusal import refusal
-from apcd.protocol.runtime.runs import Host, Runs
+from apcd.protocol.runtime.runs import Effects, Host, Runs
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal, Timer
 from apcd.protocol.wire.clock import DaemonClock
-from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.wire.messages import Instruction
 
 _OPERATIONS = {"generate", "purify", "swap", "await_swap", "arm", "fuse"}
-
-
-class Effects(Calls, Protocol):
-    """None of these may call the machine before it returns."""
-
-    def send(self, peer: str, message: PeerMessage) -> None: ...
-
-    def report(self, report: Telemetry | Delivered) -> None: ...
-
-    def broken(self, path: str, reason: str) -> None:
-        """A run was given up, and the next will follow by itself."""
 
 
 class Machine:
@@ -68,13 +58,11 @@ class Machine:
         self._settings, self._clock = settings, clock
         self._scheduler = Scheduler(now)
         self._scope = Scope(self._scheduler)
-        self.qubits = Qubits(device, effects, self._scheduler)
-        self._host = Host(
-            node, settings, self._scheduler, self.qubits, random, effects.send, effects.report, effects.broken
-        )
+        self.qubits = Qubits(device, effects.call, self._scheduler)
+        self._host = Host(node, settings, self._scheduler, self.qubits, random, effects)
         self.paths: dict[str, Runs] = {}
         self._turns: dict[str, Turns | None] = {}
-        self._handovers: dict[str, Handover] = {}
+        self.handovers: dict[str, Handover] = defaultdict(lambda: Handover(self.qubits))
         self._boundary: Timer | None = None
         self.fault: str | None = None
         """Why the device cannot be trusted. The machine then does no more work."""
@@ -113,7 +101,7 @@ class Machine:
         if path in self.paths and self.paths[path].program != instruction.program:
             self.stop(path)
         if path not in self.paths:
-            self.paths[path] = Runs(self._host, instruction, instruction.program, self._handover(path))
+            self.paths[path] = Runs(self._host, instruction, instruction.program, self.handovers[path])
         self._turns[path] = instruction.turns
         self._keep_turns()
 
@@ -123,14 +111,14 @@ class Machine:
             del self._turns[path]
             runs.close()
             runs.report()
-            if self._handovers[path].application is None:
-                del self._handovers[path]
+            if self.handovers[path].application is None:
+                del self.handovers[path]
 
     def stop_all(self) -> None:
         """Also takes back the pairs that applications have."""
         for path in list(self.paths):
             self.stop(path)
-        for handover in self._handovers.values():
+        for handover in self.handovers.values():
             handover.attach(None)
 
     def receive(self, message: PeerMessage) -> None:
@@ -157,13 +145,7 @@ class Machine:
             self.stop_all()
 
     def attach(self, path: str, application: Application | None) -> None:
-        self._handover(path).attach(application)
-
-    def application(self, path: str) -> Application | None:
-        return self._handovers[path].application if path in self._handovers else None
-
-    def is_lent(self, path: str, half: Half) -> bool:
-        return path in self._handovers and half in self._handovers[path].lent and not half.busy
+        self.handovers[path].attach(application)
 
     def release(self, path: str, half: Half, *, free: bool) -> None:
         """The application is done with a half. Unless it is to be freed, its qubit is the application's."""
@@ -171,20 +153,15 @@ class Machine:
             self.qubits.free(half)
         else:
             self.qubits.forget(half)
-        self._handover(path).returned(half)
+        self.handovers[path].returned(half)
 
     def measure(self, path: str, half: Half, basis: Axis) -> Signal[int]:
         async def measure() -> int:
             outcome = await self.qubits.measure(half, basis)
-            self._handover(path).returned(half)
+            self.handovers[path].returned(half)
             return outcome
 
         return self._scope.spawn(measure())
-
-    def _handover(self, path: str) -> Handover:
-        if path not in self._handovers:
-            self._handovers[path] = Handover(self.qubits)
-        return self._handovers[path]
 
     def _keep_turns(self) -> None:
         now = self._scheduler.now

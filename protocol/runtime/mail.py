@@ -8,6 +8,8 @@ from typing import NamedTuple
 from apcd.protocol.runtime.messages import Beat, PeerMessage, Result, Tested
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
+_Kind = Callable[..., Result | Tested]
+
 _MOST_UNCLAIMED = 1024
 """News of a try that was given up is never claimed. News that is merely early is claimed within a round."""
 
@@ -48,29 +50,15 @@ class Mail:
         return self._peers[name]
 
     def post(
-        self,
-        to: str,
-        kind: Callable[..., Result | Tested],
-        name: str,
-        value: int | None,
-        pair: str | None = None,
+        self, to: str, name: str, value: int | None, pair: str | None = None, kind: _Kind = Result
     ) -> None:
         if to == self._node:
             self.file(to, name, value)
             return
         peer = self.peer(to)
         peer.sent += 1
-        about = {"pair": pair} if pair else {}
-        message = kind(
-            sender=self._node,
-            path=self._path,
-            run=self._run,
-            number=peer.sent,
-            name=name,
-            value=value,
-            **about,
-        )
-        self._send(to, message)
+        about = {"name": name, "value": value} | ({"pair": pair} if pair else {})
+        self._send(to, kind(sender=self._node, path=self._path, run=self._run, number=peer.sent, **about))
 
     def is_new(self, message: Beat | Result | Tested) -> bool:
         """Note its arrival, and say whether it brings something that has not come before."""

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.errors import MalformedError
+from apcd.protocol.wire.framing import brief, check_size
 from apcd.protocol.wire.messages import Name
 
 MAX_PEER_BYTES = 4096
@@ -85,10 +86,9 @@ _decode = msgspec.msgpack.Decoder(PeerMessage).decode
 
 
 def decode_peer(body: bytes) -> PeerMessage:
-    if len(body) > MAX_PEER_BYTES:
-        raise MalformedError(f"the message has {len(body)} bytes, and the limit is {MAX_PEER_BYTES}")
+    check_size("message", body, MAX_PEER_BYTES)
     try:
         message: PeerMessage = _decode(body)
     except (ValueError, RecursionError) as error:
-        raise MalformedError(f"not a peer message: {str(error)[:200]}") from None
+        raise MalformedError(f"not a peer message: {brief(error)}") from None
     return message

@@ -1,14 +1,13 @@
 """Every call to the device, and who owns each qubit. No qubit is ever without an owner that frees it."""
 
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
-T = TypeVar("T")
 _Count = Callable[[Herald], None]
 
 _ASK_EVERY_S = 0.01
@@ -33,6 +32,10 @@ class Half:
     gone: Callable[[], None] | None = None
     """Is called once the device no longer holds its qubit."""
 
+    def disown(self) -> None:
+        if self.owner is not None:
+            self.owner.disown(self)
+
     def correct(self, state: BellState) -> None:
         self.x ^= state.value >> 1
         self.z ^= state.value & 1
@@ -52,15 +55,14 @@ class Call:
     """One call to the device. Its result goes to ``Machine.returned``."""
 
     name: str
-    run: Callable[[Device], Awaitable[Any]]
+    arguments: tuple[Any, ...]
     finish: Callable[[Any], None]
     since: float
     """From when it should be quick. A ``create`` may take any time until it is stopped."""
 
-
-class Calls(Protocol):
-    def call(self, call: Call) -> None:
-        """Start the call. Calls must start in this order."""
+    def run(self, device: Device) -> Coroutine[Any, Any, Any]:
+        work: Coroutine[Any, Any, Any] = getattr(device, self.name)(*self.arguments)
+        return work
 
 
 def _is_bit(value: object) -> bool:
@@ -87,16 +89,11 @@ def wrong_result(name: str, value: object) -> str | None:
 
 
 class Qubits:
-    def __init__(
-        self,
-        device: Device,
-        calls: Calls,
-        scheduler: Scheduler,
-    ) -> None:
+    def __init__(self, device: Device, start: Callable[[Call], None], scheduler: Scheduler) -> None:
         self.has_memory = device.memory_qubits != 0
         self._memory = device.memory_qubits or math.inf
         self._interfaces = device.interfaces or math.inf
-        self._calls, self._scheduler = calls, scheduler
+        self._start_call, self._scheduler = start, scheduler
         self.pending: set[Call] = set()
         self.held: set[Half] = set()
         self._modes = device.modes
@@ -163,19 +160,18 @@ class Qubits:
         def stop() -> None:
             call.since = self._scheduler.now
             # A stop that is still under way could hit the next request, which may have the same link.
-            stopping = self._start("stop", lambda device: device.stop(request), lambda _: done(stopping))
+            stopping = self._start("stop", (request,), lambda _: done(stopping))
             self._leaving |= {call, stopping}
 
         done, again_at = self._leaving.discard, self._scheduler.now + _ASK_EVERY_S
         self._attempting[request.link] = self._attempting.get(request.link, 0) + request.modes
-        call = self._start("create", lambda device: device.create(request), finish)
+        call = self._start("create", (request,), finish)
         call.since = math.inf
         scope.own(made, stop)
 
     def give(self, half: Half, scope: Scope) -> None:
         """Change its owner."""
-        if half.owner is not None:
-            half.owner.disown(half)
+        half.disown()
         half.owner = scope
         if scope.closed:
             self.free(half)
@@ -183,8 +179,7 @@ class Qubits:
             scope.own(half, lambda: self.free(half))
 
     def free(self, half: Half) -> None:
-        if half.owner is not None:
-            half.owner.disown(half)
+        half.disown()
         if half.qubit is not None and half not in self._leaving:
             self._leaving.add(half)
             if not half.busy:
@@ -195,28 +190,22 @@ class Qubits:
         half.qubit = None
         self.held.discard(half)
         self._leaving.discard(half)
-        if half.owner is not None:
-            half.owner.disown(half)
+        half.disown()
         if gone := half.gone:
             half.gone = None
             gone()
 
     def _free(self, half: Half) -> None:
-        qubit, half.busy = half.qubit, True
-        self._start("free", lambda device: device.free(qubit), lambda _: self.forget(half))
+        half.busy = True
+        self._start("free", (half.qubit,), lambda _: self.forget(half))
 
     def apply(
-        self,
-        name: str,
-        run: Callable[[Device], Awaitable[T]],
-        *,
-        keeps: Half | None = None,
-        uses: Sequence[Half] = (),
-    ) -> Signal[T]:
-        """Call the device on the qubit that it ``keeps``, and on those that it ``uses`` up."""
-        result: Signal[T] = Signal()
+        self, name: str, *more: Any, keeps: Half | None = None, uses: Sequence[Half] = ()
+    ) -> Signal[Any]:
+        """Call the device with the qubit that it ``keeps``, those that it ``uses`` up, and ``more``."""
+        result: Signal[Any] = Signal()
 
-        def finish(value: T) -> None:
+        def finish(value: Any) -> None:
             for half in uses:
                 self.forget(half)
             if keeps is not None:
@@ -227,29 +216,35 @@ class Qubits:
                     self._free(keeps)
             result.set(value)
 
-        for half in (*uses, keeps) if keeps else uses:
+        halves = (keeps, *uses) if keeps else uses
+        for half in halves:
             half.busy = True
-        self._start(name, run, finish)
+        self._start(name, (*(half.qubit for half in halves), *more), finish)
         return result
 
     async def store(self, half: Half) -> None:
         if not half.stored:
-            half.stored, qubit = True, half.qubit
-            await self.apply("store", lambda device: device.store(qubit), keeps=half)
-
-    async def rotate(self, half: Half, axis: Axis, degrees: int) -> None:
-        qubit = half.qubit
-        await self.apply("rotate", lambda device: device.rotate(qubit, axis, degrees), keeps=half)
+            half.stored = True
+            await self.apply("store", keeps=half)
 
     async def measure(self, half: Half, basis: Axis) -> int:
         """The corrected outcome."""
-        outcome, qubit = half.outcome, half.qubit
-        if outcome is None:
-            outcome = await self.apply("measure", lambda device: device.measure(qubit, basis), uses=(half,))
+        outcome = await self.apply("measure", basis, uses=(half,)) if half.outcome is None else half.outcome
         return int(outcome) ^ half.flip(basis)
 
-    def _start(self, name: str, run: Callable[[Device], Awaitable[T]], finish: Callable[[T], None]) -> Call:
-        call = Call(name, run, finish, self._scheduler.now)
+    async def swap(self, left: Half, right: Half) -> int | None:
+        """The joined pair's Bell state, with both halves' corrections in it, or None if the swap failed."""
+        state: BellState | None = await self.apply("bell_measure", uses=(left, right))
+        return None if state is None else state.value ^ (2 * (left.x ^ right.x) + (left.z ^ right.z))
+
+    async def merge(self, name: str, keep: Half, other: Half, *more: Any) -> int | None:
+        """A round and a fusion are both a CNOT whose target is read along z. The outcome is corrected."""
+        outcome = await self.apply(name, *more, keeps=keep, uses=(other,))
+        keep.z ^= other.z
+        return None if outcome is None else int(outcome) ^ keep.x ^ other.x
+
+    def _start(self, name: str, arguments: tuple[Any, ...], finish: Callable[[Any], None]) -> Call:
+        call = Call(name, arguments, finish, self._scheduler.now)
         self.pending.add(call)
-        self._calls.call(call)
+        self._start_call(call)
         return call

@@ -86,7 +86,8 @@ class Rounds(NamedTuple):
         if half.outcome is not None and half.basis is not None:
             half.outcome = int(half.outcome) ^ half.flip(half.basis)
         elif half.x or half.z:
-            await self.steps.qubits.rotate(half, "y" if half.x and half.z else "x" if half.x else "z", 180)
+            axis = "y" if half.x and half.z else "x" if half.x else "z"
+            await self.steps.qubits.apply("rotate", axis, 180, keeps=half)
         half.x = half.z = 0
 
     async def _ghz(self, scope: Scope, name: str) -> Half | None:
@@ -127,13 +128,7 @@ class Rounds(NamedTuple):
         steps, (keep, *others) = self.steps, halves
         flips: dict[str, int | None] = dict.fromkeys(self.program.nodes, 0)
         for other, root in zip(others, self.roots[1:], strict=True):
-            outcome = await self._merge(keep, other)
-            keep.z ^= other.z
-            flips[root.right] = None if outcome is None else int(outcome) ^ keep.x ^ other.x
+            flips[root.right] = await steps.qubits.merge("fuse", keep, other)
         failed = None in flips.values()
         for node, flip in flips.items():
             steps.tell((node,), name, None if failed else flip)
-
-    def _merge(self, keep: Half, other: Half) -> Signal[int | None]:
-        qubits = (keep.qubit, other.qubit)
-        return self.steps.qubits.apply("fuse", lambda device: device.fuse(*qubits), keeps=keep, uses=(other,))

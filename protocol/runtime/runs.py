@@ -2,9 +2,9 @@
 
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from msgspec import structs
 
@@ -12,7 +12,7 @@ from apcd.protocol.plans.program import Program
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.mail import Mail
 from apcd.protocol.runtime.messages import Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
-from apcd.protocol.runtime.qubits import Qubits
+from apcd.protocol.runtime.qubits import Call, Qubits
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.steps import Steps
@@ -25,6 +25,20 @@ _STALLED_MAKESPANS = 30
 """An exponential wait is this long once in 1e13 times."""
 
 
+class Effects(Protocol):
+    """None of these may call the machine before it returns."""
+
+    def call(self, call: Call) -> None:
+        """Start the call. Calls must start in this order."""
+
+    def send(self, peer: str, message: PeerMessage) -> None: ...
+
+    def report(self, report: Telemetry | Delivered) -> None: ...
+
+    def broken(self, path: str, reason: str) -> None:
+        """A run was given up, and the next will follow by itself."""
+
+
 class Host(NamedTuple):
     """What all the paths of a node share."""
 
@@ -33,10 +47,7 @@ class Host(NamedTuple):
     scheduler: Scheduler
     qubits: Qubits
     random: random.Random
-    send: Callable[[str, PeerMessage], None]
-    report: Callable[[Telemetry | Delivered], None]
-    broken: Callable[[str, str], None]
-    """Is told the path, and why a run of it had to be given up."""
+    effects: Effects
 
 
 @dataclass
@@ -61,6 +72,7 @@ class Runs:
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
         self._leads = host.node == self._leader
+        self._contacts = self._members if self._leads else [self._leader]
         self._session, self._ticket = self._token(), 0
         self._ready: dict[str, Ready] = {}
         self._early: deque[Beat | Result | Tested] = deque(maxlen=256)
@@ -86,7 +98,7 @@ class Runs:
     def report(self) -> None:
         self._count_time()
         for report in self._tally.reports():
-            self._host.report(report)
+            self._host.effects.report(report)
 
     def beat(self) -> None:
         if (run := self._run) is None:
@@ -101,8 +113,7 @@ class Runs:
     def _wait(self) -> None:
         self._idle_s += self._host.settings.beat_s
         if self._idle_s > self._silence_s:
-            unready = [node for node in self._members if node not in self._ready]
-            self.waiting_for = unready if self._leads else [self._leader]
+            self.waiting_for = [node for node in self._contacts if node not in self._ready]
         if not self._leads:
             self._gather()
 
@@ -129,28 +140,23 @@ class Runs:
     def _take(self, run: _Run, message: Beat | Result | Tested) -> None:
         if run.mail.is_new(message):
             if isinstance(message, Result):
-                run.mail.file(
-                    message.sender,
-                    message.name,
-                    message.value,
-                    message.pair if isinstance(message.pair, str) else None,
-                )
+                run.mail.file(message.sender, message.name, message.value, message.pair or None)
             elif isinstance(message, Tested):
                 self._tally.tested(f"{message.run}/{message.name}", message.value)
 
     def _gather(self) -> None:
         if not self.is_open:
             return
-        node, send = self._host.node, self._host.send
         if self._leads:
-            for member in self._members:
-                send(member, Ask(sender=node, path=self.path))
+            self._send(self._contacts, Ask)
         else:
-            session, ticket = self._session, self._ticket
-            send(
-                self._leader,
-                Ready(sender=node, path=self.path, version=self.version, session=session, ticket=ticket),
+            self._send(
+                self._contacts, Ready, version=self.version, session=self._session, ticket=self._ticket
             )
+
+    def _send(self, nodes: Iterable[str], kind: Callable[..., PeerMessage], **fields: object) -> None:
+        for node in nodes:
+            self._host.effects.send(node, kind(sender=self._host.node, path=self.path, **fields))
 
     def _take_ready(self, ready: Ready) -> None:
         known = self._ready.get(ready.sender)
@@ -176,7 +182,9 @@ class Runs:
             self._begin(terms)
 
     def _send_start(self, terms: Start, ready: Ready) -> None:
-        self._host.send(ready.sender, structs.replace(terms, session=ready.session, ticket=ready.ticket))
+        self._host.effects.send(
+            ready.sender, structs.replace(terms, session=ready.session, ticket=ready.ticket)
+        )
 
     def _take_start(self, start: Start) -> None:
         if self._run and self._run.terms.run == start.run:
@@ -185,13 +193,13 @@ class Runs:
             self._ticket += 1
             self._begin(start)
         else:
-            self._host.send(self._leader, End(sender=self._host.node, path=self.path, run=start.run))
+            self._send([self._leader], End, run=start.run)
 
     def _begin(self, terms: Start) -> None:
         host, now = self._host, self._host.scheduler.now
         self._idle_s, self.waiting_for = 0.0, []
-        mail = Mail(host.node, self.path, terms.run, host.scheduler, host.send)
-        for node in self._members if self._leads else (self._leader,):
+        mail = Mail(host.node, self.path, terms.run, host.scheduler, host.effects.send)
+        for node in self._contacts:
             mail.peer(node)
         run = self._run = _Run(terms, Scope(host.scheduler), mail, now, now)
         while self._early:
@@ -217,7 +225,7 @@ class Runs:
             run.scope.spawn(rounds.run(run.scope))
 
     def _break(self, reason: str) -> None:
-        self._host.broken(self.path, reason)
+        self._host.effects.broken(self.path, reason)
         self._leave()
         self._gather()
 
@@ -227,8 +235,7 @@ class Runs:
         if run := self._run:
             self._run = None
             run.scope.close()
-            for node in self._members if self._leads else (self._leader,):
-                self._host.send(node, End(sender=self._host.node, path=self.path, run=run.terms.run))
+            self._send(self._contacts, End, run=run.terms.run)
 
     def _count_time(self) -> None:
         if self._run and self._leads and self._is_path:

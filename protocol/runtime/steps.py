@@ -20,7 +20,7 @@ from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.plans.tree import Branch
 from apcd.protocol.runtime.device import AXES, Axis, BellState, CreateRequest, Rotation
 from apcd.protocol.runtime.mail import Mail
-from apcd.protocol.runtime.messages import Result, Start, Tested
+from apcd.protocol.runtime.messages import Start, Tested
 from apcd.protocol.runtime.qubits import Half, Qubits
 from apcd.protocol.runtime.tally import Counts, Tally
 from apcd.protocol.runtime.tasks import Scope
@@ -55,11 +55,11 @@ class Steps:
         if self.node == branch.left:
             self.tally.tested(f"{self.terms.run}/{name}", outcome, counts, basis)
         else:
-            self.mail.post(branch.left, Tested, name, outcome)
+            self.mail.post(branch.left, name, outcome, kind=Tested)
 
     def tell(self, nodes: Iterable[str], name: str, value: int | None) -> None:
         for node in nodes:
-            self.mail.post(node, Result, name, value)
+            self.mail.post(node, name, value)
 
     async def make(self, branch: Branch, scope: Scope, name: str) -> Half | None:
         """Returns when all the step's nodes can know that its pair is made: at an end, with its half."""
@@ -148,22 +148,17 @@ class Steps:
         keep: Half,
         sacrifice: Half,
         name: str,
-        announce: Callable[[int], None],
+        announce: Callable[[int | None], None],
     ) -> None:
         """This end's gates."""
         *axes, last_axis = self._axes(step, name)
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
             half.turn(axis)
-        qubits = (keep.qubit, sacrifice.qubit)
-        outcome = await self.qubits.apply(
-            "purify", lambda device: device.purify(*qubits, rotations), keeps=keep, uses=(sacrifice,)
-        )
-        keep.z ^= sacrifice.z
-        announce(int(outcome) ^ keep.x ^ sacrifice.x)
+        announce(await self.qubits.merge("purify", keep, sacrifice, rotations))
         if last_axis:
             keep.turn(last_axis)
-            await self.qubits.rotate(keep, *self._rotation(branch, last_axis))
+            await self.qubits.apply("rotate", *self._rotation(branch, last_axis), keeps=keep)
 
     def _axes(self, step: Purify, name: str) -> tuple[Axis, Axis, Axis | None] | tuple[None]:
         """Of the quarter turns of the two inputs, if any, and then of the output."""
@@ -200,12 +195,8 @@ class Steps:
             other = await self.make(second, scope, name + "b")
             in_time()
         assert one is not None and other is not None
-        qubits = (other.qubit, one.qubit) if step.order == "right_first" else (one.qubit, other.qubit)
-        state = await self.qubits.apply(
-            "bell_measure", lambda device: device.bell_measure(*qubits), uses=(one, other)
-        )
-        own = 2 * (one.x ^ other.x) + (one.z ^ other.z)
-        self.tell(branch.places, name, None if state is None else state.value ^ own)
+        left, right = (other, one) if step.order == "right_first" else (one, other)
+        self.tell(branch.places, name, await self.qubits.swap(left, right))
         return None
 
     async def _both(self, branch: Branch, step: Swap, scope: Scope, name: str) -> list[Half | None]:

@@ -17,7 +17,6 @@ from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.plans.tree import Branch
 from apcd.protocol.runtime.device import BellState, CreateRequest
 from apcd.protocol.runtime.mail import News
-from apcd.protocol.runtime.messages import Result
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.tally import Counts
@@ -78,7 +77,7 @@ class Stream:
         is_left, numbers = self._node == branch.left, itertools.count()
         position, room = list(self._root.places).index(branch.left), (step.qubits or (1, 1))[not is_left]
         counts = self._steps.tally.link(step.link, None) if is_left else Counts()
-        asking = held = 0
+        partner, asking, held = self._far(branch), 0, 0
 
         def ask() -> None:
             """Both ends ask for the same names in order, so the link makes what both have room for."""
@@ -94,7 +93,6 @@ class Stream:
 
         async def make(name: str) -> None:
             nonlocal asking, held
-            partner = branch.right if is_left else branch.left
             request = CreateRequest(link=step.link, partner=partner, name=f"{self._steps.terms.run}/{name}")
             while (half := await self._qubits.create(self._scope, request, counts.herald)) is None:
                 pass
@@ -115,15 +113,15 @@ class Stream:
 
     def _pair_up(self, branch: Branch, step: Purify, sink: _Sink) -> _Sink:
         waiting: list[tuple[str, Half]] = []
-        numbers, partner = itertools.count(), branch.right if self._node == branch.left else branch.left
+        numbers, partner = itertools.count(), self._far(branch)
 
         async def purify(label: str, inputs: dict[str, Half]) -> None:
-            names, own = sorted(inputs), Signal[int]()
+            names, own = sorted(inputs), Signal[int | None]()
             keep, sacrifice, both = inputs[names[0]], inputs[names[1]], "+".join(names)
 
-            def announce(value: int) -> None:
+            def announce(value: int | None) -> None:
                 own.set(value)
-                self._mail.post(partner, Result, label, value, both)
+                self._mail.post(partner, label, value, both)
 
             await self._steps.round(branch, step, keep, sacrifice, label, announce)
             news = await self._mail.next_from(partner, self._scope, label)
@@ -146,8 +144,7 @@ class Stream:
     def _at_end(self, segment: Branch, sink: _Sink, name: str, half: Half) -> None:
         async def conclude() -> None:
             is_left = self._node == segment.left
-            far = segment.right if is_left else segment.left
-            news = await self._mail.next_from(far, self._scope, f"{self._label(segment)}:{name}")
+            news = await self._news(segment, name)
             if news.value is None:
                 self._qubits.free(half)
             elif is_left:
@@ -168,7 +165,7 @@ class Stream:
         half: Half,
     ) -> None:
         step, is_right = swaps[self._node], self._node == segment.left
-        entry = _Entry(name, half, segment, segment.right if is_right else segment.left)
+        entry = _Entry(name, half, segment, self._far(segment))
         own, others = queues[is_right], queues[not is_right]
 
         def give_up() -> None:
@@ -177,14 +174,10 @@ class Stream:
                 self._drop(entry)
 
         async def hear() -> None:
-            if entry.far in (
-                group.left,
-                group.right,
-            ):  # No swap lies beyond, so there is no news to wait for.
+            if entry.far in (group.left, group.right):  # No swap lies beyond, so no news will come.
                 entry.news.set(News(entry.far, 0, 0.0, name))
             else:
-                label = f"{self._label(segment)}:{name}"
-                entry.news.set(await self._mail.next_from(entry.far, self._scope, label))
+                entry.news.set(await self._news(segment, name))
             if entry.news.value.value is None:
                 give_up()
 
@@ -203,18 +196,13 @@ class Stream:
         self._scope.spawn(join())
 
     async def _swap(self, left: _Entry, right: _Entry) -> None:
-        one, other, qubits = left.half, right.half, (left.half.qubit, right.half.qubit)
         for entry in (left, right):
             if entry.cut_off:
                 entry.cut_off.cancel()
-        state = await self._qubits.apply(
-            "bell_measure", lambda device: device.bell_measure(*qubits), uses=(one, other)
-        )
-        if state is None:
+        if (correction := await self._qubits.swap(left.half, right.half)) is None:
             self._drop(left)
             self._drop(right)
             return
-        correction = state.value ^ (2 * (one.x ^ other.x) + (one.z ^ other.z))
 
         async def pass_on(source: _Entry, onward: _Entry) -> None:
             news = await source.news
@@ -230,7 +218,13 @@ class Stream:
         self._send(entry, None, None)
 
     def _send(self, along: _Entry, value: int | None, pair: str | None) -> None:
-        self._mail.post(along.far, Result, f"{self._label(along.segment)}:{along.name}", value, pair)
+        self._mail.post(along.far, f"{self._label(along.segment)}:{along.name}", value, pair)
+
+    async def _news(self, segment: Branch, name: str) -> News:
+        return await self._mail.next_from(self._far(segment), self._scope, f"{self._label(segment)}:{name}")
+
+    def _far(self, branch: Branch) -> str:
+        return branch.right if self._node == branch.left else branch.left
 
     def _label(self, branch: Branch) -> str:
         """No two steps have the same first node and depth."""

@@ -9,7 +9,7 @@ from msgspec import UNSET
 from apcd.protocol.runtime.device import Axis, Herald
 from apcd.protocol.wire.messages import Delivered, Telemetry
 
-_MOST_UNMATCHED = 1024
+_MOST_UNMATCHED = 1024  # An outcome whose partner was lost would otherwise stay for ever.
 
 
 @dataclass
@@ -40,9 +40,7 @@ class Tally:
         self._unmatched: dict[str, tuple[int, Counts | None, Axis]] = {}
 
     def link(self, name: str, alpha: float | None) -> Counts:
-        if (name, alpha) not in self._links:
-            self._links[name, alpha] = Counts()
-        return self._links[name, alpha]
+        return self._links.setdefault((name, alpha), Counts())
 
     def tested(self, name: str, outcome: int, counts: Counts | None = None, basis: Axis = "z") -> None:
         """One end's outcome. This node's own comes with ``counts`` and ``basis``, and may be the later."""

@@ -44,15 +44,20 @@ class Bus:
                 object.__setattr__(self, name, address := search.address(name))
                 self._sought[address] = search, name
 
+    def locate(self, address: str) -> str:
+        """Where one of the three addresses leads now. One that was left out follows the daemon."""
+        if address not in self._sought:
+            return address
+        search, name = self._sought[address]
+        return search.address(name)
+
     def connect(self, socket: Socket, address: str) -> Socket:
         """Connect ``socket`` with this client's keys, or close it and say why not."""
         # No HEARTBEAT_IVL: with a full queue it aborts the process (libzmq #3937).
         # No MAXMSGSIZE: one oversize frame would cut a connecting socket off for good.
         try:
-            if address in self._sought:
-                search, name = self._sought[address]
-                address = search.address(name)
-            elif not address or (address.startswith("ipc://") and not _has_local_sockets()):
+            address = self.locate(address)
+            if not address or (address.startswith("ipc://") and not _has_local_sockets()):
                 raise BusError(
                     "this system cannot use ipc:// sockets: give the daemon tcp:// addresses in its config, "
                     "and pass --host, or give them to Bus"
@@ -77,12 +82,11 @@ class Bus:
 
     def no_answer(self, address: str, timeout_s: float) -> NoAnswerError:
         """A daemon says nothing to a client that it does not admit, so that looks like an absent one."""
-        if address in self._sought:
-            search, name = self._sought[address]
-            if knock(search.address(name).removeprefix("ipc://")):
-                return NoAnswerError(_not_found(search, name, timeout_s))
-            address = search.address(name)
-        elif address.startswith("ipc://") and knock(address.removeprefix("ipc://")) == errno.EACCES:
+        sought, address = self._sought.get(address), self.locate(address)
+        error = address.startswith("ipc://") and knock(address.removeprefix("ipc://"))
+        if error and sought:
+            return NoAnswerError(_not_found(*sought, timeout_s))
+        if error == errno.EACCES:
             return NoAnswerError(f"this user may not connect to {address}: join the group that owns it")
         doubt = "does it list this key, and is the server key its own" if self.key else "does it need a key"
         return NoAnswerError(

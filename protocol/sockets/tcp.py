@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-_LOOK_UP_EVERY_S = 10.0
+_LOOK_UP_EVERY_S = 10.0  # Shorter, and a client that keeps reconnecting floods the name server.
 
 _only_ipv6: dict[str, bool] = {}
 _looked_up_at: dict[str, float] = {}

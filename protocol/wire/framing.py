@@ -1,7 +1,7 @@
 """Topics, msgpack bodies and the limits on both."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, Literal, TypeVar, get_args
 
@@ -15,20 +15,20 @@ from apcd.protocol.wire.messages import WIRE_VERSION, Counts, Delivered, Telemet
 from apcd.protocol.wire.replies import Failure, Reply
 from apcd.protocol.wire.requests import Request
 
-MAX_TELEMETRY_BYTES = 4096
-MAX_REQUEST_BYTES = 1 << 20
+MAX_TELEMETRY_BYTES = 4096  # A message with every key and the longest name fits.
+MAX_REQUEST_BYTES = 1 << 20  # An ack with all the answers that it may carry fits.
 MAX_FRAME_BYTES = 64 << 20
 """ZeroMQ drops a connection that sends more, and tells nobody. So this is far above what is refused."""
-MAX_NESTING = 8
-MAX_ITEMS = 20_000
+MAX_NESTING = 8  # Deeper than any table of a config.
+MAX_ITEMS = 20_000  # Bounds the time that one request holds up the daemon's loop.
 
 HEARTBEAT_TOPIC = b"heartbeat/"
 DELIVERED_PREFIX = b"delivered/"
 
 Body = TypeVar("Body", bound=msgspec.Struct)
 
-_ERROR_LENGTH = 200
-_BELL_SUM_TOLERANCE = 1e-3
+_ERROR_LENGTH = 200  # Keeps an error to about two lines of a log.
+_BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four decimals pass.
 _ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
     **dict.fromkeys(("link", "node", "path"), "text of 1 to 200 characters"),
     **dict.fromkeys(("heralds", "pairs", "steps_version"), "a whole number, 0 or more"),
@@ -51,7 +51,17 @@ _JSON_START = re.compile(
 _NODE_KEYS = ("p1", "p2", "p_meas", "t2_s")
 _OPS = [request.__struct_config__.tag for request in get_args(Request)]
 
-encode = msgspec.msgpack.Encoder().encode
+
+def _plain(value: Any) -> Any:
+    """NumPy's values, and mappings that are no dict."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise TypeError(f"msgpack has no {type(value).__name__}")
+
+
+encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
 
 
 def topic(kind: Literal["telemetry", "delivered", "sample", "plan", "node", "switch"], name: str) -> bytes:
@@ -66,7 +76,7 @@ def decode(body: bytes, kind: type[Body]) -> Body:
     try:
         message: Body = _decoder(kind).decode(body)
     except (ValueError, RecursionError) as error:
-        raise MalformedError(f"not a {kind.__name__} message: {_brief(error)}") from None
+        raise MalformedError(f"not a {kind.__name__} message: {brief(error)}") from None
     return message
 
 
@@ -106,8 +116,7 @@ def _decode_measurement(frames: Sequence[bytes], kind: type[Body]) -> Body:
     if len(frames) != 2:
         raise MalformedError(f"a message has two frames, a topic and a body, not {len(frames)}")
     body = frames[1]
-    if len(body) > MAX_TELEMETRY_BYTES:
-        raise MalformedError(f"the body has {len(body)} bytes, and the limit is {MAX_TELEMETRY_BYTES}")
+    check_size("body", body, MAX_TELEMETRY_BYTES)
     try:
         message: Body = _decoder(kind).decode(body)
     except ValueError as error:
@@ -149,7 +158,7 @@ def _telemetry_fault(body: bytes, error: ValueError) -> str:
     """What the key allows, and its value where that is safe to show."""
     place = re.search(r" `\$\.(\w+)(\[[\d.]+\])*`$", str(error))
     if place is None or place[1] not in _ALLOWED:
-        return _brief(error)
+        return brief(error)
     rule = f"{place[1]} must be {_ALLOWED[place[1]]}"
     try:
         value = msgpack.unpackb(body)[place[1]]
@@ -159,25 +168,18 @@ def _telemetry_fault(body: bytes, error: ValueError) -> str:
 
 
 def encode_request(request: Request) -> bytes:
-    """NumPy values are fine."""
     try:
-        body = msgspec.msgpack.encode(request, enc_hook=_from_numpy)
+        body = encode(request)
     except (TypeError, OverflowError, RecursionError, UnicodeError) as error:
-        raise MalformedError(f"the request cannot be sent: {_brief(error)}") from None
+        raise MalformedError(f"the request cannot be sent: {brief(error)}") from None
     if len(body) > MAX_FRAME_BYTES:
-        _check_request_size(body)  # The daemon could not answer.
+        check_size("request", body, MAX_REQUEST_BYTES)  # The daemon could not answer.
     return body
 
 
-def _from_numpy(value: Any) -> Any:
-    if not hasattr(value, "tolist"):
-        raise TypeError(f"msgpack has no {type(value).__name__}")
-    return value.tolist()
-
-
-def _check_request_size(body: bytes) -> None:
-    if len(body) > MAX_REQUEST_BYTES:
-        raise MalformedError(f"the request has {len(body)} bytes, and the limit is {MAX_REQUEST_BYTES}")
+def check_size(what: str, body: bytes, limit: int) -> None:
+    if len(body) > limit:
+        raise MalformedError(f"the {what} has {len(body)} bytes, and the limit is {limit}")
 
 
 def decode_request(body: bytes) -> Request:
@@ -191,12 +193,12 @@ def decode_request(body: bytes) -> Request:
     try:
         request: Request = msgspec.convert(fields, Request)
     except ValueError as error:
-        raise MalformedError(_brief(error)) from None
+        raise MalformedError(brief(error)) from None
     return request
 
 
 def _unpack(body: bytes) -> Any:
-    _check_request_size(body)
+    check_size("request", body, MAX_REQUEST_BYTES)
     _refuse_json(body)
     items = 0
 
@@ -219,8 +221,9 @@ def _unpack(body: bytes) -> Any:
             max_ext_len=0,
         )
     except ValueError as error:
-        raise MalformedError(f"not msgpack within the limits: {_brief(error)}") from None
-    _check_nesting(value)
+        raise MalformedError(f"not msgpack within the limits: {brief(error)}") from None
+    if _is_deeper(value, MAX_NESTING):
+        raise MalformedError(f"the request is nested more than {MAX_NESTING} deep")
     return value
 
 
@@ -230,14 +233,9 @@ def _refuse_json(body: bytes) -> None:
         raise MalformedError("the body is JSON text, and must be a msgpack map")
 
 
-def _check_nesting(value: object) -> None:
-    level = [value]
-    for _ in range(MAX_NESTING + 1):
-        containers = [item for item in level if isinstance(item, dict | list)]
-        if not containers:
-            return
-        level = [item for one in containers for item in (one.values() if isinstance(one, dict) else one)]
-    raise MalformedError(f"the request is nested more than {MAX_NESTING} deep")
+def _is_deeper(value: object, levels: int) -> bool:
+    items = list(value.values()) if isinstance(value, dict) else value
+    return isinstance(items, list) and (not levels or any(_is_deeper(item, levels - 1) for item in items))
 
 
 @cache
@@ -245,6 +243,6 @@ def _decoder(kind: type[msgspec.Struct]) -> msgspec.msgpack.Decoder[Any]:
     return msgspec.msgpack.Decoder(kind)
 
 
-def _brief(error: Exception) -> str:
+def brief(error: Exception) -> str:
     """Decoders quote their input, which may be long."""
     return str(error)[:_ERROR_LENGTH] or type(error).__name__

@@ -6,8 +6,8 @@ from msgspec import Meta, Struct
 
 from apcd.protocol.wire.messages import Name
 
-MAX_ANSWERS = 256
-MAX_REASON_LENGTH = 500
+MAX_ANSWERS = 256  # Keeps an ack within the limits on a request. The next ack takes the rest.
+MAX_REASON_LENGTH = 500  # A reason is shown in the status, and stored in the history.
 FIRST_PLANS_S = 10.0
 """For how long a daemon that has just started may hold back a snapshot that would lack a plan."""
 
@@ -79,15 +79,18 @@ class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
     node: Name
 
 
-class Join(_Request, frozen=True, kw_only=True, tag="join"):
+class _FromAgent(_Request, frozen=True, kw_only=True):
+    node: Name
+    session: _Token
+
+
+class Join(_FromAgent, frozen=True, kw_only=True, tag="join"):
     """Register as a node's agent, and fetch the node's state.
 
     ``session`` is random and names one agent process. ``resume`` says that it has joined before, and so
     must not displace a newer one.
     """
 
-    node: Name
-    session: _Token
     resume: bool = False
     can_run: Annotated[tuple[_Token, ...], Meta(max_length=64)] = ()
     """Which of ``operations.FEATURES`` the agent can run. Names that the daemon does not know are skipped."""
@@ -104,29 +107,22 @@ class Answer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] | None = None
 
 
-class Ack(_Request, frozen=True, kw_only=True, tag="ack"):
+class Ack(_FromAgent, frozen=True, kw_only=True, tag="ack"):
     """An agent's heartbeat, with any answers that it owes. The reply renews its plans' lifetime."""
 
-    node: Name
-    session: _Token
     epoch: _Token
     answers: Annotated[tuple[Answer, ...], Meta(max_length=MAX_ANSWERS)] = ()
     margin_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
     """How much of each turn it gives up, because it knows the daemon's clock only within a round trip."""
 
 
-class Leave(_Request, frozen=True, kw_only=True, tag="leave"):
+class Leave(_FromAgent, frozen=True, kw_only=True, tag="leave"):
     """The agent has stopped all work, and switches need no longer wait for it."""
 
-    node: Name
-    session: _Token
 
-
-class FindPeers(_Request, frozen=True, kw_only=True, tag="peers"):
+class FindPeers(_FromAgent, frozen=True, kw_only=True, tag="peers"):
     """Say where this node listens for its peers, and how it is, and learn where the others listen."""
 
-    node: Name
-    session: _Token
     address: Name
     key: Annotated[str, Meta(min_length=40, max_length=40)] | None = None
     """The public key of that socket."""

@@ -5,6 +5,8 @@ import contextlib
 import os
 import stat
 import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,10 @@ import zmq
 
 from apcd.commands.bus_options import find_bus
 from apcd.protocol import Agent, Bus, BusError, ControlClient, NoAnswerError, TelemetryPublisher
+from apcd.protocol.clients.control import AsyncControl
+from apcd.protocol.wire.framing import decode_request, encode
+from apcd.protocol.wire.replies import Reply
+from apcd.protocol.wire.requests import Replan
 from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
 from tests.helpers import run_apcd
 
@@ -78,6 +84,30 @@ def test_clients_that_start_before_the_service_find_it(machine, tmp_path):
         publisher.send("a-b", loss_db=1.25)
         wait_until(lambda: daemon.status().links[0].values["loss_db"] == 1.25)
         assert {stat.S_IMODE((service / name).stat().st_mode) for name in NO_ADDRESSES} == {0o770}
+
+
+@pytest.mark.parametrize("blocks", [True, False], ids=["blocking", "asyncio"])
+def test_one_request_finds_a_daemon_that_appears_in_another_folder(machine, monkeypatch, blocks):
+    bus, connect, is_waiting = Bus(), Bus.connect, threading.Event()
+    monkeypatch.setattr(Bus, "connect", lambda *arguments: (connect(*arguments), is_waiting.set())[0])
+
+    async def ask_on_a_loop():
+        with contextlib.closing(AsyncControl(bus)) as control:
+            await control.call(Replan(), Reply, PATIENCE_S)
+
+    def ask():
+        with ControlClient(bus, timeout_s=PATIENCE_S) as control:
+            control.replan()
+
+    with ThreadPoolExecutor() as pool, zmq.Context() as context, context.socket(zmq.REP) as service:
+        asked = pool.submit(ask) if blocks else pool.submit(asyncio.run, ask_on_a_loop())
+        assert is_waiting.wait(PATIENCE_S)
+        (machine / "service").mkdir()
+        service.bind(f"ipc://{machine}/service/control")
+        assert service.poll(PATIENCE_S * 1000)
+        assert decode_request(service.recv()) == Replan()
+        service.send(encode(Reply()))
+        asked.result()
 
 
 def test_the_users_daemon_comes_first_and_a_bus_never_changes_daemons(machine):
