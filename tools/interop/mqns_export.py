@@ -25,7 +25,7 @@ from apcd.tools.interop.mqns import DEFAULT_LAYOUT, CutoffLayout, InstallPath, i
 from apcd.tools.interop.mqns_model import ROUNDS, Pairs, as_modelled, as_run, nested, unmodelled_keys
 from apcd.tools.interop.topology import some
 
-_END_TO_END_ROUNDS = 2
+_END_TO_END_ROUNDS = 2  # Each round more at least doubles the raw pairs, and lengthens the search.
 _PAIRS_NOTES = {
     "werner": "Predicted for MQNS's Werner pairs (epr_type W), which purify by BBPSSW. See --pairs.",
     "mixed": "Predicted for MQNS's mixed pairs (epr_type M), which purify with no rotation between rounds.",

@@ -24,10 +24,9 @@ from apcd.protocol.plans.steps import Step, streams
 from apcd.tools.execute.executor import Advance, Executor, NotExecuted
 from apcd.tools.execute.measured import Measured, summarise
 from apcd.tools.execute.plan_file import as_run
-from apcd.tools.simulator.monte_carlo import MonteCarlo
+from apcd.tools.simulator.monte_carlo import fill
 
-# Random numbers at a time: few for a short run, and never so many that Ctrl-C has to wait.
-_FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
+_EVENTS_AT_A_TIME = 1 << 20  # So that the progress bar moves, and Ctrl-C need not wait.
 # Inputs that come in step with their attempts can miss a cut-off for ever, which no prediction shows.
 _PATIENCE, _PATIENCE_PER_RAW_PAIR = 3e7, 1000
 _MOST_PAIRS_HELD = 10_000_000
@@ -107,7 +106,7 @@ def _stream(
     run = Run(hardware_table(route, options), encode_stages(route.tree(steps)), seed, patience=_PATIENCE / 10)
     last_pair = 0
     while (before := run.delivered) < pairs:
-        run.advance(run.events + _LARGEST_DRAW, pairs)
+        run.advance(run.events + _EVENTS_AT_A_TIME, pairs)
         advance(run.delivered - before)
         last_pair = run.events if run.delivered > before else last_pair
         if run.is_swamped or run.events - last_pair > _PATIENCE:
@@ -128,17 +127,17 @@ def _one_at_a_time(
 ) -> tuple[Floats, Floats]:
     """The Bell weights of each delivered pair, and the seconds that each took."""
     model = GridModel(route, route.tree(steps), as_run(options))
-    run = MonteCarlo(model.table(route.links), model.encoded, pairs, np.random.default_rng(seed))
     predicted = model.predict(route.links, 0.0)
     patience = _PATIENCE + _PATIENCE_PER_RAW_PAIR * (predicted.raw_pairs if predicted.makespan_s else 0.0)
-    draws, fruitless = _FIRST_DRAW, 0
-    while run.delivered < pairs:
-        count = run.run(draws)
+    states, seconds, fruitless = np.empty((pairs, 4)), np.empty(pairs), 0
+    for count, draws in fill(
+        model.table(route.links), model.encoded, np.random.default_rng(seed), states, seconds
+    ):
         advance(count)
-        draws, fruitless = min(2 * draws, _LARGEST_DRAW), 0 if count else fruitless + draws
+        fruitless = 0 if count else fruitless + draws
         if fruitless > patience:
             cut = [str(index) for index, step in enumerate(steps) if step.cutoff_s is not None]
             raise InputError(
                 f"the plan delivers no pair: the cutoff_s of step {' or '.join(cut)} is hardly ever met"
             )
-    return run.states, run.seconds
+    return states, seconds

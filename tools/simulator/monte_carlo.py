@@ -5,6 +5,7 @@ independent. Each step is in progress at most once at a time, so it has one fram
 """
 
 import math
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
@@ -25,6 +26,8 @@ from apcd.core.physics.operations import (
     takes_raw_pairs,
 )
 
+# Random numbers at a time: few for a short run, and never so many that Ctrl-C has to wait.
+_FIRST_DRAW, _LARGEST_DRAW = 1 << 14, 1 << 20
 _NOT_YET = -1.0
 _BURSTS = 4096
 """Far more than a link makes while one pair waits."""
@@ -172,23 +175,15 @@ def _execute(
     return count, step
 
 
-class MonteCarlo:
-    """A run of one plan, which proceeds in bounded bursts."""
-
-    def __init__(self, table: Table, encoded: Encoded, pairs: int, random: np.random.Generator) -> None:
-        self._table, self._encoded, self._random = table, encoded, random
-        self._frames = new_rows(_Frame, len(encoded.lines))
-        self._log = new_rows(_Attempts, len(table) if at_ends(table, "decay_per_attempt").any() else 0)
-        self.states, self.seconds = np.empty((pairs, 4)), np.empty(pairs)
-        """Of each pair, as far as ``delivered``."""
-        self._step, self.delivered = -1, 0
-
-    def run(self, draws: int) -> int:
-        """Spend about this many random numbers, and return how many more pairs that delivered."""
-        uniforms = self._random.random(draws + len(self._frames))
-        room = (self.states[self.delivered :], self.seconds[self.delivered :])
-        count, self._step = _execute(
-            self._table, *self._encoded, uniforms, self._frames, self._log, self._step, *room
-        )
-        self.delivered += count
-        return count
+def fill(
+    table: Table, encoded: Encoded, random: np.random.Generator, states: Floats, seconds: Floats
+) -> Iterator[tuple[int, int]]:
+    """Deliver a pair into each row. It pauses often, with the further pairs and the draws that they took."""
+    frames = new_rows(_Frame, len(encoded.lines))
+    log = new_rows(_Attempts, len(table) if at_ends(table, "decay_per_attempt").any() else 0)
+    step, draws = -1, _FIRST_DRAW
+    while len(seconds):
+        uniforms = random.random(draws + len(frames))
+        count, step = _execute(table, *encoded, uniforms, frames, log, step, states, seconds)
+        yield count, draws
+        states, seconds, draws = states[count:], seconds[count:], min(2 * draws, _LARGEST_DRAW)

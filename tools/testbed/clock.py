@@ -1,10 +1,10 @@
 """Virtual time, behind the three calls of an asyncio loop that the virtual hardware needs."""
 
-import heapq
-import itertools
 import math
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Callable
 from typing import Any, Protocol
+
+from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
 
 class Cancellable(Protocol):
@@ -21,77 +21,34 @@ class Clock(Protocol):
     def create_future(self) -> Any: ...
 
 
-class _Event:
-    __slots__ = ("callback",)
+class _Future(Signal[object]):
+    set_result = Signal.set
 
-    def __init__(self, callback: Callable[[], object]) -> None:
-        self.callback: Callable[[], object] | None = callback
-
-    def cancel(self) -> None:
-        self.callback = None
-
-
-class _Future:
-    __slots__ = ("_clock", "_done", "_value", "resume")
-
-    def __init__(self, clock: "VirtualClock") -> None:
-        self._clock, self._done = clock, False
-        self.resume: Callable[[], None] | None = None
-
-    def done(self) -> bool:
-        return self._done
-
-    def set_result(self, value: object) -> None:
-        self._done, self._value = True, value
-        if self.resume:
-            self._clock.call_at(self._clock.now, self.resume)
-
-    def __await__(self) -> Generator["_Future", None, object]:
-        if not self._done:
-            yield self
-        return self._value
+    def cancelled(self) -> bool:
+        return False
 
 
 class VirtualClock:
+    """It runs coroutines that await only its own futures."""
+
     def __init__(self) -> None:
-        self.now = 0.0
-        self._events: list[tuple[float, int, _Event]] = []
-        self._order = itertools.count()
+        self._scheduler = Scheduler(0.0)
+        scope = Scope(self._scheduler)
+        self.call_at, self.spawn, self.create_future = scope.call_at, scope.spawn, _Future
+
+    @property
+    def now(self) -> float:
+        return self._scheduler.now
 
     def time(self) -> float:
-        return self.now
-
-    def call_at(self, when: float, callback: Callable[[], object], /) -> _Event:
-        event = _Event(callback)
-        heapq.heappush(self._events, (when, next(self._order), event))
-        return event
-
-    def create_future(self) -> _Future:
-        return _Future(self)
-
-    def start(
-        self, work: Awaitable[Any], returned: Callable[[Any], None], raised: Callable[[Exception], None]
-    ) -> None:
-        """Run a coroutine that awaits only this clock's futures. It begins at once."""
-        steps = work.__await__()
-
-        def resume() -> None:
-            try:
-                next(steps).resume = resume
-            except StopIteration as stop:
-                returned(stop.value)
-            except Exception as error:
-                raised(error)
-
-        resume()
+        return self._scheduler.now
 
     def run(self, until: float = math.inf, stop: Callable[[], bool] = lambda: False) -> None:
-        events = self._events
+        """``stop`` is asked when all that happens at one moment is over."""
+        scheduler = self._scheduler
+        scheduler.advance(scheduler.now)
         while not stop():
-            if not events or events[0][0] > until:
-                self.now = max(self.now, until)
+            if (due := scheduler.due) > until or due == math.inf:
+                scheduler.now = max(scheduler.now, until)
                 return
-            when, _, event = heapq.heappop(events)
-            if event.callback:
-                self.now = max(self.now, when)
-                event.callback()
+            scheduler.advance(due)

@@ -38,7 +38,7 @@ class VirtualDevice(Device):
 
     async def create(self, request: CreateRequest) -> Herald:
         future = self._lab.clock.create_future()
-        self._lab.ask(self._node, request, lambda herald: future.done() or future.set_result(herald))
+        self._lab.ask(self._node, request, lambda herald: future.cancelled() or future.set_result(herald))
         herald: Herald = await future
         return herald
 
@@ -106,5 +106,5 @@ class VirtualDevice(Device):
         if seconds:
             clock = self._lab.clock
             future = clock.create_future()
-            clock.call_at(clock.time() + seconds, lambda: future.done() or future.set_result(None))
+            clock.call_at(clock.time() + seconds, lambda: future.cancelled() or future.set_result(None))
             await future

@@ -88,6 +88,7 @@ def execute(
         raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")
 
     def misread(node: str) -> float:
+        """Below a half, since the witness divides by 1 − 2p."""
         return min(next(link.at(node).p_meas for link in links if node in link.nodes), 0.499)
 
     seen: list[Seen] = []
@@ -101,7 +102,8 @@ def execute(
                 raise InputError(f"node {name!r} stopped: {node.machine.fault}")
         if len(seen) == before:
             raise InputError(f"the plan delivered nothing in {patience_s:.3g} s of virtual time")
-        advance(min(before, 1))
+        advance(len(seen) - max(before, 1))
+    del seen[pairs + 1 :]
     states = np.array([each.bell or (each.fidelity,) for each in seen[1:]])
     waits, duty = np.diff([each.time for each in seen]), math.prod(link.duty for link in links)
     measured = summarise(states, waits, duty, streamed=plan.streams)

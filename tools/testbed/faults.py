@@ -23,8 +23,8 @@ from apcd.tools.testbed.witness import Seen, Witness
 
 _SETTINGS = NodeSettings(test_fraction=0.2, link_test_fraction=0.1, silence_s=0.04)
 _PROTOCOLS: tuple[Protocol, ...] = ("dejmps", "bbpssw")
-_STORM_S = 0.12
-_RECOVERY_S = 5.0
+_STORM_S = 0.12  # Three silences, so that a late message can outlast its run.
+_RECOVERY_S = 5.0  # With less, a slow plan would pass for one that hangs.
 
 
 class UnreliableNetwork(VirtualNetwork):

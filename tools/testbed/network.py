@@ -42,7 +42,6 @@ class VirtualNode:
         self.name, self._network, self._clock, self._device = name, network, network.clock, device
         self.alive = True
         self._inputs: deque[Callable[[], object]] = deque()
-        self._calls: deque[Call] = deque()
         self._is_busy = False
         self._wake_at = math.inf
         self._waker: Cancellable | None = None
@@ -61,18 +60,15 @@ class VirtualNode:
         """Give the machine an input: at once, or right after the one that it is taking."""
         if not self.alive:
             return
-        inputs, calls, machine, now = self._inputs, self._calls, self.machine, self._clock.now
+        inputs, machine, now = self._inputs, self.machine, self._clock.now
         inputs.append(action)
         if self._is_busy:
             return
         self._is_busy = True
         machine.advance(now)
-        while inputs or calls:
-            if calls:
-                self._start(calls.popleft())
-            else:
-                inputs.popleft()()
-                machine.advance(now)
+        while inputs:
+            inputs.popleft()()
+            machine.advance(now)
         self._is_busy = False
         if (due := machine.due) < self._wake_at:
             if self._waker:
@@ -84,14 +80,15 @@ class VirtualNode:
         self.do(lambda: None)
 
     def call(self, call: Call) -> None:
-        self._calls.append(call)
+        self._clock.spawn(self._carry_out(call))
 
-    def _start(self, call: Call) -> None:
-        self._clock.start(
-            call.run(self._device),
-            lambda value: self.do(partial(self.machine.returned, call, value)),
-            lambda error: self.do(partial(self.machine.raised, call, error)),
-        )
+    async def _carry_out(self, call: Call) -> None:
+        try:
+            value = await call.run(self._device) if self.alive else None
+        except Exception as error:
+            self.do(partial(self.machine.raised, call, error))
+        else:
+            self.do(partial(self.machine.returned, call, value))
 
     def send(self, peer: str, message: PeerMessage) -> None:
         self._network.carry(peer, encode(message), self._network.light_s(message.path, self.name, peer))
