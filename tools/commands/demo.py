@@ -23,12 +23,7 @@ def command(
     # A KeyboardInterrupt can get lost while the planner loads, and there is nothing to tidy yet.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     from apcd.commands.kernels import prepare_kernels
-    from apcd.tools.demo.lines import LineDisplay
-    from apcd.tools.demo.screen import ScreenDisplay
     from apcd.tools.demo.session import run_demo
 
     prepare_kernels()
-    output = console()
-    live = output.is_terminal and not output.is_dumb_terminal
-    display = ScreenDisplay(output) if live else LineDisplay(output)
-    asyncio.run(run_demo(display, math.inf if seconds is None else seconds))
+    asyncio.run(run_demo(console(), math.inf if seconds is None else seconds))

@@ -8,25 +8,25 @@ from pathlib import Path
 
 from apcd.errors import ApcdError
 
-_STOP_TIMEOUT_S = 5.0
+_STOP_TIMEOUT_S = 5.0  # Time for a daemon to save its state.
 
 
-def start(arguments: list[str], log: Path) -> subprocess.Popen[bytes]:
+class Child(subprocess.Popen[bytes]):
     """Its own session keeps Ctrl-C from it, so that the parent can end its children in order."""
-    with log.open("wb") as output:
+
+    def __init__(self, name: str, arguments: list[str], log: Path) -> None:
+        self.name, self.log = name, log
         command = [sys.executable, "-m", "apcd.tools.demo.tethered", *arguments]
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
-        )
+        with log.open("wb") as file:
+            super().__init__(command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True)
+
+    def check_alive(self) -> None:
+        if (status := self.poll()) is not None:
+            last_lines = self.log.read_text(encoding="utf-8", errors="replace").splitlines()[-10:]
+            raise ApcdError("\n".join([f"{self.name} ended with status {status}", *last_lines]))
 
 
-def check_alive(process: subprocess.Popen[bytes], log: Path, what: str) -> None:
-    if (status := process.poll()) is not None:
-        last_lines = log.read_text(encoding="utf-8", errors="replace").splitlines()[-10:]
-        raise ApcdError("\n".join([f"{what} ended with status {status}", *last_lines]))
-
-
-def stop(processes: Collection[subprocess.Popen[bytes]]) -> None:
+def stop(processes: Collection[Child]) -> None:
     """It blocks, so that no cancellation can leave the job half done."""
     deadline = time.monotonic() + _STOP_TIMEOUT_S
     for process in processes:

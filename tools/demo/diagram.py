@@ -1,12 +1,12 @@
 """A plan drawn over its route: the links on one line, and each level of swaps on a line below."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from rich.text import Text
 
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.steps import Purify, Step, Swap
+from apcd.protocol.plans.tree import Branch
 from apcd.protocol.plans.words import purified
 from apcd.terminal import format_seconds
 
@@ -15,46 +15,33 @@ ASCII_STAND_INS = str.maketrans("●━─╰╯┴×µ±·…▁▂▃▄▅▆
 
 
 class _Span(NamedTuple):
-    first: int
-    last: int
+    """A link or a swap, and the rounds that purify its pair."""
+
+    branch: Branch
     level: int
-    swap: Swap | None = None
-    rounds: tuple[Purify, ...] = ()
+    rounds: int
 
 
 def diagram(plan: Plan, width: int) -> list[Text]:
     """It follows the pairs that are kept. How each sacrificed pair is made is left out."""
-    hop = (width - 1) // (len(plan.nodes) - 1)
-    spans = list(_spans(plan, len(plan.steps) - 1, 0))
-    lines = [_names(plan.nodes, hop), Text("●")]
-    for span in spans:
-        if span.level == 0:
-            lines[1] += _rule(purified(len(span.rounds)), hop - 1, "━", "cyan") + Text("●")
-    for level in range(1, spans[-1].level + 1):
-        line = Text()
-        for span in (span for span in spans if span.level == level):
-            joined = len(line) > span.first * hop
-            line.truncate(span.first * hop, pad=True)
-            line.append("┴" if joined else "╰", "magenta")
-            line += _rule(_swap_label(span), (span.last - span.first) * hop - 1, "─", "magenta")
-            line.append("╯", "magenta")
-        lines.append(line)
-    return lines
+    hop, spans = (width - 1) // (len(plan.nodes) - 1), _spans(plan.arms[0].tree.root)
+    lines = [Text() for _ in range(spans[-1].level + 1)]
+    for branch, level, rounds in sorted(spans, key=lambda span: span.branch.start):
+        line, (start, joint, stroke, end) = lines[level], "╰┴─╯" if level else "●●━●"
+        is_joined, style = len(line) > branch.start * hop, "magenta" if level else "cyan"
+        line.truncate(branch.start * hop, pad=True)
+        line.append(joint if is_joined else start, style)
+        line.append(_rule(_label(branch.step, rounds), (branch.end - branch.start) * hop - 1, stroke, style))
+        line.append(end, style)
+    return [_names(plan.nodes, hop), *lines]
 
 
-def _spans(plan: Plan, index: int, first: int) -> Iterator[_Span]:
-    """The spans under a step from left to right, and last its own."""
-    rounds = []
-    while isinstance(step := plan.steps[index], Purify):
-        rounds.append(step)
-        index = step.keep
-    if isinstance(step, Generate):
-        yield _Span(first, first + 1, 0, rounds=tuple(rounds))
-        return
-    left = list(_spans(plan, step.left, first))
-    right = list(_spans(plan, step.right, left[-1].last))
-    yield from (*left, *right)
-    yield _Span(first, right[-1].last, max(left[-1].level, right[-1].level) + 1, step, tuple(rounds))
+def _spans(branch: Branch, rounds: int = 0) -> list[_Span]:
+    """Those under a step, and last its own."""
+    if isinstance(branch.step, Purify):
+        return _spans(branch.inputs[0], rounds + 1)
+    below = [span for side in branch.inputs for span in _spans(side)]
+    return [*below, _Span(branch, max((span.level + 1 for span in below), default=0), rounds)]
 
 
 def _names(nodes: tuple[str, ...], hop: int) -> Text:
@@ -65,12 +52,11 @@ def _names(nodes: tuple[str, ...], hop: int) -> Text:
     return Text(line, "bold")
 
 
-def _swap_label(span: _Span) -> str:
-    assert span.swap is not None
-    label = f"swap at {span.swap.node}"
-    if span.swap.cutoff_s is not None:
-        label += f", cut-off {format_seconds(float(f'{span.swap.cutoff_s:.2g}'))}"
-    return f"{label}, {purified(len(span.rounds))}" if span.rounds else label
+def _label(step: Step, rounds: int) -> str:
+    if not isinstance(step, Swap):
+        return purified(rounds)
+    cutoff = "" if step.cutoff_s is None else f", cut-off {format_seconds(float(f'{step.cutoff_s:.2g}'))}"
+    return f"swap at {step.node}{cutoff}" + f", {purified(rounds)}" * bool(rounds)
 
 
 def _rule(label: str, width: int, stroke: str, style: str) -> Text:

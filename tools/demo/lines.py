@@ -2,14 +2,15 @@
 
 from rich.console import Console
 
+from apcd.protocol.plans.words import counted
 from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import Change, DemoState, Estimate
 
-_INDENT = " " * 9
-_DIAGRAM_WIDTH = 70
-_LINKS_EVERY_S = 2.0
+_INDENT = " " * 9  # Under the words that follow the time.
+_DIAGRAM_WIDTH = 70  # With the indent, it fits 80 columns.
+_LINKS_EVERY_S = 2.0  # Slow enough to read.
 
 
 class LineDisplay:
@@ -68,7 +69,7 @@ def _measured(estimate: Estimate, state: DemoState) -> str:
 def summary(state: DemoState) -> list[str]:
     overall = state.overall
     return [
-        f"In {state.seconds:.1f} s the daemon made {state.change_count} plan "
-        f"change{'' if state.change_count == 1 else 's'}, and the nodes delivered {state.pairs:,} pairs.",
+        f"In {state.seconds:.1f} s the daemon made {counted(state.change_count, 'plan change')}, "
+        f"and the nodes delivered {state.pairs:,} pairs.",
         f"Over all: {_measured(overall, state)}." if overall else "That is too few to measure a fidelity.",
     ]

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import re
-import subprocess
 import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -13,22 +12,21 @@ from pathlib import Path
 from apcd.errors import ApcdError
 from apcd.protocol import Bus, BusError
 from apcd.protocol.sockets.local import PORTS
-from apcd.tools.demo import children
+from apcd.tools.demo.children import Child, stop
 
 _OWN_SETTINGS = {"state_dir": "state", "log_format": "json"}
 _READY = re.compile(rb'"event": ?"ready"')
-_POLL_S = 0.02
+_POLL_S = 0.02  # Small beside the second that a start takes.
 
 
 @dataclass(frozen=True)
 class LocalDaemon:
     bus: Bus
     config: Path
-    log: Path
-    process: subprocess.Popen[bytes]
+    process: Child
 
     def check_alive(self) -> None:
-        children.check_alive(self.process, self.log, "the daemon")
+        self.process.check_alive()
 
 
 @contextlib.asynccontextmanager
@@ -37,7 +35,7 @@ async def local_daemon(config_text: str) -> AsyncIterator[LocalDaemon]:
     with tempfile.TemporaryDirectory(prefix="apcd-") as folder:
         daemon = _start(config_text, Path(folder))
         try:
-            while not _READY.search(daemon.log.read_bytes()):
+            while not _READY.search(daemon.process.log.read_bytes()):
                 daemon.check_alive()
                 await asyncio.sleep(_POLL_S)
             yield daemon
@@ -45,7 +43,7 @@ async def local_daemon(config_text: str) -> AsyncIterator[LocalDaemon]:
             daemon.check_alive()
             raise ApcdError(str(error)) from None
         finally:
-            children.stop([daemon.process])
+            stop([daemon.process])
 
 
 def _start(config_text: str, folder: Path) -> LocalDaemon:
@@ -54,7 +52,7 @@ def _start(config_text: str, folder: Path) -> LocalDaemon:
         f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
         for key, value in (addresses | _OWN_SETTINGS).items()
     )
-    config, log = folder / "apcd.toml", folder / "apcd.log"
+    config = folder / "apcd.toml"
     config.write_text(f"{config_text}\n[daemon]\n{settings}", encoding="utf-8")
-    process = children.start(["run", str(config)], log)
-    return LocalDaemon(Bus(**addresses), config, log, process)
+    process = Child("the daemon", ["run", str(config)], folder / "apcd.log")
+    return LocalDaemon(Bus(**addresses), config, process)

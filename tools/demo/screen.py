@@ -13,13 +13,13 @@ from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import DemoState
 
 _BARS = "▁▂▃▄▅▆▇█"
-_RAW_RANGE = (0.85, 0.99)
-_AROUND_TARGET = 0.06
-_DIAGRAM_LINES = 4
-_BESIDE_CHART = 40
-_LEAST_HEIGHT = 24
-_MAX_WIDTH = 140
-_FRESH_S = 1.0
+_RAW_RANGE = (0.85, 0.99)  # Where the demo's links drift.
+_AROUND_TARGET = 0.06  # A few times the error of a measurement.
+_DIAGRAM_LINES = 4  # Those of the longest route, so that nothing below moves.
+_BESIDE_CHART = 40  # The columns of the name and the figures.
+_LEAST_HEIGHT = 24  # A terminal's usual size.
+_MAX_WIDTH = 140  # Wider lines are hard to follow.
+_FRESH_S = 1.0  # Long enough to catch the eye.
 
 
 class ScreenDisplay:
@@ -63,9 +63,8 @@ def frame(state: DemoState, width: int, height: int, hint: str) -> Text:
 
 def _title(state: DemoState, width: int) -> Text:
     about = f"  a real daemon and {len(state.nodes)} node processes, on virtual devices"
-    return _spread(
-        Text.assemble((" apcd demo ", "bold reverse"), about), Text(f"{state.seconds:.0f} s"), width
-    )
+    title, clock = Text.assemble((" apcd demo ", "bold reverse"), about), f"  {state.seconds:.0f} s"
+    return title.append(clock.rjust(width - len(title)))
 
 
 def _links(state: DemoState, width: int) -> Iterator[Text]:
@@ -132,7 +131,3 @@ def _sparkline(
             height = min(max(int((value - low) / (high - low) * len(_BARS)), 0), len(_BARS) - 1)
             line.append(_BARS[height], style if value >= target else "red")
     return line.append(" " * (width - len(line)))
-
-
-def _spread(left: Text, right: Text, width: int) -> Text:
-    return left + Text(" " * max(width - len(left) - len(right), 2)) + right

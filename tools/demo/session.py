@@ -5,17 +5,17 @@ import contextlib
 import signal
 import time
 import tomllib
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from functools import partial
 from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
-from subprocess import Popen
-from typing import Any, Protocol
+from typing import Any
 
 import zmq
 import zmq.asyncio
 from msgspec import structs
+from rich.console import Console
 
 from apcd.config import build_config
 from apcd.core.network.link import Link
@@ -23,8 +23,10 @@ from apcd.core.network.topology import Network
 from apcd.protocol import PlanSubscriber, TelemetryPublisher
 from apcd.protocol.clients.control import async_socket, receive
 from apcd.protocol.wire.framing import DELIVERED_PREFIX, decode_delivered
-from apcd.tools.demo import children
+from apcd.tools.demo.children import Child, stop
+from apcd.tools.demo.lines import LineDisplay
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
+from apcd.tools.demo.screen import ScreenDisplay
 from apcd.tools.demo.state import DemoState
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
@@ -53,24 +55,17 @@ SCENARIO = Scenario(
 _NODE_OPTIONS = ("--test-fraction=1", "--link-test-fraction=0", "--report-s=0.5")
 
 
-class Display(Protocol):
-    def start(self, daemon: LocalDaemon, state: DemoState, page: str) -> None: ...
-
-    def show(self, state: DemoState) -> None: ...
-
-    def finish(self, state: DemoState) -> None: ...
-
-
-async def run_demo(display: Display, seconds: float) -> None:
+async def run_demo(output: Console, seconds: float) -> None:
     """Run for ``seconds`` from when all is ready, or until a signal, and leave nothing behind."""
-    demo = asyncio.create_task(_run(display, seconds))
+    is_live = output.is_terminal and not output.is_dumb_terminal
+    demo = asyncio.create_task(_run(ScreenDisplay(output) if is_live else LineDisplay(output), seconds))
 
-    def stop() -> None:
+    def interrupt() -> None:
         if not demo.cancelling():  # A second Ctrl-C must not cut the tidying short.
             demo.cancel()
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
+        asyncio.get_running_loop().add_signal_handler(number, interrupt)
     with contextlib.suppress(asyncio.CancelledError):
         await demo
 
@@ -80,7 +75,7 @@ def _as_built(link: Link) -> Link:
     return structs.replace(link, p2=0.008, t_1q_s=0.0, t_2q_s=0.0, t_meas_s=0.0)
 
 
-async def _run(display: Display, seconds: float) -> None:
+async def _run(display: LineDisplay | ScreenDisplay, seconds: float) -> None:
     config = build_config(tomllib.loads(CONFIG_TEXT), Path())
     hardware = Network(map(_as_built, config.network.links.values()))
     lab = Lab(hardware, asyncio.get_running_loop(), SCENARIO.seed)
@@ -91,50 +86,35 @@ async def _run(display: Display, seconds: float) -> None:
         publisher = stack.enter_context(TelemetryPublisher(daemon.bus))
         reports = stack.enter_context(async_socket(zmq.SUB))
         reports.subscribe(b"")
-        reports.bind(f"ipc://{daemon.log.with_name('reports')}")
+        reports.bind(f"ipc://{daemon.config.with_name('reports')}")
         display.start(daemon, state, await stack.enter_async_context(serving(daemon.bus)))
         stack.callback(display.finish, state)
-        check_alive = await stack.enter_async_context(
-            _nodes(daemon, lab, reports.get_string(zmq.LAST_ENDPOINT), partial(display.show, state))
+        server = LabServer(partial(VirtualDevice, lab))
+        stack.callback(asyncio.create_task(server.serve()).cancel)
+        nodes: dict[str, Child] = {}
+        # In a thread, because the nodes close their devices through this loop.
+        stack.push_async_callback(asyncio.to_thread, stop, nodes.values())
+        options = (
+            *(f"--config={daemon.config}", f"--telemetry={reports.get_string(zmq.LAST_ENDPOINT)}"),
+            *(f"--device={RemoteDevice.__module__}:RemoteDevice", f"--option=port={server.port}"),
         )
+        for node in lab.nodes:
+            log = daemon.config.with_name(f"{node}.log")
+            nodes[node] = Child(f"node {node}", ["node", node, *options, *_NODE_OPTIONS], log)
+
+        def show() -> None:
+            for child in (daemon.process, *nodes.values()):
+                child.check_alive()
+            display.show(state)
+
+        while len(server.devices) < len(nodes):
+            show()
+            await asyncio.sleep(SCENARIO.interval_s)
         await _until_one_ends(
-            _drift(hardware, lab, publisher, state, display, check_alive, seconds),
+            _drift(hardware, lab, publisher, state, show, seconds),
             _follow_plans(plans, state),
             _pass_on_reports(reports, daemon, state),
         )
-
-
-@contextlib.asynccontextmanager
-async def _nodes(
-    daemon: LocalDaemon, lab: Lab, telemetry: str, show: Callable[[], None]
-) -> AsyncIterator[Callable[[], None]]:
-    """Yields, once all have their devices, a function that raises if a process has ended."""
-    server = LabServer(partial(VirtualDevice, lab))
-    serving = asyncio.create_task(server.serve())
-    options = [
-        *(f"--config={daemon.config}", f"--telemetry={telemetry}", *_NODE_OPTIONS),
-        *(f"--device={RemoteDevice.__module__}:RemoteDevice", f"--option=port={server.port}"),
-    ]
-    logs = {node: daemon.log.with_name(f"{node}.log") for node in lab.nodes}
-    processes: dict[str, Popen[bytes]] = {}
-
-    def check_alive() -> None:
-        daemon.check_alive()
-        for node, process in processes.items():
-            children.check_alive(process, logs[node], f"node {node}")
-
-    try:
-        for node, log in logs.items():
-            processes[node] = children.start(["node", node, *options], log)
-        while len(server.devices) < len(processes):
-            check_alive()
-            show()
-            await asyncio.sleep(SCENARIO.interval_s)
-        yield check_alive
-    finally:
-        # In a thread, because the nodes close their devices through this loop.
-        await asyncio.to_thread(children.stop, processes.values())
-        serving.cancel()
 
 
 async def _until_one_ends(*work: Coroutine[Any, Any, None]) -> None:
@@ -152,16 +132,14 @@ async def _drift(
     lab: Lab,
     publisher: TelemetryPublisher,
     state: DemoState,
-    display: Display,
-    check_alive: Callable[[], None],
+    show: Callable[[], None],
     seconds: float,
 ) -> None:
     started = time.monotonic()
     for due, samples in groupby(generate(hardware.links.values(), SCENARIO, start=0), lambda one: one.ts):
         await asyncio.sleep(started + min(due, seconds) - time.monotonic())
-        check_alive()
         state.tick(min(due, seconds))
-        display.show(state)
+        show()
         if due >= seconds:
             return
         for sample in samples:

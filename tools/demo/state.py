@@ -1,21 +1,23 @@
 """What the demo has seen so far."""
 
 import math
-from collections import Counter, deque
-from typing import NamedTuple
+from collections import deque
+from typing import Literal, NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from apcd.config import Config
 from apcd.protocol import Delivered, PlanUpdate
 from apcd.protocol.plans.plan import Plan
 from apcd.trace_file import Sample
 
-_HISTORY = 400
-_RECENT_TESTS = 300
+_HISTORY = 400  # More than the widest chart or the longest list shows.
+_RECENT_TESTS = 300  # Enough for an error of about 0.02.
 _LEAST_TESTS = 5
 """In each basis."""
-_SIGNS = {"xx": 1, "yy": -1, "zz": 1}
+_SIGNS: dict[Literal["xx", "yy", "zz"], int] = {"xx": 1, "yy": -1, "zz": 1}
 
 
 class Change(NamedTuple):
@@ -30,26 +32,14 @@ class Estimate(NamedTuple):
     error: float
 
 
-class _Tests:
-    def __init__(self) -> None:
-        self.same, self.total = Counter[str](), Counter[str]()
-
-    def add(self, report: Delivered, sign: int = 1) -> None:
-        for basis, (same, total) in (report.counts or {}).items():
-            self.same[basis] += sign * same
-            self.total[basis] += sign * total
-
-    def estimate(self) -> Estimate | None:
-        """It includes the errors of the readout."""
-        if min(self.total[basis] for basis in _SIGNS) < _LEAST_TESTS:
-            return None
-        fidelity, variance = 0.25, 0.0
-        for basis, sign in _SIGNS.items():
-            same, total = self.same[basis], self.total[basis]
-            fidelity += sign * (2 * same / total - 1) / 4
-            chance = (same + 1) / (total + 2)  # A few tests that all agree are no certainty.
-            variance += chance * (1 - chance) / total / 4
-        return Estimate(fidelity, math.sqrt(variance))
+def _estimate(counts: NDArray[np.int_]) -> Estimate | None:
+    """``counts`` has a row for each basis: the tests that agreed, and all. Errors of readout are included."""
+    same, total = counts.T
+    if total.min() < _LEAST_TESTS:
+        return None
+    chance = (same + 1) / (total + 2)  # A few tests that all agree are no certainty.
+    fidelity = (1 + np.dot(list(_SIGNS.values()), 2 * same / total - 1)) / 4
+    return Estimate(float(fidelity), math.sqrt(np.sum(chance * (1 - chance) / total)) / 2)
 
 
 class DemoState:
@@ -66,16 +56,10 @@ class DemoState:
         """The version that made the latest pairs."""
         self.measurements = deque[float | None](maxlen=_HISTORY)
         self.predictions = deque[float | None](maxlen=_HISTORY)
-        self._all_tests, self._recent_tests = _Tests(), _Tests()
-        self._recent_reports = deque[Delivered]()
-
-    @property
-    def overall(self) -> Estimate | None:
-        return self._all_tests.estimate()
-
-    @property
-    def recent(self) -> Estimate | None:
-        return self._recent_tests.estimate()
+        self.overall: Estimate | None = None
+        self.recent: Estimate | None = None
+        self._all_counts = np.zeros((len(_SIGNS), 2), int)
+        self._recent_counts = deque[NDArray[np.int_]]()
 
     def take_plan(self, update: PlanUpdate) -> None:
         self.plan = msgspec.convert(update.plan, Plan)
@@ -92,11 +76,12 @@ class DemoState:
             self.pairs += report.pairs
             self.delivering = report.steps_version
         if report.counts:
-            self._all_tests.add(report)
-            self._recent_tests.add(report)
-            self._recent_reports.append(report)
-            while self._recent_tests.total.total() > _RECENT_TESTS and len(self._recent_reports) > 1:
-                self._recent_tests.add(self._recent_reports.popleft(), -1)
+            recent = self._recent_counts
+            recent.append(np.array([report.counts.get(basis, (0, 0)) for basis in _SIGNS]))
+            self._all_counts += recent[-1]
+            while np.sum(recent, axis=0)[:, 1].sum() > _RECENT_TESTS and len(recent) > 1:
+                recent.popleft()
+            self.overall, self.recent = _estimate(self._all_counts), _estimate(np.sum(recent, axis=0))
 
     def tick(self, seconds: float) -> None:
         self.seconds, recent = seconds, self.recent
