@@ -18,7 +18,7 @@ from apcd.tools.traces.synthetic import DEFAULT_START, Scenario, generate
 from apcd.trace_file import header_line, sample_line
 
 _USUAL = Scenario()
-_LINES_AT_ONCE = 4096
+_LINES_AT_ONCE = 4096  # Telling the bar of each line would slow the writing.
 
 
 def _effect(text: str) -> Any:

@@ -16,11 +16,11 @@ from apcd.tools.commands.progress import progress_bar
 from apcd.tools.commands.report_options import ReportFiles, TimelineFile, check_reports, write_reports
 from apcd.tools.logs.log import Log
 from apcd.tools.logs.text.options import LogOptions
-from apcd.tools.replay.result import ORACLE, POLICIES, ReplayResult, check_policies
+from apcd.tools.replay.result import ORACLE, POLICIES, ReplayResult, policies_named
 from apcd.tools.replay.table import score_tables
 from apcd.tools.traces.sending import paced, send_sample
 
-_MANY_SAMPLES = 50_000
+_MANY_SAMPLES = 50_000  # The oracle takes minutes for more.
 
 
 @with_log_options
@@ -52,8 +52,7 @@ def command(
 ) -> None:
     """Run the daemon's decisions over a log on a virtual clock, and compare them with other policies."""
     _check_choices(live, speed, scoring=any((as_json, report, timeline, policy, truth)))
-    policies = [name.strip() for names in policy or POLICIES for name in names.split(",")]
-    check_policies(policies)
+    policies = policies_named(policy or POLICIES)
     loaded = load_config(config)
     check_reports(report, timeline)
     log = load_log(traces, loaded.network.links, log_options)

@@ -13,7 +13,7 @@ from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.logs.text.options import LogOptions
-from apcd.tools.replay.result import ORACLE, POLICIES, check_policies
+from apcd.tools.replay.result import ORACLE, POLICIES, policies_named
 from apcd.tools.report.export import as_csv, as_json
 from apcd.tools.report.output import check_output, write_output
 from apcd.tools.sweep.grid import Grid
@@ -22,7 +22,7 @@ from apcd.tools.sweep.table import sweep_table
 if TYPE_CHECKING:
     from apcd.tools.sweep.study import Rows, Study
 
-_NOTE_EVERY_S = 30
+_NOTE_EVERY_S = 30  # Shows life without filling a log.
 
 
 @with_log_options
@@ -66,13 +66,7 @@ def command(
     grid = Grid(config, vary)
     if not grid.base.requests:
         raise InputError(f"{config}: there is nothing to plan: add a [[path]], [[ghz]] or [[cv]] table")
-    if traces:
-        study = _replay_study(grid, traces, log_options, policy or [ORACLE], truth)
-    elif policy or truth or log_options != LogOptions():
-        raise InputError("--policy, --truth and the options for reading logs need a log: name one")
-    else:
-        study = _plan_study(grid)
-    rows = _run(study, jobs, cluster)
+    rows = _run(_study(grid, traces, log_options, policy, truth), jobs, cluster)
     if json:
         print_json({"rows": rows})
     else:
@@ -82,22 +76,18 @@ def command(
         print_note(f"wrote {out}")
 
 
-def _plan_study(grid: Grid) -> "Study":
-    from apcd.tools.sweep.study import PlanStudy
-
-    for setting in grid.settings:
-        if setting.is_of_replanning:
-            raise InputError(f"--vary {setting.label} acts only on telemetry: name a log after the config")
-    return PlanStudy(grid)
-
-
-def _replay_study(
-    grid: Grid, traces: list[Path], options: LogOptions, named: list[str], truth: bool
+def _study(
+    grid: Grid, traces: list[Path] | None, options: LogOptions, named: list[str] | None, truth: bool
 ) -> "Study":
-    from apcd.tools.sweep.study import ReplayStudy
+    from apcd.tools.sweep.study import PlanStudy, ReplayStudy
 
-    policies = [name.strip() for names in named for name in names.split(",")]
-    check_policies(policies)
+    if not traces:
+        if named or truth or options != LogOptions():
+            raise InputError("--policy, --truth and the options for reading logs need a log: name one")
+        if label := next((setting.label for setting in grid.settings if setting.is_of_replanning), None):
+            raise InputError(f"--vary {label} acts only on telemetry: name a log after the config")
+        return PlanStudy(grid)
+    policies = policies_named(named or [ORACLE])
     log = load_log(traces, grid.base.network.links, options)
     if log.synthetic:
         print_note("the trace is synthetic")

@@ -1,8 +1,7 @@
 """The oracle, and the static policies: one recipe on every link, whatever the telemetry says."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Collection, Iterable, Iterator
 from itertools import product, starmap
 
 import numpy as np
@@ -10,46 +9,43 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.models.ghz.layout import with_memory_shares
+from apcd.core.models.paper.choices import chain_steps, choice_of
 from apcd.core.network.link import Link
-from apcd.core.network.node import Node
 from apcd.core.network.topology import Route
-from apcd.core.planners.registry import planner_for
-from apcd.core.routing.router import Router
+from apcd.core.planners.planner import AnyPlanner
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.core.search.streaming.modes import widened
 from apcd.core.search.streaming.room import can_stream
-from apcd.protocol.plans.circuits import Protocol
+from apcd.protocol.plans.circuits import Protocol, circuit_named
 from apcd.protocol.plans.comparison import rank
 from apcd.protocol.plans.ghz import Fuse, GHZPlan
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap
+from apcd.protocol.plans.steps import Step
 from apcd.tools.replay.frozen import Kept
 from apcd.tools.replay.result import FROZEN, STATIC
-from apcd.tools.replay.world import World
+from apcd.tools.replay.world import World, true_planners
 
 UNPURIFIED = f"{STATIC}-raw"
 ALWAYS_ON = f"{STATIC}-always-on"
-_ALPHAS_TRIED = 16
-_CUTOFFS_TRIED = 6
+_ALPHAS_TRIED = 16  # Each is evaluated with each cut-off.
+_CUTOFFS_TRIED = 6  # Down to a 32nd of the memory's life.
 
 
 class Oracle:
     """Plans afresh whenever the world changes."""
 
     def __init__(self, config: Config, world: World) -> None:
-        options, router = structs.replace(config.planner, model="operational"), Router(config.network)
-        self._world = world
-        self._planners = [(request, planner_for(request, router, options)) for request in config.requests]
+        self._world, self._planners = world, true_planners(config)
         self._has_planned = False
 
     def plans(self, changed: Collection[str]) -> list[AnyPlan]:
         plans = []
-        for request, planner in self._planners if changed or not self._has_planned else ():
+        for name, planner in self._planners.items() if changed or not self._has_planned else ():
             if self._has_planned and not planner.chooses_routes and planner.links.isdisjoint(changed):
                 continue
             planner.forget_routes()
-            plans.append(planner.plan(self._world.seen_by(request.name, self._world.links)))
+            plans.append(planner.plan(self._world.seen_by(name, self._world.links)))
         self._has_planned = True
         return plans
 
@@ -74,22 +70,25 @@ def fixed_plans(
     if STATIC in policies:
         if config.planner.streaming:
             yield ALWAYS_ON, list(_always_on_plans(kept, config))
+        planners = true_planners(config)
         for name, protocol, rounds in static_recipes(config):
-            yield name, [_static_plan(plan, config, links, protocol, rounds) for plan, links in kept]
+            yield name, [_static_plan(one, config, planners[one.plan.path], protocol, rounds) for one in kept]
 
 
-def _static_plan(
-    plan: AnyPlan, config: Config, links: Mapping[str, Link], protocol: Protocol, rounds: int
-) -> AnyPlan:
-    """The recipe on the routes of ``plan``, with no stabiliser pass and no amplifier.
+def _static_plan(kept: Kept, config: Config, planner: AnyPlanner, protocol: Protocol, rounds: int) -> AnyPlan:
+    """The recipe on the routes of the kept plan, with no stabiliser pass and no amplifier.
 
     As a lab would, it sets one ``alpha`` for all single-click links, and one cut-off if attempts harm a
-    memory: the best on the values ``links``.
+    memory: the best on the values that the plan was run on.
     """
-    network = config.network
+    (plan, links), network, circuit = kept, config.network, circuit_named(protocol)
 
     def at(alpha: float, cutoff_s: float | None) -> AnyPlan:
-        steps = partial(_steps, protocol=protocol, rounds=rounds, alpha=alpha, cutoff_s=cutoff_s)
+        def steps(route: Route) -> tuple[Step, ...]:
+            allowed = (rounds if link.alpha or not circuit.raw_only else 0 for link in route.links)
+            choices = [choice_of(circuit, own) for own in allowed]
+            return chain_steps(route, choices, alpha=alpha, cutoff_s=cutoff_s, within_memory=True)
+
         if isinstance(plan, Plan):
             route = network.route(plan.nodes)
             return structs.replace(plan, steps=widened(route, steps(route)))
@@ -105,8 +104,6 @@ def _static_plan(
     settings = list(product(_alphas(used) or [0.0], [None, *_cutoffs(used) * config.planner.cutoffs]))
     if len(settings) == 1:
         return at(*settings[0])
-    request = next(request for request in config.requests if request.name == plan.path)
-    planner = planner_for(request, Router(network), structs.replace(config.planner, model="operational"))
     return max(starmap(at, settings), key=lambda tried: rank(planner.assess(tried, links)))
 
 
@@ -131,25 +128,3 @@ def _cutoffs(links: Iterable[Link]) -> list[float]:
     lives = [end.memory_attempts * link.attempt_time_s for link in links for end in link.ends if end]
     shortest = min(lives, default=math.inf)
     return [shortest / 2**halvings for halvings in range(_CUTOFFS_TRIED)] if shortest < math.inf else []
-
-
-def _steps(
-    route: Route, protocol: Protocol, rounds: int, alpha: float, cutoff_s: float | None
-) -> tuple[Step, ...]:
-    """EPL runs on the links that allow it. A node that cannot serve both sides makes the left first."""
-    steps: list[Step] = []
-    left_qubits = 0
-    for name, link in zip(route.nodes, route.links, strict=False):
-        so_far, own = len(steps) - 1, rounds if link.alpha or protocol != "epl" else 0
-        steps.append(Generate(link.name, link.alpha and min(max(alpha, link.alpha[0]), link.alpha[1])))
-        for _ in range(own):
-            steps.append(
-                Purify(protocol=protocol, keep=len(steps) - 1, sacrifice=len(steps) - 1, cutoff_s=cutoff_s)
-            )
-        if so_far >= 0:
-            node = link.node(name) or Node(name=name)
-            at_once = node.interfaces != 1 and left_qubits + own + 1 <= (node.memory_qubits or math.inf)
-            order: Order = "together" if at_once else "left_first"
-            steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, cutoff_s=cutoff_s, order=order))
-        left_qubits = own + 1
-    return tuple(steps)

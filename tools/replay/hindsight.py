@@ -6,9 +6,11 @@ news wait on disk.
 """
 
 import math
+import struct
 import tempfile
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import IO
 
 import numpy as np
 
@@ -28,24 +30,26 @@ from apcd.trace_file import Sample
 
 Name = tuple[str, ...]
 
-_LONGEST_BLOCK, _SHORTEST_BLOCK = 8192, 128
-_SAMPLES_OF_ALL_LINKS = 1 << 17
-_FEWEST_TO_SHOW_NOISE = 8
-_HELD_RUN = 6
-_CHANGE_SIGMAS = 4.5
-_ODDS_TO_BE_AS_DESCRIBED = 10.0
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 8192, 128  # Short blocks forget the noise, and long ones take memory.
+_SAMPLES_OF_ALL_LINKS = 1 << 17  # Bounds the memory of a large network.
+_FEWEST_TO_SHOW_NOISE = 8  # Fewer cannot tell noise from change.
+_HELD_RUN = 6  # Noise does not repeat a value so often.
+_CHANGE_SIGMAS = 4.5  # Noise strays so far once in 150,000 samples.
+_ODDS_TO_BE_AS_DESCRIBED = 10.0  # At lower odds, a small true offset would be ignored.
 
 
 class Hindsight:
     """``noting`` is the estimator of a first pass over the log, and ``recalling`` that of a later one."""
 
     def __init__(self, links: int) -> None:
-        self.found_noise = False
         self._block = min(max(_SAMPLES_OF_ALL_LINKS // links, _SHORTEST_BLOCK), _LONGEST_BLOCK)
         self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
         self._series: dict[Name, _Noted] = {}
-        self._places: dict[Name, list[tuple[int, int]]] = {}
         self._recalled: dict[Name, _Recalled] = {}
+
+    @property
+    def found_noise(self) -> bool:
+        return any(series.found_noise for series in self._series.values())
 
     def close(self) -> None:
         self._file.close()
@@ -53,20 +57,16 @@ class Hindsight:
     def noting(
         self, name: Name, metric: Metric, known: float, smoothing_s: float | None, trust: Trust
     ) -> Estimate:
-        self._places[name] = []
-        series = self._series[name] = _Noted(metric, known, smoothing_s, trust)
-        series.limit, series.when_full = 6 * self._block, lambda: self._smooth(name, self._block)
-        return series
+        self._series[name] = _Noted(metric, known, smoothing_s, trust, self._file, self._block)
+        return self._series[name]
 
     def finish(self) -> None:
-        for name, series in self._series.items():
-            self._smooth(name, len(series.samples) // 3)
+        for series in self._series.values():
+            series.smooth(len(series.samples) // 3)
 
     def rewind(self) -> None:
         """Before each later pass."""
-        self._recalled = {
-            name: _Recalled(self._levels(name), one.known) for name, one in self._series.items()
-        }
+        self._recalled = {name: _Recalled(one.news(), one.known) for name, one in self._series.items()}
 
     def recalling(self, name: Name, *_: object) -> Estimate:
         return self._recalled[name]
@@ -93,44 +93,46 @@ class Hindsight:
                     yield sample
                     break
 
-    def _smooth(self, name: Name, count: int) -> None:
-        series, places = self._series[name], self._places[name]
-        values, variances, times = np.array(series.samples[: 3 * count]).reshape(-1, 3).T.copy()
-        del series.samples[: 3 * count]
-        levels, sds = smoothed(
-            values,
-            variances,
-            times,
-            series.metric,
-            series.known,
-        )
-        self.found_noise |= bool(sds.any())
-        is_news = np.zeros(count, dtype=bool)
-        _mark_news(levels, sds, series.metric.news_sigmas, is_news)
-        news = np.stack([times, levels, sds], axis=1)[is_news]
-        places.append((self._file.seek(0, 2), self._file.write(news.tobytes())))
-
-    def _levels(self, name: Name) -> Iterator[tuple[float, float, float]]:
-        for start, size in self._places[name]:
-            self._file.seek(start)
-            numbers = array("d", self._file.read(size))
-            yield from zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True)
-        yield math.inf, 0.0, 0.0
-
 
 class _Noted(Belief):
-    def __init__(self, metric: Metric, known: float, smoothing_s: float | None, trust: Trust) -> None:
+    """A belief that keeps its samples, three numbers each, until it has two blocks and smooths the older."""
+
+    def __init__(
+        self,
+        metric: Metric,
+        known: float,
+        smoothing_s: float | None,
+        trust: Trust,
+        file: IO[bytes],
+        block: int,
+    ) -> None:
         super().__init__(metric, known, smoothing_s, trust)
-        self.metric, self.known = metric, known
+        self.metric, self.known, self.found_noise = metric, known, False
         self.samples = array("d")
-        self.limit = 0
-        self.when_full: Callable[[], None] = lambda: None
+        self._file, self._block = file, block
+        self._places: list[tuple[int, int]] = []
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
         self.samples.fromlist([value, math.nan if variance is None else variance, now])
-        if len(self.samples) == self.limit:
-            self.when_full()
+        if len(self.samples) == 6 * self._block:
+            self.smooth(self._block)
         return Belief.add(self, value, variance, now)
+
+    def smooth(self, count: int) -> None:
+        values, variances, times = np.array(self.samples[: 3 * count]).reshape(-1, 3).T.copy()
+        del self.samples[: 3 * count]
+        levels, sds = smoothed(values, variances, times, self.metric, self.known)
+        self.found_noise |= bool(sds.any())
+        is_news = np.zeros(count, dtype=bool)
+        _mark_news(levels, sds, self.metric.news_sigmas, is_news)
+        news = np.stack([times, levels, sds], axis=1)[is_news]
+        self._places.append((self._file.seek(0, 2), self._file.write(news.tobytes())))
+
+    def news(self) -> Iterator[tuple[float, float, float]]:
+        for start, size in self._places:
+            self._file.seek(start)
+            yield from struct.iter_unpack("3d", self._file.read(size))
+        yield math.inf, 0.0, 0.0
 
 
 class _Recalled:

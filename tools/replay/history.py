@@ -11,9 +11,9 @@ from apcd.core.network.link import Link
 from apcd.core.network.request import PathRequest
 from apcd.tools.replay.result import PlanChange, RequestResult, Score
 
-_MOST_CHANGES = 1000
-_LEAST_CHANGES = 10
-_CHANGES_OF_ALL_REQUESTS = 10_000
+_MOST_CHANGES = 1000  # Each is a row of a report, with its whole plan.
+_LEAST_CHANGES = 10  # Enough to see why a plan changes.
+_CHANGES_OF_ALL_REQUESTS = 10_000  # Bounds the memory and the exports of a large network.
 
 
 class History:

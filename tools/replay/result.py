@@ -14,13 +14,17 @@ FROZEN = "frozen"
 PAPER = "paper"
 STATIC = "static"
 POLICIES = (ADAPTIVE, ORACLE, FROZEN, PAPER, STATIC)
+SCORE_COLUMNS = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note")
 
 
-def check_policies(policies: Iterable[str]) -> None:
-    for name in policies:
+def policies_named(texts: Iterable[str]) -> list[str]:
+    """A text may name several, with commas between them."""
+    names = [name.strip() for text in texts for name in text.split(",")]
+    for name in names:
         if name not in POLICIES:
             hint = suggestion(name, POLICIES)
             raise InputError(f"a policy is one of {', '.join(POLICIES)}, not {name!r}{hint}")
+    return names
 
 
 class Timeline(Struct, frozen=True):
@@ -101,12 +105,9 @@ class ReplayResult(Struct, frozen=True, kw_only=True):
             "log": "the logged values, in which no noise shows",
         }[self.scored_on]
 
-    def bin_start(self, index: int) -> float:
-        return self.start + (self.end - self.start) * index / self.bins
-
     def summary(self) -> dict[str, object]:
         """What ``apcd replay --json`` prints."""
-        fields = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note", "good_pairs_range")
+        fields = (*SCORE_COLUMNS, "good_pairs_range")
         paths = {
             name: {policy: {key: getattr(score, key) for key in fields} for policy, score in r.scores.items()}
             for name, r in self.requests.items()

@@ -22,13 +22,8 @@ from apcd.core.models.requests import AnyRequest
 from apcd.core.network.request import PathRequest
 from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.tools.replay.baselines import (
-    ALWAYS_ON,
-    UNPURIFIED,
-    Oracle,
-    fixed_plans,
-    static_recipes,
-)
+from apcd.tools.replay.baselines import ALWAYS_ON, UNPURIFIED, Oracle, fixed_plans, static_recipes
+from apcd.tools.replay.bins import Bins
 from apcd.tools.replay.frozen import Candidates
 from apcd.tools.replay.hindsight import Hindsight
 from apcd.tools.replay.history import History
@@ -41,18 +36,17 @@ from apcd.tools.replay.result import (
     STATIC,
     ReplayResult,
     RequestResult,
-    check_policies,
+    policies_named,
 )
 from apcd.tools.replay.scoreboard import Scoreboard
-from apcd.tools.replay.tally import Bins
 from apcd.tools.replay.virtual_daemon import VirtualDaemon
 from apcd.tools.replay.world import World, true_values
 from apcd.trace_file import Sample
 
-_MOST_BINS = 600
-_LEAST_BINS = 20
-_BINS_OF_ALL_REQUESTS = 20_000
-_SAMPLES_PER_PROGRESS = 100
+_MOST_BINS = 600  # About one for each pixel of a report's chart.
+_LEAST_BINS = 20  # Fewer would show no course.
+_BINS_OF_ALL_REQUESTS = 20_000  # Bounds the memory and the exports of a large network.
+_SAMPLES_PER_PROGRESS = 100  # Telling the bar of each would slow the replay.
 
 _Change = tuple[float, str, list[AnyPlan]]
 """When a policy took which plans."""
@@ -74,22 +68,22 @@ def replay(
     policies: Collection[str] = POLICIES,
     *,
     truth: bool = False,
-    progress: Callable[[int], None] | None = None,
+    progress: Callable[[float], None] = lambda samples: None,
 ) -> ReplayResult:
     """Score ``adaptive`` and the other policies named, on the best estimate of the links that the log gives.
 
     With ``truth``, the scores and the oracle use a synthetic trace's values before measurement noise.
     """
-    check_policies(policies)
+    policies = policies_named(policies)
     if not config.requests:
         raise InputError("there is nothing to replay: the config needs a [[path]], [[ghz]] or [[cv]] table")
     parts = max(_LEAST_BINS, min(_MOST_BINS, _BINS_OF_ALL_REQUESTS // len(config.requests)))
-    history, counter = History(config), _Counter(progress)
+    history = History(config)
     with closing(Hindsight(len(config.network.links))) as hindsight, tempfile.TemporaryFile() as changes:
         deciding = _Deciding(config, log, policies, believe if truth else hindsight.noting, history, changes)
-        for now, moment in groupby(counter.counted(log), attrgetter("ts")):
+        for now, moment in groupby(_half_done(log, progress), attrgetter("ts")):
             deciding.play(now, moment, truth)
-        samples, learnt = counter.count, {} if truth else deciding.learnt()
+        learnt = {} if truth else deciding.learnt()
         hindsight.finish()
         bins, fixed = Bins(log.start, log.end, parts), list[_Change]()
 
@@ -104,14 +98,13 @@ def replay(
             )
             fixed = [(log.start, name, plans) for name, plans in fixed_plans(kept, config, policies)]
         scoring = _Scoring(config, bins, policies, new_world(), history, chain(fixed, _read(changes)))
-        for now, moment in groupby(hindsight.without_repeats(counter.counted(log)), attrgetter("ts")):
+        for now, moment in groupby(hindsight.without_repeats(_half_done(log, progress)), attrgetter("ts")):
             scoring.play(now, moment)
         scoring.play(log.end, ())
-    counter.tell()
     return ReplayResult(
         start=log.start,
         end=log.end,
-        samples=samples,
+        samples=deciding.samples,
         bins=parts,
         truth=truth,
         requests={request.name: scoring.result(request) for request in config.requests},
@@ -119,24 +112,12 @@ def replay(
     )
 
 
-class _Counter:
-    """A sample is half done after the first pass. The second is quick, and is not counted."""
-
-    def __init__(self, progress: Callable[[int], None] | None) -> None:
-        self.count = self._told = 0
-        self._progress = progress
-
-    def counted(self, samples: Iterable[Sample]) -> Iterator[Sample]:
-        for sample in samples:
-            self.count += 1
-            if not self.count % _SAMPLES_PER_PROGRESS:
-                self.tell()
-            yield sample
-
-    def tell(self) -> None:
-        if self._progress:
-            self._progress(self.count // 2 - self._told)
-        self._told = self.count // 2
+def _half_done(samples: Iterable[Sample], progress: Callable[[float], None]) -> Iterator[Sample]:
+    """The first pass and the last each count for half. The second is quick."""
+    for count, sample in enumerate(samples, 1):
+        if not count % _SAMPLES_PER_PROGRESS:
+            progress(_SAMPLES_PER_PROGRESS / 2)
+        yield sample
 
 
 class _Deciding:
@@ -160,23 +141,26 @@ class _Deciding:
             )
             # Reports are of the recorded steps, which the paper's model may not be able to rate.
             self._daemons[PAPER] = VirtualDaemon(by_paper, start, takes_reports=False)
-        self.candidates = Candidates(start, log.end)
-        self._write([self._change(name, start, one.settle(start)) for name, one in self._daemons.items()])
+        self.candidates, self.samples = Candidates(start, log.end), 0
+        for name, daemon in self._daemons.items():
+            self._write(start, name, daemon.settle(start))
 
     def play(self, now: float, samples: Iterable[Sample], truth: bool) -> None:
         """Run up to ``now``, and take the samples of that instant together."""
         daemons = self._daemons.items()
-        if timed := [self._change(name, *step) for name, one in daemons for step in one.idle_until(now)]:
-            self._write(sorted(timed, key=lambda change: change[0]))
+        timed = [(time, name, made) for name, one in daemons for time, made in one.idle_until(now)]
+        for change in sorted(timed, key=lambda change: change[0]):
+            self._write(*change)
         self.candidates.note(self._daemons[ADAPTIVE].engine, now)
         for sample in samples:
+            self.samples += 1
             if truth and sample.kind != "path":
                 true_values(sample)
             for _, daemon in daemons:
                 daemon.observe(sample)
         for name, daemon in daemons:
             if decisions := daemon.settle(now):
-                self._write([self._change(name, now, decisions)])
+                self._write(now, name, decisions)
 
     def learnt(self) -> dict[str, Learning]:
         """The whole of each correction, whether or not the policy used it."""
@@ -187,16 +171,11 @@ class _Deciding:
         }
         return {name: structs.replace(one, applied=1.0) for name, one in fitted.items() if one.corrects}
 
-    def _change(self, policy: str, now: float, decisions: list[Decision]) -> _Change:
-        new = [decision for decision in decisions if decision.changed]
-        if policy == ADAPTIVE:
-            self._history.add(now, new)
-        return now, policy, [decision.plan for decision in new]
-
-    def _write(self, changes: Iterable[_Change]) -> None:
-        for change in changes:
-            if change[2]:
-                pickle.dump(change, self._changes)
+    def _write(self, now: float, policy: str, decisions: list[Decision]) -> None:
+        if new := [decision for decision in decisions if decision.changed]:
+            pickle.dump((now, policy, [decision.plan for decision in new]), self._changes)
+            if policy == ADAPTIVE:
+                self._history.add(now, new)
 
 
 def _read(changes: IO[bytes]) -> Iterator[_Change]:

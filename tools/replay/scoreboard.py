@@ -18,16 +18,15 @@ from apcd.core.engine.estimation.reading import worse_links
 from apcd.core.models.ghz.layout import memory_shortfall
 from apcd.core.models.requests import AnyRequest
 from apcd.core.planners.planner import AnyPlanner
-from apcd.core.planners.registry import planner_for
-from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.tools.replay.bins import Bins
 from apcd.tools.replay.result import Score
-from apcd.tools.replay.tally import UNLIKELY, Bins, Tally
-from apcd.tools.replay.world import World
+from apcd.tools.replay.tally import UNLIKELY, Tally
+from apcd.tools.replay.world import World, true_planners
 
-_JUDGEMENTS_PER_SPREAD = 32
+_JUDGEMENTS_PER_SPREAD = 32  # The spread moves slowly, and costs an evaluation for each doubt.
 
 
 @dataclass(slots=True)
@@ -56,14 +55,9 @@ class Scoreboard:
     """A policy that ``is_sure`` is taken to know the world, as the oracle does."""
 
     def __init__(self, config: Config, bins: Bins, world: World, *, is_sure: bool = False) -> None:
-        options, router = structs.replace(config.planner, model="operational"), Router(config.network)
-        self._network = config.network
-        self._bins = bins
-        self._world, self._is_sure = world, is_sure
-        self._entries = {
-            request.name: _Entry(planner_for(request, router, options), request, Tally(bins))
-            for request in config.requests
-        }
+        self._network, self._bins, self._world, self._is_sure = config.network, bins, world, is_sure
+        planners = true_planners(config)
+        self._entries = {one.name: _Entry(planners[one.name], one, Tally(bins)) for one in config.requests}
         self._users: defaultdict[str, dict[str, _Entry]] = defaultdict(dict)
         self._timetable = Timetable()
 
@@ -75,7 +69,9 @@ class Scoreboard:
         for entry in touched.values():
             self._judge(entry)
         if self._timetable.changed:
-            touched.update(self._share_again())
+            for name in self._timetable.arrange(self._entries):
+                touched[name] = self._entries[name]
+                touched[name].share = self._timetable.share(name)
         for entry in touched.values():
             chance, counted = (entry.chance, entry.counted) if entry.share else (0.0, 0.0)
             entry.tally.set(now, entry.fidelity, entry.rate_hz * entry.share, chance, counted)
@@ -138,16 +134,10 @@ class Scoreboard:
             return float(actual.feasible)
         return 0.5 * math.erfc(-above / entry.spread / math.sqrt(2.0))
 
-    def _share_again(self) -> dict[str, _Entry]:
-        moved = {name: self._entries[name] for name in self._timetable.arrange(self._entries)}
-        for name, entry in moved.items():
-            entry.share = self._timetable.share(name)
-        return moved
-
     def score(self, name: str, oracle_pairs: float | None = None) -> Score:
         entry = self._entries[name]
         tally = entry.tally
-        tally.advance(self._bins.end)
+        tally.finish(self._bins.end)
         return Score(
             good_pairs=tally.good_pairs,
             seconds_below_target=tally.seconds_below_target,

@@ -16,7 +16,7 @@ from apcd.errors import InputError
 from apcd.tools.logs.text.dates import format_time
 from apcd.trace_file import Sample
 
-_NEVER_S = 1e9
+_NEVER_S = 1e9  # Thirty years.
 
 
 class VirtualDaemon:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 
+from msgspec import structs
+
 from apcd.config import Config
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.engine.estimation.monitor import Arrival, Estimator
@@ -10,6 +12,9 @@ from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.feedback.learning import Learning, Links
 from apcd.core.engine.policy import ReplanPolicy, Smoothing
+from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.registry import planner_for
+from apcd.core.routing.router import Router
 from apcd.errors import InputError
 from apcd.trace_file import Sample
 
@@ -64,3 +69,9 @@ def true_values(sample: Sample) -> Mapping[str, object]:
     if sample.truth is None:
         raise InputError("--truth needs a synthetic trace that holds the values before noise")
     return sample.truth
+
+
+def true_planners(config: Config) -> dict[str, AnyPlanner]:
+    """By request. The world follows the operational model, whichever the config names."""
+    options, router = structs.replace(config.planner, model="operational"), Router(config.network)
+    return {request.name: planner_for(request, router, options) for request in config.requests}

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-_MOST_STEPS = 4
-_MOST_TIME_STEPS = 8
+_MOST_STEPS = 4  # More labels would touch on a low chart.
+_MOST_TIME_STEPS = 8  # More labels would touch on a narrow screen.
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 _CLOCK_STEPS = (
     *(1, 2, 5, 10, 15, 30),

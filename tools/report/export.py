@@ -10,7 +10,8 @@ import msgspec
 from apcd.terminal import printable
 from apcd.tools.logs.log import Log
 from apcd.tools.logs.text.dates import format_time
-from apcd.tools.replay.result import ReplayResult, Score
+from apcd.tools.replay.bins import Bins
+from apcd.tools.replay.result import SCORE_COLUMNS, ReplayResult
 
 EXPORT_VERSION = 1
 VERSION_KEY = "apcd_export"
@@ -21,19 +22,14 @@ Row = Mapping[str, object]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def score_columns(score: Score) -> dict[str, object]:
-    columns = msgspec.structs.asdict(score)
-    return {key: value for key, value in columns.items() if key not in ("timeline", "good_pairs_range")}
-
-
 def score_rows(result: ReplayResult) -> Iterator[Row]:
     for name, request in result.requests.items():
         for policy, score in request.scores.items():
-            yield {"path": name, "policy": policy, **score_columns(score)}
+            yield {"path": name, "policy": policy, **{key: getattr(score, key) for key in SCORE_COLUMNS}}
 
 
 def timeline_rows(result: ReplayResult) -> Iterator[Row]:
-    starts = [round(result.bin_start(index), 6) for index in range(result.bins)]
+    starts = [round(ts, 6) for ts in Bins(result.start, result.end, result.bins).starts]
     times = [{"time": format_time(ts), "ts": ts} for ts in starts]
     for name, request in result.requests.items():
         for policy, score in request.scores.items():

@@ -5,19 +5,18 @@ from xml.etree.ElementTree import Element
 
 from apcd.commands.render import step_labels
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.plan import Alternative, Plan, Prediction
 from apcd.protocol.plans.steps import depth
 from apcd.protocol.plans.words import purified
 from apcd.terminal import format_rate
-from apcd.tools.logs.text.dates import format_time
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis
 from apcd.tools.report.chart import Chart, Lanes, Series
-from apcd.tools.report.markup import element, remark, table
+from apcd.tools.report.markup import bullets, element, format_moment, remark, table
 from apcd.tools.report.scores import featured
 from apcd.tools.report.telemetry import Telemetry
 
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # A longer list in each of many rows would swell the file.
 _METRICS = {
     "f0": "Raw fidelity",
     "loss_db": "Loss (dB)",
@@ -85,25 +84,27 @@ def plan_changes(request: RequestResult, time: Axis) -> Iterator[Element]:
         yield remark(f"{request.changes_omitted:,} later changes are counted, but neither listed nor drawn.")
 
 
-def frontier(request: RequestResult) -> Iterator[Element]:
-    points = [(point.predicted.rate_hz, point.predicted.fidelity) for point in request.frontier]
-    target = request.target_fidelity
-    x, y = rate_axis(rate for rate, _ in points), linear_axis([target, *(f for _, f in points)])
+def frontier(
+    points: Sequence[Alternative], target: float, style: str, now: Prediction | None = None
+) -> Element:
+    """``now`` is of the plan in force, which is drawn as a ring."""
+    drawn = [*(point.predicted for point in points), *([now] if now else [])]
+    x, y = rate_axis(one.rate_hz for one in drawn), linear_axis([target, *(one.fidelity for one in drawn)])
     chart = Chart("Fidelity against rate (pairs/s)", x, y)
     chart.level(target, "target")
-    chart.curve(points, ADAPTIVE)
-    for (rate, fidelity), point in zip(points, request.frontier, strict=True):
-        tip = (
-            f"fidelity {fidelity:.4f} at {format_rate(rate)}, {purified(depth(point.steps))}, "
-            f"{point.predicted.raw_pairs:.3g} raw pairs each"
-        )
-        chart.dot(rate, fidelity, tip, f"{ADAPTIVE} {'meets' if fidelity >= target else 'misses'}")
-    yield chart.figure("frontier")
-    yield remark("On the last values at which the links were up. Filled points meet the target.")
+    if points:
+        chart.curve(((point.predicted.rate_hz, point.predicted.fidelity) for point in points), style)
 
+    def dot(at: Prediction, words: str, style: str) -> None:
+        figures = f"fidelity {at.fidelity:.4f} at {format_rate(at.rate_hz)}"
+        chart.dot(at.rate_hz, at.fidelity, f"{figures}, {words}, {at.raw_pairs:.3g} raw pairs each", style)
 
-def format_moment(ts: float) -> str:
-    return format_time(round(ts, 3)).replace("T", " ").removesuffix("Z")[:23]
+    for point in points:
+        misses = " misses" * (point.predicted.fidelity < target)
+        dot(point.predicted, purified(depth(point.steps)), style + misses)
+    if now:
+        dot(now, "the plan in force", "present")
+    return chart.figure("frontier")
 
 
 def _change_row(change: PlanChange) -> list[Element | str]:
@@ -127,8 +128,7 @@ def _steps(plan: AnyPlan) -> Element | str:
         lines = [f"{label}, from {source}" if source else label for label, source in labelled]
     else:
         lines = plan.describe()
-    listed = element("ol", *(element("li", line) for line in lines), start=0)
-    return element("details", element("summary", plan.summary()), listed)
+    return element("details", element("summary", plan.summary()), bullets("ol", lines, start=0))
 
 
 def _spanning(*series: Series) -> Axis:

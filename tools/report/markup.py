@@ -1,9 +1,10 @@
 """HTML and SVG built as a tree, so that no string is ever read as markup."""
 
 from collections.abc import Iterable, Sequence
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
 
 from apcd.terminal import printable
+from apcd.tools.logs.text.dates import format_time
 
 Content = Element | str | None
 
@@ -31,3 +32,22 @@ def table(kind: str, headings: Sequence[str], rows: Iterable[Sequence[Content]])
 
 def remark(text: str) -> Element:
     return element("p", text, class_="remark")
+
+
+def bullets(tag: str, items: Iterable[Content], **attributes: str | float) -> Element:
+    return element(tag, *(element("li", item) for item in items), **attributes)
+
+
+def page(title: str, head: Iterable[Element], body: Iterable[Content]) -> str:
+    viewport = element("meta", name="viewport", content="width=device-width, initial-scale=1")
+    top = element("head", element("meta", charset="utf-8"), viewport, element("title", title), *head)
+    return f"<!DOCTYPE html>\n{html(element('html', top, element('body', *body), lang='en'))}\n"
+
+
+def html(root: Element) -> str:
+    return tostring(root, encoding="unicode", method="html")
+
+
+def format_moment(ts: float) -> str:
+    """In UTC, to the millisecond at most."""
+    return format_time(round(ts, 3)).replace("T", " ").removesuffix("Z")[:23]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import PurePath
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
-import msgspec
+from msgspec import json
 
 from apcd.config import Config
 from apcd.terminal import format_duration
@@ -14,12 +14,12 @@ from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ADAPTIVE, ReplayResult, RequestResult
 from apcd.tools.report import figures, scores
 from apcd.tools.report.axes import time_axis
-from apcd.tools.report.markup import Content, element, remark
+from apcd.tools.report.markup import Content, bullets, element, format_moment, page, remark
 from apcd.tools.report.telemetry import Telemetry, bin_telemetry
 
-_MOST_REQUESTS = 12
-_MOST_LINKS = 8
-_MOST_SOURCES = 5
+_MOST_REQUESTS = 12  # The charts of more would make the file too large to mail.
+_MOST_LINKS = 8  # The style sheet has eight colours.
+_MOST_SOURCES = 5  # More names would fill the heading.
 _CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _TERMS = {
     "good pairs": "Pairs delivered while the plan in force met the target. They are predicted, by the "
@@ -38,19 +38,9 @@ _TERMS = {
 def render_page(result: ReplayResult, log: Log, config: Config) -> str:
     style = Element("style")
     style.text = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    head = element(
-        "head",
-        element("meta", charset="utf-8"),
-        element("meta", http_equiv="Content-Security-Policy", content=_CONTENT_POLICY),
-        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        element("title", f"Replay of {_sources(log)}"),
-        style,
-    )
-    body = element(
-        "body", _header(result, log), element("main", *_main(result, log, config)), _footer(config)
-    )
-    page = element("html", head, body, lang="en")
-    return f"<!DOCTYPE html>\n{tostring(page, encoding='unicode', method='html')}\n"
+    policy = element("meta", http_equiv="Content-Security-Policy", content=_CONTENT_POLICY)
+    body = (_header(result, log), element("main", *_main(result, log, config)), _footer(config))
+    return page(f"Replay of {_sources(log)}", (policy, style), body)
 
 
 def _sources(log: Log) -> str:
@@ -61,19 +51,21 @@ def _sources(log: Log) -> str:
 
 def _header(result: ReplayResult, log: Log) -> Element:
     label = element("mark", "synthetic data") if log.synthetic else None
-    period = f"{figures.format_moment(result.start)} to {figures.format_moment(result.end)} UTC"
+    period = f"{format_moment(result.start)} to {format_moment(result.end)} UTC"
     facts = f"{result.samples:,} samples over {format_duration(result.end - result.start)}, {period}"
     facts += f", scored on {result.basis}"
     notes = None
     if log.notes:
         summary = element("summary", f"Skipped or assumed in reading the logs ({len(log.notes)})")
-        listed = element("ul", *(element("li", note) for note in log.notes))
-        notes = element("details", summary, listed, open="" if len(log.notes) <= 5 else None)
+        notes = element(
+            "details", summary, bullets("ul", log.notes), open="" if len(log.notes) <= 5 else None
+        )
     return element("header", element("h1", f"Replay of {_sources(log)} ", label), remark(facts), notes)
 
 
 def _main(result: ReplayResult, log: Log, config: Config) -> Iterator[Element]:
-    by_regret = sorted(result.requests, key=lambda name: -_regret(result.requests[name]))[:_MOST_REQUESTS]
+    regrets = {name: request.scores[ADAPTIVE].regret or 0.0 for name, request in result.requests.items()}
+    by_regret = sorted(regrets, key=lambda name: -regrets[name])[:_MOST_REQUESTS]
     shown = {name: request for name, request in result.requests.items() if name in by_regret}
     anchors = {name: f"request{number}" for number, name in enumerate(shown, 1)}
     if len(result.requests) > 1:
@@ -81,18 +73,10 @@ def _main(result: ReplayResult, log: Log, config: Config) -> Iterator[Element]:
         yield scores.overview(result.requests, anchors, result.end - result.start)
     if len(shown) < len(result.requests):
         yield remark(f"The {len(shown)} with the most regret are shown below. The exports hold all.")
-    telemetry = bin_telemetry(
-        log,
-        {link: config.network.links[link] for request in shown.values() for link in request.links},
-        result,
-    )
+    links = {link: config.network.links[link] for request in shown.values() for link in request.links}
+    telemetry = bin_telemetry(log, links, result)
     for name, request in shown.items():
         yield element("section", *_request(name, request, result, telemetry), id=anchors[name])
-
-
-def _regret(request: RequestResult) -> float:
-    own = request.scores.get(ADAPTIVE)
-    return (own.regret or 0.0) if own else 0.0
 
 
 def _request(
@@ -115,7 +99,8 @@ def _request(
         yield from figures.plan_changes(request, time)
     if request.frontier:
         yield element("h3", "Frontier")
-        yield from figures.frontier(request)
+        yield figures.frontier(request.frontier, request.target_fidelity, ADAPTIVE)
+        yield remark("On the last values at which the links were up. Filled points meet the target.")
 
 
 def _worst_links(request: RequestResult, telemetry: Telemetry) -> list[str]:
@@ -130,16 +115,9 @@ def _worst_links(request: RequestResult, telemetry: Telemetry) -> list[str]:
 
 
 def _footer(config: Config) -> Element:
-    terms = (
-        element(tag, text) for pair in _TERMS.items() for tag, text in zip(("dt", "dd"), pair, strict=True)
-    )
+    terms = (part for term, text in _TERMS.items() for part in (element("dt", term), element("dd", text)))
     settings = (
-        element(
-            "p",
-            element(
-                "code", f"[{heading}] {msgspec.json.format(msgspec.json.encode(table), indent=0).decode()}"
-            ),
-        )
+        element("p", element("code", f"[{heading}] {json.format(json.encode(table), indent=0).decode()}"))
         for heading, table in (("planner", config.planner), ("replan", config.replan))
     )
     return element(

@@ -7,6 +7,7 @@ from apcd.terminal import format_duration
 from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, PAPER, STATIC, RequestResult, Score
 from apcd.tools.report.markup import Content, element, table
 
+_HEADINGS = ("good pairs", "below target", "plan changes", "regret")
 _RIVALS = {ORACLE: "the oracle", FROZEN: "one plan, frozen", PAPER: "the paper's planner"}
 
 
@@ -19,9 +20,7 @@ def featured(request: RequestResult) -> dict[str, str]:
     return styles
 
 
-def headline(request: RequestResult) -> Element | None:
-    if ADAPTIVE not in request.scores:
-        return None
+def headline(request: RequestResult) -> Element:
     own = request.scores[ADAPTIVE]
     tiles = [_tile(format_count(own.good_pairs), "good pairs under adaptive control", ADAPTIVE)]
     for policy, style in featured(request).items():
@@ -42,10 +41,9 @@ def score_tables(request: RequestResult, duration_s: float) -> Iterator[Element]
 def overview(requests: Mapping[str, RequestResult], anchors: Mapping[str, str], duration_s: float) -> Element:
     rows = (
         [element("a", name, href=f"#{anchors[name]}") if name in anchors else name, *_cells(own, duration_s)]
-        for name, request in requests.items()
-        if (own := request.scores.get(ADAPTIVE))
+        for name, own in ((name, request.scores[ADAPTIVE]) for name, request in requests.items())
     )
-    return table("overview", ("request", "good pairs", "below target", "plan changes", "regret"), rows)
+    return table("overview", ("request", *_HEADINGS), rows)
 
 
 def format_count(count: float) -> str:
@@ -78,7 +76,7 @@ def _score_table(request: RequestResult, styles: Mapping[str, str], duration_s: 
         bar = element("div", class_=f"bar {style}", style=f"width:{100 * score.good_pairs / most:.1f}%")
         note = element("small", score.note) if score.note else None
         rows.append([policy, element("div", bar, note), *_cells(score, duration_s)])
-    return table("scores", ("policy", "", "good pairs", "below target", "plan changes", "regret"), rows)
+    return table("scores", ("policy", "", *_HEADINGS), rows)
 
 
 def _cells(score: Score, duration_s: float) -> list[Content]:

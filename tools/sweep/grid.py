@@ -121,9 +121,8 @@ def _setting(text: str, document: dict[str, Any]) -> Setting:
             (h, n): t["name"] for h in headings if h in _LISTS for n, t in enumerate(document.get(h, []))
         }
         places += [place for place, own in listed.items() if name in (None, own)]
-        if {"link", "node"} <= set(
-            headings
-        ):  # A key of both is the links', and that of nodes that replace it.
+        # A key of both is the links', and that of nodes that replace it.
+        if {"link", "node"} <= set(headings):
             places = [(h, n) for h, n in places if h != "node" or keys[0] in document[h][n]]
         if not places:
             which = "table" if name is None else f"{name!r}{suggestion(name, listed.values())}"
@@ -147,8 +146,7 @@ def _take_apart(label: str) -> tuple[list[str], str | None, tuple[str, ...]]:
     hint = suggestion(key, (key for keys in known.values() for key in keys)) or "."
     raise InputError(
         f"there is no such setting{hint} Name a key of the config, as in t2_s, link.NAME.f0, "
-        "node.NAME.interfaces, "
-        "target_fidelity, max_rounds or thresholds.f0"
+        "node.NAME.interfaces, target_fidelity, max_rounds or thresholds.f0"
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from apcd.errors import InputError
 from apcd.toml_text import parse_toml
 
-MOST_POINTS = 100_000
+MOST_POINTS = 100_000  # Every point is checked first, and its rows stay in memory.
 
 _FORMS = "write a list such as 0.1,0.2,0.5, or FIRST:LAST:COUNT, or FIRST:LAST:COUNT:log"
 

@@ -18,7 +18,7 @@ from apcd.tools.sweep.study import Rows, Study
 Outcomes = Generator[tuple[int, Rows], None, None]
 """Each point's number and rows, as they are finished. Closing it stops the work."""
 
-_CONNECT_S = 10
+_CONNECT_S = 10  # Time for a cluster that is just starting.
 
 _study: Study
 """In a worker of the pool, which gets the study once and not with every point."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from apcd.errors import ApcdError
 from apcd.protocol.wire.replies import Status
 
-_POLL_S = 0.02
+_POLL_S = 0.02  # Each poll costs the daemon a status.
 _STANDSTILL_S = 1.5  # Longer than the daemon holds back what is over its rate limit.
 _LATE = "it has values that are as new, or newer (--speed plays a log as if it were new)"
 

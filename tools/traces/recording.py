@@ -10,9 +10,9 @@ from apcd.protocol.clients.subscriber import Follower
 from apcd.protocol.wire.messages import PlanUpdate, SampleEcho
 from apcd.trace_file import Sample, TraceWriter
 
-_FLUSH_S = 0.05
-_LAST_WORDS_S = 10.0
-_MESSAGES_AT_ONCE = 256
+_FLUSH_S = 0.05  # The most that a kill loses.
+_LAST_WORDS_S = 10.0  # A flood must not keep it from ending.
+_MESSAGES_AT_ONCE = 256  # A few milliseconds of work.
 _BACKLOG_MESSAGES = 32  # Fewer than this between two flushes, and the recording has caught up.
 
 

@@ -23,8 +23,8 @@ from apcd.trace_file import Sample
 DEFAULT_START = 1767225600.0  # 2026-01-01T00:00:00Z: fixed, so that a seed gives one trace.
 
 _DB_PER_STRAIN = 10 / math.log(10)
-_LEAST_T2_S = 1e-15
-_WORST_INFIDELITY = 0.75
+_LEAST_T2_S = 1e-15  # T2 must stay above 0.
+_WORST_INFIDELITY = 0.75  # That of a wholly mixed pair.
 _LEAST_INFIDELITY = 1e-3  # A perfect link would have nothing to scale.
 
 Strain = Annotated[float, Meta(ge=0, le=3)]

@@ -6,20 +6,20 @@ from xml.etree.ElementTree import Element
 
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import depth
-from apcd.protocol.plans.words import purified
 from apcd.protocol.wire.replies import Change
-from apcd.terminal import format_duration, format_rate
-from apcd.tools.report.axes import Axis, linear_axis, rate_axis, time_axis
+from apcd.terminal import format_duration
+from apcd.tools.report import figures
+from apcd.tools.report.axes import Axis, linear_axis, time_axis
 from apcd.tools.report.chart import Chart, Series
 from apcd.tools.report.markup import element, remark
 from apcd.tools.view.mirror import Frontier
+from apcd.tools.view.network_map import legend
 from apcd.tools.view.readings import KEPT_S, Readings
 from apcd.tools.view.tables import path_link
 
-_BINS = 300
-_SHORTEST_WINDOW_S = 60.0
-_MOST_LANES = 20
+_BINS = 300  # Finer bins would only swell what is sent each second.
+_SHORTEST_WINDOW_S = 60.0  # So that the axis does not race just after the start.
+_MOST_LANES = 20  # About half a screen.
 
 
 def over_time(readings: Readings, changes: Sequence[Change], now: float) -> Iterator[Element]:
@@ -47,9 +47,7 @@ def over_time(readings: Readings, changes: Sequence[Change], now: float) -> Iter
         "stroke measured": "measured, with its 95% interval",
         "spot predicted": "a change of plan",
     }
-    yield element(
-        "div", *(element("span", element("i", class_=k), text) for k, text in keys.items()), class_="legend"
-    )
+    yield legend(keys.items())
     yield fidelity.figure("fidelity")
     yield rate.figure("metric")
     yield remark(
@@ -68,20 +66,7 @@ def frontier_chart(frontier: Frontier | None, plan: Plan) -> Iterator[Element]:
     if frontier is None or frontier.failure:
         yield remark(f"There is no frontier: {frontier.failure}." if frontier else "Asking the daemon…")
         return
-    points = [(point.predicted.rate_hz, point.predicted.fidelity) for point in frontier.points]
-    present, target = (plan.predicted.rate_hz, plan.predicted.fidelity), plan.target_fidelity
-    rates, fidelities = zip(*points, present, strict=True)
-    chart = Chart("Fidelity against rate (pairs/s)", rate_axis(rates), linear_axis([target, *fidelities]))
-    chart.level(target, "target")
-    if points:
-        chart.curve(points, "predicted")
-    for (rate, fidelity), point in zip(points, frontier.points, strict=True):
-        tip = f"fidelity {fidelity:.4f} at {format_rate(rate)}, {purified(depth(point.steps))}"
-        chart.dot(rate, fidelity, tip, "predicted" if fidelity >= target else "predicted misses")
-    chart.dot(
-        *present, f"the plan in force: fidelity {present[1]:.4f} at {format_rate(present[0])}", "present"
-    )
-    yield chart.figure("frontier")
+    yield figures.frontier(frontier.points, plan.target_fidelity, "predicted", plan.predicted)
     yield remark("The best plans on this route, with its links to itself. The ring is the plan in force.")
 
 

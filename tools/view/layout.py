@@ -6,10 +6,10 @@ import networkx
 import numpy as np
 from numpy.typing import NDArray
 
-_PIVOTS = 50
-_MOST_RELAXED = 300
-_RELAXATIONS = 100
-_FLATTEST = 0.06
+_PIVOTS = 50  # The cost grows with them, and the picture hardly changes.
+_MOST_RELAXED = 300  # Relaxing takes a matrix of all pairs of nodes.
+_RELAXATIONS = 100  # Fewer stop short of the best places, and more take time.
+FLATTEST = 0.06  # A chain has no height of its own.
 
 
 class Layout(NamedTuple):
@@ -20,7 +20,10 @@ class Layout(NamedTuple):
 
 
 def lay_out(edges: tuple[tuple[str, str], ...]) -> Layout:
-    """Brandes and Pich's pivot scaling, and for a small network stress majorisation after it."""
+    """Brandes and Pich's pivot scaling, and for a small network stress majorisation after it.
+
+    NetworkX's layout by distances needs SciPy, and takes seconds for a few hundred nodes.
+    """
     graph = networkx.Graph(edges)
     nodes = list(graph)
     if not nodes:
@@ -41,7 +44,7 @@ def lay_out(edges: tuple[tuple[str, str], ...]) -> Layout:
     places -= places.min(0)
     places /= places.max(0)[0]
     spread = float(places.max(0)[1])
-    height = max(spread, _FLATTEST)
+    height = max(spread, FLATTEST)
     places[:, 1] += (height - spread) / 2
     return Layout(edges, {node: (x, y) for node, (x, y) in zip(nodes, places.tolist(), strict=True)}, height)
 

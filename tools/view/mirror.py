@@ -16,11 +16,11 @@ from apcd.protocol.wire import replies, requests
 from apcd.tools.view.layout import Layout, lay_out
 from apcd.tools.view.readings import Readings
 
-POLL_S = 1.0
-CHANGES_SHOWN = 50
+_POLL_S = 1.0  # The page asks as often.
+_CHANGES_SHOWN = 50  # As many as a table has rows.
 
-_TIMEOUT_S = 3.0
-_FRONTIER_TIMEOUT_S = 120.0
+_TIMEOUT_S = 3.0  # The page soon says that the daemon is gone.
+_FRONTIER_TIMEOUT_S = 120.0  # A search may wait behind the daemon's own.
 _FRONTIER_LIFETIME_S = 10.0
 """A frontier costs the daemon a search."""
 
@@ -62,8 +62,8 @@ class Mirror:
                 except (BusError, msgspec.ValidationError) as error:
                     self.failure = str(error)
                     for readings in self.readings.values():
-                        readings.take(self.heard_ts + POLL_S, None)
-                await asyncio.sleep(POLL_S)
+                        readings.take(self.heard_ts + _POLL_S, None)
+                await asyncio.sleep(_POLL_S)
 
     async def _refresh(self, control: AsyncControl) -> None:
         status = await control.call(requests.GetStatus(), replies.Status, _TIMEOUT_S)
@@ -88,7 +88,7 @@ class Mirror:
     async def changes(self, path: str) -> tuple[replies.Change, ...]:
         """Oldest first. If the daemon does not answer, those that it gave last."""
         if not self.failure:
-            request = requests.GetHistory(path=path, limit=CHANGES_SHOWN)
+            request = requests.GetHistory(path=path, limit=_CHANGES_SHOWN)
             with contextlib.suppress(BusError), contextlib.closing(AsyncControl(self.bus)) as control:
                 self._changes[path] = (await control.call(request, replies.History, _TIMEOUT_S)).changes
         return self._changes.get(path, ())

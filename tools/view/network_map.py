@@ -2,16 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
 from apcd.protocol.wire.replies import AgentStatus, LinkStatus, Status
 from apcd.tools.report.markup import element
-from apcd.tools.view.layout import Layout
+from apcd.tools.view.layout import FLATTEST, Layout
 
-_MOST_NAMED = 40
-_ROUTE_SPACING_PX = 4
+_MOST_NAMED = 40  # More names would cover each other.
+_ROUTE_SPACING_PX = 4  # A little more than a line is wide.
 _MARGIN = 2.5
 """Around the routes of a close-up, in lengths of a link."""
 
@@ -26,6 +26,10 @@ NODE_HEALTH = {
 _Places = Mapping[str, tuple[float, float]]
 
 
+def path_address(name: str) -> str:
+    return f"?{urlencode({'path': name})}"
+
+
 def link_health(link: LinkStatus) -> str:
     return "bad" if not link.values["up"] else "stale" if link.stale else "good"
 
@@ -33,13 +37,9 @@ def link_health(link: LinkStatus) -> str:
 def node_health(agent: AgentStatus | None) -> str:
     if agent is None:
         return "absent"
-    return (
-        "bad"
-        if agent.state == "silent" or agent.fault
-        else "stale"
-        if agent.refusals or agent.waiting_for
-        else "good"
-    )
+    if agent.state == "silent" or agent.fault:
+        return "bad"
+    return "stale" if agent.refusals or agent.waiting_for else "good"
 
 
 def network_map(
@@ -57,12 +57,10 @@ def network_map(
     agents = {agent.node: agent for agent in status.agents if agent.state != "superseded"}
     is_small = len(places) <= _MOST_NAMED
     named = places if is_small else on_route if len(on_route) <= _MOST_NAMED / 2 else ()
+    bad_last = sorted(shown.values(), key=lambda one: link_health(one) != "good")
     drawing = element(
         "svg",
-        *(
-            _link(link, places, height)
-            for link in sorted(shown.values(), key=lambda one: link_health(one) != "good")
-        ),
+        *(_link(link, places, height) for link in bad_last),
         *_routes(routes, shown, places, height),
         *(_node(node, at, height, agents.get(node), named=node in named) for node, at in places.items()),
         style=f"aspect-ratio: {1 / height:.3f}; max-width: {26 / height:.1f}rem",
@@ -70,16 +68,10 @@ def network_map(
         role="group",
         aria_label="The network",
     )
-    keys = [_key(text, f"stroke {health}") for health, text in LINK_HEALTH.items()]
-    keys += [_key(text, f"spot {health}") for health, text in NODE_HEALTH.items()]
-    names = (_key(path, f"stroke link{number}") for number, path in enumerate(routes))
-    return element(
-        "div",
-        drawing,
-        element("div", *names, class_="legend"),
-        element("div", *keys, class_="legend"),
-        class_="map",
-    )
+    keys = [(f"stroke {health}", text) for health, text in LINK_HEALTH.items()]
+    keys += [(f"spot {health}", text) for health, text in NODE_HEALTH.items()]
+    names = ((f"stroke link{number}", path) for number, path in enumerate(routes))
+    return element("div", drawing, legend(names), legend(keys), class_="map")
 
 
 def _around(nodes: Collection[str], layout: Layout) -> tuple[dict[str, tuple[float, float]], float]:
@@ -94,9 +86,8 @@ def _around(nodes: Collection[str], layout: Layout) -> tuple[dict[str, tuple[flo
     across, down = zip(*near.values(), strict=True)
     left, top, tall = min(across), min(down), max(down) - min(down)
     width = max(max(across) - left, tall / 2, 1e-9)
-    return {node: ((x - left) / width, (y - top) / width) for node, (x, y) in near.items()}, max(
-        tall / width, 0.06
-    )
+    places = {node: ((x - left) / width, (y - top) / width) for node, (x, y) in near.items()}
+    return places, max(tall / width, FLATTEST)
 
 
 def _line(link: LinkStatus, places: _Places, height: float, tip: str, **attributes: str) -> Element:
@@ -123,9 +114,7 @@ def _routes(
             shift = f"translate({aside * math.sin(angle):.1f} {-aside * math.cos(angle):.1f})"
             lines.append(_line(links[name], places, height, path, transform=shift))
             drawn[name] += 1
-        yield element(
-            "a", *lines, href=f"?{urlencode({'path': path})}", class_=f"route link{number}", tabindex=-1
-        )
+        yield element("a", *lines, href=path_address(path), class_=f"route link{number}", tabindex=-1)
 
 
 def _node(
@@ -146,5 +135,7 @@ def _percent(at: tuple[float, float], height: float) -> tuple[str, str]:
     return f"{100 * at[0]:.2f}%", f"{100 * at[1] / height:.2f}%"
 
 
-def _key(text: str, style: str) -> Element:
-    return element("span", element("i", class_=style), text)
+def legend(keys: Iterable[tuple[str, str]]) -> Element:
+    """Each key is a style and its meaning."""
+    entries = (element("span", element("i", class_=style), text) for style, text in keys)
+    return element("div", *entries, class_="legend")

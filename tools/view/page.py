@@ -6,8 +6,7 @@ from xml.etree.ElementTree import Element
 from apcd.protocol.plans.plan import Plan
 from apcd.protocol.wire.replies import Change, PathStatus, Status
 from apcd.terminal import format_duration, format_rate
-from apcd.tools.logs.text.dates import format_time
-from apcd.tools.report.markup import Content, element, remark
+from apcd.tools.report.markup import Content, bullets, element, format_moment, page, remark
 from apcd.tools.view import charts, tables
 from apcd.tools.view.mirror import Mirror
 from apcd.tools.view.network_map import network_map
@@ -16,18 +15,14 @@ from apcd.tools.view.problems import Problem, problems
 
 _OVERVIEW = ("summary", "map", "paths", "timetable", "links", "agents")
 _OF_A_PATH = ("summary", "map", "plan", "over-time", "frontier", "timetable", "changes", "links")
-_MOST_PROBLEMS = 8
-_MOST_ROUTES = 8
+_MOST_PROBLEMS = 8  # More would push the map off the screen.
+_MOST_ROUTES = 8  # The style sheet has eight colours.
 
 _Parts = dict[str, Iterable[Content]]
 
 
-def document(path: str | None, search: str, parts: Mapping[str, Element]) -> Element:
-    head = element(
-        "head",
-        element("meta", charset="utf-8"),
-        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        element("title", f"{path} – apcd" if path else "apcd"),
+def document(path: str | None, search: str, parts: Mapping[str, Element]) -> str:
+    head = (
         element("link", rel="icon", href="data:,"),
         *(element("link", rel="stylesheet", href=name) for name in ("report.css", "view.css")),
         element("script", src="view.js", defer=""),
@@ -36,13 +31,12 @@ def document(path: str | None, search: str, parts: Mapping[str, Element]) -> Ele
     box = element("input", type="search", name="q", value=search, placeholder=hint, aria_label=hint)
     title = element("h1", element("a", "apcd", href="."), path and f" / {path}")
     unreachable = "This page has lost apcd view, so what it shows is out of date. It keeps trying."
-    body = element(
-        "body",
+    body = (
         element("header", title, element("form", box, action=".", role="search")),
         element("p", unreachable, id="unreachable", class_="alarm", role="alert", hidden=""),
         *parts.values(),
     )
-    return element("html", head, body, lang="en")
+    return page(f"{path} – apcd" if path else "apcd", head, body)
 
 
 async def sections(mirror: Mirror, path: str | None, search: str) -> dict[str, Element]:
@@ -60,11 +54,8 @@ async def sections(mirror: Mirror, path: str | None, search: str) -> dict[str, E
 
 def _state(mirror: Mirror) -> Iterator[Element]:
     if mirror.failure:
-        since = (
-            f" What follows is from {format_time(round(mirror.heard_ts))[11:19]} UTC."
-            if mirror.status
-            else ""
-        )
+        heard = format_moment(round(mirror.heard_ts))[11:]
+        since = f" What follows is from {heard} UTC." if mirror.status else ""
         words = f"The daemon is not answering.{since} This page keeps trying."
         yield element("p", words, element("small", mirror.failure), class_="alarm", role="alert")
     elif mirror.status:
@@ -76,19 +67,13 @@ def _state(mirror: Mirror) -> Iterator[Element]:
         yield remark(f"Asking the daemon at {mirror.bus.control}…")
 
 
-def _problems(found: Sequence[Problem]) -> Iterator[Element]:
+def _problems(found: Sequence[Problem]) -> list[Element]:
     if not found:
-        yield element("p", "There are no problems.", class_="calm")
-        return
-    items = [
-        element("li", tables.path_link(one.path, one.sentence) if one.path else one.sentence)
-        for one in found[:_MOST_PROBLEMS]
-    ]
+        return [element("p", "There are no problems.", class_="calm")]
+    items = [tables.path_link(path, text) if path else text for text, path in found[:_MOST_PROBLEMS]]
     if len(found) > _MOST_PROBLEMS:
-        items.append(
-            element("li", f"There are {len(found) - _MOST_PROBLEMS:,} more, which the tables list first.")
-        )
-    yield element("ul", *items, class_="alarm")
+        items.append(f"There are {len(found) - _MOST_PROBLEMS:,} more, which the tables list first.")
+    return [bullets("ul", items, class_="alarm")]
 
 
 def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
@@ -105,37 +90,24 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
     routes = {one.path: links_of(one) for one in paths if one.feasible}
     drawn = dict(list(routes.items())[:_MOST_ROUTES])
     more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
-    live = [agent.state == "live" for agent in status.agents if agent.state != "superseded"]
+    on_target = (one.feasible and not tables.misses_as_measured(one) for one in status.paths)
+    tiles = _tiles(
+        (_count(on_target), "paths on target"),
+        (_count(link.values["up"] for link in status.links), "links up"),
+        (_count(one.state == "live" for one in status.agents if one.state != "superseded"), "agents live"),
+        (f"{status.counters['plan_changes']:,}", "changes of plan"),
+    )
+    searched = element("p", f"Showing what matches “{search}”. ", element("a", "Show all", href="."))
+    drawing = network_map(status, mirror.layout, drawn, close_up=bool(wanted))
+    plans = [mirror.plans[name] for name in routes if name in mirror.plans]
+    links = [one for one in status.links if matches(one.link, *one.nodes)]
     return {
         "problems": _problems(list(problems(status))),
-        "summary": [
-            _tiles(
-                (
-                    _count(one.feasible and not tables.misses_as_measured(one) for one in status.paths),
-                    "paths on target",
-                ),
-                (_count(link.values["up"] for link in status.links), "links up"),
-                (_count(live), "agents live"),
-                (f"{status.counters['plan_changes']:,}", "changes of plan"),
-            ),
-            element("p", f"Showing what matches “{search}”. ", element("a", "Show all", href="."))
-            if wanted
-            else None,
-        ],
-        "map": _titled(
-            "Network",
-            [
-                network_map(status, mirror.layout, drawn, close_up=bool(wanted)),
-                remark(more) if drawn != routes else None,
-            ],
-        ),
+        "summary": [tiles, searched if wanted else None],
+        "map": _titled("Network", [drawing, remark(more) if drawn != routes else None]),
         "paths": _titled("Paths", tables.paths_table(paths)),
-        "timetable": _titled(
-            "Timetable", charts.timetable([mirror.plans[name] for name in routes if name in mirror.plans])
-        ),
-        "links": _titled(
-            "Links", tables.links_table([one for one in status.links if matches(one.link, *one.nodes)])
-        ),
+        "timetable": _titled("Timetable", charts.timetable(plans)),
+        "links": _titled("Links", tables.links_table(links)),
         "agents": _titled("Agents", tables.agents_table([one for one in status.agents if matches(one.node)])),
     }
 

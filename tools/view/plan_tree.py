@@ -7,14 +7,14 @@ from apcd.commands.render import labels_of
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.steps import Purify, Step
 from apcd.protocol.plans.tree import Tree
-from apcd.tools.report.markup import element, remark
+from apcd.tools.report.markup import bullets, element, remark
 
-_MOST_ARMS = 8
+_MOST_ARMS = 8  # Each takes much of a screen, and the list above has them all.
 
 
 def plan_drawing(plan: AnyPlan) -> Iterator[Element]:
     if lines := plan.describe():
-        yield element("ul", *(element("li", line) for line in lines))
+        yield bullets("ul", lines)
     yield from (_tree(arm.tree) for arm in plan.arms[:_MOST_ARMS])
     if not lines:
         yield remark("Each step makes a pair between the nodes that it spans. The top one is delivered.")

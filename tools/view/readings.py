@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from apcd.protocol.wire.replies import PathStatus
 
-KEPT_S = 3600.0
-_MOST_KEPT = 240
+KEPT_S = 3600.0  # The manual promises the last hour.
+_MOST_KEPT = 240  # Bounds the memory of a thousand paths.
 
 
 class Reading(NamedTuple):

@@ -8,7 +8,6 @@ import socket
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from importlib.resources import files
-from xml.etree.ElementTree import Element, tostring
 
 import zmq
 from aiohttp import web
@@ -16,6 +15,7 @@ from aiohttp.typedefs import Handler
 
 from apcd.errors import ApcdError
 from apcd.protocol import Bus
+from apcd.tools.report.markup import html
 from apcd.tools.view.mirror import Mirror
 from apcd.tools.view.page import document, sections
 
@@ -41,9 +41,8 @@ async def serving(
     bus: Bus, address: str = LOOPBACK, port: int = 0, host_names: Collection[str] = ()
 ) -> AsyncIterator[str]:
     """Yields the page's address. Port 0 is any free one."""
-    bus.connect(
-        zmq.Context.instance().socket(zmq.REQ), bus.control
-    ).close()  # A bad address or key shows now.
+    # A bad address or key shows now.
+    bus.connect(zmq.Context.instance().socket(zmq.REQ), bus.control).close()
     mirror = Mirror(bus)
     runner = web.AppRunner(_application(mirror, address, host_names), access_log=None, shutdown_timeout=0.5)
     await runner.setup()
@@ -78,13 +77,13 @@ def _application(mirror: Mirror, address: str, host_names: Collection[str]) -> w
 
     async def page(request: web.Request) -> web.Response:
         path, search = request.query.get("path"), request.query.get("q", "")
-        root = document(path, search, await sections(mirror, path, search))
-        return web.Response(text=f"<!doctype html>\n{_html(root)}", content_type="text/html")
+        text = document(path, search, await sections(mirror, path, search))
+        return web.Response(text=text, content_type="text/html")
 
     async def news(request: web.Request) -> web.Response:
         held = request.query.get("have", "").split(",")
         parts = await sections(mirror, request.query.get("path"), request.query.get("q", ""))
-        texts = {name: _html(part) for name, part in parts.items()}
+        texts = {name: html(part) for name, part in parts.items()}
         marks = {
             name: hashlib.sha256(f"{name}{text}".encode()).hexdigest()[:16] for name, text in texts.items()
         }
@@ -116,7 +115,3 @@ def _is_own_host(header: str, names: Collection[str], *, beyond_loopback: bool) 
         return host in names or ipaddress.ip_address(host).is_loopback or beyond_loopback
     except ValueError:
         return False
-
-
-def _html(root: Element) -> str:
-    return tostring(root, encoding="unicode", method="html")

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
-from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
 from apcd.protocol.wire.replies import AgentStatus, Change, LinkStatus, Measured, PathStatus
 from apcd.terminal import format_duration, format_rate, format_seconds
-from apcd.tools.logs.text.dates import format_time
-from apcd.tools.report.markup import Content, element, remark, table
-from apcd.tools.view.network_map import LINK_HEALTH, NODE_HEALTH, link_health, node_health
+from apcd.tools.report.markup import Content, element, format_moment, remark, table
+from apcd.tools.view.network_map import LINK_HEALTH, NODE_HEALTH, link_health, node_health, path_address
 
-MOST_ROWS = 50
+_MOST_ROWS = 50  # The page is drawn again each second, and a search finds the rest.
 
 Row = TypeVar("Row")
 
 
 def path_link(name: str, text: str | None = None) -> Element:
-    return element("a", text or name, href=f"?{urlencode({'path': name})}")
+    return element("a", text or name, href=path_address(name))
 
 
 def misses_as_measured(path: PathStatus) -> bool:
@@ -93,7 +91,7 @@ def changes_table(changes: Sequence[Change]) -> Iterator[Element]:
     def row(change: Change) -> list[Content]:
         outcome = {"refused": ("stale", "refused"), "removed": ("absent", "removed")}.get(change.event)
         return [
-            format_time(round(change.ts)).replace("T", " ").removesuffix("Z"),
+            format_moment(round(change.ts)),
             change.why,
             badge(*(outcome or (("good", "in force") if change.feasible else ("bad", "stopped")))),
             figure(change.fidelity),
@@ -128,6 +126,6 @@ def _ago(age_s: float | None) -> str:
 def _listed(
     kind: str, headings: Sequence[str], items: Sequence[Row], row: Callable[[Row], list[Content]]
 ) -> Iterator[Element]:
-    yield table(kind, headings, map(row, items[:MOST_ROWS])) if items else remark("There are none.")
-    if len(items) > MOST_ROWS:
-        yield remark(f"These are {MOST_ROWS} of {len(items):,}, with problems first. Search to see others.")
+    yield table(kind, headings, map(row, items[:_MOST_ROWS])) if items else remark("There are none.")
+    if len(items) > _MOST_ROWS:
+        yield remark(f"These are {_MOST_ROWS} of {len(items):,}, with problems first. Search to see others.")

@@ -22,26 +22,41 @@ def choice_of(circuit: Circuit, rounds: int) -> int:
     return PER_ROUND * rounds + CIRCUITS.index(circuit)
 
 
-def chain_steps(route: Route, choices: Sequence[int], ending: int = 0) -> tuple[Step, ...]:
+def chain_steps(
+    route: Route,
+    choices: Sequence[int],
+    ending: int = 0,
+    *,
+    alpha: float | None = None,
+    cutoff_s: float | None = None,
+    within_memory: bool = False,
+) -> tuple[Step, ...]:
+    """A single-click link gets the setting nearest to ``alpha``, or else the middle of its range.
+
+    A node with one interface makes its left side first. ``within_memory``, so does one with too few qubits.
+    """
     steps: list[Step] = []
 
     def purify(choice: int) -> None:
         for last in range(len(steps) - 1, len(steps) - 1 + choice // PER_ROUND):
-            steps.append(Purify.of(CIRCUITS[choice % PER_ROUND], last, last))
+            steps.append(Purify.of(CIRCUITS[choice % PER_ROUND], last, last, cutoff_s))
 
-    for node, link, choice in zip(route.nodes, route.links, choices, strict=False):
+    for place, (name, link, choice) in enumerate(zip(route.nodes, route.links, choices, strict=False)):
         so_far = len(steps) - 1
-        steps.append(Generate(link.name, link.alpha and _typical(*link.alpha)))
+        steps.append(Generate(link.name, link.alpha and _setting(alpha, *link.alpha)))
         purify(choice)
-        if so_far >= 0:
-            order: Order = "left_first" if getattr(link.node(node), "interfaces", None) == 1 else "together"
-            steps.append(Swap(node=node, left=so_far, right=len(steps) - 1, order=order))
+        if place:
+            node = link.node(name)
+            qubits = choices[place - 1] // PER_ROUND + choice // PER_ROUND + 2
+            is_full = within_memory and node and qubits > (node.memory_qubits or math.inf)
+            order: Order = "left_first" if is_full or (node and node.interfaces == 1) else "together"
+            steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, cutoff_s=cutoff_s, order=order))
     purify(ending)
     return tuple(steps)
 
 
-def _typical(least: float, most: float) -> float:
-    return min(max(math.sqrt(least * most), least), most)
+def _setting(alpha: float | None, least: float, most: float) -> float:
+    return min(max(alpha or math.sqrt(least * most), least), most)
 
 
 def chain_choices(tree: Tree) -> tuple[list[int], int]:

@@ -1,7 +1,6 @@
 """The report as a browser lays it out. Values are read off the charts as a person would, by the labels."""
 
 import json
-from dataclasses import replace
 
 import pytest
 from msgspec import structs
@@ -112,11 +111,10 @@ def test_nothing_sticks_out_and_no_labels_overlap(show, width):
         assert [0, *edges, width] == sorted([0, *edges, width])
 
 
-def test_synthetic_data_is_labelled(show, outage):
+def test_synthetic_data_is_labelled(show, outage, monkeypatch):
     assert show().each("h1 mark", "e.textContent") == []
-    assert show(log=replace(outage.log, synthetic=True)).each("h1 mark", "e.textContent") == [
-        "synthetic data"
-    ]
+    monkeypatch.setattr(outage.log, "synthetic", True)
+    assert show().each("h1 mark", "e.textContent") == ["synthetic data"]
 
 
 def test_scoring_on_values_before_noise_is_stated(show, outage):
