@@ -9,7 +9,7 @@ from apcd.core.models import reasons
 from apcd.core.models.figures import Figures, meets, never_delivered, prediction
 from apcd.core.models.honours import most_modes, streaming_obstacle
 from apcd.core.models.model import Links, Model
-from apcd.core.network.link import Link
+from apcd.core.network.link import Link, node_tables
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import HardwareTable, Table, copied, idealised
@@ -91,7 +91,7 @@ def node_shortfall(route: Route, tree: Tree) -> str | None:
             return f"needs {modes} modes on link {link.name!r}, which can use {most_modes(link)}"
     if tree.streams and (obstacle := streaming_obstacle(route)):
         return f"cannot stream, since {obstacle}"
-    for name, node in {end.name: end for link in route.links for end in link.ends if end}.items():
+    for name, node in node_tables(route.links).items():
         attempts, qubits = tree.node_needs[name]
         if node.interfaces and attempts > node.interfaces:
             return f"needs 2 interfaces at node {name!r} to make both sides together, which has 1"

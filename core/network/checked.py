@@ -34,6 +34,14 @@ class Checked(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             structs.force_setattr(self, key, value)
 
 
+class Named(Checked, frozen=True, kw_only=True):
+    name: Name
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name("name", self.name)
+
+
 @cache
 def field_types(owner: type[msgspec.Struct]) -> dict[str, Any]:
     return {field.name: field.type for field in structs.fields(owner)}

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Annotated, Any, ClassVar
 
@@ -10,8 +10,8 @@ import msgspec
 from msgspec import Meta, structs
 
 from apcd.core.network.checked import (
-    Checked,
     Name,
+    Named,
     PositiveProbability,
     PositiveSeconds,
     Probability,
@@ -38,11 +38,10 @@ METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up")
 """The keys that telemetry may change."""
 
 
-class Link(Checked, frozen=True, kw_only=True):
+class Link(Named, frozen=True, kw_only=True):
     """A link's values. Give ``f0`` or ``bell``; hardware that is not described is taken as ideal."""
 
     table: ClassVar[str] = "link"
-    name: Name
     nodes: tuple[Name, Name]
     length_km: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
     loss_db: Annotated[float, Meta(ge=0, le=MAX_LOSS_DB)] | None = None
@@ -74,7 +73,6 @@ class Link(Checked, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_name("name", self.name)
         for node in self.nodes:
             check_name("nodes", node)
         if self.nodes[0] == self.nodes[1]:
@@ -162,28 +160,20 @@ class Link(Checked, frozen=True, kw_only=True):
         """The link as one of its nodes has it: with that node's gates and memory in place of its own."""
         if (node := self.node(name)) is None:
             return self
-        link = copy.copy(self)
-        for key in END_KEYS:
-            if (value := getattr(node, key)) is not None:
-                structs.force_setattr(link, key, value)
-        return link
+        return self._with({key: value for key in END_KEYS if (value := getattr(node, key)) is not None})
 
     def multiplexed(self, modes: int) -> "Link":
         """The link of one mode that heralds as often as this one does with so many, if one pair is kept."""
         if modes == 1:
             return self
-        link, chance = copy.copy(self), self.transmission
-        structs.force_setattr(link, "loss_db", 0.0)
+        chance = self.transmission
         any_heralds = -math.expm1(modes * math.log1p(-chance)) if chance < 1.0 else 1.0
-        structs.force_setattr(link, "efficiency", any_heralds)
-        return link
+        return self._with({"loss_db": 0.0, "efficiency": any_heralds})
 
     def with_node(self, node: Node) -> "Link":
         """A copy that has new values for one of its two nodes."""
-        link = copy.copy(self)
         first, second = self.ends
-        structs.force_setattr(link, "ends", (node, second) if node.name == self.nodes[0] else (first, node))
-        return link
+        return self._with({"ends": (node, second) if node.name == self.nodes[0] else (first, node)})
 
     def updated(self, values: Mapping[str, Any]) -> "Link":
         """A copy with new telemetry values. ``f0`` replaces ``bell``, and the reverse."""
@@ -192,14 +182,23 @@ class Link(Checked, frozen=True, kw_only=True):
             values = {key: getattr(checked, key) for key in values}
         except msgspec.ValidationError:
             values = {key: _check_metric(key, value) for key, value in values.items()}
-        # Only the new values need checking, and this runs for every sample.
-        link = copy.copy(self)
-        if "f0" in values or "bell" in values:
-            values = {"f0": None, "bell": None, **values}
-        for key, value in values.items():
-            structs.force_setattr(link, key, value)
+        link = self._with(
+            {"f0": None, "bell": None, **values} if "f0" in values or "bell" in values else values
+        )
         link._check_state()
         return link
+
+    def _with(self, values: Mapping[str, Any]) -> "Link":
+        """Unchecked: checking every field again is too slow for each sample."""
+        link = copy.copy(self)
+        for key, value in values.items():
+            structs.force_setattr(link, key, value)
+        return link
+
+
+def node_tables(links: Iterable[Link]) -> dict[str, Node]:
+    """Those at the ends of these links, by name."""
+    return {end.name: end for link in links for end in link.ends if end}
 
 
 LINK_KEYS = {key: annotation for key, annotation in field_types(Link).items() if key != "ends"}

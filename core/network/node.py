@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta, structs
 
-from apcd.core.network.checked import Checked, Name, PositiveProbability, Probability, Seconds, check_name
+from apcd.core.network.checked import Named, PositiveProbability, Probability, Seconds
 from apcd.errors import InputError, suggestion
 
 MemoryNoise = Literal["depolarizing", "dephasing"]
@@ -19,11 +19,10 @@ NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
 """The keys that telemetry may change."""
 
 
-class Node(Checked, frozen=True, kw_only=True):
+class Node(Named, frozen=True, kw_only=True):
     """A ``[[node]]`` table. None leaves a value to each link, or sets no limit."""
 
     table: ClassVar[str] = "node"
-    name: Name
     t2_s: CoherenceTime | None = None
     memory_noise: MemoryNoise | None = None
     p1: Probability | None = None
@@ -42,10 +41,6 @@ class Node(Checked, frozen=True, kw_only=True):
     decay_exponent: Annotated[float, Meta(ge=0.25, le=4)] = 1.0
     p_store: Probability = 0.0
     t_store_s: Seconds = 0.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_name("name", self.name)
 
     @property
     def can_swap(self) -> bool:

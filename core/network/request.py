@@ -4,17 +4,16 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
-from apcd.core.network.checked import Checked, Name, Probability, Rate, Weight, check_name
+from apcd.core.network.checked import Name, Named, Probability, Rate, Weight
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 from apcd.protocol.plans.plan import Objective
 
 
-class PathRequest(Checked, frozen=True, kw_only=True):
+class PathRequest(Named, frozen=True, kw_only=True):
     """Give the route as ``nodes``, or give ``source`` and ``destination`` to have it chosen."""
 
     table: ClassVar[str] = "path"
-    name: Name
     nodes: Annotated[tuple[Name, ...], Meta(min_length=2)] | None = None
     source: Name | None = None
     destination: Name | None = None
@@ -25,7 +24,6 @@ class PathRequest(Checked, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_name("name", self.name)
         if self.nodes is not None:
             if self.source is not None or self.destination is not None:
                 raise InputError("nodes already fixes the route: drop source and destination, or drop nodes")

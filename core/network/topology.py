@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from apcd.core.network.link import Link
+from apcd.core.network.link import Link, node_tables
 from apcd.core.network.node import Node
 from apcd.errors import InputError, suggestion
 from apcd.protocol.plans.steps import Generate, Step
@@ -20,6 +20,10 @@ class Route(NamedTuple):
     @property
     def by_name(self) -> dict[str, Link]:
         return {link.name: link for link in self.links}
+
+    @property
+    def is_up(self) -> bool:
+        return all(link.up for link in self.links)
 
     def tree(self, steps: Sequence[Step]) -> Tree:
         """Raises ``InputError``, naming the step, if the steps do not suit the route."""
@@ -51,7 +55,7 @@ class Network:
                 raise InputError(f"name {node.name!r} is given to two nodes")
             self.nodes[node.name] = node
         links = list(links)
-        self.nodes = {end.name: end for link in links for end in link.ends if end} | self.nodes
+        self.nodes = node_tables(links) | self.nodes
         for link in links:
             for name in link.nodes:
                 link = link.with_node(self.nodes[name]) if name in self.nodes else link

@@ -8,7 +8,7 @@ from msgspec import Struct
 from apcd.core.models.model import Links
 from apcd.core.models.path import PathModel
 from apcd.core.models.requests import AnyRequest
-from apcd.core.network.link import Link
+from apcd.core.network.link import Link, node_tables
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -69,8 +69,7 @@ def _upgraded(
 ) -> Iterator[tuple[str, Link | Node | None, AnyPlan]]:
     """The best plan after each change, searched anew: a better link often pays by allowing a cheaper plan."""
     used = [links[name] for name in plan.links]
-    nodes = {end.name: end for link in used for end in link.ends if end}
-    parts: list[Link | Node] = [*used, *nodes.values()]
+    parts: list[Link | Node] = [*used, *node_tables(used).values()]
     for lever in LEVERS:
         worst = sorted((part for part in parts if lever.room_on(part) > 0.0), key=lever.room_on, reverse=True)
         # Nodes get tries of their own, as their values may hide those of the links.

@@ -40,16 +40,13 @@ class PathPlanner(Planner[PathRequest, Plan]):
         super().__init__(request, router, options)
         self._planners: dict[Nodes, RoutePlanner] = {}
         self._fixed = [router.network.route(request.nodes)] if request.nodes else []
-        self._shortlist = shortlist_for(request, router, options)
-        self.links, self.chooses_routes = link_names(self._fixed), not self._fixed
+        self.links = link_names(self._fixed)
+        if shortlist := shortlist_for(request, router, options):
+            self.shortlists = [shortlist]
 
     def inherit(self, previous: AnyPlanner) -> None:
         if isinstance(previous, PathPlanner) and previous.options == self.options:
             self._planners = previous._planners
-
-    def forget_routes(self) -> None:
-        if self._shortlist:
-            self._shortlist.forget()
 
     def plan(
         self, links: Links, target: float | None = None, stay_on: Nodes = (), unless_gain: float = 0.0
@@ -77,11 +74,9 @@ class PathPlanner(Planner[PathRequest, Plan]):
         return path_model(self.router.network.route(plan.nodes), plan.steps, self.options)
 
     def _allows(self, plan: Plan) -> bool:
-        joins = plan.nodes == self.request.nodes or plan.parties == (
-            self.request.source,
-            self.request.destination,
-        )
-        return joins and plan.objective == self.request.objective
+        request = self.request
+        joins = plan.nodes == request.nodes or plan.parties == (request.source, request.destination)
+        return joins and plan.objective == request.objective
 
     def frontier(self, links: Links, nodes: Nodes = ()) -> tuple[Alternative, ...]:
         nodes = nodes or self.plan(links).nodes
@@ -89,8 +84,9 @@ class PathPlanner(Planner[PathRequest, Plan]):
         return planner.frontier(self.router.network.route(nodes).with_values(links), self.request)
 
     def _candidates(self, links: Links, stay_on: Nodes) -> list[Route]:
-        if self._shortlist is None:
+        if self._fixed:
             return self._fixed
-        routes = self._shortlist.routes(links) + ([self.router.network.route(stay_on)] if stay_on else [])
-        self.links = self._shortlist.links | link_names(routes)
+        (shortlist,) = self.shortlists
+        routes = shortlist.routes(links) + ([self.router.network.route(stay_on)] if stay_on else [])
+        self.links = shortlist.links | link_names(routes)
         return routes

@@ -11,6 +11,7 @@ from apcd.core.models.model import Links, Model
 from apcd.core.models.requests import AnyRequest
 from apcd.core.network.options import PlannerOptions
 from apcd.core.routing.router import Router
+from apcd.core.routing.shortlist import Shortlist
 from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Alternative
@@ -26,8 +27,8 @@ class Planner(ABC, Generic[RequestT, PlanT]):
 
     links: frozenset[str] = frozenset()
     """The links whose values can change the last plan."""
-    chooses_routes = False
-    """If so, any other link may also have become part of a better route."""
+    shortlists: Sequence[Shortlist] = ()
+    """Those of the routes that it chooses."""
 
     def __init__(self, request: RequestT, router: Router, options: PlannerOptions) -> None:
         self.request, self.router, self.options = request, router, options
@@ -50,8 +51,15 @@ class Planner(ABC, Generic[RequestT, PlanT]):
         """Rate against fidelity on the route ``nodes``, by default the best one."""
         raise InputError(f"{self.request.name!r} is not a path, and only paths have a frontier")
 
+    @property
+    def chooses_routes(self) -> bool:
+        """If so, any link beyond ``links`` may also have become part of a better route."""
+        return bool(self.shortlists)
+
     def forget_routes(self) -> None:
         """Look at the whole network again before the next plan."""
+        for shortlist in self.shortlists:
+            shortlist.forget()
 
     def inherit(self, previous: "AnyPlanner") -> None:
         """Take over the caches of an earlier version of the request, where they still apply."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from apcd.core.network.link import Link
+from apcd.core.network.link import Link, node_tables
 from apcd.protocol.plans.kinds import AnyPlan
 
 Claim = tuple[tuple[str, float], ...]
@@ -13,8 +13,7 @@ Claim = tuple[tuple[str, float], ...]
 
 def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
     claim = dict.fromkeys(plan.links, 1.0)
-    nodes = {end.name: end for name in claim if name in links for end in links[name].ends if end}
-    if nodes:
+    if nodes := node_tables(links[name] for name in claim if name in links):
         interfaces, qubits = Counter[str](), Counter[str]()
         for name, (attempts, held) in _needs(plan):
             interfaces[name] += attempts

@@ -5,7 +5,6 @@ are free, and then takes ticks from the rivals in its way for as long as they st
 """
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 
 from apcd.core.routing.bookings import FULL, Slots, joined
@@ -48,26 +47,24 @@ class Trading:
         for name in new:
             if self._reserved[name]:
                 moved |= self._evict(self._in_the_way(name), self._reserved[name])
-        queue = deque(dict.fromkeys((*moved, *woken)))
-        queued = set(queue)
+        queue = dict.fromkeys((*moved, *woken))
         for _ in range(len(queue) + _TRADERS_PER_CHANGE * len(new)):
             if queue:
-                queued.remove(name := queue.popleft())
-                changed = self._trade(name)
+                changed = self._trade(name := next(iter(queue)))
                 moved |= changed
-                queue += [loser for loser in changed if loser != name and loser not in queued]
-                queued.update(changed.keys() - {name})
+                queue |= changed
+                del queue[name]
         return {name: joined((*reserved.get(name, ()), *self._as_slots(self._won[name]))) for name in moved}
 
     def _refine(self, ticks: int) -> None:
         coarse = [
-            {name: tuple(self._as_slots(one)) for name, one in held.items()}
+            (held, name, tuple(self._as_slots(held[name])))
             for held in (self._won, self._reserved)
+            for name in held
         ]
         self._ticks = ticks
-        self._won, self._reserved = (
-            {name: self._covering(one) for name, one in held.items()} for held in coarse
-        )
+        for held, name, slots in coarse:
+            held[name] = self._covering(slots)
 
     def _trade(self, name: str) -> dict[str, None]:
         """Returns those whose ticks have changed."""

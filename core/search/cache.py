@@ -1,9 +1,11 @@
 """The cache of span frontiers that makes re-planning incremental, under either model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
+from itertools import product
 from typing import Generic, Protocol, TypeVar
 
 _OVERHEAD_BYTES = 600
+_MOST_PASSES = 12
 
 
 class _Sized(Protocol):
@@ -12,48 +14,52 @@ class _Sized(Protocol):
 
 
 Frontier = TypeVar("Frontier", bound=_Sized)
+Span = tuple[int, int]
 Splits = Callable[[int, int], Sequence[int]]
 """The positions at which the span from a start to an end is tried in two parts."""
+Search = Callable[[int, int, list[tuple[int, Frontier, Frontier]]], Frontier]
+"""Makes the frontier from a start to an end, given each split with its two frontiers."""
 
 
 class SpanCache(Generic[Frontier]):
     """A span's frontier depends on its own links alone, so a change spoils only the spans that hold it."""
 
-    def __init__(self, length: int, splits: Splits) -> None:
-        self._length = length
-        self._splits = splits
-        self._frontiers: dict[tuple[int, int], Frontier] = {}
-        self.bytes_held = 0
+    def __init__(self, length: int) -> None:
+        self.length, self.spans_searched, self.bytes_held = length, 0, 0
+        self._passes: dict[Hashable, tuple[Splits, dict[Span, Frontier]]] = {}
 
-    def sides(
-        self,
-        start: int,
-        end: int,
-        search: Callable[[int, int, list[tuple[int, Frontier, Frontier]]], Frontier],
-    ) -> list[tuple[int, Frontier, Frontier]]:
-        """Each split of the span with its two frontiers. ``search`` makes one that is missing."""
+    def whole_path(self, key: Hashable, splits: Splits, search: Search[Frontier]) -> Frontier:
+        """Always searched anew. ``key`` stands for all that the shorter spans depend on, but their links."""
+        _, known = self._passes[key] = self._passes.pop(key, (splits, {}))
+        if len(self._passes) > _MOST_PASSES:
+            self.bytes_held -= sum(map(_size, self._passes.pop(next(iter(self._passes)))[1].values()))
 
-        def frontier(start: int, end: int) -> Frontier:
-            found = self._frontiers.get((start, end))
-            if found is None:
-                found = self._frontiers[start, end] = search(start, end, self.sides(start, end, search))
-                self.bytes_held += found.nbytes + _OVERHEAD_BYTES
+        return self._searched(0, self.length, splits, search, known)
+
+    def _searched(
+        self, start: int, end: int, splits: Splits, search: Search[Frontier], known: dict[Span, Frontier]
+    ) -> Frontier:
+        def kept(span: Span) -> Frontier:
+            if (found := known.get(span)) is None:
+                found = known[span] = self._searched(*span, splits, search, known)
+                self.bytes_held += _size(found)
             return found
 
-        return [
-            (middle, frontier(start, middle), frontier(middle, end)) for middle in self._splits(start, end)
-        ]
+        self.spans_searched += 1
+        return search(start, end, [(at, kept((start, at)), kept((at, end))) for at in splits(start, end)])
 
-    def forget(self, links: Iterable[int]) -> None:
+    def forget(self, links: Collection[int]) -> None:
         """Drop the frontiers of the spans that hold any of these links."""
-        for link in links:
-            holders = {(0, self._length)}
+        for (splits, known), link in product(self._passes.values(), links):
+            holders = {(0, self.length)}
             while holders:
                 holders = {
                     (start, middle) if link < middle else (middle, end)
                     for start, end in holders
-                    for middle in self._splits(start, end)
+                    for middle in splits(start, end)
                 }
-                for span in holders:
-                    if (dropped := self._frontiers.pop(span, None)) is not None:
-                        self.bytes_held -= dropped.nbytes + _OVERHEAD_BYTES
+                self.bytes_held -= sum([_size(known.pop(span)) for span in holders if span in known])
+
+
+def _size(frontier: _Sized) -> int:
+    return frontier.nbytes + _OVERHEAD_BYTES

@@ -94,19 +94,20 @@ class Finalists:
         """The best after tuning the few shapes of plan that are nearest to the target."""
         aim, best = self._aim, best_of((self.best, rival))
         shapes = {best.encoded.lines.tobytes(): best.encoded}
-        for place in sorted(range(len(self._rows)), key=lambda place: abs(place - self._place))[
-            : 4 * _SHAPES_ESTIMATED
-        ]:
+        nearest = sorted(range(len(self._rows)), key=lambda place: abs(place - self._place))
+        for place in nearest[: 4 * _SHAPES_ESTIMATED]:
             plan = self._root.encoded(self._rows[place])
             shapes.setdefault(plan.lines.tobytes(), plan)
             if len(shapes) == _SHAPES_ESTIMATED:
                 break
+
+        def aimed(plan: Encoded, fidelity: float, notch: float) -> tuple[Encoded, float, float]:
+            return tuned(self._table, plan, aim._replace(target=float(fidelity)), notch, cutoffs)
+
         wanted = aim.target + self._error
         rough: list[tuple[float, int, Encoded, float]] = []
         for plan in shapes.values():
-            plan, fidelity, spent = tuned(
-                self._table, plan, aim._replace(target=float(wanted)), _ROUGH_NOTCH, cutoffs
-            )
+            plan, fidelity, spent = aimed(plan, wanted, _ROUGH_NOTCH)
             spent += _PRICE_OF_A_MISS * max(wanted - fidelity, 0.0) / (1.0 - aim.target + 1e-9)
             rough.append((spent, len(rough), plan, fidelity))
         for spent, _, plan, fidelity in sorted(rough)[:_SHAPES_EVALUATED]:
@@ -118,9 +119,7 @@ class Finalists:
                 # Overshoot a little, so as to end on the feasible side.
                 miss = aim.target - finalist.fidelity
                 wanted = fidelity + miss + 0.1 * abs(miss) + 1e-5 * (1.0 - aim.target)
-                plan, fidelity, _ = tuned(
-                    self._table, plan, aim._replace(target=float(wanted)), notch, cutoffs
-                )
+                plan, fidelity, _ = aimed(plan, wanted, notch)
                 if (
                     np.array_equal(plan.settings, finalist.encoded.settings)
                     and np.isin(plan.settings, (0.0, math.inf)).all()

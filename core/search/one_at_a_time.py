@@ -54,7 +54,7 @@ class OneAtATimePlanner:
         """The plans that trade rate against fidelity, fastest first. Empty while a link is down."""
         self._update(route)
         target = request.target_fidelity
-        if _obstacle(route) or not all(link.up for link in route.links):
+        if _obstacle(route) or not route.is_up:
             return ()
         if self._frontier is None or self._frontier[0] != target:
             with self._search(route) as search:
@@ -72,16 +72,16 @@ class OneAtATimePlanner:
         if search is None or len(self._changed) >= len(route.links):
             search = _new_search(route, self._options)
         else:
-            search.forget(self._changed)
+            search.cache.forget(self._changed)
         self._changed.clear()
-        before = search.spans_searched
+        before = search.cache.spans_searched
         yield search
-        self.spans_searched += search.spans_searched - before
-        _BUDGET.put(self._ticket, search, search.bytes_cached)
+        self.spans_searched += search.cache.spans_searched - before
+        _BUDGET.put(self._ticket, search, search.cache.bytes_held)
 
     def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
         obstacle = _obstacle(route)
-        if all(link.up for link in route.links) and not obstacle:
+        if route.is_up and not obstacle:
             with self._search(route) as search:
                 found = search.best(route, self._hardware.table, target, objective)
         else:
@@ -110,11 +110,7 @@ class OneAtATimePlanner:
         def with_any_steps(table: Table) -> float:
             return _new_search(route, rough).highest_fidelity(route, table, target)
 
-        reaches = (
-            [model.fidelity_on, with_any_steps]
-            if len(route.links) <= _LONGEST_TO_DIAGNOSE
-            else [model.fidelity_on]
-        )
+        reaches = [model.fidelity_on, *([with_any_steps] if len(route.links) <= _LONGEST_TO_DIAGNOSE else [])]
         predicted = (
             model.predict(route.links, target) if closest.predicted.fidelity >= target else closest.predicted
         )

@@ -1,10 +1,14 @@
 """Pareto pruning in two dimensions."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from apcd.core.kernels.records import Floats
+
+Item = TypeVar("Item")
 
 
 def undominated(first: Floats, second: Floats) -> list[int]:
@@ -16,3 +20,8 @@ def undominated(first: Floats, second: Floats) -> list[int]:
             kept.append(index)
             lowest = values[index]
     return kept
+
+
+def front(items: Sequence[Item], figures: Callable[[Item], tuple[float | None, float]]) -> list[Item]:
+    """The items whose two figures are undominated."""
+    return [items[index] for index in undominated(*np.array(list(map(figures, items))).reshape(-1, 2).T)]

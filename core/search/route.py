@@ -1,9 +1,9 @@
 """Planning one route with all that it allows: one pair at a time, on several modes, or as a stream."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import chain
 
-import numpy as np
 from msgspec import structs
 
 from apcd.core.models.honours import most_modes, streaming_obstacle
@@ -12,7 +12,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.search.one_at_a_time import OneAtATimePlanner
-from apcd.core.search.pareto import undominated
+from apcd.core.search.pareto import front
 from apcd.core.search.streaming import modes as multimode
 from apcd.core.search.streaming.room import can_stream
 from apcd.core.search.streaming.search import StreamSearch
@@ -55,7 +55,8 @@ class RoutePlanner:
         if self._may_stream(route):
             others += self._search(route).survey()
         found = [*plain, *(self._rated(route, steps, request.target_fidelity) for steps in others)]
-        return _front([each for each in found if each.predicted.makespan_s], by_fidelity=True)
+        found = [each for each in found if each.predicted.makespan_s]
+        return tuple(front(found, lambda each: (each.predicted.makespan_s, -each.predicted.fidelity)))
 
     def _best(self, route: Route, request: PathRequest) -> Plan:
         plans = list(self._one_at_a_time(route, request))
@@ -69,9 +70,8 @@ class RoutePlanner:
         if request.objective != "pareto" or not best.feasible:
             return best
         own = [plan.frontier or (Alternative(plan.steps, plan.predicted),) for plan in plans if plan.feasible]
-        return structs.replace(
-            best, frontier=_front([each for one in own for each in one], by_fidelity=False)
-        )
+        kept = front(list(chain(*own)), lambda each: (each.predicted.makespan_s, each.predicted.raw_pairs))
+        return structs.replace(best, frontier=tuple(kept))
 
     def _one_at_a_time(self, route: Route, request: PathRequest) -> Iterator[Plan]:
         is_feasible = False
@@ -117,15 +117,6 @@ class RoutePlanner:
         return self._options.model != "paper" and any(most_modes(link) > 1 for link in route.links)
 
     def _may_stream(self, route: Route) -> bool:
-        if not self._options.streaming or self._options.model == "paper":
-            return False
-        return all(link.up for link in route.links) and can_stream(route)
-
-
-def _front(found: Sequence[Alternative], *, by_fidelity: bool) -> tuple[Alternative, ...]:
-    """Time against fidelity, or else against raw pairs."""
-    times = np.array([each.predicted.makespan_s for each in found])
-    costs = np.array(
-        [-each.predicted.fidelity if by_fidelity else each.predicted.raw_pairs for each in found]
-    )
-    return tuple(found[i] for i in undominated(times, costs))
+        return (
+            self._options.streaming and self._options.model != "paper" and route.is_up and can_stream(route)
+        )

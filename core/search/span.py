@@ -37,23 +37,34 @@ _WORST_ROTATION = 1.4
 """A rotation that leaves this many times the undetected errors of the best is not tried."""
 
 
-class Settings(NamedTuple):
-    """Most of these go into the ``Goal``."""
+class Pass(NamedTuple):
+    """All that the frontier of a span depends on, apart from its links."""
 
     floor: float
-    enough: float
-    bins: int
     cost_weight: float
-    eager: bool
-    useful: float
-    """The fidelity that a side must exceed to be of use."""
-    rounds: int
-    circuits: int
-    """A bit for each of ``CIRCUITS`` that is allowed."""
+    bins: int
+    """The most that a span's range of expense is cut into. This bounds the work."""
+    block: int
+    """Spans of up to this many links try every split."""
+    off_middle: int
+    """Longer spans try the splits this near to their middle."""
     thorough: bool
+    """Whether to try every method on every pair, and not only the likely ones."""
+    rounds: int
     cutoffs: bool
+    limit: float = math.inf
+    eager: bool = False
+    enough: float = 0.0
+    """The error of the whole path below which a pair is no better. A span has its share of this."""
+    circuits: int = 0
+    """A bit for each of ``CIRCUITS`` that is allowed."""
     target: float = math.inf
     secret_key: bool = False
+
+    def splits(self, start: int, end: int) -> range:
+        if end - start <= self.block:
+            return range(start + 1, end)
+        return range((start + end) // 2 - self.off_middle, (start + end) // 2 + self.off_middle + 1)
 
 
 class Split(NamedTuple):
@@ -178,10 +189,12 @@ def _rows_in_role(rows: Candidates, role: int, found: Indices) -> int:
 
 @helper
 def _goal(
-    table: Table, start: int, end: int, splits: Rows[Split], sides: Candidates, how: Settings, limit: float
+    table: Table, start: int, end: int, splits: Rows[Split], sides: Candidates, how: Pass, limit: float
 ) -> Goal:
     """The bins run from the cheapest useful pair up to the limit."""
     weight, row = how.cost_weight, 0
+    # No use of an unentangled pair gives an entangled one, but a lax target may not ask for that.
+    useless = 0.5 if how.floor < 0.04 else 0.0
     least = bins.expense(weight, generate(table[start], table[start].most_alpha, False).mean_s, 1.0)
     for line in range(len(splits)):
         needed = -math.inf
@@ -190,7 +203,7 @@ def _goal(
             for side in sides[row : row + size]:
                 spent = bins.expense(weight, side.pair.mean_s, side.pair.raw_pairs)
                 cheapest = min(cheapest, spent)
-                useful = min(useful, spent if side.pair.state.fidelity > how.useful else math.inf)
+                useful = min(useful, spent if side.pair.state.fidelity > useless else math.inf)
             row, needed = row + size, max(needed, useful if useful < math.inf else cheapest)
         least = min(least, needed) if line else needed
     count = 3 * (min(how.bins, bins.MOST_BINS - 1) // 3 + 1)
@@ -234,7 +247,7 @@ def search_span(
     end: int,
     splits: Rows[Split],
     sides: Candidates,
-    how: Settings,
+    how: Pass,
     limit: float,
     scratch: tuple[Candidates, Marks, Indices, Indices],
     rows: Candidates,

@@ -12,9 +12,8 @@ the rounded limit, so a new target nearby is answered from their cached frontier
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from apcd.core.models.figures import prediction
 from apcd.core.network.options import PlannerOptions
@@ -22,9 +21,12 @@ from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import decode
 from apcd.core.search import bins
+from apcd.core.search.cache import SpanCache
 from apcd.core.search.finalists import Finalist, Finalists, best_of, evaluated
-from apcd.core.search.pareto import undominated
-from apcd.core.search.passes import Pass, Passes
+from apcd.core.search.frontier import Frontier
+from apcd.core.search.pareto import front, undominated
+from apcd.core.search.passes import run_pass
+from apcd.core.search.span import Pass
 from apcd.core.search.tuning import Aim
 from apcd.protocol.plans.plan import Alternative, Objective
 
@@ -61,9 +63,10 @@ _EFFORTS = (
 )
 
 
-class TreeSearch(Passes):
+class TreeSearch:
     def __init__(self, length: int, options: PlannerOptions) -> None:
-        super().__init__(length, options)
+        self.cache, self._options = SpanCache[Frontier](length), options
+        self._run = partial(run_pass, self.cache, options)
         self._effort = next(effort for effort in _EFFORTS if length <= effort.longest_path)
 
     def best(self, route: Route, table: Table, target: float, objective: Objective) -> list[Alternative]:
@@ -74,42 +77,41 @@ class TreeSearch(Passes):
         if objective == "pareto":
             found += self._survey(table, _aim(target, objective))
         feasible = [each for each in found if each.expense < math.inf]
-        points = np.array([(each.figures.seconds, each.figures.raw_pairs) for each in feasible]).reshape(
-            -1, 2
-        )
-        front = [feasible[i] for i in undominated(points[:, 0], points[:, 1])] or found[:1]
-        return [
-            _alternative(route, table, each, target)
-            for each in (front if objective == "pareto" else front[-1:])
-        ]
+        kept = front(feasible, lambda each: (each.figures.seconds, each.figures.raw_pairs)) or found[:1]
+        return _alternatives(route, table, kept if objective == "pareto" else kept[-1:], target)
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
         found = self._survey(table, _aim(target, "goodput"))
-        seconds, fidelities = np.array([(each.figures.seconds, each.fidelity) for each in found]).T
-        kept = [i for i in undominated(seconds, -fidelities) if seconds[i] < math.inf]
-        return [_alternative(route, table, found[i], target) for i in kept]
+        kept = front(found, lambda each: (each.figures.seconds, -each.fidelity))
+        return _alternatives(route, table, [each for each in kept if each.figures.seconds < math.inf], target)
 
     def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
         """As estimated, to tell which noise is the limit."""
-        how = self._fine(_aim(target, "goodput"))._replace(block=2, off_middle=0, thorough=False)
-        return float(self.run(table, how, target).rows["pair"]["state"]["fidelity"].max(initial=0.0))
+        aim = _aim(target, "goodput")
+        root = self._run(table, _narrow(self._fine(aim)), aim)
+        return float(root.rows["pair"]["state"]["fidelity"].max(initial=0.0))
 
     def _fine(self, aim: Aim) -> Pass:
         error = min(1.0 - aim.target, _KEY_ERROR) if aim.secret_key else 1.0 - aim.target
-        floor, effort = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9))), self._effort
-        bins, thorough = self._options.frontier_width or effort.fine, self._length <= _LONGEST_THOROUGH
-        return Pass(floor, aim.cost_weight, bins, effort.block, thorough, effort.off_middle)
+        return Pass(
+            floor=_FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9))),
+            cost_weight=aim.cost_weight,
+            bins=self._options.frontier_width or self._effort.fine,
+            block=self._effort.block,
+            off_middle=self._effort.off_middle,
+            thorough=self.cache.length <= _LONGEST_THOROUGH,
+            rounds=self._options.max_rounds,
+            cutoffs=self._options.cutoffs,
+        )
 
     def _finalists(self, table: Table, how: Pass, aim: Aim) -> Finalists | None:
-        root = self.run(table, how, aim.target, aim.secret_key)
+        root = self._run(table, how, aim)
         return Finalists(table, root, aim) if root.size else None
 
     def _best_by(self, table: Table, aim: Aim) -> Finalist:
         fine, effort, cutoffs = self._fine(aim), self._effort, self._options.cutoffs
-        coarse = Pass(
-            fine.floor, aim.cost_weight, min(effort.coarse, fine.bins), 2, False, enough=_ENOUGH * fine.floor
-        )
+        coarse = _narrow(fine)._replace(bins=min(effort.coarse, fine.bins), enough=_ENOUGH * fine.floor)
         finalists = self._finalists(table, coarse if effort.coarse else fine, aim)
         assert finalists, "without a limit, there is always some way to join the path"
         found = finalists.best
@@ -123,14 +125,12 @@ class TreeSearch(Passes):
             # Rounded, so that small changes of the links or the target leave the cache valid.
             limit = (found.expense // _LIMIT_STEP + 2.0) * _LIMIT_STEP
             finalists = self._finalists(table, fine._replace(limit=limit), aim) or finalists
-        return (
-            finalists.tuned(found, cutoffs)
-            if self._length <= _LONGEST_TO_TUNE
-            else best_of((found, finalists.best))
-        )
+        if self.cache.length > _LONGEST_TO_TUNE:
+            return best_of((found, finalists.best))
+        return finalists.tuned(found, cutoffs)
 
     def _survey(self, table: Table, aim: Aim) -> list[Finalist]:
-        root = self.run(table, self._fine(aim), aim.target)
+        root = self._run(table, self._fine(aim), aim)
         rows, pairs = root.rows_in_role(bins.IN_SPAN), root.rows["pair"]
         if not aim.cost_weight:
             rows = rows[undominated(pairs["mean_s"][rows], -pairs["state"]["fidelity"][rows])]
@@ -141,5 +141,10 @@ def _aim(target: float, objective: Objective) -> Aim:
     return Aim(target, _COST_WEIGHTS.get(objective, 0.0), objective == "secret_key")
 
 
-def _alternative(route: Route, table: Table, finalist: Finalist, target: float) -> Alternative:
-    return Alternative(decode(route, finalist.encoded), prediction(table, finalist.figures, target))
+def _narrow(how: Pass) -> Pass:
+    """With one split of each span, and only the likely methods."""
+    return how._replace(block=2, off_middle=0, thorough=False)
+
+
+def _alternatives(route: Route, table: Table, found: list[Finalist], target: float) -> list[Alternative]:
+    return [Alternative(decode(route, one.encoded), prediction(table, one.figures, target)) for one in found]

@@ -1,6 +1,7 @@
 """What a choice of gain, stages and Gaussification rounds delivers on one link."""
 
 import math
+from functools import cache, partial
 from typing import NamedTuple
 
 from apcd.core.models.cv.gaussian import SqueezedState
@@ -31,7 +32,7 @@ class Amplifiers:
         self.state = SqueezedState.across(link, request.squeezing)
         self._request, self._link, self._model = request, link, model
         self._amplifier = TruncatedAmplifier(self.state, request.photon_cutoff)
-        self._gaussifiers: dict[int, Gaussifier] = {}
+        self._gaussifier = cache(partial(Gaussifier, self.state, request.photon_cutoff))
 
     def is_physical(self, setting: Setting) -> bool:
         # The margin keeps rounding from pushing an accepted gain over the limit.
@@ -44,23 +45,21 @@ class Amplifiers:
 
     def predict(self, setting: Setting) -> CVPrediction:
         """A link that is down, or a gain that is not physical, delivers nothing."""
-        estimate = self._request.amplifier == "envelope" and setting.stages > 0
-        if not self.is_physical(setting):
-            return _nothing(_CLASSICAL_FIDELITY, estimate)
-        fidelity, successes = self._outcome(setting)
-        if not self._link.up:
-            return _nothing(fidelity, estimate)
-        success = math.prod(successes)
-        makespan_s = self._makespan_s(setting, successes)
-        rate_hz = self._link.duty * (success if self._model == "paper" else 1.0) / makespan_s
+        physical = self.is_physical(setting)
+        fidelity, successes = self._outcome(setting) if physical else (_CLASSICAL_FIDELITY, [])
+        success, makespan_s, rate_hz, raw_pairs = 0.0, None, 0.0, 0.0
+        if physical and self._link.up:
+            success, makespan_s = math.prod(successes), self._makespan_s(setting, successes)
+            rate_hz = self._link.duty * (success if self._model == "paper" else 1.0) / makespan_s
+            raw_pairs = 2**setting.rounds / success
         return CVPrediction(
             fidelity=fidelity,
             rate_hz=rate_hz,
             goodput_hz=rate_hz if fidelity >= self._request.target_fidelity else 0.0,
             makespan_s=makespan_s,
             success_probability=success,
-            raw_pairs=2**setting.rounds / success,
-            estimate=estimate,
+            raw_pairs=raw_pairs,
+            estimate=self._request.amplifier == "envelope" and setting.stages > 0,
         )
 
     def _outcome(self, setting: Setting) -> tuple[float, list[float]]:
@@ -69,18 +68,13 @@ class Amplifiers:
         if setting.stages == 0:
             fidelity, success = self.state.fidelity, 1.0
         elif self._request.amplifier == "envelope":
-            fidelity, success = (
-                self.state.amplified(gain).fidelity,
-                self._request.envelope_prefactor / gain**2,
-            )
+            fidelity = self.state.amplified(gain).fidelity
+            success = self._request.envelope_prefactor / gain**2
         else:
             fidelity, success = self._amplifier.outcome(gain)
         if setting.rounds == 0:
             return fidelity, [success]
-        if setting.rounds not in self._gaussifiers:
-            cutoff = self._request.photon_cutoff
-            self._gaussifiers[setting.rounds] = Gaussifier(self.state, cutoff, setting.rounds)
-        fidelity, successes = self._gaussifiers[setting.rounds].outcome(gain, success)
+        fidelity, successes = self._gaussifier(setting.rounds).outcome(gain, success)
         return fidelity, [success, *successes]
 
     def _makespan_s(self, setting: Setting, successes: list[float]) -> float:
@@ -94,15 +88,3 @@ class Amplifiers:
         for tries in retries[1:]:
             seconds = (2.0 * seconds + operation_s + herald_s) * tries
         return seconds
-
-
-def _nothing(fidelity: float, estimate: bool) -> CVPrediction:
-    return CVPrediction(
-        fidelity=fidelity,
-        rate_hz=0.0,
-        goodput_hz=0.0,
-        makespan_s=None,
-        success_probability=0.0,
-        raw_pairs=0.0,
-        estimate=estimate,
-    )

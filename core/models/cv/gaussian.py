@@ -34,13 +34,6 @@ class SqueezedState(NamedTuple):
         return self.lam**2 / (1.0 - self.lam**2)
 
     @property
-    def covariances(self) -> tuple[float, float, float]:
-        """The variance of each mode and their correlation, where the vacuum's variance is 1."""
-        n = self.source_photons
-        correlation = 2.0 * math.sqrt(self.eta_a * self.eta_b * n * (n + 1.0))
-        return 1.0 + 2.0 * self.eta_a * n, 1.0 + 2.0 * self.eta_b * n, correlation
-
-    @property
     def fidelity(self) -> float:
         """Of teleporting a coherent state at unit gain."""
         kernel = self.kernel

@@ -12,9 +12,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from apcd.core.kernels.records import Floats
 from apcd.core.models.cv.gaussian import SqueezedState
-
-Floats = NDArray[np.float64]
 
 _E_FOLDS = 20.0
 _GRID_STEP = 0.6

@@ -8,14 +8,14 @@ from apcd.core.network.options import PlannerOptions
 from apcd.protocol.plans.cv import Amplify, CVPlan, CVStep, Gaussify
 
 
+def setting_of(steps: tuple[CVStep, ...]) -> Setting:
+    amplified = next(((step.stages, step.gain) for step in steps if isinstance(step, Amplify)), (0, 1.0))
+    return Setting(*amplified, sum(step.rounds for step in steps if isinstance(step, Gaussify)))
+
+
 class CVModel(Model[CVPlan]):
     def __init__(self, request: CVRequest, options: PlannerOptions, steps: tuple[CVStep, ...]) -> None:
-        self._request, self._options, self._steps, self._setting = request, options, steps, Setting()
-        for step in steps:
-            if isinstance(step, Amplify):
-                self._setting = self._setting._replace(stages=step.stages, gain=step.gain)
-            elif isinstance(step, Gaussify):
-                self._setting = self._setting._replace(rounds=step.rounds)
+        self._request, self._options, self._steps, self._setting = request, options, steps, setting_of(steps)
 
     def assess(self, plan: CVPlan, links: Links) -> CVPlan:
         link = links[self._request.link]
@@ -28,7 +28,7 @@ class CVModel(Model[CVPlan]):
             path=self._request.name,
             model=self._options.model,
             feasible=feasible,
-            reason=None if feasible else self._reason(self._setting, amplifiers, link, predicted.fidelity),
+            reason=None if feasible else self._reason(amplifiers, link, predicted.fidelity),
             target_fidelity=self._request.target_fidelity,
             nodes=link.nodes,
             steps=self._steps,
@@ -36,12 +36,12 @@ class CVModel(Model[CVPlan]):
             share=share,
         )
 
-    def _reason(self, setting: Setting, amplifiers: Amplifiers, link: Link, fidelity: float) -> str:
+    def _reason(self, amplifiers: Amplifiers, link: Link, fidelity: float) -> str:
         if not link.up:
             return f"link {link.name!r} is down"
         limit = f"the physical limit of an ideal amplifier, {amplifiers.state.gain_limit:.5g}"
-        if not amplifiers.is_physical(setting):
-            return f"the net gain {setting.net_gain:.5g} is beyond {limit}"
+        if not amplifiers.is_physical(self._setting):
+            return f"the net gain {self._setting.net_gain:.5g} is beyond {limit}"
         request = self._request
         lossless = amplifiers.state._replace(eta_a=1.0, eta_b=1.0).fidelity
         if lossless < request.target_fidelity:

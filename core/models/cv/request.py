@@ -6,15 +6,7 @@ from msgspec import Meta
 
 from apcd.core.models.cv.gaussian import SqueezedState
 from apcd.core.models.honours import refuse
-from apcd.core.network.checked import (
-    Checked,
-    Name,
-    PositiveProbability,
-    Probability,
-    Rate,
-    Weight,
-    check_name,
-)
+from apcd.core.network.checked import Name, Named, PositiveProbability, Probability, Rate, Weight
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 from apcd.protocol.plans.cv import Amplifier
@@ -22,11 +14,10 @@ from apcd.protocol.plans.cv import Amplifier
 Gain = Annotated[float, Meta(ge=1, le=10)]
 
 
-class CVRequest(Checked, frozen=True, kw_only=True):
+class CVRequest(Named, frozen=True, kw_only=True):
     """A two-mode squeezed state whose source sits in the middle of ``link``."""
 
     table: ClassVar[str] = "cv"
-    name: Name
     link: Name
     squeezing: Annotated[float, Meta(ge=1e-3, le=3)]
     target_fidelity: Probability
@@ -43,7 +34,6 @@ class CVRequest(Checked, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_name("name", self.name)
         if self.amplifier == "envelope" and self.max_gaussification_rounds:
             raise InputError(
                 'max_gaussification_rounds needs amplifier = "truncated": the envelope\'s output is '

@@ -1,11 +1,12 @@
 """How the arms of a star share links and nodes: who takes turns, and what memory is left for each."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from msgspec import structs
 
 from apcd.core.models.path import node_shortfall
+from apcd.core.network.link import node_tables
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network, Route
 from apcd.protocol.plans.kinds import AnyPlan
@@ -20,7 +21,7 @@ def turns(routes: Sequence[Route]) -> tuple[int | None, ...]:
 
 def _lanes(routes: Sequence[Route]) -> list[list[int]]:
     """Arms that share a link, or a node that cannot serve them all at once, form a lane and run in order."""
-    busy = [node.name for node in _tables(routes) if not _serves_at_once(node, routes)]
+    busy = _busy_nodes(routes)
     lanes: list[tuple[set[tuple[str, str]], list[int]]] = []
     for index, route in enumerate(routes):
         used, members = {("link", link.name) for link in route.links}, [index]
@@ -34,8 +35,7 @@ def _lanes(routes: Sequence[Route]) -> list[list[int]]:
 
 
 def _tables(routes: Sequence[Route]) -> list[Node]:
-    ends = (end for route in routes for link in route.links for end in link.ends)
-    return list({end.name: end for end in ends if end}.values())
+    return list(node_tables(link for route in routes for link in route.links).values())
 
 
 def _links_at(route: Route, name: str) -> int:
@@ -43,37 +43,47 @@ def _links_at(route: Route, name: str) -> int:
     return sum(name in link.nodes for link in route.links)
 
 
-def _serves_at_once(node: Node, routes: Sequence[Route]) -> bool:
-    needed = sum(_links_at(route, node.name) for route in routes)
-    return all(limit is None or needed <= limit for limit in (node.interfaces, node.memory_qubits))
+def _busy_nodes(routes: Sequence[Route]) -> list[str]:
+    """Those that cannot serve all their arms at once."""
+    needs = [(node, sum(_links_at(route, node.name) for route in routes)) for node in _tables(routes)]
+    return [
+        node.name
+        for node, needed in needs
+        if any(limit is not None and needed > limit for limit in (node.interfaces, node.memory_qubits))
+    ]
 
 
-def _memory_shares(node: Node, routes: Sequence[Route], lanes: list[list[int]]) -> tuple[dict[int, int], int]:
-    """The qubits that each arm may use at a node with a limit, and the fewest that the star needs there.
+def _memory_shares(routes: Sequence[Route]) -> Iterator[tuple[Node, dict[int, int], int]]:
+    """Each node with a limit, the qubits that each arm may use there, and the fewest that the star needs.
 
     Lanes run side by side, so each gets the least that it needs, and an even part of the rest.
     """
-    least: list[tuple[int, dict[int, int]]] = []
-    for lane in lanes:
-        held, most, before = 0, 0, {}
-        for arm in lane:
-            if links := _links_at(routes[arm], node.name):
-                before[arm], most = held, max(most, held + links)
-                held += links == 1
-        if before:
-            least.append((most, before))
-    needed = sum(most for most, _ in least)
-    spare = max((node.memory_qubits or 0) - needed, 0) // len(least)
-    return {arm: most + spare - held for most, before in least for arm, held in before.items()}, needed
+    limited = [node for node in _tables(routes) if node.memory_qubits is not None]
+    lanes = _lanes(routes) if limited else []
+    for node in limited:
+        least: list[tuple[int, dict[int, int]]] = []
+        for lane in lanes:
+            held, most, before = 0, 0, {}
+            for arm in lane:
+                if links := _links_at(routes[arm], node.name):
+                    before[arm], most = held, max(most, held + links)
+                    held += links == 1
+            if before:
+                least.append((most, before))
+        needed = sum(most for most, _ in least)
+        spare = max((node.memory_qubits or 0) - needed, 0) // len(least)
+        yield (
+            node,
+            {arm: most + spare - held for most, before in least for arm, held in before.items()},
+            needed,
+        )
 
 
 def with_memory_shares(routes: Sequence[Route]) -> list[Route]:
     """The arms, each with only its own part of the nodes' memory."""
     shared = list(routes)
-    limited = [node for node in _tables(routes) if node.memory_qubits]
-    lanes = _lanes(routes) if limited else []
-    for node in limited:
-        for arm, qubits in _memory_shares(node, routes, lanes)[0].items():
+    for node, shares, _ in _memory_shares(routes):
+        for arm, qubits in shares.items() if node.memory_qubits else ():
             part, (nodes, links) = structs.replace(node, memory_qubits=qubits), shared[arm]
             links = tuple(link.with_node(part) if node.name in link.nodes else link for link in links)
             shared[arm] = Route(nodes, links)
@@ -82,10 +92,7 @@ def with_memory_shares(routes: Sequence[Route]) -> list[Route]:
 
 def crowded_node(routes: Sequence[Route]) -> str | None:
     """In words, a node that has too little memory even for raw pairs."""
-    limited = [node for node in _tables(routes) if node.memory_qubits is not None]
-    lanes = _lanes(routes) if limited else []
-    for node in limited:
-        needed = _memory_shares(node, routes, lanes)[1]
+    for node, _, needed in _memory_shares(routes):
         if needed > max(node.memory_qubits or 0, 1):  # A single qubit may be measured at once.
             return f"needs {needed} memory qubits at node {node.name!r}, which has {node.memory_qubits}"
     return None
@@ -103,8 +110,7 @@ def shortfall(routes: Sequence[Route], arms: Sequence[Arm]) -> str | None:
             if (lacking := tree.link_needs[link.name] - free[link.name]) > 0:
                 owned = link.memory_qubits
                 return f"needs {owned + lacking} memory qubits on {link.name}, which has {owned}"
-    busy = [node.name for node in _tables(routes) if not _serves_at_once(node, routes)]
-    if busy and tuple(arm.after for arm in arms) != turns(routes):
+    if (busy := _busy_nodes(routes)) and tuple(arm.after for arm in arms) != turns(routes):
         return f"runs more arms at once than node {busy[0]!r} can serve"
     return crowded_node(routes) or next(
         filter(None, map(node_shortfall, with_memory_shares(routes), trees)), None

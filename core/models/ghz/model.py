@@ -32,8 +32,6 @@ class GHZModel(Model[GHZPlan]):
             path_model(route, arm.steps, options) for route, arm in zip(self._routes, self._arms, strict=True)
         ]
         self._lacking = None if options.model == "paper" else shortfall(routes, self._arms)
-        self._parties = (request.hub, *request.leaves)
-        self._nodes = tuple(dict.fromkeys([*self._parties, *(n for arm in self._arms for n in arm.nodes)]))
 
     def assess(self, plan: GHZPlan, links: Links) -> GHZPlan:
         return self.plan(links, plan.share)
@@ -65,14 +63,15 @@ class GHZModel(Model[GHZPlan]):
             arm_fidelities=tuple(arm.fidelity for arm in arms),
             estimate=self._passes > 0,
         )
+        parties = (request.hub, *request.leaves)
         return GHZPlan(
             path=request.name,
             model=self._options.model,
             feasible=reason is None,
             reason=reason,
             target_fidelity=request.target_fidelity,
-            parties=self._parties,
-            nodes=self._nodes,
+            parties=parties,
+            nodes=tuple(dict.fromkeys([*parties, *(node for route in routes for node in route.nodes)])),
             steps=self._steps,
             predicted=predicted,
             share=share,

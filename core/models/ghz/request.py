@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from apcd.core.models.honours import refuse
-from apcd.core.network.checked import Checked, Name, Probability, Rate, Weight, check_name
+from apcd.core.network.checked import Name, Named, Probability, Rate, Weight
 from apcd.core.network.options import GateCount
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
@@ -14,11 +14,10 @@ from apcd.errors import InputError
 MAX_LEAVES = 255
 
 
-class GHZRequest(Checked, frozen=True, kw_only=True):
+class GHZRequest(Named, frozen=True, kw_only=True):
     """A GHZ state shared by ``hub`` and its ``leaves``."""
 
     table: ClassVar[str] = "ghz"
-    name: Name
     hub: Name
     leaves: Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_LEAVES)]
     target_fidelity: Probability
@@ -33,7 +32,6 @@ class GHZRequest(Checked, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_name("name", self.name)
         if self.hub in self.leaves:
             raise InputError(f"leaves names the hub {self.hub!r}, which is a party already")
         leaf, count = Counter(self.leaves).most_common(1)[0]

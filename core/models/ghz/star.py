@@ -87,13 +87,14 @@ class Star:
         rows = [(fidelity, log_time, log_success, log_cost)]
         if passes:
             # The ZZ checks spend one pair of each arm, and the X check spends a second fused state.
-            checks_right = _right(pairs.fidelity, self._misread[:, None]).prod(axis=0)
-            checks_right *= _right(fidelity, self._misread.max())
+            checks_right = np.maximum(pairs.fidelity - self._misread[:, None], 0.0).prod(axis=0)
+            checks_right *= np.maximum(fidelity - self._misread.max(), 0.0)
             log_pass_time = np.logaddexp(np.log(gather_s + self._checks_s), log_time)
             log_pass_cost = np.logaddexp(log_gather_cost, log_cost)
             log_ancillas = log_arms + log_success
             # The ZZ checks cannot see what happens after them, so that ageing is not cleaned.
-            before, after = self._unharmed(gather_s), self._unharmed(_exp(log_time) + self._checks_s)
+            state_s = np.exp(np.minimum(log_time, 500.0))  # Far short of overflow.
+            before, after = self._unharmed(gather_s), self._unharmed(state_s + self._checks_s)
         for _ in range(passes):
             fidelity, success = stabiliser_pass(
                 disturbed(fidelity, before, self._parties), checks_right, self._parties
@@ -143,14 +144,6 @@ class Star:
         """The fidelity of a perfect GHZ state after storage."""
         parity, phase = np.exp(-self._leaf_decay_hz[..., None] * seconds)
         return fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz[:, None] * seconds))
-
-
-def _exp(logarithm: Floats) -> Floats:
-    return np.exp(np.minimum(logarithm, 500.0))
-
-
-def _right(ancilla_fidelity: Floats, misread: Floats) -> Floats:
-    return np.maximum(ancilla_fidelity - misread, 0.0)
 
 
 def _as_at(link: Link, party: str) -> Link:

@@ -27,11 +27,9 @@ class ArmPlanner:
     def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
         request.check_against(router.network)
         self._options = options
-        self._fixed = request.arm_target_fidelity is not None
-        self._name = request.name
-        self._target = request.target_fidelity ** (1.0 / len(request.leaves))
-        if request.arm_target_fidelity is not None:
-            self._target = request.arm_target_fidelity
+        self._name, self._fixed = request.name, request.arm_target_fidelity
+        even_part = request.target_fidelity ** (1.0 / len(request.leaves))
+        self._target = even_part if self._fixed is None else self._fixed
         self.shortlists = [
             Shortlist(router, request.hub, leaf, options.candidate_routes) for leaf in request.leaves
         ]
@@ -52,14 +50,13 @@ class ArmPlanner:
 
     def frontier(self, route: Route, free: Mapping[str, int], *, coarse: bool) -> Sequence[Alternative]:
         """The arm's options within the ``free`` qubits, fastest first."""
-        if self._options.model == "paper":
-            return self._search(route, coarse)
-        links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
-        return self._search(Route(route.nodes, tuple(links)), coarse)
-
-    def _search(self, route: Route, coarse: bool) -> Sequence[Alternative]:
+        if self._options.model != "paper":
+            links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
+            route = Route(route.nodes, tuple(links))
         width = _COARSE_WIDTH if coarse and len(route.links) <= _LONGEST_COARSE_ARM else None
-        if not self._fixed and (found := self._planner(route, width).frontier(route, self._request(route))):
+        if self._fixed is None and (
+            found := self._planner(route, width).frontier(route, self._request(route))
+        ):
             return found
         plan = self._plan(route)
         return [Alternative(plan.steps, plan.predicted)]

@@ -27,19 +27,14 @@ _MANY_ARMS = 5
 class GHZPlanner(Planner[GHZRequest, GHZPlan]):
     """It searches again only the arms whose links changed."""
 
-    chooses_routes = True
-
     def __init__(self, request: GHZRequest, router: Router, options: PlannerOptions) -> None:
         super().__init__(request, router, options)
         self._arms = ArmPlanner(request, router, options)
-
-    def forget_routes(self) -> None:
-        for shortlist in self._arms.shortlists:
-            shortlist.forget()
+        self.shortlists = self._arms.shortlists
 
     def _plan(self, links: Links) -> GHZPlan:
         candidates, plan_on = self._arms.candidates(links), partial(self._plan_on, links)
-        self.links = frozenset(name for shortlist in self._arms.shortlists for name in shortlist.links)
+        self.links = frozenset(name for shortlist in self.shortlists for name in shortlist.links)
         return RouteSearch(candidates, plan_on, respect_memory=self.options.model != "paper").best(
             self._arms.alone
         )
@@ -56,7 +51,7 @@ class GHZPlanner(Planner[GHZRequest, GHZPlan]):
         return self.request.arm_target_fidelity is None and plan.passes <= most
 
     def _plan_on(self, links: Links, routes: list[Route]) -> GHZPlan:
-        if not all(link.up for route in routes for link in route.links):
+        if not all(route.is_up for route in routes):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
         # Mixing many arms fills the gaps in their frontiers, but the very limit of fidelity needs full ones.
         if len(routes) >= _MANY_ARMS and self.options.model != "paper" and not self.options.frontier_width:

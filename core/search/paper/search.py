@@ -9,7 +9,8 @@ final candidates are then rated exactly, best bound first, until no bound can be
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class _Run(NamedTuple):
 
 class ChainSearch:
     def __init__(self, length: int, options: PlannerOptions) -> None:
-        self.spans_searched = 0
+        self.cache = SpanCache[_Run](length)
         self._length = length
         self._options = options
         self._width = options.frontier_width or (4096 if length <= 4 else 256 if length <= _BLOCK else 32)
@@ -63,15 +64,6 @@ class ChainSearch:
         self._endings = heuristic.choices(
             options.repeatable_protocols, options.end_to_end_rounds if length > 1 else 0
         )
-        self._caches: dict[Weights, SpanCache[_Run]] = {}
-
-    @property
-    def bytes_cached(self) -> int:
-        return sum(cache.bytes_held for cache in self._caches.values())
-
-    def forget(self, links: Collection[int]) -> None:
-        for cache in self._caches.values():
-            cache.forget(links)
 
     def best(self, route: Route, table: Table, target: float, objective: Objective) -> list[Alternative]:
         """The plans that the objective asks for, or else the one that comes closest to the target."""
@@ -79,15 +71,12 @@ class ChainSearch:
 
         def feasible_keys(rows: Tallies) -> tuple[Floats, Floats]:
             first, second = _objective_keys(rows, objective)
-            return np.where(
-                (rows["state"]["fidelity"] >= target) & (rows["worst_link"] >= floor), first, np.inf
-            ), second
+            feasible = (rows["state"]["fidelity"] >= target) & (rows["worst_link"] >= floor)
+            return np.where(feasible, first, np.inf), second
 
         def closest_keys(rows: Tallies) -> tuple[Floats, Floats]:
-            below_floor = np.maximum(floor - rows["worst_link"], 0.0) > 0.0
-            return below_floor - rows["state"]["fidelity"] + 1e-12 * np.log(rows["time_s"]), np.zeros(
-                len(rows)
-            )
+            miss = (rows["worst_link"] < floor) - rows["state"]["fidelity"]
+            return miss + 1e-12 * np.log(rows["time_s"]), np.zeros(len(rows))
 
         finalists = self._finalists(table, _WEIGHTS.get(objective, (_GOODPUT,)))
         rows = finalists.undominated(feasible_keys) or finalists.undominated(closest_keys)
@@ -118,24 +107,27 @@ class ChainSearch:
         return _Finalists(table, _Run(view_of(TallyRow, rows), choices), self._endings, self._options)
 
     def _root(self, table: Table, weights: Weights) -> _Run:
-        settings = (weights, self._options.generation_time == "sum")
-        cache = self._caches.setdefault(weights, SpanCache(self._length, _splits))
+        in_turn = self._options.generation_time == "sum"
+
+        def join(span: tuple[int, int, int], left: _Run, right: _Run, width: int) -> _Run:
+            width = min(width, len(left.tallies) * len(right.tallies))
+            bins, tallies = new_rows(Bin, width), new_rows(TallyRow, width)
+            choices = np.empty((width, span[2] - span[0]), dtype=np.uint8)
+            count = frontiers.join_runs(table, *span, weights, in_turn, *left, *right, bins, tallies, choices)
+            return _Run(tallies[:count], choices[:count])
 
         def search(start: int, end: int, sides: list[tuple[int, _Run, _Run]]) -> _Run:
-            self.spans_searched += 1
             if sides:
                 middle, left, right = sides[0]
-                return _join(table, (start, middle, end), settings, left, right, self._width)
+                return join((start, middle, end), left, right, self._width)
             run = self._link(table, start)
             for link in range(start + 1, end):
-                options = self._link(table, link)
                 # The last candidates need no thinning, as nothing is built on them.
-                last = start == 0 and link == self._length - 1
-                width = len(run.tallies) * len(options.tallies) if last else self._width
-                run = _join(table, (start, link, link + 1), settings, run, options, width)
+                width = sys.maxsize if start == 0 and link == self._length - 1 else self._width
+                run = join((start, link, link + 1), run, self._link(table, link), width)
             return run
 
-        return search(0, self._length, cache.sides(0, self._length, search))
+        return self.cache.whole_path(weights, _splits, search)
 
     def _link(self, table: Table, link: int) -> _Run:
         options = self._options
@@ -149,21 +141,6 @@ class ChainSearch:
 
 def _splits(start: int, end: int) -> Sequence[int]:
     return ((start + end) // 2,) if end - start > _BLOCK else ()
-
-
-def _join(
-    table: Table,
-    span: tuple[int, int, int],
-    settings: tuple[Weights, bool],
-    left: _Run,
-    right: _Run,
-    width: int,
-) -> _Run:
-    width = min(width, len(left.tallies) * len(right.tallies))
-    bins, tallies = new_rows(Bin, width), new_rows(TallyRow, width)
-    choices = np.empty((width, span[2] - span[0]), dtype=np.uint8)
-    count = frontiers.join_runs(table, *span, *settings, *left, *right, bins, tallies, choices)
-    return _Run(tallies[:count], choices[:count])
 
 
 def _objective_keys(rows: Tallies, objective: Objective) -> tuple[Floats, Floats]:

@@ -32,7 +32,7 @@ class Layout:
 
     def __init__(self, route: Route, table: Table, shape: Shape, modes: Sequence[int]) -> None:
         self.shape, self._route, self._table, self._modes = shape, route, table, modes
-        self._lights = list(zip(table["light_from_start_s"].tolist(), table["light_s"].tolist(), strict=True))
+        self._start_s, self._light_s = table["light_from_start_s"].tolist(), table["light_s"].tolist()
         self._ends: dict[tuple[int, int], _End] = {}
         self._survey(shape, 0, len(table), 1.0 / shape.seconds, (0, 0), (0.0, 0.0))
         self._least = [[self._ends[link, side].rounds + 1 for side in (0, 1)] for link in range(len(table))]
@@ -50,10 +50,8 @@ class Layout:
         rounds: tuple[int, int],
         busy: tuple[float, float],
     ) -> None:
-        tries_hz, news_s = (
-            flow_hz / shape.success,
-            self._lights[end - 1][0] - self._lights[start][0] + self._lights[end - 1][1],
-        )
+        tries_hz = flow_hz / shape.success
+        news_s = self._start_s[end - 1] - self._start_s[start] + self._light_s[end - 1]
         if shape.kind == GENERATE:
             for side in (0, 1):
                 held = busy[side] + flow_hz * shape.held_s[side]

@@ -123,11 +123,8 @@ class _Question:
             if best is None or best[1].length == _LONG or self._merit(best[1], 1.0) <= self._to_beat:
                 break
             self._confirm(*best, best[1].length + 1 if is_early else _LONG)
-        sure = [
-            one
-            for one in self._known.values()
-            if one.length == _LONG and self._merit(one, -_SURE) > self._to_beat
-        ]
+        long = [one for one in self._known.values() if one.length == _LONG]
+        sure = [one for one in long if self._merit(one, -_SURE) > self._to_beat]
         return max(sure, key=self._merit).steps if sure else None
 
     def _promise(self, trial: _Trial, is_early: bool) -> tuple[bool, float]:

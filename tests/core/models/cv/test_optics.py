@@ -47,6 +47,13 @@ TRUNCATED = [
 ]
 
 
+def covariances(state):
+    """The variance of each mode and their correlation, where the vacuum's variance is 1."""
+    n = state.source_photons
+    correlation = 2 * (state.eta_a * state.eta_b * n * (n + 1)) ** 0.5
+    return 1 + 2 * state.eta_a * n, 1 + 2 * state.eta_b * n, correlation
+
+
 def squeezed(r, eta_a, eta_b):
     return SqueezedState(math.tanh(r), eta_a, eta_b)
 
@@ -55,7 +62,7 @@ def squeezed(r, eta_a, eta_b):
 def test_ideal_amplifiers_match_the_table(given, expected):
     r, eta_a, eta_b, gain_a, gain_b = given
     state = squeezed(r, eta_a, eta_b).amplified(gain_b, gain_a)
-    assert (*state, *state.covariances, state.fidelity) == approx(expected, abs=1e-7)
+    assert (*state, *covariances(state), state.fidelity) == approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(("eta", "gain", "cutoff", "fidelity", "success"), TRUNCATED)
@@ -112,7 +119,7 @@ def test_gaussification_matches_beam_splitters_in_a_fock_basis(r, eta_a, eta_b, 
 @pytest.mark.parametrize("eta", [1e-6, 0.7, 1.0])
 def test_gaussification_leaves_a_gaussian_state_alone(r, eta):
     state = squeezed(r, eta, eta)
-    a, b, c = state.covariances
+    a, b, c = covariances(state)
     vacuum_overlap = 4 / ((a + 1) * (b + 1) - c**2)
     fidelity, successes = Gaussifier(state, 4, 2).outcome(1.0, 1.0)
     assert fidelity == approx(state.fidelity, rel=1e-4)
