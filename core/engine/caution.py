@@ -13,18 +13,18 @@ from typing import NamedTuple
 from apcd.protocol.plans.comparison import merit, same_steps
 from apcd.protocol.plans.kinds import AnyPlan
 
-_MOST_SEARCHES = 4
-_NEGLIGIBLE_CHARGE = 0.02
+_MOST_SEARCHES = 4  # Each delays the plan by a whole search, and the later ones seldom win.
+_NEGLIGIBLE_CHARGE = 0.02  # A safer plan could gain at most 2%, which is not worth a search.
 _HOLDERS_PRICE = 0.33
 """The plan in force pays this part of the price, or it would be given up as soon as it was taken."""
 
 # In standard deviations of the fidelity.
-_LEAST_CLEARANCE = 0.7
-_LEAST_STEP = 0.6
-_PAST_THE_LAST = 0.05
-_RISE_FOR_AN_UNSEEN_PLAN = 1.3
-_LEAST_MOVE = 0.5
-_RISKY_CLEARANCE = 1.0
+_LEAST_CLEARANCE = 0.7  # Closer to the target, a plan misses it one time in four or more.
+_LEAST_STEP = 0.6  # From the second search on, so that the few that are left reach safe plans.
+_PAST_THE_LAST = 0.05  # Just enough for the next search to rule the last plan out.
+_RISE_FOR_AN_UNSEEN_PLAN = 1.3  # After such a rise, a plan that missed the target may be safe.
+_LEAST_MOVE = 0.5  # With less, the noise of the estimates alone would start searches.
+_RISKY_CLEARANCE = 1.0  # Below this, a plan misses its target one time in six or more.
 
 
 class Choice(NamedTuple):

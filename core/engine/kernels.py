@@ -19,6 +19,7 @@ from apcd.core.search.tree import TreeSearch
 from apcd.core.search.tuning import Aim, tuned
 from apcd.protocol.plans.steps import Generate
 
+# Any small problem that reaches every kernel will do.
 _TARGET = 0.8
 _LINKS = tuple(Link(name=a, nodes=(a, b), loss_db=10.0, f0=0.9, t2_s=1e-3) for a, b in ("ab", "bc"))
 _ROUTE = Route(("a", "b", "c"), _LINKS)

@@ -12,11 +12,12 @@ from apcd.core.routing.timetable import Timetable, with_share
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
 
+# Tighter, and nearly every sample would be published. Looser, and the published figures would mislead.
 _FIDELITY_TOLERANCE = 0.0005
 _RATE_TOLERANCE = 0.01
-_SHARE_TOLERANCE = 1e-12
-_PAUSE_S_PER_PLAN = 1e-4
-_FIRST_PLANS_PAUSE_S = 1.0
+_SHARE_TOLERANCE = 1e-12  # Shares that are closer differ only by rounding.
+_PAUSE_S_PER_PLAN = 1e-4  # Arranging takes longer with more plans, so it is done less often.
+_FIRST_PLANS_PAUSE_S = 1.0  # At the start all plans are new, and each batch would move the shares again.
 
 
 def has_drifted(published: AnyPlan, actual: AnyPlan) -> bool:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-_URGENT_PER_ROUTINE = 3
+_URGENT_PER_ROUTINE = 3  # Routine searches keep a quarter of the turns.
 
 
 class WorkQueue:

@@ -27,6 +27,7 @@ _WORTH_ANOTHER_LOOK = 2.0
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
 _REFUSED = Trigger("refresh", "not every node accepted the new plan")
 _TRIAL = Trigger("retry", "a trial, to see whether the hardware is still as it was measured")
+# These causes are urgent. Of several, a plan names the highest: what a user did comes first.
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
 

@@ -10,9 +10,10 @@ from msgspec import Meta, inspect, structs
 from apcd.errors import InputError
 from apcd.names import is_name
 
-MAX_NAME_LENGTH = 200
+MAX_NAME_LENGTH = 200  # Names go into every topic, log line and metric.
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+# The bounds lie far beyond any hardware, and keep products and quotients finite.
 Probability = Annotated[float, Meta(ge=0, le=1)]
 PositiveProbability = Annotated[float, Meta(ge=1e-12, le=1)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]

@@ -27,12 +27,12 @@ from apcd.protocol.plans.maps import Bell, werner
 Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
 """The bright-state population of a single-click attempt."""
 
-FIBRE_KM_PER_S = 2e5
-FIBRE_DB_PER_KM = 0.2
-MAX_LOSS_DB = 300.0
-MAX_MODES = 256
-_DEFAULT_RESET_S = 1e-5
-_BELL_SUM_TOLERANCE = 1e-3
+FIBRE_KM_PER_S = 2e5  # Light in glass of index 1.5.
+FIBRE_DB_PER_KM = 0.2  # Standard fibre at 1550 nm.
+MAX_LOSS_DB = 300.0  # One photon in 1e30: more is a mistake of units.
+MAX_MODES = 256  # As many as a stream can fill qubits at one end.
+_DEFAULT_RESET_S = 1e-5  # A guess, so that an attempt on a link of no length still takes time.
+_BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four places pass.
 
 METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up")
 """The keys that telemetry may change."""

@@ -22,8 +22,8 @@ from apcd.protocol.plans.comparison import merit, rank
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Prediction
 
-_MOST_TRIED = 8
-_LEAST_GAIN = 0.005
+_MOST_TRIED = 8  # Links, and nodes, for each lever. Each try is a whole search.
+_LEAST_GAIN = 0.005  # A smaller gain may be only the search's own thinning.
 
 
 class Upgrade(Struct, frozen=True):

@@ -12,7 +12,7 @@ from apcd.protocol.plans.maps import Bell
 
 Part = TypeVar("Part", Link, Node)
 
-_PLENTY = 64
+_PLENTY = 64  # With this many qubits, modes or interfaces, more are not worth a search.
 _READ_AS = {"bell": "state", "loss_db": "total_loss_db"}
 
 

@@ -17,7 +17,7 @@ from apcd.core.search.route import RoutePlanner
 from apcd.protocol.plans.comparison import beats, rank
 from apcd.protocol.plans.plan import Alternative, Plan
 
-_GLANCE_WIDTH = 4
+_GLANCE_WIDTH = 4  # Enough to put routes in order, at a small part of a full search's cost.
 
 
 def shortlist_for(request: PathRequest, router: Router, options: PlannerOptions) -> Shortlist | None:

@@ -7,7 +7,7 @@ from apcd.core.routing.bookings import Bookings, Slots, earliest, length
 from apcd.core.routing.claims import Claim, connected
 from apcd.core.routing.sharing import ROUNDING, pack, packing_order
 
-_MOST_REPACKED = 32
+_MOST_REPACKED = 32  # Requests. Packing a larger group again for each newcomer would stall the engine.
 
 
 def reserve(

@@ -11,7 +11,7 @@ Slots = tuple[tuple[float, float], ...]
 INSTANT = 1e-14
 """Times that are closer than this differ only by rounding."""
 
-FULL = 1.0 + 1e-9
+FULL = 1.0 + 1e-9  # Parts such as thirds may add up to just over 1 by rounding.
 _UNUSED: tuple[tuple[float, ...], tuple[float, ...]] = ((0.0, 1.0), (0.0,))
 
 

@@ -1,7 +1,7 @@
 """The cheapest walks without loops through a graph, by Yen's algorithm.
 
-NetworkX has it too, but searches anew for every detour. Here the first search guides all the others (A*),
-which makes planning a large mesh about a third faster.
+NetworkX and SciPy have it too, but are slower on a large mesh, as they search anew for every
+detour. Here the first search stops at its goal, and guides all the others (A*).
 """
 
 import math

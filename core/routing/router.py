@@ -11,10 +11,10 @@ from apcd.core.routing.cheapest import cheapest_first
 
 Cost = Callable[[Link], float]
 
-_SHORT_ATTEMPT_S = 1e-5
-_COST_PER_LOST_FIDELITY = 30.0
-_NOISE_OF_NO_CONCERN = 0.02
-_ALPHA_STEPS = 4
+_SHORT_ATTEMPT_S = 1e-5  # A pair that comes sooner than this adds next to no cost.
+_COST_PER_LOST_FIDELITY = 30.0  # 2% of noise costs about what halving the rate does, as one round would.
+_NOISE_OF_NO_CONCERN = 0.02  # Without it, a clean link would be free however slow it is.
+_ALPHA_STEPS = 4  # A few are enough for a guess, and this runs for every link.
 
 
 def link_cost(link: Link) -> float:

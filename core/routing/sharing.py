@@ -18,11 +18,11 @@ from typing import NamedTuple
 from apcd.core.routing.bookings import Bookings, Slots, earliest, joined, length
 from apcd.core.routing.claims import Claim
 
-_EXACT_ROUNDS = 6
+_EXACT_ROUNDS = 6  # Rounds that give no time away. Each is a whole packing.
 _TIGHTENING = 0.9
 """Each later round leaves more to spare, so that the rounds end."""
-ROUNDING = 1e-12
-_ORDERS = 4
+ROUNDING = 1e-12  # A share that is short by less has been met.
+_ORDERS = 4  # Each is a whole packing, with those that fell short moved to the front.
 _SHORTEST_EXTRA_SLOT = 0.1
 """Of a path's share. More slots make a longer cycle."""
 

@@ -11,8 +11,8 @@ from apcd.core.routing.router import Router, bottleneck_cost, link_cost, link_na
 Rank = Callable[[Route], tuple[float, ...]]
 """Larger is better."""
 
-_COST_CHANGE = 1.2
-_WORTH_A_SECOND_LIST = 0.7
+_COST_CHANGE = 1.2  # A smaller factor surveys on noise, and a larger one keeps a poor route.
+_WORTH_A_SECOND_LIST = 0.7  # Only a clearly quicker route pays for the planning of more routes.
 
 
 class Shortlist:

@@ -26,12 +26,12 @@ PAIRS_PER_TURN = 25
 """The end of a turn loses half a pair on average, at worst, which is then 2%."""
 SHORTEST_TURN_S = 0.1
 """Long against the round trips within which nodes know the time."""
-LONGEST_CYCLE_S = 4096.0
+LONGEST_CYCLE_S = 4096.0  # About an hour, so that one very slow path cannot keep the others waiting for days.
 
-_MOST_ARRANGED_WHOLE = 40
+_MOST_ARRANGED_WHOLE = 40  # More would block the engine for too long at each change.
 """Different claims in one group."""
 _WHOLE = ((0.0, 1.0),)
-_ROUNDED_UP = 1.0 + 1e-13
+_ROUNDED_UP = 1.0 + 1e-13  # So that rounding never leaves a rate just below its min_rate_hz.
 
 
 class _Demand(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from apcd.core.routing.bookings import FULL, Slots, joined
 from apcd.core.routing.claims import Claim
 
-_TICKS_PER_USER = 8
+_TICKS_PER_USER = 8  # Of the busiest resource. Fewer make shares coarse, and more make trades slow.
 _TRADERS_PER_CHANGE = 4
 """A path that lost time looks for more in turn, and this bounds the ripple."""
 

@@ -29,7 +29,7 @@ ERROR, RESIDUE, FINAL = range(3)
 
 MOST_BINS = 513
 """Time grows with the square of the bins, and plans gain nothing that shows beyond a few hundred."""
-FINAL_BINS = 256
+FINAL_BINS = 256  # Narrow, since what thinning loses here is lost to the plan itself.
 
 FREE_CLASSES = 3
 """0, 1, and 2 or more free qubits."""
@@ -37,7 +37,7 @@ FREE_CLASSES = 3
 # The bits of a candidate's roles: what it is on the frontier for.
 IN_SPAN, AS_LEFT, AS_RIGHT, AS_FINAL = 1, 2, 4, 8
 
-_WIDENING = 6.0
+_WIDENING = 6.0  # In expense. Bins are four times as wide at 400 times the cheapest pair's time.
 _NEAR_TARGET = 1.2
 """The factor between the target's error and a final pair's."""
 
@@ -45,9 +45,9 @@ _NEAR_TARGET = 1.2
 # efficient trade-off; across bins, it denies a place to a gain that is next to nothing.
 _CHARGE_WITHIN_BIN = 0.25
 _CHARGE_ACROSS_BINS = 0.01
-_EAGER_CHARGE = 0.002
-_DETECTED_SHARE = 0.15
-_DETECTED_SHARE_BY_PAULI = 0.04
+_EAGER_CHARGE = 0.002  # Lower, since even a slight gain may be what meets the target.
+_DETECTED_SHARE = 0.15  # What a round is taken to leave of the errors that it detects.
+_DETECTED_SHARE_BY_PAULI = 0.04  # Less, since a pair then finds a partner with the same bias.
 
 
 class Goal(NamedTuple):

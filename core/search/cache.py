@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from itertools import product
 from typing import Generic, Protocol, TypeVar
 
-_OVERHEAD_BYTES = 600
-_MOST_PASSES = 12
+_OVERHEAD_BYTES = 600  # About what the Python objects around a frontier take.
+_MOST_PASSES = 12  # Room for the three passes of a few nearby targets.
 
 
 class _Sized(Protocol):

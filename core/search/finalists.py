@@ -18,11 +18,13 @@ from apcd.core.search.tuning import Aim, tuned
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.maps import Bell
 
-_MOST_EVALUATED = 6
+_MOST_EVALUATED = 6  # An evaluation costs far more than an estimate, and each one corrects the next guess.
+# Tuning may change the order of near rivals. More shapes cost time, the evaluated ones most.
 _SHAPES_ESTIMATED, _SHAPES_EVALUATED = 4, 2
+# In the logarithm of a setting. They shrink, so that tuning closes in on the target.
 _ROUGH_NOTCH, _FINE_NOTCHES = 0.3, (0.2, 0.1, 0.04, 0.015)
-_PRICE_OF_A_MISS = 20.0
-_CLOSE = 0.02
+_PRICE_OF_A_MISS = 20.0  # Missing by 1% of the allowed error counts as about 20% of the rate.
+_CLOSE = 0.02  # A shape that is estimated to be 2% dearer than the best is not worth evaluating.
 
 
 class Finalist(NamedTuple):

@@ -20,8 +20,8 @@ from apcd.protocol.plans.plan import Alternative, Objective, Plan
 
 Search = TreeSearch | ChainSearch
 
-_LONGEST_TO_DIAGNOSE = 16
-_DIAGNOSIS_WIDTH = 12
+_LONGEST_TO_DIAGNOSE = 16  # In links. A diagnosis takes several searches, too slow on a longer path.
+_DIAGNOSIS_WIDTH = 12  # It asks only for the highest fidelity, so few bins do.
 _UNDIAGNOSED = "no plan meets the target"
 # A thousand requests with a few routes each would otherwise hold gigabytes of frontiers.
 _BUDGET: CacheBudget[Search] = CacheBudget(most_bytes=24 << 20)

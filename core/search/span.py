@@ -22,8 +22,8 @@ from apcd.protocol.plans.circuits import TWIRL, Gates, turned
 from apcd.protocol.plans.tree import LEFT, RIGHT
 
 _ANY_ROLE = bins.IN_SPAN | bins.AS_LEFT | bins.AS_RIGHT
-MOST_ALPHAS = 24
-_ALPHA_STEP = 0.2
+MOST_ALPHAS = 24  # EPL tries every two of them, so its work grows with the square.
+_ALPHA_STEP = 0.2  # In the logarithm. Tuning finds the values between.
 # Cut-offs to try, in mean waits; and for an exponential wait, the chance to beat each and the wait left.
 _CUTOFFS = np.concatenate(([math.inf, 3.0, 2.0], 1.3 * 0.6 ** np.arange(30)))
 _MET = -np.expm1(-_CUTOFFS)
@@ -32,7 +32,7 @@ _RUINED = 1.5
 """A cut-off that leaves more exposure than this is not worth having."""
 _FINEST_CUTOFF = 0.07
 """The least part of a pair's error that waiting must cause, for a tighter cut-off to be tried."""
-_QUICKEST_SACRIFICE = 40.0
+_QUICKEST_SACRIFICE = 40.0  # A pair that is this many times quicker is too poor to purify the kept one.
 _WORST_ROTATION = 1.4
 """A rotation that leaves this many times the undetected errors of the best is not tried."""
 

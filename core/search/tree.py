@@ -34,12 +34,12 @@ from apcd.protocol.plans.plan import Alternative, Objective
 _COST_WEIGHTS: dict[Objective, float] = {"cost": 1.0 - 1e-6, "pareto": 0.5}
 _KEY_ERROR = 0.1
 """About the error at which secret key rates peak."""
-_FLOOR_PER_ERROR = 0.1
+_FLOOR_PER_ERROR = 0.1  # A tenth of the target's error: purer pairs would only take up bins.
 _ENOUGH = 5.0
 """For the coarse pass, in floors: about half of the target's error."""
-_LIMIT_STEP = 0.15
-_LONGEST_THOROUGH = 3
-_LONGEST_TO_TUNE = 32
+_LIMIT_STEP = 0.15  # In expense. Finer steps spoil the cache more often, and coarser ones waste bins.
+_LONGEST_THOROUGH = 3  # In links. Trying every method is too slow on more.
+_LONGEST_TO_TUNE = 32  # In links. Tuning estimates the plan again for every move of every step.
 
 
 class _Effort(NamedTuple):
@@ -53,6 +53,7 @@ class _Effort(NamedTuple):
     fine: int
 
 
+# A longer path has more spans, so each gets fewer splits and bins, to bound the time of a plan.
 _EFFORTS = (
     _Effort(3, 3, 0, 15, 36, 60),
     _Effort(5, 5, 0, 9, 24, 42),

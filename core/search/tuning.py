@@ -16,11 +16,11 @@ from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, TOGETHER, Encoded, Line
 from apcd.protocol.plans import maps
 
-_REACH = 3
+_REACH = 3  # Each further notch is two more estimates for every step.
 _MOVES = 2 * _REACH + 2
 """For each step: so many notches either way, none, and no cut-off at all."""
-_WORTH_A_MOVE = 1e-4
-_SLIGHT = 3e-4
+_WORTH_A_MOVE = 1e-4  # In expense. A setting stays as it is unless moving it gains more.
+_SLIGHT = 3e-4  # Of the allowed error. A cut-off that gains less is not worth adding.
 
 
 class Aim(NamedTuple):

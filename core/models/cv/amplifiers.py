@@ -12,7 +12,7 @@ from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.protocol.plans.cv import CVPrediction
 from apcd.protocol.plans.plan import ModelName
 
-_CLASSICAL_FIDELITY = 0.5
+_CLASSICAL_FIDELITY = 0.5  # What teleporting a coherent state reaches with no entanglement.
 
 
 class Setting(NamedTuple):

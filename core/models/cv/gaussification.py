@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from apcd.core.kernels.records import Floats
 from apcd.core.models.cv.gaussian import SqueezedState
 
-_E_FOLDS = 20.0
-_GRID_STEP = 0.6
-_SERIES_TERMS = 18
+_E_FOLDS = 20.0  # The integrands are cut off at e^-20, well below the sixth digit.
+_GRID_STEP = 0.6  # In widths of the Gaussian, on which the trapezoid rule then errs by about 1e-12.
+_SERIES_TERMS = 18  # For |z| < 1, the next term is below a float's precision.
 
 
 class Gaussifier:

@@ -17,7 +17,7 @@ from apcd.core.network.topology import Route
 from apcd.protocol.plans.ghz import GHZPlan, GHZPrediction, GHZStep, Stabilise
 from apcd.protocol.plans.plan import Alternative, Arm, Prediction
 
-_LOG_MAX = 700.0
+_LOG_MAX = 700.0  # A float overflows just above e^709.
 
 
 class GHZModel(Model[GHZPlan]):

@@ -11,7 +11,7 @@ from apcd.core.network.options import GateCount
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 
-MAX_LEAVES = 255
+MAX_LEAVES = 255  # With the hub, 256 parties. It bounds a search's time and memory.
 
 
 class GHZRequest(Named, frozen=True, kw_only=True):

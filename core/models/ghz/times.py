@@ -22,11 +22,12 @@ class Lattice(NamedTuple):
     multiplier: int
 
 
+# Prime numbers of points, so that every arm meets every stratum. COARSE only ranks candidates.
 FINE = Lattice(1021, 297)
 COARSE = Lattice(31, 12)
 
-_WEIBULL_POWERS = np.linspace(0.28, 1.0, 48)
-_GEOMETRIC_FAILURES = np.linspace(0.99, 0.05, 160) ** 3
+_WEIBULL_POWERS = np.linspace(0.28, 1.0, 48)  # From no skewness to the exponential's 2.
+_GEOMETRIC_FAILURES = np.linspace(0.99, 0.05, 160) ** 3  # From a skewness of 2 to one of 90.
 
 
 def arm_times(pairs: Pairs, lattice: Lattice) -> Floats:

@@ -17,7 +17,7 @@ from apcd.protocol.plans.maps import Bell
 
 CELLS = 72
 """The error falls with the square of this, and the work grows with it."""
-PACE_CELLS = CELLS // 2
+PACE_CELLS = CELLS // 2  # The pace changes slowly with time, so a coarser grid serves.
 
 _LEFT_OUT = 3e-4
 """The latest arrivals, which a grid of inputs holds in its last cell."""

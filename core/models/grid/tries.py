@@ -40,14 +40,14 @@ from apcd.core.physics.operations import (
     outcome,
 )
 
-MOST_CELLS = 4 * CELLS
-GRID_ROWS = 2 * MOST_CELLS + 8
-MOST_TRIES = 4 * GRID_ROWS
+MOST_CELLS = 4 * CELLS  # Room for a grid that follows single attempts. More costs time in every step.
+GRID_ROWS = 2 * MOST_CELLS + 8  # Lags run both ways, with a few rows to spare at the edges.
+MOST_TRIES = 4 * GRID_ROWS  # Room for the endings of a try, at four for each row of the grid.
 
 # Times that differ by less than this part of themselves are the same.
 _FINEST = 1e-12
-_FEWEST_WAITS = 24
-_FEW_ATTEMPTS = 16
+_FEWEST_WAITS = 24  # Cells across the waits, so that a short cut-off still sees the decay within it.
+_FEW_ATTEMPTS = 16  # Below this many, a smooth grid misses which attempts beat the cut-off.
 
 
 @inlined

@@ -5,9 +5,10 @@ import math
 from apcd.core.kernels.jit import helper
 from apcd.core.kernels.records import Rows
 
-_LOG_NEGLIGIBLE = -28.0
+_LOG_NEGLIGIBLE = -28.0  # A chance below 1e-12.
+# Steps × times. The exact sum is slow beyond this, and its steps are fine enough to smooth.
 _MOST_WORK = 300_000
-_FEW = 8
+_FEW = 8  # Among more times than this, the slowest is no longer most of the answer.
 
 
 class Time:

@@ -10,7 +10,7 @@ from apcd.errors import InputError
 from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
 from apcd.protocol.plans.tree import Tree
 
-# The simulation's state has a fixed size. No node has been built with more, and no search needs more steps.
+# The simulation's state has a fixed size, which grows with the product of these two.
 MAX_QUBITS = 256
 """The most that a plan fills at one end of a link."""
 MAX_STEPS = 512

@@ -17,8 +17,8 @@ from apcd.protocol.plans.plan import Alternative, Plan
 
 _Key = tuple[tuple[str, ...], tuple[int | None, ...], int | None]
 
-_COARSE_WIDTH = 24
-_LONGEST_COARSE_ARM = 3  # The path planner is narrower than that anyway on longer ones.
+_COARSE_WIDTH = 24  # Under half of a short path's bins, whose square sets the time.
+_LONGEST_COARSE_ARM = 3  # Longer arms have fewer bins anyway, so there is less to save.
 
 
 class ArmPlanner:

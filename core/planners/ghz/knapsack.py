@@ -19,10 +19,10 @@ from apcd.core.models.ghz.star import Star
 Picks = NDArray[np.intp]
 """Indices into the arms' frontiers, of shape (arms, candidates)."""
 
-_WIDTH = 96
-_RANDOM_TIMES_NORM = 3.0
-_FIXED_TIMES_NORM = 8.0
-_MOST_TIME_SCALES = 12
+_WIDTH = 96  # Mixes kept after each arm. More are slower, and the polish fills the gaps.
+_RANDOM_TIMES_NORM = 3.0  # The mean of the longest of random times lies well above the longest mean.
+_FIXED_TIMES_NORM = 8.0  # Near the plain maximum, which fixed times have.
+_MOST_TIME_SCALES = 12  # Each is a whole knapsack problem.
 
 
 class _Partial(NamedTuple):

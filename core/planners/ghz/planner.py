@@ -21,7 +21,7 @@ from apcd.protocol.plans.ghz import Fuse, GHZPlan, GHZStep, Stabilise
 from apcd.protocol.plans.plan import Arm
 from apcd.protocol.plans.steps import Step
 
-_MANY_ARMS = 5
+_MANY_ARMS = 5  # With fewer, the gaps in coarse frontiers would cost rate.
 
 
 class GHZPlanner(Planner[GHZRequest, GHZPlan]):

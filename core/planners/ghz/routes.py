@@ -19,7 +19,7 @@ Picks = tuple[int, ...]
 Guess = Callable[[Route], tuple[float, float]]
 """By how much an arm misses its part of the target, and its time."""
 
-_STARS_TIMES_LEAVES_SQUARED = 200
+_STARS_TIMES_LEAVES_SQUARED = 200  # The budget: 22 stars of three leaves, and only the guesses from ten.
 
 
 class RouteSearch:

@@ -15,12 +15,12 @@ from apcd.core.models.ghz.star import Star
 from apcd.core.models.ghz.times import COARSE, FINE, Lattice
 from apcd.core.planners.ghz.knapsack import Picks, best_mixes, promising_picks
 
-_FINALISTS = 2
-_COARSE_ERRORS = (0.0, 0.001, 0.004)
-_POLISH_ROUNDS = 4
-_REACH = 4
+_FINALISTS = 2  # For each error below. The fine lattice has 33 times the points.
+_COARSE_ERRORS = (0.0, 0.001, 0.004)  # In fidelity: by how much the coarse lattice may underrate a rival.
+_POLISH_ROUNDS = 4  # A bound on the time. The polish ends at the first round that gains nothing.
+_REACH = 4  # Places along a frontier. The knapsack's answer is already near the best.
 _POLISH_BUDGET = 1024  # A round of polish costs reach × arms².
-_INFEASIBLE = -1e6
+_INFEASIBLE = -1e6  # Far below the logarithm of any rate.
 
 
 class Choice(NamedTuple):

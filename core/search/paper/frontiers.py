@@ -13,7 +13,7 @@ from apcd.core.models.paper.tallies import Choices, Tallies, Tally, joined, link
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.operations import Decay, decay_hz
 
-_ERROR_FLOOR = 1e-4
+_ERROR_FLOOR = 1e-4  # Bins are logarithmic in the error, and would crowd near a perfect pair.
 
 
 class Weights(NamedTuple):

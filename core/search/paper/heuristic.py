@@ -9,9 +9,9 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.physics.hardware import LinkRow
 from apcd.protocol.plans.circuits import Protocol, circuit_named
 
-_SHALLOW_ROUNDS = 2
-_SHALLOW_FROM_NOISE_PER_ERROR = 0.1
-_ISOTROPIC_SPREAD = 0.05
+_SHALLOW_ROUNDS = 2  # Two rounds reach both kinds of error, and noisy gates undo what more would gain.
+_SHALLOW_FROM_NOISE_PER_ERROR = 0.1  # Above this, the rounds' own noise soon outweighs what they remove.
+_ISOTROPIC_SPREAD = 0.05  # Of the error. A twirl loses next to nothing on so slight a bias.
 
 
 def choices(protocols: tuple[Protocol, ...], most_rounds: int) -> Indices:

@@ -33,9 +33,10 @@ from apcd.protocol.plans.plan import Alternative, Objective
 Keys = Callable[[Tallies], tuple[Floats, Floats]]
 """Two figures to minimise. An infinite first one rules the candidate out."""
 
-_BLOCK = 16
-_TIE = 1e-9
+_BLOCK = 16  # The most links in one fold. Thinning errors pile up along it.
+_TIE = 1e-9  # Only enough weight for the other figure to break a tie.
 _GOODPUT = Weights(1.0, 1.0, 0.0)
+# A trace of the other figure, so that thinning keeps the better of two near equals.
 _TIME = Weights(1.0, 0.0, 1e-3)
 _COST = Weights(1e-3, 0.0, 1.0)
 _WEIGHTS: dict[Objective, tuple[Weights, ...]] = {

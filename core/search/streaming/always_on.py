@@ -15,9 +15,10 @@ from apcd.core.search.streaming.room import room
 from apcd.protocol.plans.circuits import Protocol
 from apcd.protocol.plans.steps import Generate, Step, Swap
 
+# Each setting takes a run. Further qubits matter ever less, and a round more than halves the rate.
 _QUBITS_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, MAX_QUBITS)
 _MOST_ROUNDS = 4
-_EVENTS, _PAIRS = 150_000, 1000
+_EVENTS, _PAIRS = 150_000, 1000  # A short run, which only picks the settings that get a long one.
 
 
 def always_on_steps(

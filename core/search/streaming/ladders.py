@@ -12,8 +12,8 @@ from apcd.core.search.streaming.shapes import Shape
 from apcd.protocol.plans.circuits import CIRCUITS
 from apcd.protocol.plans.steps import Generate, Purify, Step, Swap, Take
 
-_LEAST_WORTH = 2e-4
-_MOST_SPARE_PAIRS = 24
+_LEAST_WORTH = 2e-4  # A qubit that saves less idle time than this would not show in a run.
+_MOST_SPARE_PAIRS = 24  # A longer buffer adds little rate, and its pairs age.
 
 
 class _End(NamedTuple):

@@ -34,18 +34,19 @@ _SHORT, _MEDIUM, _LONG = range(3)
 _LENGTHS = ((20_000, 60_000, 200), (110_000, 200_000, 1000))
 """Of short and medium runs: the fewest and the most events, and the pairs that are wanted."""
 
+# The fastest few, and then ever sparser ones, in case pairs age more than the flow model knows.
 _SHAPES_RANKED = (*range(8), 9, 11, 14, 18, 23, 29, 36, 44)
-_TRIES, _TRIES_AGAIN = 5, 2
+_TRIES, _TRIES_AGAIN = 5, 2  # Short runs on one ladder. More would use up the other ladders' events.
 _SLACK_TO_CUT = 4.0
 """Pairs that may wait for this many others need no cut-off."""
 _HOPE = 1.2
 """How much faster than the flow model a stream can be."""
-_CUTOFF_RUNGS, _RUNGS_PER_DOUBLING = 25, 4
+_CUTOFF_RUNGS, _RUNGS_PER_DOUBLING = 25, 4  # Cut-offs 19% apart, over a factor of 64.
 _SURE = 2.0
 """The standard errors by which a plan clears its target."""
 _LOOSEST = 3.5
 """A plan is given up if the long run leaves more than this many times the errors that it aims for."""
-_FRONTIER_POINTS = 6
+_FRONTIER_POINTS = 6  # Each takes a long run.
 
 
 class _Trial(NamedTuple):

@@ -18,8 +18,8 @@ from apcd.protocol.plans import maps
 from apcd.protocol.plans.circuits import CIRCUITS
 from apcd.protocol.plans.maps import Bell
 
-_WIDTH = 12
-_EVERY_SPLIT, _NEAR_SPLITS = 4, 8
+_WIDTH = 12  # Shapes kept for a span. A swap's work grows with the square.
+_EVERY_SPLIT, _NEAR_SPLITS = 4, 8  # In links. Longer spans try fewer splits, to bound the work.
 _SHARPNESS = 10.0
 """Of the maximum over two sides' times: sides that are equally fast still wait for each other."""
 _ENOUGH = 0.15
