@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from apcd.errors import ApcdError, shortened
+from apcd.errors import ExplainedError, shortened
 from apcd.terminal import discard_output, printable
 
 _COMMANDS = {
@@ -123,7 +123,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the locale.
     try:
         _run()
-    except ApcdError as error:
+    except ExplainedError as error:
         _fail(str(error))
     except KeyboardInterrupt:
         sys.exit(130)

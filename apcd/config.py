@@ -1,6 +1,7 @@
 """The config file."""
 
-import codecs
+import io
+import json
 import os
 import reprlib
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from apcd.tables import build, check_keys, list_of_tables, located
 from apcd.toml_text import parse_toml
 
 CONFIG_VERSION = 1
-MAX_FILE_BYTES = 64 << 20
+MAX_FILE_BYTES = 64 << 20  # So that a wrong or endless file is refused before it fills the memory.
 
 REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
 
@@ -72,20 +73,12 @@ def read_text(file: str | os.PathLike[str]) -> str:
 
 
 def decoded(data: bytes) -> str:
-    """Text in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark, with any line ends."""
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
+    """Text in UTF-8, UTF-16 or UTF-32, with any line ends."""
     try:
-        text = data.decode(encoding)
+        return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not UTF-8: save the file as UTF-8") from None
-    if "\0" in text:
-        raise InputError("is not UTF-8 text: save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def build_config(document: dict[str, Any], folder: Path) -> Config:
@@ -138,11 +131,14 @@ def _build_requests(document: dict[str, Any], network: Network) -> tuple[AnyRequ
     for heading in REQUEST_KINDS:
         for label, table in list_of_tables(document.get(heading, []), heading):
             with located(label):
-                request = build_request(heading, table, network)
-                if request.name in requests:
-                    raise InputError(f"name {request.name!r} is given to two requests")
-                requests[request.name] = request
+                add_request(requests, build_request(heading, table, network))
     return tuple(requests.values())
+
+
+def add_request(requests: dict[str, AnyRequest], request: AnyRequest) -> None:
+    if request.name in requests:
+        raise InputError(f"name {request.name!r} is given to two requests")
+    requests[request.name] = request
 
 
 def build_request(heading: str, table: object, network: Network) -> AnyRequest:

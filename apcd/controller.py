@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self, overload
 
-from apcd.config import Config, load_config
+from apcd.config import Config, add_request, load_config
 from apcd.core.engine.estimation.sample import taken_at_its_word
 from apcd.core.models.cv.request import CVRequest
 from apcd.core.models.ghz.request import GHZRequest
@@ -20,7 +20,7 @@ from apcd.core.planners.planner import AnyPlanner
 from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
-from apcd.errors import InputError, suggestion
+from apcd.errors import of_request
 from apcd.protocol.plans.cv import CVPlan
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.kinds import AnyPlan
@@ -48,10 +48,8 @@ class APCController:
         self._links = dict(network.links)
         self._requests: dict[str, AnyRequest] = {}
         for request in requests:
-            if request.name in self._requests:
-                raise InputError(f"name {request.name!r} is given to two requests")
+            add_request(self._requests, request)
             request.check_against(network)
-            self._requests[request.name] = request
         self._planners: dict[str, AnyPlanner] = {}
         self._alone: dict[str, AnyPlan] = {}
         self._shared: dict[str, AnyPlan] | None = None
@@ -85,10 +83,9 @@ class APCController:
     def plan(self, request: str | AnyRequest) -> AnyPlan:
         """The plan of a named request, with its share of the links, or of a request object, as if alone."""
         if isinstance(request, str):
-            return self._plan_together()[self._named(request).name]
-        return self._with_turns({request.name: request}, {request.name: self._plan_alone(request)})[
-            request.name
-        ]
+            return self._plan_together()[of_request(request, self._requests).name]
+        name = request.name
+        return self._with_turns({name: request}, {name: self._planner(request).plan(self._links)})[name]
 
     def plan_all(self) -> list[AnyPlan]:
         """One plan for each request, in their order."""
@@ -96,7 +93,7 @@ class APCController:
 
     def frontier(self, request: str | PathRequest) -> tuple[Alternative, ...]:
         """The plans that trade rate against fidelity on a path's best route, fastest first."""
-        asked = self._named(request) if isinstance(request, str) else request
+        asked = of_request(request, self._requests) if isinstance(request, str) else request
         return self._planner(asked).frontier(self._links)
 
     def update(self, link: str, **values: Any) -> None:
@@ -130,16 +127,11 @@ class APCController:
         """The nodes of a path's plan, and the present values of the links between them."""
         return self._router.network.route(plan.nodes).with_values(self._links)
 
-    def _named(self, name: str) -> AnyRequest:
-        if name not in self._requests:
-            raise InputError(f"there is no request {name!r}{suggestion(name, self._requests)}")
-        return self._requests[name]
-
     def _plan_together(self) -> dict[str, AnyPlan]:
         if self._shared is None:
             for name, request in self._requests.items():
                 if name not in self._alone:
-                    self._alone[name] = self._plan_alone(request)
+                    self._alone[name] = self._planner(request).plan(self._links)
             self._shared = self._with_turns(self._requests, self._alone)
         return self._shared
 
@@ -151,10 +143,6 @@ class APCController:
             timetable.put(plans[name], self._links, request.weight, request.min_rate_hz)
         timetable.arrange(requests)
         return {name: timetable.applied(plans[name]) for name in requests}
-
-    def _plan_alone(self, request: AnyRequest) -> AnyPlan:
-        plan: AnyPlan = self._planner(request).plan(self._links)
-        return plan
 
     def _planner(self, request: AnyRequest) -> AnyPlanner:
         planner = self._planners.get(request.name)

@@ -1,20 +1,23 @@
 """The errors that a user is meant to read, in the planner, the daemon and the clients."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from typing import TypeVar
 
-_LONGEST_LINE = 1200
+_LONGEST_LINE = 1200  # Room for an error that lists all of a table's keys.
+
+Value = TypeVar("Value")
 
 
-class Refusal(Exception):
-    """Its message is shortened, however much of the input it quotes."""
+class ExplainedError(Exception):
+    """The command line prints its message, shortened however much input it quotes, and exits with 2."""
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(shortened(one) if isinstance(one, str) else one for one in args))
 
 
-class ApcdError(Refusal):
-    """A failure whose message names the cause. The command line prints it and exits with 2."""
+class ApcdError(ExplainedError):
+    """A failure whose message names the cause."""
 
 
 class InputError(ApcdError, ValueError):
@@ -26,6 +29,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     nearest = get_close_matches(word[:_LONGEST_LINE].casefold(), by_folded, n=1, cutoff=0.5)
     return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def of_request(name: str, by_request: Mapping[str, Value]) -> Value:
+    """What is kept under a request's name, which a user gave."""
+    if name not in by_request:
+        raise InputError(f"there is no request {name!r}{suggestion(name, by_request)}")
+    return by_request[name]
 
 
 def shortened(text: str) -> str:

@@ -27,6 +27,10 @@ def console(*, stderr: bool = False) -> Console:
     return plain
 
 
+def warn(text: str) -> None:
+    print(printable(f"apcd: {text}"), file=sys.stderr, flush=True)
+
+
 def print_json(value: object) -> None:
     sys.stdout.flush()
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value), indent=2) + b"\n")

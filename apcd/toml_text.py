@@ -7,10 +7,10 @@ from typing import Any
 
 from apcd.errors import InputError
 
-MAX_DEPTH = 16
+MAX_DEPTH = 16  # Several times what any config needs.
 FENCED = "is inside a Markdown fence: keep only the lines between the two ``` or ~~~"
 
-_MAX_WORD = 1000
+_MAX_WORD = 1000  # Python takes quadratic time over a longer number.
 _LOOKALIKES = "\u00a0\u2009\u202f\u200b\ufeff“”„‘’−–"
 # A closing quote is optional, so that a missing one is not searched for twice.
 _TOKEN = re.compile(

@@ -19,7 +19,7 @@ TRACE_VERSION = 1
 VERSION_KEY = "apcd_trace"
 
 _HEADER_START = f'{{"{VERSION_KEY}":'.encode()
-_BUFFER_BYTES = 1 << 16
+_BUFFER_BYTES = 1 << 16  # Few writes, and little to lose in a crash.
 _encode = msgspec.json.Encoder().encode
 
 

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from apcd.errors import Refusal
+from apcd.errors import ExplainedError
 
 ErrorCode = Literal["invalid", "forbidden", "busy", "rejoin", "superseded", "failed"]
 
 
-class BusError(Refusal):
+class BusError(ExplainedError):
     """A failure whose message names the cause."""
 
 

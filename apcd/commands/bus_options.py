@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 import typer
 
-from apcd.errors import ApcdError
 from apcd.protocol.errors import BusError
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.sockets.local import PORTS
@@ -65,7 +64,7 @@ def find_bus(
 
 
 def with_bus(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's ``bus`` parameter by the options of ``find_bus``, and report a ``BusError``.
+    """Replace a command's ``bus`` parameter by the options of ``find_bus``.
 
     An option is left out if the command has a parameter of that name, whose value is then used.
     """
@@ -74,11 +73,8 @@ def with_bus(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
-        try:
-            bus = find_bus(**{name: given[name] for name in options})
-            command(bus=bus, **{name: given[name] for name in own})
-        except BusError as error:
-            raise ApcdError(str(error)) from None
+        bus = find_bus(**{name: given[name] for name in options})
+        command(bus=bus, **{name: given[name] for name in own})
 
     merged = [*own.values(), *(one for name, one in options.items() if name not in own)]
     parameters = [one.replace(kind=inspect.Parameter.KEYWORD_ONLY) for one in merged]

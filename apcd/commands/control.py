@@ -6,7 +6,7 @@ import msgspec
 import typer
 
 from apcd.commands.bus_options import with_bus
-from apcd.commands.status_view import table
+from apcd.commands.render import table
 from apcd.errors import InputError
 from apcd.protocol import Bus, ControlClient
 from apcd.protocol.plans.plan import Alternative
@@ -17,7 +17,7 @@ from apcd.toml_text import NotToml, parse_toml
 
 _NAMES = {"source", "destination", "hub", "link"}
 _LISTS_OF_NAMES = {"nodes", "leaves"}
-_FRONTIER_TIMEOUT_S = 120.0
+_FRONTIER_TIMEOUT_S = 120.0  # The search of a long route takes far longer than other requests.
 
 Name = Annotated[str, typer.Argument(help="The request's name.")]
 Keys = Annotated[

@@ -3,9 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import os
 import signal
-import sys
 from collections.abc import Coroutine
 from datetime import datetime
 from typing import Annotated
@@ -13,7 +11,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from apcd.terminal import printable
+from apcd.terminal import discard_output, printable
 
 JsonLines = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 Count = Annotated[
@@ -47,7 +45,7 @@ def say(*lines: str) -> bool:
     try:
         print("\n".join(map(printable, lines)), flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         return False
     return True
 

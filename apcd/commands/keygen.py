@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from apcd.errors import ApcdError
-from apcd.protocol.errors import BusError
 from apcd.protocol.wire import keys
 from apcd.terminal import printable
 
@@ -18,11 +17,8 @@ def command(
     """Make a CURVE key pair for a daemon or a client, and show how a config names it."""
     if not name.name or name.is_dir():
         raise ApcdError(f"{name} is a folder: name the key too, as in {name / 'alice'}")
-    try:
-        public_file, secret_file = keys.write_key_pair(name)
-        public = keys.public_key(public_file).decode()
-    except BusError as error:
-        raise ApcdError(str(error)) from None
+    public_file, secret_file = keys.write_key_pair(name)
+    public = keys.public_key(public_file).decode()
     lines = [
         f"Wrote {public_file}, and {secret_file}, which must stay secret.",
         "",

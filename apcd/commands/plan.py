@@ -9,7 +9,7 @@ from msgspec import to_builtins
 from apcd.commands.render import LEGEND, plan_table, plan_tree
 from apcd.config import load_config
 from apcd.core.models.honours import unused
-from apcd.terminal import console, print_json, printable
+from apcd.terminal import console, print_json, warn
 
 
 def command(
@@ -36,7 +36,7 @@ def command(
         else []
     )
     for note in unused(loaded.requests, loaded.network, loaded.planner):
-        console(stderr=True).print(printable(f"apcd: {note}"))
+        warn(note)
     if as_json:
         explained = [
             to_builtins(plan) | {"explanation": each} for plan, each in zip(plans, explanations, strict=False)

@@ -1,6 +1,6 @@
 """Plans for people to read. Nothing here loads the planner."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.table import Table
@@ -14,7 +14,9 @@ from apcd.protocol.plans.tree import Tree as StepTree
 from apcd.protocol.plans.words import swap_manner
 from apcd.terminal import format_rate, format_seconds, format_share, printable
 
-MOST_STEPS_SHOWN = 60
+Row = Sequence[str | Text]
+
+MOST_STEPS_SHOWN = 60  # About a screen.
 LEGEND = """\
 goodput    pairs a second, if their mean fidelity meets the target
 share      the part of the time in which the path has its links to itself
@@ -24,7 +26,7 @@ Read a plan from the bottom: each step uses the pairs of the steps under it, and
 
 def new_table(*headings: str, title: str | None = None) -> Table:
     """A heading that starts with ``>`` is over numbers, which align to the right."""
-    table = Table(
+    grid = Table(
         title=title and Text(printable(title), "bold"),
         title_justify="left",
         box=box.SIMPLE_HEAD,
@@ -32,26 +34,35 @@ def new_table(*headings: str, title: str | None = None) -> Table:
         show_edge=False,
     )
     for heading in headings:
-        table.add_column(
+        grid.add_column(
             heading.lstrip(">"), justify="right" if heading.startswith(">") else "left", overflow="fold"
         )
-    return table
+    return grid
+
+
+def table(headings: Sequence[str], rows: Iterable[Row], title: str | None = None) -> Table:
+    grid = new_table(*headings, title=title)
+    for row in rows:
+        grid.add_row(*(cell if isinstance(cell, Text) else Text(printable(cell)) for cell in row))
+    return grid
 
 
 def plan_table(plans: Iterable[AnyPlan]) -> Table:
-    table = new_table("path", "status", ">target", ">fidelity", ">goodput", ">share", ">raw pairs", "plan")
-    for plan in plans:
-        table.add_row(
-            Text(printable(plan.path), "bold"),
-            Text("feasible", "green") if plan.feasible else Text("infeasible", "red"),
-            f"{plan.target_fidelity:g}",
-            f"{plan.predicted.fidelity:.4f}",
-            format_rate(plan.predicted.goodput_hz),
-            format_share(plan.share),
-            f"{plan.predicted.raw_pairs:.3g}",
-            Text(plan.summary()),
-        )
-    return table
+    headings = ("path", "status", ">target", ">fidelity", ">goodput", ">share", ">raw pairs", "plan")
+    return table(headings, map(_plan_row, plans))
+
+
+def _plan_row(plan: AnyPlan) -> Row:
+    return (
+        Text(printable(plan.path), "bold"),
+        Text("feasible", "green") if plan.feasible else Text("infeasible", "red"),
+        f"{plan.target_fidelity:g}",
+        f"{plan.predicted.fidelity:.4f}",
+        format_rate(plan.predicted.goodput_hz),
+        format_share(plan.share),
+        f"{plan.predicted.raw_pairs:.3g}",
+        plan.summary(),
+    )
 
 
 def plan_tree(plan: AnyPlan) -> Tree:

@@ -16,7 +16,7 @@ from apcd.commands.status_view import history_view, status_view
 from apcd.errors import InputError
 from apcd.protocol import Bus, ControlClient, NoAnswerError
 from apcd.protocol.wire.replies import Change, Status
-from apcd.terminal import console, print_json, printable
+from apcd.terminal import console, print_json, printable, warn
 
 _Report = Status | tuple[Change, ...]
 
@@ -85,5 +85,5 @@ def _watch_json(fetch: Callable[[], _Report], every_s: float) -> None:
             if not say_json(fetch()):
                 return
         except NoAnswerError as error:
-            console(stderr=True).print(f"apcd: {printable(str(error))}")
+            warn(str(error))
         time.sleep(every_s)

@@ -1,15 +1,14 @@
 """A daemon's status and history, for a terminal."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 import msgspec
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
-from apcd.commands.render import new_table
+from apcd.commands.render import Row, table
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.messages import PlanUpdate
 from apcd.protocol.wire.replies import (
@@ -23,15 +22,6 @@ from apcd.protocol.wire.replies import (
     Status,
 )
 from apcd.terminal import format_rate, format_seconds, format_share, printable
-
-_Row = Sequence[str | Text]
-
-
-def table(headings: Sequence[str], rows: Iterable[_Row]) -> Table:
-    grid = new_table(*headings)
-    for row in rows:
-        grid.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
-    return grid
 
 
 def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableType:
@@ -58,7 +48,7 @@ def history_view(changes: Sequence[Change]) -> RenderableType:
     return table(headings, map(_change_row, changes)) if changes else Text("No plan changes.")
 
 
-def _path_row(path: PathStatus) -> _Row:
+def _path_row(path: PathStatus) -> Row:
     target = f"{path.target_fidelity:g}"
     if path.version is None:
         return (path.path, "-", "-", target, "-", "-", "no plan yet")
@@ -93,10 +83,8 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
 def _feedback(measured: Measured, correction: Correction | None) -> str:
     figures = f"rate {format_rate(measured.rate_hz)}"
     if measured.fidelity is not None and measured.fidelity_interval:
-        figures = (
-            "fidelity {:.4f} ({:.4f} to {:.4f}), ".format(measured.fidelity, *measured.fidelity_interval)
-            + figures
-        )
+        low, high = measured.fidelity_interval
+        figures = f"fidelity {measured.fidelity:.4f} ({low:.4f} to {high:.4f}), {figures}"
     reports = f"{measured.reports:,} report{'s' * (measured.reports != 1)}"
     words = f"measured {figures} in {reports}{'' if measured.same_steps else ' of earlier steps'}"
     if correction is None:
@@ -104,9 +92,8 @@ def _feedback(measured: Measured, correction: Correction | None) -> str:
     return f"{words}; correction: fidelity {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
 
 
-def _link_row(link: LinkStatus) -> _Row:
+def _link_row(link: LinkStatus) -> Row:
     values = link.values | link.believed
-    heard = "none" if link.age_s is None else f"{_age(link.age_s)} ago"
     flags = ("" if values["up"] else ", down") + (", stale" if link.stale else "")
     return (
         link.link,
@@ -114,23 +101,23 @@ def _link_row(link: LinkStatus) -> _Row:
         f"{values['loss_db']:.3g} dB",
         format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "inf",
         *(f"{values[key]:.3g}" for key in ("p1", "p2", "p_meas")),
-        Text(heard + flags, "red" if flags else ""),
+        Text(_ago(link.age_s) + flags, "red" if flags else ""),
     )
 
 
-def _node_row(node: NodeStatus) -> _Row:
+def _node_row(node: NodeStatus) -> Row:
     values = ", ".join(f"{key} {value:.3g}" for key, value in node.values.items())
-    return (node.node, values, "none" if node.age_s is None else f"{_age(node.age_s)} ago")
+    return (node.node, values, _ago(node.age_s))
 
 
-def _agent_row(agent: AgentStatus) -> _Row:
+def _agent_row(agent: AgentStatus) -> Row:
     refusals = "".join(f"; refuses {path}: {reason}" for path, reason in agent.refusals.items())
     refusals += f"; peer messages refused: {agent.peers_refused:,}" if agent.peers_refused else ""
     state = Text(agent.state, "green" if agent.state == "live" else "red")
     return (agent.node, state, f"{_age(agent.age_s)} ago{refusals}")
 
 
-def _change_row(change: Change) -> _Row:
+def _change_row(change: Change) -> Row:
     outcome = Text(change.event, "red" if change.event == "refused" else "")
     if change.event == "in_force":
         figures = f"fidelity {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
@@ -142,6 +129,10 @@ def _change_row(change: Change) -> _Row:
 
 def _text(words: str, style: str = "") -> Text:
     return Text(printable(words), style)
+
+
+def _ago(age_s: float | None) -> str:
+    return "none" if age_s is None else f"{_age(age_s)} ago"
 
 
 def _age(seconds: float) -> str:

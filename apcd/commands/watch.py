@@ -1,6 +1,5 @@
 """``apcd watch``"""
 
-import sys
 from typing import Annotated
 
 import msgspec
@@ -10,7 +9,7 @@ from apcd.commands.bus_options import with_bus
 from apcd.commands.following import Count, JsonLines, clock_time, run_until_stopped, say, say_json
 from apcd.protocol import Bus, PlanSubscriber, PlanUpdate
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.terminal import format_rate
+from apcd.terminal import format_rate, warn
 
 
 @with_bus
@@ -28,7 +27,7 @@ def command(
     async def watch() -> None:
         async with PlanSubscriber(bus, paths or None) as subscriber:
             for path in sorted(set(paths or ()) - subscriber.plans.keys()):
-                print(f"apcd: there is no plan for {path!r} yet", file=sys.stderr)
+                warn(f"there is no plan for {path!r} yet")
             steps_shown: dict[str, int] = {}
             shown = 0
             async for update in subscriber:

@@ -18,7 +18,7 @@ from apcd.daemon.bus.access import Access
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.bus.sockets import Sockets
 from apcd.daemon.planning.reports import Reports
-from apcd.daemon.planning.scheduler import Scheduler
+from apcd.daemon.planning.scheduler import ReplanTimer
 from apcd.daemon.planning.searches import Searches
 from apcd.daemon.planning.telemetry import TelemetryReceiver
 from apcd.daemon.process.counters import Counters
@@ -26,9 +26,8 @@ from apcd.daemon.publishing.agents import Agents, stored_registry
 from apcd.daemon.publishing.dispatcher import Dispatcher
 from apcd.daemon.state.corrections import Corrections
 from apcd.daemon.state.folder import StateFolder
-from apcd.daemon.state.link_values import LinkValues
-from apcd.daemon.state.node_values import NodeValues
 from apcd.daemon.state.recorder import Recorder, open_trace
+from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.requests import RequestList
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import Contents
@@ -55,8 +54,7 @@ class Components:
         self.engine = Engine(
             config.network, self.request_list.requests.values(), config.planner, config.replan
         )
-        nodes = NodeValues(self.engine, config.network, stored.nodes, self.saver)
-        self.links = LinkValues(self.engine, config.network, stored.links, self.saver, nodes)
+        self.reported = ReportedValues(self.engine.telemetry, config.network, stored, self.saver)
         self.corrections = Corrections(self.engine, stored.corrections, self.saver)
         reports = Reports(self.engine, self.corrections)
         self.recorder = self._start_recording()
@@ -69,7 +67,7 @@ class Components:
             epoch=self.epoch,
             ack_timeout_s=settings.ack_timeout_s,
             saver=self.saver,
-            links=self.links,
+            reported=self.reported,
             publisher=self.publisher,
             recorder=self.recorder,
             counters=self.counters,
@@ -80,7 +78,7 @@ class Components:
         self.agents = Agents(self.dispatcher, self.saver, settings)
         self.receiver = TelemetryReceiver(
             self.engine,
-            self.links,
+            self.reported,
             self.access,
             self.publisher,
             self.recorder,
@@ -88,7 +86,7 @@ class Components:
             settings.max_samples_per_s,
             reports,
         )
-        self.scheduler = Scheduler(config.replan, self._mark_due)
+        self.scheduler = ReplanTimer(config.replan, self._mark_due)
         folder.contents = Contents()
 
     def configure(self, config: Config) -> None:
@@ -98,7 +96,7 @@ class Components:
         self.request_list.configure(config)
         requests = self.request_list.requests.values()
         self.engine.reconfigure(config.network, requests, config.planner, config.replan, time.monotonic())
-        self.links.configure(config.network)
+        self.reported.configure(config.network)
         self.corrections.save_all()
         self.dispatcher.withdraw_orphans("the request is no longer in the config")
         self.agents.configure(config.daemon)
@@ -119,7 +117,7 @@ class Components:
         if (writer := open_trace(self.config.daemon)) is None:
             return None
         recorder = Recorder(writer, self.counters)
-        for sample in self.links.all_reported():
+        for sample in self.reported.samples():
             recorder.add(sample)
         return recorder
 

@@ -35,11 +35,11 @@ from apcd.protocol.wire.framing import HEARTBEAT_TOPIC, encode
 from apcd.protocol.wire.messages import Heartbeat
 from apcd.protocol.wire.requests import FIRST_PLANS_S
 
-_TICK_S = 0.1
-_LINKS_SAVED_PER_TICK = 100
-_PATIENCE_AT_START_S = 0.5
-_PATIENCE_AT_EXIT_S = 0.5
-_GIL_TURN_S = 0.0002
+_TICK_S = 0.1  # How late a time-out may be noticed, and a sample saved.
+_LINKS_SAVED_PER_TICK = 100  # More would stall the loop in a large network.
+_PATIENCE_AT_START_S = 0.5  # Any longer, and nodes that outlived a restart wait for their heartbeats.
+_PATIENCE_AT_EXIT_S = 0.5  # A disk that hangs must not hold up a stop.
+_GIL_TURN_S = 0.0002  # How long a search may keep the loop waiting, each time it wakes.
 _FIXED_AT_START = (
     "telemetry", "plans", "control", "metrics", "state_dir", "key", "record", "record_max_mb", "record_keep",
 )  # fmt: skip
@@ -73,7 +73,7 @@ class Service:
         """Returns after SIGTERM or SIGINT, with the state saved."""
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         loop.set_exception_handler(self._report_fault)
-        sys.setswitchinterval(_GIL_TURN_S)  # How long a search may keep the loop waiting, each time it wakes.
+        sys.setswitchinterval(_GIL_TURN_S)
         if address := self._daemon.config.daemon.metrics:
             serve_metrics(address, self._daemon.counters, partial(read_status, self._daemon))
         loop.add_signal_handler(signal.SIGTERM, stop.set)
@@ -165,7 +165,7 @@ class Service:
         daemon.searches.poke()
         daemon.receiver.tick(now)
         daemon.agents.tick(now)
-        daemon.links.save(oldest=_LINKS_SAVED_PER_TICK)
+        daemon.reported.save(oldest=_LINKS_SAVED_PER_TICK)
         daemon.saver.tick(now)
         daemon.scheduler.tick(time.monotonic(), time.time())
         if daemon.recorder:
@@ -181,7 +181,7 @@ class Service:
         lifetime_s = daemon.config.daemon.lifetime_s
         heartbeat = Heartbeat(epoch=daemon.epoch, ts=time.time(), lifetime_s=lifetime_s, versions=versions)
         daemon.publisher.publish(HEARTBEAT_TOPIC, encode(heartbeat))
-        stale = set(daemon.engine.stale_links(now))
+        stale = {link for link in daemon.engine.links if daemon.engine.telemetry.is_stale(link, now)}
         for link in stale - self._stale:
             _log.warning("link is stale", link=link)
         self._stale = stale
@@ -257,7 +257,7 @@ class Service:
             reader.stop()
         daemon.scheduler.close()
         daemon.searches.stop()
-        daemon.links.save(oldest=len(daemon.links.unsaved))
+        daemon.reported.save()
         try:
             async with asyncio.timeout(_PATIENCE_AT_EXIT_S):
                 await daemon.saver.close()

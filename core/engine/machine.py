@@ -15,14 +15,13 @@ Everything but ``Search.run`` belongs to one thread. ``now`` is any clock that n
 """
 
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
-from apcd.core.engine.estimation.belief import SavedBelief
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, believe
-from apcd.core.engine.estimation.table import LinkTable, SavedBeliefs, SourceStatus
+from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.feedback.learning import Learning
 from apcd.core.engine.feedback.loop import Loop
 from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
@@ -40,12 +39,12 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import with_share
-from apcd.errors import InputError, suggestion
+from apcd.errors import InputError, of_request
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Alternative, Plan
 
-_CHECKED_LINKS_PER_CALL = 600
-_LINKS_WORTH_ONE_CHECK = 5
+_CHECKED_LINKS_PER_CALL = 600  # More would keep the caller from its telemetry for longer.
+_LINKS_WORTH_ONE_CHECK = 5  # What a check costs however short its route.
 _DELIVERED = Trigger("delivered", "the delivered pairs differ from the config's prediction")
 
 
@@ -60,13 +59,14 @@ class Engine:
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
         self.searches = 0
-        self._links = LinkTable(network, policy, estimator)
+        self.telemetry = LinkTable(network, policy, estimator)
+        """What links and nodes have reported: its status, and what a restart saves and restores."""
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
         self._queue = Lanes()
         self._pending = PendingPlans(self.requests, lambda: self.links)
         setup = Setup(Router(network), options, policy)
-        self._replanner = Replanner(setup, self._links, self._checks, self._queue, self._pending)
+        self._replanner = Replanner(setup, self.telemetry, self._checks, self._queue, self._pending)
         self._started = False
         self._running = 0
         for request in requests:
@@ -75,7 +75,7 @@ class Engine:
     @property
     def links(self) -> dict[str, Link]:
         """The believed values."""
-        return self._links.believed
+        return self.telemetry.believed
 
     @property
     def plans(self) -> Mapping[str, AnyPlan]:
@@ -96,83 +96,32 @@ class Engine:
     def _setup(self) -> Setup:
         return self._replanner.setup
 
-    # Links
+    # Telemetry
 
     def observe(
         self,
-        link: str,
+        name: str,
         values: Mapping[str, Any],
         now: float,
         ts: float | None = None,
         wall: float | None = None,
         sender: Hashable = None,
+        *,
+        of_node: bool = False,
     ) -> bool:
         """Take a sample. False if it is late or otherwise ignored; ``InputError`` if it is refused whole.
 
         ``ts`` is the sender's stamp, and ``wall`` is the present on the same clock.
+        A node's values replace those of every link end at it.
         """
-        return self._links.observe(link, values, Arrival(now, ts, wall, sender))
-
-    def observe_node(
-        self,
-        node: str,
-        values: Mapping[str, Any],
-        now: float,
-        ts: float | None = None,
-        wall: float | None = None,
-        sender: Hashable = None,
-    ) -> bool:
-        """The same for a node, whose values replace those of every link end at it."""
-        return self._links.observe_node(node, values, Arrival(now, ts, wall, sender))
-
-    def restore_link(
-        self,
-        link: str,
-        values: Mapping[str, Any],
-        stamps: Mapping[str, float] | None = None,
-        beliefs: SavedBeliefs | None = None,
-    ) -> None:
-        """Bring back a status's ``reported`` and ``stamps``, and the saved beliefs, after a restart."""
-        self._links.restore(link, values, stamps or {}, beliefs or SavedBeliefs())
-
-    def restore_node(
-        self,
-        node: str,
-        values: Mapping[str, Any],
-        stamps: Mapping[str, float],
-        beliefs: SavedBeliefs | None = None,
-    ) -> None:
-        """These replace all that the node has reported."""
-        self._links.restore_node(node, values, stamps, beliefs or SavedBeliefs())
-
-    def saved_beliefs(
-        self, name: str, wall_offset: float, *, of_node: bool = False
-    ) -> dict[str, SavedBelief]:
-        """``wall_offset`` is what the wall clock is ahead of ``now``."""
-        return self._links.saved_beliefs(name, wall_offset, of_node=of_node)
-
-    def link_status(self, link: str, now: float) -> SourceStatus:
-        return self._links.status(link, now)
-
-    def node_status(self, node: str, now: float) -> SourceStatus:
-        return self._links.node_status(node, now)
-
-    @property
-    def reporting_nodes(self) -> Collection[str]:
-        return self._links.nodes
-
-    def links_at(self, node: str) -> list[str]:
-        """Empty for a node that the network does not have."""
-        return [link.name for link in self._setup.router.network.neighbours.get(node, {}).values()]
-
-    def stale_links(self, now: float) -> list[str]:
-        return [name for name in self.links if self._links.is_stale(name, now)]
+        observe = self.telemetry.observe_node if of_node else self.telemetry.observe
+        return observe(name, values, Arrival(now, ts, wall, sender))
 
     # Delivered pairs
 
     def take_report(self, name: str, report: Report) -> None:
         """Learn from what a path's steps delivered. They need no longer be in force."""
-        task, setup = self._task(name), self._setup
+        task, setup = of_request(name, self._tasks), self._setup
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths report delivered pairs")
         loop, target = task.loop or Loop(Learning()), task.request.target_fidelity
@@ -182,7 +131,7 @@ class Engine:
             self._replanner.enqueue(task, _DELIVERED)
 
     def learning(self, name: str) -> Learning | None:
-        return loop.learning if (loop := self._task(name).loop) else None
+        return loop.learning if (loop := of_request(name, self._tasks).loop) else None
 
     def restore_learning(self, name: str, learning: Learning) -> None:
         """Before the first search. What no longer fits the config is dropped."""
@@ -191,7 +140,7 @@ class Engine:
             task.loop = Loop(valid) if valid and isinstance(task.request, PathRequest) else None
 
     def reset_learning(self, name: str) -> None:
-        if (task := self._task(name)).loop:
+        if (task := of_request(name, self._tasks)).loop:
             task.loop = None
             self._start_over(task, Trigger("forced", "the correction was reset"))
 
@@ -201,16 +150,14 @@ class Engine:
         if task is None or task.loop is None or not isinstance(plan, Plan | None):
             return None, None
         learning, setup = task.loop.learning, self._setup
-        if not (
-            plan
-            and learning.corrects
-            and setup.policy.feedback
-            and self._replanner.checker(task).can_follow(plan)
-        ):
-            return measurement(learning, plan), None
-        return measurement(learning, plan), effect(
-            task.loop, plan, self._replanner.checker(task), self._replanner.view(task, plan), self.links
-        )
+        measured = measurement(learning, plan)
+        if plan and learning.corrects and setup.policy.feedback:
+            checker = self._replanner.checker(task)
+            if checker.can_follow(plan):
+                return measured, effect(
+                    task.loop, plan, checker, self._replanner.view(task, plan), self.links
+                )
+        return measured, None
 
     # Requests
 
@@ -238,7 +185,7 @@ class Engine:
         self._replanner.enqueue(task, trigger)
 
     def remove_request(self, name: str) -> None:
-        self._checks.remove(name, self._task(name).planned_on.keys())
+        self._checks.remove(name, of_request(name, self._tasks).planned_on.keys())
         self._tasks.pop(name).abandon_search()
         del self.requests[name]
         self._queue.discard(name)
@@ -260,8 +207,8 @@ class Engine:
         router = old.router if network.links == old.router.network.links else Router(network)
         if is_new := (setup := Setup(router, options, policy)) != old:
             self._replanner.setup = setup
-            self._links.configure(network, policy)
-            self._links.expect_samples(now)
+            self.telemetry.configure(network, policy)
+            self.telemetry.expect_samples(now)
         for request in wanted.values():
             if options != old.options and request.name in self._tasks:
                 self._tasks[request.name].plan = None
@@ -273,7 +220,9 @@ class Engine:
 
     def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
         """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
-        for task in self._tasks.values() if names is None else [self._task(name) for name in names]:
+        for task in (
+            self._tasks.values() if names is None else [of_request(name, self._tasks) for name in names]
+        ):
             if force:
                 self._replanner.enqueue(task, Trigger("forced", "a re-plan was forced"))
             else:
@@ -301,7 +250,7 @@ class Engine:
 
         They still have ``in_force``, and run it for as long as it is feasible.
         """
-        self._replanner.refuse(self._task(name), in_force, now, why)
+        self._replanner.refuse(of_request(name, self._tasks), in_force, now, why)
 
     def is_blocked(self, name: str) -> bool:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
@@ -309,17 +258,12 @@ class Engine:
 
     def frontier_search(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
-        task = self._task(name)
+        task = of_request(name, self._tasks)
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
         planner = self._setup.planner(task.request)
         links, nodes = dict(self._replanner.view(task, task.plan)), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
-
-    def _task(self, name: str) -> Task:
-        if name not in self._tasks:
-            raise InputError(f"there is no request {name!r}{suggestion(name, self._tasks)}")
-        return self._tasks[name]
 
     # Driving
 
@@ -339,17 +283,16 @@ class Engine:
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        return (
-            bool(self._links.changed or self._checks.due) or self._queue.has_cheap_work() or not self._started
-        )
+        has_checks = bool(self.telemetry.changed or self._checks.due)
+        return has_checks or self._queue.has_cheap_work() or not self._started
 
     def take_searches(self, now: float, limit: int = 1, *slow_limits: int) -> list[Search]:
         """Check some plans, and hand out up to ``limit`` searches, and so many from each slower lane."""
         if not self._started:
             self._started = True
-            self._links.expect_samples(now)
-        self._checks.collect(self._links.changed, now)
-        self._links.changed.clear()
+            self.telemetry.expect_samples(now)
+        self._checks.collect(self.telemetry.changed, now)
+        self.telemetry.changed.clear()
         budget = _CHECKED_LINKS_PER_CALL
         while self._checks.due and budget > 0:
             task = self._tasks[pop_oldest(self._checks.due)]

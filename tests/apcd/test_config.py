@@ -91,13 +91,18 @@ def test_a_command_exits_with_2_and_no_traceback(tmp_path, command):
         assert cause in done.stderr and "Traceback" not in done.stderr and "\x1b" not in done.stderr
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
     text = (LINK + PATH).replace("a-b", "Zürich")
     assert (
         loaded(tmp_path, text.replace("\n", "\r\n"), encoding).network.links
         == loaded(tmp_path, text).network.links
     )
+
+
+def test_a_file_in_a_code_page_is_refused_at_its_line(tmp_path):
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        loaded(tmp_path, LINK.replace("a-b", "Zürich"), "cp1252")
 
 
 def test_defaults_fill_in_and_a_links_own_raw_pair_wins(tmp_path):

@@ -41,7 +41,7 @@ class VirtualDaemon:
             if sample.kind == "link":
                 engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts)
             elif sample.kind == "node":
-                engine.observe_node(name, sample.values, sample.ts, sample.stamp, sample.ts)
+                engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts, of_node=True)
             elif self._takes_reports and name in engine.requests:
                 engine.take_report(name, msgspec.convert(sample.values, Report))
         except InputError as error:

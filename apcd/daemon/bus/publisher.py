@@ -14,10 +14,10 @@ Publication = tuple[bytes, bytes]
 
 _MORE = NOBLOCK | int(zmq.SNDMORE)
 _SAMPLES = b"sample/"
-_MAX_PREFIXES = 100_000
-_MAX_PREFIX_BYTES = 1024
-_SLICE_S = 0.005
-_REPEATS_PER_TURN = 100
+_MAX_PREFIXES = 100_000  # With the next, it bounds the memory that subscribers can take.
+_MAX_PREFIX_BYTES = 1024  # Longer than any topic.
+_SLICE_S = 0.005  # How long sending may keep other tasks waiting.
+_REPEATS_PER_TURN = 100  # More would hold up heartbeats when many subscribe at once.
 
 
 class PlanPublisher:
@@ -35,19 +35,15 @@ class PlanPublisher:
         """Telemetry is echoed only while somebody asks for it by name."""
         self.reader = SocketReader(socket, self._take_subscription)
 
-    def publish(self, topic: bytes, body: bytes) -> None:
+    def publish(self, topic: bytes, body: bytes, *, at_once: bool = False) -> None:
+        """``at_once``: without waiting for the loop's next turn, unless other messages do."""
         self._unsent.append((topic, body))
-        if len(self._unsent) == 1:
-            asyncio.get_running_loop().call_soon(self.flush)
-
-    def publish_at_once(self, topic: bytes, body: bytes) -> None:
-        """Without waiting for the loop's next turn, unless other messages do."""
-        if self._unsent:
-            self._unsent.append((topic, body))
+        if len(self._unsent) > 1:
+            return
+        if at_once:
+            self.flush()
         else:
-            self._socket.send(topic, _MORE)
-            self._socket.send(body, NOBLOCK)
-            self.reader.wake()
+            asyncio.get_running_loop().call_soon(self.flush)
 
     def flush(self, slice_s: float = _SLICE_S) -> None:
         """Send in order, and leave what takes too long for the loop's next turn."""

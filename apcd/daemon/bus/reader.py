@@ -9,6 +9,7 @@ import zmq
 NOBLOCK = int(zmq.NOBLOCK)
 _EVENTS = int(zmq.EVENTS)
 _POLLIN = int(zmq.POLLIN)
+_SLICE_S = 0.005  # How long reading may keep other tasks waiting.
 
 
 class SocketReader:
@@ -23,7 +24,7 @@ class SocketReader:
         socket: zmq.Socket[bytes],
         take: Callable[[list[zmq.Frame]], None],
         *,
-        slice_s: float = 0.005,
+        slice_s: float = _SLICE_S,
         after_batch: Callable[[bool], None] | None = None,
     ) -> None:
         self._socket = socket

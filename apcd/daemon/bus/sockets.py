@@ -20,10 +20,10 @@ from apcd.protocol.wire import keys
 from apcd.protocol.wire.framing import MAX_FRAME_BYTES
 from apcd.settings import DaemonSettings
 
-_TELEMETRY_QUEUE = 10_000
-_PLANS_QUEUE = 5_000
-_REPLIES_QUEUE = 256
-_LINGER_MS = 100
+_TELEMETRY_QUEUE = 10_000  # Messages of each sender that can wait, as while the kernels compile.
+_PLANS_QUEUE = 5_000  # Beyond this a slow subscriber loses messages, and takes no more memory.
+_REPLIES_QUEUE = 256  # Replies can be large, and a client may never read them.
+_LINGER_MS = 100  # For the last messages to leave, without holding up a stop.
 
 _log = structlog.get_logger()
 

@@ -20,14 +20,15 @@ from apcd.protocol.wire.replies import Failure, Reply
 
 Handler = Callable[[requests.Request], Reply | Awaitable[Reply]]
 
-_MAX_ENVELOPE = 8
+_MAX_ENVELOPE = 8  # Routing frames: a REQ socket sends two or three, and each proxy adds one.
+# Every node may join at once. The three others are costly to answer.
 _MAX_UNANSWERED = {
     requests.Join: 10_000,
     requests.GetFrontier: 8,
     requests.GetStatus: 8,
     requests.GetHistory: 8,
 }
-_DEFAULT_UNANSWERED = 1000
+_DEFAULT_UNANSWERED = 1000  # These wait for the disk, and each takes memory meanwhile.
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
 _ACTING = (requests.Join, requests.Ack, requests.Leave, requests.FindPeers)
 

@@ -1,7 +1,7 @@
 """The status as Prometheus metrics."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from prometheus_client import GCCollector, ProcessCollector, start_http_server
@@ -10,10 +10,10 @@ from prometheus_client.registry import Collector
 
 from apcd.daemon.process.counters import COUNTERS, Counters
 from apcd.errors import ApcdError
-from apcd.protocol.wire.replies import PathStatus, Status
+from apcd.protocol.wire.replies import Measured, Status
 from apcd.settings import split_host
 
-_PATIENCE_S = 10.0
+_PATIENCE_S = 10.0  # Prometheus gives up on a scrape after this long, by default.
 
 _Gauges = dict[str, tuple[str, Callable[[Any], float | None]]]
 
@@ -24,28 +24,20 @@ _PATH_GAUGES: _Gauges = {
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
     "goodput_hz": ("The predicted goodput.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
-    "measured_fidelity": (
-        "The fidelity that the nodes measured.",
-        lambda path: path.measured and path.measured.fidelity,
-    ),
-    "measured_fidelity_low": ("The lower end of its 95% interval.", lambda path: _measured_bound(path, 0)),
-    "measured_fidelity_high": ("The upper end of its 95% interval.", lambda path: _measured_bound(path, 1)),
-    "measured_rate_hz": (
-        "The rate that the nodes measured.",
-        lambda path: path.measured and path.measured.rate_hz,
-    ),
-    "fidelity_correction": (
-        "What the correction adds to the predicted fidelity.",
-        lambda path: path.correction and path.correction.fidelity,
-    ),
-    "rate_correction": (
-        "The factor that it puts on the predicted rate.",
-        lambda path: path.correction and path.correction.rate_factor,
-    ),
     "blocked": (
         "1 if a node has refused, or not answered, a newer plan.",
         lambda path: path.switch is not None and bool(path.switch.refusals),
     ),
+}
+_MEASURED_GAUGES: _Gauges = {
+    "measured_fidelity": ("The fidelity that the nodes measured.", lambda one: one.fidelity),
+    "measured_fidelity_low": ("The lower end of its 95% interval.", lambda one: _bound(one, 0)),
+    "measured_fidelity_high": ("The upper end of its 95% interval.", lambda one: _bound(one, 1)),
+    "measured_rate_hz": ("The rate that the nodes measured.", lambda one: one.rate_hz),
+}
+_CORRECTION_GAUGES: _Gauges = {
+    "fidelity_correction": ("What the correction adds to the predicted fidelity.", lambda one: one.fidelity),
+    "rate_correction": ("The factor that it puts on the predicted rate.", lambda one: one.rate_factor),
 }
 _LINK_GAUGES: _Gauges = {
     "up": ("1 unless the link is down.", lambda link: link.values["up"]),
@@ -61,8 +53,8 @@ _AGENT_GAUGES: _Gauges = {
 }
 
 
-def _measured_bound(path: PathStatus, end: int) -> float | None:
-    return path.measured.fidelity_interval[end] if path.measured and path.measured.fidelity_interval else None
+def _bound(measured: Measured, end: int) -> float | None:
+    return measured.fidelity_interval[end] if measured.fidelity_interval else None
 
 
 def serve_metrics(
@@ -89,16 +81,19 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily("apcd_problems", "How many problems the status lists.", len(status.problems))
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"apcd_{name}", meaning, status.counters[name])
-        yield from _gauges("path", "path", _PATH_GAUGES, status.paths)
-        yield from _gauges("link", "link", _LINK_GAUGES, status.links)
-        current = [agent for agent in status.agents if agent.state != "superseded"]
+        paths = status.paths
+        yield from _gauges("path", "path", _PATH_GAUGES, {one.path: one for one in paths})
+        yield from _gauges("path", "path", _MEASURED_GAUGES, {one.path: one.measured for one in paths})
+        yield from _gauges("path", "path", _CORRECTION_GAUGES, {one.path: one.correction for one in paths})
+        yield from _gauges("link", "link", _LINK_GAUGES, {one.link: one for one in status.links})
+        current = {one.node: one for one in status.agents if one.state != "superseded"}
         yield from _gauges("agent", "node", _AGENT_GAUGES, current)
 
 
-def _gauges(noun: str, label: str, gauges: _Gauges, subjects: Iterable[Any]) -> Iterator[Metric]:
+def _gauges(noun: str, label: str, gauges: _Gauges, subjects: dict[str, Any]) -> Iterator[Metric]:
     for name, (meaning, read) in gauges.items():
         family = GaugeMetricFamily(f"apcd_{noun}_{name}", meaning, labels=[label])
-        for subject in subjects:
-            if (value := read(subject)) is not None:
-                family.add_metric([getattr(subject, label)], float(value))
+        for key, subject in subjects.items():
+            if subject is not None and (value := read(subject)) is not None:
+                family.add_metric([key], float(value))
         yield family

@@ -11,14 +11,14 @@ from msgspec import structs
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.daemon.components import Components
 from apcd.daemon.publishing.measured import feedback
-from apcd.daemon.state.link_values import link_values
+from apcd.daemon.state.reported import link_values
 from apcd.daemon.state.requests import request_kind
 from apcd.protocol.wire.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
 
-_ROWS_PER_TURN = 250
-_NAMES_PER_PROBLEM = 5
-_HUNG_S = 30.0
-_FAR_SLOWER = 0.1
+_ROWS_PER_TURN = 250  # More would hold up heartbeats in a large network.
+_NAMES_PER_PROBLEM = 5  # So that a problem stays one line.
+_HUNG_S = 30.0  # Far longer than a usual search or write.
+_FAR_SLOWER = 0.1  # The "ten times" of the problem's words.
 
 Row = TypeVar("Row")
 _Findings = dict[str, list[str]]
@@ -29,7 +29,7 @@ async def read_status(daemon: Components) -> Status:
     paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
     mistakes: _Findings = defaultdict(list)
     links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name, mistakes))
-    nodes = await _rows(lambda: daemon.engine.reporting_nodes, lambda name: _node(daemon, name, mistakes))
+    nodes = await _rows(lambda: daemon.engine.telemetry.nodes, lambda name: _node(daemon, name, mistakes))
     now = time.monotonic()
     agents = daemon.agents.statuses(now)
     for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
@@ -109,7 +109,7 @@ def _switch(daemon: Components, path: str) -> SwitchStatus | None:
 
 
 def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
-    status = daemon.engine.link_status(name, time.monotonic())
+    status = daemon.engine.telemetry.status(name, time.monotonic())
     link = daemon.engine.links[name]
     values = link_values(link)
     for finding, detail in status.problems:
@@ -117,7 +117,7 @@ def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
     return LinkStatus(
         link=name,
         values=link_values(link.updated(status.newest)) if status.newest else values,
-        age_s=daemon.links.age_s(name, status),
+        age_s=daemon.reported.age_s(name, status),
         stale=status.stale,
         nodes=link.nodes,
         believed={
@@ -130,7 +130,7 @@ def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
 
 
 def _node(daemon: Components, name: str, mistakes: _Findings) -> NodeStatus:
-    status = daemon.engine.node_status(name, time.monotonic())
+    status = daemon.engine.telemetry.node_status(name, time.monotonic())
     for finding, detail in status.problems:
         mistakes[finding].append(f"node {name}: {detail}")
     return NodeStatus(node=name, values=status.reported, age_s=status.silent_s)

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES
 from apcd.core.engine.estimation.senders import Recurring
 
-_MOST_NAMES = 100
+_MOST_NAMES = 100  # Senders choose the names, so there is no other bound on them.
 
 
-class Refusals:
+class RefusedTelemetry:
     """A name's refusals are over when a good message takes their place, or when they stop coming."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from apcd.protocol.errors import RefusedError
 from apcd.protocol.plans.plan import Plan
 from apcd.protocol.wire.messages import Delivered
 
-_VERSIONS_KEPT = 16
+_VERSIONS_KEPT = 16  # With fewer, a late report would more often be refused.
 
 
 class Reports:

@@ -15,7 +15,7 @@ from apscheduler.triggers.base import BaseTrigger
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.schedule import Cron
 
-_CLOCK_STEP_S = 1.0
+_CLOCK_STEP_S = 1.0  # A smaller change between two ticks may be drift or a pause.
 
 
 class _IntervalTrigger(BaseTrigger):  # type: ignore[misc]
@@ -41,7 +41,7 @@ class _CronTrigger(BaseTrigger):  # type: ignore[misc]
         return datetime.fromtimestamp(ts, UTC) if ts < math.inf else None
 
 
-class Scheduler:
+class ReplanTimer:
     """Calls ``mark_due`` on the event loop whenever the policy's interval or cron schedule says so."""
 
     def __init__(self, policy: ReplanPolicy, mark_due: Callable[[], None]) -> None:

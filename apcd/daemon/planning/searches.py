@@ -32,20 +32,20 @@ from apcd.daemon.switching.instructions import split
 from apcd.errors import InputError
 from apcd.protocol.plans.plan import Alternative
 
-_LONG_LINKS = 64
+_LONG_LINKS = 64  # A longer route is not tried in the quick lane.
 _LANE_BOUNDS_S = (0.025, 0.25)
 """The processor time from which a search belongs in the next lane."""
-_THREADS_PER_SLOW_LANE = 2
+_THREADS_PER_SLOW_LANE = 2  # So that one endless search does not block its lane.
 _QUICK_THREADS = 16
 """All but one are for searches that were expected to be quick, and are not."""
 _OVERTAKE_S = 0.015
 """How long a search may hold up the quick lane."""
-_HANDFUL = 24
+_HANDFUL = 24  # More would be searched on older values, and fewer cost more hand-overs.
 _TURN_S = 0.03
 """A thread takes no further quick search after this long."""
-_REST_PER_WORK = 2.5
-_REST_PER_URGENT_WORK = 0.3
-_LEAST_PAUSE_S = 0.002
+_REST_PER_WORK = 2.5  # In a flood, reading gets this many times the time of planning.
+_REST_PER_URGENT_WORK = 0.3  # The same while a plan misses its target.
+_LEAST_PAUSE_S = 0.002  # Lets other threads have the interpreter.
 
 _log = structlog.get_logger()
 

@@ -17,20 +17,20 @@ from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.access import Access, RateLimit, Role
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.planning.excess import Excess, source
-from apcd.daemon.planning.refusals import Refusals
+from apcd.daemon.planning.refusals import RefusedTelemetry
 from apcd.daemon.planning.reports import Reports
 from apcd.daemon.process.counters import Counters
-from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
+from apcd.daemon.state.reported import Kind, ReportedValues
 from apcd.errors import InputError
 from apcd.protocol.errors import BusError, RefusedError
 from apcd.protocol.wire.framing import DELIVERED_PREFIX, decode_delivered, decode_telemetry, encode, topic
 from apcd.protocol.wire.messages import SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
-_LINKS_PER_BATCH = 20
-_SHOWN_BYTES = 256
-_MAX_MERGED_LINKS = 1024
+_LINKS_PER_BATCH = 20  # More would leave less of a flood's time for reading.
+_SHOWN_BYTES = 256  # A topic may be of any length, and goes into the log.
+_MAX_MERGED_LINKS = 1024  # With more, a link would wait too long for its turn.
 
 _bytes_of = attrgetter("bytes")
 _log = structlog.get_logger()
@@ -40,7 +40,7 @@ class TelemetryReceiver:
     def __init__(
         self,
         engine: Engine,
-        links: LinkValues,
+        reported: ReportedValues,
         access: Access,
         publisher: PlanPublisher,
         recorder: Recorder | None,
@@ -48,11 +48,11 @@ class TelemetryReceiver:
         max_samples_per_s: float,
         reports: Reports,
     ) -> None:
-        self.refusals = Refusals()
+        self.refusals = RefusedTelemetry()
         self._reports = reports
         self.rate = RateLimit(max_samples_per_s)
         self._engine = engine
-        self._links = links
+        self._reported = reported
         self._access = access
         self._publisher = publisher
         self._recorder = recorder
@@ -89,8 +89,10 @@ class TelemetryReceiver:
             if message.link not in self._engine.links:
                 raise RefusedError("the config has no such link")
             role.check_link(message.link)
-        elif links := self._engine.links_at(message.node):
-            role.check_report(f"node {message.node!r}", [message.node], links)
+        elif at_node := self._reported.network.neighbours.get(message.node):
+            role.check_report(
+                f"node {message.node!r}", [message.node], (one.name for one in at_node.values())
+            )
         else:
             raise RefusedError("the config has no such node")
 
@@ -150,9 +152,11 @@ class TelemetryReceiver:
     def _apply(self, message: Telemetry, count: int, sender: int | None = None) -> None:
         """``count`` is how many messages it stands for."""
         name, values, wall = message.link or message.node, message.values, time.time()
-        observe = self._engine.observe if message.link else self._engine.observe_node
+        kind: Kind = "link" if message.link else "node"
         try:
-            is_news = observe(name, values, time.monotonic(), message.ts, wall, sender)
+            is_news = self._engine.observe(
+                name, values, time.monotonic(), message.ts, wall, sender, of_node=not message.link
+            )
         except InputError as error:
             self._refuse(error, name, None)
             return
@@ -161,12 +165,9 @@ class TelemetryReceiver:
             self.refusals.accepted(name, values)
         if not is_news:
             return
-        if message.link:
-            self._links.unsaved[name] = None
-        else:
-            self._links.nodes.unsaved.add(name)
+        self._reported.unsaved[kind][name] = None
         if self._recorder or self._publisher.sample_prefixes:
-            self._pass_on(Sample(wall, name, values, message.ts, kind="link" if message.link else "node"))
+            self._pass_on(Sample(wall, name, values, message.ts, kind=kind))
 
     def _pass_on(self, sample: Sample) -> None:
         if self._recorder:
@@ -185,7 +186,7 @@ class TelemetryReceiver:
     def retained(self, prefixes: tuple[bytes, ...]) -> Iterator[Publication]:
         """What was reported so far, so that a recording starts from the daemon's values."""
         if wanted := tuple(self._publisher.sample_prefixes.intersection(prefixes)):
-            for sample in self._links.all_reported():
+            for sample in self._reported.samples():
                 if (subject := topic("sample", sample.link)).startswith(wanted):
                     yield subject, _echo(sample, 0)
 

@@ -3,7 +3,7 @@
 import gc
 import sys
 
-_GROWTH = 2.0
+_GROWTH = 2.0  # Less would bring more pauses, and more would waste memory.
 
 
 class GarbageCollector:

@@ -15,11 +15,11 @@ from structlog.typing import EventDict
 from apcd.settings import DaemonSettings
 from apcd.terminal import printable
 
-_WINDOW_S = 10.0
-_PER_SUBJECT = 10
-_PER_EVENT = 200
-_QUEUE_LINES = 10_000
-_PATIENCE_AT_EXIT_S = 0.2
+_WINDOW_S = 10.0  # Repeats are counted over this long, and then summed up in a line.
+_PER_SUBJECT = 10  # So that one faulty link does not crowd out the others.
+_PER_EVENT = 200  # So that a fault of all links does not fill the disk.
+_QUEUE_LINES = 10_000  # Bounds the memory that a stalled reader costs.
+_PATIENCE_AT_EXIT_S = 0.2  # A stalled reader must not hold up a stop.
 _SUBJECTS = ("path", "link", "node", "client")
 _NEVER_HELD_BACK = {"reloaded", "reload failed", "repeats held back"}
 

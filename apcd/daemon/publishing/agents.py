@@ -32,19 +32,10 @@ def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver)
         saver.put("agents", node, agents or None)
 
     registry, now = AgentRegistry(save), time.monotonic()
+    expires = now + saver.progress.lifetime_s
     for node, agents in stored.items():
-        for agent in agents:
-            registry.restore(
-                Session(
-                    node,
-                    agent.session,
-                    agent.superseded,
-                    now,
-                    now + saver.progress.lifetime_s,
-                    {},
-                    agent.can_run,
-                )
-            )
+        for one in agents:
+            registry.restore(Session(node, one.session, one.superseded, now, expires, can_run=one.can_run))
     return registry
 
 
@@ -174,11 +165,8 @@ class Agents:
     def _state(self, session: Session, now: float) -> AgentState:
         if session.superseded:
             return "superseded"
-        return (
-            "silent"
-            if now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s
-            else "live"
-        )
+        patience_s = self._settings.heartbeat_s + self._settings.ack_timeout_s
+        return "silent" if now - session.heard > patience_s else "live"
 
     def _drop(self, node: str, is_gone: Callable[[Session], bool]) -> bool:
         could_run, dropped = self._registry.can_run(node), self._registry.drop(node, is_gone)

@@ -13,8 +13,8 @@ from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.measured import feedback
-from apcd.daemon.state.link_values import LinkValues
 from apcd.daemon.state.recorder import Recorder
+from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.switching.programs import times_of
 from apcd.daemon.switching.registry import AgentRegistry
@@ -26,15 +26,15 @@ from apcd.protocol.wire.framing import encode, topic
 from apcd.protocol.wire.messages import Instruction, PlanUpdate, Switch
 from apcd.protocol.wire.replies import Change
 
-_OTHER_LINKS_PER_WRITE = 16
-_SLICE_S = 0.004
+_OTHER_LINKS_PER_WRITE = 16  # They share the plan's write to the disk, and more would delay the plan.
+_SLICE_S = 0.004  # How long proposing may keep clients waiting.
 
 _log = structlog.get_logger()
 
 _Order = TypeVar("_Order", Instruction, Switch)
 
 
-class Refusal(NamedTuple):
+class BlockedPlan(NamedTuple):
     versioned: VersionedPlan
     reasons: dict[str, str]
     """By node."""
@@ -52,12 +52,12 @@ class Dispatcher:
         epoch: str,
         ack_timeout_s: float,
         saver: Saver,
-        links: LinkValues,
+        reported: ReportedValues,
         publisher: PlanPublisher,
         recorder: Recorder | None,
         counters: Counters,
         poke: Callable[[], None],
-        took_force: Callable[[VersionedPlan], None] = lambda _: None,
+        took_force: Callable[[VersionedPlan], None],
     ) -> None:
         last_version = saver.progress.last_version
         self.switcher = Switcher(
@@ -65,11 +65,11 @@ class Dispatcher:
         )
         self.bodies: dict[str, bytes] = {}
         """By path: the ``plan/`` message in force."""
-        self.refusals: dict[str, Refusal] = {}
+        self.refusals: dict[str, BlockedPlan] = {}
         """By path: the plan that should be in force, and why it is not."""
         self._engine = engine
         self._saver = saver
-        self._links = links
+        self._reported = reported
         self._publisher = publisher
         self._recorder = recorder
         self._counts = counters.counts
@@ -216,7 +216,7 @@ class Dispatcher:
         self._saver.advance(last_version=self.switcher.last_version)
         if versioned.plan:
             # With the values that it was planned on, or a restart would undo it.
-            self._links.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
+            self._reported.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
         if versioned.is_switch or _is_feasible(versioned) != _is_feasible(before):
             change = _change(versioned, "in_force" if versioned.plan else "removed", versioned.why)
             self._saver.note(
@@ -229,7 +229,7 @@ class Dispatcher:
         self.switcher.saved(versioned, time.monotonic())
 
     def announce(self, versioned: VersionedPlan) -> None:
-        self._publisher.publish_at_once(topic("plan", versioned.path), self._keep_body(versioned))
+        self._publisher.publish(topic("plan", versioned.path), self._keep_body(versioned), at_once=True)
         self._counts["plans_published"] += 1
         if versioned.is_switch:
             self._counts["plan_changes"] += 1
@@ -248,7 +248,7 @@ class Dispatcher:
         self._counts["switches_refused"] += 1
         earlier = self.refusals.get(path)
         why = "; ".join(f"node {node}: {reason}" for node, reason in reasons.items())
-        self.refusals[path] = Refusal(versioned, reasons, earlier.since if earlier else now)
+        self.refusals[path] = BlockedPlan(versioned, reasons, earlier.since if earlier else now)
         if earlier is None or earlier.reasons != reasons:
             _log.warning("plan refused", path=path, version=versioned.version, why=why)
             self._saver.advance(last_version=self.switcher.last_version)
@@ -258,9 +258,8 @@ class Dispatcher:
         in_force = self.switcher.in_force.get(path)
         self._engine.refuse(path, in_force.plan if in_force else None, now, why)
         if superseded or (newer and not newer.is_same_work(versioned)):
-            self._engine.mark_due(
-                [path], force=True
-            )  # Other steps, which the nodes have not been asked about.
+            # Other steps, which the nodes have not been asked about.
+            self._engine.mark_due([path], force=True)
         self._poke()
 
     def _keep_body(self, versioned: VersionedPlan) -> bytes:

@@ -16,7 +16,7 @@ from apcd.errors import ApcdError
 
 STORE_NAME = "state.sqlite3"
 
-_MARK_BYTES = 256
+_MARK_BYTES = 256  # Longer than any mark, so that each overwrites the last whole.
 _MARK_LAG_VERSIONS = 1_000_000
 """A power cut that damages the store may also lose the last half minute of marks."""
 

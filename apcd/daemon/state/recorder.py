@@ -11,7 +11,7 @@ from apcd.protocol.wire.messages import PlanUpdate
 from apcd.settings import DaemonSettings
 from apcd.trace_file import Sample, TraceWriter
 
-_MAX_WAITING = 100_000
+_MAX_WAITING = 100_000  # Bounds the memory that a stalled disk costs.
 
 _log = structlog.get_logger()
 

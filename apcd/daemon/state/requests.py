@@ -11,7 +11,7 @@ from apcd.core.models.requests import AnyRequest
 from apcd.daemon.state.limits import check_path_length, check_request_count
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import RequestTable, StoredRequest
-from apcd.errors import InputError, suggestion
+from apcd.errors import InputError, of_request
 
 _log = structlog.get_logger()
 
@@ -55,7 +55,7 @@ class RequestList:
         return request
 
     def change(self, name: str, changes: dict[str, Any]) -> AnyRequest:
-        old = self._named(name)
+        old = of_request(name, self.requests)
         if changes.get("name", name) != name:
             raise InputError("name cannot be changed: add a new request, and remove this one")
         table = {key: value for key, value in (_keys(old) | changes).items() if value is not None}
@@ -65,13 +65,8 @@ class RequestList:
 
     def remove(self, name: str) -> None:
         if name not in self.unfit:
-            self._named(name)
+            of_request(name, self.requests)
         self._set(name, None)
-
-    def _named(self, name: str) -> AnyRequest:
-        if name not in self.requests:
-            raise InputError(f"there is no request {name!r}{suggestion(name, self.requests)}")
-        return self.requests[name]
 
     def _build(self, kind: str, table: dict[str, Any]) -> AnyRequest:
         request = build_request(kind, table, self._config.network)

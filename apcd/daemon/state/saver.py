@@ -16,7 +16,7 @@ from apcd.daemon.state.store import Batch, Progress, Store
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire.replies import Change
 
-_RETRY_S = 1.0
+_RETRY_S = 1.0  # Sooner would keep a full disk busy, and later would leave more unsaved.
 
 _log = structlog.get_logger()
 

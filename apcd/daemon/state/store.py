@@ -8,9 +8,10 @@ from collections import defaultdict, deque
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
+from msgspec import structs
 
 from apcd.core.engine.estimation.belief import SavedBelief
 from apcd.core.engine.feedback.learning import Learning
@@ -35,7 +36,7 @@ COMMIT;
 # A store may lack these, and an older release leaves them alone, so they need no new version.
 _LATER_TABLES = ("nodes", "corrections")
 
-_ROWS_PER_STATEMENT = 64
+_ROWS_PER_STATEMENT = 64  # Well within SQLite's limit on parameters.
 _encode = msgspec.msgpack.encode
 
 
@@ -88,15 +89,16 @@ class StoredAgent(msgspec.Struct, frozen=True):
     can_run: frozenset[str] = frozenset()
 
 
-@dataclass
-class Contents:
-    progress: Progress = field(default_factory=Progress)
-    links: dict[str, StoredLink] = field(default_factory=dict)
-    requests: dict[str, StoredRequest] = field(default_factory=dict)
-    plans: dict[str, VersionedPlan] = field(default_factory=dict)
-    agents: dict[str, tuple[StoredAgent, ...]] = field(default_factory=dict)
-    nodes: dict[str, StoredNode] = field(default_factory=dict)
-    corrections: dict[str, Learning] = field(default_factory=dict)
+class Contents(msgspec.Struct):
+    """Each field is the table of that name."""
+
+    progress: Progress = Progress()
+    links: dict[str, StoredLink] = {}
+    requests: dict[str, StoredRequest] = {}
+    plans: dict[str, VersionedPlan] = {}
+    agents: dict[str, tuple[StoredAgent, ...]] = {}
+    nodes: dict[str, StoredNode] = {}
+    corrections: dict[str, Learning] = {}
 
 
 @dataclass
@@ -151,15 +153,9 @@ def _read_contents(database: sqlite3.Connection, file: Path) -> Contents:
         decode = msgspec.msgpack.Decoder(kind).decode
         return {key: decode(value) for key, value in database.execute(f"SELECT name, value FROM {name}")}
 
-    return Contents(
-        table("progress", Progress).get("progress", Progress()),
-        table("links", StoredLink),
-        table("requests", StoredRequest),
-        table("plans", VersionedPlan),
-        table("agents", tuple[StoredAgent, ...]),
-        table("nodes", StoredNode),
-        table("corrections", Learning),
-    )
+    progress = table("progress", Progress).get("progress", Progress())
+    _, *others = structs.fields(Contents)
+    return Contents(progress, **{one.name: table(one.name, get_args(one.type)[1]) for one in others})
 
 
 class Store:

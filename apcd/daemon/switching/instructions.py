@@ -18,14 +18,16 @@ from apcd.protocol.wire.messages import Instruction
 _Side = Literal["left", "right"]
 
 
-class _Work(NamedTuple):
+class _Part(NamedTuple):
+    """One node's part of a plan."""
+
     partners: tuple[str, ...]
     operations: tuple[ops.Operation, ...]
 
 
 def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[str, Instruction]:
     """By node. Unless the path is ``working``, they have no operations."""
-    work = split(plan) if working else dict.fromkeys(plan.nodes, _Work((), ()))
+    work = split(plan) if working else dict.fromkeys(plan.nodes, _Part((), ()))
     return {
         node: Instruction(
             node=node,
@@ -42,7 +44,7 @@ def instructions(plan: AnyPlan, version: int, *, working: bool = True) -> dict[s
     }
 
 
-def split(plan: AnyPlan) -> dict[str, _Work]:
+def split(plan: AnyPlan) -> dict[str, _Part]:
     """The last few results are kept, so a search's own thread can do this for a long path ahead of time."""
     return _split(plan.kind, plan.nodes, plan.parties, plan.steps)
 
@@ -50,7 +52,7 @@ def split(plan: AnyPlan) -> dict[str, _Work]:
 @lru_cache(maxsize=8)
 def _split(
     kind: str, nodes: tuple[str, ...], parties: tuple[str, ...], steps: tuple[Any, ...]
-) -> dict[str, _Work]:
+) -> dict[str, _Part]:
     operations: Iterator[tuple[str, ops.Operation]]
     if kind == "path":
         operations = _pair_operations(nodes, steps)
@@ -60,7 +62,7 @@ def _split(
     for node, operation in operations:
         by_node[node].append(operation)
     return {
-        node: _Work(tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)), tuple(own))
+        node: _Part(tuple(dict.fromkeys(other for other in _named_nodes(own) if other != node)), tuple(own))
         for node, own in by_node.items()
     }
 
@@ -72,20 +74,8 @@ def _pair_operations(nodes: Sequence[str], steps: Sequence[Step]) -> Iterator[tu
         for node, partner, side in ends:
             yield node, _end_operation(index, step, partner, side)
         if isinstance(step, Swap):
-            yield (
-                step.node,
-                ops.Swap(
-                    step=index,
-                    left=step.left,
-                    right=step.right,
-                    left_partner=first,
-                    right_partner=last,
-                    cutoff_s=step.cutoff_s,
-                    order=step.order,
-                    asap=step.asap,
-                    take=step.take,
-                ),
-            )
+            keys = structs.asdict(step)
+            yield keys.pop("node"), ops.Swap(step=index, left_partner=first, right_partner=last, **keys)
 
 
 def _end_operation(index: int, step: Step, partner: str, side: _Side) -> ops.PairOperation:

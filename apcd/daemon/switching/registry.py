@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire.requests import FindPeers
 
-_MAX_SESSIONS_PER_NODE = 64
+_MAX_SESSIONS_PER_NODE = 64  # An agent that restarts in a loop must not fill the store.
 
 
 @dataclass(eq=False)

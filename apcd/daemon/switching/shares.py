@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from apcd.daemon.switching.switch import Switcher
 from apcd.daemon.switching.versions import Proposal, VersionedPlan
 
-_WHOLE = 1.0 + 1e-9
+_WHOLE = 1.0 + 1e-9  # Shares that add up to 1 may round to a little more.
 
 
 def ready_proposals(waiting: dict[str, Proposal], switcher: Switcher) -> Iterator[Proposal]:

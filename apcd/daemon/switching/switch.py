@@ -141,10 +141,7 @@ class Switcher:
             for session in self.registry.of(node):
                 session.refusals.pop(versioned.path, None)
             if node not in versioned.instructions:
-                version = versioned.version
-                self._send(
-                    Instruction(node=node, path=part.path, version=version, kind=part.kind, reason=reason)
-                )
+                self._send(_without_work(part, versioned.version, reason))
 
     def answer(self, session: Session, answer: Answer, now: float) -> None:
         reason = answer.reason or "no reason given"
@@ -180,14 +177,12 @@ class Switcher:
             if node in versioned.instructions
         )
         involved = (transition for transition in self.transitions.values() if _has_work(transition, node))
-        return parts, tuple(self._question(transition, node) for transition in involved)
+        return parts, tuple(self._switch(transition, node) for transition in involved)
 
     def instruction(self, versioned: VersionedPlan, node: str) -> Instruction:
         """The node's part, without its work if the node cannot run that."""
-        part = versioned.instructions[node]
-        if reason := self.inability(versioned, node):
-            return Instruction(node=node, path=part.path, version=part.version, kind=part.kind, reason=reason)
-        return part
+        part, reason = versioned.instructions[node], self.inability(versioned, node)
+        return _without_work(part, part.version, reason) if reason else part
 
     def inability(self, versioned: VersionedPlan, node: str) -> str | None:
         if (needed := versioned.needs.get(node)) and (lacking := needed - self.registry.can_run(node)):
@@ -203,16 +198,13 @@ class Switcher:
 
     def _participants(self, transition: Transition) -> Iterable[str]:
         plan = transition.versioned.plan
-        return (
-            node
-            for node in (plan.nodes if plan else ())
-            if node in self.registry and _has_work(transition, node)
-        )
+        nodes = plan.nodes if plan and transition.has_new_steps else ()
+        return (node for node in nodes if node in self.registry)
 
     def _ask(self, transition: Transition, now: float) -> None:
         if not self._refuse_for_unable(transition, now):
             for node in self._participants(transition):
-                self._send(self._question(transition, node))
+                self._send(self._switch(transition, node))
             self._advance(transition, now)
 
     def joined(self, now: float) -> None:
@@ -227,21 +219,17 @@ class Switcher:
             self._give_up(transition, reasons, now)
         return bool(reasons)
 
-    def _question(self, transition: Transition, node: str) -> Switch:
-        if transition.phase == "offer":
-            return self._switch(transition, node, "offer", transition.versioned.instructions[node])
-        return self._switch(transition, node, "halt")
-
-    def _switch(
-        self,
-        transition: Transition,
-        node: str,
-        phase: Literal["offer", "halt", "cancel"],
-        part: Instruction | None = None,
-    ) -> Switch:
-        path, version = transition.versioned.path, transition.versioned.version
+    def _switch(self, transition: Transition, node: str, *, cancel: bool = False) -> Switch:
+        """What the node is asked in the present phase, or else that the switch is off."""
+        versioned, is_offer = transition.versioned, transition.phase == "offer" and not cancel
         return Switch(
-            node=node, path=path, version=version, phase=phase, instruction=part, epoch=self.epoch, sequence=0
+            node=node,
+            path=versioned.path,
+            version=versioned.version,
+            phase="cancel" if cancel else "offer" if is_offer else "halt",
+            instruction=versioned.instructions[node] if is_offer else None,
+            epoch=self.epoch,
+            sequence=0,
         )
 
     def _advance(self, transition: Transition, now: float) -> None:
@@ -264,11 +252,15 @@ class Switcher:
     def _cancel(self, transition: Transition) -> None:
         del self.transitions[transition.versioned.path]
         for node in self._participants(transition):
-            self._send(self._switch(transition, node, "cancel"))
+            self._send(self._switch(transition, node, cancel=True))
 
     def _send(self, message: Instruction | Switch) -> None:
         self.sequences[message.node] += 1
         self._effects.send(structs.replace(message, epoch=self.epoch, sequence=self.sequences[message.node]))
+
+
+def _without_work(part: Instruction, version: int, reason: str) -> Instruction:
+    return Instruction(node=part.node, path=part.path, version=version, kind=part.kind, reason=reason)
 
 
 def _has_work(transition: Transition, node: str) -> bool:

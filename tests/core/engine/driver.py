@@ -50,3 +50,7 @@ class Driver:
 
 def changes(decisions):
     return [decision for decision in decisions if decision.changed]
+
+
+def stale_links(engine, now):
+    return [link for link in engine.links if engine.telemetry.is_stale(link, now)]

@@ -3,6 +3,7 @@
 import pytest
 from msgspec import structs
 
+from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.models.cv.request import CVRequest
@@ -88,8 +89,8 @@ def test_after_a_restart_the_same_plans_are_served_and_nothing_is_published():
     assert before.engine.plans != before.from_scratch()
 
     after = Driver(links("ab", "bc"), requests, start=False, hysteresis=5)
-    status = before.engine.link_status("ab", before.now)
-    after.engine.restore_link("ab", status.reported, status.stamps)
+    status = before.engine.telemetry.status("ab", before.now)
+    after.engine.telemetry.restore("ab", status.reported, status.stamps, SavedBeliefs())
     assert all(after.engine.restore_plan(plan) for plan in before.engine.plans.values())
     while jobs := after.engine.take_searches(0.0):
         jobs[0].run()

@@ -220,8 +220,12 @@ def test_an_engine_with_saved_beliefs_goes_on_as_if_it_had_not_stopped():
     rng, first, second = np.random.default_rng(0), started(), started()
     for _ in range(60):
         first.send("a-b", 3, f0=rng.normal(0.93, 0.02), loss_db=rng.normal(4, 0.1))
-    saved = SavedBeliefs(first.engine.saved_beliefs("a-b", 1000.0), 1000.0 + first.now)
-    second.engine.restore_link("a-b", first.engine.link_status("a-b", first.now).reported, None, saved)
+    saved = SavedBeliefs(
+        first.engine.telemetry.saved_beliefs("a-b", 1000.0, of_node=False), 1000.0 + first.now
+    )
+    second.engine.telemetry.restore(
+        "a-b", first.engine.telemetry.status("a-b", first.now).reported, {}, saved
+    )
     for _ in range(20):
         sample = {"f0": rng.normal(0.93, 0.02), "loss_db": rng.normal(4, 0.1)}
         for driver in (first, second):

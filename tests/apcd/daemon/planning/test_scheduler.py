@@ -7,7 +7,7 @@ import pytest
 from apscheduler.schedulers import base
 
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.daemon.planning.scheduler import Scheduler
+from apcd.daemon.planning.scheduler import ReplanTimer
 
 
 def step_wall_clock(monkeypatch, seconds):
@@ -21,7 +21,9 @@ def step_wall_clock(monkeypatch, seconds):
 
 async def test_a_run_that_is_over_a_second_late_still_happens_and_on_the_loop():
     runs = asyncio.Queue()
-    scheduler = Scheduler(ReplanPolicy(interval_s=3600), lambda: runs.put_nowait(threading.current_thread()))
+    scheduler = ReplanTimer(
+        ReplanPolicy(interval_s=3600), lambda: runs.put_nowait(threading.current_thread())
+    )
     (job,) = scheduler._jobs.get_jobs()
     job.modify(next_run_time=datetime.now().astimezone() - timedelta(seconds=30))
     assert await asyncio.wait_for(runs.get(), 60) is threading.current_thread()
@@ -31,7 +33,7 @@ async def test_a_run_that_is_over_a_second_late_still_happens_and_on_the_loop():
 @pytest.mark.parametrize("step_s", [-3e8, -3600, 3600, 3e8])
 async def test_no_step_of_the_clock_stalls_the_interval_or_piles_up_runs(monkeypatch, step_s):
     runs = asyncio.Queue()
-    scheduler = Scheduler(ReplanPolicy(interval_s=0.02), lambda: runs.put_nowait(time.monotonic()))
+    scheduler = ReplanTimer(ReplanPolicy(interval_s=0.02), lambda: runs.put_nowait(time.monotonic()))
     began = await runs.get()
     step_wall_clock(monkeypatch, step_s)
     await asyncio.sleep(0.05)  # APScheduler may meet the step before the tick does.
@@ -44,7 +46,7 @@ async def test_no_step_of_the_clock_stalls_the_interval_or_piles_up_runs(monkeyp
 @pytest.mark.parametrize(("step_s", "missed"), [(3e8, 1), (-3e8, 0)])
 async def test_cron_follows_a_step_of_the_clock_and_runs_what_it_missed_once(monkeypatch, step_s, missed):
     runs = []
-    scheduler = Scheduler(ReplanPolicy(cron="@yearly"), lambda: runs.append(None))
+    scheduler = ReplanTimer(ReplanPolicy(cron="@yearly"), lambda: runs.append(None))
     await asyncio.sleep(0.01)
     step_wall_clock(monkeypatch, step_s)
     scheduler.tick(time.monotonic(), time.time() + step_s)

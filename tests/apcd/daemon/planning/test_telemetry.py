@@ -36,7 +36,7 @@ def outcome(samples, flooded):
         Engine(NETWORK, [], PlannerOptions(), ReplanPolicy(smoothing_s=Smoothing(f0=0, loss_db=0))),
         Counters(),
     )
-    links, publisher = SimpleNamespace(unsaved={}), SimpleNamespace(sample_prefixes=set())
+    links, publisher = SimpleNamespace(unsaved={"link": {}}), SimpleNamespace(sample_prefixes=set())
     receiver = TelemetryReceiver(
         engine, links, Access(DaemonSettings()), publisher, None, counters, 1e9, None
     )
@@ -45,7 +45,7 @@ def outcome(samples, flooded):
             receiver.end_batch(flooded)
         receiver.take(frames)
     receiver.end_batch(flooded=False)
-    stamps = [engine.link_status(name, 0.0).stamps for name in engine.links]
+    stamps = [engine.telemetry.status(name, 0.0).stamps for name in engine.links]
     return engine.links, stamps, sum(counters.counts.values())
 
 

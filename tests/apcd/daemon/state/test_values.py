@@ -1,5 +1,5 @@
 from apcd.core.engine.estimation.belief import SavedBelief
-from apcd.daemon.state.node_values import stored_stamps
+from apcd.daemon.state.reported import stored_stamps
 from apcd.daemon.state.store import StoredLink
 
 

@@ -102,7 +102,7 @@ def test_heralds_that_come_one_or_none_at_a_time_give_the_loss():
 def test_a_node_changes_every_link_end_at_it_and_only_their_requests_are_searched():
     driver = Driver(links("ab", "bc", "cd", t2_s=1), [path("ab"), path("bc"), path("cd")])
     engine, searches = driver.engine, driver.engine.searches
-    engine.observe_node("b", {"t2_s": 0.5}, 1.0)
+    engine.observe("b", {"t2_s": 0.5}, 1.0, of_node=True)
     engine.settle(1.0)
     assert engine.searches == searches + 2
     controller = APCController(links("ab", "bc", "cd", t2_s=1))
@@ -110,4 +110,4 @@ def test_a_node_changes_every_link_end_at_it_and_only_their_requests_are_searche
     assert controller.links == engine.links
     assert [engine.links["ab"].at(node).t2_s for node in "ab"] == [1, 0.5]
     with pytest.raises(InputError, match="not one of a node's"):
-        engine.observe_node("b", {"f0": 0.9}, 2.0)
+        engine.observe("b", {"f0": 0.9}, 2.0, of_node=True)

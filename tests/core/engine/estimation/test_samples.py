@@ -5,7 +5,7 @@ import math
 import pytest
 
 from apcd.errors import InputError
-from tests.core.engine.driver import Driver
+from tests.core.engine.driver import Driver, stale_links
 from tests.networks import links
 
 WALL = 1.8e9
@@ -56,10 +56,10 @@ def test_a_clock_that_is_set_back_does_not_block_samples(engine):
 
 @pytest.mark.parametrize("values", [{"f0": 0.9, "p2": 2}, {"f0": math.nan}, {"f0": 0.9, "colour": 1}])
 def test_a_bad_sample_changes_nothing(engine, values):
-    before = engine.link_status("ab", 1.0)
+    before = engine.telemetry.status("ab", 1.0)
     with pytest.raises(InputError):
         observe(engine, WALL, **values)
-    assert engine.link_status("ab", 1.0) == before
+    assert engine.telemetry.status("ab", 1.0) == before
 
 
 def test_an_unknown_link_is_refused_by_name(engine):
@@ -69,5 +69,5 @@ def test_an_unknown_link_is_refused_by_name(engine):
 
 def test_a_link_is_stale_after_a_silence_even_if_it_never_spoke(engine):
     engine.observe("ab", {}, 30.0)
-    assert [engine.stale_links(now) for now in (59, 61, 91)] == [[], ["bc"], ["ab", "bc"]]
-    assert engine.link_status("ab", 91).silent_s == 61
+    assert [stale_links(engine, now) for now in (59, 61, 91)] == [[], ["bc"], ["ab", "bc"]]
+    assert engine.telemetry.status("ab", 91).silent_s == 61

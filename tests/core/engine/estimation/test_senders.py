@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.core.engine.driver import Driver, changes
+from tests.core.engine.driver import Driver, changes, stale_links
 from tests.networks import links, path
 
 
@@ -14,7 +14,7 @@ def engine():
 
 
 def findings(engine, now):
-    return [problem.finding for problem in engine.link_status("ab", now).problems]
+    return [problem.finding for problem in engine.telemetry.status("ab", now).problems]
 
 
 def test_a_clock_that_steps_back(engine):
@@ -53,10 +53,12 @@ def test_an_instrument_that_stops_while_another_goes_on(engine):
     engine.observe("ab", {"f0": 0.95, "p2": 0.001}, 0)
     for now in range(0, 100, 10):
         engine.observe("ab", {"loss_db": 3}, now)
-    assert engine.link_status("ab", 90).problems == (("an instrument has stopped", "f0 no longer comes"),)
-    assert engine.stale_links(90) == ["ab"]
+    assert engine.telemetry.status("ab", 90).problems == (
+        ("an instrument has stopped", "f0 no longer comes"),
+    )
+    assert stale_links(engine, 90) == ["ab"]
     engine.observe("ab", {"f0": 0.95}, 91)
-    assert findings(engine, 91) == engine.stale_links(91) == []
+    assert findings(engine, 91) == stale_links(engine, 91) == []
 
 
 def test_a_lifetime_in_milliseconds(engine):
