@@ -2,16 +2,20 @@
 
 import math
 import random
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
+from apcd.core.search.route import RoutePlanner
+from apcd.protocol.plans.plan import Plan
 
 Case = tuple[Route, PathRequest]
+Planned = tuple[Case, Plan]
 
 _GATE_TIMES = {"t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
 _AS_REFERENCE = {"memory_noise": "depolarizing"}
@@ -143,6 +147,24 @@ def buffered(chance: random.Random, links: int, qubits: int | None = None) -> Ca
     ]
     error = 0.75 * (1.0 - math.prod((4.0 * each["f0"] - 1.0) / 3.0 for each in values))
     return _case(values, target_fidelity=1.0 - error * chance.uniform(0.4, 0.9))
+
+
+def planned(
+    count: int,
+    draw: Callable[[random.Random, int], Case],
+    longest: int,
+    options: PlannerOptions,
+    most_raw_pairs: int = 3000,
+) -> list[Planned]:
+    """Chains of 2 or more links whose plans are feasible, cheap enough to execute, and stream if asked to."""
+    chance = random.Random(0)
+    found: list[Planned] = []
+    while len(found) < count:
+        case = draw(chance, chance.randint(2, longest))
+        plan = RoutePlanner(options).plan(*case, diagnose=False)
+        if plan.feasible and plan.predicted.raw_pairs <= most_raw_pairs and plan.streams == options.streaming:
+            found.append((case, plan))
+    return found
 
 
 def _case(values: Iterable[dict[str, Any]], **request: Any) -> Case:

@@ -18,14 +18,16 @@ import msgpack
 import zmq
 
 from apcd.protocol import ControlClient
+from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import daemon_peers
 from apcd.tools.benchmarks.daemon_networks import GOOD_F0, SLOW_LINKS, WORSE_F0, long_chain, ring, slow_paths
 from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.benchmarks.measuring import timed
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 
-_PATIENCE_S = 120.0
-_PAUSE_S = 0.01
-_SHORT_FLOOD = 500_000
+_PATIENCE_S = 120.0  # Only a daemon that hangs takes so long.
+_PAUSE_S = 0.01  # Lets the daemon fall idle between two measurements.
+_SHORT_FLOOD = 500_000  # A few seconds of samples, which is enough for a steady rate.
 # Hundreds of jumps to and fro would rightly be taken for noise, and change no plan.
 _EXACT = "[replan]\nsmoothing_s = { f0 = 0 }\n"
 
@@ -80,9 +82,9 @@ def _latency(daemon: LocalDaemon, count: int) -> Figure:
             floor.append(time.perf_counter() - began)
     return Figure(
         "telemetry that breaks a 4-link plan, until the new plan is at a subscriber: median",
-        f"{_ms(median(times))}, {median(times) / median(floor):.1f}× the floor",
-        f"bare asyncio relay {_ms(median(floor))}; target 5×; a plan also waits for the disk, "
-        f"where a bare sync takes {_ms(_bare_sync_s(daemon.config.parent))}",
+        f"{format_seconds(median(times))}, {median(times) / median(floor):.1f}× the floor",
+        f"bare asyncio relay {format_seconds(median(floor))}; target 5×; a plan also waits for the disk, "
+        f"where a bare sync takes {format_seconds(_bare_sync_s(daemon.config.parent))}",
     )
 
 
@@ -108,9 +110,9 @@ def _latency_beside_slow_paths(daemon: LocalDaemon, slow: int, count: int) -> Fi
         changes = slow_changes() - before
     return Figure(
         f"a 4-link path's new plan, beside slow searches of {slow} more: median, and slowest of {count}",
-        f"{_ms(median(busy))}, {_ms(busy[-1])}; "
+        f"{format_seconds(median(busy))}, {format_seconds(busy[-1])}; "
         f"{median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
-        f"idle {_ms(idle)}; target 10×; "
+        f"idle {format_seconds(idle)}; target 10×; "
         f"the others changed plan {changes} times in {moments[-1] - moments[0]:.1f} s",
     )
 
@@ -193,8 +195,8 @@ def _stall(when: str, round_trips: list[float], idle: list[float]) -> Figure:
     """A round trip waits out any stall of the event loop, so the longest is an upper bound on them."""
     return Figure(
         f"{when}: longest of {len(round_trips):,} control round trips",
-        _ms(max(round_trips)),
-        f"idle {_ms(max(idle))}; target 50 ms",
+        format_seconds(max(round_trips)),
+        f"idle {format_seconds(max(idle))}; target 50 ms",
     )
 
 
@@ -242,14 +244,9 @@ def _bus(
 
 @contextlib.contextmanager
 def _probing(daemon: LocalDaemon) -> Iterator[list[float]]:
-    def round_trip_s() -> float:
-        began = time.perf_counter()
-        control.snapshot([])
-        return time.perf_counter() - began
-
     with ControlClient(daemon.bus, timeout_s=_PATIENCE_S) as control:
-        round_trip_s()
-        with _sampling(round_trip_s, _PAUSE_S / 2) as round_trips:
+        control.snapshot([])
+        with _sampling(lambda: timed(lambda: control.snapshot([])), _PAUSE_S / 2) as round_trips:
             yield round_trips
 
 
@@ -284,7 +281,3 @@ def _wait(condition: Callable[[], bool], pause_s: float = 0.1) -> None:
 def _resident_mb(daemon: LocalDaemon) -> float:
     status = Path(f"/proc/{daemon.process.pid}/status").read_text()
     return int(status.partition("VmRSS:")[2].split()[0]) * 1024 / 1e6
-
-
-def _ms(seconds: float) -> str:
-    return f"{seconds * 1e3:.2f} ms" if seconds < 0.01 else f"{seconds * 1e3:.0f} ms"

@@ -2,8 +2,8 @@
 
 import random
 
-GOOD_F0, WORSE_F0 = 0.985, 0.96
-SLOW_LINKS = 16
+GOOD_F0, WORSE_F0 = 0.985, 0.96  # Four links meet 0.9 unpurified at the first, and not at the second.
+SLOW_LINKS = 16  # A shorter chain is searched too fast to be in the way.
 
 
 def ring(links: int, paths: int) -> str:

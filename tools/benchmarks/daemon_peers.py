@@ -13,10 +13,10 @@ import zmq
 import zmq.asyncio
 
 _ANY_PORT = "tcp://127.0.0.1:*"
-_PATIENCE_MS = 120_000
-_BATCH = 256
-_ROUNDS = 20
-_NOISE = 0.001
+_PATIENCE_MS = 120_000  # Ends a peer whose benchmark has died.
+_BATCH = 256  # Fewer would make the floor pay for more turns of the event loop.
+_ROUNDS = 20  # Different samples of each link, so that the flood has noise.
+_NOISE = 0.001  # Small beside the fall in f0 that the flood reports.
 LAST_LOSS_DB = 1.25
 """What the last sample of a flood says of each link."""
 

@@ -3,13 +3,10 @@
 import gc
 import random
 import resource
-import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from statistics import median
 from typing import Any, NamedTuple
 
-from apcd.core.engine.kernels import warm_up
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.link import Link
@@ -19,11 +16,13 @@ from apcd.core.network.topology import Network
 from apcd.core.planners.path import shortlist_for
 from apcd.core.routing.router import Router, link_names
 from apcd.daemon.process.garbage import GarbageCollector
+from apcd.terminal import format_seconds
 from apcd.tools.benchmarks.figure import Figure
-from apcd.tools.benchmarks.topologies import mesh, starlight
+from apcd.tools.benchmarks.measuring import megabytes, times
+from apcd.tools.benchmarks.topologies import mesh
 
-_REACH = 10
-_SEARCHES_PER_COLLECTION = 20
+_REACH = 10  # Hops between a request's ends.
+_SEARCHES_PER_COLLECTION = 20  # Stands in for the daemon's timer.
 
 
 class _Work(NamedTuple):
@@ -62,25 +61,11 @@ class _Bench:
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    warm_up()
     try:
-        yield from _starlight()
         yield from _mesh(*((10, 10, 100) if quick else (40, 25, 1000)))
     finally:
         gc.unfreeze()
         gc.enable()
-
-
-def _starlight() -> Iterator[Figure]:
-    links, requests = starlight()
-    bench = _Bench(links, requests)
-    yield Figure("Starlight, 36 pairs: cold", _ms(bench.settle().seconds))
-    times = []
-    for link in links:
-        times.append(bench.send(link.name, {"up": False}).seconds)
-        bench.send(link.name, {"up": True})
-    measured = f"{_ms(median(times))} median, {_ms(max(times))} at worst"
-    yield Figure("Starlight: a link fails, until every request is answered", measured, "target 100 ms")
 
 
 def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
@@ -100,12 +85,10 @@ def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
         f"{sum(len(work.searched - users[link]) for link, work in changes.items())} do not use it",
         f"{sum(len(users[link]) for link in chosen)} have it on a candidate route",
     )
-    yield Figure(f"{name}: one link changes, median", _ms(median(w.seconds for w in changes.values())))
-    failures = [bench.send(link, {"up": False}).seconds for link in chosen]
-    yield Figure(f"{name}: one link fails, median", _ms(median(failures)))
-    yield Figure(f"{name}: one sample", f"{_sample_s(engine) * 1e6:.2g} µs")
-    bench.settle()
-    yield Figure(f"{name}: longest call outside a search", _ms(bench.longest_call_s), "target 50 ms")
+    yield times(f"{name}: one link fails", [bench.send(link, {"up": False}).seconds for link in chosen])
+    yield Figure(
+        f"{name}: longest call outside a search", format_seconds(bench.longest_call_s), "target 50 ms"
+    )
     peak_mb = megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     yield Figure(f"{name}: peak memory of the process", f"{peak_mb:.0f} MB", "target 300 MB")
 
@@ -119,19 +102,3 @@ def _candidate_users(links: list[Link], requests: list[PathRequest]) -> dict[str
         for link in link_names(shortlist.routes(router.network.links) if shortlist else ()):
             users.setdefault(link, set()).add(request.name)
     return users
-
-
-def _sample_s(engine: Engine) -> float:
-    samples = [(name, {"f0": link.f0}) for name, link in engine.links.items()] * 10
-    began = time.monotonic()
-    for name, values in samples:
-        engine.observe(name, values, began)
-    return (time.monotonic() - began) / len(samples)
-
-
-def megabytes(max_rss: int) -> float:
-    return max_rss / 1e6 if sys.platform == "darwin" else max_rss * 1024 / 1e6
-
-
-def _ms(seconds: float) -> str:
-    return f"{seconds * 1e3:,.1f} ms"

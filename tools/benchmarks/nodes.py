@@ -20,10 +20,8 @@ from apcd.core.network.node import Node as NodeTable
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
-from apcd.core.search.route import RoutePlanner
 from apcd.protocol import BellState, CreateRequest, Herald, Node, NodeSettings
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import streams
 from apcd.protocol.runtime.device import Qubit
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import chains
@@ -36,64 +34,37 @@ from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.network import VirtualNetwork, orders
 
 _CIRCUIT = PlannerOptions(gate_noise="circuit")
-_MOST_RAW_PAIRS_A_PAIR = 30
+_STREAMING = PlannerOptions(gate_noise="circuit", streaming=True)
+_MOST_RAW_PAIRS = 30  # For each delivered pair: the testbed makes only some thousand a second.
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    yield _truth("chains", _chains(3 if quick else 10), 300 if quick else 3000)
-    yield _truth("colour-centre testbeds", _testbeds(2 if quick else 6), 300 if quick else 3000)
-    yield _truth("streams", _streams(2 if quick else 10), 300 if quick else 3000)
+    pairs = 300 if quick else 3000
+    one_at_a_time = chains.planned(3 if quick else 10, chains.testbed, 5, _CIRCUIT, _MOST_RAW_PAIRS)
+    streams = chains.planned(2 if quick else 10, chains.buffered, 5, _STREAMING, _MOST_RAW_PAIRS)
+    yield _truth("chains", ((Network(route.links), plan) for (route, _), plan in one_at_a_time), pairs)
+    yield _truth("colour-centre testbeds", _testbeds(2 if quick else 6), pairs)
+    yield _truth("streams", ((Network(route.links), plan) for (route, _), plan in streams), pairs)
     yield _speed(200 if quick else 2000)
-    yield from asyncio.run(_delay(200 if quick else 2000))
+    yield asyncio.run(_delay(200 if quick else 2000))
     yield _faults(50 if quick else 1000)
     yield _faults(50 if quick else 1000, streamed=True)
     yield _memory(180 if quick else 3600)
 
 
 def _planned(network: Network, request: PathRequest) -> tuple[Network, Plan]:
-    plan = APCController(network.links.values(), options=_CIRCUIT).plan(request)
-    assert isinstance(plan, Plan)
-    return network, plan
-
-
-def _chains(count: int) -> Iterator[tuple[Network, Plan]]:
-    chance = random.Random(0)
-    while count:
-        route, request = chains.testbed(chance, chance.randint(2, 5))
-        network, plan = _planned(Network(route.links), request)
-        if plan.feasible and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_A_PAIR:
-            count -= 1
-            yield network, plan
-
-
-def _streams(count: int) -> Iterator[tuple[Network, Plan]]:
-    chance, options = random.Random(0), PlannerOptions(gate_noise="circuit", streaming=True)
-    while count:
-        route, request = chains.buffered(chance, chance.randint(2, 5))
-        plan = RoutePlanner(options).plan(route, request)
-        if streams(plan.steps) and plan.predicted.raw_pairs <= _MOST_RAW_PAIRS_A_PAIR:
-            count -= 1
-            yield Network(route.links), plan
+    return network, APCController(network.links.values(), options=_CIRCUIT).plan(request)
 
 
 def _testbeds(count: int) -> Iterator[tuple[Network, Plan]]:
     """One optical qubit and one memory a node, on single-click links."""
     chance = random.Random(0)
+    gates: dict[str, Any] = {"p2": 0.01, "p_meas": 0.01, "p_store": 0.02, "t_store_s": 5e-4, "t_2q_s": 5e-4}
     for index in range(count):
         names = "abcd"[: 2 + index % 3]
-        memory: dict[str, Any] = {
-            "memory_attempts": chance.uniform(2000, 5000),
-            "t2_s": chance.uniform(0.3, 1.5),
-        }
-        gates: dict[str, Any] = {
-            "p2": 0.01,
-            "p_meas": 0.01,
-            "p_store": 0.02,
-            "t_store_s": 5e-4,
-            "t_2q_s": 5e-4,
-        }
+        memory = {"memory_attempts": chance.uniform(2000, 5000), "t2_s": chance.uniform(0.3, 1.5)}
         nodes = (
-            NodeTable(name=name, interfaces=1, memory_qubits=2, memory_noise="dephasing", **memory, **gates)
+            NodeTable(name=name, interfaces=1, memory_qubits=2, memory_noise="dephasing", **(memory | gates))
             for name in names
         )
         links = (
@@ -135,16 +106,9 @@ def _truth(what: str, cases: Iterator[tuple[Network, Plan]], pairs: int) -> Figu
 
 
 def _three_links(attempt_s: float | None = None, t2_s: float = 1.0) -> tuple[Network, Plan]:
-    common: dict[str, Any] = {
-        "length_km": 15.0,
-        "f0": 0.94,
-        "efficiency": 0.5,
-        "p2": 1e-3,
-        "t_2q_s": 1e-5,
-        "t2_s": t2_s,
-    }
+    common: dict[str, Any] = {"length_km": 15.0, "f0": 0.94, "efficiency": 0.5, "p2": 1e-3, "t_2q_s": 1e-5}
     links = (
-        Link(name=ends, nodes=(ends[0], ends[1]), attempt_s=attempt_s, **common)
+        Link(name=ends, nodes=(ends[0], ends[1]), attempt_s=attempt_s, t2_s=t2_s, **common)
         for ends in ("ab", "bc", "cd")
     )
     return _planned(Network(links), PathRequest(name="p", nodes=tuple("abcd"), target_fidelity=0.88))
@@ -183,7 +147,7 @@ path = [{name = "p", nodes = ["a", "b", "c"], target_fidelity = 0.9}]
 """
 
 
-async def _delay(swaps: int) -> list[Figure]:
+async def _delay(swaps: int) -> Figure:
     delays: list[float] = []
     async with contextlib.AsyncExitStack() as stack:
         daemon = await stack.enter_async_context(local_daemon(_LOOPBACK))
@@ -195,7 +159,7 @@ async def _delay(swaps: int) -> list[Figure]:
             await asyncio.sleep(0.1)
     median, slowest = statistics.median(delays), statistics.quantiles(delays, n=100)[-1]
     what = "from a herald to the next device call, on loopback"
-    return [Figure(what, f"median {format_seconds(median)}, 99% within {format_seconds(slowest)}")]
+    return Figure(what, f"median {format_seconds(median)}, 99% within {format_seconds(slowest)}")
 
 
 def _faults(count: int, *, streamed: bool = False) -> Figure:

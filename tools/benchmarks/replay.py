@@ -17,11 +17,10 @@ from typing import NamedTuple
 from msgspec import structs
 
 from apcd.config import Config, load_config
-from apcd.core.engine.kernels import warm_up
 from apcd.core.network.topology import Network
 from apcd.errors import ApcdError
 from apcd.tools.benchmarks.figure import Figure
-from apcd.tools.benchmarks.mesh import megabytes
+from apcd.tools.benchmarks.measuring import megabytes
 from apcd.tools.logs.log import read_log
 from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, Score
 from apcd.tools.replay.run import Samples, replay
@@ -63,7 +62,6 @@ _CASES = (
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    warm_up()
     with tempfile.TemporaryDirectory(prefix="apcd-") as folder:
         for seed, case in enumerate(_CASES[:1] if quick else _CASES, start=100):
             yield _quality(*_write(Path(folder), case, seed, case.links * (500 if quick else 4000)), case)

@@ -11,15 +11,17 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.search.route import RoutePlanner
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import Step, streams
+from apcd.protocol.plans.steps import Step
 from apcd.tools.benchmarks import chains
+from apcd.tools.benchmarks.accuracy import truth
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.benchmarks.measuring import gains, times
 from apcd.tools.execute.measured import Measured
 from apcd.tools.simulator.execution import simulate
 
 _ON, _OFF = PlannerOptions(streaming=True), PlannerOptions()
-_PAIRS = 20_000
+_PAIRS = 20_000  # Leaves a standard error of up to 0.7% in rate.
 
 
 class _Result(NamedTuple):
@@ -32,20 +34,21 @@ class _Result(NamedTuple):
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    references = chains.always_on_references()[: 3 if quick else None]
-    equal = [_result(case) for case, _ in references]
-    ratios = [result.goodput_hz / rate_hz for result, (_, rate_hz) in zip(equal, references, strict=True)]
-    yield _ratios("equal links, against another simulator's always-on policy", ratios)
-    yield _ratios("equal links, against the always-on policy", _against_always_on(equal))
-
-    chance = random.Random(0)
+    cases, theirs = zip(*chains.always_on_references()[: 3 if quick else None], strict=True)
+    equal, chance = list(map(_result, cases)), random.Random(0)
     unequal = [_result(chains.buffered(chance, chance.randint(2, 8))) for _ in range(5 if quick else 60)]
-    unequal = [result for result in unequal if result.plan.feasible]
-    yield _ratios("unequal links, against the always-on policy", _against_always_on(unequal))
+    unequal = [one for one in unequal if one.plan.feasible]
     both = equal + unequal
-    yield _ratios("against streaming off", [one.goodput_hz / one.off_hz for one in both if one.off_hz])
-    streamed = [result for result in both if streams(result.plan.steps)]
-    yield from _truth(streamed, len(both))
+    for what, results, rivals in (
+        ("equal links, against another simulator's always-on policy", equal, theirs),
+        ("equal links, against the always-on policy", equal, [_always_on_hz(one.case) for one in equal]),
+        ("unequal links, against the same", unequal, [_always_on_hz(one.case) for one in unequal]),
+        ("against streaming off", both, [one.off_hz for one in both]),
+    ):
+        yield gains(what, [one.goodput_hz for one in results], rivals)
+    streamed = [one for one in both if one.plan.streams]
+    runs = [(one.plan, one.measured) for one in streamed]
+    yield from truth("plans that stream", runs, rate=0.03, fidelity=0.002, standard_errors=0.0)
     ceilings = [_part_of_ceiling(result) for result in streamed]
     yield Figure(
         "part of the ceiling", f"median {statistics.median(ceilings):.0%}, least {min(ceilings):.0%}"
@@ -68,27 +71,6 @@ def _always_on_hz(case: Case) -> float:
     steps = best_always_on(case[0], _ON, case[1].target_fidelity)
     meets = path_model(case[0], steps, _ON).predict(case[0].links, case[1].target_fidelity).goodput_hz
     return _executed(case, steps)[0].rate_hz if meets else 0.0
-
-
-def _against_always_on(results: list[_Result]) -> list[float]:
-    """Where that policy meets the target at all."""
-    return [result.goodput_hz / rate_hz for result in results if (rate_hz := _always_on_hz(result.case))]
-
-
-def _ratios(what: str, ratios: list[float]) -> Figure:
-    mean = statistics.geometric_mean(ratios) if min(ratios) > 0.0 else 0.0
-    measured = f"geometric mean {mean:.2f}×, least {min(ratios):.3f}×, most {max(ratios):.2f}×"
-    return Figure(what, measured, f"{len(ratios)} chains")
-
-
-def _truth(results: list[_Result], plans: int) -> Iterator[Figure]:
-    rates = [abs(one.plan.predicted.rate_hz / one.measured.rate_hz - 1.0) for one in results]
-    fidelities = [abs(one.plan.predicted.fidelity - one.measured.fidelity) for one in results]
-    within = statistics.mean(
-        rate <= 0.03 and off <= 0.002 for rate, off in zip(rates, fidelities, strict=True)
-    )
-    yield Figure("within 3% and 0.002", f"{within:.1%}", f"{len(results)} of {plans} plans stream")
-    yield Figure("worst error in rate, in fidelity", f"{max(rates):.1%}, {max(fidelities):.4f}")
 
 
 def _part_of_ceiling(result: _Result) -> float:
@@ -115,6 +97,5 @@ def _speed(count: int) -> Iterator[Figure]:
                 first = route.links[0].updated({"loss_db": route.links[0].total_loss_db + 0.001 * sample})
                 predictor.assess(plan, route.by_name | {first.name: first})
             checks_s.append((time.process_time() - started) / 100)
-    times = f"median {statistics.median(plans_s):.2f} s, slowest {max(plans_s):.2f} s"
-    yield Figure("planning 8 links with 16 qubits", times, f"CPU time, {count} chains")
-    yield Figure("checking such a plan against a sample", f"{1e3 * statistics.median(checks_s):.2f} ms")
+    yield times("planning 8 links with 16 qubits", plans_s, "CPU time")
+    yield times("checking such a plan against a sample", checks_s)

@@ -43,7 +43,4 @@ def command(
         from apcd.tools.figures.distillation import kalb
         from apcd.tools.figures.draw import draw
 
-        try:
-            draw(kalb(), figure, dpi=110)
-        except OSError as error:
-            raise InputError(f"{figure}: cannot be written: {error.strerror}") from None
+        draw(kalb(), figure, dpi=110)

@@ -46,11 +46,8 @@ def command(
     prepare_kernels()
     with progress_bar("Drawing", len(chosen)) as advance:
         for name in chosen:
-            sheet, file = FIGURES[name](), out / f"{_NUMBERS[name]}-{name}.{kind}"
-            try:
-                draw(sheet, file, dpi)
-            except OSError as error:
-                raise InputError(f"{file}: cannot be written: {error.strerror}") from None
+            sheet = FIGURES[name]()
+            draw(sheet, out / f"{_NUMBERS[name]}-{name}.{kind}", dpi)
             for finding in sheet.findings:
                 table.add_row(str(_NUMBERS[name]), *finding)
             advance(1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from apcd.core.models.cv.amplifiers import Amplifiers, Setting
@@ -18,7 +19,6 @@ _CAPTION_GAINS = (1.2, 1.5, 2.0)
 _STAGES = range(5)
 _STYLES: dict[Amplifier, Style] = {"envelope": "dashed", "truncated": "dotted"}
 _SUCCESS = "success of distillation"
-_TRANSMISSIVITY = "transmissivity η of each mode"
 
 _Value = Callable[[CVPrediction], float]
 
@@ -57,52 +57,31 @@ def cv_tradeoffs() -> Sheet:
     gaps = [peak.fidelity - before for peak, before in zip(peaks["envelope"], raw, strict=True)]
     unamplified = Series("no amplifier", raw, "dashed", 4)
     classical = Series("classical limit", [0.5] * len(matched), "threshold")
-    claim = (1.1, "best gain")
+    gain_panel = partial(Curves, x_label="gain g", x=_GAINS, claim=(1.1, "best gain"))
+    eta_panel = partial(Curves, x_label="transmissivity η of each mode", y_label="fidelity", x=etas)
+    envelope = models["envelope"]
     return Sheet(
         f"7. Noiseless amplification: r = 1.2, η = {_ETA} unless swept. Unphysical gains are left out",
         [
             [
                 Curves("(a)", "stages K", "fidelity", _STAGES, by_stages(_fidelity)),
-                Curves(
-                    "(b) K = 2", "gain g", "fidelity", _GAINS, by_gain(_fidelity), y_from=0.68, claim=claim
-                ),
-                Curves(
-                    "(c) K = 2, best gain",
-                    _TRANSMISSIVITY,
-                    "fidelity",
-                    etas,
-                    [*_amplifiers(peaks, _fidelity), unamplified],
-                ),
-                Curves(
-                    "(d) K = 2, best gain",
-                    _TRANSMISSIVITY,
-                    "fidelity",
-                    matched,
-                    [*against_qubits(_fidelity), classical],
-                ),
+                gain_panel("(b) K = 2", y_label="fidelity", series=by_gain(_fidelity), y_from=0.68),
+                eta_panel("(c) K = 2, best gain", series=[*_amplifiers(peaks, _fidelity), unamplified]),
+                eta_panel("(d) K = 2, best gain", x=matched, series=[*against_qubits(_fidelity), classical]),
             ],
             [
                 Curves("(a)", "stages K", _SUCCESS, _STAGES, by_stages(_success), log_y=True),
-                Curves(
-                    f"(b) K = 2, target {_TARGET}", "gain g", GOODPUT, _GAINS, by_gain(_goodput), claim=claim
-                ),
-                Curves("(c)", _TRANSMISSIVITY, _SUCCESS, etas, _amplifiers(peaks, _success)),
-                Curves("(d)", _TRANSMISSIVITY, _SUCCESS, matched, against_qubits(_success)),
+                gain_panel(f"(b) K = 2, target {_TARGET}", y_label=GOODPUT, series=by_gain(_goodput)),
+                eta_panel("(c)", y_label=_SUCCESS, series=_amplifiers(peaks, _success)),
+                eta_panel("(d)", y_label=_SUCCESS, x=matched, series=against_qubits(_success)),
             ],
         ],
         [
+            Finding("gain of highest fidelity, envelope", "1.10", f"{_best_gain(envelope):.3f}"),
+            Finding("the same, truncated amplifier", "", f"{_best_gain(models['truncated']):.3f}"),
+            Finding("physical limit of the net gain", "none given", f"{envelope.state.gain_limit:.4f}"),
             Finding(
-                "gain of highest fidelity, envelope", "1.10", f"{_best_gain(models['envelope']):.3f}", ""
-            ),
-            Finding("the same, truncated amplifier", "", f"{_best_gain(models['truncated']):.3f}", ""),
-            Finding(
-                "physical limit of the net gain",
-                "none given",
-                f"{models['envelope'].state.gain_limit:.4f}",
-                "",
-            ),
-            Finding(
-                "η at which the envelope gains most", "intermediate", f"{etas[gaps.index(max(gaps))]:.2f}", ""
+                "η at which the envelope gains most", "intermediate", f"{etas[gaps.index(max(gaps))]:.2f}"
             ),
         ],
     )

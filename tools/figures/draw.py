@@ -11,10 +11,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from apcd.errors import InputError
 from apcd.tools.figures.sheet import Curves, Map, Sheet, Style
 
 _PANEL_INCHES = (4.0, 3.2)
-_FEW_POINTS = 12
+_FEW_POINTS = 12  # More markers than this would hide the line.
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 _BASELINE_COLOURS = ("#555555", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 _LINES: dict[Style, dict[str, Any]] = {
@@ -47,7 +48,10 @@ def draw(sheet: Sheet, file: Path, dpi: int) -> None:
     if handles:
         per_row = min(len(handles), 2 * columns - 1)
         figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=per_row, fontsize=9)
-    figure.savefig(file, dpi=dpi)
+    try:
+        figure.savefig(file, dpi=dpi)
+    except OSError as error:
+        raise InputError(f"{file}: cannot be written: {error.strerror}") from None
 
 
 def _draw_curves(axes: Axes, panel: Curves) -> None:

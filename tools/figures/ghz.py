@@ -28,6 +28,8 @@ _PARTIES = range(2, 11)
 _DISTANCE = "distance per link (km)"
 _LINK_TARGET = "per-link target"
 
+_Swept = Mapping[ModelName, list[GHZPlan]]
+
 
 def ghz_scaling() -> Sheet:
     distances, far, link_targets = evenly(5, 40, 8), evenly(5, 75, 8), evenly(0.8, 0.98, 37)
@@ -42,9 +44,10 @@ def ghz_scaling() -> Sheet:
         for colour, (model, plans) in enumerate(joint.items())
     ]
 
-    def fidelities(
-        title: str, label: str, x: Sequence[float], plans: Mapping[ModelName, list[GHZPlan]]
-    ) -> Curves:
+    def goodputs(title: str, label: str, x: Sequence[float], plans: _Swept, *more: Series) -> Curves:
+        return Curves(title, label, GOODPUT, x, [*per_model(plans, _goodput), *more], log_y=True)
+
+    def fidelities(title: str, label: str, x: Sequence[float], plans: _Swept) -> Curves:
         series = per_model(plans, lambda plan: plan.predicted.fidelity)
         threshold = Series("threshold of entanglement", [_ENTANGLED] * len(x), "threshold")
         return Curves(title, label, "GHZ fidelity", x, [*series, threshold])
@@ -60,7 +63,7 @@ def ghz_scaling() -> Sheet:
         first, last = (_goodput(by_parties[model][index]) for index in (0, -1))
         return f"{first / last:.3g}×"
 
-    def most_parties(plans: Mapping[ModelName, list[GHZPlan]], model: ModelName) -> str:
+    def most_parties(plans: _Swept, model: ModelName) -> str:
         return str(max(len(plan.parties) for plan in plans[model] if plan.predicted.fidelity >= _ENTANGLED))
 
     def drift(model: ModelName) -> str:
@@ -71,13 +74,9 @@ def ghz_scaling() -> Sheet:
         "6. GHZ states: F0 = 0.80; 4 parties, 12 km a link and a per-link target of 0.85 unless swept",
         [
             [
-                Curves(
-                    "(a)", "parties", GOODPUT, _PARTIES, per_model(by_parties, _goodput) + chosen, log_y=True
-                ),
-                Curves("(b)", _DISTANCE, GOODPUT, distances, per_model(by_distance, _goodput), log_y=True),
-                Curves(
-                    "(c)", _LINK_TARGET, GOODPUT, link_targets, per_model(by_target, _goodput), log_y=True
-                ),
+                goodputs("(a)", "parties", _PARTIES, by_parties, *chosen),
+                goodputs("(b)", _DISTANCE, distances, by_distance),
+                goodputs("(c)", _LINK_TARGET, link_targets, by_target),
                 feasibility(MODELS[0]),
             ],
             [

@@ -82,7 +82,7 @@ def noise_cliff() -> Sheet:
             finding("the same with BBPSSW alone", "", partial(cliff, protocols=_BBPSSW)),
             finding("goodput before the cliff (1/s)", "100 to 500", goodputs),
             finding("rounds before the cliff", "1 to 4", swept.depths),
-            Finding("ε from which r = 0 beats r = 1", "beyond the cliff", f"{harmful:.2g}", ""),
+            Finding("ε from which r = 0 beats r = 1", "beyond the cliff", f"{harmful:.2g}"),
         ],
     )
 
@@ -168,8 +168,8 @@ def protocol_choice() -> Sheet:
         [[swept.goodput("(a)"), swept.fidelity("(b)"), swept.rounds("(c)")]],
         [
             finding("rounds for targets up to 0.91", "0 to 5", partial(swept.depths, up_to=0.91)),
-            Finding("DEJMPS and BBPSSW after one round", "nearly equal", after(1), ""),
-            Finding("the same after two", "nearly equal", after(2), ""),
+            Finding("DEJMPS and BBPSSW after one round", "nearly equal", after(1)),
+            Finding("the same after two", "nearly equal", after(2)),
         ],
     )
 

@@ -32,7 +32,7 @@ MODELS: tuple[ModelName, ...] = ("paper", "operational")
 GOODPUT = "goodput (1/s)"
 ROUNDS = "purification rounds"
 
-_BISECTIONS = 14
+_BISECTIONS = 14  # Finds an edge to 0.06% within four decades.
 
 Result = TypeVar("Result")
 

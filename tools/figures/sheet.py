@@ -54,7 +54,7 @@ class Finding(NamedTuple):
     what: str
     claimed: str
     paper: str
-    operational: str
+    operational: str = ""
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from apcd.protocol.plans.plan import ModelName, Plan
@@ -12,7 +13,7 @@ from apcd.tools.figures.sheet import Curves, Series, Sheet
 
 _LENGTHS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
 _REQUESTS = (1, 4, 8, 16, 32, 64)
-_CALLS = 3
+_CALLS = 3  # One call is noisy, and more make the longest chains slow to draw.
 _CPU = "CPU time (s)"
 
 
@@ -36,24 +37,19 @@ def planning_time(lengths: Sequence[int] = _LENGTHS) -> Sheet:
     def longest_feasible(model: ModelName) -> str:
         return f"{max(len(timed.plan.links) for timed in chains[model] if timed.plan.feasible):,} links"
 
+    by_length = partial(Curves, x_label="links", x=lengths, log_x=True, log_y=True)
     return Sheet(
         "8. Planning time: links of 8 km, F0 = 0.88, errors 0.0001, T2 = 1 s, target 0.85",
         [
             [
-                Curves("(a) one chain", "links", _CPU, lengths, planning, log_x=True, log_y=True),
+                by_length("(a) one chain", y_label=_CPU, series=planning),
                 Curves("(b) one-link requests", "requests", _CPU, _REQUESTS, together),
             ],
             [
-                Curves(
-                    "(c) against feasible plans' makespan",
-                    "links",
-                    "seconds",
-                    lengths,
-                    planning + makespans,
-                    log_x=True,
-                    log_y=True,
+                by_length(
+                    "(c) against feasible plans' makespan", y_label="seconds", series=planning + makespans
                 ),
-                Curves("(d) per link", "links", _CPU, lengths, per_link, log_x=True, log_y=True),
+                by_length("(d) per link", y_label=_CPU, series=per_link),
             ],
         ],
         [

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 _EARTH_RADIUS_KM = 6371.0
-_SWEEPS = 100
+_SWEEPS = 100  # With fewer, a long run of unplaced nodes is spread less evenly.
 
 
 class Place(NamedTuple):

@@ -24,7 +24,7 @@ GML_START = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 _KM_PER_UNIT = {"km": 1.0, "m": 1e-3}
 _LENGTH_WORDS = ("length", "distance", "dist")
 _COORDINATES = (("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"))
-_ASSUMED_LENGTH_KM = 10.0
+_ASSUMED_LENGTH_KM = 10.0  # A link within a city, which loses only 2 dB.
 _LINK_KEYS = {key: annotation for key, annotation in LINK_KEYS.items() if key not in ("nodes", "length_km")}
 # networkx leaves a malformed file to fail wherever it does.
 _MALFORMED = (nx.NetworkXError, ValueError, LookupError, TypeError, AttributeError, RecursionError)

@@ -21,7 +21,7 @@ from apcd.tools.interop.graphs import GML_START, read_gml, read_graphml
 from apcd.tools.interop.sequence_topology import read_sequence_topology
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names
 
-MAX_PAIRS = 100_000
+MAX_PAIRS = 100_000  # Pairs grow with the square of the nodes, and each is a table of the config.
 
 _ASSUMED_F0 = Value(0.95, "the file has no raw fidelity", assumed=True)
 _DARK = {

@@ -11,8 +11,8 @@ from msgspec import structs
 
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.protocol.plans.plan import Plan
-from apcd.tools.benchmarks.topologies import starlight
 from tests.core.engine.driver import Driver, changes
+from tests.core.engine.starlight import starlight
 from tests.daemon_process import DaemonProcess, wait_until
 from tests.networks import links, path, routed
 
