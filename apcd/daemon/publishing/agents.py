@@ -148,6 +148,8 @@ class Agents:
         plan, session = versioned.plan, self._registry.newest(node)
         if not (plan and versioned.working):
             return None
+        if inability := self._switcher.inability(versioned, node):
+            return inability
         if (
             plan.turns
             and session.margin_s * len(plan.turns.slots) > _MOST_LOST * plan.share * plan.turns.cycle_s
@@ -160,7 +162,7 @@ class Agents:
                     f"it listens on {own.address}, which only its own host can reach, and node {far.node!r} "
                     f"on {far.address}: give it --listen with an address of the network"
                 )
-        return self._switcher.inability(versioned, node)
+        return None
 
     def _state(self, session: Session, now: float) -> AgentState:
         if session.superseded:
