@@ -41,6 +41,8 @@ class Node(Named, frozen=True, kw_only=True):
     decay_exponent: Annotated[float, Meta(ge=0.25, le=4)] = 1.0
     p_store: Probability = 0.0
     t_store_s: Seconds = 0.0
+    delay_s: Seconds = 0.0
+    """The time beyond light's that a message takes to or from it. That of both its nodes is added."""
 
     @property
     def can_swap(self) -> bool:

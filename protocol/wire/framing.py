@@ -11,7 +11,8 @@ from msgspec import UNSET
 
 from apcd.names import is_name
 from apcd.protocol.errors import MalformedError, RefusedError
-from apcd.protocol.wire.messages import WIRE_VERSION, Counts, Delivered, Telemetry
+from apcd.protocol.wire.measuring import Counts
+from apcd.protocol.wire.messages import NODE_TIMES, WIRE_VERSION, Delivered, Telemetry
 from apcd.protocol.wire.replies import Failure, Reply
 from apcd.protocol.wire.requests import Request
 
@@ -41,14 +42,15 @@ _ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0
     "counts": "a map from xx, yy or zz to two whole numbers, [same, total]",
     "attempts": "a whole number, 1 or more",
     "alpha": "a number from 1e-6 to 0.999",
-    "seconds": "a positive, finite number",
+    "attempt_s": "a positive, finite number",
+    **dict.fromkeys(("seconds", *NODE_TIMES), "a finite number, 0 or more"),
 }
 _JSON_START = re.compile(
     rb"""([\xa0-\xbf]|\xd9.|\xda..|\xef\xbb\xbf)?  # Packed as a msgpack string, or with a byte order mark.
     [\s\[]* \{ \s* ["'}]""",
     re.DOTALL | re.VERBOSE,
 )
-_NODE_KEYS = ("p1", "p2", "p_meas", "t2_s")
+_NODE_KEYS = ("p1", "p2", "p_meas", "t2_s", *NODE_TIMES)
 _OPS = [request.__struct_config__.tag for request in get_args(Request)]
 
 

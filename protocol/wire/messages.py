@@ -7,16 +7,17 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from apcd.protocol.operations import Operation
 from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.program import Program
+from apcd.protocol.wire.measuring import Count, Counts, Parity, Probed
 
 WIRE_VERSION = 1
+
+NODE_TIMES = ("delay_s", "t_1q_s", "t_2q_s", "t_meas_s", "t_store_s")
+"""What a node can time for itself."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 UnixSeconds = Annotated[float, Meta(ge=0, le=1e19)]
 _Probability = Annotated[float, Meta(ge=0, le=1)]
-_Count = Annotated[int, Meta(ge=0, le=10**18)]
-
-Counts = dict[Literal["xx", "yy", "zz"], tuple[_Count, _Count]]
-"""For each basis ``(same, total)``: how many measured pairs gave equal outcomes, in the frame of Φ+."""
+_Duration = Annotated[float, Meta(ge=0, le=1e9)]
 
 
 class Message(Struct, frozen=True, kw_only=True):
@@ -42,9 +43,16 @@ class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, o
     f0_sd: _Probability | UnsetType = UNSET
     counts: Counts | UnsetType = UNSET
     attempts: Annotated[int, Meta(ge=1, le=10**18)] | UnsetType = UNSET
-    heralds: _Count | UnsetType = UNSET
+    heralds: Count | UnsetType = UNSET
     alpha: Annotated[float, Meta(ge=1e-6, le=0.999)] | UnsetType = UNSET
     node: Name = ""
+    attempt_s: Annotated[float, Meta(ge=1e-12, le=1e9)] | UnsetType = UNSET
+    probe: Probed | UnsetType = UNSET
+    delay_s: _Duration | UnsetType = UNSET
+    t_1q_s: _Duration | UnsetType = UNSET
+    t_2q_s: _Duration | UnsetType = UNSET
+    t_meas_s: _Duration | UnsetType = UNSET
+    t_store_s: _Duration | UnsetType = UNSET
 
     @property
     def values(self) -> dict[str, Any]:
@@ -56,16 +64,17 @@ _METRICS = tuple(key for key in Telemetry.__struct_fields__ if key not in {"v", 
 
 
 class Delivered(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """On ``delivered/PATH/``: what one version of a path's steps gave, as its end nodes measured it."""
+    """On ``delivered/PATH/``: what one version of a request's steps gave, as one of its nodes saw it."""
 
     v: Literal[1]
     path: Name
-    steps_version: _Count
-    seconds: Annotated[float, Meta(ge=1e-12, le=1e12)]
-    """Of the path's own turns, on the nodes' clock."""
-    pairs: _Count
+    steps_version: Count
+    seconds: Annotated[float, Meta(ge=0, le=1e12)]
+    """Of the path's own turns, on the nodes' clock. A node that reports only ``rounds`` gives 0."""
+    pairs: Count
     counts: Counts | None = None
     ts: UnixSeconds | None = None
+    rounds: Annotated[tuple[Parity, ...], Meta(max_length=1000)] = ()
 
 
 class SampleEcho(Message, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from apcd.protocol.errors import ErrorCode
+from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Instruction, Message, PlanUpdate, Switch
 
 AgentState = Literal["live", "silent", "superseded"]
@@ -64,6 +65,8 @@ class Peers(Reply, frozen=True, kw_only=True):
     """The reply to ``peers``: by name, each live node that has sent one."""
 
     peers: dict[str, Peer]
+    measuring: Measuring | None = None
+    """For a node that gave its ``abilities``. It holds until the next reply, or for a lease at most."""
 
 
 class Frontier(Reply, frozen=True, kw_only=True):

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.messages import Name
 
 MAX_ANSWERS = 256  # Keeps an ack within the limits on a request. The next ack takes the rest.
@@ -132,6 +133,8 @@ class FindPeers(_FromAgent, frozen=True, kw_only=True, tag="peers"):
     """The peers that have kept a path from running for a while."""
     refused: Annotated[int, Meta(ge=0)] = 0
     """How many messages and connections of peers it has refused."""
+    abilities: Abilities | None = None
+    """A node that gives these can run probes, and is told what to measure."""
 
 
 Request = (
