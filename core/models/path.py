@@ -14,6 +14,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import HardwareTable, Table, copied, idealised
 from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.steps import Purify
 from apcd.protocol.plans.tree import Tree
 
 _NUDGE = 0.02
@@ -28,6 +29,18 @@ class PathModel(Model[Plan]):
 
     @abstractmethod
     def figures(self, table: Table) -> Figures: ...
+
+    def observed(self, links: Sequence[Link]) -> tuple[Figures, dict[int, float]]:
+        """The figures, even if the plan cannot run, and by step the chance that a finished round passes."""
+        figures, passes = self._with_passes(self.table(links))
+        steps = zip(self.tree.steps, passes, strict=False)
+        return figures, {
+            index: chance for index, (step, chance) in enumerate(steps) if isinstance(step, Purify)
+        }
+
+    def _with_passes(self, table: Table) -> tuple[Figures, list[float]]:
+        """With each step's chance of success, if the model can tell."""
+        return self.figures(table), []
 
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         """What every step delivers, if the model can tell."""

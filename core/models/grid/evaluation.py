@@ -62,8 +62,8 @@ def _step(
     scratch: Floats,
     tries: Endings,
     arrivals: Arrivals,
-) -> tuple[Pair, float]:
-    """Fill ``arrivals``. If there is no horizon, also return the step's pair and the skew of its time."""
+) -> tuple[Pair, float, float]:
+    """Fill ``arrivals``. If there is no horizon, also return what the step has ``Delivered``."""
     first, second = inputs
     count, cell_s, late = 0, 1.0, (0.0, 0.0)
     if max(first.pair.mean_s, second.pair.mean_s) < NEVER_S:
@@ -75,15 +75,19 @@ def _step(
     unaged, success = apply(
         op, first.pair.state, second.pair.state, (1.0, 1.0), first.pair.bias * second.pair.bias
     )
+    passes = success
     if horizon_s < math.inf:
         until_horizon(tries[:count], horizon_s, scratch[0], arrivals)
     else:
         state, needed, mean_s, sd_s, skew = until_success(tries[:count], cell_s, scratch[0], arrivals)
         state = state if mean_s < NEVER_S else unaged
         pair = made_from(op.kind, first.pair, second.pair, late, needed, state, mean_s, sd_s)
+        in_time = 1.0 - late[0] - late[1]
+        if mean_s < NEVER_S and in_time > 0.0:
+            passes = min(1.0 / (needed * in_time), 1.0)
     if disturbs and pair.mean_s < NEVER_S:
         fill_pace(op, first, second, cutoff_s, success, scratch, arrivals)
-    return pair, skew
+    return pair, skew, passes
 
 
 @kernel
@@ -139,7 +143,7 @@ def _evaluate(
                     > 0.0
                 )
                 op, arrivals = operation_of(table, lines, i), results[slot].arrivals
-                pair, made.skew = _step(
+                pair, made.skew, made.passes = _step(
                     op, inputs, settings[i], horizon_s, disturbs, scratch, tries, arrivals
                 )
                 store(made.pair, pair)
@@ -158,5 +162,5 @@ def evaluate(table: Table, encoded: Encoded) -> Rows[Delivered]:
 
 
 def figures_of(delivered: Rows[Delivered], step: int = -1) -> Figures:
-    (state, raw_pairs, mean_s, sd_s, *_), skew = delivered.item(step)
+    (state, raw_pairs, mean_s, sd_s, *_), skew, _ = delivered.item(step)
     return Figures(state, mean_s if mean_s < NEVER_S else math.inf, raw_pairs, sd_s, skew)

@@ -44,6 +44,10 @@ class GridModel(PathModel):
     def figures(self, table: Table) -> Figures:
         return figures_of(evaluate(table, self.encoded))
 
+    def _with_passes(self, table: Table) -> tuple[Figures, list[float]]:
+        delivered = evaluate(table, self.encoded)
+        return figures_of(delivered), delivered["passes"].tolist()
+
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         delivered = evaluate(table := self.table(links), self.encoded)
         return [prediction(table, figures_of(delivered, step), 0.0) for step in range(len(delivered))]

@@ -29,6 +29,8 @@ class Delivered:
     pair: PairRow
     skew: float
     """Of its time."""
+    passes: float
+    """The chance of success of a try that its cut-off does not end."""
 
 
 class Result:

@@ -6,6 +6,7 @@ For other values the states are worked out anew from those waits, and the time f
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,16 @@ _RUNS_KEPT = 8
 """Enough for the few sets of values that a search for a cautious plan goes back and forth between."""
 
 
+class Means(NamedTuple):
+    """For each step."""
+
+    states: Floats
+    tries: Floats
+    """Those that a delivered pair takes."""
+    passes: Floats
+    """The chance that a try succeeds."""
+
+
 class StreamModel(PathModel):
     """It simulates again when the values have moved far, unless it is pinned."""
 
@@ -59,9 +70,12 @@ class StreamModel(PathModel):
         self._runs = [_Simulated(table, self.stages), *self._runs][:_RUNS_KEPT]
         return self._runs[0].forecast.on(table)[0]
 
+    def _with_passes(self, table: Table) -> tuple[Figures, list[float]]:
+        return self.figures(table), self._runs[0].states(table)[0].passes.tolist()
+
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         last = self.figures(table := self.table(links))
-        made, states = self._runs[0].outcome.made.tolist(), self._runs[0].states(table)[0].tolist()
+        made, states = self._runs[0].outcome.made.tolist(), self._runs[0].states(table)[0].states.tolist()
         raw: list[float] = []
         for index, step in enumerate(self.tree.steps):
             raw.append(sum(raw[source] for source in set(step.inputs)) if step.inputs else made[index])
@@ -87,7 +101,7 @@ class _Simulated:
         lines, takers = stages["line"], stages["ends"]["taker"]
         raw = np.flatnonzero(lines["kind"] == GENERATE)
         self._raw = raw = raw[np.argsort(lines["start"][raw])]
-        self._tries = states_after(table, stages, outcome.aged_s)[1][raw]
+        self._tries = states_after(table, stages, outcome.aged_s).tries[raw]
         self._is_cut = (stages["cutoff_s"][takers] < math.inf) & (takers != DELIVERED)
         raw_s = table["attempt_s"] / table["attempt_success"] / stages["modes"][raw]
         self._usage = np.minimum(outcome.made[raw] * raw_s / outcome.seconds, 1.0)
@@ -95,58 +109,64 @@ class _Simulated:
         exact = Figures(outcome.state, outcome.seconds, self.states(table)[2], outcome.sd_s)
         self.forecast = Forecast(table, exact, self._formula)
 
-    def states(self, table: Table) -> tuple[Floats, float, float, float]:
-        """Each step's state, the factor on the time, the raw pairs, and how far a link's time has moved."""
+    def states(self, table: Table) -> tuple[Means, float, float, float]:
+        """Each step's means, the factor on the time, the raw pairs, and how far a link's time has moved."""
         outcome, was = self.outcome, self._table
-        tries = states_after(table, self._stages, outcome.aged_s)[1][self._raw]
+        tries = states_after(table, self._stages, outcome.aged_s).tries[self._raw]
         factors = np.nan_to_num(tries / self._tries, nan=1.0, posinf=1e100)
         times, pairs = (factors * table[field] / was[field] for field in ("attempt_s", "attempt_success"))
         # What is not a link's share is news and gates, which are needed as often as pairs are.
         rest = float(pairs.mean()) - 1.0
         along_path = 1.0 + rest + float(outcome.link_shares @ (times - 1.0 - rest))
         slower = max(along_path, float((self._usage * times).max()))
-        states = states_after(
-            table, self._stages, np.where(self._is_cut, outcome.aged_s, outcome.aged_s * slower)
-        )[0]
+        aged_s = np.where(self._is_cut, outcome.aged_s, outcome.aged_s * slower)
         return (
-            states,
+            states_after(table, self._stages, aged_s),
             slower,
             max(float(outcome.made[self._raw] @ pairs), 1.0),
             float(np.abs(np.log(times)).max()),
         )
 
     def _formula(self, table: Table) -> tuple[Figures, float]:
-        states, slower, raw_pairs, moved = self.states(table)
-        return Figures(states[-1].tolist(), slower, raw_pairs), moved
+        means, slower, raw_pairs, moved = self.states(table)
+        return Figures(means.states[-1].tolist(), slower, raw_pairs), moved
 
 
-def states_after(table: Table, stages: Stages, aged_s: Floats) -> tuple[Floats, Floats]:
-    """Each step's state if its qubits wait so long, and the tries of it that a delivered pair takes."""
-    states, tries = np.empty((len(aged_s), 4)), np.empty(len(aged_s))
-    _mean_states(table, idealised(table, memory=True), stages, aged_s, states, tries)
-    return states, tries
+def states_after(table: Table, stages: Stages, aged_s: Floats) -> Means:
+    """If each step's qubits wait so long."""
+    means = Means(np.empty((len(aged_s), 4)), *np.empty((2, len(aged_s))))
+    _mean_states(table, idealised(table, memory=True), stages, aged_s, *means)
+    return means
 
 
 @kernel
 def _mean_states(
-    table: Table, ageless: Table, stages: Stages, aged_s: Floats, states: Floats, needs: Floats
+    table: Table,
+    ageless: Table,
+    stages: Stages,
+    aged_s: Floats,
+    states: Floats,
+    needs: Floats,
+    passes: Floats,
 ) -> None:
     for step in range(len(stages)):
         line = stages[step].line
         if line.kind == GENERATE:
-            state, needs[step] = bell(table[line.start].state), table[line.start].attempt_success
+            state, passes[step] = bell(table[line.start].state), table[line.start].attempt_success
         else:
             op = operation(ageless, line.kind, line.circuit, line.start, line.middle, line.end, 0, 0.0)
-            state, needs[step] = apply(op, get(states, line.first), get(states, line.second), (1.0, 1.0), 0.0)
+            state, passes[step] = apply(
+                op, get(states, line.first), get(states, line.second), (1.0, 1.0), 0.0
+            )
         left, right = table[line.start].left, table[line.end - 1].right
         parity = aged_s[step, 0] * left.parity_hz + aged_s[step, 1] * right.parity_hz
         phase = aged_s[step, 0] * left.phase_hz + aged_s[step, 1] * right.phase_hz
         put(states, step, maps.decohere(state, math.exp(-parity), math.exp(-phase)))
-    needs[-1] = 1.0 / needs[-1]
+    needs[-1] = 1.0 / passes[-1]
     for step in range(len(stages) - 1, -1, -1):
         line = stages[step].line
         if line.kind == PURIFY:
-            needs[line.first] = 2.0 * needs[step] / needs[line.first]
+            needs[line.first] = 2.0 * needs[step] / passes[line.first]
         elif line.kind != GENERATE:
             for source in (line.first, line.second):
-                needs[source] = needs[step] / needs[source]
+                needs[source] = needs[step] / passes[source]

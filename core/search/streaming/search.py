@@ -174,7 +174,9 @@ class _Question:
         stages = encode_stages(search.route.tree(layout.steps(0, asap=False)))
         takers = stages["ends"]["taker"]
         waits = 0.1 * shape.seconds * ((stages["line"]["kind"][takers] == TOGETHER) & (takers >= 0))
-        fresh, aged = (states_after(search.table, stages, each)[0][-1, 0] for each in (0.0 * waits, waits))
+        fresh, aged = (
+            states_after(search.table, stages, each).states[-1, 0] for each in (0.0 * waits, waits)
+        )
         spare = shape.state[0] - self._target
         if self._secret_key:
             spare = min(spare, 0.08 * maps.secret_fraction(shape.state))
