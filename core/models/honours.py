@@ -10,7 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct, structs
 
-from apcd.core.network.link import Link
+from apcd.core.network.checked import DERIVED
+from apcd.core.network.link import Link, unable_to
 from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
@@ -44,9 +45,9 @@ class Rule(NamedTuple):
 COMMON = {
     "link": {
         *END_KEYS,
+        *DERIVED,
         "name",
         "nodes",
-        "ends",
         "length_km",
         "loss_db",
         "efficiency",
@@ -55,7 +56,7 @@ COMMON = {
         "bell",
     }
     | {"memory_qubits", "up", "duty", "p_dark", "phase_locked"},
-    "node": {*END_KEYS, "name"},
+    "node": {*END_KEYS, *DERIVED, "name"},
 }
 _ONLY_GRID: dict[Column, Verdict] = {
     "stream": "one pair at a time",
@@ -97,6 +98,8 @@ def found(column: Column, verdict: Verdict, parts: Iterable[Struct]) -> Iterator
     """The rules that give this verdict on links, nodes, options or requests, each with the part's name."""
     for part in parts:
         for rule, default in _rules(type(part), column, verdict):
+            if verdict == "refused" and rule.key in getattr(part, "from_device", ()):
+                continue
             value = getattr(part, rule.key)
             if value != default if rule.value is None else value == rule.value:
                 yield rule, f"{rule.table} {name!r}" if (name := getattr(part, "name", None)) else "[planner]"
@@ -133,6 +136,8 @@ def streaming_obstacle(route: Route, *others: Struct) -> str | None:
     """What keeps any plan from streaming on the route, in words."""
     if len(route.links) > MAX_STREAM_LINKS:
         return f"the route has more than {MAX_STREAM_LINKS} links"
+    if node := unable_to("stream", route.links):
+        return f"the agent of node {node!r} cannot run stream"
     return _obstacle([*others, *_parts(route.links, route.nodes[1:-1])])
 
 

@@ -9,12 +9,12 @@ from apcd.core.models import reasons
 from apcd.core.models.figures import Figures, meets, never_delivered, prediction
 from apcd.core.models.honours import most_modes, streaming_obstacle
 from apcd.core.models.model import Links, Model
-from apcd.core.network.link import Link, node_tables
+from apcd.core.network.link import Link, node_tables, unable_to
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import HardwareTable, Table, copied, idealised
 from apcd.protocol.plans.plan import Plan, Prediction
-from apcd.protocol.plans.steps import Purify
+from apcd.protocol.plans.steps import Purify, Swap
 from apcd.protocol.plans.tree import Tree
 
 _NUDGE = 0.02
@@ -56,7 +56,9 @@ class PathModel(Model[Plan]):
         table = self.table(links)
         predicted = prediction(table, self.figures(table), target)
         return (
-            predicted if all(link.up for link in links) and not self._lacking else never_delivered(predicted)
+            predicted
+            if all(link.is_usable for link in links) and not self._lacking
+            else never_delivered(predicted)
         )
 
     def fidelity_on(self, table: Table) -> float:
@@ -97,11 +99,31 @@ class PathModel(Model[Plan]):
         return a, b, c
 
 
+def route_obstacle(route: Route) -> str | None:
+    """Why no plan at all can run on the route's nodes."""
+    for name, link in zip(route.nodes[1:], route.links[1:], strict=False):
+        if (node := link.node(name)) and not node.can_swap:
+            return (
+                f"node {name!r} cannot swap: it has memory_qubits = {node.memory_qubits}, and a swap needs 2"
+            )
+        if node and node.interfaces == 1 and (other := unable_to("order", route.links)):
+            return f"node {name!r} has 1 interface, but the agent of node {other!r} cannot run order"
+    return None
+
+
 def node_shortfall(route: Route, tree: Tree) -> str | None:
     """What a node lacks to run a plan, in words. None if every node can."""
     for link in route.links:
         if (modes := tree.modes[link.name]) > most_modes(link):
             return f"needs {modes} modes on link {link.name!r}, which can use {most_modes(link)}"
+    for branch in tree.branches if any(link.lacks for link in route.links) else ():
+        step, feature, links = branch.step, None, route.links
+        if isinstance(step, Purify):
+            feature, links = step.circuit.feature, links[branch.start : branch.end]
+        elif isinstance(step, Swap) and step.order != "together":
+            feature = "order"  # It also tells the other nodes when they may start.
+        if feature and (unable := unable_to(feature, links)):
+            return f"needs {feature}, which the agent of node {unable!r} cannot run"
     if tree.streams and (obstacle := streaming_obstacle(route)):
         return f"cannot stream, since {obstacle}"
     for name, node in node_tables(route.links).items():

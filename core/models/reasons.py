@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from apcd.core.kernels.records import Floats
+from apcd.core.network.link import unable_to
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table, at_ends, copied, idealised
@@ -25,6 +26,8 @@ def reason(
     *reaches: Reach,
 ) -> str:
     """Why ``closest`` is infeasible. Each of ``reaches`` is tried only if those before it explain nothing."""
+    if barred := next((link.barred for link in route.links if link.barred), None):
+        return barred
     if down := [repr(link.name) for link in route.links if not link.up]:
         more = f" and {len(down) - 3} more" if len(down) > 3 else ""
         return f"link {down[0]} is down" if len(down) == 1 else f"links {', '.join(down[:3])}{more} are down"
@@ -89,6 +92,10 @@ def _raw_limit(route: Route, table: Table, options: PlannerOptions) -> str:
     unlocked = [link.name for link in route.links if not link.phase_locked]
     if unlocked and "epl" not in options.protocols:
         return f'link {unlocked[0]!r} has phase_locked = false, so it needs "epl", which protocols lacks'
+    if node := unable_to("epl", (link for link in route.links if not link.phase_locked)):
+        return (
+            f"a link of node {node!r} has phase_locked = false, so it needs epl, which its agent cannot run"
+        )
     position, end = divmod(int(at_ends(table, "qubits").argmin()), 2)
     fewest = int(at_ends(table, "qubits").min())
     if not options.repeatable_protocols and fewest > 1 and options.max_rounds:

@@ -11,6 +11,8 @@ from apcd.errors import InputError
 from apcd.names import is_name
 
 MAX_NAME_LENGTH = 200  # Names go into every topic, log line and metric.
+DERIVED = frozenset({"ends", "lacks", "barred", "from_device"})
+"""The fields of links and nodes that a network fills in. They are no keys of a config."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 # The bounds lie far beyond any hardware, and keep products and quotients finite.
@@ -44,19 +46,25 @@ class Named(Checked, frozen=True, kw_only=True):
 
 
 @cache
-def field_types(owner: type[msgspec.Struct]) -> dict[str, Any]:
+def _all_types(owner: type[msgspec.Struct]) -> dict[str, Any]:
     return {field.name: field.type for field in structs.fields(owner)}
+
+
+@cache
+def field_types(owner: type[msgspec.Struct]) -> dict[str, Any]:
+    """Of the keys that a user can give."""
+    return {key: annotation for key, annotation in _all_types(owner).items() if key not in DERIVED}
 
 
 @cache
 def _unchecked_twin(owner: type[msgspec.Struct]) -> type[msgspec.Struct]:
     """Checking all fields in one call is ten times as fast as one by one."""
-    return msgspec.defstruct(owner.__name__, list(field_types(owner).items()))
+    return msgspec.defstruct(owner.__name__, list(_all_types(owner).items()))
 
 
 def check_field(owner: type[msgspec.Struct], key: str, value: object) -> Any:
     """``value`` as the type of ``owner``'s field ``key``."""
-    annotation = field_types(owner)[key]
+    annotation = _all_types(owner)[key]
     try:
         return msgspec.convert(_without_numpy(value), annotation)
     except msgspec.ValidationError:

@@ -70,6 +70,10 @@ class Link(Named, frozen=True, kw_only=True):
     """The ``[[node]]`` tables of ``nodes``. A network fills them in, so a link says all that a plan needs."""
     modes: Annotated[int, Meta(ge=1, le=MAX_MODES)] = 1
     """How many attempts it can make at once. Each needs a free qubit at both ends."""
+    lacks: tuple[tuple[str, str], ...] = ()
+    """Each feature that no plan may use here, with a node whose agent cannot run it."""
+    barred: str | None = None
+    """Why its nodes cannot use it at all."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +113,10 @@ class Link(Named, frozen=True, kw_only=True):
             raise InputError("f0 and bell both describe the raw pair: give only one")
         elif abs(sum(self.bell) - 1.0) > _BELL_SUM_TOLERANCE:
             raise InputError(f"bell must be four weights that sum to 1, not to {sum(self.bell):.6g}")
+
+    @property
+    def is_usable(self) -> bool:
+        return self.up and not self.barred
 
     @property
     def total_loss_db(self) -> float:
@@ -201,7 +209,12 @@ def node_tables(links: Iterable[Link]) -> dict[str, Node]:
     return {end.name: end for link in links for end in link.ends if end}
 
 
-LINK_KEYS = {key: annotation for key, annotation in field_types(Link).items() if key != "ends"}
+def unable_to(feature: str, links: Iterable[Link]) -> str | None:
+    """A node that keeps a plan on these links from using the feature."""
+    return next((node for link in links for lacked, node in link.lacks if lacked == feature), None)
+
+
+LINK_KEYS = field_types(Link)
 """The keys of a ``[[link]]`` table, with their types."""
 
 

@@ -43,6 +43,8 @@ class Node(Named, frozen=True, kw_only=True):
     t_store_s: Seconds = 0.0
     delay_s: Seconds = 0.0
     """The time beyond light's that a message takes to or from it. That of both its nodes is added."""
+    from_device: tuple[str, ...] = ()
+    """The keys whose values are the device's own limits, which no model refuses."""
 
     @property
     def can_swap(self) -> bool:

@@ -22,8 +22,8 @@ class Route(NamedTuple):
         return {link.name: link for link in self.links}
 
     @property
-    def is_up(self) -> bool:
-        return all(link.up for link in self.links)
+    def is_usable(self) -> bool:
+        return all(link.is_usable for link in self.links)
 
     def tree(self, steps: Sequence[Step]) -> Tree:
         """Raises ``InputError``, naming the step, if the steps do not suit the route."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from apcd.core.kernels.primitives import State
 from apcd.core.kernels.records import Rows, new_rows, rows_of, view_of
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.link import FIBRE_KM_PER_S, Link, unable_to
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
@@ -67,6 +67,8 @@ class LinkRow(NamedTuple):
     """0 unless it is a single-click link."""
     p_dark: float
     phase_kept: float
+    may_epl: int
+    may_order: int
     duty: float
     light_s: float
     left: End
@@ -114,6 +116,8 @@ class HardwareTable:
             most_alpha=most_alpha,
             p_dark=link.p_dark,
             phase_kept=link.phase_locked,
+            may_epl=not unable_to("epl", [link]),
+            may_order=not unable_to("order", [link]),
             duty=link.duty,
             light_s=link.length_km / FIBRE_KM_PER_S,
             left=(near := self._end(link, left)),

@@ -85,7 +85,8 @@ class Planner(ABC, Generic[RequestT, PlanT]):
             lacks = memory_shortfall(plan, network) and plan.model != "paper"
         except InputError:  # A route of the plan is gone.
             return False
-        return not lacks and network.links.keys() >= set(plan.links) and self._serves(plan)
+        links = map(network.links.get, plan.links)
+        return not lacks and all(link and not link.barred for link in links) and self._serves(plan)
 
     def still_fits(self, plan: Any) -> bool:
         """Whether it also has the request's nodes and goal, and keeps to its limits and the options'."""

@@ -96,7 +96,7 @@ class Router:
                 link, last = links[configured.name], known.get(configured.name)
                 if last is None or last[0] is not link:
                     last = known[link.name] = (link, cost(link))
-                if link.up or not avoid_down:
+                if link.is_usable or not avoid_down:
                     found.append((other, last[1]))
             return found
 

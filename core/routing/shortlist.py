@@ -41,7 +41,7 @@ class Shortlist:
 
     def _survey(self, links: Mapping[str, Link]) -> None:
         search = partial(self._search, links)
-        down = {name for name, link in links.items() if not link.up}
+        down = {name for name, link in links.items() if not link.is_usable}
         usual, self._routes = self._routes, search(avoid_down=True)
         if down and down.isdisjoint(link_names(usual)):
             usual = search(avoid_down=False)

@@ -8,6 +8,7 @@ from msgspec import structs
 from apcd.core.models import reasons
 from apcd.core.models.figures import meets
 from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.path import route_obstacle
 from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
@@ -54,7 +55,7 @@ class OneAtATimePlanner:
         """The plans that trade rate against fidelity, fastest first. Empty while a link is down."""
         self._update(route)
         target = request.target_fidelity
-        if _obstacle(route) or not route.is_up:
+        if route_obstacle(route) or not route.is_usable:
             return ()
         if self._frontier is None or self._frontier[0] != target:
             with self._search(route) as search:
@@ -80,8 +81,8 @@ class OneAtATimePlanner:
         _BUDGET.put(self._ticket, search, search.cache.bytes_held)
 
     def _make_plan(self, route: Route, name: str, target: float, objective: Objective) -> Plan:
-        obstacle = _obstacle(route)
-        if route.is_up and not obstacle:
+        obstacle = route_obstacle(route)
+        if route.is_usable and not obstacle:
             with self._search(route) as search:
                 found = search.best(route, self._hardware.table, target, objective)
         else:
@@ -115,16 +116,6 @@ class OneAtATimePlanner:
             model.predict(route.links, target) if closest.predicted.fidelity >= target else closest.predicted
         )
         return reasons.reason(route, self._hardware.table, predicted, target, self._options, *reaches)
-
-
-def _obstacle(route: Route) -> str | None:
-    """Why no plan at all can run on the route's nodes."""
-    for name, link in zip(route.nodes[1:], route.links[1:], strict=False):
-        if (node := link.node(name)) and not node.can_swap:
-            return (
-                f"node {name!r} cannot swap: it has memory_qubits = {node.memory_qubits}, and a swap needs 2"
-            )
-    return None
 
 
 def _new_search(route: Route, options: PlannerOptions) -> Search:

@@ -48,6 +48,7 @@ def run_pass(
 ) -> Frontier:
     """The whole path's frontier."""
     log_swap_success = math.log(at_ends(table, "p_bsm").max())
+    how = how._replace(ordered=bool(table["may_order"].all()))
     part = how._replace(circuits=_circuits(options, thorough=how.thorough))
     whole = how._replace(
         circuits=_circuits(options, thorough=True), target=float(aim.target), secret_key=aim.secret_key

@@ -118,5 +118,8 @@ class RoutePlanner:
 
     def _may_stream(self, route: Route) -> bool:
         return (
-            self._options.streaming and self._options.model != "paper" and route.is_up and can_stream(route)
+            self._options.streaming
+            and self._options.model != "paper"
+            and route.is_usable
+            and can_stream(route)
         )

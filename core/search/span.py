@@ -60,6 +60,8 @@ class Pass(NamedTuple):
     """A bit for each of ``CIRCUITS`` that is allowed."""
     target: float = math.inf
     secret_key: bool = False
+    ordered: bool = True
+    """Whether a swap may make its sides in turn."""
 
     def splits(self, start: int, end: int) -> range:
         if end - start <= self.block:
@@ -237,7 +239,7 @@ def _raw_pairs(
         alpha = min(max(most * math.pow(least / most, i / (count - 1.0)), least), most) if i else most
         bins.admit(cells, marks, goal, origin, generate(link, alpha, False), alpha)
         bins.write(rows[i], origin, generate(link, alpha, True), alpha)
-    return count if most > 0.0 else 0
+    return count if most > 0.0 and link.may_epl else 0
 
 
 @kernel
@@ -270,7 +272,7 @@ def search_span(
         left_count = _rows_in_role(lefts, bins.AS_LEFT | _ANY_ROLE * scarce, firsts)
         right_count = _rows_in_role(rights, bins.AS_RIGHT | _ANY_ROLE * scarce, seconds)
         for kind in (TOGETHER, LEFT_FIRST, RIGHT_FIRST):
-            if kind != TOGETHER and not scarce and after.interfaces > 1:
+            if kind != TOGETHER and not (how.ordered and (scarce or after.interfaces == 1)):
                 break
             best_case = operation(table, kind, 0, start, middle, end, LEFT | RIGHT, 1.0)
             for i in range(left_count):

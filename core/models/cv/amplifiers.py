@@ -48,7 +48,7 @@ class Amplifiers:
         physical = self.is_physical(setting)
         fidelity, successes = self._outcome(setting) if physical else (_CLASSICAL_FIDELITY, [])
         success, makespan_s, rate_hz, raw_pairs = 0.0, None, 0.0, 0.0
-        if physical and self._link.up:
+        if physical and self._link.is_usable:
             success, makespan_s = math.prod(successes), self._makespan_s(setting, successes)
             rate_hz = self._link.duty * (success if self._model == "paper" else 1.0) / makespan_s
             raw_pairs = 2**setting.rounds / success

@@ -37,8 +37,8 @@ class CVModel(Model[CVPlan]):
         )
 
     def _reason(self, amplifiers: Amplifiers, link: Link, fidelity: float) -> str:
-        if not link.up:
-            return f"link {link.name!r} is down"
+        if not link.is_usable:
+            return link.barred or f"link {link.name!r} is down"
         limit = f"the physical limit of an ideal amplifier, {amplifiers.state.gain_limit:.5g}"
         if not amplifiers.is_physical(self._setting):
             return f"the net gain {self._setting.net_gain:.5g} is beyond {limit}"

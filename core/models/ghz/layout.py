@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from msgspec import structs
 
 from apcd.core.models.path import node_shortfall
-from apcd.core.network.link import node_tables
+from apcd.core.network.link import node_tables, unable_to
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network, Route
 from apcd.protocol.plans.kinds import AnyPlan
@@ -80,8 +80,13 @@ def _memory_shares(routes: Sequence[Route]) -> Iterator[tuple[Node, dict[int, in
 
 
 def with_memory_shares(routes: Sequence[Route]) -> list[Route]:
-    """The arms, each with only its own part of the nodes' memory."""
+    """The arms, each with only its own part of the nodes' memory, and only what all of them can run."""
     shared = list(routes)
+    if unable := unable_to("order", (link for route in routes for link in route.links)):
+        for arm, (nodes, (first, *others)) in enumerate(routes):  # Every node of the star must know it.
+            shared[arm] = Route(
+                nodes, (structs.replace(first, lacks=(*first.lacks, ("order", unable))), *others)
+            )
     for node, shares, _ in _memory_shares(routes):
         for arm, qubits in shares.items() if node.memory_qubits else ():
             part, (nodes, links) = structs.replace(node, memory_qubits=qubits), shared[arm]

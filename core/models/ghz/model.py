@@ -85,8 +85,9 @@ class GHZModel(Model[GHZPlan]):
             return f"the star {self._lacking}"
         for route, arm in zip(routes, arms, strict=True):
             for link in route.links:
-                if not link.up:
-                    return f"link {link.name!r} is down, on the arm to {route.nodes[-1]!r}"
+                if not link.is_usable:
+                    why = link.barred or f"link {link.name!r} is down"
+                    return f"{why}, on the arm to {route.nodes[-1]!r}"
             if arm.makespan_s is None:
                 return f"the arm to {route.nodes[-1]!r} never delivers a pair"
         return None

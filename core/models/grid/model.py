@@ -54,7 +54,7 @@ class GridModel(PathModel):
 
     def glance(self, plan: Plan, links: Links, *fidelities: float) -> Plan:
         own = self.route.with_values(links).links
-        if self._lacking or plan.objective == "secret_key" or not all(link.up for link in own):
+        if self._lacking or plan.objective == "secret_key" or not all(link.is_usable for link in own):
             return self.assess(plan, links)
         table = self.table(own)
         if self._forecast:

@@ -8,7 +8,7 @@ from apcd.core.models.paper import tallies
 from apcd.core.models.paper.choices import chain_choices
 from apcd.core.models.paper.maximum import Time
 from apcd.core.models.paper.tallies import Choices, Tallies, TallyRow
-from apcd.core.models.path import PathModel
+from apcd.core.models.path import PathModel, route_obstacle
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
@@ -21,6 +21,8 @@ class PaperModel(PathModel):
         if tree.streams or max(tree.modes.values()) > 1:
             raise InputError('the paper\'s model has no streams and no modes; use model = "operational"')
         super().__init__(route, tree, options)
+        if not route_obstacle(route):  # Its search knows nothing of a device's limits.
+            self._lacking = None
         choices, ending = chain_choices(tree)
         self._choices, self._endings = np.array([choices], dtype=np.uint8), np.array([ending])
 

@@ -51,7 +51,7 @@ class GHZPlanner(Planner[GHZRequest, GHZPlan]):
         return self.request.arm_target_fidelity is None and plan.passes <= most
 
     def _plan_on(self, links: Links, routes: list[Route]) -> GHZPlan:
-        if not all(route.is_up for route in routes):
+        if not all(route.is_usable for route in routes):
             return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
         # Mixing many arms fills the gaps in their frontiers, but the very limit of fidelity needs full ones.
         if len(routes) >= _MANY_ARMS and self.options.model != "paper" and not self.options.frontier_width:
