@@ -48,11 +48,12 @@ def command(
         bool, typer.Option("--allow-insecure", help="Listen beyond loopback without keys.")
     ] = False,
     test_fraction: Annotated[
-        float, typer.Option(help="The part of the delivered pairs to measure, on paths that start here.")
-    ] = _DEFAULTS.test_fraction,
-    link_test_fraction: Annotated[
-        float, typer.Option(help="The same for their raw pairs.")
-    ] = _DEFAULTS.link_test_fraction,
+        float | None,
+        typer.Option(
+            help="The part of the delivered pairs to test, on paths that start here. Default: the daemon's."
+        ),
+    ] = None,
+    link_test_fraction: Annotated[float | None, typer.Option(help="The same for their raw pairs.")] = None,
     report_s: Annotated[float, typer.Option(help="Seconds between reports.")] = _DEFAULTS.report_s,
     silence_s: Annotated[
         float, typer.Option(help="Let go of a peer that is silent this long.")

@@ -75,6 +75,16 @@ class Agent:
         return time.monotonic() < self._state.expires
 
     @property
+    def epoch(self) -> str | None:
+        """It names the run of the daemon that was last joined."""
+        return self._state.epoch
+
+    def may_follow(self, asked: float) -> bool:
+        """Whether the node may work now on the daemon's answer to a request that was sent at ``asked``."""
+        state = self._state
+        return state.held_until <= time.monotonic() < min(state.expires, asked + state.lifetime_s)
+
+    @property
     def running(self) -> Mapping[str, Instruction]:
         """By path, the instructions that were yielded and not stopped since."""
         return self._state.running

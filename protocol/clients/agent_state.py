@@ -31,6 +31,7 @@ class NodeState:
         self.epoch: str | None = None
         self.sequence = 0
         self.expires = float("-inf")
+        self.lifetime_s = 0.0
         self.held_until = float("-inf")
         self.clock = DaemonClock()
         self.stands_by = False
@@ -56,7 +57,7 @@ class NodeState:
             self._apply(message)
 
     def renew(self, lease: Lease, sent: float) -> None:
-        self.expires = sent + lease.lifetime_s
+        self.expires, self.lifetime_s = sent + lease.lifetime_s, lease.lifetime_s
 
     def abandon(self, reason: str) -> None:
         """End the lifetime of every plan now."""

@@ -74,7 +74,7 @@ class Outbox:
     def offer(self, report: Telemetry | Delivered) -> None:
         """A node's report, which never waits. It holds counts, so it is never written twice."""
         subject = (
-            topic("telemetry", report.link)
+            topic("telemetry", report.link or report.node)
             if isinstance(report, Telemetry)
             else topic("delivered", report.path)
         )

@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import logging
+import math
+import time
 from collections.abc import AsyncIterator, Callable
 from typing import Self
+
+from msgspec import structs
 
 from apcd.protocol.clients.agent import REPLY_TIMEOUT_S, Agent, end_task, wait_for_event
 from apcd.protocol.clients.agent_state import Check, Stop
 from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.clients.outbox import Outbox
-from apcd.protocol.errors import BusError, DeviceError
+from apcd.protocol.errors import BusError, DeviceError, RefusedError
 from apcd.protocol.node.driver import Driver, call_device
 from apcd.protocol.node.listening import choose_address
 from apcd.protocol.node.pairs import Pair, pairs_of, random_basis
@@ -20,6 +24,7 @@ from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import PeerMessage
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Instruction
 from apcd.protocol.wire.replies import Peers
 from apcd.protocol.wire.requests import MAX_REASON_LENGTH, FindPeers
@@ -28,6 +33,7 @@ _log = logging.getLogger("apcd.node")
 
 _FIND_EVERY_S = 1.0  # How late a peer's new address may be learnt.
 _FIND_AT_MOST_EVERY_S = 0.1  # A missing peer must not use up the daemon's limit on requests.
+_MEASURE_EVERY_S = 0.1  # How late a probe may start, or stop after its lease.
 _LAST_REPORTS_S = 0.2  # Closing blocks the loop for this long if the daemon is away.
 _MOST_NAMED = 32  # As many as ``FindPeers`` takes.
 
@@ -68,6 +74,10 @@ class Node:
         self._control = AsyncControl(self._bus)
         self._peer_missing = asyncio.Event()
         self._fault: str | None = None
+        self._ordered: tuple[Measuring | None, float] = (None, -math.inf)
+        """What the daemon last said to measure, and when it was asked."""
+        self._old_epoch: str | None = None
+        """That of a daemon which refuses ``abilities``."""
 
     @property
     def address(self) -> str:
@@ -121,8 +131,8 @@ class Node:
             driver = self._driver = Driver(
                 self.name, self.device, self._settings, self._agent.clock, send, report
             )
-            obeying = asyncio.create_task(self._obey())
-            for task in (obeying, self._finding):
+            obeying, measuring = asyncio.create_task(self._obey()), asyncio.create_task(self._measure())
+            for task in (obeying, measuring, self._finding):
                 task.add_done_callback(self._fail_with)
             self._is_open.set()
             try:
@@ -132,6 +142,7 @@ class Node:
                     raise error
             finally:
                 await end_task(obeying)
+                await end_task(measuring)
                 await driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
 
     async def _open(self, listen: str | None, stack: contextlib.AsyncExitStack) -> None:
@@ -180,11 +191,20 @@ class Node:
                 with driver.input() as machine:
                     machine.start(order)
 
+    async def _measure(self) -> None:
+        while True:
+            measuring, asked = self._ordered
+            with self._driver.input() as machine:
+                machine.measure_as(measuring if self._agent.may_follow(asked) else None)
+            await asyncio.sleep(_MEASURE_EVERY_S)
+
     async def _find_peers(self) -> None:
         while True:
             self._peer_missing.clear()
             try:
-                self._peers.update((await self._ask_daemon(self._control)).peers)
+                asked, reply = time.monotonic(), await self._ask_daemon(self._control)
+                self._peers.update(reply.peers)
+                self._ordered = (reply.measuring, asked)
             except BusError:  # The agent says what is wrong with the daemon.
                 self._peer_missing.set()
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
@@ -201,6 +221,15 @@ class Node:
             waiting_for=tuple(sorted(waiting_for))[:_MOST_NAMED],
             refused=self._peers.refused,
         )
+        if self._is_open.is_set() and (epoch := self._agent.epoch) != self._old_epoch:
+            try:
+                in_full = structs.replace(request, abilities=self._driver.machine.abilities)
+                return await control.call(in_full, Peers, REPLY_TIMEOUT_S)
+            except RefusedError as error:
+                if error.code != "invalid":
+                    raise
+                _log.warning("node %r works without probes, since the daemon says: %s", self.name, error)
+                self._old_epoch = epoch
         return await control.call(request, Peers, REPLY_TIMEOUT_S)
 
     def _close_reports(self) -> None:

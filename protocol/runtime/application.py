@@ -35,11 +35,11 @@ class Handover:
     def holds_several(self) -> bool:
         return self.application is not None and self.application.hold > 1
 
-    def basis(self, name: str) -> Axis:
-        return self.application.basis(name) if self.application else "z"
+    def basis(self, name: str) -> Axis | None:
+        return self.application.basis(name) if self.application else None
 
     def take(self, name: str, half: Half) -> None:
-        """With no application the round keeps the half, and frees it."""
+        """With no application the half keeps its owner."""
         if self.application and half.owner:
             half.disown()
             half.owner = None

@@ -18,6 +18,8 @@ same: the node closes the run's scope, which frees every qubit in it, and says t
 
 Each node starts and ends a path's turns by its own view of the timetable, so it never works for two paths
 that exclude each other. A run exists only while all its nodes are in the turn.
+
+A *probe* has runs too, on one link. Its rounds all end in a test, and nothing that befalls it is a problem.
 """
 
 import math
@@ -25,16 +27,19 @@ import random
 from collections import defaultdict
 from typing import Any
 
-from apcd.protocol.plans.plan import Turns
+from msgspec import structs
+
 from apcd.protocol.runtime.application import Application, Handover
 from apcd.protocol.runtime.device import Axis, Device
-from apcd.protocol.runtime.messages import End, PeerMessage, Start
+from apcd.protocol.runtime.messages import PROBE, End, PeerMessage, Start
 from apcd.protocol.runtime.qubits import Call, Half, Qubits, wrong_result
 from apcd.protocol.runtime.refusal import refusal
 from apcd.protocol.runtime.runs import Effects, Host, Runs
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal, Timer
+from apcd.protocol.runtime.timing import Timing
 from apcd.protocol.wire.clock import DaemonClock
+from apcd.protocol.wire.measuring import Abilities, Measuring, Probe
 from apcd.protocol.wire.messages import Instruction
 
 _OPERATIONS = {"generate", "purify", "swap", "await_swap", "arm", "fuse"}
@@ -59,9 +64,11 @@ class Machine:
         self._scheduler = Scheduler(now)
         self._scope = Scope(self._scheduler)
         self.qubits = Qubits(device, effects.call, self._scheduler)
-        self._host = Host(node, settings, self._scheduler, self.qubits, random, effects)
+        self._host = Host(node, settings, self._scheduler, self.qubits, random, effects, Timing(node))
         self.paths: dict[str, Runs] = {}
-        self._turns: dict[str, Turns | None] = {}
+        self._probes: dict[str, Runs] = {}
+        self._paused: list[Runs] = []
+        """The paths whose turn a probe has taken."""
         self.handovers: dict[str, Handover] = defaultdict(lambda: Handover(self.qubits))
         self._boundary: Timer | None = None
         self.fault: str | None = None
@@ -77,6 +84,18 @@ class Machine:
     def waiting_for(self) -> set[str]:
         """The peers that have kept a path from running for longer than a silence."""
         return {node for runs in self.paths.values() for node in runs.waiting_for}
+
+    @property
+    def abilities(self) -> Abilities:
+        device = self._device
+        return Abilities(
+            memory_qubits=device.memory_qubits,
+            interfaces=device.interfaces or None,
+            links=None if device.links is None else tuple(sorted(device.links)),
+            modes=dict(device.modes),
+            test_fraction=self._settings.test_fraction,
+            link_test_fraction=self._settings.link_test_fraction,
+        )
 
     def advance(self, now: float) -> None:
         self._scheduler.advance(now)
@@ -101,14 +120,43 @@ class Machine:
         if path in self.paths and self.paths[path].program != instruction.program:
             self.stop(path)
         if path not in self.paths:
-            self.paths[path] = Runs(self._host, instruction, instruction.program, self.handovers[path])
-        self._turns[path] = instruction.turns
+            self.paths[path] = Runs(
+                self._host, path, instruction.version, instruction.program, self.handovers[path]
+            )
+        self.paths[path].turns = instruction.turns
         self._keep_turns()
+
+    def measure_as(self, measuring: Measuring | None) -> None:
+        """Take the daemon's whole order. None stands for a daemon that gives none, or is away."""
+        if self.fault or measuring == self._host.measuring:
+            return
+        self._host.measuring = measuring
+        probes = {
+            PROBE + each.link: each for each in (measuring.probes if measuring else ()) if self._can(each)
+        }
+        for name, runs in list(self._probes.items()):
+            if _job(runs.probe) != _job(probes.get(name)):
+                del self._probes[name]
+                runs.close()
+                runs.report()
+        for name, probe in probes.items():
+            if name not in self._probes:
+                self._probes[name] = Runs(
+                    self._host, name, probe.version, probe.program, Handover(self.qubits), probe
+                )
+            self._probes[name].probe, self._probes[name].turns = probe, probe.turns
+        for runs in self.paths.values():
+            runs.renew_testing()
+        self._keep_turns()
+
+    def _can(self, probe: Probe) -> bool:
+        return (self.qubits.has_memory or not probe.hold_s) and not refusal(
+            probe.program, self.node, self._device
+        )
 
     def stop(self, path: str) -> None:
         """The stop is complete once ``qubits.settled``."""
         if runs := self.paths.pop(path, None):
-            del self._turns[path]
             runs.close()
             runs.report()
             if self.handovers[path].application is None:
@@ -118,11 +166,16 @@ class Machine:
         """Also takes back the pairs that applications have."""
         for path in list(self.paths):
             self.stop(path)
+        while self._probes:
+            runs = self._probes.popitem()[1]
+            runs.close()
+            runs.report()
+        self._host.measuring = None
         for handover in self.handovers.values():
             handover.attach(None)
 
     def receive(self, message: PeerMessage) -> None:
-        runs = self.paths.get(message.path)
+        runs = self.paths.get(message.path) or self._probes.get(message.path)
         if runs and message.sender in runs.nodes and message.sender != self.node:
             runs.receive(message)
         elif isinstance(message, Start):
@@ -133,6 +186,7 @@ class Machine:
         if wrong := wrong_result(call.name, value):
             self._fail(call, wrong)
         else:
+            self._host.timing.returned(call, value, self._scheduler.now)
             call.finish(value)
 
     def raised(self, call: Call, error: Exception) -> None:
@@ -163,14 +217,36 @@ class Machine:
 
         return self._scope.spawn(measure())
 
+    @property
+    def _all(self) -> list[Runs]:
+        return [*self.paths.values(), *self._probes.values()]
+
+    def _give_way(self, in_turn: list[Runs]) -> list[Runs]:
+        """Which of them work. All nodes rank probes alike, so that two ends choose the same."""
+        paths, chosen = [runs for runs in in_turn if not runs.probe], list[tuple[Probe, Runs]]()
+        probes = [(runs.probe, runs) for runs in in_turn if runs.probe]
+        for probe, runs in sorted(probes, key=lambda each: (not each[0].goes_first, each[0].link)):
+            if not any(
+                self._is_in_way(probe, other) or self._is_in_way(its, runs) for its, other in chosen
+            ) and (probe.goes_first or not any(self._is_in_way(probe, path) for path in self.paths.values())):
+                chosen.append((probe, runs))
+        self._paused = [path for path in paths if any(self._is_in_way(probe, path) for probe, _ in chosen)]
+        return [path for path in paths if path not in self._paused] + [runs for _, runs in chosen]
+
+    def _is_in_way(self, probe: Probe, runs: Runs) -> bool:
+        return self.node in probe.whole_nodes or any(
+            hop.link == probe.link for hop, _ in runs.neighbours.values()
+        )
+
     def _keep_turns(self) -> None:
         now = self._scheduler.now
-        turns = {self.paths[path]: self._clock.turn(turns, now) for path, turns in self._turns.items()}
-        for runs, (start, _) in turns.items():
-            if runs.is_open and now < start:
+        turns = {runs: self._clock.turn(runs.turns, now) for runs in self._all}
+        working = self._give_way([runs for runs, (start, _) in turns.items() if now >= start])
+        for runs in turns:
+            if runs.is_open and runs not in working:
                 runs.close()
-        for runs, (start, _) in turns.items():
-            if not runs.is_open and now >= start:
+        for runs in working:
+            if not runs.is_open:
                 runs.open()
         if self._boundary:
             self._boundary.cancel()
@@ -183,10 +259,20 @@ class Machine:
         if not self.fault and (call := self.qubits.oldest) and now - call.since > timeout_s:
             self._fail(call, f"did not return within {timeout_s:g} s")
         self._keep_turns()  # The daemon's clock may have been read anew.
-        for runs in self.paths.values():
+        for runs in self._all:
             runs.beat()
+        for runs in self._paused:
+            runs.excuse()
 
     def _report(self) -> None:
         self._scope.call_at(self._scheduler.now + self._settings.report_s, self._report)
-        for runs in self.paths.values():
+        for runs in self._all:
             runs.report()
+        if self._host.measuring is not None:
+            for report in self._host.timing.reports(self._scheduler.now):
+                self._effects.report(report)
+
+
+def _job(probe: Probe | None) -> Probe | None:
+    """What a run cannot outlast a change of."""
+    return probe and structs.replace(probe, turns=None, goes_first=False)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apcd.protocol.runtime.messages import Beat, PeerMessage, Result, Tested
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
@@ -101,8 +101,8 @@ class Mail:
             pass
         return news
 
-    def beat(self, silence_s: float) -> str | None:
-        """Send the beats, or say why the run cannot go on."""
+    def beat(self, silence_s: float, more: Callable[[str], dict[str, Any]]) -> str | None:
+        """Send the beats, each with ``more`` keys for its peer, or say why the run cannot go on."""
         for name, peer in self._peers.items():
             if self._scheduler.now - peer.heard > silence_s:
                 return f"node {name!r} fell silent"
@@ -110,5 +110,7 @@ class Mail:
                 return f"a message from node {name!r} was lost"
             peer.due = peer.announced
         for name, peer in self._peers.items():
-            self._send(name, Beat(sender=self._node, path=self._path, run=self._run, sent=peer.sent))
+            self._send(
+                name, Beat(sender=self._node, path=self._path, run=self._run, sent=peer.sent, **more(name))
+            )
         return None

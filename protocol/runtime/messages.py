@@ -16,12 +16,18 @@ _Label = Annotated[str, Meta(min_length=1, max_length=2000)]
 _Count = Annotated[int, Meta(ge=0)]
 _Bit = Annotated[int, Meta(ge=0, le=1)]
 _Fraction = Annotated[float, Meta(ge=0, le=1)]
+_Clock = Annotated[float, Meta(ge=-1e12, le=1e12)]
+
+PROBE = "/"
+"""A probe goes by this and its link's name. No path's name has a slash."""
+PROBING = "probing"
+"""The ``run`` of an ``End`` which says that the sender is not missing, but pauses the path for a probe."""
 
 
 class _Message(Struct, frozen=True, kw_only=True, tag_field="op", gc=False):
     v: Literal[1] = 1
     sender: Name
-    path: Name
+    path: Annotated[str, Meta(min_length=1, max_length=201)]
 
 
 class Ask(_Message, frozen=True, kw_only=True, tag="ask"):
@@ -58,6 +64,12 @@ class Beat(_Message, frozen=True, kw_only=True, tag="beat"):
 
     run: _Token
     sent: _Count
+    clock_s: _Clock | UnsetType = UNSET
+    """The sender's clock. This key and the next two go only between the ends of a link."""
+    echo_s: _Clock | UnsetType = UNSET
+    """The receiver's last ``clock_s``, plus the time since it came."""
+    attempt_s: Annotated[float, Meta(ge=1e-9, le=1e9)] | UnsetType = UNSET
+    """The time of an attempt, as the sender sees it."""
 
 
 class Result(_Message, frozen=True, kw_only=True, tag="result"):

@@ -59,6 +59,7 @@ class Call:
     finish: Callable[[Any], None]
     since: float
     """From when it should be quick. A ``create`` may take any time until it is stopped."""
+    began: float
 
     def run(self, device: Device) -> Coroutine[Any, Any, Any]:
         work: Coroutine[Any, Any, Any] = getattr(device, self.name)(*self.arguments)
@@ -91,6 +92,7 @@ def wrong_result(name: str, value: object) -> str | None:
 class Qubits:
     def __init__(self, device: Device, start: Callable[[Call], None], scheduler: Scheduler) -> None:
         self.has_memory = device.memory_qubits != 0
+        self.purifies_at_once = getattr(device.purify, "__func__", None) is not Device.purify
         self._memory = device.memory_qubits or math.inf
         self._interfaces = device.interfaces or math.inf
         self._start_call, self._scheduler = start, scheduler
@@ -244,7 +246,7 @@ class Qubits:
         return None if outcome is None else int(outcome) ^ keep.x ^ other.x
 
     def _start(self, name: str, arguments: tuple[Any, ...], finish: Callable[[Any], None]) -> Call:
-        call = Call(name, arguments, finish, self._scheduler.now)
+        call = Call(name, arguments, finish, self._scheduler.now, self._scheduler.now)
         self.pending.add(call)
         self._start_call(call)
         return call

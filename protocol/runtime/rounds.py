@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from apcd.protocol.runtime.device import Axis
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tasks import Scope, Signal
+from apcd.protocol.wire.measuring import PROBE_GAP_S, Probe
 
 _PAUSE_AFTER_MAKESPANS = 0.05
 """While a party waits for its application, the pairs of the other links age. So it calls the round off."""
@@ -35,6 +37,28 @@ class Rounds(NamedTuple):
             if is_called_off.value:
                 await self._pause(scope, name)
 
+    async def probe(self, scope: Scope, probe: Probe) -> None:
+        """Every round ends in a test, for which the next need not wait."""
+        steps, root, held = self.steps, self.roots[0], deque[Signal[None]]()
+
+        async def test(half: Half, name: str, due: float) -> None:
+            await scope.sleep_until(due)
+            await steps.test(root, half, name, steps.basis_of(name), steps.tally.delivered)
+
+        for name in map(str, itertools.count()):
+            began, steps.basis = scope.scheduler.now, steps.basis_of(name)
+            half = await steps.make(root, scope, name)
+            assert half is not None
+            self.finished()
+            steps.tally.delivered.pairs += 1
+            due = scope.scheduler.now + probe.hold_s
+            if probe.hold_s:
+                await steps.qubits.store(half)
+            held.append(scope.spawn(test(half, name, due)))
+            if len(held) >= probe.at_once or not probe.hold_s:
+                await held.popleft()
+            await scope.sleep_until(began + PROBE_GAP_S)
+
     async def _listen(self, scope: Scope, name: str, is_called_off: Signal[bool]) -> None:
         await self.steps.mail.next(scope, name + "p")
         is_called_off.set(True)
@@ -57,7 +81,7 @@ class Rounds(NamedTuple):
         if steps.node in self.program.parties:
             await self._room(scope, name)
             if not steps.qubits.has_memory:
-                steps.basis = tested or self.handover.basis(full_name)
+                steps.basis = tested or self.handover.basis(full_name) or steps.basis_of(name)
         half = await (steps.make(self.roots[0], scope, name) if is_path else self._ghz(scope, name))
         self.finished()
         if half:
@@ -67,6 +91,9 @@ class Rounds(NamedTuple):
 
     async def deliver(self, half: Half, name: str, tested: Axis | None) -> None:
         steps = self.steps
+        if not (tested or self.handover.application) and len(self.roots) == 1:
+            # Nobody wants it, so a test is free. It counts if the other end makes one too.
+            tested = basis if half.basis in (None, basis := steps.basis_of(name)) else None
         if tested:
             await steps.test(self.roots[0], half, name, tested, steps.tally.delivered)
             return
@@ -74,6 +101,8 @@ class Rounds(NamedTuple):
         if self.handover.holds_several and steps.qubits.has_memory:
             await steps.qubits.store(half)
         self.handover.take(f"{steps.terms.run}/{name}", half)
+        if half.owner:  # There is no application.
+            steps.qubits.free(half)
 
     async def _room(self, scope: Scope, name: str) -> None:
         """No node can finish a round without this party, so all are in time to drop it."""

@@ -1,17 +1,20 @@
-"""How the nodes of one path begin a run together, and leave it when anything goes wrong."""
+"""How the nodes of one path or probe begin a run together, and leave it when anything goes wrong."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from itertools import pairwise
+from typing import Protocol
 
 from msgspec import structs
 
+from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.program import Program
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.mail import Mail
-from apcd.protocol.runtime.messages import Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
+from apcd.protocol.runtime.messages import PROBING, Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
 from apcd.protocol.runtime.qubits import Call, Qubits
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.settings import NodeSettings
@@ -19,7 +22,9 @@ from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.stream import Stream
 from apcd.protocol.runtime.tally import Tally
 from apcd.protocol.runtime.tasks import Scheduler, Scope
-from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
+from apcd.protocol.runtime.timing import Timing
+from apcd.protocol.wire.measuring import Measuring, Probe
+from apcd.protocol.wire.messages import Delivered, Telemetry
 
 _STALLED_MAKESPANS = 30
 """An exponential wait is this long once in 1e13 times."""
@@ -39,7 +44,8 @@ class Effects(Protocol):
         """A run was given up, and the next will follow by itself."""
 
 
-class Host(NamedTuple):
+@dataclass
+class Host:
     """What all the paths of a node share."""
 
     node: str
@@ -48,6 +54,8 @@ class Host(NamedTuple):
     qubits: Qubits
     random: random.Random
     effects: Effects
+    timing: Timing
+    measuring: Measuring | None = None
 
 
 @dataclass
@@ -63,11 +71,27 @@ class _Run:
 
 
 class Runs:
-    """One version of one path at one node. It works only while it is open."""
+    """One version of one path or probe at one node. It works only while it is open."""
 
-    def __init__(self, host: Host, part: Instruction, program: Program, handover: Handover) -> None:
+    def __init__(
+        self,
+        host: Host,
+        path: str,
+        version: int,
+        program: Program,
+        handover: Handover,
+        probe: Probe | None = None,
+    ) -> None:
         self._host, self.program, self._handover = host, program, handover
-        self.path, self.version, self._is_path = part.path, part.version, part.kind == "path"
+        self.path, self.version, self.probe = path, version, probe
+        self.turns: Turns | None = None
+        self.neighbours = {
+            right if left == host.node else left: (hop, left == host.node)
+            for chain in program.chains
+            for (left, right), hop in zip(pairwise(chain.nodes), chain.hops, strict=True)
+            if host.node in (left, right)
+        }
+        """Each with the link to it, and whether this node is that link's left end."""
         self._roots = [chain.tree().root for chain in program.chains]
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
@@ -76,13 +100,14 @@ class Runs:
         self._session, self._ticket = self._token(), 0
         self._ready: dict[str, Ready] = {}
         self._early: deque[Beat | Result | Tested] = deque(maxlen=256)
-        self._tally = Tally(self.path, self.version)
+        self._tally = Tally(path, version, self._roots, probe)
         light_s = max(root.places[root.right] for root in self._roots)
         self._silence_s = host.settings.silence_s + 4 * light_s
         self._least_patience_s = max(self._silence_s, _STALLED_MAKESPANS * (program.makespan_s or 0.0))
+        self._least_patience_s += probe.hold_s if probe else 0.0
         self._patience_s = self._least_patience_s
         self._run: _Run | None = None
-        self._idle_s = 0.0
+        self._idle_s, self._excused_until = 0.0, -math.inf
         self.waiting_for: list[str] = []
         """The nodes that have kept a run from beginning for longer than a silence, in this path's turns."""
         self.is_open = False
@@ -97,21 +122,48 @@ class Runs:
 
     def report(self) -> None:
         self._count_time()
-        for report in self._tally.reports():
+        for report in self._tally.reports(is_measuring=self._host.measuring is not None):
             self._host.effects.report(report)
+
+    def renew_testing(self) -> None:
+        """A run keeps its fractions, so new ones take a new run."""
+        if (
+            self._leads
+            and self._run
+            and self._run.terms != structs.replace(self._run.terms, **self._fractions())
+        ):
+            self._leave()
+            self._gather()
+
+    def _fractions(self) -> dict[str, float]:
+        if self.probe:
+            return {"test_fraction": 1.0, "link_test_fraction": 0.0}
+        measuring = self._host.measuring or Measuring()
+        fractions = structs.asdict(self._host.settings.testing(measuring.testing.get(self.path)))
+        return fractions if len(self._roots) == 1 else fractions | {"test_fraction": 0.0}
+
+    def excuse(self) -> None:
+        """Tell the other nodes that a probe keeps this one away."""
+        self._send((node for node in self.program.nodes if node != self._host.node), End, run=PROBING)
 
     def beat(self) -> None:
         if (run := self._run) is None:
             if self.is_open:
                 self._wait()
-        elif reason := run.mail.beat(self._silence_s):
+        elif reason := run.mail.beat(self._silence_s, self._times_for):
             self._break(reason)
         elif self._leads and not run.is_paused and self._host.scheduler.now - run.progress > self._patience_s:
             self._patience_s *= 2  # The prediction may be wrong, so the next run gets longer.
             self._break(f"no round finished in {self._host.scheduler.now - run.progress:.3g} s")
 
+    def _times_for(self, peer: str) -> dict[str, float]:
+        if self._host.measuring is None or peer not in self.neighbours:
+            return {}
+        return self._host.timing.for_beat(peer, self.neighbours[peer][0].link, self._host.scheduler.now)
+
     def _wait(self) -> None:
-        self._idle_s += self._host.settings.beat_s
+        if self._host.scheduler.now > self._excused_until:
+            self._idle_s += self._host.settings.beat_s
         if self._idle_s > self._silence_s:
             self.waiting_for = [node for node in self._contacts if node not in self._ready]
         if not self._leads:
@@ -119,13 +171,18 @@ class Runs:
 
     def receive(self, message: PeerMessage) -> None:
         run = self._run
+        if isinstance(message, Beat) and message.sender in self.neighbours:
+            hop, is_left = self.neighbours[message.sender]
+            self._host.timing.take_beat(message, hop, self._host.scheduler.now, is_left=is_left)
         if isinstance(message, Beat | Result | Tested):
             if run and message.run == run.terms.run:
                 self._take(run, message)
             else:
                 self._early.append(message)  # A peer may hear of a run before this node does.
         elif isinstance(message, End):
-            if run and message.run == run.terms.run:
+            if message.run == PROBING:
+                self._excused_until = self._host.scheduler.now + 2 * self._host.settings.beat_s
+            elif run and message.run == run.terms.run:
                 self._leave()
                 self._gather()
         elif isinstance(message, Ready):
@@ -174,8 +231,7 @@ class Runs:
                 run=self._token(),
                 session=self._session,
                 ticket=0,
-                test_fraction=self._host.settings.test_fraction if self._is_path else 0.0,
-                link_test_fraction=self._host.settings.link_test_fraction,
+                **self._fractions(),
             )
             for member in self._ready.values():
                 self._send_start(terms, member)
@@ -217,15 +273,18 @@ class Runs:
             self._count_time()
             run.is_paused, run.progress = is_paused, host.scheduler.now
 
-        steps = Steps(host.node, terms, host.qubits, mail, self._tally)
+        steps = Steps(host.node, terms, host.qubits, mail, self._tally, host.timing)
         rounds = Rounds(steps, self.program, self._roots, self._handover, finished, paused)
-        if self.program.streams:
+        if self.probe:
+            run.scope.spawn(rounds.probe(run.scope, self.probe))
+        elif self.program.streams:
             Stream(rounds, run.scope).start()
         else:
             run.scope.spawn(rounds.run(run.scope))
 
     def _break(self, reason: str) -> None:
-        self._host.effects.broken(self.path, reason)
+        if not self.probe:
+            self._host.effects.broken(self.path, reason)
         self._leave()
         self._gather()
 
@@ -238,7 +297,7 @@ class Runs:
             self._send(self._contacts, End, run=run.terms.run)
 
     def _count_time(self) -> None:
-        if self._run and self._leads and self._is_path:
+        if self._run and self._leads:
             if not self._run.is_paused:
                 self._tally.seconds += self._host.scheduler.now - self._run.counted
             self._run.counted = self._host.scheduler.now

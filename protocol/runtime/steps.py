@@ -24,9 +24,12 @@ from apcd.protocol.runtime.messages import Start, Tested
 from apcd.protocol.runtime.qubits import Half, Qubits
 from apcd.protocol.runtime.tally import Counts, Tally
 from apcd.protocol.runtime.tasks import Scope
+from apcd.protocol.runtime.timing import Timing
 
 _TIE_S = 1e-10
 """A wait equal to the cut-off passes, whatever the rounding."""
+_REQUEST_S = 2.0
+"""Attempts are known only when a request ends, so a longer one would hide a dark link from a report."""
 
 
 @dataclass
@@ -36,6 +39,7 @@ class Steps:
     qubits: Qubits
     mail: Mail
     tally: Tally
+    timing: Timing
     basis: Axis | None = None
     """Along which a node with no memory measures the present round's photon."""
 
@@ -46,9 +50,16 @@ class Steps:
 
     def test_basis(self, name: str, fraction: float) -> Axis | None:
         """None unless the pair of this name is one to spend on a test."""
-        if fraction and (number := self.draw(name)) < fraction * 2**64:
-            return AXES[number % 3]
-        return None
+        return self.basis_of(name) if fraction and self.draw(name) < fraction * 2**64 else None
+
+    def basis_of(self, name: str) -> Axis:
+        return AXES[self.draw(name) % 3]
+
+    def most_attempts(self, branch: Branch) -> float:
+        """For one mode of one request. The left end counts them, and the right end's request simply lasts."""
+        if self.node != branch.left:
+            return math.inf
+        return max(_REQUEST_S / (self.timing.attempt_s(branch.hop.link) or branch.hop.attempt_s), 1.0)
 
     async def test(self, branch: Branch, half: Half, name: str, basis: Axis, counts: Counts) -> None:
         outcome = await self.qubits.measure(half, basis)
@@ -72,6 +83,8 @@ class Steps:
                 work = attempt.spawn(self._purify(branch, step, attempt, label))
                 values, known = await self._results(branch, (branch.left, branch.right), attempt, label)
                 made = bool(values) and step.circuit.accepts(*values)
+                if values and self.node == branch.left:
+                    self.tally.round(branch, made)
             else:
                 work = attempt.spawn(self._swap(branch, step, attempt, label))
                 values, known = await self._results(branch, (step.node,), attempt, label)
@@ -109,7 +122,7 @@ class Steps:
         while True:
             label = f"{name}-{number}"
             tested = self.test_basis(label, self.terms.link_test_fraction)
-            attempts = scope.time_left() / branch.hop.attempt_s
+            attempts = min(scope.time_left() / branch.hop.attempt_s, self.most_attempts(branch))
             if attempts < 1:
                 await scope.sleep_until(math.inf)  # The cut-off ends this task.
             request = CreateRequest(
@@ -155,6 +168,10 @@ class Steps:
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
             half.turn(axis)
+        if not self.qubits.purifies_at_once:  # The same calls as ``Device.purify`` makes, but each is timed.
+            for half, rotation in zip((keep, sacrifice), rotations, strict=False):
+                await self.qubits.apply("rotate", *rotation, keeps=half)
+            rotations = ()
         announce(await self.qubits.merge("purify", keep, sacrifice, rotations))
         if last_axis:
             keep.turn(last_axis)

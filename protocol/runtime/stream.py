@@ -93,7 +93,12 @@ class Stream:
 
         async def make(name: str) -> None:
             nonlocal asking, held
-            request = CreateRequest(link=step.link, partner=partner, name=f"{self._steps.terms.run}/{name}")
+            request = CreateRequest(
+                link=step.link,
+                partner=partner,
+                name=f"{self._steps.terms.run}/{name}",
+                max_attempts=int(self._steps.most_attempts(branch)) if is_left else None,
+            )
             while (half := await self._qubits.create(self._scope, request, counts.herald)) is None:
                 pass
             held, half.gone = held + 1, gone
@@ -126,6 +131,8 @@ class Stream:
             await self._steps.round(branch, step, keep, sacrifice, label, announce)
             news = await self._mail.next_from(partner, self._scope, label)
             # Late news can make the two ends pair their halves differently. Then both see it here.
+            if news.pair == both and self._node == branch.left:
+                self._steps.tally.round(branch, news.value == own.value)
             if (news.value, news.pair) == (own.value, both):
                 sink(names[0], keep)
             else:
@@ -247,8 +254,6 @@ class Stream:
                 await self._room()
             steps.tally.delivered.pairs += not self._held_up
             await self._rounds.deliver(half, name + "d", tested)
-            if half.owner:  # There is no application.
-                self._qubits.free(half)
             del self._finished[0]
 
     async def _room(self) -> None:
