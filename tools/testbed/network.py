@@ -130,10 +130,18 @@ class VirtualNetwork:
         self.nodes.pop(name).alive = False
         self.lab.reset(name)
 
+    def refusals(self, parts: Iterable[Instruction]) -> dict[str, str]:
+        """By node."""
+        return {part.node: why for part in parts if (why := self.node(part.node).machine.check(part))}
+
+    def stop(self, path: str) -> None:
+        for node in self.nodes.values():
+            node.do(partial(node.machine.stop, path))
+
     def start(self, parts: Iterable[Instruction]) -> dict[str, str]:
         """Start the instructions, unless a node refuses. Returns the refusals, by node."""
         parts = list(parts)
-        refusals = {part.node: why for part in parts if (why := self.node(part.node).machine.check(part))}
+        refusals = self.refusals(parts)
         for part in () if refusals else parts:
             chains = part.program.chains if part.program else ()
             self._places[part.path] = [self._light_along(chain.nodes) for chain in chains]

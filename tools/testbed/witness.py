@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from apcd.core.network.link import Link
+from apcd.errors import InputError
 from apcd.protocol.runtime.application import Application
 from apcd.protocol.runtime.device import AXES, Axis
 from apcd.protocol.runtime.qubits import Half
+from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.network import VirtualNetwork
 
 _MOST_LONE_HALVES = 256
@@ -91,6 +94,16 @@ class Witness:
             (1 - xx + yy + zz) / 4,
         )
         return Seen(name, now, bell[0], bell)
+
+
+def check_parties(lab: Lab, parties: Sequence[str]) -> None:
+    if len(parties) > 2 and any(lab.nodes[party].memory_qubits == 0 for party in parties):
+        raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")
+
+
+def misreading(links: Sequence[Link], node: str) -> float:
+    """Below a half, since the witness divides by 1 − 2p."""
+    return min(next(link.at(node).p_meas for link in links if node in link.nodes), 0.499)
 
 
 def _basis(name: str) -> Axis:
