@@ -7,11 +7,8 @@ import stim
 
 from apcd.protocol.runtime.device import Axis
 
-_GATES = {
-    (axis, degrees): stim.Tableau.from_named_gate(name.format(axis.upper()))
-    for axis in "xyz"
-    for degrees, name in ((90, "SQRT_{}"), (-90, "SQRT_{}_DAG"), (180, "{}"))
-}
+_GATES = {"x": ("sqrt_x", "sqrt_x_dag"), "y": ("sqrt_y", "sqrt_y_dag"), "z": ("s", "s_dag")}
+"""Stim's names for a quarter turn each way."""
 
 
 class States:
@@ -23,6 +20,11 @@ class States:
         self._paulis = (None, tableau.x, tableau.y, tableau.z)
         self._peek = {"x": tableau.peek_x, "y": tableau.peek_y, "z": tableau.peek_z}
         self._select = {"x": tableau.postselect_x, "y": tableau.postselect_y, "z": tableau.postselect_z}
+        self._turns = {
+            (axis, degrees): getattr(tableau, name)
+            for axis, names in _GATES.items()
+            for degrees, name in zip((90, -90, 180), (*names, axis), strict=True)
+        }
         self._unused: list[int] = []
         self._size = 0
 
@@ -49,7 +51,7 @@ class States:
             gate(index)
 
     def rotate(self, index: int, axis: Axis, degrees: int) -> None:
-        self._stim.do_tableau(_GATES[axis, degrees], [index])
+        self._turns[axis, degrees](index)
 
     def cnot(self, control: int, target: int) -> None:
         self._stim.cnot(control, target)
