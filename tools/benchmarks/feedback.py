@@ -1,108 +1,192 @@
-"""Closing the loop: an engine whose config is wrong, on reports drawn from the true hardware."""
+"""Keeping the promise: rehearsals of the whole loop, with default settings, on synthetic labs.
 
-from collections.abc import Callable, Iterator, Mapping
-from statistics import fmean
-from typing import Any, NamedTuple
+A plan's true fidelity is the model's on the true hardware. The simulated states of a slow lab's pairs give it
+only to about 0.01, so they serve to check the model over all labs together.
+"""
 
-import numpy as np
-from msgspec import structs
+import gc
+import math
+import multiprocessing
+import random
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from statistics import fmean, median
+from typing import NamedTuple
 
-from apcd.core.engine.estimation.counts import BASES, contrast, error_rates
-from apcd.core.engine.feedback.tally import Report
-from apcd.core.engine.kernels import warm_up
-from apcd.core.engine.machine import Engine
-from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.models.registry import path_model
-from apcd.core.network.link import Link
-from apcd.core.network.options import PlannerOptions
-from apcd.core.network.request import PathRequest
-from apcd.core.network.topology import Network, Route
-from apcd.core.search.one_at_a_time import OneAtATimePlanner
-from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.controller import APCController
+from apcd.kernels import load_kernels
 from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.benchmarks.labs import lab, two_ends
+from apcd.tools.rehearsal.result import Course, Moment, dark_link, mean_fidelity
+from apcd.tools.rehearsal.run import rehearse
+from apcd.tools.rehearsal.truth import Change
 
-_REPORTS = 15
-_PAIRS_A_BASIS = 2000
-_SECONDS = 30.0
-_TOLERANCE = 0.003
-_OPTIONS = PlannerOptions(gate_noise="lumped")
-_HARDWARE: dict[str, Any] = {"efficiency": 0.5, "f0": 0.93, "t2_s": 0.2, "memory_qubits": 3}
-_HARDWARE["memory_noise"] = "depolarizing"
-_HARDWARE |= {"p1": 1e-4, "p2": 1e-3, "p_meas": 1e-3, "t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
+_FIRST_SEED = 1000
+_NEAR, _FAR = 0.005, 0.01  # Below the target: still on it, and clearly off it.
+_FALL = 0.08
+_FALL_PAIRS = 10_000  # Twice what the median may take.
+_STEADY_S = 30.0  # Back on target for a shorter time may be a plan in passing.
+_FAULT_AT_S, _AFTER_MENDING_S = 60.0, 120.0
+_FAULTS = {"dark": {"loss_db": 200.0}, "noisy": {"f0": 0.3}}
 
-DESCRIBED = Network(
-    Link(name=f"{a}-{b}", nodes=(a, b), length_km=km, **_HARDWARE)
-    for a, b, km in (("a", "b", 15), ("b", "c", 20), ("c", "d", 8))
-).route("abcd")
 
-TRUTHS: dict[str, Callable[[Link], Mapping[str, Any]]] = {
-    "as described": lambda _: {},
-    "worse gates": lambda _: {"p1": 1e-3, "p2": 8e-3},
-    "a shorter T2": lambda _: {"t2_s": 0.03},
-    "memories that dephase": lambda _: {"t2_s": 0.02, "memory_noise": "dephasing"},
-    "one bad link": lambda link: {"f0": 0.89} if link.name == "b-c" else {},
-    "slower links": lambda _: {"efficiency": 0.15},
-    "better links": lambda _: {"f0": 0.96, "efficiency": 0.7},
-}
+class Sizes(NamedTuple):
+    """How many labs of each scenario, and for how long."""
+
+    wrong: int = 20
+    right: int = 3
+    falls: int = 7
+    settle_s: float = 600.0
+    judged_s: float = 300.0
+    right_s: float = 3600.0
+    outages_s: tuple[float, ...] = (60.0, 1800.0)
+
+
+_FULL, _QUICK = Sizes(), Sizes(2, 1, 1, 60.0, 30.0, 60.0, (30.0,))
 
 
 class Outcome(NamedTuple):
+    """One lab, once it has had time to settle."""
+
     above_target: float
-    of_the_best_rate: float
+    """Of its worst path. Minus infinity if one got no pair."""
+    of_best_rate: float
     changes: int
+    courses: list[Course]
+    """From the start."""
 
 
-def run(quick: bool) -> Iterator[Figure]:
-    warm_up()
-    for name in list(TRUTHS)[:2] if quick else TRUTHS:
-        cases = (
-            [(0.88, 0)]
-            if quick
-            else [(target, seed) for target in (0.85, 0.88, 0.92) for seed in range(300, 304)]
-        )
-        outcomes = [_closed_loop(true_route(name), *case) for case in cases]
+class Outage(NamedTuple):
+    named_s: float
+    took_detour: bool
+    back_s: float
+
+
+def run(quick: bool, first_seed: int = _FIRST_SEED) -> Iterator[Figure]:
+    sizes = _QUICK if quick else _FULL
+    seeds, settle_s = range(first_seed, first_seed + sizes.wrong), sizes.settle_s
+    faults = [(fault, detours) for fault in _FAULTS for detours in (True, False)][: 1 if quick else None]
+    _prepare()  # Once, or each process would compile.
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), _prepare) as pool:
+        # The longest go first, so that the processes end together.
+        right = [pool.submit(settled, seed, settle_s, sizes.right_s, True) for seed in seeds[: sizes.right]]
+        wrong = [pool.submit(settled, seed, settle_s, sizes.judged_s) for seed in seeds]
+        outages = {
+            (*fault, outage_s): pool.submit(outage, first_seed, *fault, outage_s)
+            for outage_s in sizes.outages_s
+            for fault in faults
+        }
+        falls = [pool.submit(fall, seed, settle_s / 2) for seed in seeds[: sizes.falls]]
+        yield from _wrong_figures([one.result() for one in wrong], sizes)
+        outcomes = [one.result() for one in right]
         yield Figure(
-            f"3-link chain, truly with {name}, after {_REPORTS} reports",
-            f"fidelity at least {min(one.above_target for one in outcomes):+.4f} from the target, "
-            f"{fmean(one.of_the_best_rate for one in outcomes):.0%} of the best rate, "
+            f"{sizes.right} labs whose config is right, in the {sizes.right_s:g} s after that",
+            f"at least {min(one.of_best_rate for one in outcomes):.0%} of the best rate, "
             f"at most {max(one.changes for one in outcomes)} changes",
-            f"target -{_TOLERANCE}, 85%",
+            "85%, 3 changes",
+        )
+        pairs = median(one.result() for one in falls)
+        yield Figure(
+            f"{sizes.falls} labs in which a link's f0 falls by {_FALL}",
+            f"on target or stopped after the time of {pairs:,.0f} raw pairs at the median",
+            "5,000",
+        )
+        for (fault, detours, outage_s), future in outages.items():
+            found = future.result()
+            parts = [f"named after {found.named_s:.0f} s"] * (fault == "dark")
+            parts += [f"the best detour {'taken' if found.took_detour else 'not taken'}"] * detours
+            yield Figure(
+                f"a link is {fault} for {outage_s:g} s, with {'detours' if detours else 'no detour'}",
+                ", ".join([*parts, f"the path back {found.back_s:.0f} s after it is mended"]),
+                "named in 20 s, " * (fault == "dark") + "back in 60 s",
+            )
+
+
+def _prepare() -> None:
+    load_kernels(lambda: None, streaming=True)
+    gc.freeze()  # Or each full collection visits all of Numba.
+
+
+def _wrong_figures(outcomes: Sequence[Outcome], sizes: Sizes) -> Iterator[Figure]:
+    above = [one.above_target for one in outcomes]
+    yield Figure(
+        f"{len(above)} synthetic labs whose config is wrong, true fidelity from {sizes.settle_s:g} s on",
+        f"{fmean(one >= -_NEAR for one in above):.0%} at most {_NEAR} below target, "
+        f"the worst {min(above):+.4f} from it",
+        "90%, -0.02",
+    )
+    rate = median(one.of_best_rate for one in outcomes)
+    yield Figure(
+        "the applications' rate, of the best on the true hardware", f"{rate:.0%} at the median", "75%"
+    )
+    courses = [course for one in outcomes for course in one.courses]
+    holds, misleads = [], []
+    for course in courses:
+        for one in course.moments:
+            if (true := one.true_fidelity) is not None:
+                misleads.append(one.verdict == "confirmed" and true < course.target_fidelity - _FAR)
+                if one.fidelity_interval:
+                    holds.append(one.fidelity_interval[0] <= true <= one.fidelity_interval[1])
+    yield Figure("the interval holds the truth", f"{fmean(holds or [0]):.1%} of the time", "90 to 99%")
+    yield Figure(f"confirmed while {_FAR} below target", f"{fmean(misleads or [0]):.2%} of the time", "1%")
+    moments = [one for course in courses for one in course.moments]
+    if pairs := sum(one.pairs for one in moments):
+        gap = (mean_fidelity(moments, seen=True) or 0.0) - (mean_fidelity(moments) or 0.0)
+        yield Figure(
+            "the pairs' simulated states, against the model that gives the truth",
+            f"{gap:+.4f} over {pairs:,} pairs",
+            f"chance gives ±{0.4 / math.sqrt(pairs):.4f}",
         )
 
 
-def true_route(truth: str) -> Route:
-    links = tuple(structs.replace(link, **TRUTHS[truth](link)) for link in DESCRIBED.links)
-    return Route(DESCRIBED.nodes, links)
+def settled(seed: int, settle_s: float, judged_s: float, right: bool = False) -> Outcome:
+    config, hardware = lab(seed, right=right)
+    result = rehearse(config, hardware, duration_s=settle_s + judged_s, seed=seed)
+    above, of_best, changes = [], [], []
+    for best in APCController.from_config(replace(config, network=hardware)).plan_all():
+        course = result.requests[best.path]
+        late = [one for one in course.moments if one.time_s > settle_s]
+        above.append((mean_fidelity(late) or -math.inf) - course.target_fidelity)
+        of_best.append(fmean(one.rate_hz for one in late) / best.predicted.goodput_hz)
+        changes.append(sum(one.time_s > settle_s for one in course.changes))
+    return Outcome(min(above), fmean(of_best), max(changes), list(result.requests.values()))
 
 
-def truly(plan: Plan, route: Route) -> Prediction:
-    return path_model(route, plan.steps, _OPTIONS).predict(route.links, 0.0)
+def fall(seed: int, at_s: float) -> float:
+    """The link's raw pairs in the time until the path stays on target or stopped. Infinite for too long."""
+    config, hardware = lab(seed)
+    link = random.Random(seed).choice(list(hardware.links.values()))
+    change = Change(at_s, link.name, {"f0": link.state[0] - _FALL})
+    duration_s = at_s + _FALL_PAIRS * link.raw_pair_s + _STEADY_S
+    course = rehearse(config, hardware, duration_s=duration_s, seed=seed, changes=[change]).requests["main"]
+    since = math.inf
+    for one in (one for one in course.moments if one.time_s > at_s):
+        is_well = one.true_fidelity is None or one.true_fidelity >= course.target_fidelity - _NEAR
+        since = min(since, one.time_s) if is_well else math.inf
+        if one.time_s - since >= _STEADY_S:
+            return (since - at_s) / link.raw_pair_s
+    return math.inf
 
 
-def drawn_report(plan: Plan, route: Route, rng: np.random.Generator) -> Report:
-    true, left, counts = truly(plan, route), contrast(route.links[0], route.links[-1]), {}
-    for basis, rate in zip(BASES, error_rates(true.bell), strict=True):
-        wrong = int(rng.binomial(_PAIRS_A_BASIS, 0.5 - (0.5 - rate) * left))
-        counts[basis] = (wrong if basis == "yy" else _PAIRS_A_BASIS - wrong, _PAIRS_A_BASIS)
-    pairs = int(rng.poisson(true.rate_hz * _SECONDS))
-    return Report(nodes=plan.nodes, steps=plan.steps, seconds=_SECONDS, pairs=pairs, counts=counts)
+def outage(seed: int, fault: str, detours: bool, outage_s: float) -> Outage:
+    """The times are infinite for what never happened."""
+    config, mended_s = two_ends(detours=detours), _FAULT_AT_S + outage_s
+    link = config.network.link("a-b")
+    mending = {key: getattr(link, key) for key in _FAULTS[fault]}
+    changes = [Change(_FAULT_AT_S, link.name, _FAULTS[fault]), Change(mended_s, link.name, mending)]
+    duration_s = mended_s + _AFTER_MENDING_S
+    result = rehearse(config, config.network, duration_s=duration_s, seed=seed, changes=changes)
+    course = result.requests["main"]
 
+    def delivers_by(node: str, moment: Moment) -> bool:
+        plans = [one for one in course.changes if one.time_s <= moment.time_s]
+        return bool(moment.pairs and plans[-1].running and node in plans[-1].nodes)
 
-def _closed_loop(route: Route, target: float, seed: int) -> Outcome:
-    request = PathRequest(name="path", nodes=route.nodes, target_fidelity=target)
-    engine, rng = (
-        Engine(Network(DESCRIBED.links), [request], _OPTIONS, ReplanPolicy()),
-        np.random.default_rng(seed),
+    named = (one.time_s for one in result.problems if one.what == dark_link(link.name))
+    back = (one.time_s for one in course.moments if one.time_s > mended_s and delivers_by("b", one))
+    return Outage(
+        named_s=min(named, default=math.inf) - _FAULT_AT_S,
+        took_detour=any(delivers_by("c", one) for one in course.moments if one.time_s <= mended_s),
+        back_s=min(back, default=math.inf) - mended_s,
     )
-    engine.settle(0.0)
-    changes = 0
-    for number in range(1, _REPORTS + 1):
-        plan = engine.plans["path"]
-        assert isinstance(plan, Plan)
-        if plan.feasible:
-            engine.take_report("path", drawn_report(plan, route, rng))
-        changes += sum(decision.changed for decision in engine.settle(number * _SECONDS))
-    plan, best = engine.plans["path"], OneAtATimePlanner(_OPTIONS).plan(route, request)
-    assert isinstance(plan, Plan)
-    true = truly(plan, route)
-    return Outcome(true.fidelity - target, plan.feasible * true.rate_hz / best.predicted.rate_hz, changes)

@@ -1,21 +1,34 @@
 """``apcd testbed``"""
 
 import asyncio
+import gc
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from rich.console import Group
 
 from apcd.commands.following import run_until_stopped, say
 from apcd.config import Config, load_config
-from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
-from apcd.protocol.plans.circuits import GateCounts
-from apcd.tools.commands.executing import AsJson, PlanFile, Seed, compare
+from apcd.terminal import console, format_duration, print_json
+from apcd.tools.commands.executing import PlanFile, Seed, compare
+from apcd.tools.commands.log_options import load_log, print_note, with_log_options
+from apcd.tools.commands.progress import progress_bar
+from apcd.tools.logs.text.options import LogOptions
+from apcd.tools.report.output import PAGE_SUFFIXES, check_output, write_output
+
+if TYPE_CHECKING:
+    from apcd.tools.rehearsal.result import Rehearsal
+
+_LONG_WORK_S = 120  # A longer wait with no word looks like a hang.
 
 
+@with_log_options
 def command(
+    log_options: LogOptions,
     config: Annotated[Path, typer.Argument(help="The config file.")],
     plan: PlanFile = None,
     hardware: Annotated[
@@ -30,7 +43,7 @@ def command(
         ),
     ] = None,
     seed: Seed = 0,
-    as_json: AsJson = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON.")] = False,
     serve: Annotated[
         int | None,
         typer.Option(
@@ -40,10 +53,35 @@ def command(
             help="Only simulate the hardware, in real time, for `apcd node` processes on this host.",
         ),
     ] = None,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Rehearse: let apcd measure the hardware and plan again.")
+    ] = False,
+    duration_s: Annotated[float | None, typer.Option(help="With --loop: the virtual time to run.")] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --loop: a log that changes the true hardware.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="With --loop: also write a page with charts.")
+    ] = None,
 ) -> None:
     """Run plans on real node runtimes and virtual devices, and set the results beside the predictions."""
+    for option, value in (("--duration-s", duration_s), ("--trace", trace), ("--report", report)):
+        if value is not None and not loop:
+            raise InputError(f"{option} needs --loop")
+    if log_options != LogOptions() and not trace:
+        raise InputError("the options for reading logs need --trace")
     loaded = load_config(config)
     real = load_config(hardware).network if hardware else None
+    if loop:
+        if plan or pairs or serve:
+            raise InputError("with --loop apcd makes the plans, so --plan, --pairs and --serve do not apply")
+        if duration_s is None:
+            raise InputError("--loop needs --duration-s, the seconds of virtual time to run")
+        if report:
+            check_output("--report", report, PAGE_SUFFIXES)
+        result = _rehearse(loaded, real or loaded.network, duration_s, trace, log_options, seed)
+        _show(result, config, as_json, report)
+        return
     if serve:
         if plan or pairs or as_json:
             raise InputError(
@@ -57,25 +95,43 @@ def command(
     compare(Testbed(loaded, real), plan, pairs, seed, as_json)
 
 
+def _rehearse(
+    config: Config,
+    hardware: Network,
+    duration_s: float,
+    trace: Path | None,
+    log_options: LogOptions,
+    seed: int,
+) -> "Rehearsal":
+    from apcd.commands.kernels import prepare_kernels
+    from apcd.tools.rehearsal.run import check, rehearse
+    from apcd.tools.rehearsal.truth import changes_in
+
+    if (work_s := check(config, hardware, duration_s)) > _LONG_WORK_S:
+        print_note(f"this can take up to {format_duration(work_s)}")
+    changes = changes_in(load_log([trace], hardware.links, log_options), hardware) if trace else ()
+    prepare_kernels(streaming=config.planner.streaming)
+    gc.freeze()  # Or each full collection visits all of Numba.
+    with progress_bar("Rehearsing", duration_s) as advance:
+        return rehearse(config, hardware, duration_s=duration_s, seed=seed, changes=changes, advance=advance)
+
+
+def _show(result: "Rehearsal", config: Path, as_json: bool, report: Path | None) -> None:
+    from apcd.tools.rehearsal.show import as_page, in_terminal
+
+    if as_json:
+        print_json(result)
+    else:
+        console().print(Group(*in_terminal(result)))
+    if report:
+        write_output(report, as_page(result, config.name))
+
+
 async def _serve(hardware: Network, config: Config, seed: int, port: int) -> None:
-    from apcd.tools.testbed.device import FUSION_GATES, VirtualDevice
+    from apcd.tools.testbed.equipment import devices_of
     from apcd.tools.testbed.lab import Lab
     from apcd.tools.testbed.remote import LabServer
 
-    # A device is not told which request a merge serves, so each hub has one way to merge.
-    fusions: dict[str, GateCounts] = {}
-    for request in config.requests:
-        if (
-            isinstance(request, GHZRequest)
-            and fusions.setdefault(request.hub, request.fusion_gates) != request.fusion_gates
-        ):
-            raise InputError(
-                f"with --serve, every [[ghz]] whose hub is {request.hub!r} needs the same fusion_gates"
-            )
-    lab = Lab(hardware, asyncio.get_running_loop(), seed)
-    server = LabServer(
-        lambda node: VirtualDevice(lab, node, config.planner.swap_gates, fusions.get(node, FUSION_GATES)),
-        port,
-    )
+    server = LabServer(partial(devices_of(config), Lab(hardware, asyncio.get_running_loop(), seed)), port)
     say(f"run each node with: apcd node NAME --device apcd.tools.testbed.remote:RemoteDevice -o port={port}")
     await server.serve()

@@ -1,0 +1,1 @@
+"""A rehearsal: the engine, the node runtimes and virtual devices together, on the virtual clock."""
