@@ -15,11 +15,13 @@ from apcd.core.network.link import METRICS
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
-from apcd.protocol.plans.ghz import GHZPlan
+from apcd.protocol.plans.ghz import GHZPlan, GHZPrediction
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Plan
+from apcd.protocol.plans.plan import Plan, Prediction
 from apcd.tools.logs.log import Log
 from apcd.tools.testbed.lab import Lab
+
+_NO_RATE_HZ = 1e-6  # Less than a pair a week, as over a dark link.
 
 
 class Change(NamedTuple):
@@ -74,17 +76,16 @@ class Truth:
         """None if the plan makes no pairs on this hardware."""
         if (key := (plan.path, plan.nodes, plan.steps)) not in self._fidelities:
             try:
-                self._fidelities[key] = self._predict(plan)
-            except InputError:
+                true = self._predict(plan)
+                self._fidelities[key] = true.fidelity if true.rate_hz > _NO_RATE_HZ else None
+            except InputError:  # The hardware cannot run these steps.
                 self._fidelities[key] = None
         return self._fidelities[key]
 
-    def _predict(self, plan: AnyPlan) -> float | None:
+    def _predict(self, plan: AnyPlan) -> Prediction | GHZPrediction:
         routes = [self._hardware.route(arm.nodes).with_values(self.links) for arm in plan.arms]
-        if not all(route.is_up for route in routes):
-            return None
         if isinstance(plan, Plan):
-            return path_model(routes[0], plan.steps, self._options).predict(routes[0].links, 0.0).fidelity
+            return path_model(routes[0], plan.steps, self._options).predict(routes[0].links, 0.0)
         request = self._requests[plan.path]
         assert isinstance(plan, GHZPlan) and isinstance(request, GHZRequest)
-        return GHZModel(request, routes, self._options, plan.steps).plan(self.links).predicted.fidelity
+        return GHZModel(request, routes, self._options, plan.steps).plan(self.links).predicted
