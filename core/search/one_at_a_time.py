@@ -86,7 +86,7 @@ class OneAtATimePlanner:
             with self._search(route) as search:
                 found = search.best(route, self._hardware.table, target, objective)
         else:
-            steps = static_steps(route, "dejmps", 0)
+            steps = static_steps(route, "dejmps", 0, paper=self._options.model == "paper")
             found = [Alternative(steps, path_model(route, steps, self._options).predict(route.links, target))]
         best = found[0]
         feasible = meets(best.predicted, target, objective)

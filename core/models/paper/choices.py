@@ -30,10 +30,12 @@ def chain_steps(
     alpha: float | None = None,
     cutoff_s: float | None = None,
     within_memory: bool = False,
+    paper: bool = False,
 ) -> tuple[Step, ...]:
     """A single-click link gets the setting nearest to ``alpha``, or else the middle of its range.
 
     A node with one interface makes its left side first. ``within_memory``, so does one with too few qubits.
+    The ``paper`` knows no such swaps.
     """
     steps: list[Step] = []
 
@@ -49,7 +51,8 @@ def chain_steps(
             node = link.node(name)
             qubits = choices[place - 1] // PER_ROUND + choice // PER_ROUND + 2
             is_full = within_memory and node and qubits > (node.memory_qubits or math.inf)
-            order: Order = "left_first" if is_full or (node and node.interfaces == 1) else "together"
+            in_turn = is_full or (node and node.interfaces == 1)
+            order: Order = "left_first" if in_turn and not paper else "together"
             steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, cutoff_s=cutoff_s, order=order))
     purify(ending)
     return tuple(steps)
@@ -91,6 +94,6 @@ def _outside_model(index: int) -> InputError:
     )
 
 
-def static_steps(route: Route, protocol: Protocol, rounds: int) -> tuple[Step, ...]:
+def static_steps(route: Route, protocol: Protocol, rounds: int, *, paper: bool = False) -> tuple[Step, ...]:
     """The same nested rounds on every link, and swaps from left to right."""
-    return chain_steps(route, [choice_of(circuit_named(protocol), rounds)] * len(route.links))
+    return chain_steps(route, [choice_of(circuit_named(protocol), rounds)] * len(route.links), paper=paper)

@@ -52,7 +52,8 @@ class GHZPlanner(Planner[GHZRequest, GHZPlan]):
 
     def _plan_on(self, links: Links, routes: list[Route]) -> GHZPlan:
         if not all(route.is_usable for route in routes):
-            return self._build(routes, [static_steps(route, "dejmps", 0) for route in routes], 0, links)
+            raw = [static_steps(route, "dejmps", 0, paper=self.options.model == "paper") for route in routes]
+            return self._build(routes, raw, 0, links)
         # Mixing many arms fills the gaps in their frontiers, but the very limit of fidelity needs full ones.
         if len(routes) >= _MANY_ARMS and self.options.model != "paper" and not self.options.frontier_width:
             found = self._search(routes, links, coarse=True)

@@ -189,7 +189,9 @@ class _Finalists:
         return kept
 
     def alternative(self, row: int, route: Route, target: float) -> Alternative:
-        steps = chain_steps(route, self._choices[row // self._endings_each].tolist(), int(self._endings[row]))
+        steps = chain_steps(
+            route, self._choices[row // self._endings_each].tolist(), int(self._endings[row]), paper=True
+        )
         return Alternative(
             steps, prediction(self._table, paper_figures(self._rows, row, self._options), target)
         )

@@ -124,8 +124,11 @@ def test_the_papers_model_is_not_refused_for_a_devices_limits():
     network = within(configured, {"b": Abilities(memory_qubits=2, interfaces=1)}, {})
     check_options(PlannerOptions(model="paper"), network)
     planner, plan = planned(path("abc"), network, model="paper")
-    assert plan.predicted == planned(path("abc"), configured, model="paper")[1].predicted
+    assert plan == planned(path("abc"), configured, model="paper")[1]
     assert planner.assess(plan, network.links).feasible
+    down = network.links | {"ab": network.links["ab"].updated({"up": False})}
+    star = planned(structs.replace(STAR, leaves=("b", "c"), target_fidelity=0.8), network, model="paper")
+    assert star[1].feasible and not star[0].plan(down).feasible and not planner.plan(down).feasible
 
 
 def test_ends_with_one_interface_still_stream():
