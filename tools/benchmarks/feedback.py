@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from apcd.controller import APCController
 from apcd.kernels import load_kernels
+from apcd.protocol.plans.words import counted
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.labs import lab, two_ends
 from apcd.tools.rehearsal.result import Course, Moment, dark_link, mean_fidelity
@@ -81,26 +82,30 @@ def run(quick: bool, first_seed: int = _FIRST_SEED) -> Iterator[Figure]:
         yield from _wrong_figures([one.result() for one in wrong], sizes)
         outcomes = [one.result() for one in right]
         yield Figure(
-            f"{sizes.right} labs whose config is right, in the {sizes.right_s:g} s after that",
+            f"{counted(sizes.right, 'lab')} whose config is right, in the {sizes.right_s:g} s after that",
             f"at least {min(one.of_best_rate for one in outcomes):.0%} of the best rate, "
             f"at most {max(one.changes for one in outcomes)} changes",
             "85%, 3 changes",
         )
         pairs = median(one.result() for one in falls)
         yield Figure(
-            f"{sizes.falls} labs in which a link's f0 falls by {_FALL}",
-            f"on target or stopped after the time of {pairs:,.0f} raw pairs at the median",
+            f"{counted(sizes.falls, 'lab')} in which a link's f0 falls by {_FALL}",
+            f"at the median, on target or stopped {_after(pairs, 'raw pairs')}",
             "5,000",
         )
         for (fault, detours, outage_s), future in outages.items():
             found = future.result()
-            parts = [f"named after {found.named_s:.0f} s"] * (fault == "dark")
+            parts = [f"named {_after(found.named_s)}"] * (fault == "dark")
             parts += [f"the best detour {'taken' if found.took_detour else 'not taken'}"] * detours
             yield Figure(
                 f"a link is {fault} for {outage_s:g} s, with {'detours' if detours else 'no detour'}",
-                ", ".join([*parts, f"the path back {found.back_s:.0f} s after it is mended"]),
+                ", ".join([*parts, f"once mended the path is back {_after(found.back_s)}"]),
                 "named in 20 s, " * (fault == "dark") + "back in 60 s",
             )
+
+
+def _after(amount: float, unit: str = "s") -> str:
+    return f"after {amount:,.0f} {unit}" if amount < math.inf else "not by the end"
 
 
 def _prepare() -> None:

@@ -156,7 +156,9 @@ class VirtualNetwork:
         return dict(zip(nodes, places, strict=True))
 
     def light_s(self, path: str, one: str, other: str) -> float:
-        """Messages follow the fibre of the path."""
+        """Messages follow the fibre of the path. A probe has no instruction, and its path is one link."""
+        if path not in self._places:
+            self._places[path] = [self._light_along((one, other))]
         for places in self._places[path]:
             if one in places and other in places:
                 return abs(places[one] - places[other])
