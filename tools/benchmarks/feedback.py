@@ -26,7 +26,6 @@ from apcd.tools.rehearsal.truth import Change
 _FIRST_SEED = 1000
 _NEAR, _FAR = 0.005, 0.01  # Below the target: still on it, and clearly off it.
 _FALL = 0.08
-_FALL_PAIRS = 10_000  # Twice what the median may take.
 _STEADY_S = 30.0  # Back on target for a shorter time may be a plan in passing.
 _FAULT_AT_S, _AFTER_MENDING_S = 60.0, 120.0
 _FAULTS = {"dark": {"loss_db": 200.0}, "noisy": {"f0": 0.3}}
@@ -42,9 +41,11 @@ class Sizes(NamedTuple):
     judged_s: float = 300.0
     right_s: float = 3600.0
     outages_s: tuple[float, ...] = (60.0, 1800.0)
+    fall_pairs: int = 10_000
+    """Twice what the median may take."""
 
 
-_FULL, _QUICK = Sizes(), Sizes(2, 1, 1, 60.0, 30.0, 60.0, (30.0,))
+_FULL, _QUICK = Sizes(), Sizes(2, 1, 1, 60.0, 30.0, 60.0, (30.0,), 5000)
 
 
 class Outcome(NamedTuple):
@@ -78,7 +79,7 @@ def run(quick: bool, first_seed: int = _FIRST_SEED) -> Iterator[Figure]:
             for outage_s in sizes.outages_s
             for fault in faults
         }
-        falls = [pool.submit(fall, seed, settle_s / 2) for seed in seeds[: sizes.falls]]
+        falls = [pool.submit(fall, seed, settle_s / 2, sizes.fall_pairs) for seed in seeds[: sizes.falls]]
         yield from _wrong_figures([one.result() for one in wrong], sizes)
         outcomes = [one.result() for one in right]
         yield Figure(
@@ -158,12 +159,12 @@ def settled(seed: int, settle_s: float, judged_s: float, right: bool = False) ->
     return Outcome(min(above), fmean(of_best), max(changes), list(result.requests.values()))
 
 
-def fall(seed: int, at_s: float) -> float:
+def fall(seed: int, at_s: float, most_pairs: int) -> float:
     """The link's raw pairs in the time until the path stays on target or stopped. Infinite for too long."""
     config, hardware = lab(seed)
     link = random.Random(seed).choice(list(hardware.links.values()))
     change = Change(at_s, link.name, {"f0": link.state[0] - _FALL})
-    duration_s = at_s + _FALL_PAIRS * link.raw_pair_s + _STEADY_S
+    duration_s = at_s + most_pairs * link.raw_pair_s + _STEADY_S
     course = rehearse(config, hardware, duration_s=duration_s, seed=seed, changes=[change]).requests["main"]
     since = math.inf
     for one in (one for one in course.moments if one.time_s > at_s):
