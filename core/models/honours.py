@@ -73,6 +73,7 @@ _NAMED = (
     Rule("node", "memory_qubits", {"paper": "refused"}),
     Rule("node", "memory_qubits", {"stream": "one pair at a time", "paper": "refused"}, 0),
     Rule("node", "memory_attempts", {"grid": "one mode", **_ONLY_GRID}),
+    Rule("node", "delay_s", {"paper": "not used"}),
     Rule("planner", "gate_noise", {"paper": "refused"}, "circuit"),
     Rule("planner", "streaming", _NOT_FOR_OTHERS),
     Rule("path", "objective", {"stream": "one pair at a time"}, "cost"),
@@ -162,7 +163,8 @@ def unused(requests: Iterable[Any], network: Network, options: PlannerOptions) -
     requests, is_paper = list(requests), options.model == "paper"
     base: Column = "paper" if is_paper else "grid"
     for column in dict.fromkeys([base, *(each.table for each in requests if each.table != "path")]):
-        rules = {str(rule): 0 for rule, _ in found(column, "not used", [options, *links, *requests])}
+        parts = [options, *links, *network.nodes.values(), *requests]
+        rules = {str(rule): 0 for rule, _ in found(column, "not used", parts)}
         if rules:
             yield f"{_SUBJECTS[column]} does not use {' or '.join(rules)}"
     if is_paper or not any(each.table == "path" for each in requests):

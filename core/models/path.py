@@ -81,7 +81,7 @@ class PathModel(Model[Plan]):
         )
 
     def delays(self, links: Sequence[Link]) -> tuple[float, float, float]:
-        """In proportion, how the mean time follows that of attempts, of light and of gates."""
+        """In proportion, how the mean time follows that of attempts, of messages and of gates."""
         # Cut-offs are left out, as they would not scale along.
         steps = [
             step if step.cutoff_s is None else structs.replace(step, cutoff_s=None)
@@ -93,6 +93,7 @@ class PathModel(Model[Plan]):
         times = [attempts["attempt_s"], light["light_s"], light["light_from_start_s"]]
         for end in (gates["left"], gates["right"]):
             times += [end["store_s"], *(end["gates"][field] for field in ("round_s", "unturned_s", "swap_s"))]
+        times += [light["left"]["delay_s"], light["right"]["delay_s"]]
         for column in times:
             column *= 1.0 + _NUDGE
         a, b, c = (max(uncut.figures(table).seconds - uncut.figures(usual).seconds, 0.0) for table in slower)

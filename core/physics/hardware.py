@@ -49,6 +49,7 @@ class End(NamedTuple):
     decay_per_attempt: float
     store_kept: float
     store_s: float
+    delay_s: float
     gates: GateCosts
     p_bsm: float
     qubits: int
@@ -140,6 +141,7 @@ class HardwareTable:
             decay_per_attempt=1.0 / node.memory_attempts,
             store_kept=max(1.0 - 4.0 * node.p_store / 3.0, 0.0),
             store_s=node.t_store_s,
+            delay_s=0.0 if self._options.model == "paper" else node.delay_s,
             gates=_gate_costs(errors, times, *self._law),
             p_bsm=link.p_bsm,
             qubits=min(link.memory_qubits, qubits),

@@ -7,7 +7,7 @@ from apcd.core.kernels.jit import helper, inlined
 from apcd.core.kernels.primitives import bell
 from apcd.core.kernels.records import Rows
 from apcd.core.physics.hardware import End, LinkRow, Table
-from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, Line
+from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, TOGETHER, Line
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.circuits import CIRCUITS, NO_TURN, Gates, RoundNoise, accepted
 from apcd.protocol.plans.maps import Bell
@@ -43,6 +43,11 @@ class Operation(NamedTuple):
     gates: Gates
     gate_s: float
     herald_s: float
+    """Until all the span's nodes have its result."""
+    given_up_s: float
+    """The same for the news of a cut-off."""
+    lag_s: float
+    """The end of ``store_s`` that is spent on telling the second input to start. It counts as waiting."""
     success: float
     kept: Decay
     """What lumped gate noise and the ageing during the operation leave of the output."""
@@ -81,6 +86,15 @@ def decay_hz(link: LinkRow) -> Decay:
 def light_s(table: Table, start: int, end: int) -> float:
     last = table[end - 1]
     return last.light_from_start_s - table[start].light_from_start_s + last.light_s
+
+
+@inlined
+def _slowest_s(table: Table, start: int, end: int) -> float:
+    """The longest ``delay_s`` of the nodes within a span, without its ends."""
+    slowest = 0.0
+    for link in range(start + 1, end):
+        slowest = max(slowest, table[link].left.delay_s)
+    return slowest
 
 
 @inlined
@@ -142,14 +156,23 @@ def operation(
             gate_s, reliability = max(a.round_s, b.round_s), a.round_kept * b.round_kept
             turns = a.turn_kept * b.turn_kept
         noise = RoundNoise(turns, a.cnot_kept * b.cnot_kept, a.p_meas, b.p_meas)
-        herald_s = heralds * light_s(table, start, end)
+        light, inner = light_s(table, start, end), _slowest_s(table, start, end)
+        quick, slow = min(near.delay_s, far.delay_s), max(near.delay_s, far.delay_s)
+        herald_s, lag_s = heralds * (light + slow + max(quick, inner)), 0.0
+        # Each end keeps the cut-off by its own clock, so only the nodes between them wait for a message.
+        given_up_s = heralds * (light + quick + inner if end - start > 1 else light)
         stores, left_end, right_end = ~stored, near, far
     else:
         left_end, right_end = table[middle].left, table[middle - 1].right
         a, b, success = right_end.gates, left_end.gates, min(right_end.p_bsm, left_end.p_bsm)
         gate_s, reliability = max(a.swap_s, b.swap_s), min(a.swap_kept, b.swap_kept)
         noise = RoundNoise(1.0, 1.0, 0.0, max(a.p_meas, b.p_meas))
-        herald_s = heralds * max(light_s(table, start, middle), light_s(table, middle, end))
+        light, own = max(light_s(table, start, middle), light_s(table, middle, end)), left_end.delay_s
+        before, after = _slowest_s(table, start, middle), _slowest_s(table, middle, end)
+        herald_s = given_up_s = heralds * (light + own + max(near.delay_s, before, after, far.delay_s))
+        # A second side of one link starts as soon as this node asks. A longer one has to be told.
+        links, told = (end - middle, after) if kind == LEFT_FIRST else (middle - start, before)
+        lag_s = own + told if kind != TOGETHER and links > 1 else 0.0
         first, second = (output[0], _memory(right_end, True)), (_memory(left_end, True), output[1])
         if kind == RIGHT_FIRST:
             first, second = second, first
@@ -161,11 +184,24 @@ def operation(
     )
     aged = kept_after(first, store_s, (0.0, 0.0)) if store_s else (1.0, 1.0)
     done = kept_after(output, gate_s + herald_s, (0.0, 0.0))
-    after, moved = (reliability * done[0], reliability * done[1]), left * right
+    kept, moved = (reliability * done[0], reliability * done[1]), left * right
     unflipped = _unflipped(first, store_s, (left, right)) if gates.only_ones else (1.0, 1.0)
     store_kept = (moved * aged[0], moved * aged[1])
     return Operation(
-        kind, gates, gate_s, herald_s, success, after, noise, first, second, store_s, store_kept, unflipped
+        kind,
+        gates,
+        gate_s,
+        herald_s,
+        given_up_s,
+        lag_s,
+        success,
+        kept,
+        noise,
+        first,
+        second,
+        store_s + lag_s,
+        store_kept,
+        unflipped,
     )
 
 

@@ -86,6 +86,7 @@ LEVERS = (
     _add_one("add an interface", "interfaces"),
     _double("memory_attempts"),
     _halve("halve p_store and t_store_s", "p_store", "t_store_s"),
+    _halve("halve delay_s", "delay_s"),
     _halve_the_rest("halve the calibration's share (duty)", "duty"),
     _halve("halve p_dark", "p_dark"),
     Lever("lock the phase", ("phase_locked",), lambda locked: float(not locked), lambda _: True),

@@ -80,7 +80,7 @@ class Split(NamedTuple):
 def _usual_wait(op: Operation, first: Pair, second: Pair) -> tuple[float, float]:
     """Roughly when the waiting starts, and how long it lasts."""
     if op.kind != TOGETHER:
-        return first.mean_s, second.mean_s
+        return first.mean_s + op.lag_s, second.mean_s
     shared_s = min(first.sd_s, second.sd_s) ** 2 / (first.mean_s + second.mean_s)
     return min(first.mean_s, second.mean_s) - shared_s, abs(first.mean_s - second.mean_s) + 2.0 * shared_s
 
@@ -104,7 +104,7 @@ def _offer(
     tried_s, lost_before, worth = 0.0, math.inf, 0.0
     for rung in range(len(_CUTOFFS)):
         seconds = wait_s * _WAITED[rung]
-        parity, phase = exposure(memories, seconds, attempts_during(op.kind, awaited, seconds))
+        parity, phase = exposure(memories, op.lag_s + seconds, attempts_during(op.kind, awaited, seconds))
         kept = (1.0 / (1.0 + parity), 1.0 / (1.0 + phase))
         lost = 0.75 - 0.25 * kept[0] - 0.5 * kept[1]
         if rung > 0 and (phase > _RUINED or lost_before - lost < worth):
@@ -118,7 +118,7 @@ def _offer(
             return
         if bins.is_promising(marks, goal, origin.free_left, origin.free_right, state, spent):
             cutoff_s = (
-                usable_cutoff(op.kind, first, second, wait_s * _CUTOFFS[rung], attempt_s)
+                op.lag_s + usable_cutoff(op.kind, first, second, wait_s * _CUTOFFS[rung], attempt_s)
                 if rung
                 else math.inf
             )

@@ -13,7 +13,8 @@ from apcd.core.kernels.records import Floats, Indices, Rows, new_rows
 from apcd.core.models.grid.estimate import estimate_plan, grain_of_waits, longest_attempt_s, usable_cutoff
 from apcd.core.models.grid.pairs import Pair, PairRow, load
 from apcd.core.physics.hardware import Table
-from apcd.core.physics.lines import GENERATE, TOGETHER, Encoded, Line
+from apcd.core.physics.lines import GENERATE, LEFT_FIRST, RIGHT_FIRST, TOGETHER, Encoded, Line
+from apcd.core.physics.operations import operation_of
 from apcd.protocol.plans import maps
 
 _REACH = 3  # Each further notch is two more estimates for every step.
@@ -51,7 +52,7 @@ def _expense(pair: Pair, aim: Aim) -> float:
 
 @helper
 def _moved(
-    table: Table, line: Line, known: Rows[PairRow], setting: float, notches: int, notch: float
+    table: Table, line: Line, known: Rows[PairRow], setting: float, lag_s: float, notches: int, notch: float
 ) -> float:
     kind, start = line.kind, line.start
     if kind == GENERATE:
@@ -61,11 +62,12 @@ def _moved(
     usual_s = max(second.mean_s, first.mean_s if kind == TOGETHER else 0.0)
     # Only for a loose cut-off is dropping it a small move.
     if notches > _REACH:
-        return math.inf if setting > 1.5 * usual_s else setting
+        return math.inf if setting - lag_s > 1.5 * usual_s else setting
+    setting -= lag_s
     if setting == math.inf:
         setting, notch = 2.5 * usual_s, 0.25
     wanted_s = setting * math.exp(notch * notches) + 0.15 * notches * grain_of_waits(kind, first, second)
-    return usable_cutoff(kind, first, second, wanted_s, longest_attempt_s(table, start, line.end))
+    return lag_s + usable_cutoff(kind, first, second, wanted_s, longest_attempt_s(table, start, line.end))
 
 
 @helper
@@ -118,12 +120,13 @@ def _tune(
     for i in range(len(lines)):
         setting, movable = settings[i], settings[i] > 0.0 if lines[i].kind == GENERATE else cutoffs
         before, other = setting, pair
+        lag_s = operation_of(table, lines, i).lag_s if lines[i].kind in (LEFT_FIRST, RIGHT_FIRST) else 0.0
         for index in range(_MOVES):
             # The tightest new cut-off comes first. If it gains nothing, the looser ones will not.
             if index == 1 and setting == math.inf and other.state[0] - pair.state[0] < slight:
                 movable = False
             settings[i] = (
-                _moved(table, lines[i], known, setting, index - _REACH, notch) if movable else setting
+                _moved(table, lines[i], known, setting, lag_s, index - _REACH, notch) if movable else setting
             )
             if settings[i] == setting:
                 before, other = setting, pair

@@ -152,14 +152,14 @@ def _execute(
             first_waits = op.kind != TOGETHER or frame.first_s < seconds
             if op.kind == TOGETHER:
                 waits_from, wait = min(frame.first_s, seconds), abs(frame.first_s - seconds)
-            since_s, success = frame.try_from_s + waits_from, 0.0
-            if wait > settings[step] + WAIT_TOLERANCE * attempt_s:
-                took_s = waits_from + settings[step] + op.herald_s
+            since_s, cutoff_s, success = frame.try_from_s + waits_from, settings[step] - op.lag_s, 0.0
+            if wait > cutoff_s + WAIT_TOLERANCE * attempt_s:
+                took_s = waits_from + cutoff_s + op.given_up_s
                 for link in log[line.start : line.end]:
-                    _stop(link, since_s + settings[step])
+                    _stop(link, since_s + cutoff_s)
             else:
                 attempts = _attempts_beside(table, line, log, first_waits, since_s, since_s + wait)
-                waited = kept_after(op.first if first_waits else op.second, wait, attempts)
+                waited = kept_after(op.first if first_waits else op.second, op.lag_s + wait, attempts)
                 state, success = apply(
                     op, bell(frame.first), state, waited, biases_after(op, frame.bias * bias, wait)
                 )

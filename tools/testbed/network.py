@@ -91,7 +91,9 @@ class VirtualNode:
             self.do(partial(self.machine.returned, call, value))
 
     def send(self, peer: str, message: PeerMessage) -> None:
-        self._network.carry(peer, encode(message), self._network.light_s(message.path, self.name, peer))
+        network, nodes = self._network, self._network.lab.nodes
+        delay_s = nodes[self.name].delay_s + nodes[peer].delay_s
+        network.carry(peer, encode(message), network.light_s(message.path, self.name, peer) + delay_s)
 
     def report(self, report: Telemetry | Delivered) -> None:
         self._network.reported(report)

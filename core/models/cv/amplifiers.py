@@ -82,6 +82,7 @@ class Amplifiers:
         link, paper = self._link, self._model == "paper"
         operation_s = max(end.t_2q_s + end.t_meas_s for end in map(link.at, link.nodes))
         herald_s = (2.0 if paper else 1.0) * link.length_km / FIBRE_KM_PER_S
+        herald_s += 0.0 if paper else sum(end.delay_s for end in link.ends if end)
         retries = [1.0 if paper else 1.0 / success for success in successes]
         seconds = link.attempt_time_s + (setting.stages * operation_s + herald_s if setting.stages else 0.0)
         seconds *= retries[0]

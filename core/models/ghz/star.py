@@ -9,7 +9,8 @@ Times, costs and probabilities are carried as logarithms, since products over ma
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from apcd.core.models.ghz.fusion import disturbed, fused_fidelity, stabiliser_pa
 from apcd.core.models.ghz.pairs import Pairs
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.models.ghz.times import FINE, Lattice, arm_times
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.link import FIBRE_KM_PER_S, Link, node_tables
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.protocol.plans import maps
@@ -68,6 +70,17 @@ class Star:
         self.log_fusion = sum(math.log(min(kept.p_bsm, link.p_bsm)) for link in merged)
         self.fusion_s = sum(max(_gate_s(kept, gates), _gate_s(link, gates)) for link in merged)
         self.fusion_s += herald_s if merged else 0.0
+        # The hub needs no message, so its qubit is handed over first. The slowest node starts the next round.
+        tables = {} if self.paper else node_tables(link for route in routes for link in route.links)
+        news_s = partial(_news_s, tables, hub := routes[0].nodes[0])
+        self._hub_s = self.fusion_s
+        self._leaf_s = self.fusion_s + np.array([[news_s(route.nodes[-1:])] for route in routes])
+        self.fusion_s += news_s({node for route in routes for node in route.nodes} - {hub})
+        # An arm that follows another waits until its own inner nodes are told.
+        self._lag_s = [
+            0.0 if earlier is None else news_s(set(route.nodes[1:-1]) - set(routes[earlier].nodes))
+            for route, earlier in zip(routes, after, strict=True)
+        ]
 
         self._misread = np.array(
             [max(a.p_meas, b.p_meas) for a, b in zip(hub_links, leaf_links, strict=True)]
@@ -114,19 +127,19 @@ class Star:
         done_s = arm_s.copy()
         for arm, earlier in enumerate(self.after):
             if earlier is not None:
-                done_s[arm] += done_s[earlier]
+                done_s[arm] += done_s[earlier] + self._lag_s[arm]
         return done_s
 
     def fuse(self, parity: Floats, phase: Floats, wait_s: Floats) -> Floats:
         """The fidelity fused from pairs that have waited so long. Shapes are (arms, candidates, points)."""
-        surviving = self._reliability * np.exp(-self._leaf_decay_hz[..., None] * self.fusion_s)
+        surviving = self._reliability * np.exp(-self._leaf_decay_hz[..., None] * self._leaf_s)
         parity, phase = (
             correlation * kept[..., None] * np.exp(-decay_hz[:, None, None] * wait_s)
             for correlation, kept, decay_hz in zip(
                 (parity, phase), surviving, self.pair_decay_hz, strict=True
             )
         )
-        hub_kept = np.exp(-self._hub_decay_hz * self.fusion_s)
+        hub_kept = np.exp(-self._hub_decay_hz * self._hub_s)
         return fused_fidelity(parity - self._parity_lost, phase, *hub_kept)
 
     def _gather_and_fuse(self, pairs: Pairs, lattice: Lattice) -> tuple[Floats, Floats]:
@@ -144,6 +157,12 @@ class Star:
         """The fidelity of a perfect GHZ state after storage."""
         parity, phase = np.exp(-self._leaf_decay_hz[..., None] * seconds)
         return fused_fidelity(parity, phase, *np.exp(-self._hub_decay_hz[:, None] * seconds))
+
+
+def _news_s(tables: Mapping[str, Node], hub: str, hearers: Iterable[str]) -> float:
+    """The time beyond light's until all these have heard from the hub."""
+    own, *others = (tables[name].delay_s if name in tables else 0.0 for name in (hub, *hearers))
+    return own + max(others) if others else 0.0
 
 
 def _as_at(link: Link, party: str) -> Link:

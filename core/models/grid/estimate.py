@@ -86,13 +86,14 @@ def grain_of_waits(kind: int, first: Pair, second: Pair) -> float:
 
 @helper
 def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
+    cutoff_s = max(cutoff_s - op.lag_s, 0.0)
     longest_s = cutoff_s + 0.5 * grain_of_waits(op.kind, first, second)
     (first_delay_s, first_s), (delay_s, scale_s) = _delay_and_scale(first), _delay_and_scale(second)
     if op.kind != TOGETHER:
         waits = _below(scale_s, longest_s - delay_s)
         waits = _Waits(waits.chance, delay_s + waits.mean_s, waits.variance)
         begins_s, begins_variance, late = first.mean_s + op.store_s, first.sd_s**2, (0.0, 1.0 - waits.chance)
-        waited = _kept(op.kind, op.first, second, waits)
+        waited = _kept(op.kind, op.first, second, _Waits(1.0, op.lag_s + waits.mean_s, waits.variance))
         variance = begins_variance + waits.variance
     else:
         # The side with the shorter delay has a lead. It may come within that lead, or after the other side.
@@ -132,7 +133,7 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
         1.0 / max(waits.chance * success, 1e-100),
         begins_s + waits.mean_s + op.gate_s + op.herald_s,
     )
-    given_up_s = begins_s + cutoff_s + op.herald_s if waits.chance < 1.0 - 1e-9 else done_s
+    given_up_s = begins_s + cutoff_s + op.given_up_s if waits.chance < 1.0 - 1e-9 else done_s
     failed = _either(
         _Waits(waits.chance * (1.0 - success), done_s, variance),
         _Waits(max(1.0 - waits.chance, 0.0), given_up_s, begins_variance),
@@ -179,7 +180,7 @@ def longest_attempt_s(table: Table, start: int, end: int) -> float:
 def usable_cutoff(kind: int, first: Pair, second: Pair, wanted_s: float, attempt_s: float) -> float:
     """The cut-off nearest to ``wanted_s`` that is not at the mercy of a small change in timing.
 
-    ``attempt_s`` is the longest attempt on the span.
+    It counts from the start of the second input. ``attempt_s`` is the longest attempt on the span.
     """
     grain_s = grain_of_waits(kind, first, second)
     if grain_s > 0.0:

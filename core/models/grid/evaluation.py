@@ -64,7 +64,7 @@ def _step(
     arrivals: Arrivals,
 ) -> tuple[Pair, float, float]:
     """Fill ``arrivals``. If there is no horizon, also return what the step has ``Delivered``."""
-    first, second = inputs
+    (first, second), cutoff_s = inputs, max(cutoff_s - op.lag_s, 0.0)
     count, cell_s, late = 0, 1.0, (0.0, 0.0)
     if max(first.pair.mean_s, second.pair.mean_s) < NEVER_S:
         if op.kind == TOGETHER:

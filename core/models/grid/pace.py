@@ -105,7 +105,8 @@ def fill_pace(
             a_ran_s, b_ran_s = min(a_s, stops_s), min(b_s, stops_s if together else cutoff_s)
             a = _counts(a_pace, ends[0] * a_ran_s, ends[1] * a_ran_s)
             b = _counts(_pace(second, b_s), ends[1] * b_ran_s, ends[0] * b_ran_s)
-            ends_s, wins = stops_s + passes * op.gate_s + op.herald_s, passes * success
+            news_s = op.herald_s if passes else op.given_up_s
+            ends_s, wins = stops_s + passes * op.gate_s + news_s, passes * success
             # Paces, since moving a count to the nearest times of the grid would widen its spread.
             pace, chance = (
                 _counts(_sum(a, 1.0, b, 1.0), 1.0 / ends_s, 1.0 / ends_s),

@@ -86,7 +86,7 @@ def _mean_kept(op: Operation, awaited: Input, wait_s: float, spread_s: float) ->
         seconds, attempts = max(wait_s + (spread_s if point & 1 else -spread_s), 0.0), (0.0, 0.0)
         if disturbed:
             attempts = attempts_beside(op.kind, attempts_within(awaited, seconds, 1.0 if point & 2 else -1.0))
-        kept = kept_after(op.first, seconds, attempts)
+        kept = kept_after(op.first, op.lag_s + seconds, attempts)
         parity, phase = parity + kept[0] / points, phase + kept[1] / points
     return parity, phase
 
@@ -149,7 +149,7 @@ def in_turn(
             chance += firsts[i, 0] * given[4 * reach + n - i, 0]
         rows = _end(tries, rows, done_s + n * cell_s, get(sums, n), chance)
     for i in range(0 if all_pass else count):
-        abandoned_s = first_s + i * cell_s + op.store_s + cutoff_s + op.herald_s
+        abandoned_s = first_s + i * cell_s + op.store_s + cutoff_s + op.given_up_s
         rows = _end(tries, rows, abandoned_s, NOTHING, firsts[i, 0] * late)
     return rows, cell_s, (0.0, late)
 

@@ -22,7 +22,7 @@ from apcd.core.models.stream.stages import DELIVERED, Stages, encode_stages
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import Table, copied, idealised
+from apcd.core.physics.hardware import Table, at_ends, copied, idealised
 from apcd.core.physics.lines import GENERATE, PURIFY
 from apcd.core.physics.operations import apply, operation
 from apcd.protocol.plans import maps
@@ -31,6 +31,8 @@ from apcd.protocol.plans.tree import Tree
 
 _REACH = 0.05
 """While no link's time has moved by this fraction, a forecast is about as good as a new simulation."""
+_SAME_TIME = 0.01
+"""A message or a gate that is slower by this fraction moves the figures by about a run's own error."""
 _RUNS_KEPT = 8
 """Enough for the few sets of values that a search for a cautious plan goes back and forth between."""
 
@@ -64,7 +66,7 @@ class StreamModel(PathModel):
         """The run that they rest on becomes the first."""
         for place, run in enumerate(self._runs):
             figures, moved = run.forecast.on(table)
-            if not moved > self._reach:
+            if self._reach == math.inf or (not moved > self._reach and run.has_times_of(table)):
                 self._runs.insert(0, self._runs.pop(place))
                 return figures
         self._runs = [_Simulated(table, self.stages), *self._runs][:_RUNS_KEPT]
@@ -97,7 +99,7 @@ class _Simulated:
 
     def __init__(self, table: Table, stages: Stages) -> None:
         self.outcome = outcome = settled(table, stages)
-        self._table, self._stages = copied(table), stages
+        self._table, self._stages, self._times = copied(table), stages, _node_times(table)
         lines, takers = stages["line"], stages["ends"]["taker"]
         raw = np.flatnonzero(lines["kind"] == GENERATE)
         self._raw = raw = raw[np.argsort(lines["start"][raw])]
@@ -108,6 +110,10 @@ class _Simulated:
         """The part of each link's raw rate that the plan takes."""
         exact = Figures(outcome.state, outcome.seconds, self.states(table)[2], outcome.sd_s)
         self.forecast = Forecast(table, exact, self._formula)
+
+    def has_times_of(self, table: Table) -> bool:
+        """Those of messages and gates, which the formula does not follow."""
+        return bool((abs(_node_times(table) - self._times) <= _SAME_TIME * self._times).all())
 
     def states(self, table: Table) -> tuple[Means, float, float, float]:
         """Each step's means, the factor on the time, the raw pairs, and how far a link's time has moved."""
@@ -130,6 +136,10 @@ class _Simulated:
     def _formula(self, table: Table) -> tuple[Figures, float]:
         means, slower, raw_pairs, moved = self.states(table)
         return Figures(means.states[-1].tolist(), slower, raw_pairs), moved
+
+
+def _node_times(table: Table) -> Floats:
+    return np.array([at_ends(table, field) for field in ("delay_s", "round_s", "swap_s")])
 
 
 def states_after(table: Table, stages: Stages, aged_s: Floats) -> Means:

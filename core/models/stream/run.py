@@ -100,9 +100,9 @@ class Run:
             errors = (standard_error(seconds) / float(seconds.mean()), standard_error(states[:, 0]))
         a, b, c, d = states.mean(axis=0).tolist()
         path = self._path_s / (self._path_s.sum() or 1.0)
-        # News of a round takes its gates' time and then light's.
-        gate_s, light_s = sums["gate_s"], sums["light_s"]
-        rounds = path[:, [sim.PURIFIED, sim.SPOILT]].sum(axis=1) @ (gate_s / (gate_s + light_s + 1e-300))
+        # News of a round takes its gates' time and then a message's.
+        gate_s, news_s = sums["gate_s"], sums["news_s"]
+        rounds = path[:, [sim.PURIFIED, sim.SPOILT]].sum(axis=1) @ (gate_s / (gate_s + news_s + 1e-300))
         return Outcome(
             self.events,
             float(seconds.mean()) or math.inf,

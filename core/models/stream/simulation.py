@@ -102,7 +102,20 @@ def _apply(w: Stream, step: int, first: Bell, second: Bell) -> tuple[Bell, float
     noisy = RoundNoise(noise.turns_kept, noise.cnots_kept, noise.left_misread, noise.right_misread)
     ideal, whole = (Memory(0.0, 0.0, 1.0, 0.0), Memory(0.0, 0.0, 1.0, 0.0)), (1.0, 1.0)
     op = Operation(
-        line.kind, GATES[line.circuit], 0.0, 0.0, 1.0, (kept, kept), noisy, ideal, ideal, 0.0, whole, whole
+        line.kind,
+        GATES[line.circuit],
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+        1.0,
+        (kept, kept),
+        noisy,
+        ideal,
+        ideal,
+        0.0,
+        whole,
+        whole,
     )
     return apply(op, first, second, whole, 0.0)
 
@@ -149,7 +162,7 @@ def _send(w: Stream, half: int, news: int, far_pair: int, now: float) -> None:
     pair = w.pairs[half >> 1]
     pair.holds += 1
     _half(w, half ^ 1).far_pair = far_pair
-    schedule(w, now, now + w.steps[pair.step].light_s, news, half ^ 1, pair.step)
+    schedule(w, now, now + w.steps[pair.step].news_s, news, half ^ 1, pair.step)
 
 
 @inlined
@@ -266,9 +279,9 @@ def _purify(w: Stream, step: int, half: int, now: float) -> None:
         news = PURIFIED if _uniform(w, step) < success else SPOILT
         if news == PURIFIED:
             _made(w, output, state)
-        heard = max(now, _half(w, 2 * output + 1 - side).ages_from_s + running.light_s)
+        heard = max(now, _half(w, 2 * output + 1 - side).ages_from_s + running.news_s)
         schedule(w, now, heard + running.gate_s, news, 2 * output + side, step)
-        schedule(w, now, now + running.light_s + running.gate_s, news, 2 * output + 1 - side, step)
+        schedule(w, now, now + running.news_s + running.gate_s, news, 2 * output + 1 - side, step)
     _half(w, 2 * output + side).ages_from_s = now
     _let_go(w, keep)
     _let_go(w, sacrifice)
@@ -349,7 +362,8 @@ def _prepare(w: Stream, ageless: Table, steps: int, seed: int) -> None:
     w.free_pair = -1
     for step in range(steps):
         line, own = w.stages[step].line, w.steps[step]
-        own.light_s = light_s(ageless, line.start, line.end)
+        delays_s = ageless[line.start].left.delay_s + ageless[line.end - 1].right.delay_s
+        own.news_s = light_s(ageless, line.start, line.end) + delays_s
         place = mixed(mixed(mixed(seed, line.start), line.end), line.middle)
         own.draws = mixed(place, w.steps[line.first].draws if line.kind == PURIFY else 0) >> 2
         if line.kind == GENERATE:

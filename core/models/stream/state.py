@@ -58,7 +58,8 @@ class Running:
     """A step: what its operation does, and what it has done."""
 
     gate_s: float
-    light_s: float
+    news_s: float
+    """A message's time from one end of its span to the other."""
     success: float
     kept: float
     noise: RoundNoise

@@ -33,6 +33,7 @@ class Layout:
     def __init__(self, route: Route, table: Table, shape: Shape, modes: Sequence[int]) -> None:
         self.shape, self._route, self._table, self._modes = shape, route, table, modes
         self._start_s, self._light_s = table["light_from_start_s"].tolist(), table["light_s"].tolist()
+        self._delays_s = at_ends(table, "delay_s").tolist()
         self._ends: dict[tuple[int, int], _End] = {}
         self._survey(shape, 0, len(table), 1.0 / shape.seconds, (0, 0), (0.0, 0.0))
         self._least = [[self._ends[link, side].rounds + 1 for side in (0, 1)] for link in range(len(table))]
@@ -52,6 +53,7 @@ class Layout:
     ) -> None:
         tries_hz = flow_hz / shape.success
         news_s = self._start_s[end - 1] - self._start_s[start] + self._light_s[end - 1]
+        news_s += self._delays_s[start][0] + self._delays_s[end - 1][1]
         if shape.kind == GENERATE:
             for side in (0, 1):
                 held = busy[side] + flow_hz * shape.held_s[side]
