@@ -24,8 +24,8 @@ from apcd.daemon.planning.telemetry import TelemetryReceiver
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.agents import Agents, stored_registry
 from apcd.daemon.publishing.dispatcher import Dispatcher
-from apcd.daemon.state.corrections import Corrections
 from apcd.daemon.state.folder import StateFolder
+from apcd.daemon.state.learnt import Learnt
 from apcd.daemon.state.recorder import Recorder, open_trace
 from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.requests import RequestList
@@ -55,8 +55,8 @@ class Components:
             config.network, self.request_list.requests.values(), config.planner, config.replan
         )
         self.reported = ReportedValues(self.engine.telemetry, config.network, stored, self.saver)
-        self.corrections = Corrections(self.engine, stored.corrections, self.saver)
-        reports = Reports(self.engine, self.corrections)
+        self.learnt = Learnt(self.engine, stored, self.saver)
+        reports = Reports(self.engine, self.learnt)
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
         self.searches = Searches(self.engine, self.counters, lambda: self.dispatcher.collect())
@@ -75,7 +75,7 @@ class Components:
             took_force=reports.took_force,
         )
         self.dispatcher.restore(stored.plans)
-        self.agents = Agents(self.dispatcher, self.saver, settings)
+        self.agents = Agents(self.engine, self.dispatcher, self.saver, settings)
         self.receiver = TelemetryReceiver(
             self.engine,
             self.reported,
@@ -97,7 +97,7 @@ class Components:
         requests = self.request_list.requests.values()
         self.engine.reconfigure(config.network, requests, config.planner, config.replan, time.monotonic())
         self.reported.configure(config.network)
-        self.corrections.save_all()
+        self.learnt.save()
         self.dispatcher.withdraw_orphans("the request is no longer in the config")
         self.agents.configure(config.daemon)
         self.scheduler.configure(config.replan)

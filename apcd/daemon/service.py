@@ -118,9 +118,9 @@ class Service:
         daemon = self._daemon
         self._telemetry.hold(math.inf)
         await self._load_kernels(daemon.config)
-        await daemon.corrections.restore(daemon.config, self._loader)
+        daemon.learnt.start(daemon.config)
         daemon.planning.set()
-        daemon.searches.paused = False
+        daemon.searches.paused, daemon.agents.is_planning = False, True
         daemon.searches.poke()
         self._telemetry.hold(0.0)
         return time.monotonic()
@@ -166,6 +166,7 @@ class Service:
         daemon.receiver.tick(now)
         daemon.agents.tick(now)
         daemon.reported.save(oldest=_LINKS_SAVED_PER_TICK)
+        daemon.learnt.tick(now)
         daemon.saver.tick(now)
         daemon.scheduler.tick(time.monotonic(), time.time())
         if daemon.recorder:
@@ -181,7 +182,7 @@ class Service:
         lifetime_s = daemon.config.daemon.lifetime_s
         heartbeat = Heartbeat(epoch=daemon.epoch, ts=time.time(), lifetime_s=lifetime_s, versions=versions)
         daemon.publisher.publish(HEARTBEAT_TOPIC, encode(heartbeat))
-        stale = {link for link in daemon.engine.links if daemon.engine.telemetry.is_stale(link, now)}
+        stale = {link for link in daemon.engine.links if daemon.engine.loop.is_stale(link, now)}
         for link in stale - self._stale:
             _log.warning("link is stale", link=link)
         self._stale = stale
@@ -258,6 +259,7 @@ class Service:
         daemon.scheduler.close()
         daemon.searches.stop()
         daemon.reported.save()
+        daemon.learnt.save()
         try:
             async with asyncio.timeout(_PATIENCE_AT_EXIT_S):
                 await daemon.saver.close()

@@ -31,6 +31,8 @@ class Choice(NamedTuple):
     plan: AnyPlan
     fidelity_band: tuple[float, float]
     """Another search may pay once the plan's fidelity leaves this."""
+    regret: float
+    """The merit that it gives up against the boldest plan, and its own charge."""
 
 
 class _Candidate(NamedTuple):
@@ -77,7 +79,8 @@ def cautious_choice(
         if not (found := search(found.target_fidelity + sigmas * rival.spread)).feasible:
             break
     assert best
-    return Choice(best.plan, _band(best, rivals, caution, hysteresis))
+    regret = merit(first) - merit(best.plan) + best.charge(_HOLDERS_PRICE * caution)
+    return Choice(best.plan, _band(best, rivals, caution, hysteresis), regret)
 
 
 def _band(

@@ -26,6 +26,9 @@ class Checks:
         for link in links - before:
             self._watchers[link][name] = None
 
+    def watchers(self, link: str) -> Iterable[str]:
+        return self._watchers.get(link, ())
+
     def wake(self, name: str, time: float) -> None:
         """Only the earliest time is kept: the check that it brings asks again for any later one."""
         if time < self._wake_at.get(name, math.inf):

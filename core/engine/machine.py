@@ -4,9 +4,9 @@ Work passes through four stages, so that each call is short however large the ne
 
 1. ``observe`` updates the beliefs about a link, and notes whether they changed. It never looks at a request.
 2. ``take_searches`` *checks* a bounded number of the requests that watch changed links. A check predicts
-   the plan in force on the believed values, as corrected by what the path has delivered. A plan that
-   misses its target is queued as urgent, whatever hysteresis and hold-down say. Otherwise a search is queued
-   only if a belief has crossed its threshold, a report has come, or the schedule asks for one.
+   the plan in force on the believed values. A plan that misses its target is queued as urgent, whatever
+   hysteresis and hold-down say. Otherwise a search is queued only if a reading has crossed its threshold,
+   enough has been counted, or the schedule asks for one.
 3. A ``Search`` *runs* on a snapshot, on any thread. A request has one search at a time; whatever happens
    meanwhile is seen by the check that follows ``finish``.
 4. ``take_decisions`` shares out the links and returns what must be published.
@@ -18,14 +18,13 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
+from apcd.core.belief.evidence import Report
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, believe
 from apcd.core.engine.estimation.table import LinkTable
-from apcd.core.engine.feedback.learning import Learning
-from apcd.core.engine.feedback.loop import Loop
-from apcd.core.engine.feedback.summary import Effect, Measurement, effect, measurement
-from apcd.core.engine.feedback.tally import Report
+from apcd.core.engine.measuring.assurance import Assurance
+from apcd.core.engine.measuring.loop import Loop
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans
 from apcd.core.engine.queue import Lanes, pop_oldest
@@ -33,6 +32,7 @@ from apcd.core.engine.replanner import Replanner
 from apcd.core.engine.search import Search, Setup
 from apcd.core.engine.task import Task
 from apcd.core.models.requests import AnyRequest
+from apcd.core.network.abilities import within
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
@@ -41,11 +41,13 @@ from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import with_share
 from apcd.errors import InputError, of_request
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Alternative, Plan
+from apcd.protocol.plans.plan import Alternative
+from apcd.protocol.wire.measuring import Abilities, Measuring
 
 _CHECKED_LINKS_PER_CALL = 600  # More would keep the caller from its telemetry for longer.
 _LINKS_WORTH_ONE_CHECK = 5  # What a check costs however short its route.
-_DELIVERED = Trigger("delivered", "the delivered pairs differ from the config's prediction")
+_NO_CUTOFFS = Trigger("delivered", "its cut-offs let no pair through")
+_ABILITIES = Trigger("config", "a node has said what it can run")
 
 
 class Engine:
@@ -59,7 +61,7 @@ class Engine:
     ) -> None:
         self.requests: dict[str, AnyRequest] = {}
         self.searches = 0
-        self.telemetry = LinkTable(network, policy, estimator)
+        self.telemetry = LinkTable(network, options, policy, estimator)
         """What links and nodes have reported: its status, and what a restart saves and restores."""
         self._tasks: dict[str, Task] = {}
         self._checks = Checks()
@@ -67,7 +69,10 @@ class Engine:
         self._pending = PendingPlans(self.requests, lambda: self.links)
         setup = Setup(Router(network), options, policy)
         self._replanner = Replanner(setup, self.telemetry, self._checks, self._queue, self._pending)
-        self._started = False
+        self.loop = Loop(self.telemetry, self._replanner, self._tasks, self._checks)
+        """What is measured on purpose, and what that lets apcd vouch for."""
+        self._configured, self._can_run = network, dict[str, frozenset[str]]()
+        self._has_new_abilities = False
         self._running = 0
         for request in requests:
             self._set_request(request, Trigger("start", "the first plan"))
@@ -117,47 +122,52 @@ class Engine:
         observe = self.telemetry.observe_node if of_node else self.telemetry.observe
         return observe(name, values, Arrival(now, ts, wall, sender))
 
-    # Delivered pairs
+    # Nodes
 
-    def take_report(self, name: str, report: Report) -> None:
-        """Learn from what a path's steps delivered. They need no longer be in force."""
-        task, setup = of_request(name, self._tasks), self._setup
-        if not isinstance(task.request, PathRequest):
-            raise InputError(f"{name!r} is not a path, and only paths report delivered pairs")
-        loop, target = task.loop or Loop(Learning()), task.request.target_fidelity
-        loop.take(report, target, self.links, setup.router.network, setup.options)
-        task.loop = loop
-        if loop.learning.unfitted and setup.policy.feedback:
-            self._replanner.enqueue(task, _DELIVERED)
+    def take_report(self, name: str, report: Report, now: float) -> None:
+        """Learn from what a request's steps delivered. They need no longer be in force."""
+        if self.loop.take_report(task := of_request(name, self._tasks), report, now):
+            self._replanner.enqueue(task, _NO_CUTOFFS)
 
-    def learning(self, name: str) -> Learning | None:
-        return loop.learning if (loop := of_request(name, self._tasks).loop) else None
+    def set_abilities(self, node: str, abilities: Abilities | None, can_run: frozenset[str] | None) -> None:
+        """What its device has, and which features its agent can run. None says that it is not known."""
+        known = self.loop.orders.abilities
+        self._has_new_abilities |= (known.pop(node, None), self._can_run.pop(node, None)) != (
+            abilities,
+            can_run,
+        )
+        if abilities is not None:
+            known[node] = abilities
+        if can_run is not None:
+            self._can_run[node] = can_run
 
-    def restore_learning(self, name: str, learning: Learning) -> None:
-        """Before the first search. What no longer fits the config is dropped."""
-        if task := self._tasks.get(name):
-            valid = learning.still_valid(self._setup.router.network, self._setup.options)
-            task.loop = Loop(valid) if valid and isinstance(task.request, PathRequest) else None
+    def _plan_within_abilities(self) -> None:
+        """Many nodes may have spoken since the last time."""
+        self._has_new_abilities, old = False, self._setup
+        if self._configure(old.options, old.policy):
+            for name, link in self._setup.router.network.links.items():
+                for request in (
+                    list(self._checks.watchers(name)) if link != old.router.network.links[name] else ()
+                ):
+                    self._start_over(self._tasks[request], _ABILITIES)
+            for task in self._tasks.values():
+                if not task.planned_on:  # Its first search may be under way.
+                    self._start_over(task, task.trigger or _ABILITIES)
+
+    def measuring(self, node: str, now: float) -> Measuring:
+        return self.loop.orders.of(node, now)
+
+    def assurance(self, name: str, plan: AnyPlan, now: float) -> Assurance:
+        return self.loop.assurance(of_request(name, self._tasks), plan, now)
+
+    @property
+    def dark(self) -> list[str]:
+        return self.telemetry.belief.dark
 
     def reset_learning(self, name: str) -> None:
-        if (task := of_request(name, self._tasks)).loop:
-            task.loop = None
-            self._start_over(task, Trigger("forced", "the correction was reset"))
-
-    def feedback(self, name: str, plan: AnyPlan | None) -> tuple[Measurement | None, Effect | None]:
-        """What was measured of a request, and what the correction does to one of its plans."""
-        task = self._tasks.get(name)
-        if task is None or task.loop is None or not isinstance(plan, Plan | None):
-            return None, None
-        learning, setup = task.loop.learning, self._setup
-        measured = measurement(learning, plan)
-        if plan and learning.corrects and setup.policy.feedback:
-            checker = self._replanner.checker(task)
-            if checker.can_follow(plan):
-                return measured, effect(
-                    task.loop, plan, checker, self._replanner.view(task, plan), self.links
-                )
-        return measured, None
+        """Forget all that was counted of a request, and of the links that it may use."""
+        if self.loop.reset(task := of_request(name, self._tasks)):
+            self._start_over(task, Trigger("forced", "what was measured was forgotten"))
 
     # Requests
 
@@ -178,8 +188,6 @@ class Engine:
         task.is_stale, task.checker = True, None
         task.move("retry")
         task.abandon_search()
-        if task.loop:
-            self.restore_learning(task.name, task.loop.learning)
         if task.plan and not self._replanner.checker(task).still_fits(task.plan):
             task.plan = None
         self._replanner.enqueue(task, trigger)
@@ -188,6 +196,7 @@ class Engine:
         self._checks.remove(name, of_request(name, self._tasks).planned_on.keys())
         self._tasks.pop(name).abandon_search()
         del self.requests[name]
+        self.loop.remove(name)
         self._queue.discard(name)
         self._pending.remove(name)
 
@@ -204,11 +213,8 @@ class Engine:
         for name in self.requests.keys() - wanted.keys():
             self.remove_request(name)
         old = self._setup
-        router = old.router if network.links == old.router.network.links else Router(network)
-        if is_new := (setup := Setup(router, options, policy)) != old:
-            self._replanner.setup = setup
-            self.telemetry.configure(network, policy)
-            self.telemetry.expect_samples(now)
+        self._configured = network
+        is_new = self._configure(options, policy)
         for request in wanted.values():
             if options != old.options and request.name in self._tasks:
                 self._tasks[request.name].plan = None
@@ -217,6 +223,16 @@ class Engine:
                 self._set_request(request, Trigger("request", f"the request was {verb} in the config"))
             elif is_new:
                 self._start_over(self._tasks[request.name], Trigger("config", "the config was reloaded"))
+
+    def _configure(self, options: PlannerOptions, policy: ReplanPolicy) -> bool:
+        """Says whether anything has changed for the planners."""
+        old, network = self._setup, within(self._configured, self.loop.orders.abilities, self._can_run)
+        router = old.router if network.links == old.router.network.links else Router(network)
+        if is_new := (setup := Setup(router, options, policy)) != old:
+            self._replanner.setup = setup
+            self.telemetry.configure(network, options, policy)
+            self.loop.orders.configure(policy)
+        return is_new
 
     def mark_due(self, names: Iterable[str] | None = None, *, force: bool = False) -> None:
         """Search although no threshold was crossed. ``force`` also overrides hysteresis and hold-down."""
@@ -236,12 +252,6 @@ class Engine:
         self._pending.restore(plan)
         if self._replanner.checker(task).still_fits(plan):
             task.plan = with_share(plan, 1.0)
-            if (
-                not plan.feasible
-                and plan.predicted.rate_hz
-                and plan.predicted.fidelity >= plan.target_fidelity
-            ):
-                task.move("withhold")  # Only a search can tell whether it is worth running now.
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
@@ -262,14 +272,14 @@ class Engine:
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
         planner = self._setup.planner(task.request)
-        links, nodes = dict(self._replanner.view(task, task.plan)), task.plan.nodes if task.plan else ()
+        links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 
     # Driving
 
     def settle(self, now: float) -> list[Decision]:
         """Do all the work that is due, on this thread."""
-        while self._has_work() or self._checks.next_timer <= now:
+        while self._has_work() or min(self._checks.next_timer, self.loop.fade_at) <= now:
             for search in self.take_searches(now):
                 search.run()
                 self.finish(search, now)
@@ -279,18 +289,18 @@ class Engine:
         """When there is next something to take if no sample comes: minus infinity if there is now."""
         if self._has_work():
             return -math.inf
-        deadline = min(self._checks.next_timer, self._pending.held_until)
+        deadline = min(self._checks.next_timer, self._pending.held_until, self.loop.fade_at)
         return deadline if deadline < math.inf else None
 
     def _has_work(self) -> bool:
-        has_checks = bool(self.telemetry.changed or self._checks.due)
-        return has_checks or self._queue.has_cheap_work() or not self._started
+        has_checks = bool(self.telemetry.changed or self._checks.due or self._has_new_abilities)
+        return has_checks or self._queue.has_cheap_work()
 
     def take_searches(self, now: float, limit: int = 1, *slow_limits: int) -> list[Search]:
         """Check some plans, and hand out up to ``limit`` searches, and so many from each slower lane."""
-        if not self._started:
-            self._started = True
-            self.telemetry.expect_samples(now)
+        if self._has_new_abilities:
+            self._plan_within_abilities()
+        self.loop.fade(now)
         self._checks.collect(self.telemetry.changed, now)
         self.telemetry.changed.clear()
         budget = _CHECKED_LINKS_PER_CALL
@@ -313,4 +323,7 @@ class Engine:
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""
-        return self._pending.take(now, more_to_come=bool(self._running or self._queue))
+        decisions = self._pending.take(now, more_to_come=bool(self._running or self._queue))
+        for decision in decisions:
+            self.loop.decided(decision.plan, now)
+        return decisions

@@ -50,6 +50,8 @@ class ReplanPolicy(Checked, frozen=True, kw_only=True):
     retry_s: Period = 5.0
     stale_s: Period = 300.0
     feedback: bool = True
+    probes: bool = True
+    measure_share: Annotated[float, Meta(ge=0, le=0.5)] = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()

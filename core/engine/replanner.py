@@ -4,17 +4,18 @@ import math
 
 from msgspec import structs
 
+from apcd.core.belief.variables import Key
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import Lanes
+from apcd.core.engine.rating import Rater
 from apcd.core.engine.refresh import BLOCKED, IDLE, OUTDATED, repredicted, stopped, with_frontier_of
-from apcd.core.engine.search import Search, Setup
+from apcd.core.engine.search import Doubt, Search, Setup, Snapshot
 from apcd.core.engine.states import Phase, Standing
 from apcd.core.engine.task import Refusal, Task
-from apcd.core.models.model import Links
 from apcd.core.planners.planner import AnyPlanner
 from apcd.core.routing.timetable import with_share
 from apcd.protocol.plans.comparison import same_steps
@@ -22,11 +23,12 @@ from apcd.protocol.plans.kinds import AnyPlan
 
 _SEARCH_PATIENCE_S = 1.0
 """Longer than nearly every search, so that a path is not stopped just before its new plan."""
-_WORTH_ANOTHER_LOOK = 2.0
-"""The factor by which a withheld plan's rate must grow."""
+_LEAST_WAIT_S, _LONGEST_WAIT_S, _WAIT_PER_AGE = 10.0, 300.0, 0.2
+"""Counts bring a search once they have grown by this part since the last upset: a tenth less doubt."""
+_REPORTS_GATHER_S = 0.5  # Those of a path's nodes come nearly together.
 _REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
 _REFUSED = Trigger("refresh", "not every node accepted the new plan")
-_TRIAL = Trigger("retry", "a trial, to see whether the hardware is still as it was measured")
+_COUNTED = Trigger("delivered", "more has been measured")
 # These causes are urgent. Of several, a plan names the highest: what a user did comes first.
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
@@ -37,17 +39,13 @@ class Replanner:
     ) -> None:
         self.setup = setup
         self._links, self._checks, self._queue, self._pending = links, checks, queue, pending
+        self._belief = links.belief
 
     def check(self, task: Task, now: float) -> None:
         if now < task.retry_at:
             self._checks.wake(task.name, task.retry_at)
         elif task.search is None:
             self.enqueue(task, Trigger("retry", "another try"))
-        if task.loop and now < task.loop.trial_at:
-            self._checks.wake(task.name, task.loop.trial_at)
-        elif task.loop and task.search is None:
-            task.loop.begin_trial()
-            self.enqueue(task, _TRIAL)
         if task.plan is None:
             return
         actual = self._assess(task, task.plan, now)
@@ -62,26 +60,21 @@ class Replanner:
 
     def _assess(self, task: Task, plan: AnyPlan, now: float) -> AnyPlan:
         """While no refresh may be published, a glance will do if it leads to the same decision."""
-        model, links = self.checker(task).model(plan), self.view(task, plan)
-        actual: AnyPlan
         if plan.feasible and now < task.refreshed_at + self.setup.policy.refresh_s:
-            actual = model.glance(plan, links, *task.fidelity_band)
-        else:
-            actual = model.assess(plan, links)
-        return stopped(actual, plan.reason) if self._stays_withheld(task, plan, actual) else actual
+            return self.rater(task).glance(plan, *task.doubt.band)
+        return self.rater(task).assess(plan)
 
-    def _stays_withheld(self, task: Task, published: AnyPlan, actual: AnyPlan) -> bool:
-        is_as_slow = actual.predicted.rate_hz <= _WORTH_ANOTHER_LOOK * published.predicted.rate_hz
-        return (
-            task.standing is Standing.WITHHELD
-            and is_as_slow
-            and all(self._links.believed[name].up for name in actual.links)
-        )
+    def rater(self, task: Task) -> Rater:
+        return Rater(self.checker(task), self._belief.links, self._lack(task))
 
-    def view(self, task: Task, plan: AnyPlan | None) -> Links:
-        if task.loop is None or not self.setup.policy.feedback:
-            return self._links.believed
-        return task.loop.view(self._links.believed, self.setup.router.network, plan.nodes if plan else ())
+    def _lack(self, task: Task) -> float:
+        if task.updates_seen != self._belief.updates:
+            slopes, task.updates_seen = (
+                task.doubt.slopes or {Key("lack", task.name): 1.0},
+                self._belief.updates,
+            )
+            task.lack = self._belief.filter.estimate(slopes, -math.inf)[0]
+        return task.lack
 
     def checker(self, task: Task) -> AnyPlanner:
         task.checker = task.checker or self.setup.planner(task.request)
@@ -92,7 +85,7 @@ class Replanner:
             return self._breakage(actual)
         if task.phase is Phase.QUEUED:
             return None
-        why, (low, high) = self._links.movement(task.planned_on), task.fidelity_band
+        why, (low, high) = self._links.movement(task.planned_on), task.doubt.band
         if why and len(task.planned_on) > len(published.links):
             own = {name: task.planned_on[name] for name in published.links if name in task.planned_on}
             why = self._links.movement(own) or f"{why}, on a route that was not in use"
@@ -100,16 +93,31 @@ class Replanner:
             why = f"the plan in force has {'gained' if actual.predicted.fidelity > high else 'lost'} fidelity"
         if actual.feasible and not published.feasible:
             why = why or "the target is within reach again"
-        trigger = Trigger("threshold", why) if why else task.due
+        trigger = Trigger("threshold", why) if why else task.due or self._new_counts(task, now)
         held_until = task.changed_at + self.setup.policy.hold_down_s
         if trigger and now < held_until and published.feasible:
             self._checks.wake(task.name, held_until)
             return None
         return trigger
 
+    def _new_counts(self, task: Task, now: float) -> Trigger | None:
+        watches, news_at = self._belief.watches, self._belief.news_at
+        counted = [name for name in task.planned_on if name in watches] if watches else ()
+        if all(news_at.get(name, -math.inf) <= task.searched_at for name in counted):
+            return None
+        upset_at, name = max((watches[name].upset_at, name) for name in counted)
+        if upset_at > task.searched_at:
+            due_at, trigger = upset_at + _REPORTS_GATHER_S, Trigger("delivered", f"{name} was measured anew")
+        else:
+            wait_s = min(max(_WAIT_PER_AGE * (task.searched_at - upset_at), _LEAST_WAIT_S), _LONGEST_WAIT_S)
+            due_at, trigger = task.searched_at + wait_s, _COUNTED
+        if now < due_at:
+            self._checks.wake(task.name, due_at)
+        return None if now < due_at else trigger
+
     def _breakage(self, actual: AnyPlan) -> Trigger:
         if down := [name for name in actual.links if not self._links.believed[name].up]:
-            return Trigger("link_down", f"{down[0]} is down")
+            return Trigger("link_down", f"{down[0]} is {'dark' if self._belief.said[down[0]].up else 'down'}")
         fidelity, target = actual.predicted.fidelity, actual.target_fidelity
         return Trigger(
             "below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}"
@@ -127,10 +135,7 @@ class Replanner:
         else:
             task.refreshed_at = now
             trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
-            if task.standing is Standing.WITHHELD and not self._stays_withheld(task, published, actual):
-                task.move("keep")
-            links = self.view(task, actual)
-            self._publish(task, with_frontier_of(published, actual, self.checker(task), links), trigger)
+            self._publish(task, with_frontier_of(published, actual, self.rater(task)), trigger)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
         refused, why = task.refusal
@@ -163,13 +168,22 @@ class Replanner:
         trigger, held = task.trigger or _REFRESH, task.plan
         if task.is_blocked and held and not self.checker(task).still_fits(held):
             held = None  # It only bridges the time until the nodes take another.
-        policy = self.setup.policy
-        learning = task.loop.learning if policy.feedback and task.loop and task.loop.matters else None
-        held_down = trigger.cause == "delivered" and now < task.changed_at + policy.hold_down_s
+        belief, links = self._belief, dict(self._belief.links)
+        if any(not belief.links[name].up for name in task.planned_on if name in belief.watches):
+            task.uncut_until = -math.inf  # That is why no pair came.
+        said, counted = (dict(belief.said), belief.filter.snapshot()) if belief.watches else (links, None)
+        snapshot = Snapshot(links, said, readings, counted, self._lack(task))
         task.search = Search(
-            task.request, self.setup, trigger, dict(self._links.believed), readings, held, task.planner,
-            task.is_stale, held_down, learning,
-        )  # fmt: skip
+            task.request,
+            self.setup,
+            trigger,
+            snapshot,
+            held,
+            task.planner,
+            task.is_stale,
+            now < task.uncut_until,
+        )
+        task.searched_at = now
         task.search.lane = task.lane
         task.advance("start")
         task.trigger = task.due = None
@@ -189,11 +203,6 @@ class Replanner:
         else:
             task.planner = search.planner
             if not task.is_stale:
-                if task.loop and search.learning and search.learnt:
-                    works = search.plan.feasible and not search.needs_trial
-                    task.loop.searched(search.learning, search.learnt, works=works)
-                    if search.needs_trial:
-                        task.loop.plan_trial(now, self.setup.policy.retry_s)
                 self._adopt(task, search, search.plan, now)
         self._checks.due[search.name] = None
         self._queue_up(task)
@@ -201,7 +210,7 @@ class Replanner:
     def refuse(self, task: Task, in_force: AnyPlan | None, now: float, why: str) -> None:
         task.refusal, task.plan = Refusal(task.plan, why), None
         task.move("refuse")
-        task.fidelity_band = (-math.inf, math.inf)
+        task.doubt = task.doubt._replace(band=Doubt().band)
         self._retry_later(task, now)
         self._pending.remove(task.name)
         if in_force is None:
@@ -211,7 +220,7 @@ class Replanner:
             self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), _REFUSED)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
-        actual = repredicted(asked, self.checker(task), self.view(task, asked))
+        actual = repredicted(asked, self.rater(task))
         if in_force.feasible:
             self._publish(task, actual, _REFRESH)
             self._watch(task, task.planned_on)
@@ -220,16 +229,16 @@ class Replanner:
             self._pending.put(stopped(actual, f"{IDLE} ({why})"), _REFUSED)
 
     def _adopt(self, task: Task, search: Search, plan: AnyPlan, now: float) -> None:
-        task.fidelity_band = search.fidelity_band
+        task.doubt = search.doubt
         task.checker = search.checker or task.checker
         held, refused = task.plan, task.refusal.plan
         if not plan.feasible or (held and same_steps(held, plan)):
-            task.move("withhold" if search.is_withheld else "keep")
+            task.move("keep")
         elif not (task.standing is Standing.REFUSED and refused and same_steps(refused, plan)):
             task.move("offer")
         if task.standing is Standing.REFUSED:
             if held:
-                self._publish(task, repredicted(held, self.checker(task), self.view(task, held)), _REFRESH)
+                self._publish(task, repredicted(held, self.rater(task)), _REFRESH)
         elif held is None or not same_steps(held, plan):
             task.changed_at = now
             self._publish(task, plan, search.trigger)

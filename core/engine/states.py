@@ -29,26 +29,18 @@ PHASES: dict[Phase, dict[PhaseEvent, Phase]] = {
 class Standing(Enum):
     SETTLED = auto()
     """The nodes have the plan that the last search chose, or are about to."""
-    WITHHELD = auto()
-    """The plan may well meet its target, but is too slow to be worth running."""
     REFUSED = auto()
     """A node would not take a plan, which is not offered again for now."""
     RETRYING = auto()
     """A plan may be offered again, but no search has yet been content with the one that the nodes have."""
 
 
-StandingEvent = Literal["keep", "offer", "withhold", "refuse", "retry"]
-"""A search is content with the plan in force, has a new one, or has a useless one. Or else a node refuses, or
-the wait after that ends."""
+StandingEvent = Literal["keep", "offer", "refuse", "retry"]
+"""A search is content with the plan in force, or has a new one. Or a node refuses, or the next wait ends."""
 
-_ALWAYS: dict[StandingEvent, Standing] = {
-    "keep": Standing.SETTLED,
-    "withhold": Standing.WITHHELD,
-    "refuse": Standing.REFUSED,
-}
+_ALWAYS: dict[StandingEvent, Standing] = {"keep": Standing.SETTLED, "refuse": Standing.REFUSED}
 STANDINGS: dict[Standing, dict[StandingEvent, Standing]] = {
     Standing.SETTLED: _ALWAYS | {"offer": Standing.SETTLED, "retry": Standing.SETTLED},
-    Standing.WITHHELD: _ALWAYS | {"offer": Standing.SETTLED, "retry": Standing.WITHHELD},
     Standing.REFUSED: _ALWAYS | {"offer": Standing.RETRYING, "retry": Standing.RETRYING},
     Standing.RETRYING: _ALWAYS | {"offer": Standing.RETRYING, "retry": Standing.RETRYING},
 }

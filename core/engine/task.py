@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading
-from apcd.core.engine.feedback.loop import Loop
-from apcd.core.engine.search import Search
+from apcd.core.engine.search import Doubt, Search
 from apcd.core.engine.states import PHASES, STANDINGS, Phase, PhaseEvent, Standing, StandingEvent
 from apcd.core.models.requests import AnyRequest
 from apcd.core.planners.planner import AnyPlanner
@@ -28,8 +27,10 @@ class Task:
     """The plan in force as last published, but with its links to itself."""
     refusal: Refusal = field(default_factory=Refusal)
     """The last one."""
-    loop: Loop | None = None
-    """None until delivered pairs are reported."""
+    doubt: Doubt = field(default_factory=Doubt)
+    lack: float = 0.0
+    """What is added to its fidelities. It stands still between counts, so no search undoes its own result."""
+    updates_seen: int = -1
 
     planner: AnyPlanner | None = None
     """It belongs to the searches."""
@@ -47,14 +48,15 @@ class Task:
     """Of the queue, as the last search came back."""
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
-    fidelity_band: tuple[float, float] = (-math.inf, math.inf)
-    """While the links are in doubt, a search is due once the plan's fidelity leaves this."""
 
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf
     untrue_since: float = math.inf
     """When the published prediction was found to be out of date."""
     retry_at: float = math.inf
+    searched_at: float = -math.inf
+    uncut_until: float = -math.inf
+    """Its cut-offs let no pair through, as when they are shorter than the nodes take to act."""
 
     @property
     def name(self) -> str:

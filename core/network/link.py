@@ -34,7 +34,7 @@ MAX_MODES = 256  # As many as a stream can fill qubits at one end.
 _DEFAULT_RESET_S = 1e-5  # A guess, so that an attempt on a link of no length still takes time.
 _BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four places pass.
 
-METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up")
+METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up", "attempt_s")
 """The keys that telemetry may change."""
 
 

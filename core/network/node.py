@@ -1,13 +1,14 @@
 """A node's hardware, which all the links that end at it share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta, structs
 
 from apcd.core.network.checked import Named, PositiveProbability, Probability, Seconds
 from apcd.errors import InputError, suggestion
+from apcd.protocol.wire.messages import NODE_TIMES
 
 MemoryNoise = Literal["depolarizing", "dephasing"]
 CoherenceTime = Annotated[float, Meta(ge=1e-15)]
@@ -16,7 +17,7 @@ END_KEYS = ("t2_s", "memory_noise", "p1", "p2", "p_meas", "p_bsm", "t_1q_s", "t_
 """The keys whose value at a node replaces that of every link end there."""
 
 NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
-"""The keys that telemetry may change."""
+"""The keys that telemetry may change, beside the times that a node takes of itself."""
 
 
 class Node(Named, frozen=True, kw_only=True):
@@ -52,8 +53,14 @@ class Node(Named, frozen=True, kw_only=True):
 
     def updated(self, values: Mapping[str, Any]) -> "Node":
         """A copy with new telemetry values."""
-        for key in values:
-            if key not in NODE_METRICS:
-                hint = suggestion(str(key), NODE_METRICS)
-                raise InputError(f"{key!r} is not one of a node's {', '.join(NODE_METRICS)}{hint}")
+        check_node_keys(values)
         return Node(**{**structs.asdict(self), **values})
+
+
+def check_node_keys(keys: Iterable[str]) -> None:
+    known = (*NODE_METRICS, *NODE_TIMES)
+    for key in keys:
+        if key not in known:
+            raise InputError(
+                f"{key!r} is not one of a node's {', '.join(known)}{suggestion(str(key), known)}"
+            )

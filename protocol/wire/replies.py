@@ -9,6 +9,7 @@ from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Instruction, Message, PlanUpdate, Switch
 
 AgentState = Literal["live", "silent", "superseded"]
+Verdict = Literal["confirmed", "unconfirmed", "missed"]
 
 
 class Reply(Message, frozen=True, kw_only=True):
@@ -91,16 +92,14 @@ class Measured(Struct, frozen=True, kw_only=True):
 
 
 class Correction(Struct, frozen=True, kw_only=True):
-    """What the reports have added to a plan's predicted fidelity, and their factor on its rate."""
+    """What counts have added to a plan's predicted fidelity, and their factor on its rate."""
 
     fidelity: float
     rate_factor: float
     on_trial: bool
-    """The whole correction leaves no plan, so only a part is in use, in order to measure again."""
+    """It runs because what was known of a link has faded, and no probe could measure it."""
     without_cutoffs: bool = False
     """Steps with cut-offs delivered nothing, so plans do without."""
-    too_slow: bool = False
-    """The plan delivers too few pairs to be measured, so it is interrupted for trials."""
 
 
 class Change(Struct, frozen=True, kw_only=True):
@@ -147,6 +146,7 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     reason: str | None = None
     fidelity: float | None = None
     goodput_hz: float | None = None
+    """What applications can get, after tests and probes."""
     share: float | None = None
     why: str | None = None
     """Why the steps last changed. ``age_s`` is the time since then."""
@@ -154,6 +154,11 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     switch: SwitchStatus | None = None
     measured: Measured | None = None
     correction: Correction | None = None
+    fidelity_interval: tuple[float, float] | None = None
+    """Of 95%, for the true mean fidelity of the plan in force. None if nothing is measured."""
+    verdict: Verdict | None = None
+    confirm_s: float | None = None
+    """About how long it will take to confirm a plan that is unconfirmed."""
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -168,14 +173,19 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     """What plans are made on, for the metrics that are noisy. ``values`` has their last plain sample."""
     f0_sd: float = 0.0
     """The standard deviation of the believed ``f0``."""
+    dark: bool = False
+    """Its heralds have stopped, although nobody has said that it is down."""
+    unmeasured: tuple[str, ...] = ()
+    """The metrics whose values are still the config's."""
 
 
 class NodeStatus(Struct, frozen=True, kw_only=True):
-    """A node that has sent telemetry. ``values`` has only the metrics that it reported."""
+    """A node that was measured. ``values`` has what it reported, and ``believed`` what counts show."""
 
     node: str
     values: dict[str, float]
     age_s: float | None
+    believed: dict[str, float] = {}
 
 
 class AgentStatus(Struct, frozen=True, kw_only=True):

@@ -13,7 +13,7 @@ import typer
 
 from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
-from apcd.core.engine.estimation.counts import BASES
+from apcd.core.belief.counts import BASES
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
 from apcd.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher

@@ -47,7 +47,7 @@ class Control:
         self._inbox: list[Telemetry | Delivered] = []
         testbed.reported = self._receive
         for name in config.network.neighbours:
-            self.engine.set_abilities(name, testbed.node(name).machine.abilities, frozenset(FEATURES), 0.0)
+            self.engine.set_abilities(name, testbed.node(name).machine.abilities, frozenset(FEATURES))
         self._decide()
         self._clock.call_at(0.0, self._ask)
 

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import NamedTuple
 
-from apcd.core.engine.feedback.learning import Links
 from apcd.core.engine.machine import Engine
+from apcd.core.models.model import Links
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.tools.replay.scoreboard import Scoreboard

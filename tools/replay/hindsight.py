@@ -15,14 +15,14 @@ from typing import IO
 import numpy as np
 
 from apcd.core.engine.estimation import filters
-from apcd.core.engine.estimation.belief import (
+from apcd.core.engine.estimation.filters import Array
+from apcd.core.engine.estimation.level import (
     FORESEEN_WITHIN,
     LIKE_THE_USUAL,
-    Belief,
+    Level,
     Trust,
     odds_of_no_change,
 )
-from apcd.core.engine.estimation.filters import Array
 from apcd.core.engine.estimation.metrics import METRICS, Metric
 from apcd.core.engine.estimation.monitor import Estimate
 from apcd.core.kernels.jit import kernel
@@ -94,7 +94,7 @@ class Hindsight:
                     break
 
 
-class _Noted(Belief):
+class _Noted(Level):
     """A belief that keeps its samples, three numbers each, until it has two blocks and smooths the older."""
 
     def __init__(
@@ -116,7 +116,7 @@ class _Noted(Belief):
         self.samples.fromlist([value, math.nan if variance is None else variance, now])
         if len(self.samples) == 6 * self._block:
             self.smooth(self._block)
-        return Belief.add(self, value, variance, now)
+        return Level.add(self, value, variance, now)
 
     def smooth(self, count: int) -> None:
         values, variances, times = np.array(self.samples[: 3 * count]).reshape(-1, 3).T.copy()

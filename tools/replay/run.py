@@ -15,7 +15,6 @@ from msgspec import structs
 from apcd.config import Config
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.estimation.monitor import Estimator, believe
-from apcd.core.engine.feedback.learning import Learning
 from apcd.core.models.cv.request import CVRequest
 from apcd.core.models.honours import beyond_paper_model
 from apcd.core.models.requests import AnyRequest
@@ -162,14 +161,8 @@ class _Deciding:
             if decisions := daemon.settle(now):
                 self._write(now, name, decisions)
 
-    def learnt(self) -> dict[str, Learning]:
-        """The whole of each correction, whether or not the policy used it."""
-        config, engine = self._config, self._daemons[ADAPTIVE].engine
-        found = {name: one for name in engine.requests if (one := engine.learning(name))}
-        fitted = {
-            name: one.fitted(engine.links, config.network, config.planner) for name, one in found.items()
-        }
-        return {name: structs.replace(one, applied=1.0) for name, one in fitted.items() if one.corrects}
+    def learnt(self) -> dict[str, object]:
+        return {}
 
     def _write(self, now: float, policy: str, decisions: list[Decision]) -> None:
         if new := [decision for decision in decisions if decision.changed]:

@@ -7,9 +7,9 @@ import msgspec
 from msgspec import structs
 
 from apcd.config import Config
+from apcd.core.belief.evidence import Report
 from apcd.core.engine.decision import Decision
 from apcd.core.engine.estimation.monitor import Estimator, believe
-from apcd.core.engine.feedback.tally import Report
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.schedule import Cron
 from apcd.errors import InputError
@@ -43,7 +43,7 @@ class VirtualDaemon:
             elif sample.kind == "node":
                 engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts, of_node=True)
             elif self._takes_reports and name in engine.requests:
-                engine.take_report(name, msgspec.convert(sample.values, Report))
+                engine.take_report(name, msgspec.convert(sample.values, Report), sample.ts)
         except InputError as error:
             raise InputError(f"the sample of {name!r} at {format_time(sample.ts)}: {error}") from None
 

@@ -10,8 +10,8 @@ from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.engine.estimation.monitor import Arrival, Estimator
 from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
-from apcd.core.engine.feedback.learning import Learning, Links
 from apcd.core.engine.policy import ReplanPolicy, Smoothing
+from apcd.core.models.model import Links
 from apcd.core.planners.planner import AnyPlanner
 from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
@@ -27,12 +27,12 @@ class World:
     ``learnt`` is what each path's delivered pairs showed in the end. It holds for all of the time.
     """
 
-    def __init__(self, config: Config, estimator: Estimator | None, learnt: Mapping[str, Learning]) -> None:
+    def __init__(self, config: Config, estimator: Estimator | None, learnt: Mapping[str, object]) -> None:
         self._network, self._learnt, self._is_synthetic = config.network, learnt, estimator is None
         if estimator is None:
-            self._table = LinkTable(config.network, ReplanPolicy(smoothing_s=_EVERY_SAMPLE))
+            self._table = LinkTable(config.network, config.planner, ReplanPolicy(smoothing_s=_EVERY_SAMPLE))
         else:
-            self._table = LinkTable(config.network, config.replan, estimator)
+            self._table = LinkTable(config.network, config.planner, config.replan, estimator)
         self.links = self._table.believed
         self.changed = self._table.changed
         """The links that have changed since this was cleared."""
@@ -45,10 +45,7 @@ class World:
 
     def seen_by(self, request: str, links: Links, nodes: tuple[str, ...] = ()) -> Links:
         """The links with what the request's delivered pairs showed of them."""
-        if (learning := self._learnt.get(request)) is None:
-            return links
-        links = {**self.links, **links}
-        return links | learning.corrected(links, self._network, nodes)
+        return links
 
     def is_as_described(self, request: str, links: tuple[str, ...]) -> bool:
         """Whether the log does not show these links to differ from the config."""

@@ -35,5 +35,5 @@ def _as_metrics(values: Mapping[str, Any], link: Link) -> Mapping[str, Any]:
     if PLAIN_KEYS.issuperset(values):
         return values
     link = taken_at_its_word(link, values)
-    metrics = dict.fromkeys(METRIC_OF.get(key, key) for key in values if key != "alpha")
+    metrics = dict.fromkeys(METRIC_OF.get(key, key) for key in values if key not in ("alpha", "probe"))
     return {key: link.state[0] if key == "f0" else getattr(link, key) for key in metrics}

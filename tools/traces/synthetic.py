@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from apcd.core.engine.estimation.counts import BASES, Admixture, admixture, contrast, error_rates
+from apcd.core.belief.counts import BASES, Admixture, admixture, contrast, error_rates
 from apcd.core.network.checked import Checked, PositiveSeconds, Seconds
 from apcd.core.network.link import MAX_LOSS_DB, Link
 from apcd.errors import InputError

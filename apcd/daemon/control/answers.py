@@ -48,7 +48,8 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
             daemon.engine.mark_due(None if request.path is None else [request.path], force=True)
         case requests.ResetCorrection():
             for path in list(daemon.engine.requests) if request.path is None else [request.path]:
-                daemon.corrections.reset(path)
+                daemon.engine.reset_learning(path)
+            daemon.learnt.save()
         case _:
             assert_never(request)
     daemon.searches.poke()

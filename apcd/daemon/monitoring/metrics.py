@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from apcd.daemon.process.counters import COUNTERS, Counters
 from apcd.errors import ApcdError
-from apcd.protocol.wire.replies import Measured, Status
+from apcd.protocol.wire.replies import Measured, PathStatus, Status
 from apcd.settings import split_host
 
 _PATIENCE_S = 10.0  # Prometheus gives up on a scrape after this long, by default.
@@ -21,8 +21,11 @@ _PATH_GAUGES: _Gauges = {
     "version": ("The version in force.", lambda path: path.version),
     "feasible": ("1 if the plan in force meets its target.", lambda path: path.feasible),
     "fidelity": ("The predicted fidelity.", lambda path: path.fidelity),
+    "fidelity_low": ("The lower end of the 95% interval of the true fidelity.", lambda path: _bound(path, 0)),
+    "fidelity_high": ("The upper end of that interval.", lambda path: _bound(path, 1)),
+    "confirmed": ("1 if measurements confirm the target.", lambda path: path.verdict == "confirmed"),
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
-    "goodput_hz": ("The predicted goodput.", lambda path: path.goodput_hz),
+    "goodput_hz": ("The goodput that is left for applications.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
     "blocked": (
         "1 if a node has refused, or not answered, a newer plan.",
@@ -53,7 +56,7 @@ _AGENT_GAUGES: _Gauges = {
 }
 
 
-def _bound(measured: Measured, end: int) -> float | None:
+def _bound(measured: Measured | PathStatus, end: int) -> float | None:
     return measured.fidelity_interval[end] if measured.fidelity_interval else None
 
 

@@ -1,6 +1,7 @@
 """The reply to ``status``."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -10,7 +11,6 @@ from msgspec import structs
 
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.daemon.components import Components
-from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.reported import link_values
 from apcd.daemon.state.requests import request_kind
 from apcd.protocol.wire.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
@@ -29,7 +29,7 @@ async def read_status(daemon: Components) -> Status:
     paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
     mistakes: _Findings = defaultdict(list)
     links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name, mistakes))
-    nodes = await _rows(lambda: daemon.engine.telemetry.nodes, lambda name: _node(daemon, name, mistakes))
+    nodes = tuple(_node(daemon, name, mistakes) for name in _measured_nodes(daemon))
     now = time.monotonic()
     agents = daemon.agents.statuses(now)
     for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
@@ -73,6 +73,8 @@ def _path(daemon: Components, name: str) -> PathStatus:
     versioned = daemon.dispatcher.switcher.in_force.get(name)
     if versioned is None or (plan := versioned.plan) is None:
         return status
+    now = time.monotonic()
+    measured, correction = daemon.engine.loop.feedback(name, plan, now)
     return structs.replace(
         status,
         version=versioned.version,
@@ -81,11 +83,12 @@ def _path(daemon: Components, name: str) -> PathStatus:
         feasible=plan.feasible,
         reason=plan.reason,
         fidelity=plan.predicted.fidelity,
-        goodput_hz=plan.predicted.goodput_hz,
         share=plan.share,
         why=versioned.steps_why,
         age_s=max(0.0, time.time() - versioned.steps_ts),
-        **feedback(daemon.engine, name, plan),
+        measured=measured,
+        correction=correction,
+        **daemon.engine.assurance(name, plan, now)._asdict(),
     )
 
 
@@ -109,23 +112,50 @@ def _switch(daemon: Components, path: str) -> SwitchStatus | None:
 
 
 def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
-    status = daemon.engine.telemetry.status(name, time.monotonic())
-    link = daemon.engine.links[name]
-    values = link_values(link)
+    engine, now = daemon.engine, time.monotonic()
+    status, belief = (
+        engine.telemetry.status(name, now, in_use=engine.loop.is_in_use(name)),
+        engine.telemetry.belief,
+    )
+    link, said, counted = belief.links[name], belief.said[name], belief.counted(name)
+    values, given = link_values(link), link_values(said.updated(status.newest) if status.newest else said)
+    if link.up and link.attempt_success < _FAR_SLOWER * daemon.config.network.links[name].attempt_success:
+        mistakes["heralds come over ten times less often than the config describes"].append(name)
     for finding, detail in status.problems:
         mistakes[finding].append(f"{name}: {detail}")
     return LinkStatus(
         link=name,
-        values=link_values(link.updated(status.newest)) if status.newest else values,
+        values=given | {key: values[key] for key in counted if key not in status.newest} | {"up": link.up},
         age_s=daemon.reported.age_s(name, status),
         stale=status.stale,
         nodes=link.nodes,
         believed={
             key: values[key]
             for key in METRICS
-            if key in status.doubts or status.newest.get(key, values[key]) != values[key]
+            if key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key]
         },
-        f0_sd=status.doubts.get("f0", 0.0),
+        f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now)),
+        dark=said.up and not link.up,
+        unmeasured=tuple(key for key in METRICS if not _is_measured(daemon, name, key, status.reported)),
+    )
+
+
+def _is_measured(daemon: Components, name: str, metric: str, reported: Collection[str]) -> bool:
+    table = daemon.engine.telemetry
+    if metric in reported or (metric == "f0" and "bell" in reported) or metric in table.belief.counted(name):
+        return True
+    return all(
+        metric in table.belief.counted(node, of_node=True)
+        or (node in table.nodes and metric in table.node_status(node, 0.0).reported)
+        for node in table.believed[name].nodes
+    )
+
+
+def _measured_nodes(daemon: Components) -> Collection[str]:
+    table = daemon.engine.telemetry
+    counted = (node for link in table.belief.watches for node in table.believed[link].nodes)
+    return dict.fromkeys(
+        [*table.nodes, *(node for node in counted if table.belief.counted(node, of_node=True))]
     )
 
 
@@ -133,7 +163,14 @@ def _node(daemon: Components, name: str, mistakes: _Findings) -> NodeStatus:
     status = daemon.engine.telemetry.node_status(name, time.monotonic())
     for finding, detail in status.problems:
         mistakes[finding].append(f"node {name}: {detail}")
-    return NodeStatus(node=name, values=status.reported, age_s=status.silent_s)
+    belief = daemon.engine.telemetry.belief
+    ends = [belief.links[link.name].at(name) for link in belief.network.neighbours[name].values()]
+    # Its links may each have their own values, and then the worst is shown.
+    believed = {
+        key: (min if key == "t2_s" else max)(getattr(end, key) for end in ends)
+        for key in belief.counted(name, of_node=True)
+    }
+    return NodeStatus(node=name, values=status.reported, age_s=status.silent_s, believed=believed)
 
 
 def _own_problems(daemon: Components, now: float) -> Iterator[str]:
@@ -167,17 +204,17 @@ def _network_findings(
         "target out of reach": [one.path for one in below_target if not one.switch],
         "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
         "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
-        "on trial, as the measured pairs miss the target": [path for path, one in corrected if one.on_trial],
+        "on trial, as nothing else can measure its links": [path for path, one in corrected if one.on_trial],
         "cut-offs let no pair through, so plans do without": [
             path for path, one in corrected if one.without_cutoffs
         ],
-        "delivers too few pairs to be measured": [path for path, one in corrected if one.too_slow],
         "over ten times slower than the config describes": [
             path for path, one in corrected if one.rate_factor < _FAR_SLOWER
         ],
         "no report has come of the corrected plan": [one.path for one in paths if _is_unheard(one, stale_s)],
         "delivers under half of its predicted rate": [one.path for one in paths if _is_slow(one)],
-        "link down": [one.link for one in links if not one.values["up"]],
+        "link down": [one.link for one in links if not (one.values["up"] or one.dark)],
+        "link dark, as its heralds have stopped": [one.link for one in links if one.dark],
         "stale telemetry": [one.link for one in links if one.stale],
         "silent agent": [one.node for one in agents if one.state == "silent"],
         "agent refuses a plan in force": [one.node for one in agents if one.refusals],

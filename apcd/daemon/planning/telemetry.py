@@ -211,7 +211,10 @@ def _connection(frame: zmq.Frame) -> int | None:
 
 def _is_plain(m: Telemetry) -> bool:
     """Counts add up, so a later message does not outdate them."""
-    return m.f0_sd is m.counts is m.attempts is m.alpha is UNSET and not m.node
+    return (
+        m.f0_sd is m.counts is m.attempts is m.alpha is m.probe is m.attempt_s is m.delay_s is UNSET
+        and not m.node
+    )
 
 
 def _shape(m: Telemetry) -> tuple[bool, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import structlog
 from msgspec import structs
 
+from apcd.core.engine.machine import Engine
 from apcd.daemon.publishing.dispatcher import Dispatcher
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import StoredAgent
@@ -28,28 +29,35 @@ def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver)
     """The agents of the last run, which may be at work still. Changes are saved."""
 
     def save(node: str, sessions: tuple[Session, ...]) -> None:
-        agents = tuple(StoredAgent(one.token, one.superseded, one.can_run) for one in sessions)
+        agents = tuple(StoredAgent(one.token, one.superseded, one.can_run, one.abilities) for one in sessions)
         saver.put("agents", node, agents or None)
 
     registry, now = AgentRegistry(save), time.monotonic()
     expires = now + saver.progress.lifetime_s
     for node, agents in stored.items():
         for one in agents:
-            registry.restore(Session(node, one.session, one.superseded, now, expires, can_run=one.can_run))
+            registry.restore(
+                Session(node, one.session, one.superseded, now, expires, {}, one.can_run, one.abilities)
+            )
     return registry
 
 
 class Agents:
-    def __init__(self, dispatcher: Dispatcher, saver: Saver, settings: DaemonSettings) -> None:
-        self._dispatcher = dispatcher
+    def __init__(
+        self, engine: Engine, dispatcher: Dispatcher, saver: Saver, settings: DaemonSettings
+    ) -> None:
+        self._engine, self._dispatcher = engine, dispatcher
         self._switcher = dispatcher.switcher
         self._registry = dispatcher.switcher.registry
         self._saver = saver
+        self.is_planning = False
         self._silent: set[Session] = set()
         self._old_lifetimes_end = time.monotonic()
         self.configure(settings)
         self.held_until = self._old_lifetimes_end if saver.progress.recovering else 0.0
         """State was lost, and until then nobody may work."""
+        for node in {session.node for session in self._registry}:
+            self._tell_engine(node)
 
     def configure(self, settings: DaemonSettings) -> None:
         self._settings = settings
@@ -63,6 +71,7 @@ class Agents:
         node = request.node
         session = self._registry.join(node, request.session, request.resume, request.can_run)
         session.wants_program = request.program
+        self._tell_engine(node)
         self._renew(session)
         self._switcher.joined(time.monotonic())
         await self._saver.saved()
@@ -96,8 +105,21 @@ class Agents:
         if request.fault and not (session.peering and session.peering.fault):
             _log.error("node stopped", node=request.node, fault=request.fault)
         session.peering = request
+        if request.abilities and request.abilities != session.abilities:
+            self._registry.describe(session, request.abilities)
+            self._tell_engine(request.node)
+        # A probe is work too, and the planner that chooses it may still be compiling.
+        may_measure = request.abilities and now >= self.held_until and self.is_planning
+        measuring = self._engine.measuring(request.node, now) if may_measure else None
         live = (one.peering for one in self._registry if self._state(one, now) == "live")
-        return Peers(peers={one.node: Peer(address=one.address, key=one.key) for one in live if one})
+        peers = {one.node: Peer(address=one.address, key=one.key) for one in live if one}
+        return Peers(peers=peers, measuring=measuring)
+
+    def _tell_engine(self, node: str) -> None:
+        """A node that is away keeps its limits, or each restart of it would change the plans twice."""
+        newest = self._registry.newest(node)
+        known = self._engine.loop.orders.abilities.get(node) if newest.wants_program else None
+        self._engine.set_abilities(node, newest.abilities or known, newest.can_run)
 
     def leave(self, request: Leave) -> None:
         if self._drop(request.node, lambda session: session.token == request.session):
@@ -108,6 +130,7 @@ class Agents:
         if not self._registry.drop(node, lambda _: True):
             raise InputError(f"node {node!r} has no registered agent")
         _log.warning("agent forgotten", node=node)
+        self._engine.set_abilities(node, None, None)
         self._go_on_without(node)
 
     def tick(self, now: float) -> None:

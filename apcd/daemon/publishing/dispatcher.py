@@ -12,7 +12,6 @@ from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
-from apcd.daemon.publishing.measured import feedback
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.saver import Saver
@@ -219,9 +218,10 @@ class Dispatcher:
             self._reported.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
         if versioned.is_switch or _is_feasible(versioned) != _is_feasible(before):
             change = _change(versioned, "in_force" if versioned.plan else "removed", versioned.why)
-            self._saver.note(
-                structs.replace(change, **feedback(self._engine, versioned.path, versioned.plan))
+            measured, correction = self._engine.loop.feedback(
+                versioned.path, versioned.plan, time.monotonic()
             )
+            self._saver.note(structs.replace(change, measured=measured, correction=correction))
 
     def _saved(self, versioned: VersionedPlan) -> None:
         self._saving -= 1

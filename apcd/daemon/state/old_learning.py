@@ -1,28 +1,29 @@
-"""Bringing forward what release 960f84a learnt from delivered pairs.
+"""Carrying over what release 960f84a learnt from delivered pairs.
 
-That release named a route's config by a checksum of every key. Where a config named no laws of noise, it
-also compared the pairs with other laws than today's.
+That release kept, for each route, the sums of its reports and a correction that was fitted to them. The sums
+are the evidence, so the belief takes them as it takes any report.
 """
 
+import contextlib
 import itertools
 import zlib
-from collections.abc import Mapping
 from typing import get_args
 
 import msgspec
-from msgspec import structs
+from msgspec import Struct, structs
 
 from apcd.config import Config
-from apcd.core.engine.estimation.counts import error_rates
-from apcd.core.engine.feedback.learning import Learning, checksum
-from apcd.core.engine.feedback.record import RouteRecord
-from apcd.core.engine.feedback.tally import Tally
-from apcd.core.models.registry import path_model
-from apcd.core.network.link import Link
+from apcd.core.belief.counts import BASES, contrast
+from apcd.core.belief.evidence import Report
+from apcd.core.engine.machine import Engine
 from apcd.core.network.node import MemoryNoise
 from apcd.core.network.options import GateNoise, PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.errors import InputError
+from apcd.protocol.plans.steps import Step
+
+_PARTS = 8
+"""A sum goes in as so many reports, since one step of the filter cannot follow hardware that is far off."""
 
 # The keys of that release, in its order. They never change.
 _LINK_KEYS = (
@@ -36,33 +37,63 @@ _NODE_KEYS = (
 )  # fmt: skip
 
 
-def brought_forward(learning: Learning, links: Mapping[str, Link], config: Config) -> Learning:
-    """``links`` are the believed values. What is not from that release stays as it is. This can be slow."""
-    routes = tuple(_record(one, links, config) for one in learning.routes)
-    changed = [new for old, new in zip(learning.routes, routes, strict=True) if new != old]
-    if not changed:
-        return learning
-    to_fit = [one.nodes for one in changed if one.correction or one.refutes_the_model(0.0)]
-    learning = structs.replace(learning, routes=routes, unfitted=(*learning.unfitted, *to_fit))
-    valid = learning.still_valid(config.network, config.planner) or learning
-    return valid.fitted(links, config.network, config.planner)
+class _Sums(Struct, frozen=True):
+    """The lists are by basis, and the wrong outcomes are corrected for readout."""
+
+    steps: tuple[Step, ...]
+    reports: int
+    measured: list[float]
+    wrong: list[float]
+    seconds: float
+    pairs: float
 
 
-def _record(record: RouteRecord, links: Mapping[str, Link], config: Config) -> RouteRecord:
-    try:
-        route, options = config.network.route(record.nodes), config.planner
-    except InputError:
-        return record
-    # A law that is left out now was that release's default, or was named until it became the default.
-    for gates, memory in itertools.product(get_args(GateNoise), get_args(MemoryNoise)):
-        then = structs.replace(options, gate_noise=options.gate_noise or gates)
-        if record.described == _old_checksum(_with_law(route, memory), then):
-            believed = Route(route.nodes, tuple(links[one.name].updated({"up": True}) for one in route.links))
-            models = (_with_law(believed, memory), then), (believed, options)
-            tallies = tuple(_compared_anew(tally, *models) for tally in record.tallies)
-            described = checksum(record.nodes, config.network, options)
-            return structs.replace(record, described=described, tallies=tallies)
-    return record
+class _Record(Struct, frozen=True):
+    nodes: tuple[str, ...]
+    described: int
+    """A checksum of the route's config. The sums did not outlast an edit of it."""
+    tallies: tuple[_Sums, ...] = ()
+
+
+class OldLearning(Struct, frozen=True):
+    routes: tuple[_Record, ...] = ()
+
+
+def carry_over(path: str, learning: OldLearning, engine: Engine, config: Config, now: float) -> None:
+    learner = engine.telemetry.learner
+    for record in learning.routes:
+        with contextlib.suppress(InputError):  # The route, or what its steps need, is gone.
+            route = config.network.route(record.nodes)
+            for sums in record.tallies if _is_unedited(record, route, config.planner) else ():
+                for part in range(_PARTS):
+                    report = _part_of(sums, part, route.with_values(engine.telemetry.belief.said))
+                    engine.take_report(path, report, now)
+                learner.tallies[path][-1].reports = sums.reports
+
+
+def _part_of(sums: _Sums, part: int, route: Route) -> Report:
+    def share(total: float) -> int:
+        return round(total * (part + 1) / _PARTS) - round(total * part / _PARTS)
+
+    left, counts = contrast(route.links[0].at(route.nodes[0]), route.links[-1].at(route.nodes[-1])), {}
+    for basis, total, wrong in zip(BASES, sums.measured, sums.wrong, strict=True):
+        seen = min(max(share(total / 2.0 - left * (total / 2.0 - wrong)), 0), share(total))
+        counts[basis] = (seen if basis == "yy" else share(total) - seen, share(total))
+    # That release took more tests than pairs. The rate stays as it was.
+    more = max(sum(sums.measured) / sums.pairs, 1.0) if sums.pairs else 1.0
+    seconds, pairs = more * sums.seconds / _PARTS, share(more * sums.pairs)
+    return Report(nodes=route.nodes, steps=sums.steps, seconds=seconds, pairs=pairs, counts=counts)
+
+
+def _is_unedited(record: _Record, route: Route, options: PlannerOptions) -> bool:
+    """A law that is left out now was that release's default, or was named until it became the default."""
+    return any(
+        record.described
+        == _old_checksum(
+            _with_law(route, memory), structs.replace(options, gate_noise=options.gate_noise or gates)
+        )
+        for gates, memory in itertools.product(get_args(GateNoise), get_args(MemoryNoise))
+    )
 
 
 def _with_law(route: Route, memory: MemoryNoise) -> Route:
@@ -78,16 +109,3 @@ def _old_checksum(route: Route, options: PlannerOptions) -> int:
     ]
     laws = (options.model, options.gate_noise, options.purify_gates, options.swap_gates)
     return zlib.crc32(msgspec.msgpack.encode((links, laws)))
-
-
-def _compared_anew(tally: Tally, *models: tuple[Route, PlannerOptions]) -> Tally:
-    """Or a fault that today's laws explain would be counted twice: by them, and by the correction."""
-    old, new = (path_model(route, tally.steps, laws).predict(route.links, 0.0) for route, laws in models)
-    rows = zip(
-        tally.expected_wrong, tally.measured, error_rates(old.bell), error_rates(new.bell), strict=True
-    )
-    return structs.replace(
-        tally,
-        expected_wrong=[wrong + measured * (now - then) for wrong, measured, then, now in rows],
-        expected_pairs=tally.expected_pairs * (new.rate_hz / old.rate_hz if old.rate_hz else 1.0),
-    )

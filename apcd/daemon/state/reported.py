@@ -12,6 +12,7 @@ from apcd.core.network.node import NODE_METRICS
 from apcd.core.network.topology import Network
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import Contents, StoredLink, StoredNode
+from apcd.protocol.wire.messages import NODE_TIMES
 from apcd.trace_file import Sample
 
 Kind = Literal["link", "node"]
@@ -21,7 +22,9 @@ _RAW_PAIR = {"f0", "bell"}  # Two ways to say one thing, so an edit of either is
 
 def link_values(link: Link) -> dict[str, Any]:
     """All its metrics, with those that the link only implies filled in."""
-    plain = {key: getattr(link, key) for key in ("p1", "p2", "p_meas", "t2_s", "up")}
+    plain = {key: getattr(link, key) for key in ("p1", "p2", "p_meas", "t2_s", "up")} | {
+        "attempt_s": link.attempt_time_s
+    }
     return {"loss_db": link.total_loss_db, "f0": link.f0 or link.state[0], "bell": list(link.state), **plain}
 
 
@@ -140,9 +143,10 @@ class ReportedValues:
 
 def _configured(network: Network, kind: Kind, name: str) -> dict[str, Any]:
     if kind == "node":
-        return {key: getattr(network.nodes.get(name), key, None) for key in NODE_METRICS}
+        return {key: getattr(network.nodes.get(name), key, None) for key in (*NODE_METRICS, *NODE_TIMES)}
     # A loss that the length only implies was not edited when the length was.
-    return link_values(network.links[name]) | {"loss_db": network.links[name].loss_db}
+    link = network.links[name]
+    return link_values(link) | {"loss_db": link.loss_db, "attempt_s": link.attempt_s}
 
 
 def _with_raw_pair(metrics: Iterable[str]) -> set[str]:

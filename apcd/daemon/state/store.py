@@ -13,10 +13,12 @@ from typing import Any, get_args
 import msgspec
 from msgspec import structs
 
-from apcd.core.engine.estimation.belief import SavedBelief
-from apcd.core.engine.feedback.learning import Learning
+from apcd.core.belief.saving import Saved
+from apcd.core.engine.estimation.level import SavedLevel
+from apcd.daemon.state.old_learning import OldLearning
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.errors import ApcdError
+from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.replies import Change
 
 SCHEMA_VERSION = 1
@@ -34,7 +36,7 @@ COMMIT;
 """
 
 # A store may lack these, and an older release leaves them alone, so they need no new version.
-_LATER_TABLES = ("nodes", "corrections")
+_LATER_TABLES = ("nodes", "corrections", "belief")
 
 _ROWS_PER_STATEMENT = 64  # Well within SQLite's limit on parameters.
 _encode = msgspec.msgpack.encode
@@ -61,14 +63,14 @@ class StoredLink(msgspec.Struct, frozen=True):
     """What the config said, so that a later edit of it shows."""
     heard_ts: float | None = None
     """When the last sample came, on the wall clock."""
-    beliefs: dict[str, SavedBelief] = {}
+    beliefs: dict[str, SavedLevel] = {}
 
 
 class StoredNode(msgspec.Struct, frozen=True):
     reported: dict[str, Any]
     stamps: dict[str, float]
     configured: dict[str, Any]
-    beliefs: dict[str, SavedBelief] = {}
+    beliefs: dict[str, SavedLevel] = {}
 
 
 class RequestTable(msgspec.Struct, frozen=True):
@@ -87,6 +89,7 @@ class StoredAgent(msgspec.Struct, frozen=True):
     session: str
     superseded: bool
     can_run: frozenset[str] = frozenset()
+    abilities: Abilities | None = None
 
 
 class Contents(msgspec.Struct):
@@ -98,7 +101,8 @@ class Contents(msgspec.Struct):
     plans: dict[str, VersionedPlan] = {}
     agents: dict[str, tuple[StoredAgent, ...]] = {}
     nodes: dict[str, StoredNode] = {}
-    corrections: dict[str, Learning] = {}
+    corrections: dict[str, OldLearning] = {}
+    belief: dict[str, Saved] = {}
 
 
 @dataclass

@@ -1,26 +1,22 @@
-"""What the engine believes of one link or node."""
+"""What the instruments say of one link or node."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.engine.estimation.belief import Belief, SavedBelief, Trust
-from apcd.core.engine.estimation.counts import (
+from apcd.core.belief.counts import (
     BASES,
-    ENOUGH_HERALDS,
     Measured,
     bell_with,
-    contrast,
-    counted_loss,
 )
+from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
+    COUNTED_KEYS,
+    EXACT_KEYS,
     METRIC_OF,
     PLAIN_KEYS,
-    alpha_of,
     checked_node_sample,
-    checked_sample,
     error_mix,
-    fidelity_from,
     raw_pair,
 )
 from apcd.core.engine.estimation.senders import Senders
@@ -36,7 +32,7 @@ _NO_ERRORS = 1e-9
 
 
 class Estimate(Protocol):
-    """A ``Belief``, or in a replay what takes its place."""
+    """A ``Level``, or in a replay what takes its place."""
 
     level: float
     sd: float
@@ -45,13 +41,13 @@ class Estimate(Protocol):
 
 
 Estimator = Callable[[tuple[str, ...], Metric, float, float | None, Trust], Estimate]
-"""Makes the estimate of one series, from its name and the arguments of a ``Belief``."""
+"""Makes the estimate of one series, from its name and the arguments of a ``Level``."""
 
 
 def believe(
     _: tuple[str, ...], metric: Metric, known: float, smoothing_s: float | None, trust: Trust
 ) -> Estimate:
-    return Belief(metric, known, smoothing_s, trust)
+    return Level(metric, known, smoothing_s, trust)
 
 
 class Arrival(NamedTuple):
@@ -74,6 +70,8 @@ class Monitor(Generic[Hardware]):
         self.senders = Senders()
         self.newest: dict[str, float] = {}
         """The last sample of each metric that comes as a plain number, believed or not."""
+        self.read_anew: list[str] = []
+        """The metrics whose value no longer follows from the one before. Whoever takes note clears it."""
         self.usual_t2_s: float | None = None
         """Where the config gives a node no lifetime of its own, that of its links."""
         self._configured: Hardware = configured
@@ -81,6 +79,7 @@ class Monitor(Generic[Hardware]):
         self._estimator, self._trust = estimator, trust
         self._trust_in_the_mix = Trust()  # A mix of errors outlasts a drift in their size.
         self._estimates: dict[str, Estimate] = {}
+        self._read_at: dict[str, float] = {}
         self._reported: dict[str, None] = {}
 
     @property
@@ -102,19 +101,29 @@ class Monitor(Generic[Hardware]):
                 self._estimates.pop(series, None)
                 self.newest.pop(series, None)
 
-    def saved_beliefs(self, wall_offset: float) -> dict[str, SavedBelief]:
-        return {
-            key: one.saved(wall_offset) for key, one in self._estimates.items() if isinstance(one, Belief)
-        }
+    def saved_beliefs(self, wall_offset: float) -> dict[str, SavedLevel]:
+        return {key: one.saved(wall_offset) for key, one in self._estimates.items() if isinstance(one, Level)}
 
-    def restore_beliefs(self, saved: Mapping[str, SavedBelief], wall_offset: float) -> None:
+    def restore_beliefs(self, saved: Mapping[str, SavedLevel], wall_offset: float) -> None:
         """After ``restore``. Only the metrics that it brought back get theirs."""
         metrics = {METRIC_OF.get(key, key) for key in self._reported}
         for series, one in saved.items():
             if ("f0" if series in BASES else series) in metrics:
                 estimate = self._start(series, METRICS.get(series, ERROR_SHARE), 0.0)
-                assert isinstance(estimate, Belief)
+                assert isinstance(estimate, Level)
                 estimate.restore(one, wall_offset)
+                self._read_at[series] = one.at - wall_offset
+
+    def retire(self, before: float) -> bool:
+        """Counts take over from instruments that have been silent since then, and whose doubt would stay."""
+        silent = [
+            key
+            for key in self._estimates
+            if self._read_at.get("f0" if key in BASES else key, before) < before
+        ]
+        for key in silent:
+            del self._estimates[key]
+        return bool(silent)
 
     def reconfigure(self, configured: Hardware, smoothing: Smoothing) -> None:
         """Put what telemetry reported on top of newly configured values."""
@@ -125,7 +134,7 @@ class Monitor(Generic[Hardware]):
             self._smoothing = smoothing
             self._estimates = {}
 
-    def _in_order(self, sample: dict[str, Any], arrival: Arrival) -> dict[str, Any] | None:
+    def in_order(self, sample: dict[str, Any], arrival: Arrival) -> dict[str, Any] | None:
         """The part of the sample that is newer than what is held, or None if all of it is late."""
         metrics = {METRIC_OF.get(key, key) for key in sample if key != "alpha"}
         fresh = self.senders.newer(metrics, arrival.ts, arrival.wall, arrival.now)
@@ -137,10 +146,11 @@ class Monitor(Generic[Hardware]):
         """Put the values that change in ``news``, and say whether any value counted."""
         counted = False
         for key, value in sample.items():
-            if key == "up":
+            if key in EXACT_KEYS:
                 counted, self._reported[key] = True, None
                 if value != getattr(self.believed, key):
                     news[key] = value
+                    self.read_anew.append(key)
             elif key != "t2_s" or self.senders.admits_t2(value, self._configured.t2_s or self.usual_t2_s):
                 metric = METRICS[key]
                 number = metric.number(value)
@@ -157,6 +167,7 @@ class Monitor(Generic[Hardware]):
         key, now = metric.key, arrival.now
         if not self.senders.admits(key, number, now, arrival.sender, _LEAST_DISAGREEMENT * metric.spread):
             return None
+        self._read_at[key] = now
         if (estimate := self._estimates.get(key)) is None:
             known = metric.read(self.believed)
             self._start(key, metric, number if known is None else known).add(number, variance, now)
@@ -167,6 +178,7 @@ class Monitor(Generic[Hardware]):
         name = (type(self.believed).__name__, self.believed.name, series)
         smoothing_s = getattr(self._smoothing, series if series in METRICS else "f0")
         trust = self._trust if series in METRICS else self._trust_in_the_mix
+        self.read_anew.append(series)
         estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s, trust)
         return estimate
 
@@ -179,7 +191,7 @@ class Monitor(Generic[Hardware]):
 
 class NodeMonitor(Monitor[Node]):
     def observe(self, values: Mapping[str, Any], arrival: Arrival) -> bool:
-        sample, news = self._in_order(checked_node_sample(values), arrival), dict[str, Any]()
+        sample, news = self.in_order(checked_node_sample(values), arrival), dict[str, Any]()
         if sample is None or (not self._take_plain(sample, arrival, news) and sample):
             return False
         self._conclude(news, arrival.now)
@@ -187,66 +199,28 @@ class NodeMonitor(Monitor[Node]):
 
 
 class LinkMonitor(Monitor[Link]):
-    _pooled: tuple[int, int, float | None] = (0, 0, None)
-    """Attempts and heralds that are too few to judge yet, and their ``alpha``."""
-    _herald_chance: float | None = None
-    _bases: frozenset[str] = frozenset()
-    """Those that are being counted. ``_waiting`` has the error rates of a round that is not whole yet."""
-    _waiting: dict[str, Measured] | None = None
-
-    def observe(self, values: Mapping[str, Any], arrival: Arrival) -> bool:
-        """Take what is newer than the values held, and say whether any of it counted."""
-        sample: dict[str, Any] | None = checked_sample(values)
-        assert sample is not None
-        is_plain, alpha = PLAIN_KEYS.issuperset(sample), None
-        if not is_plain:  # All that can refuse a sample comes before anything changes.
-            alpha = alpha_of(self.believed, sample)
-            if "counts" in sample:
-                contrast(*map(self.believed.at, self.believed.nodes))
-        if (sample := self._in_order(sample, arrival)) is None:
-            return False
+    def observe(self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival) -> bool:
+        """The sample is checked and in order. Says whether any of it counted. Its counts are the belief's."""
         news: dict[str, Any] = {}
-        if is_plain:
+        if PLAIN_KEYS.issuperset(sample):
             counted = self._take_plain(sample, arrival, news)
         else:
             plain = {key: value for key, value in sample.items() if key in PLAIN_KEYS and key != "f0"}
-            counted = self._take_plain(plain, arrival, news)
-            counted |= "heralds" in sample and self._take_heralds(sample, alpha, arrival, news)
-            counted |= self._take_pair(sample, alpha, arrival, news)
+            counted = self._take_plain(plain, arrival, news) or not COUNTED_KEYS.isdisjoint(sample)
+            if "f0" in sample or "bell" in sample:
+                counted |= self._take_pair(sample, alpha, arrival, news)
         if not counted and sample:
             return False
         self._conclude(news, arrival.now)
         return True
 
-    def _take_heralds(
-        self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival, news: dict[str, Any]
-    ) -> bool:
-        """A few heralds say little, and their logarithm is biased, so they wait for more."""
-        attempts, heralds, _ = self._pooled if self._pooled[2] == alpha else (0, 0, alpha)
-        attempts, heralds = attempts + sample["attempts"], heralds + sample["heralds"]
-        expected = attempts * (self._herald_chance or self._configured.attempt_success)
-        if max(heralds, expected) < ENOUGH_HERALDS:
-            self._pooled = (attempts, heralds, alpha)
-            return True
-        self._pooled, self._herald_chance = (0, 0, alpha), (heralds + 0.5) / attempts
-        self.newest.pop("loss_db", None)
-        metric = METRICS["loss_db"]
-        changed = self._take(metric, *counted_loss(self.believed, attempts, heralds, alpha), arrival)
-        if changed:
-            news["loss_db"] = metric.value(self._estimates["loss_db"].level)
-        return changed is not None
-
     def _take_pair(
         self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival, news: dict[str, Any]
     ) -> bool:
-        """The fidelity has one belief. The share of the errors that shows in each basis has one too."""
+        """The fidelity has one level. The share of the errors that shows in each basis has one too."""
         link = self.believed.updated(news) if alpha and "loss_db" in news else self.believed
         errors = raw_pair(link, sample, alpha)
-        if "counts" in sample:
-            errors = self._whole_round(errors)
-        fidelity = errors.pop("f0", None) or (fidelity_from(errors, self._usual_shares()) if errors else None)
-        if fidelity is None:
-            return "counts" in sample
+        fidelity = errors.pop("f0")
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
         self.newest.pop("f0", None)
@@ -255,30 +229,19 @@ class LinkMonitor(Monitor[Link]):
         if not errors:
             if changed or link.f0 is None:
                 news["f0"] = METRICS["f0"].value(level)
-        elif level == fidelity.value and "bell" in sample and alpha is None:
+        elif level == fidelity.value and alpha is None:
             if sample["bell"] != link.bell:
                 news["bell"] = sample["bell"]
         elif changed or link.bell is None:
             news["bell"] = bell_with(METRICS["f0"].value(level), self._mix())
         return True
 
-    def _whole_round(self, errors: dict[str, Measured]) -> dict[str, Measured]:
-        """Bases that take turns wait for each other. One that comes twice ends the round early."""
-        waiting = self._waiting or {}
-        self._bases = frozenset(errors if waiting.keys() & errors.keys() else self._bases) | {
-            *waiting,
-            *errors,
-        }
-        joined = waiting | errors
-        self._waiting = None if joined.keys() == self._bases else joined
-        return {} if self._waiting else joined
-
     def _take_shares(self, errors: Mapping[str, Measured], fidelity: float, now: float) -> bool:
         """Unlike error rates, their shares stay the same while only the fidelity drifts."""
-        if len(errors) < 2:
+        if not errors:
             return False
         shares: dict[str, float] = dict(zip(BASES, self._usual_shares(), strict=True))
-        total = sum(one.value for one in errors.values()) / sum(shares[basis] for basis in errors)
+        total = sum(one.value for one in errors.values())
         believed, changed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS), False
         for basis, (rate, variance) in errors.items():
             estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, shares[basis])

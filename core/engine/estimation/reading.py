@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from apcd.core.engine.estimation.counts import BASES, bell_with, error_rates
+from apcd.core.belief.counts import BASES, bell_with, error_rates
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS, Node
+from apcd.protocol.wire.messages import NODE_TIMES
 
 _MIX_SIGMAS = 3.0
 _CHANGE_OF_DOUBT = 1.8
@@ -27,6 +28,8 @@ def movement(then: Reading, now: Reading, limits: Mapping[str, float]) -> str | 
     before, link = then.link, now.link
     if link.up != before.up:
         return f"{link.name} is {'up' if link.up else 'down'}"
+    if link.attempt_s != before.attempt_s:
+        return f"{link.name} attempt_s went from {before.attempt_time_s:.3g} to {link.attempt_time_s:.3g}"
     for key in METRICS:
         if why := _moved(before, link, key, limits[key], now.doubts.get(("", key), 0.0)):
             return why
@@ -34,6 +37,11 @@ def movement(then: Reading, now: Reading, limits: Mapping[str, float]) -> str | 
     if max(sd, sd_then) > max(_CHANGE_OF_DOUBT * min(sd, sd_then), limits["f0"] / _LEAST_DOUBT):
         return f"{link.name} f0 is known {'more' if sd < sd_then else 'less'} surely"
     for name in link.nodes if link.ends != before.ends else ():
+        for key in NODE_TIMES:
+            if (new_s := getattr(link.node(name), key, None)) and new_s != getattr(
+                before.node(name), key, None
+            ):
+                return f"node {name} has timed its {key} at {new_s:.3g}"
         for key in NODE_METRICS:
             if why := _moved(
                 before.at(name), link.at(name), key, limits[key], now.doubts.get((name, key), 0.0), name

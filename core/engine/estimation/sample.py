@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
-from apcd.core.engine.estimation.counts import (
+from apcd.core.belief.counts import (
     BASES,
     Admixture,
     Measured,
@@ -19,13 +19,12 @@ from apcd.core.engine.estimation.counts import (
     error_rates,
 )
 from apcd.core.engine.estimation.metrics import METRICS
-from apcd.core.network.checked import Probability, check_field
+from apcd.core.network.checked import PositiveSeconds, Probability, Seconds, check_field
 from apcd.core.network.link import Alpha, Link
-from apcd.core.network.node import NODE_METRICS, CoherenceTime
+from apcd.core.network.node import CoherenceTime, check_node_keys
 from apcd.errors import InputError, suggestion
-
-Count = Annotated[int, Meta(ge=0, le=10**18)]
-CountsByBasis = dict[Literal["xx", "yy", "zz"], tuple[Count, Count]]
+from apcd.protocol.wire.measuring import Count, Counts, Probed
+from apcd.protocol.wire.messages import NODE_TIMES
 
 SAMPLE_TYPES: dict[str, Any] = {
     "loss_db": Annotated[float, Meta(ge=0, le=METRICS["loss_db"].high)],
@@ -37,18 +36,24 @@ SAMPLE_TYPES: dict[str, Any] = {
     "t2_s": CoherenceTime,
     "up": bool,
     "f0_sd": Probability,
-    "counts": CountsByBasis,
+    "counts": Counts,
     "attempts": Annotated[int, Meta(ge=1, le=10**18)],
     "heralds": Count,
     "alpha": Alpha,
+    "attempt_s": PositiveSeconds,
+    "probe": Probed,
+    **dict.fromkeys(NODE_TIMES, Seconds),
 }
 
-METRIC_OF = dict.fromkeys(("bell", "f0_sd", "counts"), "f0") | dict.fromkeys(
+METRIC_OF = dict.fromkeys(("bell", "f0_sd", "counts", "probe"), "f0") | dict.fromkeys(
     ("attempts", "heralds"), "loss_db"
 )
 """The keys that are another way to give a metric."""
 
-PLAIN_KEYS = frozenset((*METRICS, "up"))
+EXACT_KEYS = frozenset(("up", "attempt_s", *NODE_TIMES))
+"""Those that are taken at their word. A node sends a time only once it is sure of it."""
+PLAIN_KEYS = frozenset((*METRICS, "up", "attempt_s"))
+COUNTED_KEYS = frozenset(("counts", "heralds", "probe"))
 
 _BELL_SUM_TOLERANCE = 1e-3
 _RIVALS = (("f0", "bell"), ("f0", "counts"), ("bell", "counts"), ("loss_db", "heralds"))
@@ -62,22 +67,23 @@ def _sample_type() -> type[msgspec.Struct]:
 
 def checked_sample(values: Mapping[str, Any]) -> dict[str, Any]:
     """The values in their own types. Raises ``InputError`` unless they are valid on some link."""
-    try:
-        checked = msgspec.convert(values, _sample_type())
-        sample = {key: getattr(checked, key) for key in values}
-    except msgspec.ValidationError:
-        sample = {key: _checked_value(key, value) for key, value in values.items()}
+    sample = _typed(values)
     if not PLAIN_KEYS.issuperset(sample):
         _check_together(sample)
     return sample
 
 
 def checked_node_sample(values: Mapping[str, Any]) -> dict[str, Any]:
-    for key in values:
-        if key not in NODE_METRICS:
-            hint = suggestion(str(key), NODE_METRICS)
-            raise InputError(f"{key!r} is not one of a node's {', '.join(NODE_METRICS)}{hint}")
-    return checked_sample(values)
+    check_node_keys(values)
+    return _typed(values)
+
+
+def _typed(values: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        checked = msgspec.convert(values, _sample_type())
+        return {key: getattr(checked, key) for key in values}
+    except msgspec.ValidationError:
+        return {key: _checked_value(key, value) for key, value in values.items()}
 
 
 def _checked_value(key: str, value: Any) -> Any:
@@ -85,11 +91,16 @@ def _checked_value(key: str, value: Any) -> Any:
         raise InputError(
             f"{key!r} is not one of {', '.join(SAMPLE_TYPES)}{suggestion(str(key), SAMPLE_TYPES)}"
         )
+    if key == "probe":
+        try:
+            return msgspec.convert(value, Probed)
+        except msgspec.ValidationError as error:
+            raise InputError(f"probe is not what a node reports of one: {error}") from None
     if key != "counts":
         return check_field(_sample_type(), key, value)
     try:
         plain = {basis: [getattr(n, "item", lambda n=n: n)() for n in pair] for basis, pair in value.items()}
-        return msgspec.convert(plain, CountsByBasis)
+        return msgspec.convert(plain, Counts)
     except (msgspec.ValidationError, AttributeError, TypeError):
         raise InputError(
             "counts must be a map from xx, yy or zz to two whole numbers, [same, total]"
@@ -97,6 +108,8 @@ def _checked_value(key: str, value: Any) -> Any:
 
 
 def _check_together(sample: Mapping[str, Any]) -> None:
+    if of_a_node := [key for key in NODE_TIMES if key in sample]:
+        raise InputError(f"{of_a_node[0]} is reported for a node, and not for a link")
     for one, other in _RIVALS:
         if one in sample and other in sample:
             what = "loss" if one == "loss_db" else "raw pair"

@@ -84,6 +84,10 @@ class Senders:
         self._late: dict[str, tuple[float, Recurring]] = {}
         self._odd_t2: str | None = None
 
+    @property
+    def has_instruments(self) -> bool:
+        return bool(self._streams)
+
     def newer(self, metrics: set[str], ts: float | None, wall: float | None, now: float) -> set[str]:
         """Metrics are ordered one by one, because different instruments report them.
 

@@ -1,16 +1,20 @@
 """What the engine believes of all links and nodes."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from apcd.core.engine.estimation.belief import SavedBelief, Trust
+from apcd.core.belief.hardware import Belief
+from apcd.core.belief.learner import Learner
+from apcd.core.engine.estimation.level import SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import limits
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, LinkMonitor, NodeMonitor, believe
 from apcd.core.engine.estimation.reading import Reading, movement
+from apcd.core.engine.estimation.sample import COUNTED_KEYS, PLAIN_KEYS, alpha_of, checked_sample
 from apcd.core.engine.estimation.senders import Problem
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.network.link import Link
-from apcd.core.network.node import Node
+from apcd.core.network.node import NODE_METRICS, Node
+from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 
 
@@ -31,28 +35,36 @@ class SourceStatus(NamedTuple):
 
 
 class SavedBeliefs(NamedTuple):
-    by_series: Mapping[str, SavedBelief] = {}
+    by_series: Mapping[str, SavedLevel] = {}
     wall_offset: float = 0.0
     """What the wall clock is ahead of the engine's."""
 
 
 class LinkTable:
-    def __init__(self, network: Network, policy: ReplanPolicy, estimator: Estimator = believe) -> None:
-        self.believed: dict[str, Link] = {}
-        self.changed: dict[str, None] = {}
-        """The links with changes that no request has been told of."""
+    """Instruments' readings go to its monitors, and counts to its learner. ``believed`` has both."""
+
+    def __init__(
+        self, network: Network, options: PlannerOptions, policy: ReplanPolicy, estimator: Estimator = believe
+    ) -> None:
+        self.belief = Belief(network)
+        self.learner = Learner(self.belief, options)
+        self.changed = self.belief.changed
         self._estimator, self._trust = estimator, Trust()
         self._links: dict[str, LinkMonitor] = {}
         self._nodes: dict[str, NodeMonitor] = {}
         """Only those that have reported."""
         self._expected_since: dict[str, float] = {}
-        self.configure(network, policy)
+        self.configure(network, options, policy)
+
+    @property
+    def believed(self) -> dict[str, Link]:
+        return self.belief.links
 
     @property
     def nodes(self) -> Collection[str]:
         return self._nodes.keys()
 
-    def configure(self, network: Network, policy: ReplanPolicy) -> None:
+    def configure(self, network: Network, options: PlannerOptions, policy: ReplanPolicy) -> None:
         """What telemetry reported stays, for nodes that remain and links that still join the same nodes."""
         monitors = {}
         for name, link in network.links.items():
@@ -63,21 +75,33 @@ class LinkTable:
                 monitors[name] = LinkMonitor(link, policy.smoothing_s, self._estimator, self._trust)
         self._network, self._links, self._policy = network, monitors, policy
         self._limits = limits(policy.thresholds)
-        self.believed = {name: monitor.believed for name, monitor in monitors.items()}
+        self.belief.configure(network, {name: monitor.believed for name, monitor in monitors.items()})
+        self.learner.configure(options)
         self._nodes = {name: monitor for name, monitor in self._nodes.items() if name in network.neighbours}
         for name, node in self._nodes.items():
             node.reconfigure(network.nodes.get(name) or Node(name=name), policy.smoothing_s)
             self._tell_links(node.believed)
 
-    def expect_samples(self, now: float) -> None:
-        """Links that have never reported count their silence from the first such call."""
-        self._expected_since = {name: self._expected_since.get(name, now) for name in self._links}
+    def expect_samples(self, links: Iterable[str], now: float) -> None:
+        """A plan starts on these links, so their silence counts from now."""
+        self._expected_since |= dict.fromkeys(links, now)
 
     def observe(self, link: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
-        monitor = self._links.get(link) or self._link(link)
-        counted = monitor.observe(values, arrival)
-        if monitor.believed is not self.believed[link]:
-            self.believed[link], self.changed[link] = monitor.believed, None
+        monitor, checked = self._links.get(link) or self._link(link), checked_sample(values)
+        is_plain, alpha = PLAIN_KEYS.issuperset(checked), None
+        if not is_plain:  # All that can refuse a sample comes before anything changes.
+            alpha = alpha_of(monitor.believed, checked)
+            self.learner.check_sample(link, checked)
+        if (sample := monitor.in_order(checked, arrival)) is None:
+            return False
+        counted = monitor.observe(sample, alpha, arrival)
+        if monitor.believed is not self.belief.said[link]:
+            self.belief.say(monitor.believed)
+        if monitor.read_anew:
+            self._note_readings(monitor, [link], monitor.believed.nodes)
+        if not (is_plain or COUNTED_KEYS.isdisjoint(sample)):
+            monitor.retire(arrival.now - self._policy.stale_s)
+            self.learner.take_sample(link, sample, alpha, arrival.now, probes=self._policy.feedback)
         return counted
 
     def observe_node(self, node: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
@@ -86,8 +110,15 @@ class LinkTable:
         counted = monitor.observe(values, arrival)
         self._nodes[node] = monitor
         if monitor.believed is not before:
-            self.changed.update(dict.fromkeys(self._tell_links(monitor.believed)))
+            self._note_readings(monitor, self._tell_links(monitor.believed), [node])
         return counted
+
+    def _note_readings(
+        self, monitor: LinkMonitor | NodeMonitor, links: Sequence[str], nodes: Sequence[str]
+    ) -> None:
+        for metric in monitor.read_anew:
+            self.belief.read_anew(metric, nodes if metric in NODE_METRICS else links)
+        monitor.read_anew.clear()
 
     def restore(
         self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float], beliefs: SavedBeliefs
@@ -95,7 +126,8 @@ class LinkTable:
         monitor = self._link(link)
         monitor.restore(values, stamps)
         monitor.restore_beliefs(*beliefs)
-        self.believed[link] = monitor.believed
+        self.belief.say(monitor.believed)
+        self._note_readings(monitor, [link], monitor.believed.nodes)
         self._trust.holds &= bool(beliefs.by_series) or not values  # Values alone may be estimates.
 
     def restore_node(
@@ -106,19 +138,23 @@ class LinkTable:
         monitor = self._nodes[node] = self._node(node)
         monitor.restore(values, stamps)
         monitor.restore_beliefs(*beliefs)
-        self._tell_links(monitor.believed)
+        self._note_readings(monitor, self._tell_links(monitor.believed), [node])
 
-    def saved_beliefs(self, name: str, wall_offset: float, *, of_node: bool) -> dict[str, SavedBelief]:
+    def saved_beliefs(self, name: str, wall_offset: float, *, of_node: bool) -> dict[str, SavedLevel]:
         return (self._node(name) if of_node else self._link(name)).saved_beliefs(wall_offset)
 
-    def status(self, link: str, now: float) -> SourceStatus:
-        return self._status(self._link(link), now, self._is_silent(link, now))
+    def status(self, link: str, now: float, *, in_use: bool = True) -> SourceStatus:
+        return self._status(self._link(link), now, self._is_silent(link, now, in_use))
+
+    def is_stale(self, link: str, now: float, *, in_use: bool) -> bool:
+        return self._is_silent(link, now, in_use) or bool(self._stopped(self._links[link], now))
+
+    def is_read(self, link: str) -> bool:
+        """Whether an instrument has spoken of its pairs."""
+        return not self._links[link].reported.keys().isdisjoint(("f0", "bell"))
 
     def node_status(self, node: str, now: float) -> SourceStatus:
         return self._status(self._node(node), now, silent=False)
-
-    def is_stale(self, link: str, now: float) -> bool:
-        return self._is_silent(link, now) or bool(self._stopped(self._links[link], now))
 
     def readings(self, links: Iterable[str]) -> dict[str, Reading]:
         return {name: self._reading(self._links[name]) for name in links if name in self._links}
@@ -161,15 +197,19 @@ class LinkTable:
         is_down = isinstance(monitor, LinkMonitor) and not monitor.believed.up
         return [] if is_down else monitor.senders.stopped(now, self._policy.stale_s)
 
-    def _is_silent(self, link: str, now: float) -> bool:
-        heard_at = self._links[link].heard_at
-        since = self._expected_since.get(link, now) if heard_at is None else heard_at
-        return now - since > self._policy.stale_s
+    def _is_silent(self, link: str, now: float, in_use: bool) -> bool:
+        """Nodes speak of a link only while a plan uses it. An instrument is always expected to."""
+        monitor = self._links[link]
+        if monitor.senders.has_instruments:
+            return monitor.heard_at is not None and now - monitor.heard_at > self._policy.stale_s
+        times = (monitor.heard_at, self._expected_since.get(link)) if in_use else ()
+        return now - max((one for one in times if one is not None), default=now) > self._policy.stale_s
 
     def _tell_links(self, node: Node) -> list[str]:
         names = [link.name for link in self._network.neighbours[node.name].values()]
         for name in names:
-            self.believed[name] = self._links[name].believed = self.believed[name].with_node(node)
+            self._links[name].believed = self._links[name].believed.with_node(node)
+            self.belief.say(self._links[name].believed)
         return names
 
     def _link(self, link: str) -> LinkMonitor:

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from apcd.core.engine.feedback.correction import Correction
-from apcd.core.engine.feedback.tally import Report
+from apcd.core.belief.evidence import Report
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.search import AS_MEASURED
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
 from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.protocol.wire.replies import Correction
 from apcd.tools.benchmarks.feedback import DESCRIBED, drawn_report, true_route, truly
 from tests.core.engine.driver import Driver, changes
 from tests.networks import path

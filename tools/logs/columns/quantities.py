@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from apcd.core.engine.estimation.counts import BASES
+from apcd.core.belief.counts import BASES
 from apcd.core.network.link import MAX_LOSS_DB
 from apcd.tools.logs.text.lines import tidy
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from apcd.core.engine.estimation.counts import BASES
+from apcd.core.belief.counts import BASES
 from apcd.core.engine.estimation.sample import PLAIN_KEYS, checked_sample
 from apcd.errors import InputError
 from apcd.tools.logs.columns.outages import RAW_KEYS

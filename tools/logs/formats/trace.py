@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
+from apcd.core.belief.evidence import Report
 from apcd.core.engine.estimation.sample import PLAIN_KEYS, SAMPLE_TYPES, checked_node_sample, checked_sample
-from apcd.core.engine.feedback.tally import Report
 from apcd.errors import InputError
 from apcd.tools.logs.formats.json_rows import json_records
 from apcd.tools.logs.text.notes import Notes

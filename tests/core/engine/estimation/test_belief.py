@@ -6,7 +6,7 @@ from statistics import fmean
 
 import pytest
 
-from apcd.core.engine.estimation.belief import Belief
+from apcd.core.engine.estimation.level import Level
 from apcd.core.engine.estimation.metrics import METRICS
 
 CONFIGURED = 0.97
@@ -14,7 +14,7 @@ CONFIGURED = 0.97
 
 def followed(values, variances=None, **options):
     """The level and its deviation after each sample."""
-    belief, found = Belief(METRICS["f0"], CONFIGURED, **options), []
+    belief, found = Level(METRICS["f0"], CONFIGURED, **options), []
     for index, value in enumerate(values):
         belief.add(value, variances[index] if variances else None, 3.0 * index)
         found.append((belief.level, belief.sd))

@@ -33,7 +33,7 @@ class Trust:
     holds: bool = True
 
 
-class SavedBelief(Struct, frozen=True, array_like=True):
+class SavedLevel(Struct, frozen=True, array_like=True):
     """What a belief has learnt, as it is stored."""
 
     at: float
@@ -44,7 +44,7 @@ class SavedBelief(Struct, frozen=True, array_like=True):
     bank: bytes
 
 
-class Belief:
+class Level:
     """``level`` and ``sd`` stand still until they are out by enough to matter, which saves most predictions.
 
     Values without noise are believed at once. Anything else goes through the filters. The value that was
@@ -95,16 +95,16 @@ class Belief:
         self.level, self.sd = level, sd
         return True
 
-    def saved(self, wall_offset: float) -> SavedBelief:
+    def saved(self, wall_offset: float) -> SavedLevel:
         """``wall_offset`` is what the wall clock is ahead of ``now``."""
         numbers = (
             self.level, self.sd, self._known, self._last, self._before_last,
             self._smoothed, self._gap_s, self._unit, self._exactness,
         )  # fmt: skip
         bank = b"" if self._bank is None else self._bank.tobytes()
-        return SavedBelief(self._at + wall_offset, self._trust.holds, self._count, numbers, bank)
+        return SavedLevel(self._at + wall_offset, self._trust.holds, self._count, numbers, bank)
 
-    def restore(self, saved: SavedBelief, wall_offset: float) -> None:
+    def restore(self, saved: SavedLevel, wall_offset: float) -> None:
         (
             self.level, self.sd, self._known, self._last, self._before_last,
             self._smoothed, self._gap_s, self._unit, self._exactness,

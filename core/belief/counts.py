@@ -30,6 +30,12 @@ def error_rates(bell: Sequence[float]) -> tuple[float, float, float]:
     return (c + d, b + d, b + c)
 
 
+def wrong_outcomes(basis: Basis, same: int, total: int) -> int:
+    if same > total:
+        raise InputError(f"counts of {basis} are [same, total], and {same} is above {total}")
+    return same if basis == "yy" else total - same
+
+
 def bell_with(fidelity: float, errors: Sequence[float]) -> Bell:
     """The state of this fidelity whose error rates are in these proportions, or the nearest there is."""
     x, y, z = errors
@@ -51,10 +57,8 @@ def counted_errors(counts: Counts, readout_contrast: float) -> dict[str, Measure
     """The error rates before readout. They are not clipped at 0, which would bias their mean."""
     errors: dict[str, Measured] = {}
     for basis, (same, total) in counts.items():
-        if same > total:
-            raise InputError(f"counts of {basis} are [same, total], and {same} is above {total}")
+        wrong = wrong_outcomes(basis, same, total)
         if total:
-            wrong = same if basis == "yy" else total - same
             likely = (wrong + 0.5) / (total + 1.0)
             errors[basis] = Measured(
                 0.5 - (0.5 - wrong / total) / readout_contrast,

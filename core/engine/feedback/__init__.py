@@ -1,1 +1,0 @@
-"""What the model lacks, learnt from the pairs that paths deliver."""

@@ -1,0 +1,1 @@
+"""Measuring on purpose: how much a doubt is worth, what the nodes are asked, and what can be vouched for."""

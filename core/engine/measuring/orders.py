@@ -1,0 +1,136 @@
+"""What each node is asked to measure. It is worked out when a node asks, and kept for a while."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from msgspec import structs
+
+from apcd.core.belief.learner import Learner
+from apcd.core.engine.measuring.probes import SHORTEST_WINDOW_S, Slots, jobs, probe_of, window_s
+from apcd.core.engine.measuring.worth import Need, need_of
+from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.engine.task import Task
+from apcd.core.network.link import Link
+from apcd.core.routing.router import link_cost
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.wire.measuring import Abilities, Measuring, Probe, Testing
+
+_NEED_LASTS_S = 5.0  # About as long as nodes take to report.
+_IDLE_ORDER = (0, 1, 0, 2)  # Of the jobs. Half are raw pairs, which show soonest that a link is mended.
+_WINDOWS_PER_IDLE_JOB = 4  # The two ends learn of the next one up to a second apart.
+_SUSPECT_COST = 0.3  # About a quarter of a route's rate.
+_PART_FOR_A_SUSPECT = 1.0 / 16.0
+
+
+class Orders:
+    """``watchers`` gives the requests whose plans a link can change."""
+
+    def __init__(
+        self, learner: Learner, policy: ReplanPolicy, watchers: Callable[[str], Iterable[Task]]
+    ) -> None:
+        self.abilities: dict[str, Abilities] = {}
+        """Of the nodes that can run probes."""
+        self._learner, self._belief, self._watchers = learner, learner.belief, watchers
+        self.configure(policy)
+
+    def configure(self, policy: ReplanPolicy) -> None:
+        self._policy, self._slots = policy, Slots(self._belief.network)
+        self._needs: dict[str, tuple[object, float, Need]] = {}
+
+    def of(self, node: str, now: float) -> Measuring:
+        links = self._belief.network.neighbours.get(node, {}).values()
+        if not self._policy.feedback:
+            return Measuring()
+        led = {task.name: task for task, plan in self._running(links) if plan.arms[0].nodes[0] == node}
+        return Measuring(
+            probes=tuple(probe for link in links if (probe := self._probe(link.name, now))),
+            testing={name: self._need(task, now).testing for name, task in led.items()},
+        )
+
+    def can_probe(self, link: str) -> bool:
+        said, policy = self._belief.said[link], self._policy
+        return (
+            policy.feedback and policy.probes and said.up and all(one in self.abilities for one in said.nodes)
+        )
+
+    def is_probed_while_idle(self, link: str, now: float) -> bool:
+        return self._probe(link, now) is not None
+
+    def testing(self, task: Task, now: float) -> Testing | None:
+        """What its first node tests, if apcd knows."""
+        if not (task.plan and task.plan.feasible and task.plan.arms and self._policy.feedback):
+            return None
+        if (own := self.abilities.get(task.plan.arms[0].nodes[0])) is None:
+            return None
+        chosen = {key: value for key in Testing.__struct_fields__ if (value := getattr(own, key)) is not None}
+        testing = structs.replace(self._need(task, now).testing, **chosen)
+        return testing if task.plan.kind == "path" else structs.replace(testing, test_fraction=0.0)
+
+    def paused(self, plan: AnyPlan, now: float) -> float:
+        """The part of the time in which the plan gives way to probes."""
+        neighbours, whole = self._belief.network.neighbours, self._slots.whole.intersection(plan.nodes)
+        near = {*plan.links, *(link.name for node in whole for link in neighbours[node].values())}
+        probes = [one for name in near if name in self._belief.said and (one := self._probe(name, now))]
+        turns = [probe.turns for probe in probes if probe.goes_first and probe.turns]
+        times = np.arange(0.0, max((one.cycle_s for one in turns), default=1.0), SHORTEST_WINDOW_S)
+        inside = [
+            (start <= times % one.cycle_s) & (times % one.cycle_s < end)
+            for one in turns
+            for start, end in one.slots
+        ]
+        return float(np.any(inside, axis=0).mean()) if inside else 0.0
+
+    def forget(self, name: str) -> None:
+        self._needs.pop(name, None)
+
+    def _probe(self, name: str, now: float) -> Probe | None:
+        watchers = list(self._watchers(name))
+        if not (watchers and self.can_probe(name)) or any(task.request.table == "cv" for task in watchers):
+            return None
+        link = self._belief.links[name]
+        whole, users = self._slots.ends(link), [task for task, _ in self._running([link])]
+        if users:
+            need = max(
+                (self._need(task, now) for task in users), key=lambda one: one.part * (name in one.probes)
+            )
+            if not (need.part and name in need.probes):
+                return None
+            window = max(self._need(task, now).window_s for task in users)
+            turns = self._slots.turns(link, window, min(need.part, 0.5))
+            return probe_of(link, need.probes[name], turns, whole, goes_first=True)
+        # An idle link is probed for free, unless its nodes are busy. Then only one that may be mended is.
+        configured = self._belief.network
+        near = [
+            plan
+            for _, plan in self._running(
+                one for node in whole for one in configured.neighbours[node].values()
+            )
+        ]
+        window = window_s(
+            max([configured.links[name].raw_pair_s, *(one.predicted.makespan_s or 0.0 for one in near)])
+        )
+        is_suspect = not link.up or link_cost(link) > link_cost(configured.links[name]) + _SUSPECT_COST
+        if near and not (is_suspect and self._policy.measure_share >= _PART_FOR_A_SUSPECT):
+            return None
+        own = jobs(link, (), window) if link.up and not near else jobs(link, (), window)[:1]
+        turn = _IDLE_ORDER[math.floor(now / (_WINDOWS_PER_IDLE_JOB * window)) % len(_IDLE_ORDER)]
+        turns = self._slots.turns(link, window, _PART_FOR_A_SUSPECT if near else 1.0)
+        return probe_of(link, own[turn % len(own)], turns, whole, goes_first=bool(near))
+
+    def _running(self, links: Iterable[Link]) -> Iterator[tuple[Task, AnyPlan]]:
+        for link in links:
+            for task in self._watchers(link.name):
+                if (plan := task.plan) and plan.feasible and plan.arms and link.name in plan.links:
+                    yield task, plan
+
+    def _need(self, task: Task, now: float) -> Need:
+        plan, doubt = task.plan, task.doubt
+        assert plan is not None
+        known = self._needs.get(task.name)
+        if known is None or known[0] is not doubt or now >= known[1]:
+            probeable, most = set(filter(self.can_probe, plan.links)), self._policy.measure_share
+            need = need_of(plan, doubt, self._learner, self._slots, probeable, most, now)
+            # A job must last for its window, or neither it nor the next would find much.
+            known = self._needs[task.name] = (doubt, now + max(_NEED_LASTS_S, need.window_s), need)
+        return known[2]
