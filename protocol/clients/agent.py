@@ -79,6 +79,11 @@ class Agent:
         """It names the run of the daemon that was last joined."""
         return self._state.epoch
 
+    @property
+    def lifetime_s(self) -> float:
+        """How long a word of the daemon holds."""
+        return self._state.lifetime_s
+
     def may_follow(self, asked: float) -> bool:
         """Whether the node may work now on the daemon's answer to a request that was sent at ``asked``."""
         state = self._state

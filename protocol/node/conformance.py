@@ -150,7 +150,7 @@ class _End:
                 raise DeviceError(f"create() returned with no {lacks}, though nothing stopped it")
         if own.bell_state != other.bell_state:
             raise DeviceError("the two ends were told different Bell states")
-        frame = Half(None, own.bell_state)
+        frame = Half(None, own.bell_state, self._link)
         frame.correct(own.bell_state)
         # The halves of Φ+ differ along y only.
         return own, await self.partner._read(other, basis) ^ frame.flip(basis) ^ (basis == "y")

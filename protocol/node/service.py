@@ -208,7 +208,7 @@ class Node:
             except BusError:  # The agent says what is wrong with the daemon.
                 self._peer_missing.set()
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
-            await wait_for_event(self._peer_missing, _FIND_EVERY_S)
+            await wait_for_event(self._peer_missing, min(_FIND_EVERY_S, self._agent.lifetime_s / 4))
 
     async def _ask_daemon(self, control: AsyncControl) -> Peers:
         waiting_for = self._driver.machine.waiting_for if self._is_open.is_set() else ()

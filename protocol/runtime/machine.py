@@ -241,7 +241,7 @@ class Machine:
     def _keep_turns(self) -> None:
         now = self._scheduler.now
         turns = {runs: self._clock.turn(runs.turns, now) for runs in self._all}
-        working = self._give_way([runs for runs, (start, _) in turns.items() if now >= start])
+        working = dict.fromkeys(self._give_way([runs for runs, (start, _) in turns.items() if now >= start]))
         for runs in turns:
             if runs.is_open and runs not in working:
                 runs.close()

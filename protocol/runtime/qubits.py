@@ -21,6 +21,7 @@ class Half:
     qubit: Qubit | None
     """None once it is measured or freed."""
     heralded: BellState
+    link: str
     x: int = 0
     z: int = 0
     basis: Axis | None = None
@@ -111,6 +112,11 @@ class Qubits:
         return not self._leaving
 
     @property
+    def occupied(self) -> list[str]:
+        """The link of each qubit that an application has, and that still sits on its interface."""
+        return [half.link for half in self.held if half.owner is None and not half.stored]
+
+    @property
     def oldest(self) -> Call | None:
         return min(self.pending, key=lambda call: call.since, default=None)
 
@@ -128,9 +134,7 @@ class Qubits:
         """Start the requests for which there is room."""
         if not self._queue or self._leaving:
             return
-        # A qubit that an application has, and that was never stored, still sits on its interface.
-        is_limited = self._interfaces < math.inf
-        lent = is_limited and sum(half.owner is None and not half.stored for half in self.held)
+        lent = len(self.occupied) if self._interfaces < math.inf else 0
         for made, (scope, request, count) in list(self._queue.items()):
             after = self._attempting | {request.link: self._attempting.get(request.link, 0) + request.modes}
             has_room = (
@@ -153,7 +157,9 @@ class Qubits:
                 if not scope.closed:
                     scope.call_at(again_at, lambda: made.set(None))
                 return
-            half = Half(herald.qubit, herald.bell_state, basis=request.basis, outcome=herald.outcome)
+            half = Half(
+                herald.qubit, herald.bell_state, request.link, basis=request.basis, outcome=herald.outcome
+            )
             if half.qubit is not None:
                 self.held.add(half)
             self.give(half, scope)

@@ -46,6 +46,8 @@ class Rounds(NamedTuple):
             await steps.test(root, half, name, steps.basis_of(name), steps.tally.delivered)
 
         for name in map(str, itertools.count()):
+            while probe.link in steps.qubits.occupied:
+                await scope.sleep_until(scope.scheduler.now + PROBE_GAP_S)
             began, steps.basis = scope.scheduler.now, steps.basis_of(name)
             half = await steps.make(root, scope, name)
             assert half is not None

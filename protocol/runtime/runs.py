@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 from msgspec import structs
 
@@ -135,7 +135,7 @@ class Runs:
             self._leave()
             self._gather()
 
-    def _fractions(self) -> dict[str, float]:
+    def _fractions(self) -> dict[str, Any]:
         if self.probe:
             return {"test_fraction": 1.0, "link_test_fraction": 0.0}
         measuring = self._host.measuring or Measuring()

@@ -64,7 +64,9 @@ class Timing:
             self._heard[beat.sender] = (beat.clock_s, now)
         if beat.echo_s is not UNSET:
             self._delays[beat.sender].append(((now - beat.echo_s) / 2 - hop.light_s) / 2)
-        if beat.attempt_s is not UNSET and is_left:
+        if not is_left:
+            self._partners.pop(hop.link, None)
+        elif beat.attempt_s is not UNSET:
             self._partners[hop.link] = beat.attempt_s
 
     def reports(self, now: float) -> Iterator[Telemetry]:
@@ -88,7 +90,7 @@ class Timing:
             elif now - sent < _REPEAT_S:
                 continue
             self._sent[key] = (last, now)
-            yield Telemetry(v=1, **{kind: name}, **last)
+            yield Telemetry(v=1, **(last | {kind: name}))
 
 
 def _medians(samples: dict[str, deque[float]]) -> dict[str, float]:

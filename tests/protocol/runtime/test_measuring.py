@@ -11,6 +11,7 @@ from msgspec import UNSET, structs
 from apcd.core.network.link import FIBRE_KM_PER_S
 from apcd.core.network.node import Node
 from apcd.protocol.plans.plan import Turns
+from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.runtime.application import Application
 from apcd.protocol.runtime.settings import NodeSettings
@@ -115,8 +116,7 @@ def test_an_end_with_no_memory_is_probed_at_once_and_skips_what_it_cannot_run():
         bench.clock.run(until)
     assert not bench.lab.raw_pairs
     bench.probing(bench.probe())
-    bench.clock.run(3)
-    bench.order(None)
+    bench.clock.run(5)
     same, total = counted(bench.probed(), "xx")
     assert same == total > 20
     assert counted(bench.probed(), "yy")[0] == 0
@@ -165,6 +165,22 @@ def test_a_probe_that_goes_first_pauses_a_path_and_nobody_is_missed():
     assert not bench.breaks
 
 
+def test_a_probe_does_not_attempt_over_an_applications_qubit():
+    bench, taken = Bench(line("ab")), []
+    bench.path("ab", [AB])
+    node = bench.node("b")
+    node.do(
+        partial(node.machine.attach, "ab", Application(lambda _, half: taken.append(half), lambda _: "z"))
+    )
+    bench.clock.run(1)
+    bench.probing(bench.probe(goes_first=True))
+    bench.clock.run(4)
+    assert (bench.lab.raw_pairs, list(bench.lab.qubits["b"])) == (1, [taken[0].qubit])
+    node.do(partial(node.machine.release, "ab", taken[0], free=True))
+    bench.clock.run(5)
+    assert bench.probed()[0].pairs == pytest.approx(100, abs=2)
+
+
 def test_a_whole_node_runs_one_probe_at_a_time():
     bench = Bench(line("abc"))
     first = bench.probe(whole_nodes=("b",), turns=Turns(cycle_s=5, slots=((0, 2),)))
@@ -210,6 +226,27 @@ def test_rounds_are_counted_by_their_left_end_whatever_is_cut_off(qubits):
     assert_chance(
         *(sum(getattr(r.rounds[0], key) for r in reports) for key in ("passed", "tried")), passes(0.7)
     )
+
+
+@pytest.mark.parametrize("order", [Measuring(), None])
+def test_a_ghz_state_is_reported_by_arm_to_a_daemon_that_takes_it(order):
+    bench = Bench(line("abc", f0=0.7, attempt_s=0.005), order=order)
+    chains = [
+        orders(plan(*arm), bench.network)[0].program.chains[0] for arm in (("bc", [BC]), ("ba", PURIFIED))
+    ]
+    part = structs.replace(
+        orders(plan("bc", [BC]), bench.network)[0], kind="ghz", program=Program(chains=tuple(chains))
+    )
+    bench.start(structs.replace(part, node=node) for node in "abc")
+    seen = []
+    Witness(bench, "bc", "abc", seen.append)
+    bench.clock.run(5)
+    assert len(bench.delivered()) == (order is not None)
+    for report in bench.delivered():
+        (parity,) = report.rounds
+        assert (report.seconds, report.pairs, report.counts) == (5, len(seen), None)
+        assert (parity.arm, parity.step, parity.passed) == (1, 1, len(seen))
+        assert_chance(parity.passed, parity.tried, passes(0.7))
 
 
 def test_a_daemon_that_orders_nothing_gets_nothing_new():
