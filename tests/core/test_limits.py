@@ -10,9 +10,10 @@ from msgspec import inspect
 
 from apcd import APCController, CVRequest, GHZRequest, InputError, Link, Node, PathRequest, PlannerOptions
 from apcd.core.kernels import jit
+from apcd.core.network.checked import DERIVED
 from tests.helpers import chain, planned
 
-NAMES = {"name", "nodes", "ends", "source", "destination", "hub", "leaves", "link"}
+NAMES = {*DERIVED, "name", "nodes", "source", "destination", "hub", "leaves", "link"}
 KEYS = [
     (owner, field)
     for owner in (Link, Node, PlannerOptions, PathRequest, GHZRequest, CVRequest)

@@ -73,7 +73,8 @@ class StreamModel(PathModel):
         return self._runs[0].forecast.on(table)[0]
 
     def _with_passes(self, table: Table) -> tuple[Figures, list[float]]:
-        return self.figures(table), self._runs[0].states(table)[0].passes.tolist()
+        figures, run = self.figures(table), self._runs[0]
+        return figures, np.clip(run.states(table)[0].passes + run.passes_missed, 0.0, 1.0).tolist()
 
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         last = self.figures(table := self.table(links))
@@ -108,7 +109,10 @@ class _Simulated:
         raw_s = table["attempt_s"] / table["attempt_success"] / stages["modes"][raw]
         self._usage = np.minimum(outcome.made[raw] * raw_s / outcome.seconds, 1.0)
         """The part of each link's raw rate that the plan takes."""
-        exact = Figures(outcome.state, outcome.seconds, self.states(table)[2], outcome.sd_s)
+        means, _, raw_pairs, _ = self.states(table)
+        self.passes_missed = np.nan_to_num(outcome.passes - means.passes)
+        """What the formula misses, since waits that vary do less harm than their mean."""
+        exact = Figures(outcome.state, outcome.seconds, raw_pairs, outcome.sd_s)
         self.forecast = Forecast(table, exact, self._formula)
 
     def has_times_of(self, table: Table) -> bool:

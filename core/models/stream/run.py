@@ -38,6 +38,8 @@ class Outcome(NamedTuple):
     fidelity_error: float
     made: Floats
     """For each delivered pair, the pairs that each step made. A swap that news passes through has none."""
+    passes: Floats
+    """For each step, the mean chance of its rounds. It is NaN if there were none."""
     aged_s: Floats
     """For each step and end, the mean wait of the qubits that are used there."""
     link_shares: Floats
@@ -74,6 +76,7 @@ class Run:
             if (self._warm_up <= 0 or self.events >= self._patience) and self._bursts[0].any():
                 sides = self._steps["sides"]
                 self._steps["made"] = sides["aged_s"] = sides["used"] = self._path_s[:] = 0
+                self._steps["rounds"] = self._steps["passes"] = 0
                 self._is_warm = True
 
     def _burst(self, pairs: int, until: float) -> Floats:
@@ -110,6 +113,7 @@ class Run:
             (a, b, c, d),
             *errors,
             sums["made"] / len(seconds),
+            sums["passes"] / np.where(sums["rounds"], sums["rounds"], np.nan),
             sums["sides"]["aged_s"] / np.maximum(sums["sides"]["used"], 1),
             path[: len(self._ageless), sim.HERALD],
             float(rounds + path[:, [sim.SWAPPED, sim.RELEASE]].sum()),

@@ -276,6 +276,7 @@ def _purify(w: Stream, step: int, half: int, now: float) -> None:
         output = w.pairs[keep].output = _new_pair(w, step)
     else:
         state, success = _apply(w, step, _aged(w, keep), _aged(w, sacrifice))
+        running.rounds, running.passes = running.rounds + 1, running.passes + success
         news = PURIFIED if _uniform(w, step) < success else SPOILT
         if news == PURIFIED:
             _made(w, output, state)

@@ -67,6 +67,9 @@ class Running:
     """For a raw pair: the inverse of the logarithm of an attempt's chance to fail."""
     draws: int
     made: int
+    rounds: int
+    passes: float
+    """The sum of those rounds' chances."""
     sides: Annotated[Rows[Side], 2]
 
 

@@ -72,6 +72,17 @@ def test_a_cut_off_leaves_the_rounds_that_waited_least():
     assert model.observed(route.links)[1] == {1: pytest.approx((1 + kept) / 2, abs=1e-6)}
 
 
+def test_a_streams_waits_count_with_their_spread():
+    """By hand: the kept pair waits k attempts with the chance 2^-k. A pinned model follows T2 smoothly."""
+    steps = (Generate("ab", qubits=(2, 2)), purify(0, 0))
+    routes = [line("ab", efficiency=0.5, t2_s=0.004 * factor).route("ab") for factor in (1, 1.001, 1.002)]
+    model = path_model(routes[0], steps, PlannerOptions())
+    model.pin(routes[0].by_name)
+    a, b, c = (model.observed(route.links)[1][1] for route in routes)
+    assert a == pytest.approx((1 + 1 / (2 * math.exp(0.5) - 1)) / 2, abs=0.003)
+    assert b > a and c - b == pytest.approx(b - a, rel=0.01)
+
+
 def test_the_figures_do_not_ask_whether_the_plan_can_run():
     steps = CASES["ageing"][2]
     able, unable = line("ab", **NOISY), line("ab", Node(name="a", memory_qubits=1), up=False, **NOISY)
