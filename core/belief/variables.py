@@ -55,23 +55,23 @@ class Prior(NamedTuple):
     jumps_per_hour: float
 
 
-LACK = Prior(0.003, 0.015, 0.1)
+LACK = Prior(0.002, 0.015, 0.1)
 
 
 def prior(key: Key, link: Link) -> Prior:
     """``link`` is the key's own, or one at its node."""
     match key.quantity:
         case "raw":
-            return Prior(0.015 + 0.25 * (1.0 - link.state[0]), 0.02, 0.3)
+            return Prior(0.015 + 0.15 * (1.0 - link.state[0]), 0.02, 0.3)
         case "x" | "y" | "z":
-            return Prior(0.002 + 0.12 * (1.0 - link.state[0]), 0.015, 0.03)
+            return Prior(0.002 + 0.1 * (1.0 - link.state[0]), 0.015, 0.03)
         case "heralds":
             return Prior(0.7, 0.2, 0.5)
         case "pace":
             return Prior(0.3, 0.2, 0.5)
     value = node_value(key, link)
     least = {"decay": _LEAST_DECAY_PER_RAW_PAIR / link.raw_pair_s, "p2": 0.002, "p_meas": 0.001}
-    sd = value * (1.0 if key.quantity in ("decay", "wear") else 0.5) + least.get(key.quantity, 0.0)
+    sd = math.hypot(value * (1.0 if key.quantity in ("decay", "wear") else 0.45), least.get(key.quantity, 0.0))
     return Prior(sd, sd / 2.0, 0.03)
 
 

@@ -20,7 +20,8 @@ from apcd.core.engine.search import Doubt
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.measuring import Testing
 
-_TIME_TO_COME_S = 3600.0
+_TIME_TO_COME_S = 1500.0
+_SHARPNESS = 3  # Spending pays most when it is early, so it falls off fast once it no longer pays in full.
 _LEAST_REGRET, _MOST_REGRET = 0.02, 0.3  # A search cannot see a plan that the doubt hides altogether.
 LEAST_PART = 1.0 / 64.0  # Windows that are rarer come too late to be of use.
 # So much is always tested, since only that finds a change: these parts, or else so many pairs a second.
@@ -78,8 +79,8 @@ def need_of(
     if gain := max(by_probes, by_tests):
         regret = min(max(doubt.regret, _LEAST_REGRET), _MOST_REGRET)
         worth = _TIME_TO_COME_S * regret * gain / (2.0 * variance)
-        spent, share = most * min(worth, 1.0) ** 2, by_probes**2 / (by_probes**2 + by_tests**2)
-        part, tested = spent * share / windows, max(tested, _rounded_down(spent * (1.0 - share)))
+        spent = most * min(worth, 1.0) ** _SHARPNESS
+        part, tested = (spent / windows, tested) if gain == by_probes else (0.0, max(tested, _rounded_down(spent)))
     return Need(Testing(test_fraction=tested, link_test_fraction=raw_part), window, _rounded_down(part), best)
 
 
