@@ -75,11 +75,6 @@ class Agent:
         return time.monotonic() < self._state.expires
 
     @property
-    def epoch(self) -> str | None:
-        """It names the run of the daemon that was last joined."""
-        return self._state.epoch
-
-    @property
     def lifetime_s(self) -> float:
         """How long a word of the daemon holds."""
         return self._state.lifetime_s

@@ -8,13 +8,11 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import Self
 
-from msgspec import structs
-
 from apcd.protocol.clients.agent import REPLY_TIMEOUT_S, Agent, end_task, wait_for_event
 from apcd.protocol.clients.agent_state import Check, Stop
 from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.clients.outbox import Outbox
-from apcd.protocol.errors import BusError, DeviceError, RefusedError
+from apcd.protocol.errors import BusError, DeviceError
 from apcd.protocol.node.driver import Driver, call_device
 from apcd.protocol.node.listening import choose_address
 from apcd.protocol.node.pairs import Pair, pairs_of, random_basis
@@ -76,8 +74,6 @@ class Node:
         self._fault: str | None = None
         self._ordered: tuple[Measuring | None, float] = (None, -math.inf)
         """What the daemon last said to measure, and when it was asked."""
-        self._old_epoch: str | None = None
-        """That of a daemon which refuses ``abilities``."""
 
     @property
     def address(self) -> str:
@@ -211,25 +207,17 @@ class Node:
             await wait_for_event(self._peer_missing, min(_FIND_EVERY_S, self._agent.lifetime_s / 4))
 
     async def _ask_daemon(self, control: AsyncControl) -> Peers:
-        waiting_for = self._driver.machine.waiting_for if self._is_open.is_set() else ()
+        machine = self._driver.machine if self._is_open.is_set() else None
         request = FindPeers(
             node=self.name,
             session=self._agent.session,
             address=self._peers.address,
             key=self._peers.key,
             fault=self._fault,
-            waiting_for=tuple(sorted(waiting_for))[:_MOST_NAMED],
+            waiting_for=tuple(sorted(machine.waiting_for))[:_MOST_NAMED] if machine else (),
             refused=self._peers.refused,
+            abilities=machine.abilities if machine else None,
         )
-        if self._is_open.is_set() and (epoch := self._agent.epoch) != self._old_epoch:
-            try:
-                in_full = structs.replace(request, abilities=self._driver.machine.abilities)
-                return await control.call(in_full, Peers, REPLY_TIMEOUT_S)
-            except RefusedError as error:
-                if error.code != "invalid":
-                    raise
-                _log.warning("node %r works without probes, since the daemon says: %s", self.name, error)
-                self._old_epoch = epoch
         return await control.call(request, Peers, REPLY_TIMEOUT_S)
 
     def _close_reports(self) -> None:

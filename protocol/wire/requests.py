@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct
 
 from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.messages import Name
@@ -121,11 +121,9 @@ class Leave(_FromAgent, frozen=True, kw_only=True, tag="leave"):
     """The agent has stopped all work, and switches need no longer wait for it."""
 
 
-class FindPeers(_FromAgent, frozen=True, kw_only=True, omit_defaults=True, tag="peers"):
+class FindPeers(_FromAgent, frozen=True, kw_only=True, tag="peers"):
     """Say where this node listens for its peers, and how it is, and learn where the others listen."""
 
-    # Older daemons refuse even a null ``abilities``, so defaults stay off the wire, except a factory's.
-    v: Literal[1] = field(default_factory=lambda: 1)
     address: Name
     key: Annotated[str, Meta(min_length=40, max_length=40)] | None = None
     """The public key of that socket."""

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 
-import msgpack
 import pytest
 from msgspec import structs
 
@@ -11,9 +10,8 @@ from apcd.config import load_config
 from apcd.protocol import Node, NodeSettings
 from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.clients.outbox import Outbox
-from apcd.protocol.errors import NoAnswerError, RefusedError
+from apcd.protocol.errors import NoAnswerError
 from apcd.protocol.plans.steps import Generate
-from apcd.protocol.wire.framing import encode
 from apcd.protocol.wire.measuring import Measuring, Probe
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
@@ -50,7 +48,7 @@ async def nodes(daemon, monkeypatch, answer):
 
     async def answered(self, request, *more):
         reply = await call(self, request, *more)
-        return answer(request, reply) if "abilities" in msgpack.unpackb(encode(request)) else reply
+        return answer(request, reply) if getattr(request, "abilities", None) else reply
 
     monkeypatch.setattr(AsyncControl, "call", answered)
     settings = NodeSettings(report_s=0.1, silence_s=0.8)
@@ -90,18 +88,3 @@ async def test_a_probe_runs_for_as_long_as_the_daemon_orders_it(daemon, monkeypa
         counts = [each.counts[basis] for each in found("probe") if basis in each.counts]
         assert {same / total for same, total in counts} == {agreement}
     assert min(found("attempt_s")) >= 0.004
-
-
-async def test_a_daemon_that_refuses_abilities_is_told_them_once(daemon, monkeypatch):
-    refused = []
-
-    def answer(request, _):
-        refused.append(request.node)
-        raise RefusedError("unknown field `abilities`")
-
-    async with nodes(daemon, monkeypatch, answer) as (_, (_, b, _)):
-        await until(lambda: len(refused) >= 3)
-        async with contextlib.aclosing(b.pairs("bc")) as pairs:
-            for _ in range(100):
-                await anext(pairs)
-    assert sorted(refused) == ["a", "b", "c"]
