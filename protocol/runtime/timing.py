@@ -70,17 +70,18 @@ class Timing:
             self._partners[hop.link] = beat.attempt_s
 
     def reports(self, now: float) -> Iterator[Telemetry]:
+        """The node's own values and its links'. The gates go together, as only their sums may be known."""
         calls, delays = _medians(self._calls), _medians(self._delays)
-        found: list[tuple[str, str, dict[str, Any]]] = [("node", self._node, _gates(calls))]
+        found: list[tuple[str, dict[str, Any]]] = [("", _gates(calls))]
         if "store" in calls:
-            found.append(("node", self._node, {"t_store_s": calls["store"]}))
+            found.append(("", {"t_store_s": calls["store"]}))
         if delays:
-            found.append(("node", self._node, {"delay_s": fmean(delays.values())}))
+            found.append(("", {"delay_s": fmean(delays.values())}))
         for link, partner_s in self._partners.items():
             if len(self._attempts[link]) >= _ENOUGH:
-                found.append(("link", link, {"attempt_s": min(partner_s, self.attempt_s(link) or math.inf)}))
-        for kind, name, values in found:
-            key, floor_s = (name, *values), _JITTER_S * (kind == "node")
+                found.append((link, {"attempt_s": min(partner_s, self.attempt_s(link) or math.inf)}))
+        for link, values in found:
+            key, floor_s = (link, *values), 0.0 if link else _JITTER_S
             last, sent = self._sent.get(key, ({}, now))
             if any(
                 abs(value - last.get(each, math.inf)) > max(_CHANGE * last.get(each, 0.0), floor_s)
@@ -90,7 +91,7 @@ class Timing:
             elif now - sent < _REPEAT_S:
                 continue
             self._sent[key] = (last, now)
-            yield Telemetry(v=1, **(last | {kind: name}))
+            yield Telemetry(v=1, link=link, node="" if link else self._node, **last)
 
 
 def _medians(samples: dict[str, deque[float]]) -> dict[str, float]:
