@@ -56,7 +56,7 @@ def schema(name: str) -> Schema:
     for definition in definitions.values():
         if name in _FROM_DAEMON:
             _as_sent(definition, omits_defaults=definition["title"] in terse)
-        elif "v" in definition["properties"]:
+        elif "v" in definition.get("properties", ()):  # A record that is sent as a list has none.
             definition["required"] = list(dict.fromkeys(["v", *definition["required"]]))
     if name == "telemetry":
         definitions["Telemetry"]["oneOf"] = [{"required": [key]} for key in ("link", "node")]
