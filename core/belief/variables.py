@@ -71,7 +71,9 @@ def prior(key: Key, link: Link) -> Prior:
             return Prior(0.3, 0.2, 0.5)
     value = node_value(key, link)
     least = {"decay": _LEAST_DECAY_PER_RAW_PAIR / link.raw_pair_s, "p2": 0.002, "p_meas": 0.001}
-    sd = math.hypot(value * (1.0 if key.quantity in ("decay", "wear") else 0.45), least.get(key.quantity, 0.0))
+    sd = math.hypot(
+        value * (1.0 if key.quantity in ("decay", "wear") else 0.45), least.get(key.quantity, 0.0)
+    )
     return Prior(sd, sd / 2.0, 0.03)
 
 

@@ -80,7 +80,9 @@ def need_of(
         regret = min(max(doubt.regret, _LEAST_REGRET), _MOST_REGRET)
         worth = _TIME_TO_COME_S * regret * gain / (2.0 * variance)
         spent = most * min(worth, 1.0) ** _SHARPNESS
-        part, tested = (spent / windows, tested) if gain == by_probes else (0.0, max(tested, _rounded_down(spent)))
+        part, tested = (
+            (spent / windows, tested) if gain == by_probes else (0.0, max(tested, _rounded_down(spent)))
+        )
     return Need(Testing(test_fraction=tested, link_test_fraction=raw_part), window, _rounded_down(part), best)
 
 
