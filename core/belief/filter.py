@@ -31,7 +31,7 @@ _DRIFT_PER_HOUR = 0.1  # Of a usual jump, for hardware that has shown no change.
 _HASTE_PER_ALARM, _MOST_HASTE = math.log(4.0), math.log(1e5)
 """Each change that is found raises the drift's variance by a factor. These are logarithms."""
 _HASTE_LASTS_S = 3 * 3600.0
-_CAREFUL_ODDS, _CAREFUL_ERROR = 0.15, 0.2
+_CAREFUL_ODDS, _CAREFUL_ERROR = 0.03, 0.3
 """That a config was written with care, and then is off by only this part of what configs usually are."""
 _MOST_JOINED = 400
 """Variables, or those of some 50 links. An update takes time by the square of this."""

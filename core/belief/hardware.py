@@ -17,7 +17,6 @@ from apcd.core.belief.variables import (
     READ_AS,
     Key,
     Prior,
-    changed,
     described,
     error_mix,
     links_of,
@@ -282,7 +281,7 @@ class Belief:
 
     def _believed(self, said: Link) -> Link:
         link, watch = shifted(said, self._offsets), self.watches.get(said.name)
-        return changed(link, {"up": False}) if watch and watch.is_dark else link
+        return link.unchecked({"up": False}) if watch and watch.is_dark else link
 
 
 def _own_keys(links: Iterable[str]) -> list[Key]:

@@ -8,7 +8,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 from msgspec import structs
 
@@ -39,7 +39,6 @@ READ_AS: dict[str, tuple[Quantity, ...]] = {
 
 _DB_PER_NEPER = 10.0 / math.log(10.0)
 _LEAST_DECAY_PER_RAW_PAIR = 0.002  # A memory that the config calls perfect is doubted by so much.
-_Hardware = TypeVar("_Hardware", Link, Node)
 
 
 class Key(NamedTuple):
@@ -140,7 +139,7 @@ def shifted(link: Link, offsets: Mapping[Key, float]) -> Link:
     ends = tuple(_shifted_end(link, node, offsets) for node in link.nodes)
     if ends[0] is not link.ends[0] or ends[1] is not link.ends[1]:
         values["ends"] = ends
-    return changed(link, values) if values else link
+    return link.unchecked(values) if values else link
 
 
 def _shifted_end(link: Link, name: str, offsets: Mapping[Key, float]) -> Node | None:
@@ -154,17 +153,14 @@ def _shifted_end(link: Link, name: str, offsets: Mapping[Key, float]) -> Node | 
                 )
             else:
                 values[quantity] = min(value, 0.5)
-    return changed(link.node(name) or _plain_node(name), values) if values else link.node(name)
+    if not values:
+        return link.node(name)
+    node = copy.copy(link.node(name) or _plain_node(name))
+    for field, value in values.items():  # The checks would take most of the time of finding slopes.
+        structs.force_setattr(node, field, value)
+    return node
 
 
 @lru_cache(maxsize=4096)
 def _plain_node(name: str) -> Node:
     return Node(name=name)
-
-
-def changed(hardware: _Hardware, values: Mapping[str, Any]) -> _Hardware:
-    """A copy. It skips the checks, which would take most of the time of finding slopes."""
-    new = copy.copy(hardware)
-    for key, value in values.items():
-        structs.force_setattr(new, key, value)
-    return new

@@ -168,7 +168,7 @@ class Link(Named, frozen=True, kw_only=True):
         """The link as one of its nodes has it: with that node's gates and memory in place of its own."""
         if (node := self.node(name)) is None:
             return self
-        return self._with({key: value for key in END_KEYS if (value := getattr(node, key)) is not None})
+        return self.unchecked({key: value for key in END_KEYS if (value := getattr(node, key)) is not None})
 
     def multiplexed(self, modes: int) -> "Link":
         """The link of one mode that heralds as often as this one does with so many, if one pair is kept."""
@@ -176,12 +176,12 @@ class Link(Named, frozen=True, kw_only=True):
             return self
         chance = self.transmission
         any_heralds = -math.expm1(modes * math.log1p(-chance)) if chance < 1.0 else 1.0
-        return self._with({"loss_db": 0.0, "efficiency": any_heralds})
+        return self.unchecked({"loss_db": 0.0, "efficiency": any_heralds})
 
     def with_node(self, node: Node) -> "Link":
         """A copy that has new values for one of its two nodes."""
         first, second = self.ends
-        return self._with({"ends": (node, second) if node.name == self.nodes[0] else (first, node)})
+        return self.unchecked({"ends": (node, second) if node.name == self.nodes[0] else (first, node)})
 
     def updated(self, values: Mapping[str, Any]) -> "Link":
         """A copy with new telemetry values. ``f0`` replaces ``bell``, and the reverse."""
@@ -190,14 +190,14 @@ class Link(Named, frozen=True, kw_only=True):
             values = {key: getattr(checked, key) for key in values}
         except msgspec.ValidationError:
             values = {key: _check_metric(key, value) for key, value in values.items()}
-        link = self._with(
+        link = self.unchecked(
             {"f0": None, "bell": None, **values} if "f0" in values or "bell" in values else values
         )
         link._check_state()
         return link
 
-    def _with(self, values: Mapping[str, Any]) -> "Link":
-        """Unchecked: checking every field again is too slow for each sample."""
+    def unchecked(self, values: Mapping[str, Any]) -> "Link":
+        """A copy. Checks would be too slow for each sample, and a believed ``duty`` may pass 1."""
         link = copy.copy(self)
         for key, value in values.items():
             structs.force_setattr(link, key, value)

@@ -24,7 +24,7 @@ def link_cost(link: Link) -> float:
     """
     ends = _ends(link)
     # The chance of a swap and the duty multiply the whole route's rate.
-    lost = -math.log(link.duty * min(end.p_bsm for end in ends))
+    lost = -math.log(min(link.duty, 1.0) * min(end.p_bsm for end in ends))
     own = (
         0.5 * math.log1p(seconds / _SHORT_ATTEMPT_S) + _COST_PER_LOST_FIDELITY * noise
         for seconds, noise in _ways(link, ends)

@@ -62,7 +62,10 @@ def _testbeds(count: int) -> Iterator[tuple[Network, Plan]]:
     gates: dict[str, Any] = {"p2": 0.01, "p_meas": 0.01, "p_store": 0.02, "t_store_s": 5e-4, "t_2q_s": 5e-4}
     for index in range(count):
         names = "abcd"[: 2 + index % 3]
-        memory = {"memory_attempts": chance.uniform(2000, 5000), "t2_s": chance.uniform(0.3, 1.5)}
+        memory: dict[str, Any] = {
+            "memory_attempts": chance.uniform(2000, 5000),
+            "t2_s": chance.uniform(0.3, 1.5),
+        }
         nodes = (
             NodeTable(name=name, interfaces=1, memory_qubits=2, memory_noise="dephasing", **(memory | gates))
             for name in names

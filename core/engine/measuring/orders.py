@@ -51,7 +51,10 @@ class Orders:
     def can_probe(self, link: str) -> bool:
         said, policy = self._belief.said[link], self._policy
         return (
-            policy.feedback and policy.probes and said.up and all(one in self.abilities for one in said.nodes)
+            policy.feedback
+            and policy.probes
+            and said.is_usable
+            and all(one in self.abilities for one in said.nodes)
         )
 
     def is_probed_while_idle(self, link: str, now: float) -> bool:

@@ -21,7 +21,8 @@ SHORTEST_WINDOW_S = 2.5
 _LONGEST_WINDOW_S = 320.0
 _PAIRS_PER_WINDOW = 8  # A pause costs a path about half a pair besides.
 _BEST_DECAY = 0.5  # Of the correlations' exponent. It tells most of a memory in a given time.
-_MOST_HELD = 8
+_MOST_HELD = 8  # More would add little, and lose more at the end of a window.
+_RAW_PAIRS_AT_WORST = 8.0  # For one purified pair.
 
 
 class Job(NamedTuple):
@@ -109,7 +110,10 @@ def probe_of(
 ) -> Probe:
     hop = Hop(link=link.name, light_s=link.length_km / FIBRE_KM_PER_S, attempt_s=link.attempt_time_s)
     store_s = tuple(end.t_store_s if end else 0.0 for end in link.ends)
-    program = Program(chains=(Chain(nodes=link.nodes, hops=(hop,), store_s=store_s, steps=job.steps),))
+    chain = Chain(nodes=link.nodes, hops=(hop,), store_s=store_s, steps=job.steps)
+    # It only tells a stall, so it is generous, and coarse enough to stay the same.
+    makespan_s = power_of_two(math.sqrt(job.hold_s + _RAW_PAIRS_AT_WORST * link.raw_pair_s)) ** 2
+    program = Program(chains=(chain,), makespan_s=makespan_s)
     return Probe(
         link=link.name,
         version=zlib.crc32(msgspec.msgpack.encode((program, job, whole_nodes))),

@@ -51,7 +51,7 @@ class ArmPlanner:
     def frontier(self, route: Route, free: Mapping[str, int], *, coarse: bool) -> Sequence[Alternative]:
         """The arm's options within the ``free`` qubits, fastest first."""
         if self._options.model != "paper":
-            links = [structs.replace(link, memory_qubits=max(free[link.name], 1)) for link in route.links]
+            links = [link.unchecked({"memory_qubits": max(free[link.name], 1)}) for link in route.links]
             route = Route(route.nodes, tuple(links))
         width = _COARSE_WIDTH if coarse and len(route.links) <= _LONGEST_COARSE_ARM else None
         if self._fixed is None and (

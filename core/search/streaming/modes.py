@@ -32,7 +32,7 @@ def as_single_modes(route: Route, modes: Modes) -> Route:
     extra = [0, *(count - 1 for count in modes), 0]
     links: list[Link] = []
     for position, (link, count) in enumerate(zip(route.links, modes, strict=True)):
-        link = structs.replace(link, memory_qubits=link.memory_qubits - count + 1).multiplexed(count)
+        link = link.unchecked({"memory_qubits": link.memory_qubits - count + 1}).multiplexed(count)
         for at in (position, position + 1):
             if (node := link.node(route.nodes[at])) and node.memory_qubits:
                 left = node.memory_qubits - extra[at] - extra[at + 1]
