@@ -20,6 +20,7 @@ from apcd.core.network.topology import Network, Route
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.steps import Step
 from apcd.protocol.wire.measuring import Counts, Parity
+from apcd.protocol.wire.messages import NODE_TIMES
 
 _SLOPES_HOLD_WITHIN = 0.15
 """Slopes are found again once a chance of failure has moved by this fraction."""
@@ -113,6 +114,15 @@ class PlannedPairs(Experiment):
     def __init__(self, route: Route, options: PlannerOptions, steps: Sequence[Step]) -> None:
         super().__init__(route, options)
         self._model = path_model(route, steps, options)
+        self._times: list[object] = []
+
+    def expected(self, links: Links, network: Network) -> Expected:
+        """A stream's pinned run holds only for the times of gates and messages that it was made with."""
+        ends = (end for link in self.route.with_values(links).links for end in link.ends)
+        times: list[object] = [getattr(end, key, None) or None for end in ends for key in NODE_TIMES]
+        if times != self._times:
+            self._times, self._last = times, None
+        return super().expected(links, network)
 
     def _pin(self, links: Links) -> None:
         self._model.pin(links)

@@ -31,8 +31,6 @@ _DRIFT_PER_HOUR = 0.1  # Of a usual jump, for hardware that has shown no change.
 _HASTE_PER_ALARM, _MOST_HASTE = math.log(4.0), math.log(1e5)
 """Each change that is found raises the drift's variance by a factor. These are logarithms."""
 _HASTE_LASTS_S = 3 * 3600.0
-_CAREFUL_ODDS, _CAREFUL_ERROR = 0.03, 0.3
-"""That a config was written with care, and then is off by only this part of what configs usually are."""
 _MOST_JOINED = 400
 """Variables, or those of some 50 links. An update takes time by the square of this."""
 
@@ -50,25 +48,6 @@ class Block:
         self.index = {key: place for place, key in enumerate(keys)}
         self.rows, self.cov, self.at = rows, cov, at
         self.is_saved = False
-        self._weighed: tuple[Floats, Floats, Floats] | None = None
-
-    def weighed(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance, given the chance that the config is a careful one.
-
-        One that is borne out where counts can check it is likely to be good where they hardly can. A narrower
-        prior is the same as one more reading of 0 for each variable, so it needs no filter of its own.
-        """
-        if self._weighed is None or self._weighed[0] is not self.cov:
-            mean, usual = self.rows["mean"], self.rows["sd"] ** 2
-            noise = usual * _CAREFUL_ERROR**2 / (1.0 - _CAREFUL_ERROR**2)
-            both = self.cov + np.diag(noise)
-            solved = np.linalg.solve(both, np.column_stack([mean, self.cov]))
-            support = np.log(usual + noise).sum() - np.linalg.slogdet(both)[1] - mean @ solved[:, 0]
-            chance = 1.0 / (1.0 + math.exp(min(-support / 2.0, 700.0)) / _CAREFUL_ODDS)
-            pull = self.cov @ solved[:, 0]
-            cov = self.cov - chance * (self.cov @ solved[:, 1:] - (1.0 - chance) * np.outer(pull, pull))
-            self._weighed = (self.cov, mean - chance * pull, cov)
-        return self._weighed[1:]
 
     def advance(self, now: float) -> None:
         if (seconds := now - self.at) > 0.0:
@@ -156,7 +135,7 @@ class Filter:
     def estimate(self, slopes: Slopes, now: float) -> tuple[float, float]:
         """Of the sum by these slopes: what the planners' links do not hold of it, and its variance."""
         parts = self._parts(slopes, now)
-        excess, variance, _ = self._along(parts, np.array(list(slopes.values())), weighed=True)
+        excess, variance, _ = self._along(parts, np.array(list(slopes.values())))
         return excess, variance
 
     def covariances(self, slopes: Slopes, now: float) -> dict[Key, float]:
@@ -164,22 +143,17 @@ class Filter:
         parts, row, found = self._parts(slopes, now), np.array(list(slopes.values())), dict[Key, float]()
         odds = [np.maximum(block.rows["odds"][places] - _SUSPECT_ODDS, 0.0) for block, places, _ in parts]
         total = 1.0 + sum(one.sum() for one in odds)
-        for (block, places, columns), own, its in zip(
-            parts, self._along(parts, row, weighed=True)[2], odds, strict=True
-        ):
+        for (block, places, columns), own, its in zip(parts, self._along(parts, row)[2], odds, strict=True):
             own[places] += row[columns] * block.rows["jump"][places] ** 2 * (its @ _SIZES**2) / total
             found.update(zip(block.index, own.tolist(), strict=True))
         return found
 
-    def _along(
-        self, parts: list[_Part], row: Floats, *, weighed: bool = False
-    ) -> tuple[float, float, list[Floats]]:
+    def _along(self, parts: list[_Part], row: Floats) -> tuple[float, float, list[Floats]]:
         excess, variance, covariances = 0.0, 0.0, []
         for block, places, columns in parts:
             slopes, rows = row[columns], block.rows
-            mean, cov = block.weighed() if weighed else (rows["mean"], block.cov)
-            covariances.append(slopes @ cov[places])
-            excess += float(slopes @ (mean[places] - rows["held"][places]))
+            covariances.append(slopes @ block.cov[places])
+            excess += float(slopes @ (rows["mean"][places] - rows["held"][places]))
             variance += float(slopes @ covariances[-1][places])
         return excess, max(variance, 0.0), covariances
 

@@ -234,8 +234,8 @@ class Belief:
     def show_moves(self, blocks: Iterable[Block]) -> None:
         moved: list[Key] = []
         for block in blocks:
-            mean, cov = block.weighed()
-            has_moved = np.abs(mean - block.rows["shown"]) > _WORTH_SHOWING * np.sqrt(np.abs(cov.diagonal()))
+            rows, sds = block.rows, np.sqrt(np.abs(block.cov.diagonal()))
+            has_moved = np.abs(rows["mean"] - rows["shown"]) > _WORTH_SHOWING * sds
             moved += [key for key, yes in zip(block.index, has_moved.tolist(), strict=True) if yes]
         self._hold(moved)
 
@@ -267,13 +267,13 @@ class Belief:
 
     def _mean(self, key: Key) -> float:
         block = self.filter.homes.get(key)
-        return float(block.weighed()[0][block.index[key]]) if block else 0.0
+        return float(block.rows["mean"][block.index[key]]) if block else 0.0
 
     def _set(self, key: Key, held: float) -> None:
         self._offsets[key] = held
         if block := self.filter.homes.get(key):
             row = block.rows[block.index[key]]
-            row["shown"], row["held"] = self._mean(key), held
+            row["shown"], row["held"] = row["mean"], held
 
     def _show(self, names: Iterable[str]) -> None:
         for name in names:

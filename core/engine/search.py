@@ -31,7 +31,7 @@ _LONG_PLAN_LINKS = 64
 """From here on, encoding a plan takes several milliseconds."""
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
-_DOUBT_HEEDED = 0.7
+_DOUBT_HEEDED = 0.6
 """Of the doubt that counts leave. Running a plan is what settles it, so that is worth some risk."""
 
 

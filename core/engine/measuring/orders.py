@@ -49,13 +49,8 @@ class Orders:
         )
 
     def can_probe(self, link: str) -> bool:
-        said, policy = self._belief.said[link], self._policy
-        return (
-            policy.feedback
-            and policy.probes
-            and said.is_usable
-            and all(one in self.abilities for one in said.nodes)
-        )
+        said, is_allowed = self._belief.said[link], self._policy.feedback and self._policy.probes
+        return is_allowed and said.is_usable and all(node in self.abilities for node in said.nodes)
 
     def is_probed_while_idle(self, link: str, now: float) -> bool:
         return self._probe(link, now) is not None
