@@ -8,11 +8,11 @@ from apcd.core.network.topology import Network
 
 
 class Driver:
-    def __init__(self, links, requests, *, start=True, streaming=False, gate_noise=None, **policy):
+    def __init__(self, links, requests, *, start=True, streaming=False, model="operational", **policy):
         self.engine = Engine(
             Network(links),
             requests,
-            PlannerOptions(streaming=streaming, gate_noise=gate_noise),
+            PlannerOptions(streaming=streaming, model=model),
             ReplanPolicy(**policy),
         )
         self.now = 0.0
@@ -53,4 +53,4 @@ def changes(decisions):
 
 
 def stale_links(engine, now):
-    return [link for link in engine.links if engine.telemetry.is_stale(link, now)]
+    return [link for link in engine.links if engine.loop.is_stale(link, now)]

@@ -1,178 +1,212 @@
-"""Learning from delivered pairs, on hardware that differs from the config."""
+"""Learning from delivered pairs, with nodes that know nothing of probes."""
 
 import math
+from itertools import pairwise
 
-import numpy as np
 import pytest
 from msgspec import structs
 
+from apcd.controller import APCController
 from apcd.core.belief.evidence import Report
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.engine.search import AS_MEASURED
 from apcd.core.network.options import PlannerOptions
-from apcd.core.network.topology import Network, Route
-from apcd.core.search.one_at_a_time import OneAtATimePlanner
-from apcd.protocol.wire.replies import Correction
-from apcd.tools.benchmarks.feedback import DESCRIBED, drawn_report, true_route, truly
-from tests.core.engine.driver import Driver, changes
-from tests.networks import path
+from apcd.core.network.topology import Network
+from tests.core.engine.driver import changes
+from tests.core.engine.lab import FAST_CHAIN, Lab, slow_links
+from tests.networks import path, routed
 
 TARGET = 0.88
-HOPELESS = Route(DESCRIBED.nodes, tuple(structs.replace(link, f0=0.75, p2=0.03) for link in DESCRIBED.links))
+HOPELESS = {"f0": 0.75, "p2": 0.03}
+TRUTHS = {
+    "worse gates": ((), {"p1": 1e-3, "p2": 8e-3}),
+    "a shorter T2": ((), {"t2_s": 0.03}),
+    "memories that depolarise": ((), {"t2_s": 0.1, "memory_noise": "depolarizing"}),
+    "one bad link": (("b-c",), {"f0": 0.89}),
+    "slower links": ((), {"efficiency": 0.15}),
+    "better links": ((), {"f0": 0.96, "efficiency": 0.7}),
+}
+OLD_NODES = pytest.mark.parametrize("nodes", ["plain", "counting"])
 
 
-def hardware(**values):
-    return Route(DESCRIBED.nodes, tuple(structs.replace(link, **values) for link in DESCRIBED.links))
+def fast(truth=None, **policy):
+    lab = Lab(FAST_CHAIN, [path("abcd", TARGET)], **policy)
+    if truth:
+        lab.change(*TRUTHS[truth][0], **TRUTHS[truth][1])
+    return lab
+
+
+def report_pairs(lab, pairs, seconds=5.0):
+    if (plan := lab.plan).feasible:
+        report = Report(nodes=plan.nodes, steps=plan.steps, seconds=seconds, pairs=pairs)
+        lab.engine.take_report(plan.path, report, lab.now)
+    return lab.wait(5.0)
+
+
+def feedback(lab):
+    return lab.engine.loop.feedback(lab.plan.path, lab.plan, lab.now)
 
 
 def cutoffs(plan):
     return [step.cutoff_s for step in plan.steps if getattr(step, "cutoff_s", None) is not None]
 
 
-class Loop(Driver):
-    def __init__(self, **policy):
-        super().__init__(DESCRIBED.links, [path("abcd", TARGET)], gate_noise="lumped", **policy)
-        self.rng = np.random.default_rng(1)
-
-    def report(self, route, times=1):
-        decisions = []
-        for _ in range(times):
-            if self.plan.feasible:
-                self.engine.take_report("abcd", drawn_report(self.plan, route, self.rng))
-            decisions += self.wait(0.1)
-        return decisions
-
-    def report_pairs(self, pairs, seconds=5.0):
-        if (plan := self.plan).feasible:
-            report = Report(nodes=plan.nodes, steps=plan.steps, seconds=seconds, pairs=pairs)
-            self.engine.take_report("abcd", report)
-        return self.wait(seconds)
-
-    @property
-    def effect(self):
-        return self.engine.feedback("abcd", self.plan)[1]
-
-
-@pytest.mark.parametrize("truth", ["worse gates", "memories that dephase", "one bad link", "better links"])
+@pytest.mark.parametrize("truth", TRUTHS)
 def test_the_true_fidelity_meets_the_target_at_most_of_the_best_rate(truth):
-    loop, route = Loop(), true_route(truth)
-    loop.report(route, 15)
-    true, best = (
-        truly(loop.plan, route),
-        OneAtATimePlanner(PlannerOptions(gate_noise="lumped")).plan(route, path("abcd", TARGET)),
-    )
-    assert loop.plan.feasible
-    assert true.fidelity >= TARGET - 0.003
-    assert true.rate_hz >= 0.75 * best.predicted.rate_hz
-    assert loop.plan.predicted.fidelity == pytest.approx(true.fidelity, abs=0.01)
-    assert loop.plan.predicted.rate_hz == pytest.approx(true.rate_hz, rel=0.1)
+    lab = fast(truth)
+    lab.run(120, tested=1.0)
+    best = APCController(lab.true.values()).plan(path("abcd", TARGET))
+    assert lab.plan.feasible
+    assert lab.fidelity >= TARGET - 0.003
+    assert lab.rate_hz >= 0.75 * best.predicted.rate_hz
+    assert lab.plan.predicted.fidelity == pytest.approx(lab.fidelity, abs=0.01)
+    assert lab.plan.predicted.rate_hz == pytest.approx(lab.rate_hz, rel=0.1)
 
 
-def test_a_config_that_is_right_is_left_alone_even_by_wild_reports():
-    loop = Loop()
-    for route, times in ((HOPELESS, 1), (DESCRIBED, 7), (HOPELESS, 1), (DESCRIBED, 7)):
-        assert not changes(loop.report(route, times))
-    measured, _ = loop.engine.feedback("abcd", loop.plan)
-    assert measured.fidelity.value == pytest.approx(truly(loop.plan, DESCRIBED).fidelity, abs=0.005)
+def test_noise_that_no_model_has_is_learnt_and_the_target_is_then_met():
+    lab = fast(nodes="counting")
+    lab.extra_noise = 0.04
+    assert lab.fidelity < TARGET - 0.01
+    lab.run(120, tested=1.0)
+    assert lab.plan.feasible and lab.fidelity >= TARGET - 0.003
+    assert lab.plan.predicted.fidelity == pytest.approx(lab.fidelity, abs=0.005)
 
 
-def test_a_path_that_cannot_work_says_so_and_is_tried_again_until_it_is_mended():
-    loop = Loop(retry_s=10)
-    loop.report(HOPELESS, 6)
-    for wait_s in (10, 20):
-        assert not loop.plan.feasible
-        assert loop.plan.reason.startswith(AS_MEASURED)
-        loop.wait(wait_s - 1)
-        assert not loop.plan.feasible
-        loop.wait(1)
-        assert loop.plan.feasible
-        assert loop.engine.feedback("abcd", loop.plan)[1].on_trial
-        loop.report(HOPELESS if wait_s == 10 else DESCRIBED, 8)
-    assert loop.plan.feasible
-    assert not loop.engine.feedback("abcd", loop.plan)[1].on_trial
+@OLD_NODES
+def test_a_slow_lab_whose_config_is_wrong_comes_to_its_target(nodes):
+    lab = Lab(slow_links("ab", "bc"), [path("abc", 0.86)], nodes)
+    lab.change(f0=0.92)
+    assert lab.fidelity < 0.84
+    lab.run(600)
+    low, high = lab.assurance.fidelity_interval
+    assert lab.plan.feasible and lab.fidelity >= 0.855
+    assert low - 0.005 <= lab.fidelity <= high + 0.005
+
+
+def test_a_config_that_is_right_keeps_its_rate_and_comes_to_rest():
+    lab = fast()
+    best_hz = lab.rate_hz
+    lab.run(60, tested=1.0)
+    assert len(changes(lab.run(120, tested=1.0))) <= 1
+    assert lab.fidelity >= TARGET - 0.001 and lab.rate_hz >= 0.9 * best_hz
+    assert feedback(lab)[0].fidelity == pytest.approx(lab.fidelity, abs=0.01)
+
+
+def test_one_wild_report_does_not_keep_a_sound_path_from_its_rate():
+    lab = fast()
+    lab.run(30, tested=1.0)
+    before_hz = lab.rate_hz
+    lab.change(**HOPELESS)
+    lab.run(5, tested=1.0)
+    lab.change(f0=0.93, p2=1e-3)
+    lab.run(90, tested=1.0)
+    assert lab.plan.feasible and lab.fidelity >= TARGET - 0.003 and lab.rate_hz >= 0.75 * before_hz
+
+
+@OLD_NODES
+def test_a_path_that_a_fault_has_stopped_comes_back_by_itself(nodes):
+    lab = Lab(slow_links("ab", "bc"), [path("abc", 0.85)], nodes)
+    lab.run(60)
+    before_hz = lab.rate_hz
+    lab.change("ab", f0=0.3)
+    assert any(not one.plan.feasible and one.plan.reason for one in lab.run(60))
+    lab.change("ab", f0=0.95)
+    assert lab.run_until(lambda: lab.plan.feasible and lab.rate_hz > 0.7 * before_hz, 300) < math.inf
+    assert all(one.plan.feasible for one in lab.run(120))
+    assert lab.fidelity >= 0.85 and lab.rate_hz > 0.7 * before_hz
+
+
+@OLD_NODES
+@pytest.mark.parametrize("fault", [{"loss_db": 200.0}, {"f0": 0.3}], ids=["dark", "noisy"])
+def test_a_path_returns_from_its_detour(nodes, fault):
+    lab = Lab([*slow_links("ab", "bz"), *slow_links("ac", "cz", loss_db=27.0)], [routed("az", 0.8)], nodes)
+    lab.run(60)
+    lab.change("ab", **fault)
+    assert any(one.plan.feasible and "c" in one.plan.nodes for one in lab.run(60))
+    lab.change("ab", f0=0.95, loss_db=20.0)
+    assert lab.run_until(lambda: lab.plan.feasible and "b" in lab.plan.nodes, 300) < math.inf
+    assert all(one.plan.feasible and "b" in one.plan.nodes for one in lab.run(120))
+
+
+@OLD_NODES
+def test_a_path_whose_fault_stays_is_tried_ever_less_often(nodes):
+    lab, starts = Lab(slow_links("ab", "bc"), [path("abc", 0.85)], nodes), []
+    lab.change("ab", f0=0.3)
+    while len(starts) < 4:
+        assert lab.run_until(lambda: not lab.plan.feasible, 120) < math.inf
+        assert lab.run_until(lambda: lab.plan.feasible, 3600) < math.inf
+        assert feedback(lab)[1].on_trial
+        starts.append(lab.now)
+    gaps = [later - earlier for earlier, later in pairwise(starts)]
+    assert gaps == sorted(gaps) and gaps[-1] > 2 * gaps[0]
+    lab.change("ab", f0=0.95)
+    lab.run(30)
+    assert lab.plan.feasible and not feedback(lab)[1].on_trial
+
+
+def with_cutoffs():
+    lab = Lab([structs.replace(link, t2_s=0.012) for link in FAST_CHAIN], [path("abcd", TARGET)])
+    assert lab.plan.feasible and cutoffs(lab.plan)
+    return lab
 
 
 def test_cutoffs_that_let_no_pair_through_are_given_up():
-    loop, route = Loop(), hardware(t2_s=0.012)
-    loop.report(route, 2)
-    assert cutoffs(loop.plan)
-    loop.report_pairs(0)
-    assert cutoffs(loop.plan)
-    loop.report_pairs(0)
-    assert loop.effect.without_cutoffs
+    lab = with_cutoffs()
+    for _ in range(2):
+        report_pairs(lab, 0)
+    assert feedback(lab)[1].without_cutoffs
     for _ in range(4):
-        assert not (loop.plan.feasible and cutoffs(loop.plan))
-        loop.report(route)
-        loop.wait(5)
+        assert not (lab.plan.feasible and cutoffs(lab.plan))
+        lab.run(5)
 
 
 def test_an_outage_is_not_blamed_on_cutoffs_that_have_delivered():
-    loop = Loop()
-    loop.report(hardware(t2_s=0.012), 5)
-    loop.report(hardware(t2_s=0.012))
-    assert cutoffs(loop.plan)
-    for _ in range(2):
-        loop.report_pairs(0)
-    assert not loop.effect.without_cutoffs
+    lab = with_cutoffs()
+    lab.run(60, tested=1.0)
+    assert cutoffs(lab.plan)
+    for _ in range(4):
+        report_pairs(lab, 0)
+    assert not feedback(lab)[1].without_cutoffs
 
 
-def believing_in_decay(factor):
-    loop = Loop()
-    loop.report(DESCRIBED)
-    learning = loop.engine.learning("abcd")
-    correction = Correction((0.0, 0.0, 0.0, 0.0, math.log(factor), 0.0, *[0.0] * 6))
-    routes = (structs.replace(learning.routes[0], correction=correction),)
-    loop.engine.restore_learning("abcd", structs.replace(learning, routes=routes))
-    loop.engine.mark_due(force=True)
-    loop.wait(1)
-    return loop
+def test_a_plan_too_slow_to_be_measured_does_not_keep_a_sound_path_slow():
+    lab = fast()
+    best_hz = lab.rate_hz
+    lab.change(t2_s=0.002)
+    lab.run(30, tested=1.0)
+    lab.change(t2_s=0.2)
+    assert lab.run_until(lambda: lab.plan.predicted.goodput_hz > 0.5 * best_hz, 300) < math.inf
 
 
-@pytest.mark.parametrize("decay", [22, 23, 23.3])
-def test_a_plan_too_slow_to_be_measured_does_not_keep_a_sound_path_slow(decay):
-    best_hz, loop = Loop().plan.predicted.rate_hz, believing_in_decay(decay)
-    loop.send("a-b", p1=1.01e-4)
-    loop.wait(2)
-    if loop.plan.feasible:
-        assert loop.effect.too_slow
-        assert loop.plan.predicted.rate_hz > 1e-3
-    else:
-        assert loop.plan.reason.startswith(AS_MEASURED)
-        assert loop.plan.predicted.goodput_hz == 0.0
-    for _ in range(6):
-        if loop.plan.predicted.goodput_hz > 1.0:  # These nodes report only when they have pairs.
-            loop.report(DESCRIBED)
-        loop.wait(5)
-    assert loop.plan.predicted.goodput_hz > 0.5 * best_hz
+def test_a_moment_without_a_pair_changes_no_plan():
+    lab = Lab(slow_links("ab", "bc"), [path("abc", 0.85)])
+    rate_hz = lab.plan.predicted.rate_hz
+    assert not changes(report_pairs(lab, 0, seconds=0.02) + lab.wait(60))
+    assert lab.plan.predicted.rate_hz == pytest.approx(rate_hz, rel=0.1)
 
 
 def test_reports_of_hardly_any_pairs_add_up():
-    loop = Loop(feedback=False)
+    lab = fast(feedback=False)
     for number in range(60):
-        loop.report_pairs(int(number % 20 == 0))
-    measured, _ = loop.engine.feedback("abcd", loop.plan)
+        report_pairs(lab, int(number % 20 == 0))
+    measured, _ = feedback(lab)
     assert measured.reports == 60
-    assert measured.rate_hz.value == pytest.approx(0.01, rel=0.15)
+    assert measured.rate_hz == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("how", ["reset", "switched off", "described anew"])
 def test_the_correction_goes_when_it_is(how):
-    loop, route = Loop(), true_route("one bad link")
-    first, engine = loop.plan, loop.engine
-    loop.report(route, 3)
-    assert loop.plan.steps != first.steps
+    lab = fast("one bad link")
+    first, engine = lab.plan, lab.engine
+    lab.run(15, tested=1.0)
+    assert lab.plan.steps != first.steps
+    described = list(lab.true.values()) if how == "described anew" else FAST_CHAIN
     if how == "reset":
         engine.reset_learning("abcd")
     else:
-        links, policy = (DESCRIBED.links, {"feedback": False}) if how == "switched off" else (route.links, {})
-        engine.reconfigure(
-            Network(links),
-            [path("abcd", TARGET)],
-            PlannerOptions(gate_noise="lumped"),
-            ReplanPolicy(**policy),
-            loop.now,
-        )
-    loop.wait(2)
-    assert engine.feedback("abcd", loop.plan)[1] is None
-    described = route if how == "described anew" else DESCRIBED
-    assert loop.plan.predicted.fidelity == pytest.approx(truly(loop.plan, described).fidelity, abs=0.0005)
+        policy = ReplanPolicy(feedback=how != "switched off")
+        engine.reconfigure(Network(described), [path("abcd", TARGET)], PlannerOptions(), policy, lab.now)
+    lab.wait(2)
+    lab.true = {link.name: link for link in described}
+    lab.change()
+    assert feedback(lab)[1] is None
+    assert lab.plan.predicted.fidelity == pytest.approx(lab.fidelity, abs=0.0005)

@@ -12,8 +12,8 @@ from apcd.core.models.cv.request import CVRequest
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.network.request import PathRequest
 from apcd.protocol.plans.steps import depth
-from apcd.tools.benchmarks.feedback import DESCRIBED
 from tests.core.engine.driver import Driver, changes
+from tests.core.engine.lab import FAST_CHAIN
 from tests.helpers import chain
 from tests.networks import links, path
 
@@ -215,7 +215,7 @@ def test_with_every_damper_off_the_plans_are_as_good_as_those_from_scratch(sampl
 
 def test_an_engine_with_saved_beliefs_goes_on_as_if_it_had_not_stopped():
     def started():
-        return Driver(DESCRIBED.links, [path("abcd", 0.88)])
+        return Driver(FAST_CHAIN, [path("abcd", 0.88)])
 
     rng, first, second = np.random.default_rng(0), started(), started()
     for _ in range(60):

@@ -1,6 +1,5 @@
 """Streams in force: re-planning, sharing and feedback."""
 
-import numpy as np
 import pytest
 from msgspec import structs
 
@@ -10,9 +9,9 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
 from apcd.core.routing.router import Router
 from apcd.protocol.plans.steps import streams
-from apcd.tools.benchmarks.feedback import drawn_report
 from apcd.tools.simulator.execution import simulate
 from tests.core.engine.driver import Driver, changes
+from tests.core.engine.lab import Lab
 from tests.networks import path
 from tests.streams import chain
 
@@ -46,13 +45,11 @@ def test_streams_that_share_links_take_turns_that_are_long_against_their_buffers
 
 
 def test_delivered_pairs_correct_a_streams_prediction():
-    driver, random = Driver(ROUTE.links, [path("abc", 0.93)], streaming=True), np.random.default_rng(1)
-    true = Route(ROUTE.nodes, tuple(structs.replace(link, f0=0.955, efficiency=0.2) for link in ROUTE.links))
-    assert executed(driver.plan, true.links).fidelity < 0.92
-    for _ in range(6):
-        driver.engine.take_report("abc", drawn_report(driver.plan, true, random))
-        driver.wait(0.1)
-    measured = executed(driver.plan, true.links)
+    driver = Lab(ROUTE.links, [path("abc", 0.93)], streaming=True)
+    driver.change(f0=0.955, efficiency=0.2)
+    assert executed(driver.plan, driver.true.values()).fidelity < 0.92
+    driver.run(30, tested=1.0)
+    measured = executed(driver.plan, driver.true.values())
     assert driver.plan.feasible and streams(driver.plan.steps) and measured.fidelity > 0.927
     assert driver.plan.predicted.rate_hz == pytest.approx(measured.rate_hz, rel=0.1)
 
