@@ -45,10 +45,14 @@ def bell_with(fidelity: float, errors: Sequence[float]) -> Bell:
     return (fidelity, b, c, d)
 
 
-def contrast(*ends: Link) -> float:
+def readout_left(*ends: Link) -> float:
     """What readout errors leave of a correlation. ``ends`` are as the two measuring nodes have them."""
-    left = math.prod(1.0 - 2.0 * end.p_meas for end in ends)
-    if left < _LEAST_CONTRAST:
+    return math.prod(1.0 - 2.0 * end.p_meas for end in ends)
+
+
+def contrast(*ends: Link) -> float:
+    """The same, where counts are to be divided by it."""
+    if (left := readout_left(*ends)) < _LEAST_CONTRAST:
         raise InputError("counts say nothing when p_meas is so near to a half")
     return left
 

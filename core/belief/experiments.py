@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.belief.counts import BASES, contrast, error_rates, wrong_outcomes
+from apcd.core.belief.counts import BASES, error_rates, readout_left, wrong_outcomes
 from apcd.core.belief.laws import Failures
 from apcd.core.belief.slopes import slopes_of
 from apcd.core.belief.variables import Key
@@ -77,9 +77,12 @@ class Experiment(ABC):
         chances = expected.chances.tolist()
         return {place: Failures(*one, chances[place]) for place, one in found.items() if one[1]}
 
-    def contrast(self, links: Links) -> float:
+    def ends(self, links: Links) -> tuple[Link, Link]:
         nodes, own = self.route.nodes, self.route.links
-        return contrast(links[own[0].name].at(nodes[0]), links[own[-1].name].at(nodes[-1]))
+        return links[own[0].name].at(nodes[0]), links[own[-1].name].at(nodes[-1])
+
+    def contrast(self, links: Links) -> float:
+        return readout_left(*self.ends(links))
 
     def _predict(self, links: Links) -> tuple[Floats, float]:
         state, rate_hz, passes = self._outcome(self.route.with_values(links).links)

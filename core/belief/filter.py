@@ -41,6 +41,11 @@ VARIABLE = np.dtype(
 """``held`` is as much of ``mean`` as the planners' links hold. It was set when the mean was ``shown``."""
 
 
+def _unwatched_odds(rows: np.ndarray) -> Floats:
+    odds: Floats = rows["jumps_per_hour"][:, None] / len(_SIZES) * _ODDS_LAST_S / 3600.0
+    return odds
+
+
 class Block:
     """Variables that are correlated. ``cov`` is replaced and never written to, so copies can share it."""
 
@@ -57,8 +62,7 @@ class Block:
             self.doubt(np.minimum(drift, np.maximum(rows["sd"] ** 2 - self.cov.diagonal(), 0.0)))
             rows["haste"] *= math.exp(-seconds / _HASTE_LASTS_S)
             kept = math.exp(-seconds / _ODDS_LAST_S)
-            steady = rows["jumps_per_hour"][:, None] / len(_SIZES) * _ODDS_LAST_S / 3600.0
-            rows["odds"] = kept * rows["odds"] + (1.0 - kept) * steady
+            rows["odds"] = kept * rows["odds"] + (1.0 - kept) * _unwatched_odds(rows)
 
     def doubt(self, variances: Floats) -> None:
         self.cov = self.cov + np.diag(variances)
@@ -90,6 +94,8 @@ class Filter:
     def add(self, key: Key, prior: Prior, now: float) -> None:
         row = np.zeros(1, VARIABLE)
         row[list(Prior._fields)] = prior
+        # It may have jumped since the config was written. The prior covers all but the largest jumps.
+        row["odds"] = _unwatched_odds(row) * (np.abs(_SIZES) == _SIZES.max())
         self._replace((), Block([key], row, np.array([[prior.sd**2]]), now))
 
     def forget(self, keys: Collection[Key]) -> None:
@@ -99,14 +105,18 @@ class Filter:
             self._replace([block], rest)
 
     def fade(self, keys: Collection[Key], kept: float) -> list[Block]:
-        """Move these towards their priors."""
+        """With the chance ``kept`` these are as they were, and otherwise as their priors have them.
+
+        The next counts can then undo just what was learnt, or bring it back, and need blame nothing else.
+        """
         parts = self._parts(keys)
         for block, places, _ in parts:
-            factors = np.ones(len(block.rows))
-            factors[places] = kept
-            block.rows["mean"] *= factors
-            block.cov, block.is_saved = block.cov * np.outer(factors, factors), False
-            block.doubt((1.0 - factors**2) * block.rows["sd"] ** 2)
+            rows, factors, learnt = block.rows, np.ones(len(block.rows)), np.zeros(len(block.rows))
+            factors[places], learnt[places] = kept, rows["mean"][places]
+            rows["mean"] *= factors
+            block.cov = block.cov * np.minimum.outer(factors, factors)
+            block.cov, block.is_saved = block.cov + kept * (1.0 - kept) * np.outer(learnt, learnt), False
+            block.doubt((1.0 - factors) * rows["sd"] ** 2)
         return [part.block for part in parts]
 
     def take(

@@ -32,6 +32,7 @@ from apcd.core.network.topology import Network
 _WORTH_SHOWING = 0.05  # Of a deviation. The planners' links stand still for less, which saves predictions.
 _DOUBT_OF_A_READING = 0.3  # An instrument may be off by this part of what a config may.
 _LEAST_WEAR = 0.02  # Of the config's. A node with none would lose the variable.
+_BROKEN = 5.0  # Deviations of the prior. No config is so far off.
 _FADED_OUT = 6.0  # Time constants, after which nothing worth keeping is left.
 
 
@@ -141,15 +142,25 @@ class Belief:
 
     def take_heralds(self, name: str, attempts: int, heralds: int, alpha: float | None, now: float) -> None:
         """Attempts without a herald wait for one. On a link that went dark, they say nothing of its loss."""
-        watch, expected = self._watch(name, now), attempts * self.links[name].success_at(alpha)
+        watch, link = self._watch(name, now), self.links[name]
+        expected = attempts * link.success_at(alpha)
         if heralds:
-            count = Arrivals(heralds, expected + (0.0 if watch.is_dark else watch.missed))
+            expected += 0.0 if watch.is_dark else watch.missed
+            # Dark counts do not follow the loss, and their noise makes the rest tell less.
+            true = 1.0 - 2.0 * link.p_dark / link.success_at(alpha)
+            count = Arrivals(true * max(heralds - (1.0 - true) * expected, 0.0), true * true * expected)
             watch.missed = watch.stalled_s = 0.0
             if self._take([Key("heralds", name)], np.ones((1, 1)), [count], now):
                 watch.upset_at = now
         else:
             watch.missed += expected
         self._judge_darkness(name, now)
+
+    def expect_reports(self, links: Iterable[Link], gap_s: float, now: float) -> None:
+        """Even a request's first report says how soon the next is due."""
+        for link in links:
+            watch = self._watch(link.name, now)
+            watch.gap_s = min(watch.gap_s, gap_s)
 
     def take_stall(self, name: str, seconds: float, now: float) -> None:
         """A probe made no pair in this time."""
@@ -195,15 +206,15 @@ class Belief:
         A probe measures all but the pace. A node fades with the last of its links, which ``may_fade`` names.
         """
         watch = self.watches[name]
-        silent_from = watch.silent_from
+        silent_from, is_broken = watch.silent_from, self._is_broken(self._fading(name, may_fade))
         if is_probed:
             self.forget([Key("pace", name)])
-        elif now > silent_from + _FADED_OUT * watch.fade_s:
+        elif now > silent_from + (1.0 if is_broken else _FADED_OUT) * watch.fade_s:
             self._watch(name, now)
             watch.faded_at, watch.missed, watch.stalled_s, watch.is_dark = now, 0.0, 0.0, False
             self.forget(self._fading(name, may_fade))
             self._show([name])
-        elif now > silent_from:
+        elif now > silent_from and not is_broken:
             kept = math.exp((max(watch.faded_at, silent_from) - now) / watch.fade_s)
             self._watch(name, now).faded_at = now
             if now > silent_from + watch.fade_s:
@@ -214,7 +225,14 @@ class Belief:
     def fade_lack(self, request: str, link: str, seconds: float, now: float) -> None:
         """Along with one of its links."""
         if (watch := self.watches.get(link)) and now > watch.silent_from:
-            self.show_moves(self.filter.fade([Key("lack", request)], math.exp(-seconds / watch.fade_s)))
+            if not self._is_broken(keys := [Key("lack", request)]):
+                self.show_moves(self.filter.fade(keys, math.exp(-seconds / watch.fade_s)))
+            elif now > watch.silent_from + watch.fade_s:
+                self.forget(keys)
+
+    def _is_broken(self, keys: Iterable[Key]) -> bool:
+        """A fault is there or is mended. Plans for a link in between are too slow to show which it is."""
+        return any(abs(self._mean(key)) > _BROKEN * self._prior(key).sd > 0.0 for key in keys)
 
     def has_learnt(self, name: str) -> bool:
         return self.watches[name].is_dark or any(key in self.filter.homes for key in _own_keys([name]))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
-from apcd.core.belief.counts import counted_errors
+from apcd.core.belief.counts import contrast, counted_errors
 from apcd.core.belief.evidence import Report, check_rounds
 from apcd.core.belief.experiments import Experiment, PlannedPairs, RawPairs
 from apcd.core.belief.hardware import Belief
@@ -54,14 +54,12 @@ class Learner:
             check_rounds(probed.rounds, [probed.steps])
             counted_errors(probed.counts, 1.0)
         if probed or "counts" in sample:
-            self.probe(name, (Generate(name),), 0.0).contrast(self.belief.links)
+            contrast(*self.probe(name, (Generate(name),), 0.0).ends(self.belief.said))
 
     def take_sample(
         self, name: str, sample: Mapping[str, Any], alpha: float | None, now: float, *, probes: bool
     ) -> None:
-        """It has passed ``check_sample``. Unless ``probes`` is set, their results are not used."""
-        if "heralds" in sample:
-            self.belief.take_heralds(name, sample["attempts"], sample["heralds"], alpha, now)
+        """Its tests, once it has passed ``check_sample``. Those of probes count only with ``probes``."""
         if "counts" in sample:
             self._take(self.probe(name, (Generate(name, alpha),), 0.0), sample["counts"], (), now)
         if probes and (probed := sample.get("probe")):
@@ -99,11 +97,13 @@ class Learner:
         experiments = [self.delivery(request, arm, len(arms)) for arm in arms]
         tally = self.tally_of(request, arms) or Tally(arms)
         self._check_report(report, tally, experiments[0].route, is_path)
-        contrast, due, has_jumped = experiments[0].contrast(belief.links), 0.0, False
+        left, due, has_jumped = contrast(*experiments[0].ends(belief.said)), 0.0, False
         for index, experiment in enumerate(experiments if learns else ()):
             expected = experiment.expected(belief.links, belief.network)
             rounds = [one for one in report.rounds if one.arm == index]
             failures, lack = experiment.failures(expected, report.counts, rounds), Key("lack", request)
+            if failures:
+                belief.expect_reports(experiment.route.links, report.seconds, now)
             has_jumped |= belief.take_failures(experiment, expected, failures, now, lack if is_path else None)
             due = is_path * expected.rate_hz * kept * report.seconds
         # Steps that have never delivered may have cut-offs that nodes cannot keep, which no pace explains.
@@ -113,7 +113,7 @@ class Learner:
             others = [one for one in self.tallies.get(request, ()) if one is not tally]
             if has_jumped:
                 others, tally = [], Tally(arms)
-            tally.add(report, due, contrast)
+            tally.add(report, due, left)
             self.tallies[request] = [*others, tally][-_KEPT:]
 
     def _check_report(self, report: Report, tally: Tally, route: Route, is_path: bool) -> None:

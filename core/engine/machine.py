@@ -214,6 +214,9 @@ class Engine:
             self.remove_request(name)
         old = self._setup
         self._configured = network
+        if old.policy.feedback and not policy.feedback:  # Nothing would correct what reports have taught.
+            for task in self._tasks.values():
+                self.loop.reset(task)
         is_new = self._configure(options, policy)
         for request in wanted.values():
             if options != old.options and request.name in self._tasks:

@@ -3,11 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.belief.counts import (
-    BASES,
-    Measured,
-    bell_with,
-)
+from apcd.core.belief.counts import BASES, Admixture, Measured, bell_with
 from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
@@ -17,7 +13,7 @@ from apcd.core.engine.estimation.sample import (
     PLAIN_KEYS,
     checked_node_sample,
     error_mix,
-    raw_pair,
+    read_pair,
 )
 from apcd.core.engine.estimation.senders import Senders
 from apcd.core.engine.policy import Smoothing
@@ -199,7 +195,7 @@ class NodeMonitor(Monitor[Node]):
 
 
 class LinkMonitor(Monitor[Link]):
-    def observe(self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival) -> bool:
+    def observe(self, sample: Mapping[str, Any], mixed: Admixture | None, arrival: Arrival) -> bool:
         """The sample is checked and in order. Says whether any of it counted. Its counts are the belief's."""
         news: dict[str, Any] = {}
         if PLAIN_KEYS.issuperset(sample):
@@ -208,18 +204,17 @@ class LinkMonitor(Monitor[Link]):
             plain = {key: value for key, value in sample.items() if key in PLAIN_KEYS and key != "f0"}
             counted = self._take_plain(plain, arrival, news) or not COUNTED_KEYS.isdisjoint(sample)
             if "f0" in sample or "bell" in sample:
-                counted |= self._take_pair(sample, alpha, arrival, news)
+                counted |= self._take_pair(sample, mixed, arrival, news)
         if not counted and sample:
             return False
         self._conclude(news, arrival.now)
         return True
 
     def _take_pair(
-        self, sample: Mapping[str, Any], alpha: float | None, arrival: Arrival, news: dict[str, Any]
+        self, sample: Mapping[str, Any], mixed: Admixture | None, arrival: Arrival, news: dict[str, Any]
     ) -> bool:
         """The fidelity has one level. The share of the errors that shows in each basis has one too."""
-        link = self.believed.updated(news) if alpha and "loss_db" in news else self.believed
-        errors = raw_pair(link, sample, alpha)
+        link, errors = self.believed, read_pair(sample, mixed)
         fidelity = errors.pop("f0")
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
@@ -229,7 +224,7 @@ class LinkMonitor(Monitor[Link]):
         if not errors:
             if changed or link.f0 is None:
                 news["f0"] = METRICS["f0"].value(level)
-        elif level == fidelity.value and alpha is None:
+        elif level == fidelity.value and mixed is None:
             if sample["bell"] != link.bell:
                 news["bell"] = sample["bell"]
         elif changed or link.bell is None:

@@ -142,22 +142,30 @@ def alpha_of(link: Link, sample: Mapping[str, Any]) -> float | None:
 
 def raw_pair(link: Link, sample: Mapping[str, Any], alpha: float | None) -> dict[str, Measured]:
     """What it says of the intended pair: any of ``f0`` and the error rates ``xx``, ``yy`` and ``zz``."""
-    if "counts" in sample:
-        found = counted_errors(sample["counts"], contrast(*map(link.at, link.nodes)))
-        if not link.phase_locked:  # The unknown phase randomises the other two.
-            found = {"zz": found["zz"]} if "zz" in found else {}
-    elif "f0" in sample or "bell" in sample:
-        bell = sample.get("bell")
-        f0, sd = sample["f0"] if bell is None else bell[0] / sum(bell), sample.get("f0_sd")
-        # A binomial error is 0 where every pair was good, which does not make the value exact.
-        variance = None if sd is None or (sd == 0.0 and f0 in (0.0, 1.0)) else sd * sd
-        found = {"f0": Measured(f0, variance)}
-        if bell is not None:
-            rates = zip(BASES, error_rates(bell), strict=True)
-            found |= {basis: Measured(rate / sum(bell), variance) for basis, rate in rates}
-    else:
-        return {}
-    mixed = Admixture() if alpha is None else admixture(link, alpha)
+    mixed = None if alpha is None else admixture(link, alpha)
+    if "counts" not in sample:
+        return read_pair(sample, mixed) if "f0" in sample or "bell" in sample else {}
+    found = counted_errors(sample["counts"], contrast(*map(link.at, link.nodes)))
+    # An unknown phase randomises the other two.
+    return _intended({key: one for key, one in found.items() if link.phase_locked or key == "zz"}, mixed)
+
+
+def read_pair(sample: Mapping[str, Any], mixed: Admixture | None) -> dict[str, Measured]:
+    """The same, of an instrument's ``f0`` or ``bell``."""
+    bell = sample.get("bell")
+    f0, sd = sample["f0"] if bell is None else bell[0] / sum(bell), sample.get("f0_sd")
+    # A binomial error is 0 where every pair was good, which does not make the value exact.
+    variance = None if sd is None or (sd == 0.0 and f0 in (0.0, 1.0)) else sd * sd
+    found = {"f0": Measured(f0, variance)}
+    if bell is not None:
+        rates = zip(BASES, error_rates(bell), strict=True)
+        found |= {basis: Measured(rate / sum(bell), variance) for basis, rate in rates}
+    return _intended(found, mixed)
+
+
+def _intended(found: dict[str, Measured], mixed: Admixture | None) -> dict[str, Measured]:
+    if mixed is None:
+        return found
     added = dict(zip(BASES, error_rates(mixed.weights), strict=True), f0=mixed.weights[0])
     return {key: mixed.intended(measured, added[key]) for key, measured in found.items()}
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from apcd.core.belief.counts import admixture
 from apcd.core.belief.hardware import Belief
 from apcd.core.belief.learner import Learner
 from apcd.core.engine.estimation.level import SavedLevel, Trust
@@ -94,7 +95,13 @@ class LinkTable:
             self.learner.check_sample(link, checked)
         if (sample := monitor.in_order(checked, arrival)) is None:
             return False
-        counted = monitor.observe(sample, alpha, arrival)
+        if "heralds" in sample:  # First, since what a pair at an alpha says depends on the loss.
+            self.belief.take_heralds(link, sample["attempts"], sample["heralds"], alpha, arrival.now)
+        mixed = None
+        if alpha:
+            loss = {key: sample[key] for key in ("loss_db",) if key in sample}
+            mixed = admixture(self.believed[link].updated(loss), alpha)
+        counted = monitor.observe(sample, mixed, arrival)
         if monitor.believed is not self.belief.said[link]:
             self.belief.say(monitor.believed)
         if monitor.read_anew:

@@ -70,7 +70,8 @@ class Loop:
         watches = [one for link in (plan.links if plan else ()) if (one := self._belief.watches.get(link))]
         rater = self._replanner.rater(task)
         if not (plan and watches and task.doubt.slopes and rater.planner.can_follow(plan)):
-            return measured, None
+            uncut = Correction(fidelity=0.0, rate_factor=1.0, on_trial=False, without_cutoffs=True)
+            return measured, uncut if now < task.uncut_until else None
         probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
         believed, said = (
             rater.assess(probe).predicted,

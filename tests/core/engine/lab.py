@@ -18,7 +18,15 @@ from tests.core.engine.driver import Driver
 
 _SLOW = {"f0": 0.95, "t2_s": 4.0, "p2": 3e-3, "p_meas": 3e-3, "length_km": 5, "memory_qubits": 4}
 _SLOW |= {"attempt_s": 2e-4, "loss_db": 20.0}
-_FAST = {"efficiency": 0.5, "f0": 0.93, "t2_s": 0.2, "memory_qubits": 3, "p1": 1e-4, "p2": 1e-3, "p_meas": 1e-3}
+_FAST = {
+    "efficiency": 0.5,
+    "f0": 0.93,
+    "t2_s": 0.2,
+    "memory_qubits": 3,
+    "p1": 1e-4,
+    "p2": 1e-3,
+    "p_meas": 1e-3,
+}
 _FAST |= {"t_1q_s": 1e-6, "t_2q_s": 1e-5, "t_meas_s": 5e-6}
 FAST_CHAIN = [
     Link(name=f"{a}-{b}", nodes=(a, b), length_km=km, **_FAST)
@@ -60,7 +68,11 @@ class Lab(Driver):
 
     def __init__(self, links, requests, nodes="plain", seed=0, **settings):
         super().__init__(links, requests, **settings)
-        self.true, self.nodes, self.rng = {link.name: link for link in links}, nodes, np.random.default_rng(seed)
+        self.true, self.nodes, self.rng = (
+            {link.name: link for link in links},
+            nodes,
+            np.random.default_rng(seed),
+        )
         self.extra_noise = 0.0
         """It depolarises each delivered pair, and no model knows of it."""
         self.delivered = dict.fromkeys(self.engine.requests, 0.0)
@@ -169,10 +181,13 @@ class Lab(Driver):
                     needed[one] += tries
                 if index in passes[place] and self.nodes == "probing" and (tried := self.rng.poisson(tries)):
                     rounds.append(Parity(index, self.rng.binomial(tried, passes[place][index]), tried, place))
-                if isinstance(step, Generate) and tries:
+                if isinstance(step, Generate):
                     link = self.true[step.link]
-                    values = self._heralds(link, step.alpha, min(tries * link.raw_pair_s, seconds))
-                    pairs, state = self.rng.binomial(values["heralds"], raw_tested), raw_state(link, step.alpha)
+                    values = self._heralds(link, step.alpha, seconds / 2)  # It waits for the rest.
+                    pairs, state = (
+                        self.rng.binomial(values["heralds"], raw_tested),
+                        raw_state(link, step.alpha),
+                    )
                     if pairs:
                         values["counts"] = drawn_counts(self.rng, state, pairs, self._readout(link.nodes))
                     if values["heralds"] or self.nodes == "probing":
@@ -185,7 +200,9 @@ class Lab(Driver):
             other_arms=plan.arms[1:],
             seconds=seconds,
             pairs=pairs,
-            counts=drawn_counts(self.rng, states[0], self.rng.binomial(pairs, tested), self._readout(first.nodes)),
+            counts=drawn_counts(
+                self.rng, states[0], self.rng.binomial(pairs, tested), self._readout(first.nodes)
+            ),
             rounds=tuple(rounds),
         )
 
@@ -201,5 +218,7 @@ class Lab(Driver):
             rounds = (Parity(1, int(self.rng.binomial(pairs, passes[1])), pairs),)
             pairs = rounds[0].passed
         counts = drawn_counts(self.rng, state, pairs, self._readout(link.nodes))
-        found = Probed(steps=steps, hold_s=probe.hold_s, seconds=seconds, pairs=pairs, counts=counts, rounds=rounds)
+        found = Probed(
+            steps=steps, hold_s=probe.hold_s, seconds=seconds, pairs=pairs, counts=counts, rounds=rounds
+        )
         return link.name, values | {"probe": found}

@@ -94,7 +94,9 @@ def load(plans):
 
 
 def as_toml(heading, value):
-    fields = {key: item for key, item in structs.asdict(value).items() if item not in (None, (None, None))}
+    fields = {
+        key: item for key, item in structs.asdict(value).items() if item not in (None, (None, None), ())
+    }
     return f"[[{heading}]]\n" + "".join(f"{key} = {json.dumps(item)}\n" for key, item in fields.items())
 
 

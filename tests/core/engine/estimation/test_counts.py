@@ -7,6 +7,7 @@ import pytest
 from apcd.controller import APCController
 from apcd.errors import InputError
 from tests.core.engine.driver import Driver
+from tests.core.engine.lab import wrong_chances
 from tests.networks import links, path
 
 BELL = (0.9, 0.05, 0.01, 0.04)
@@ -30,28 +31,41 @@ def single_click(bell, alpha, loss_db=4.0):
     return s + n, [(s * ((1 - alpha) * own + alpha * both) + n * dark) / (s + n) for own, both, dark in parts]
 
 
-@pytest.fixture(params=["engine", "controller"])
+def by_the_controller(hardware, **values):
+    """It takes a sample at its word, and has no doubt of the readout."""
+    controller = APCController(links("ab", **hardware))
+    controller.update("ab", **values)
+    return controller.links["ab"]
+
+
+def by_the_engine(hardware, **values):
+    engine = Driver(links("ab", **hardware), []).engine
+    engine.observe("ab", values, 0.0)
+    return engine.links["ab"]
+
+
+@pytest.fixture(params=[by_the_engine, by_the_controller])
 def believed(request):
-    def after(hardware, **values):
-        if request.param == "controller":
-            controller = APCController(links("ab", **hardware))
-            controller.update("ab", **values)
-            return controller.links["ab"]
-        engine = Driver(links("ab", **hardware), []).engine
-        engine.observe("ab", values, 0.0)
-        return engine.links["ab"]
-
-    return after
+    return request.param
 
 
-def test_counts_give_all_four_weights_before_readout(believed):
-    assert believed({"p_meas": 0.02}, counts=counts(BELL, 0.02)).state == pytest.approx(BELL, abs=1e-5)
+def test_counts_give_all_four_weights_before_readout():
+    link = by_the_controller({"p_meas": 0.02}, counts=counts(BELL, 0.02))
+    assert link.state == pytest.approx(BELL, abs=1e-5)
 
 
-def test_one_basis_scales_the_errors_that_the_config_has(believed):
-    assert believed({}, counts={"zz": (MANY * 9 // 10, MANY)}).state == pytest.approx(
-        (0.85, 0.05, 0.05, 0.05), abs=1e-5
-    )
+def test_the_engine_shares_the_counted_errors_between_the_pair_and_the_readout():
+    link = by_the_engine({"f0": 0.91, "p_meas": 0.02}, counts=counts(BELL, 0.02))
+    expected = wrong_chances(link.state, [link.at(node).p_meas for node in "ab"])
+    assert expected == pytest.approx(wrong_chances(BELL, (0.02, 0.02)), abs=5e-4)
+    assert link.state == pytest.approx(BELL, abs=0.007)
+
+
+def test_one_basis_scales_the_errors_that_the_config_has():
+    sample = {"counts": {"zz": (MANY * 9 // 10, MANY)}}
+    assert by_the_controller({}, **sample).state == pytest.approx((0.85, 0.05, 0.05, 0.05), abs=1e-5)
+    _, x, y, z = by_the_engine({}, **sample).state
+    assert x + y == pytest.approx(0.1, abs=0.002) and 0.03 < z < 0.055
 
 
 def test_heralds_give_the_loss(believed):

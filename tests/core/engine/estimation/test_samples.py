@@ -6,7 +6,7 @@ import pytest
 
 from apcd.errors import InputError
 from tests.core.engine.driver import Driver, stale_links
-from tests.networks import links
+from tests.networks import links, path
 
 WALL = 1.8e9
 
@@ -67,7 +67,8 @@ def test_an_unknown_link_is_refused_by_name(engine):
         engine.observe("abb", {"f0": 0.9}, 1.0)
 
 
-def test_a_link_is_stale_after_a_silence_even_if_it_never_spoke(engine):
+def test_a_link_is_stale_after_a_silence_even_if_it_never_spoke():
+    engine = Driver(links("ab", "bc", "cd"), [path("abc")], stale_s=60).engine
     engine.observe("ab", {}, 30.0)
     assert [stale_links(engine, now) for now in (59, 61, 91)] == [[], ["bc"], ["ab", "bc"]]
     assert engine.telemetry.status("ab", 91).silent_s == 61
