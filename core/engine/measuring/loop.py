@@ -69,9 +69,11 @@ class Loop:
         measured = (own or tallies[-1]).measured(bool(own)) if tallies else None
         watches = [one for link in (plan.links if plan else ()) if (one := self._belief.watches.get(link))]
         rater = self._replanner.rater(task)
-        if not (plan and watches and task.doubt.slopes and rater.planner.can_follow(plan)):
-            uncut = Correction(fidelity=0.0, rate_factor=1.0, on_trial=False, without_cutoffs=True)
-            return measured, uncut if now < task.uncut_until else None
+        has_faded = any(one.faded_at > one.heard_at > -math.inf for one in watches)
+        on_trial, is_uncut = bool(plan and plan.feasible and has_faded), now < task.uncut_until
+        has_effect = (watches and task.doubt.slopes) or on_trial or is_uncut
+        if not (plan and has_effect and rater.planner.can_follow(plan)):
+            return measured, None
         probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
         believed, said = (
             rater.assess(probe).predicted,
@@ -80,8 +82,8 @@ class Loop:
         return measured, Correction(
             fidelity=believed.fidelity - said.fidelity,
             rate_factor=believed.rate_hz / said.rate_hz if said.rate_hz else 1.0,
-            on_trial=plan.feasible and any(one.faded_at > one.heard_at > -math.inf for one in watches),
-            without_cutoffs=now < task.uncut_until,
+            on_trial=on_trial,
+            without_cutoffs=is_uncut,
         )
 
     def reset(self, task: Task) -> bool:

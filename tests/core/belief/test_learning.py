@@ -153,7 +153,10 @@ def test_saving_and_restoring_changes_nothing(learnt):
         assert sd == pytest.approx(first_sd, rel=0.01)
         assert f0 == pytest.approx(first_f0, abs=0.2 * sd)  # The planners' links lag a little.
         assert second.links["bc"].loss_db == pytest.approx(first.links["bc"].loss_db, abs=0.01)
-        assert second.links["bc"].at("b").t2_s == pytest.approx(first.links["bc"].at("b").t2_s, rel=0.03)
+        for key, block in first.telemetry.belief.filter.homes.items():
+            place, other = block.index[key], second.telemetry.belief.filter.homes[key]
+            near = 0.02 * math.sqrt(block.cov[place, place])
+            assert other.rows["mean"][other.index[key]] == pytest.approx(block.rows["mean"][place], abs=near)
         counts = drawn_counts(learnt.rng, werner(0.92), 1000, READOUT)
         for engine in (first, second):
             engine.observe("ab", {"counts": counts}, now)

@@ -181,7 +181,7 @@ def test_a_mesh_too_large_for_one_covariance_is_learnt():
     links = good_links(combinations("abcdefghijklmno", 2), f0=0.95)
     engine, rng = Driver(links, []).engine, np.random.default_rng(0)
     true = {link.name: rng.uniform(0.93, 0.97) for link in links}
-    for now in range(3):
+    for now in range(2):
         for name, f0 in true.items():
             engine.observe(name, {"counts": drawn_counts(rng, werner(f0), 30_000, (1e-4, 1e-4))}, now)
     assert [engine.links[name].state[0] for name in true] == pytest.approx(list(true.values()), abs=0.005)

@@ -11,6 +11,7 @@ from tests.core.engine.lab import wrong_chances
 from tests.networks import links, path
 
 BELL = (0.9, 0.05, 0.01, 0.04)
+READOUT_DOUBT = 0.002  # The engine does not take even a perfect readout at the config's word.
 MANY = 10**10
 SINGLE_CLICK = {"alpha": (0.01, 0.5), "efficiency": 1e-3, "p_dark": 1e-5, "loss_db": 4.0}
 
@@ -79,7 +80,8 @@ def test_what_was_measured_at_an_alpha_gives_the_intended_herald_and_the_loss(be
     given = {"counts": counts(state), "bell": state, "f0": state[0]}[key]
     link = believed(SINGLE_CLICK, alpha=0.2, attempts=MANY, heralds=round(chance * MANY), **{key: given})
     assert link.loss_db == pytest.approx(7.0, abs=1e-3)
-    assert link.state[: 1 if key == "f0" else 4] == pytest.approx(BELL[: 1 if key == "f0" else 4], abs=1e-4)
+    near = READOUT_DOUBT if (believed, key) == (by_the_engine, "counts") else 1e-4
+    assert link.state[: 1 if key == "f0" else 4] == pytest.approx(BELL[: 1 if key == "f0" else 4], abs=near)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,7 @@ def test_bases_that_take_turns_add_up_to_the_state():
     for second in range(60):
         basis = ("xx", "yy", "zz")[second % 3]
         engine.observe("ab", {"counts": {basis: exact[basis]}}, second)
-    assert engine.links["ab"].state == pytest.approx(BELL, abs=0.001)
+    assert engine.links["ab"].state == pytest.approx(BELL, abs=READOUT_DOUBT)
 
 
 def test_heralds_that_come_one_or_none_at_a_time_give_the_loss():
