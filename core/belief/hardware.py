@@ -200,13 +200,17 @@ class Belief:
 
     # Silence
 
-    def fade(self, name: str, now: float, *, is_probed: bool, may_fade: Collection[str]) -> None:
+    def fade(
+        self, name: str, now: float, *, is_probed: bool, may_fade: Collection[str], is_vague: bool
+    ) -> None:
         """What nothing measures any longer becomes unknown, and so a plan may try the link again.
 
         A probe measures all but the pace. A node fades with the last of its links, which ``may_fade`` names.
+        ``is_vague`` says that counts are too few to hold a fault up, which then lasts only from its finding.
         """
         watch = self.watches[name]
-        silent_from, is_broken = watch.silent_from, self._is_broken(self._fading(name, may_fade))
+        silent_from = watch.silent_from - is_vague * max(watch.heard_at - watch.upset_at, 0.0)
+        is_broken = self.is_broken(self._fading(name, may_fade))
         if is_probed:
             self.forget([Key("pace", name)])
         elif now > silent_from + (1.0 if is_broken else _FADED_OUT) * watch.fade_s:
@@ -225,12 +229,12 @@ class Belief:
     def fade_lack(self, request: str, link: str, seconds: float, now: float) -> None:
         """Along with one of its links."""
         if (watch := self.watches.get(link)) and now > watch.silent_from:
-            if not self._is_broken(keys := [Key("lack", request)]):
+            if not self.is_broken(keys := [Key("lack", request)]):
                 self.show_moves(self.filter.fade(keys, math.exp(-seconds / watch.fade_s)))
             elif now > watch.silent_from + watch.fade_s:
                 self.forget(keys)
 
-    def _is_broken(self, keys: Iterable[Key]) -> bool:
+    def is_broken(self, keys: Iterable[Key]) -> bool:
         """A fault is there or is mended. Plans for a link in between are too slow to show which it is."""
         return any(abs(self._mean(key)) > _BROKEN * self._prior(key).sd > 0.0 for key in keys)
 

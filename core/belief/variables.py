@@ -73,7 +73,8 @@ def prior(key: Key, link: Link) -> Prior:
     sd = math.hypot(
         value * (1.0 if key.quantity in ("decay", "wear") else 0.45), least.get(key.quantity, 0.0)
     )
-    return Prior(sd, sd / 2.0, 0.03)
+    # Blaming the readout would pass bad pairs as good, so that takes more proof.
+    return Prior(sd, sd / 2.0, 0.0003 if key.quantity == "p_meas" else 0.03)
 
 
 def node_value(key: Key, link: Link) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from msgspec import structs
 
 from apcd.core.belief.evidence import Report
+from apcd.core.belief.variables import Key
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.measuring.assurance import Assurance, assurance
@@ -21,6 +22,7 @@ from apcd.protocol.wire.replies import Correction, Measured
 _FADE_EVERY_S = 5.0
 _LEAST_RATE_HZ = 0.1  # A slower plan cannot show that it need not be so slow.
 _PAIRS_MISSED = 7.0  # Chance alone withholds them one time in a thousand.
+_VAGUE_SD = 0.04  # Of a fidelity. A hundred tested pairs leave about so much.
 _UNCUT_S = 3600.0
 
 
@@ -125,21 +127,31 @@ class Loop:
                 for name in belief.watches
                 if any(self._checks.watchers(name)) and belief.has_learnt(name)
             ]
+            vague = {name for name in left if self._is_vaguely_broken(name, now)}
             idle = {
                 name: self.orders.is_probed_while_idle(name, now)
                 for name in left
-                if not self.is_in_use(name, _LEAST_RATE_HZ)
+                if name in vague or not self.is_in_use(name, _LEAST_RATE_HZ)
             }
             fading = {name for name, is_probed in idle.items() if not is_probed}
             for name, is_probed in idle.items():
                 if not (is_probed and self.is_in_use(name)):
-                    belief.fade(name, now, is_probed=is_probed, may_fade=fading)
+                    belief.fade(name, now, is_probed=is_probed, may_fade=fading, is_vague=name in vague)
             for task in {task.name: task for name in fading for task in self._watchers(name)}.values():
-                if task.plan and fading.issuperset(task.plan.links):
+                if task.plan and not all(map(belief.has_learnt, fading.intersection(task.plan.links))):
+                    belief.forget([Key("lack", task.name)])  # It shared the blame with a forgotten link.
+                elif task.plan and fading.issuperset(task.plan.links):
                     belief.fade_lack(task.name, task.plan.links[0], _FADE_EVERY_S, now)
             self.fade_at, self._updates_seen = now + _FADE_EVERY_S if fading else math.inf, belief.updates
         elif belief.watches and self._updates_seen != belief.updates:
             self.fade_at = min(self.fade_at, now + _FADE_EVERY_S)
+
+    def _is_vaguely_broken(self, link: str, now: float) -> bool:
+        """A plan that makes up for a fault may give too few tests to ever show that it was mended."""
+        belief, doubts = self._belief, (task.doubt for task in self._watchers(link))
+        if self.orders.can_probe(link) or not belief.is_broken([Key("raw", link)]):
+            return False
+        return any(belief.variance(one.slopes, now) > _VAGUE_SD**2 for one in doubts)
 
     def _watchers(self, link: str) -> Iterator[Task]:
         return (self._tasks[name] for name in self._checks.watchers(link))

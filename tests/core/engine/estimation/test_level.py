@@ -14,10 +14,10 @@ CONFIGURED = 0.97
 
 def followed(values, variances=None, **options):
     """The level and its deviation after each sample."""
-    belief, found = Level(METRICS["f0"], CONFIGURED, **options), []
+    level, found = Level(METRICS["f0"], CONFIGURED, **options), []
     for index, value in enumerate(values):
-        belief.add(value, variances[index] if variances else None, 3.0 * index)
-        found.append((belief.level, belief.sd))
+        level.add(value, variances[index] if variances else None, 3.0 * index)
+        found.append((level.level, level.sd))
     return found
 
 
