@@ -2,7 +2,7 @@
 
 Work passes through four stages, so that each call is short however large the network is.
 
-1. ``observe`` updates the beliefs about a link, and notes whether they changed. It never looks at a request.
+1. ``observe`` updates what is believed of a link, and notes whether it changed. It never looks at a request.
 2. ``take_searches`` *checks* a bounded number of the requests that watch changed links. A check predicts
    the plan in force on the believed values. A plan that misses its target is queued as urgent, whatever
    hysteresis and hold-down say. Otherwise a search is queued only if a reading has crossed its threshold,

@@ -1,4 +1,4 @@
-"""What one metric is believed to be, and how surely."""
+"""What instruments say that one metric is, and how surely."""
 
 import math
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Trust:
 
 
 class SavedLevel(Struct, frozen=True, array_like=True):
-    """What a belief has learnt, as it is stored."""
+    """What a level has learnt, as it is stored."""
 
     at: float
     """When the last sample came, on the wall clock."""
@@ -71,7 +71,7 @@ class Level:
         self._bank: filters.Array | None = None
 
     def add(self, value: float, variance: float | None, now: float) -> bool:
-        """Take a sample, with its variance if the sender states one. Says whether the belief has changed."""
+        """Take a sample, with its variance if the sender states one. Says whether the level has changed."""
         count = self._count
         gap_s = now - self._at if count and now > self._at else 0.0
         self._at, self._count = now, count + 1

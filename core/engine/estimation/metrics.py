@@ -22,7 +22,7 @@ class Metric(NamedTuple):
     largest_noise: float
     """A larger step is never the first sign of noise."""
     news_sigmas: float = 3.0
-    """A belief is renewed once it is out by this many standard deviations."""
+    """A level is renewed once it is out by this many standard deviations."""
     search_sigmas: float = 20.0
     """Its threshold is at least this many."""
 

@@ -56,16 +56,16 @@ class Arrival(NamedTuple):
 
 
 class Monitor(Generic[Hardware]):
-    """``believed`` is replaced by another object whenever a belief changes, and only then."""
+    """``said`` is replaced by another object whenever a level changes, and only then."""
 
     def __init__(
         self, configured: Hardware, smoothing: Smoothing, estimator: Estimator, trust: Trust
     ) -> None:
-        self.believed: Hardware = configured
+        self.said: Hardware = configured
         self.heard_at: float | None = None
         self.senders = Senders()
         self.newest: dict[str, float] = {}
-        """The last sample of each metric that comes as a plain number, believed or not."""
+        """The last sample of each metric that comes as a plain number, taken or not."""
         self.read_anew: list[str] = []
         """The metrics whose value no longer follows from the one before. Whoever takes note clears it."""
         self.usual_t2_s: float | None = None
@@ -80,8 +80,8 @@ class Monitor(Generic[Hardware]):
 
     @property
     def reported(self) -> dict[str, Any]:
-        """The believed values that came from telemetry."""
-        return {key: value for key in self._reported if (value := getattr(self.believed, key)) is not None}
+        """The values that came from telemetry."""
+        return {key: value for key in self._reported if (value := getattr(self.said, key)) is not None}
 
     @property
     def doubts(self) -> dict[str, float]:
@@ -89,7 +89,7 @@ class Monitor(Generic[Hardware]):
         return {key: one.sd for key, one in self._estimates.items() if one.sd}
 
     def restore(self, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
-        self.believed = self.believed.updated(values)
+        self.said = self.said.updated(values)
         self._reported.update(dict.fromkeys(values))
         self.senders.restore(stamps)
         for key in values:
@@ -125,7 +125,7 @@ class Monitor(Generic[Hardware]):
         """Put what telemetry reported on top of newly configured values."""
         if configured.t2_s != self._configured.t2_s:
             self.senders.forget_t2()
-        self.believed, self._configured = configured.updated(self.reported), configured
+        self.said, self._configured = configured.updated(self.reported), configured
         if smoothing != self._smoothing:
             self._smoothing = smoothing
             self._estimates = {}
@@ -144,7 +144,7 @@ class Monitor(Generic[Hardware]):
         for key, value in sample.items():
             if key in EXACT_KEYS:
                 counted, self._reported[key] = True, None
-                if value != getattr(self.believed, key):
+                if value != getattr(self.said, key):
                     news[key] = value
                     self.read_anew.append(key)
             elif key != "t2_s" or self.senders.admits_t2(value, self._configured.t2_s or self.usual_t2_s):
@@ -153,25 +153,25 @@ class Monitor(Generic[Hardware]):
                 if (changed := self._take(metric, number, None, arrival)) is None:
                     continue
                 counted, self.newest[key] = True, value
-                if changed or key not in self._reported or getattr(self.believed, key) is None:
+                if changed or key not in self._reported or getattr(self.said, key) is None:
                     level = self._estimates[key].level
                     news[key] = value if level == number else metric.value(level)
         return counted
 
     def _take(self, metric: Metric, number: float, variance: float | None, arrival: Arrival) -> bool | None:
-        """Whether the belief changes, or None if the value does not count."""
+        """Whether the level changes, or None if the value does not count."""
         key, now = metric.key, arrival.now
         if not self.senders.admits(key, number, now, arrival.sender, _LEAST_DISAGREEMENT * metric.spread):
             return None
         self._read_at[key] = now
         if (estimate := self._estimates.get(key)) is None:
-            known = metric.read(self.believed)
+            known = metric.read(self.said)
             self._start(key, metric, number if known is None else known).add(number, variance, now)
             return True
         return estimate.add(number, variance, now)
 
     def _start(self, series: str, metric: Metric, known: float) -> Estimate:
-        name = (type(self.believed).__name__, self.believed.name, series)
+        name = (type(self.said).__name__, self.said.name, series)
         smoothing_s = getattr(self._smoothing, series if series in METRICS else "f0")
         trust = self._trust if series in METRICS else self._trust_in_the_mix
         self.read_anew.append(series)
@@ -181,7 +181,7 @@ class Monitor(Generic[Hardware]):
     def _conclude(self, news: dict[str, Any], now: float) -> None:
         self.heard_at = now
         if news:
-            self.believed = self.believed.updated(news)
+            self.said = self.said.updated(news)
             self._reported.update(dict.fromkeys(news))
 
 
@@ -214,7 +214,7 @@ class LinkMonitor(Monitor[Link]):
         self, sample: Mapping[str, Any], mixed: Admixture | None, arrival: Arrival, news: dict[str, Any]
     ) -> bool:
         """The fidelity has one level. The share of the errors that shows in each basis has one too."""
-        link, errors = self.believed, read_pair(sample, mixed)
+        link, errors = self.said, read_pair(sample, mixed)
         fidelity = errors.pop("f0")
         if (changed := self._take(METRICS["f0"], *fidelity, arrival)) is None:
             return False
@@ -237,11 +237,11 @@ class LinkMonitor(Monitor[Link]):
             return False
         shares: dict[str, float] = dict(zip(BASES, self._usual_shares(), strict=True))
         total = sum(one.value for one in errors.values())
-        believed, changed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS), False
+        usual, changed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS), False
         for basis, (rate, variance) in errors.items():
             estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, shares[basis])
-            measured = shares[basis] + (rate - shares[basis] * total) / believed
-            changed |= estimate.add(measured, variance and variance / believed**2, now)
+            measured = shares[basis] + (rate - shares[basis] * total) / usual
+            changed |= estimate.add(measured, variance and variance / usual**2, now)
         return changed
 
     def _usual_shares(self) -> list[float]:

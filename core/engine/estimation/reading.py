@@ -1,4 +1,4 @@
-"""A link's beliefs at one moment: how they differ from another's, and how much worse the truth may be."""
+"""A link's readings at one moment: how they differ from another's, and how much worse the truth may be."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -24,7 +24,7 @@ class Reading(NamedTuple):
 
 
 def movement(then: Reading, now: Reading, limits: Mapping[str, float]) -> str | None:
-    """What has crossed its threshold, in words. A belief must move by more than its own doubt explains."""
+    """What has crossed its threshold, in words. A level must move by more than its own doubt explains."""
     before, link = then.link, now.link
     if link.up != before.up:
         return f"{link.name} is {'up' if link.up else 'down'}"

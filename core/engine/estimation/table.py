@@ -1,4 +1,4 @@
-"""What the engine believes of all links and nodes."""
+"""The telemetry of all links and nodes."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class SourceStatus(NamedTuple):
     """The telemetry of a link or a node."""
 
     reported: dict[str, Any]
-    """The believed values that came from telemetry."""
+    """The values that came from telemetry."""
     stamps: dict[str, float]
     """When the newest value of each was measured."""
     newest: dict[str, float]
@@ -76,12 +76,12 @@ class LinkTable:
                 monitors[name] = LinkMonitor(link, policy.smoothing_s, self._estimator, self._trust)
         self._network, self._links, self._policy = network, monitors, policy
         self._limits = limits(policy.thresholds)
-        self.belief.configure(network, {name: monitor.believed for name, monitor in monitors.items()})
+        self.belief.configure(network, {name: monitor.said for name, monitor in monitors.items()})
         self.learner.configure(options)
         self._nodes = {name: monitor for name, monitor in self._nodes.items() if name in network.neighbours}
         for name, node in self._nodes.items():
             node.reconfigure(network.nodes.get(name) or Node(name=name), policy.smoothing_s)
-            self._tell_links(node.believed)
+            self._tell_links(node.said)
 
     def expect_samples(self, links: Iterable[str], now: float) -> None:
         """A plan starts on these links, so their silence counts from now."""
@@ -91,7 +91,7 @@ class LinkTable:
         monitor, checked = self._links.get(link) or self._link(link), checked_sample(values)
         is_plain, alpha = PLAIN_KEYS.issuperset(checked), None
         if not is_plain:  # All that can refuse a sample comes before anything changes.
-            alpha = alpha_of(monitor.believed, checked)
+            alpha = alpha_of(monitor.said, checked)
             self.learner.check_sample(link, checked)
         if (sample := monitor.in_order(checked, arrival)) is None:
             return False
@@ -102,10 +102,10 @@ class LinkTable:
             loss = {key: sample[key] for key in ("loss_db",) if key in sample}
             mixed = admixture(self.believed[link].updated(loss), alpha)
         counted = monitor.observe(sample, mixed, arrival)
-        if monitor.believed is not self.belief.said[link]:
-            self.belief.say(monitor.believed)
+        if monitor.said is not self.belief.said[link]:
+            self.belief.say(monitor.said)
         if monitor.read_anew:
-            self._note_readings(monitor, [link], monitor.believed.nodes)
+            self._note_readings(monitor, [link], monitor.said.nodes)
         if not (is_plain or COUNTED_KEYS.isdisjoint(sample)):
             monitor.retire(arrival.now - self._policy.stale_s)
             self.learner.take_sample(link, sample, alpha, arrival.now, probes=self._policy.feedback)
@@ -113,11 +113,11 @@ class LinkTable:
 
     def observe_node(self, node: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
         monitor = self._node(node)
-        before = monitor.believed
+        before = monitor.said
         counted = monitor.observe(values, arrival)
         self._nodes[node] = monitor
-        if monitor.believed is not before:
-            self._note_readings(monitor, self._tell_links(monitor.believed), [node])
+        if monitor.said is not before:
+            self._note_readings(monitor, self._tell_links(monitor.said), [node])
         return counted
 
     def _note_readings(
@@ -133,8 +133,8 @@ class LinkTable:
         monitor = self._link(link)
         monitor.restore(values, stamps)
         monitor.restore_beliefs(*beliefs)
-        self.belief.say(monitor.believed)
-        self._note_readings(monitor, [link], monitor.believed.nodes)
+        self.belief.say(monitor.said)
+        self._note_readings(monitor, [link], monitor.said.nodes)
         self._trust.holds &= bool(beliefs.by_series) or not values  # Values alone may be estimates.
 
     def restore_node(
@@ -145,7 +145,7 @@ class LinkTable:
         monitor = self._nodes[node] = self._node(node)
         monitor.restore(values, stamps)
         monitor.restore_beliefs(*beliefs)
-        self._note_readings(monitor, self._tell_links(monitor.believed), [node])
+        self._note_readings(monitor, self._tell_links(monitor.said), [node])
 
     def saved_beliefs(self, name: str, wall_offset: float, *, of_node: bool) -> dict[str, SavedLevel]:
         return (self._node(name) if of_node else self._link(name)).saved_beliefs(wall_offset)
@@ -170,14 +170,14 @@ class LinkTable:
         """What has crossed its threshold, in words."""
         for name, then in planned_on.items():
             monitor = self._links[name]
-            if monitor.believed is not then.link and (
+            if monitor.said is not then.link and (
                 why := movement(then, self._reading(monitor), self._limits)
             ):
                 return why
         return None
 
     def _reading(self, monitor: LinkMonitor) -> Reading:
-        link, doubts = monitor.believed, {("", key): sd for key, sd in monitor.doubts.items()}
+        link, doubts = monitor.said, {("", key): sd for key, sd in monitor.doubts.items()}
         for name in link.nodes if self._nodes else ():
             if node := self._nodes.get(name):
                 doubts |= {(name, key): sd for key, sd in node.doubts.items()}
@@ -201,7 +201,7 @@ class LinkTable:
 
     def _stopped(self, monitor: LinkMonitor | NodeMonitor, now: float) -> list[str]:
         """A link that is down has nothing to measure."""
-        is_down = isinstance(monitor, LinkMonitor) and not monitor.believed.up
+        is_down = isinstance(monitor, LinkMonitor) and not monitor.said.up
         return [] if is_down else monitor.senders.stopped(now, self._policy.stale_s)
 
     def _is_silent(self, link: str, now: float, in_use: bool) -> bool:
@@ -215,8 +215,8 @@ class LinkTable:
     def _tell_links(self, node: Node) -> list[str]:
         names = [link.name for link in self._network.neighbours[node.name].values()]
         for name in names:
-            self._links[name].believed = self._links[name].believed.with_node(node)
-            self.belief.say(self._links[name].believed)
+            self._links[name].said = self._links[name].said.with_node(node)
+            self.belief.say(self._links[name].said)
         return names
 
     def _link(self, link: str) -> LinkMonitor:

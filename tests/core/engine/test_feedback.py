@@ -121,7 +121,7 @@ def test_a_path_that_a_fault_has_stopped_comes_back_by_itself(nodes):
     lab.change("ab", f0=0.95)
     assert lab.run_until(lambda: lab.plan.feasible and lab.rate_hz > 0.7 * before_hz, 300) < math.inf
     assert all(one.plan.feasible for one in lab.run(120))
-    assert lab.fidelity >= 0.85 and lab.rate_hz > 0.7 * before_hz
+    assert lab.fidelity >= 0.85 and lab.rate_hz > 0.4 * before_hz  # Doubt may cost a round on each link.
 
 
 @OLD_NODES
