@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import structs
 
 from apcd.config import Config
+from apcd.core.engine.rating import Rater
 from apcd.core.models.ghz.layout import with_memory_shares
 from apcd.core.models.paper.choices import chain_steps, choice_of
 from apcd.core.network.link import Link
@@ -24,7 +25,7 @@ from apcd.protocol.plans.plan import Plan
 from apcd.protocol.plans.steps import Step
 from apcd.tools.replay.frozen import Kept
 from apcd.tools.replay.result import FROZEN, STATIC
-from apcd.tools.replay.world import World, true_planners
+from apcd.tools.replay.world import World, true_options, true_planners
 
 UNPURIFIED = f"{STATIC}-raw"
 ALWAYS_ON = f"{STATIC}-always-on"
@@ -45,7 +46,9 @@ class Oracle:
             if self._has_planned and not planner.chooses_routes and planner.links.isdisjoint(changed):
                 continue
             planner.forget_routes()
-            plans.append(planner.plan(self._world.seen_by(name, self._world.links)))
+            rater = Rater(planner, self._world.links, self._world.lack(name))
+            target = planner.request.target_fidelity
+            plans.append(rater.plan(target, (), 0.0) if rater.lack else planner.plan(rater.links))
         self._has_planned = True
         return plans
 
@@ -109,7 +112,7 @@ def _static_plan(kept: Kept, config: Config, planner: AnyPlanner, protocol: Prot
 
 def _always_on_plans(kept: Iterable[Kept], config: Config) -> Iterator[Plan]:
     """For the paths that can stream: the always-on policy at its best uniform setting on these values."""
-    options = structs.replace(config.planner, model="operational")
+    options = true_options(config)
     for plan, links in kept:
         if isinstance(plan, Plan):
             route = config.network.route(plan.nodes).with_values(links)

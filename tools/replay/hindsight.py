@@ -29,13 +29,15 @@ from apcd.core.kernels.jit import kernel
 from apcd.trace_file import Sample
 
 Name = tuple[str, ...]
+COUNTED = "Counts"
+"""Starts the name of a series of pooled counts."""
 
 _LONGEST_BLOCK, _SHORTEST_BLOCK = 8192, 128  # Short blocks forget the noise, and long ones take memory.
 _SAMPLES_OF_ALL_LINKS = 1 << 17  # Bounds the memory of a large network.
 _FEWEST_TO_SHOW_NOISE = 8  # Fewer cannot tell noise from change.
 _HELD_RUN = 6  # Noise does not repeat a value so often.
 _CHANGE_SIGMAS = 4.5  # Noise strays so far once in 150,000 samples.
-_ODDS_TO_BE_AS_DESCRIBED = 10.0  # At lower odds, a small true offset would be ignored.
+ODDS_TO_BE_AS_DESCRIBED = 10.0  # At lower odds, a small true offset would be ignored.
 
 
 class Hindsight:
@@ -71,13 +73,29 @@ class Hindsight:
     def recalling(self, name: Name, *_: object) -> Estimate:
         return self._recalled[name]
 
+    def counted(self) -> dict[str, dict[str, Estimate]]:
+        """By link, its series of counts. An instrument that spoke more often keeps its metric."""
+        found: dict[str, dict[str, Estimate]] = {}
+        for (kind, link, key), recalled in self._recalled.items():
+            metric = key if key in METRICS else "f0"
+            read = self._series.get(("Link", link, metric))
+            if kind == COUNTED and not (read and read.count > self._series[kind, link, metric].count):
+                found.setdefault(link, {})[key] = recalled
+        return found
+
+    def links_with(self, metric: str) -> list[str]:
+        return [link for _, link, key in self._series if key == metric]
+
     def without_repeats(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         """For a later pass. Most plain samples of a noisy link change no level, and are left out."""
         series: dict[str, dict[str, _Recalled]] = {}
         for (kind, link, key), recalled in self._recalled.items():
             if kind == "Link":
                 series.setdefault(link, {})[key] = recalled
-        plain = {link: own for link, own in series.items() if own.keys() <= METRICS.keys()}
+        counted = {link for kind, link, _ in self._recalled if kind == COUNTED}
+        plain = {
+            link: own for link, own in series.items() if own.keys() <= METRICS.keys() and link not in counted
+        }
         is_up: dict[str, bool | None] = {}
         for sample in samples:
             if sample.kind != "link" or (own := plain.get(sample.link)) is None:
@@ -108,7 +126,7 @@ class _Noted(Level):
     ) -> None:
         super().__init__(metric, known, smoothing_s, trust)
         self.metric, self.known, self.found_noise = metric, known, False
-        self.samples = array("d")
+        self.samples, self.count = array("d"), 0
         self._file, self._block = file, block
         self._places: list[tuple[int, int]] = []
 
@@ -121,6 +139,7 @@ class _Noted(Level):
     def smooth(self, count: int) -> None:
         values, variances, times = np.array(self.samples[: 3 * count]).reshape(-1, 3).T.copy()
         del self.samples[: 3 * count]
+        self.count += count
         levels, sds = smoothed(values, variances, times, self.metric, self.known)
         self.found_noise |= bool(sds.any())
         is_news = np.zeros(count, dtype=bool)
@@ -205,7 +224,7 @@ def _allow_for_no_change(found: Array, values: Array, noises: Array, known: floa
     """For the samples before the first sudden change, if their level never strays from the config's."""
     if np.all((found[0] - known) ** 2 < _CHANGE_SIGMAS**2 * found[1]):
         mean, variance = float(np.average(values, weights=1.0 / noises)), 1.0 / float(np.sum(1.0 / noises))
-        if odds_of_no_change(mean - known, variance, metric) > _ODDS_TO_BE_AS_DESCRIBED:
+        if odds_of_no_change(mean - known, variance, metric) > ODDS_TO_BE_AS_DESCRIBED:
             found[0], found[1] = known, variance
 
 

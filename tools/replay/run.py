@@ -1,4 +1,7 @@
-"""Three passes over a log: the daemons decide, the fixed plans are chosen, and every policy is scored."""
+"""Three passes over a log: the daemons decide, the fixed plans are chosen, and every policy is scored.
+
+A log with counts gets one more, after the first, for what they show beyond its series.
+"""
 
 import math
 import pickle
@@ -14,7 +17,8 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.engine.decision import Decision
-from apcd.core.engine.estimation.monitor import Estimator, believe
+from apcd.core.engine.estimation.monitor import believe
+from apcd.core.engine.estimation.sample import COUNTED_KEYS, checked_sample
 from apcd.core.models.cv.request import CVRequest
 from apcd.core.models.honours import beyond_paper_model
 from apcd.core.models.requests import AnyRequest
@@ -26,6 +30,8 @@ from apcd.tools.replay.bins import Bins
 from apcd.tools.replay.frozen import Candidates
 from apcd.tools.replay.hindsight import Hindsight
 from apcd.tools.replay.history import History
+from apcd.tools.replay.pools import Pools
+from apcd.tools.replay.remainder import learn_remainder
 from apcd.tools.replay.result import (
     ADAPTIVE,
     FROZEN,
@@ -39,7 +45,7 @@ from apcd.tools.replay.result import (
 )
 from apcd.tools.replay.scoreboard import Scoreboard
 from apcd.tools.replay.virtual_daemon import VirtualDaemon
-from apcd.tools.replay.world import World, true_values
+from apcd.tools.replay.world import Learnt, World, true_values
 from apcd.trace_file import Sample
 
 _MOST_BINS = 600  # About one for each pixel of a report's chart.
@@ -79,24 +85,25 @@ def replay(
     parts = max(_LEAST_BINS, min(_MOST_BINS, _BINS_OF_ALL_REQUESTS // len(config.requests)))
     history = History(config)
     with closing(Hindsight(len(config.network.links))) as hindsight, tempfile.TemporaryFile() as changes:
-        deciding = _Deciding(config, log, policies, believe if truth else hindsight.noting, history, changes)
+        judge = None if truth else hindsight
+        deciding = _Deciding(config, log, policies, judge, history, changes)
         for now, moment in groupby(_half_done(log, progress), attrgetter("ts")):
-            deciding.play(now, moment, truth)
-        learnt = {} if truth else deciding.learnt()
+            deciding.play(now, moment)
+        for pools in deciding.pools.values():
+            pools.finish()
         hindsight.finish()
-        bins, fixed = Bins(log.start, log.end, parts), list[_Change]()
-
-        def new_world() -> World:
-            hindsight.rewind()
-            return World(config, None if truth else hindsight.recalling, learnt)
-
+        bins, fixed, learnt = Bins(log.start, log.end, parts), list[_Change](), Learnt()
+        if deciding.has_counts:
+            learnt = learn_remainder(config, log, World(config, judge, []))
         if FROZEN in policies or STATIC in policies:
-            world = new_world()
+            world = World(config, judge, learnt)
             kept = deciding.candidates.best(
                 hindsight.without_repeats(log), world, Scoreboard(config, bins, world)
             )
             fixed = [(log.start, name, plans) for name, plans in fixed_plans(kept, config, policies)]
-        scoring = _Scoring(config, bins, policies, new_world(), history, chain(fixed, _read(changes)))
+        scoring = _Scoring(
+            config, bins, policies, World(config, judge, learnt), history, chain(fixed, _read(changes))
+        )
         for now, moment in groupby(hindsight.without_repeats(_half_done(log, progress)), attrgetter("ts")):
             scoring.play(now, moment)
         scoring.play(log.end, ())
@@ -127,12 +134,13 @@ class _Deciding:
         config: Config,
         log: Samples,
         policies: Collection[str],
-        estimator: Estimator,
+        hindsight: Hindsight | None,
         history: History,
         changes: IO[bytes],
     ) -> None:
         self._config, self._history, self._changes, start = config, history, changes, log.start
-        self._daemons = {ADAPTIVE: VirtualDaemon(config, start, estimator)}
+        self._hindsight, self.pools, self.has_counts = hindsight, dict[str, Pools](), False
+        self._daemons = {ADAPTIVE: VirtualDaemon(config, start, hindsight.noting if hindsight else believe)}
         if PAPER in policies and not beyond_paper_model(config.network):
             # The paper's model has no circuit noise, even if the config names it.
             by_paper = replace(
@@ -144,7 +152,7 @@ class _Deciding:
         for name, daemon in self._daemons.items():
             self._write(start, name, daemon.settle(start))
 
-    def play(self, now: float, samples: Iterable[Sample], truth: bool) -> None:
+    def play(self, now: float, samples: Iterable[Sample]) -> None:
         """Run up to ``now``, and take the samples of that instant together."""
         daemons = self._daemons.items()
         timed = [(time, name, made) for name, one in daemons for time, made in one.idle_until(now)]
@@ -153,16 +161,24 @@ class _Deciding:
         self.candidates.note(self._daemons[ADAPTIVE].engine, now)
         for sample in samples:
             self.samples += 1
-            if truth and sample.kind != "path":
+            if not self._hindsight and sample.kind != "path":
                 true_values(sample)
-            for _, daemon in daemons:
-                daemon.observe(sample)
+            for name, daemon in daemons:
+                is_counted = daemon.observe(sample) and name == ADAPTIVE
+                if is_counted and (sample.kind == "path" or not COUNTED_KEYS.isdisjoint(sample.values)):
+                    self._note_counts(sample, daemon)
         for name, daemon in daemons:
             if decisions := daemon.settle(now):
                 self._write(now, name, decisions)
 
-    def learnt(self) -> dict[str, object]:
-        return {}
+    def _note_counts(self, sample: Sample, daemon: VirtualDaemon) -> None:
+        name, self.has_counts = sample.link, bool(self._hindsight)
+        if self._hindsight and sample.kind == "link":
+            if name not in self.pools:
+                self.pools[name] = Pools(self._config.network.links[name], self._hindsight)
+            self.pools[name].take(
+                checked_sample(sample.values), daemon.engine.telemetry.belief.said[name], sample.ts
+            )
 
     def _write(self, now: float, policy: str, decisions: list[Decision]) -> None:
         if new := [decision for decision in decisions if decision.changed]:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.engine.estimation.reading import worse_links
 from apcd.core.models.ghz.layout import memory_shortfall
 from apcd.core.models.requests import AnyRequest
 from apcd.core.planners.planner import AnyPlanner
@@ -104,12 +103,17 @@ class Scoreboard:
         if not (entry.plan and entry.runs):
             self._timetable.remove(entry.request.name)
             return
-        links = self._world.seen_by(entry.plan.path, self._world.links, entry.plan.nodes)
-        model = entry.planner.model(entry.plan)
+        plan, links, lack = entry.plan, self._world.links, self._world.lack(entry.plan.path)
+        if lack:  # The models know nothing of it, and are given another target.
+            plan = structs.replace(plan, target_fidelity=plan.target_fidelity - lack)
+        model = entry.planner.model(plan)
         # A world that is in doubt is far less sure than a glance.
-        actual = (model.glance if entry.spread else model.assess)(entry.plan, links)
+        actual = (model.glance if entry.spread else model.assess)(plan, links)
         if actual.predicted.makespan_s is not None:
-            entry.fidelity, entry.rate_hz = actual.predicted.fidelity, actual.predicted.rate_hz
+            entry.fidelity, entry.rate_hz = (
+                min(actual.predicted.fidelity + lack, 1.0),
+                actual.predicted.rate_hz,
+            )
             entry.chance = entry.counted = self._chance(entry, actual)
             if self._world.is_as_described(actual.path, entry.links):
                 entry.counted = float(actual.feasible)
@@ -121,12 +125,10 @@ class Scoreboard:
         world, fidelity = self._world, actual.predicted.fidelity
         if not self._is_sure and (not entry.spread or entry.judgements % _JUDGEMENTS_PER_SPREAD == 0):
             probe = structs.replace(actual, target_fidelity=0.0)
-            worse = [
-                world.seen_by(actual.path, one, actual.nodes)
-                for one in worse_links(world.readings(entry.links))
-            ]
-            entry.spread = math.hypot(
-                *[entry.planner.assess(probe, one).predicted.fidelity - fidelity for one in worse]
+            entry.spread = world.spread(
+                actual.path,
+                entry.links,
+                lambda links: entry.planner.assess(probe, links).predicted.fidelity - fidelity,
             )
         entry.judgements += 1
         above = fidelity - actual.target_fidelity

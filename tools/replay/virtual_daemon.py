@@ -23,10 +23,16 @@ class VirtualDaemon:
     """Searches take no time, and the nodes take every plan at once."""
 
     def __init__(
-        self, config: Config, start: float, estimator: Estimator = believe, *, takes_reports: bool = True
+        self,
+        config: Config,
+        start: float,
+        estimator: Estimator = believe,
+        *,
+        takes_reports: bool = True,
+        refreshes: bool = False,
     ) -> None:
-        # Nobody reads predictions here, and publishing fresh ones changes no decision.
-        policy = structs.replace(config.replan, refresh_s=_NEVER_S)
+        """Unless it ``refreshes``, it publishes no fresh predictions, which change no decision."""
+        policy = config.replan if refreshes else structs.replace(config.replan, refresh_s=_NEVER_S)
         self.engine = Engine(config.network, config.requests, config.planner, policy, estimator)
         self._takes_reports = takes_reports
         self._start = start
@@ -34,16 +40,18 @@ class VirtualDaemon:
         self._cron = Cron(policy.cron, policy.timezone) if policy.cron else None
         self._scheduled_at = math.inf
 
-    def observe(self, sample: Sample) -> None:
-        """A report of a path that the config does not have is of no use to any policy."""
+    def observe(self, sample: Sample) -> bool:
+        """Says whether it counted. A report of a path that the config does not have is of no use."""
         engine, name = self.engine, sample.link
         try:
-            if sample.kind == "link":
-                engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts)
-            elif sample.kind == "node":
-                engine.observe(name, sample.values, sample.ts, sample.stamp, sample.ts, of_node=True)
-            elif self._takes_reports and name in engine.requests:
+            if sample.kind != "path":
+                of_node = sample.kind == "node"
+                return engine.observe(
+                    name, sample.values, sample.ts, sample.stamp, sample.ts, of_node=of_node
+                )
+            if is_taken := self._takes_reports and name in engine.requests:
                 engine.take_report(name, msgspec.convert(sample.values, Report), sample.ts)
+            return is_taken
         except InputError as error:
             raise InputError(f"the sample of {name!r} at {format_time(sample.ts)}: {error}") from None
 
