@@ -15,7 +15,7 @@ _ROUTE_SPACING_PX = 4  # A little more than a line is wide.
 _MARGIN = 2.5
 """Around the routes of a close-up, in lengths of a link."""
 
-LINK_HEALTH = {"good": "up", "stale": "no telemetry of late", "bad": "down"}
+LINK_HEALTH = {"good": "up", "stale": "no telemetry of late", "bad": "down or dark"}
 NODE_HEALTH = {
     "good": "agent live",
     "stale": "agent held up",

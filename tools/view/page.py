@@ -90,9 +90,11 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
     routes = {one.path: links_of(one) for one in paths if one.feasible}
     drawn = dict(list(routes.items())[:_MOST_ROUTES])
     more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
-    on_target = (one.feasible and not tables.misses_as_measured(one) for one in status.paths)
+    states = [tables.path_health(one) for one in status.paths]
+    by_config = sum(style == "good" and words != "confirmed" for style, words in states)
+    on_target = "paths on target" + f", {by_config:,} by the config's word" * bool(by_config)
     tiles = _tiles(
-        (_count(on_target), "paths on target"),
+        (_count(style == "good" for style, _ in states), on_target),
         (_count(link.values["up"] for link in status.links), "links up"),
         (_count(one.state == "live" for one in status.agents if one.state != "superseded"), "agents live"),
         (f"{status.counters['plan_changes']:,}", "changes of plan"),
@@ -128,16 +130,20 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequen
     neighbours.sort(key=lambda one: links.isdisjoint(one.links))
     tiles = _tiles(
         (f"{path.target_fidelity:g}", "target fidelity"),
-        (tables.figure(path.fidelity), "predicted fidelity"),
+        (tables.figure(path.fidelity), f"fidelity: {tables.fidelity_words(path)}"),
         _measured(path),
-        (format_rate(plan.predicted.goodput_hz), "goodput"),
+        (format_rate(path.goodput_hz or 0.0), "goodput, after tests and probes"),
         (f"{plan.share:.0%}", "share of the time"),
     )
     about = f" {tables.route_words(path)}: {plan.summary()}"
     if isinstance(plan, Plan):
         parts["frontier"] = _titled("Frontier", charts.frontier_chart(mirror.frontier(path.path), plan))
     return parts | {
-        "summary": [element("p", tables.badge(*tables.path_health(path)), about), tiles, _correction(path)],
+        "summary": [
+            element("p", tables.badge(tables.path_health(path)[0], tables.verdict_words(path)), about),
+            tiles,
+            _correction(path),
+        ],
         "map": _titled("Route", [network_map(status, mirror.layout, {path.path: plan.links}, close_up=True)]),
         "plan": _titled("Plan" if plan.feasible else "The closest plan", plan_drawing(plan)),
         "over-time": _titled(

@@ -12,6 +12,7 @@ _SAID_IN_FULL = (
     "below target until the nodes take a newer plan:",
     "a newer plan is blocked:",
     "link down:",
+    "link dark,",
     "stale telemetry:",
     "silent agent:",
     "agent refuses a plan in force:",
@@ -35,7 +36,9 @@ def problems(status: Status) -> Iterator[Problem]:
 
 
 def _of_link(link: LinkStatus) -> Iterator[str]:
-    if not link.values["up"]:
+    if link.dark:
+        yield f"Link {link.link} is dark: its heralds have stopped."
+    elif not link.values["up"]:
         yield f"Link {link.link} is down."
     if link.stale:
         since = "yet" if link.age_s is None else f"for {format_duration(link.age_s)}"

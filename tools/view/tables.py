@@ -32,7 +32,24 @@ def path_health(path: PathStatus) -> tuple[str, str]:
         return "bad", "stopped"
     if misses_as_measured(path):
         return "bad", "measured low"
-    return ("stale", "blocked") if path.switch and path.switch.refusals else ("good", "on target")
+    if path.switch and path.switch.refusals:
+        return "stale", "blocked"
+    if path.fidelity_interval is None and not (path.measured and path.measured.fidelity):
+        return "good", "on target by the config's word"
+    return ("good", "confirmed") if path.verdict == "confirmed" else ("stale", "unconfirmed")
+
+
+def verdict_words(path: PathStatus) -> str:
+    words = path_health(path)[1]
+    if words == "unconfirmed" and path.confirm_s is not None:
+        return f"{words}, for about {format_duration(math.ceil(path.confirm_s))} more"
+    return words
+
+
+def fidelity_words(path: PathStatus) -> str:
+    """What to say beside the fidelity."""
+    bounds = path.fidelity_interval
+    return f"{bounds[0]:.3f} to {bounds[1]:.3f}" if bounds else "the config's word"
 
 
 def badge(style: str, text: str) -> Element:
@@ -48,16 +65,18 @@ def paths_table(paths: Sequence[PathStatus]) -> Iterator[Element]:
     def row(path: PathStatus) -> list[Content]:
         return [
             element("div", path_link(path.path), element("small", route_words(path))),
-            badge(*path_health(path)),
+            badge(path_health(path)[0], verdict_words(path)),
             f"{path.target_fidelity:g}",
-            figure(path.fidelity),
+            element(
+                "div", figure(path.fidelity), element("small", fidelity_words(path)) if path.version else None
+            ),
             _measured(path.measured),
             "" if path.goodput_hz is None else format_rate(path.goodput_hz),
             "" if path.share is None else f"{path.share:.0%}",
         ]
 
     return _listed(
-        "paths", ("path", "state", "target", "predicted", "measured", "goodput", "share"), paths, row
+        "paths", ("path", "state", "target", "fidelity", "tested pairs", "net goodput", "share"), paths, row
     )
 
 
@@ -66,7 +85,7 @@ def links_table(links: Sequence[LinkStatus]) -> Iterator[Element]:
         health, values = link_health(link), link.values
         return [
             link.link,
-            badge(health, LINK_HEALTH[health]),
+            badge(health, "dark" if link.dark else LINK_HEALTH[health] if values["up"] else "down"),
             figure(values["f0"]),
             f"{values['loss_db']:.3g} dB",
             format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "∞",

@@ -194,6 +194,7 @@ def test_a_port_that_is_taken_is_named(url, daemon):
 def test_measured_fidelity_is_shown_with_its_interval(page, url, daemon):
     page.goto(f"{url}?path=ac")
     expect(page.locator("#summary")).to_contain_text("no fidelity measured")
+    expect(page.locator("#summary .badge")).to_have_text("on target by the config's word")
     update = daemon.snapshot()["ac"]
     same = round(300 * (1 + 2 * update.plan["predicted"]["fidelity"]) / 3)
     counts = {"xx": (same, 300), "yy": (300 - same, 300), "zz": (same, 300)}
@@ -204,4 +205,6 @@ def test_measured_fidelity_is_shown_with_its_interval(page, url, daemon):
         )
     low, high = wait_until(lambda: daemon.status().paths[0].measured).fidelity_interval
     expect(page.locator("#summary")).to_contain_text(f"measured: {low:.3f} to {high:.3f}")
+    low, high = wait_until(lambda: daemon.status().paths[0].fidelity_interval)
+    expect(page.locator("#summary")).to_contain_text(f"fidelity: {low:.3f} to {high:.3f}")
     expect(page.locator(".fidelity .band.measured")).to_have_attribute("d", re.compile("^M"))

@@ -4,9 +4,11 @@ from itertools import combinations
 import networkx
 import pytest
 
-from apcd.protocol.wire.replies import PathStatus
+from apcd.protocol.wire.replies import LinkStatus, PathStatus, Status
 from apcd.tools.view.layout import lay_out
+from apcd.tools.view.problems import problems
 from apcd.tools.view.readings import KEPT_S, Readings
+from apcd.tools.view.tables import path_health, verdict_words
 
 GRAPHS = {
     "one link": networkx.path_graph(2),
@@ -44,3 +46,28 @@ def test_nothing_is_drawn_for_a_time_without_the_daemon():
     for ts, seen in ((2, path), (3, None), (4, path)):
         readings.take(ts, seen)
     assert [reading.fidelity for reading in readings.binned(0, 4, 4)] == [None, 0.95, None, 0.95]
+
+
+@pytest.mark.parametrize(
+    ("known", "style", "words"),
+    [
+        ({"verdict": "unconfirmed"}, "good", "on target by the config's word"),
+        ({"verdict": "confirmed", "fidelity_interval": (0.9, 0.92)}, "good", "confirmed"),
+        ({"verdict": "unconfirmed", "fidelity_interval": (0.8, 1)}, "stale", "unconfirmed"),
+        (
+            {"verdict": "unconfirmed", "fidelity_interval": (0.8, 1), "confirm_s": 39.5},
+            "stale",
+            "unconfirmed, for about 40 s more",
+        ),
+    ],
+)
+def test_a_measured_path_is_green_only_once_it_is_confirmed(known, style, words):
+    path = PathStatus(path="p", kind="path", target_fidelity=0.9, version=1, feasible=True, **known)
+    assert (path_health(path)[0], verdict_words(path)) == (style, words)
+
+
+def test_a_dark_link_is_named_once():
+    link = LinkStatus(link="ab", values={"up": False}, age_s=1, stale=False, dark=True)
+    said = ("link dark, as its heralds have stopped: ab",)
+    status = Status(epoch="", uptime_s=1, problems=said, paths=(), links=(link,), agents=(), counters={})
+    assert [one.sentence for one in problems(status)] == ["Link ab is dark: its heralds have stopped."]
