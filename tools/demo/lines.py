@@ -6,7 +6,8 @@ from apcd.protocol.plans.words import counted
 from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.local_daemon import LocalDaemon
-from apcd.tools.demo.state import Change, DemoState, Estimate
+from apcd.tools.demo.state import Change, DemoState
+from apcd.tools.view.tables import verdict_words
 
 _INDENT = " " * 9  # Under the words that follow the time.
 _DIAGRAM_WIDTH = 70  # With the indent, it fits 80 columns.
@@ -35,13 +36,10 @@ class LineDisplay:
         if state.seconds >= self._links_due:
             self._links_due += _LINKS_EVERY_S
             links = [
-                f"{one.name} {f'{one.state[0]:.3f}' if one.up else 'down'}" for one in state.links.values()
+                f"{name} {f'{f0[-1]:.3f}' if f0[-1] else 'dark'}" for name, f0 in state.raw_fidelities.items()
             ]
             self._say(f"{state.seconds:5.1f} s  raw fidelity: {', '.join(links)}")
-            if recent := state.recent:
-                pairs = f"{state.pairs:,} pairs, the latest by v{state.delivering}"
-                self._say(f"{_INDENT}{pairs}: {_measured(recent, state)}")
-            self._say("")
+            self._say(_INDENT + _fidelity(state), _INDENT + verdict_words(state.path), "")
 
     def finish(self, state: DemoState) -> None:
         self._say(*summary(state))
@@ -61,15 +59,12 @@ def _change(change: Change) -> list[str]:
     return [*lines, *(_INDENT + line.plain for line in diagram(plan, _DIAGRAM_WIDTH)), ""]
 
 
-def _measured(estimate: Estimate, state: DemoState) -> str:
-    target = state.plan.target_fidelity
-    return f"measured fidelity {estimate.fidelity:.3f} ± {estimate.error:.3f}, target {target:g}"
+def _fidelity(state: DemoState) -> str:
+    bounds, truth = state.path.fidelity_interval, state.truth
+    said = f"apcd says {bounds[0]:.3f} to {bounds[1]:.3f}" if bounds else "apcd has no interval"
+    return f"true fidelity {truth:.3f}, and {said}" if truth else f"no pairs are made, and {said}"
 
 
 def summary(state: DemoState) -> list[str]:
-    overall = state.overall
-    return [
-        f"In {state.seconds:.1f} s the daemon made {counted(state.change_count, 'plan change')}, "
-        f"and the nodes delivered {state.pairs:,} pairs.",
-        f"Over all: {_measured(overall, state)}." if overall else "That is too few to measure a fidelity.",
-    ]
+    changes = counted(state.change_count, "plan change")
+    return [f"In {state.seconds:.1f} s the daemon made {changes}.", f"At the end: {_fidelity(state)}."]

@@ -6,15 +6,18 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from apcd.terminal import format_rate, format_seconds
+from apcd.core.belief.tally import Z_95
+from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.lines import summary
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import DemoState
+from apcd.tools.view.tables import path_health, verdict_words
 
 _BARS = "▁▂▃▄▅▆▇█"
-_RAW_RANGE = (0.85, 0.99)  # Where the demo's links drift.
-_AROUND_TARGET = 0.06  # A few times the error of a measurement.
+_RAW_RANGE = (0.85, 0.99)  # Where the demo's links are.
+_AROUND_TARGET = 0.07  # The first intervals are about so wide.
+_COLOURS = {"good": "green", "bad": "red"}
 _DIAGRAM_LINES = 4  # Those of the longest route, so that nothing below moves.
 _BESIDE_CHART = 40  # The columns of the name and the figures.
 _LEAST_HEIGHT = 24  # A terminal's usual size.
@@ -69,15 +72,14 @@ def _title(state: DemoState, width: int) -> Text:
 
 def _links(state: DemoState, width: int) -> Iterator[Text]:
     chart = _chart_width(width)
-    yield Text(f"{'Link':<11}{'raw fidelity':<{chart + 7}}{'loss':>10}{'T2':>12}", "bold")
-    for name, link in state.links.items():
-        used = name in state.plan.links
+    yield Text(f"{'Link':<11}{'raw fidelity, as learnt':<{chart + 7}}{'95% doubt':>12}{'truth':>10}", "bold")
+    for link in state.links:
+        name, used, true = link.link, link.link in state.plan.links, state.hardware[link.link]
         line = Text(f"{name:<11}", "" if used else "dim")
-        line.append(f"{link.state[0]:.3f}  " if link.up else "down   ", "" if link.up else "bold red")
+        line.append("dark   " if link.dark else f"{link.values['f0']:.3f}  ", "bold red" if link.dark else "")
         line += _sparkline(state.raw_fidelities[name], chart, *_RAW_RANGE, "cyan" if used else "dim")
-        if link.up:
-            line.append(f"{link.total_loss_db:7.1f} dB{format_seconds(round(link.t2_s, 3)):>12}")
-        yield line
+        doubt = "unmeasured" if "f0" in link.unmeasured else f"± {Z_95 * link.f0_sd:.3f}"
+        yield line.append(f"{doubt:>12}{f'{true.state[0]:.3f}' if true.up else 'cut':>10}")
 
 
 def _plan(state: DemoState, width: int) -> Iterator[Text]:
@@ -85,7 +87,7 @@ def _plan(state: DemoState, width: int) -> Iterator[Text]:
     fresh = state.change_count and state.seconds - change.seconds < _FRESH_S
     heading = Text.assemble((f"Plan v{change.version}", "bold black on yellow" if fresh else "bold"), "  ")
     if change.plan.feasible:
-        heading.append(f"goodput {format_rate(state.plan.predicted.goodput_hz)}")
+        heading.append(f"{format_rate(state.path.goodput_hz or 0.0)} for applications, after tests")
         yield heading
     else:
         yield heading.append(f"paused: {change.plan.reason}", "red")
@@ -94,20 +96,30 @@ def _plan(state: DemoState, width: int) -> Iterator[Text]:
 
 
 def _fidelities(state: DemoState, width: int) -> Iterator[Text]:
-    chart, target = _chart_width(width), state.plan.target_fidelity
-    heading = f"End-to-end fidelity, target {target:g}"
-    yield Text(f"{heading:<{chart + 18}}{'error':>10}{'pairs':>12}", "bold")
-    measured, recent = _fidelity("measured", state.measurements, chart, target), state.recent
-    error = f"± {recent.error:.3f}" if recent else ""
-    yield measured.append(f"{error:>10}{state.pairs:>12,}")
-    yield _fidelity("predicted", state.predictions, chart, target)
+    chart, target, bounds = _chart_width(width), state.plan.target_fidelity, state.path.fidelity_interval
+    colour = _COLOURS.get(path_health(state.path)[0], "yellow")
 
+    def ruler(low: float, high: float, mark: str, style: str) -> Text:
+        first, last, aim = (
+            min(max(int(((one - target) / _AROUND_TARGET + 1.0) * chart / 2), 0), chart - 1)
+            for one in (low, high, target)
+        )
+        cells = [(mark, style) if first <= at <= last else (" ", "") for at in range(chart)]
+        return Text.assemble(*cells[:aim], cells[aim] if first == last == aim else "|", *cells[aim + 1 :])
 
-def _fidelity(name: str, values: Sequence[float | None], chart: int, target: float) -> Text:
-    now = values[-1] if values else None
-    line = Text(f"{name:<11}")
-    line.append("none   " if now is None else f"{now:.3f}  ", "green" if now and now >= target else "red")
-    return line + _sparkline(values, chart, target - _AROUND_TARGET, target + _AROUND_TARGET, "green", target)
+    yield Text.assemble(
+        (f"End-to-end fidelity, target {target:g} |  ", "bold"), (verdict_words(state.path), colour)
+    )
+    said, true, doubt = (Text(f"{name:<11}") for name in ("apcd says", "truth", "95% doubt"))
+    if bounds:
+        said.append(f"{state.path.fidelity:.3f}  ").append(ruler(*bounds, "━", colour))
+        said.append(f"{bounds[0]:.3f} to {bounds[1]:.3f}".rjust(22))
+        doubt.append(f"{state.doubts[-1]:.3f}  ").append(
+            _sparkline(state.doubts, chart, 0.0, _AROUND_TARGET, "cyan")
+        )
+    if state.truth:
+        true.append(f"{state.truth:.3f}  ").append(ruler(state.truth, state.truth, "●", "bold"))
+    yield from (said, true, doubt)
 
 
 def _changes(state: DemoState, room: int) -> Iterator[Text]:
@@ -120,14 +132,12 @@ def _chart_width(width: int) -> int:
     return max(width - _BESIDE_CHART, 4)
 
 
-def _sparkline(
-    values: Sequence[float | None], width: int, low: float, high: float, style: str, target: float = 0.0
-) -> Text:
+def _sparkline(values: Sequence[float | None], width: int, low: float, high: float, style: str) -> Text:
     line = Text()
     for value in list(values)[-width:]:
         if value is None:
             line.append("·", "red")
         else:
             height = min(max(int((value - low) / (high - low) * len(_BARS)), 0), len(_BARS) - 1)
-            line.append(_BARS[height], style if value >= target else "red")
+            line.append(_BARS[height], style)
     return line.append(" " * (width - len(line)))

@@ -59,22 +59,25 @@ def complaints(process):
     return [line for line in process.stderr if "compiling" not in line]
 
 
-def test_plans_follow_the_drift_and_leave_a_failed_link_until_ctrl_c(tmp_path):
+def test_the_interval_closes_in_on_the_truth_and_plans_leave_a_cut_fibre_until_ctrl_c(tmp_path):
     with demo(tmp_path) as process:
         pid, control = read_until(process, r"process (\d+), control socket (\S+)").groups()
         page = read_until(process, r"live page: (\S+)")[1]
         read_until(process, r"plan v\d+: the first plan")
         assert "alice-bob" in run_apcd("status", "--control", control).stdout
-        read_until(process, r"plan v\d+: (the plan in force fell|.* went from)")
-        read_until(process, r"plan v\d+: r1-r2 is down")
-        read_until(process, r"swap at r3")
-        read_until(process, r"\d+ pairs, the latest by v\d+: measured fidelity")
+        figures = r"true fidelity (\S+), and apcd says (\S+) to ([\d.]+)"
+        _, first_low, first_high = map(float, read_until(process, figures).groups())
+        read_until(process, r"raw fidelity: .*r1-r2 dark")
+        while "no pairs" in (line := read_until(process, r"(true fidelity|no pairs).*")[0]):
+            pass
+        truth, low, high = map(float, re.match(figures, line).groups())
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(page) as answer:
             assert b"alice" in answer.read()
         os.killpg(process.pid, signal.SIGINT)
-        measured, error = read_until(process, r"Over all: measured fidelity (\S+) ± (\S+),").groups()
+        read_until(process, r"At the end: ")
         assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
-    assert float(measured) == pytest.approx(0.86, abs=0.03 + 4 * float(error))
+    assert high - low < first_high - first_low
+    assert truth == pytest.approx((low + high) / 2, abs=high - low)  # Four standard deviations.
     assert has_ended(int(pid))
     assert not list(tmp_path.iterdir())
 
@@ -84,7 +87,7 @@ def test_on_a_terminal_it_draws_a_screen_and_gives_it_back(tmp_path):
     with demo(tmp_path, "--seconds", "0.5", stdout=theirs) as process, os.fdopen(ours, "rb", 0) as terminal:
         os.close(theirs)
         shown = b""
-        while not re.search(rb"(Over all|too few).*\n", shown):
+        while not re.search(rb"At the end.*\n", shown):
             shown += terminal.read(1 << 16)
         assert (process.wait(PATIENCE_S), complaints(process)) == (0, [])
     live, after = shown.decode().split("\x1b[?1049l")

@@ -7,15 +7,16 @@ from msgspec import structs
 
 from apcd.config import build_config
 from apcd.controller import APCController
-from apcd.protocol import Delivered, PlanUpdate
+from apcd.protocol import PlanUpdate
 from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.wire.replies import LinkStatus, PathStatus, Status
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.screen import frame
-from apcd.tools.demo.session import CONFIG_TEXT
+from apcd.tools.demo.session import CONFIG_TEXT, hardware_at
 from apcd.tools.demo.state import DemoState
-from apcd.trace_file import Sample
 
 CONFIG = build_config(tomllib.loads(CONFIG_TEXT), Path())
+HARDWARE = hardware_at(CONFIG.network, 0.0)
 
 
 @pytest.fixture(scope="module")
@@ -50,35 +51,43 @@ def test_a_plan_is_drawn_over_its_route(plan):
 
 
 def test_a_renewed_prediction_is_no_plan_change(plan):
-    state = DemoState(CONFIG, update(plan, 1, 1))
+    state = DemoState(CONFIG, HARDWARE, update(plan, 1, 1))
     state.take_plan(update(plan, 2, 1))
-    state.take_plan(update(plan, 3, 3))
+    state.take_plan(update(structs.replace(plan, feasible=False), 3, 3))
     assert [change.version for change in state.changes] == [1, 3]
 
 
-def report(pairs, **counts):
-    return Delivered(v=1, path="alice-bob", steps_version=1, seconds=1, pairs=pairs, counts=counts)
+def status(bounds, verdict, is_dark=False):
+    figures = {"fidelity": sum(bounds) / 2, "fidelity_interval": bounds, "verdict": verdict}
+    path = PathStatus(
+        path="alice-bob", kind="path", target_fidelity=0.87, version=1, feasible=True, **figures
+    )
+    values = {"f0": 0.9, "up": not is_dark}
+    links = tuple(
+        LinkStatus(link=name, values=values, age_s=0, stale=False, dark=is_dark) for name in HARDWARE
+    )
+    return Status(epoch="", uptime_s=1, problems=(), paths=(path,), links=links, agents=(), counters={})
 
 
-def test_the_measured_fidelity_follows_the_latest_counts(plan):
-    state = DemoState(CONFIG, update(plan, 1, 1))
-    state.take_report(report(200, xx=(100, 100), zz=(100, 100)))
-    assert state.recent is None
-    state.take_report(report(300, xx=(90, 100), yy=(20, 100), zz=(70, 100)))
-    assert state.recent.fidelity == pytest.approx((1 + 0.8 + 0.6 + 0.4) / 4)
-    assert state.recent.error == pytest.approx((0.09 + 0.16 + 0.21) ** 0.5 / 20, rel=0.03)
-    assert state.overall.fidelity == pytest.approx((1 + 0.9 + 0.6 + 0.7) / 4)
+def test_the_screen_has_the_truth_under_an_interval_that_shrinks(plan):
+    state, bars = DemoState(CONFIG, HARDWARE, update(plan, 1, 1)), []
+    for bounds, verdict in (((0.81, 0.93), "unconfirmed"), ((0.85, 0.87), "confirmed")):
+        state.take_status(status(bounds, verdict), 1.0)
+        heading, said, true = frame(state, 80, 24, "").plain.split("\n")[15:18]
+        assert heading.endswith(f" {verdict}") and said.endswith(f"{bounds[0]:.3f} to {bounds[1]:.3f}")
+        assert said[true.index("●")] == "━"
+        bars.append(said.count("━"))
+    assert bars[0] > 4 * bars[1]
+    assert state.truth < 0.87 <= plan.predicted.fidelity
 
 
 @pytest.mark.parametrize(("width", "height"), [(80, 24), (200, 60), (30, 24), (3, 24)])
 def test_a_frame_fills_the_screen_and_no_more(plan, width, height):
-    state = DemoState(CONFIG, update(plan, 1, 1))
+    state = DemoState(CONFIG, HARDWARE, update(plan, 1, 1))
     paused = structs.replace(plan, feasible=False, reason="link 'r1-r2' is down")
     for version in range(2, 200):
-        state.take_sample(Sample(0.0, "r1-r2", {"up": version % 2 == 0}))
         state.take_plan(update(paused if version % 2 else plan, version, version, "why " * 50))
-        state.take_report(report(9, xx=(3, 3), yy=(0, 3), zz=(3, 3)))
-        state.tick(0.1 * version)
+        state.take_status(status((0.2, 1.0), "unconfirmed", is_dark=version % 2), 0.1 * version)
     lines = frame(state, width, height, "hint").plain.split("\n")
     assert len(lines) == height
     assert max(map(len, lines)) <= width
