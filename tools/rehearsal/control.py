@@ -9,7 +9,6 @@ from msgspec import structs
 from apcd.config import Config
 from apcd.core.belief.evidence import Report
 from apcd.core.engine.decision import Decision
-from apcd.core.engine.machine import Engine
 from apcd.daemon.switching.programs import times_of
 from apcd.daemon.switching.versions import Proposal, VersionedPlan
 from apcd.errors import InputError
@@ -32,11 +31,8 @@ class Control:
         self, config: Config, testbed: VirtualNetwork, switched: Callable[[Decision], object]
     ) -> None:
         self._testbed, self._clock, self._switched = testbed, testbed.clock, switched
-        self._daemon = VirtualDaemon(config, 0.0)
-        # Unlike a replay's, this engine renews its predictions, since they are shown.
-        self.engine = self._daemon.engine = Engine(
-            config.network, config.requests, config.planner, config.replan
-        )
+        self._daemon = VirtualDaemon(config, 0.0, refreshes=True)  # Its predictions are shown.
+        self.engine = self._daemon.engine
         self.in_force: dict[str, VersionedPlan] = {}
         self.problems: list[Problem] = []
         self._lasting: dict[str, Problem] = {}
