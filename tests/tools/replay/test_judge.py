@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from apcd.core.belief.evidence import Report
+from apcd.core.engine.machine import Engine
 from apcd.protocol.plans.steps import Generate
+from apcd.tools.rehearsal.run import rehearse
 from apcd.tools.replay.run import replay
 from apcd.trace_file import Sample
 from tests.tools.replay.test_run import PATH, RAW_HZ, Trace, config
@@ -106,3 +108,37 @@ def test_held_pairs_tell_a_memory_that_is_worse_than_the_config_says():
         judged(log, "static-dejmps-1", defaults=with_t2(t2_s)).timeline.fidelity[0] for log, t2_s in cases
     )
     assert abs(found - true) < 0.15 * (said - true)
+
+
+def test_a_recording_of_real_nodes_is_scored_as_their_true_hardware_would_be(monkeypatch):
+    """The nodes are a rehearsal's, with its probes, rounds and reported times."""
+
+    def lab(**values):
+        defaults = {"f0": 0.96, "t2_s": 2.0, "loss_db": 22, "attempt_s": 2e-4, "memory_qubits": 3}
+        return {
+            "defaults": defaults | values,
+            "path": [PATH | {"nodes": list("abc"), "target_fidelity": 0.8}],
+        }
+
+    recorded, observe, take_report = [], Engine.observe, Engine.take_report
+
+    def note_sample(engine, name, values, now, *rest, of_node=False):
+        kind = "node" if of_node else "link"
+        recorded.append(Sample(now, name, msgspec.to_builtins(values), kind=kind))
+        return observe(engine, name, values, now, *rest, of_node=of_node)
+
+    def note_report(engine, name, report, now):
+        recorded.append(Sample(now, name, msgspec.to_builtins(report), kind="path"))
+        take_report(engine, name, report, now)
+
+    true = lab(f0=0.94, t2_s=0.4, loss_db=23)
+    with monkeypatch.context() as patch:
+        patch.setattr(Engine, "observe", note_sample)
+        patch.setattr(Engine, "take_report", note_report)
+        rehearse(config(**lab()), config(**true).network, duration_s=200, seed=1)
+    blank = Trace([Sample(t, "ab", {}) for t in (0.0, 200.0)])
+    found, truly, said = (
+        np.mean(judged(log, **tables).timeline.fidelity[:-1])
+        for log, tables in ((Trace(recorded), lab()), (blank, true), (blank, lab()))
+    )
+    assert abs(found - truly) < 0.025 < (said - truly) / 2
