@@ -157,7 +157,7 @@ def test_a_thousand_links_and_paths_and_then_the_view_itself_ends(page, tmp_path
     with DaemonProcess(tmp_path, config) as daemon, view_of(daemon) as view:
         daemon.send("-".join(edges[900]), up=False)
         page.goto(view.url)
-        expect(page.locator("#summary")).to_contain_text("999 of 1,000paths on target")
+        expect(page.locator("#summary")).to_contain_text("999 of 1,000paths on target, 999 by the config")
         assert (page.locator("#map .link").count(), page.locator("#paths tbody tr").count()) == (1000, 50)
         expect(page.locator("#paths tbody tr").first).to_contain_text("p900")
         page.get_by_role("searchbox").fill("1.1")
@@ -194,7 +194,6 @@ def test_a_port_that_is_taken_is_named(url, daemon):
 def test_measured_fidelity_is_shown_with_its_interval(page, url, daemon):
     page.goto(f"{url}?path=ac")
     expect(page.locator("#summary")).to_contain_text("no fidelity measured")
-    expect(page.locator("#summary .badge")).to_have_text("on target by the config's word")
     update = daemon.snapshot()["ac"]
     same = round(300 * (1 + 2 * update.plan["predicted"]["fidelity"]) / 3)
     counts = {"xx": (same, 300), "yy": (300 - same, 300), "zz": (same, 300)}
