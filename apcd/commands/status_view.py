@@ -23,6 +23,8 @@ from apcd.protocol.wire.replies import (
 )
 from apcd.terminal import format_rate, format_seconds, format_share, printable
 
+_VERDICT_STYLES = {"confirmed": "green", "unconfirmed": "yellow", "missed": "red"}
+
 
 def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableType:
     counters = status.counters
@@ -34,11 +36,15 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
     if status.paths:
         headings = ("path", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
+        parts.append(Text("Goodput is what applications can get, after tests and probes.", "dim"))
         parts += [note for path in status.paths for note in _path_notes(path, plans.get(path.path))]
     metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
-    parts += ["", table(metrics, map(_link_row, status.links)), ""]
+    parts += ["", table(metrics, map(_link_row, status.links))]
+    if any(link.unmeasured for link in status.links):
+        parts.append(Text("* is still the config's value, since nothing has measured it.", "dim"))
+    parts.append("")
     if status.nodes:
-        parts += [table(("node", "reported", "last sample"), map(_node_row, status.nodes)), ""]
+        parts += [table(("node", "believed", "reported", "last sample"), map(_node_row, status.nodes)), ""]
     agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
     return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
 
@@ -67,6 +73,8 @@ def _path_row(path: PathStatus) -> Row:
 def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
     if update and update.plan and path.feasible:
         yield _text(f"{path.path}: {msgspec.convert(update.plan, AnyPlan).summary()}")
+    if path.verdict:
+        yield _text(f"{path.path}: {_verdict(path)}", _VERDICT_STYLES[path.verdict])
     if path.measured:
         yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:
@@ -80,6 +88,13 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
             )
 
 
+def _verdict(path: PathStatus) -> str:
+    if path.fidelity_interval is None:
+        return f"{path.verdict}: nothing is measured, so the figures are the config's word"
+    words = "{}: the true fidelity is {:.4f} to {:.4f}".format(path.verdict, *path.fidelity_interval)
+    return words if path.confirm_s is None else f"{words}; about {_age(max(path.confirm_s, 10))} to confirm"
+
+
 def _feedback(measured: Measured, correction: Correction | None) -> str:
     figures = f"rate {format_rate(measured.rate_hz)}"
     if measured.fidelity is not None and measured.fidelity_interval:
@@ -88,26 +103,32 @@ def _feedback(measured: Measured, correction: Correction | None) -> str:
     reports = f"{measured.reports:,} report{'s' * (measured.reports != 1)}"
     words = f"measured {figures} in {reports}{'' if measured.same_steps else ' of earlier steps'}"
     if correction is None:
-        return f"{words}; no correction"
+        return words
     return f"{words}; correction: fidelity {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
 
 
 def _link_row(link: LinkStatus) -> Row:
     values = link.values | link.believed
-    flags = ("" if values["up"] else ", down") + (", stale" if link.stale else "")
-    return (
-        link.link,
-        f"{values['f0']:.4f}" + (f" ± {link.f0_sd:.4f}" if link.f0_sd else ""),
-        f"{values['loss_db']:.3g} dB",
-        format_seconds(values["t2_s"]) if math.isfinite(values["t2_s"]) else "inf",
-        *(f"{values[key]:.3g}" for key in ("p1", "p2", "p_meas")),
-        Text(_ago(link.age_s) + flags, "red" if flags else ""),
-    )
+    flags = (", dark" if link.dark else "" if values["up"] else ", down") + (", stale" if link.stale else "")
+    cells = {
+        "f0": f"{values['f0']:.4f}" + (f" ± {link.f0_sd:.4f}" if link.f0_sd else ""),
+        "loss_db": f"{values['loss_db']:.3g} dB",
+        **{key: _figure(key, values[key]) for key in ("t2_s", "p1", "p2", "p_meas")},
+    }
+    marked = (Text(f"{cell}*", "dim") if key in link.unmeasured else cell for key, cell in cells.items())
+    return (link.link, *marked, Text(_ago(link.age_s) + flags, "red" if flags else ""))
 
 
 def _node_row(node: NodeStatus) -> Row:
-    values = ", ".join(f"{key} {value:.3g}" for key, value in node.values.items())
-    return (node.node, values, _ago(node.age_s))
+    believed, reported = (
+        ", ".join(f"{key} {_figure(key, value)}" for key, value in values.items())
+        for values in (node.believed, {**node.limits, **node.values})
+    )
+    return (node.node, believed, reported, _ago(node.age_s))
+
+
+def _figure(key: str, value: float) -> str:
+    return format_seconds(value) if key.endswith("_s") and 0.0 < value < math.inf else f"{value:.3g}"
 
 
 def _agent_row(agent: AgentStatus) -> Row:

@@ -24,6 +24,7 @@ from apcd.daemon.planning.telemetry import TelemetryReceiver
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.agents import Agents, stored_registry
 from apcd.daemon.publishing.dispatcher import Dispatcher
+from apcd.daemon.state.abilities import KnownAbilities
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.learnt import Learnt
 from apcd.daemon.state.recorder import Recorder, open_trace
@@ -56,6 +57,7 @@ class Components:
         )
         self.reported = ReportedValues(self.engine.telemetry, config.network, stored, self.saver)
         self.learnt = Learnt(self.engine, stored, self.saver)
+        self.abilities = KnownAbilities(self.engine, stored, self.saver)
         reports = Reports(self.engine, self.learnt)
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
@@ -68,6 +70,7 @@ class Components:
             ack_timeout_s=settings.ack_timeout_s,
             saver=self.saver,
             reported=self.reported,
+            learnt=self.learnt,
             publisher=self.publisher,
             recorder=self.recorder,
             counters=self.counters,
@@ -75,7 +78,7 @@ class Components:
             took_force=reports.took_force,
         )
         self.dispatcher.restore(stored.plans)
-        self.agents = Agents(self.engine, self.dispatcher, self.saver, settings)
+        self.agents = Agents(self.engine, self.abilities, self.dispatcher, self.saver, settings)
         self.receiver = TelemetryReceiver(
             self.engine,
             self.reported,

@@ -182,6 +182,9 @@ class Service:
         lifetime_s = daemon.config.daemon.lifetime_s
         heartbeat = Heartbeat(epoch=daemon.epoch, ts=time.time(), lifetime_s=lifetime_s, versions=versions)
         daemon.publisher.publish(HEARTBEAT_TOPIC, encode(heartbeat))
+        if daemon.receiver.has_new_times:
+            daemon.receiver.has_new_times = False
+            daemon.dispatcher.review()
         stale = {link for link in daemon.engine.links if daemon.engine.loop.is_stale(link, now)}
         for link in stale - self._stale:
             _log.warning("link is stale", link=link)

@@ -252,6 +252,8 @@ class Engine:
         """Put a stored plan back in force, before the first search. False if it no longer fits."""
         if (task := self._tasks.get(plan.path)) is None:
             return False
+        if self._has_new_abilities:  # It may use modes that only the nodes have told of.
+            self._plan_within_abilities()
         self._pending.restore(plan)
         if self._replanner.checker(task).still_fits(plan):
             task.plan = with_share(plan, 1.0)

@@ -45,11 +45,18 @@ groups:
           summary: The agent of node {{ $labels.node }} is silent, so its paths cannot change plan.
 
       - alert: ApcdLinkDown
-        expr: apcd_link_up == 0
+        expr: apcd_link_up == 0 unless apcd_link_dark == 1
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: Link {{ $labels.link }} is down.
+
+      - alert: ApcdLinkDark
+        expr: apcd_link_dark == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The heralds of link {{ $labels.link }} have stopped, and nobody has said that it is down.
 
       - alert: ApcdTelemetryStale
         expr: apcd_link_stale == 1

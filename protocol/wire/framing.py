@@ -11,7 +11,7 @@ from msgspec import UNSET
 
 from apcd.names import is_name
 from apcd.protocol.errors import MalformedError, RefusedError
-from apcd.protocol.wire.measuring import Counts
+from apcd.protocol.wire.measuring import Counts, Parity
 from apcd.protocol.wire.messages import NODE_TIMES, WIRE_VERSION, Delivered, Telemetry
 from apcd.protocol.wire.replies import Failure, Reply
 from apcd.protocol.wire.requests import Request
@@ -99,6 +99,13 @@ def decode_telemetry(frames: Sequence[bytes]) -> Telemetry:
         raise MalformedError(f"the topic must be telemetry/{kind.upper()}/ with the body's {kind}, {name!r}")
     if message.node and (extra := [key for key in message.values if key not in _NODE_KEYS]):
         raise MalformedError(f"a node reports {', '.join(_NODE_KEYS)}; {extra[0]} belongs to a link")
+    if message.link and not (
+        message.delay_s is message.t_1q_s is message.t_2q_s is message.t_meas_s is message.t_store_s is UNSET
+    ):
+        raise MalformedError(f"{', '.join(NODE_TIMES)} are reported for a node, and not for a link")
+    if message.probe is not UNSET:
+        _check_counts(message.probe.counts)
+        _check_rounds(message.probe.rounds)
     _check_state(message)
     if message.attempts is not UNSET or message.heralds is not UNSET:
         _check_heralds(message)
@@ -145,6 +152,12 @@ def _check_counts(counts: Counts) -> None:
     for basis, (same, total) in counts.items():
         if same > total:
             raise MalformedError(f"counts of {basis} are [same, total], and {same} is above {total}")
+
+
+def _check_rounds(rounds: Sequence[Parity]) -> None:
+    for one in rounds:
+        if one.passed > one.tried:
+            raise MalformedError(f"{one.passed} rounds cannot pass of {one.tried} that were tried")
 
 
 def _check_heralds(message: Telemetry) -> None:

@@ -170,7 +170,7 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     stale: bool
     nodes: tuple[str, ...] = ()
     believed: dict[str, float] = {}
-    """What plans are made on, for the metrics that are noisy. ``values`` has their last plain sample."""
+    """What plans are made on, for the metrics that are noisy. Of a node's, it has the worse end's."""
     f0_sd: float = 0.0
     """The standard deviation of the believed ``f0``."""
     dark: bool = False
@@ -186,6 +186,8 @@ class NodeStatus(Struct, frozen=True, kw_only=True):
     values: dict[str, float]
     age_s: float | None
     believed: dict[str, float] = {}
+    limits: dict[str, int] = {}
+    """The ``memory_qubits`` and ``interfaces`` that its device has told of."""
 
 
 class AgentStatus(Struct, frozen=True, kw_only=True):

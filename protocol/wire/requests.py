@@ -69,13 +69,13 @@ class Replan(_Request, frozen=True, kw_only=True, tag="replan"):
 
 
 class ResetCorrection(_Request, frozen=True, kw_only=True, tag="reset"):
-    """Forget what one path, or all, learnt from delivered pairs."""
+    """Forget what was counted of one path and its links, or of all."""
 
     path: Name | None = None
 
 
 class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
-    """Stop waiting for a node's agent. The caller vouches that the node has stopped work."""
+    """Stop waiting for a node's agent, and drop its abilities. The caller vouches that it has stopped."""
 
     node: Name
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
+import msgspec
 import typer
 
 from apcd.commands.bus_options import with_bus
@@ -78,6 +79,12 @@ def command(
     attempts: Annotated[int | None, _value("With --heralds, in place of --loss-db.")] = None,
     heralds: Annotated[int | None, _value("The pairs that those attempts gave.")] = None,
     alpha: Annotated[float | None, _value("The setting at which a single-click link was measured.")] = None,
+    attempt_s: Annotated[float | None, _value("The time of one attempt on a link.")] = None,
+    delay_s: Annotated[float | None, _value("The time that a node's messages take beyond light.")] = None,
+    t_1q_s: Annotated[float | None, _value("The time of a node's one-qubit gate.")] = None,
+    t_2q_s: Annotated[float | None, _value("That of its two-qubit gate.")] = None,
+    t_meas_s: Annotated[float | None, _value("That of its measurement.")] = None,
+    t_store_s: Annotated[float | None, _value("That of moving a qubit into its memory.")] = None,
     node: Annotated[str | None, _value("The values are this node's, not a link's.")] = None,
 ) -> None:
     """Send telemetry to a daemon: from options, from logs, from a pipe or from a growing log."""
@@ -164,6 +171,7 @@ def _sender(bus: Bus, before: Status | None, stamps: Stamps | None) -> Iterator[
 
 
 def _show(sample: Sample) -> None:
-    values = (f"{key}={json.dumps(sample.values[key])}" for key in SAMPLE_TYPES if key in sample.values)
+    plain = msgspec.to_builtins(sample.values)
+    values = (f"{key}={json.dumps(plain[key])}" for key in SAMPLE_TYPES if key in plain)
     name = printable(sample.link if sample.kind == "link" else f"{sample.kind} {sample.link}")
     print(format_time(sample.ts), name, *values, flush=True)

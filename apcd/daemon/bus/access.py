@@ -22,9 +22,11 @@ class Role:
         if self.links is not None and link not in self.links:
             raise RefusedError(f"the key {self.name!r} may not report link {link!r}", "forbidden")
 
-    def check_node(self, node: str) -> None:
-        if self.nodes is not None and node not in self.nodes:
-            raise RefusedError(f"the key {self.name!r} may not act for node {node!r}", "forbidden")
+    def check_node(self, *nodes: str) -> None:
+        """Any one of them will do."""
+        if self.nodes is not None and self.nodes.isdisjoint(nodes):
+            names = " or ".join(map(repr, nodes))
+            raise RefusedError(f"the key {self.name!r} may not act for node {names}", "forbidden")
 
     def check_report(self, subject: str, nodes: Iterable[str], links: Iterable[str]) -> None:
         """To report on a node or a path, it must act for one of these nodes, or report all these links."""

@@ -24,6 +24,7 @@ _PATH_GAUGES: _Gauges = {
     "fidelity_low": ("The lower end of the 95% interval of the true fidelity.", lambda path: _bound(path, 0)),
     "fidelity_high": ("The upper end of that interval.", lambda path: _bound(path, 1)),
     "confirmed": ("1 if measurements confirm the target.", lambda path: path.verdict == "confirmed"),
+    "confirm_seconds": ("About how long confirming it will take.", lambda path: path.confirm_s),
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
     "goodput_hz": ("The goodput that is left for applications.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
@@ -39,11 +40,12 @@ _MEASURED_GAUGES: _Gauges = {
     "measured_rate_hz": ("The rate that the nodes measured.", lambda one: one.rate_hz),
 }
 _CORRECTION_GAUGES: _Gauges = {
-    "fidelity_correction": ("What the correction adds to the predicted fidelity.", lambda one: one.fidelity),
-    "rate_correction": ("The factor that it puts on the predicted rate.", lambda one: one.rate_factor),
+    "fidelity_correction": ("What counts have added to the predicted fidelity.", lambda one: one.fidelity),
+    "rate_correction": ("Their factor on the predicted rate.", lambda one: one.rate_factor),
 }
 _LINK_GAUGES: _Gauges = {
     "up": ("1 unless the link is down.", lambda link: link.values["up"]),
+    "dark": ("1 if it is down because its heralds have stopped.", lambda link: link.dark),
     "stale": ("1 if the link has been silent for too long.", lambda link: link.stale),
     "age_seconds": ("The time since the last sample.", lambda link: link.age_s),
     "f0": ("The fidelity of a raw pair.", lambda link: link.values["f0"]),

@@ -4,61 +4,56 @@ import asyncio
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from msgspec import structs
 
 from apcd.core.engine.estimation.metrics import METRICS
+from apcd.core.network.link import Link
+from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
+from apcd.daemon.monitoring.problems import Findings, problems
 from apcd.daemon.state.reported import link_values
 from apcd.daemon.state.requests import request_kind
-from apcd.protocol.wire.replies import AgentStatus, LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
+from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
 
-_ROWS_PER_TURN = 250  # More would hold up heartbeats in a large network.
-_NAMES_PER_PROBLEM = 5  # So that a problem stays one line.
-_HUNG_S = 30.0  # Far longer than a usual search or write.
-_FAR_SLOWER = 0.1  # The "ten times" of the problem's words.
+_TURN_S = 0.004  # How long a status may keep heartbeats and telemetry waiting.
+_LIMITS = ("memory_qubits", "interfaces")
 
 Row = TypeVar("Row")
-_Findings = dict[str, list[str]]
-"""Each kind of problem, and who has it."""
 
 
 async def read_status(daemon: Components) -> Status:
-    paths = await _rows(lambda: daemon.engine.requests, lambda name: _path(daemon, name))
-    mistakes: _Findings = defaultdict(list)
-    links = await _rows(lambda: daemon.engine.links, lambda name: _link(daemon, name, mistakes))
-    nodes = tuple(_node(daemon, name, mistakes) for name in _measured_nodes(daemon))
+    engine = daemon.engine
+    mistakes: Findings = defaultdict(list)
+    paths = await _rows(lambda: engine.requests, lambda name: _path(daemon, name))
+    found = await _rows(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name, mistakes))
+    nodes = {one.node: one for one in found if one}
+    links = await _rows(lambda: engine.links, lambda name: _link(daemon, name, nodes, mistakes))
     now = time.monotonic()
-    agents = daemon.agents.statuses(now)
-    for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
-        mistakes["telemetry is refused"].append(f"{name}: {cause}")
-    return Status(
+    status = Status(
         epoch=daemon.epoch,
         uptime_s=now - daemon.started,
-        problems=(
-            *_own_problems(daemon, now),
-            *_worded(_network_findings(paths, links, agents, daemon.config.replan.stale_s), ", "),
-            *(f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault),
-            *_worded(mistakes, "; "),
-        ),
+        problems=(),
         paths=paths,
         links=links,
-        agents=agents,
+        agents=daemon.agents.statuses(now),
         counters=dict(daemon.counters.counts),
-        nodes=nodes,
+        nodes=tuple(nodes.values()),
     )
+    return structs.replace(status, problems=tuple(problems(daemon, status, mistakes, now)))
 
 
 async def _rows(present: Callable[[], Collection[str]], row: Callable[[str], Row]) -> tuple[Row, ...]:
     """A large network is read in turns, between which names may go."""
-    rows = []
-    for count, name in enumerate(list(present()), start=1):
+    rows, turn_ends = [], time.monotonic() + _TURN_S
+    for name in list(present()):
         if name in present():
             rows.append(row(name))
-        if count % _ROWS_PER_TURN == 0:
+        if time.monotonic() > turn_ends:
             await asyncio.sleep(0)
+            turn_ends = time.monotonic() + _TURN_S
     return tuple(rows)
 
 
@@ -75,6 +70,10 @@ def _path(daemon: Components, name: str) -> PathStatus:
         return status
     now = time.monotonic()
     measured, correction = daemon.engine.loop.feedback(name, plan, now)
+    if daemon.planning.is_set():
+        interval, verdict, confirm_s, goodput_hz = daemon.engine.assurance(name, plan, now)
+    else:  # It would wait for the kernels.
+        interval, verdict, confirm_s, goodput_hz = None, None, None, plan.predicted.goodput_hz
     return structs.replace(
         status,
         version=versioned.version,
@@ -88,7 +87,10 @@ def _path(daemon: Components, name: str) -> PathStatus:
         age_s=max(0.0, time.time() - versioned.steps_ts),
         measured=measured,
         correction=correction,
-        **daemon.engine.assurance(name, plan, now)._asdict(),
+        fidelity_interval=interval,
+        verdict=verdict,
+        confirm_s=confirm_s,
+        goodput_hz=goodput_hz,
     )
 
 
@@ -111,133 +113,66 @@ def _switch(daemon: Components, path: str) -> SwitchStatus | None:
     return None
 
 
-def _link(daemon: Components, name: str, mistakes: _Findings) -> LinkStatus:
-    engine, now = daemon.engine, time.monotonic()
-    status, belief = (
-        engine.telemetry.status(name, now, in_use=engine.loop.is_in_use(name)),
-        engine.telemetry.belief,
-    )
-    link, said, counted = belief.links[name], belief.said[name], belief.counted(name)
-    values, given = link_values(link), link_values(said.updated(status.newest) if status.newest else said)
-    if link.up and link.attempt_success < _FAR_SLOWER * daemon.config.network.links[name].attempt_success:
-        mistakes["heralds come over ten times less often than the config describes"].append(name)
+def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes: Findings) -> LinkStatus:
+    engine, belief, now = daemon.engine, daemon.engine.telemetry.belief, time.monotonic()
+    status = engine.telemetry.status(name, now, in_use=engine.loop.is_in_use(name))
     for finding, detail in status.problems:
         mistakes[finding].append(f"{name}: {detail}")
+    link, said = belief.links[name], belief.said[name]
+    counted = belief.counted(name) if name in belief.watches else []
+    values = link_values(link)
+    given = (
+        link_values(said.updated(status.newest))
+        if status.newest
+        else values
+        if said is link
+        else link_values(said)
+    )
+    believed = {
+        key: values[key]
+        for key in METRICS
+        if key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key]
+    }
+    measured = {*counted, *("f0" if key == "bell" else key for key in status.reported)}
+    if ends := [{*nodes[node].values, *nodes[node].believed} for node in link.nodes if node in nodes]:
+        believed |= _worst(
+            [link.at(node) for node in link.nodes], set.union(*ends).intersection(NODE_METRICS)
+        )
+        measured.update(*ends)
     return LinkStatus(
         link=name,
         values=given | {key: values[key] for key in counted if key not in status.newest} | {"up": link.up},
         age_s=daemon.reported.age_s(name, status),
         stale=status.stale,
         nodes=link.nodes,
-        believed={
-            key: values[key]
-            for key in METRICS
-            if key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key]
-        },
-        f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now)),
+        believed=believed,
+        f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now) if counted else 0.0),
         dark=said.up and not link.up,
-        unmeasured=tuple(key for key in METRICS if not _is_measured(daemon, name, key, status.reported)),
+        unmeasured=tuple(key for key in METRICS if key not in measured),
     )
 
 
-def _is_measured(daemon: Components, name: str, metric: str, reported: Collection[str]) -> bool:
-    table = daemon.engine.telemetry
-    if metric in reported or (metric == "f0" and "bell" in reported) or metric in table.belief.counted(name):
-        return True
-    return all(
-        metric in table.belief.counted(node, of_node=True)
-        or (node in table.nodes and metric in table.node_status(node, 0.0).reported)
-        for node in table.believed[name].nodes
-    )
-
-
-def _measured_nodes(daemon: Components) -> Collection[str]:
-    table = daemon.engine.telemetry
-    counted = (node for link in table.belief.watches for node in table.believed[link].nodes)
-    return dict.fromkeys(
-        [*table.nodes, *(node for node in counted if table.belief.counted(node, of_node=True))]
-    )
-
-
-def _node(daemon: Components, name: str, mistakes: _Findings) -> NodeStatus:
-    status = daemon.engine.telemetry.node_status(name, time.monotonic())
+def _node(daemon: Components, name: str, mistakes: Findings) -> NodeStatus | None:
+    """None if only the config has spoken of it."""
+    table, known = daemon.engine.telemetry, daemon.abilities.by_node.get(name)
+    counted = table.belief.counted(name, of_node=True) if table.belief.watches else []
+    device = known.device if known else None
+    limits = {key: value for key in _LIMITS if (value := getattr(device, key, None)) is not None}
+    if not (counted or limits or name in table.nodes):
+        return None
+    status = table.node_status(name, time.monotonic())
     for finding, detail in status.problems:
         mistakes[finding].append(f"node {name}: {detail}")
-    belief = daemon.engine.telemetry.belief
-    ends = [belief.links[link.name].at(name) for link in belief.network.neighbours[name].values()]
-    # Its links may each have their own values, and then the worst is shown.
-    believed = {
-        key: (min if key == "t2_s" else max)(getattr(end, key) for end in ends)
-        for key in belief.counted(name, of_node=True)
-    }
-    return NodeStatus(node=name, values=status.reported, age_s=status.silent_s, believed=believed)
-
-
-def _own_problems(daemon: Components, now: float) -> Iterator[str]:
-    if not daemon.planning.is_set():
-        yield "the planner is being compiled, so the stored plans hold and telemetry waits"
-    if problem := daemon.saver.obstacle():
-        yield f"the state cannot be saved: {problem}"
-    for part in daemon.hung(_HUNG_S, now):
-        yield f"the {part} has been at one piece of work for over {_HUNG_S:g} s"
-    if daemon.folder.set_aside and daemon.folder.set_aside.exists():
-        yield f"the store was damaged, and is kept as {daemon.folder.set_aside}"
-    if now < daemon.agents.held_until:
-        yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
-    if daemon.recorder and daemon.recorder.problem:
-        yield f"the recording cannot be written: {daemon.recorder.problem}"
-    if daemon.reload_error:
-        yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
-    for name, reason in daemon.request_list.unfit.items():
-        yield f"request {name!r}, from run time, does not fit the config: {reason}"
-    if count := daemon.counters.counts["internal_errors"]:
-        yield f"internal errors, which the log describes: {count}"
-
-
-def _network_findings(
-    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus], stale_s: float
-) -> _Findings:
-    # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
-    below_target = [one for one in paths if one.version and not one.feasible]
-    corrected = [(one.path, one.correction) for one in paths if one.correction]
-    return {
-        "target out of reach": [one.path for one in below_target if not one.switch],
-        "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
-        "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
-        "on trial, as nothing else can measure its links": [path for path, one in corrected if one.on_trial],
-        "cut-offs let no pair through, so plans do without": [
-            path for path, one in corrected if one.without_cutoffs
-        ],
-        "over ten times slower than the config describes": [
-            path for path, one in corrected if one.rate_factor < _FAR_SLOWER
-        ],
-        "no report has come of the corrected plan": [one.path for one in paths if _is_unheard(one, stale_s)],
-        "delivers under half of its predicted rate": [one.path for one in paths if _is_slow(one)],
-        "link down": [one.link for one in links if not (one.values["up"] or one.dark)],
-        "link dark, as its heralds have stopped": [one.link for one in links if one.dark],
-        "stale telemetry": [one.link for one in links if one.stale],
-        "silent agent": [one.node for one in agents if one.state == "silent"],
-        "agent refuses a plan in force": [one.node for one in agents if one.refusals],
-        "node waits for a peer": [
-            f"{one.node} for {peer}" for one in agents for peer in one.waiting_for if one.state == "live"
-        ],
-    }
-
-
-def _is_slow(path: PathStatus) -> bool:
-    measured = path.measured
-    return bool(
-        measured and measured.same_steps and 2 * measured.rate_interval_hz[1] < (path.goodput_hz or 0)
+    ends = [table.believed[link.name].at(name) for link in daemon.config.network.neighbours[name].values()]
+    return NodeStatus(
+        node=name,
+        values=status.reported,
+        age_s=status.silent_s,
+        believed=_worst(ends, counted),
+        limits=limits,
     )
 
 
-def _is_unheard(path: PathStatus, stale_s: float) -> bool:
-    is_running = path.feasible and path.share and (path.age_s or 0.0) > stale_s
-    return bool(is_running and path.correction and path.measured and not path.measured.same_steps)
-
-
-def _worded(findings: _Findings, joint: str) -> Iterator[str]:
-    for finding, names in findings.items():
-        if names:
-            more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""
-            yield f"{finding}: {joint.join(names[:_NAMES_PER_PROBLEM])}{more}"
+def _worst(ends: list[Link], metrics: Collection[str]) -> dict[str, float]:
+    """Each end of a link, and each link of a node, may have its own values."""
+    return {key: (min if key == "t2_s" else max)(getattr(end, key) for end in ends) for key in metrics}

@@ -5,7 +5,7 @@ import time
 
 import msgspec
 
-from apcd.core.belief.evidence import Report
+from apcd.core.belief.evidence import Report, check_rounds
 from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.access import Role
 from apcd.daemon.state.learnt import Learnt
@@ -24,7 +24,8 @@ class Reports:
         self._engine, self._learnt = engine, learnt
         self._recent: dict[str, dict[int, VersionedPlan]] = {}
         self._removed_at: dict[str, float] = {}
-        self._last_ts: dict[str, float | None] = {}
+        self._last_ts: dict[str, dict[tuple[int, int] | None, float | None]] = {}
+        """By path, and by the first step in a report of rounds alone, since each node has its own stamps."""
 
     def took_force(self, versioned: VersionedPlan) -> None:
         if versioned.plan is None:
@@ -41,30 +42,42 @@ class Reports:
             if len(recent) > _VERSIONS_KEPT:
                 del recent[next(iter(recent))]
 
-    def take(self, message: Delivered, role: Role) -> dict[str, object] | None:
-        """Returns the report as a trace holds it, or None if it is a duplicate or says nothing."""
-        path = message.path
+    def check_ready(self) -> None:
+        """Only a stop reads telemetry before the kernels are loaded, and it must not wait for them."""
         if not self._learnt.is_ready:
             raise RefusedError("the daemon is stopping before its planner was loaded")
-        versioned = self._recent.get(path, {}).get(message.steps_version)
-        was_removed = time.monotonic() - self._removed_at.get(path, -math.inf) < _LAST_REPORTS_S
-        if path not in self._engine.requests:
-            if versioned or was_removed:
-                return None
-            raise RefusedError("there is no such path")
-        if versioned is None or (plan := versioned.plan) is None:
-            if was_removed:
-                return None
-            raise RefusedError(
-                f"{message.steps_version} is not one of the path's last values of steps_version"
-            )
-        report = Report.of(plan, message)
-        # Any of its nodes sees rounds, but only its ends can speak for what it delivers.
-        nodes = plan.parties if message.seconds or message.counts else plan.nodes
-        role.check_report(f"path {path!r}", nodes, plan.links)
-        is_duplicate = message.ts is not None and message.ts == self._last_ts.get(path)
+
+    def take(self, message: Delivered, role: Role) -> dict[str, object] | None:
+        """Returns the report as a trace holds it, or None if it is a duplicate or says nothing."""
+        self.check_ready()
+        if (versioned := self._version(message)) is None or (plan := versioned.plan) is None:
+            return None
+        path, report, rounds = message.path, Report.of(plan, message), message.rounds
+        check_rounds(rounds, [arm.steps for arm in plan.arms])
+        for one in rounds:
+            branch = plan.arms[one.arm].tree.branches[one.step]
+            role.check_node(branch.left, branch.right)
+        sender = None
+        if message.seconds or message.pairs or message.counts or not rounds:
+            role.check_report(f"path {path!r}", plan.parties, plan.links)
+        else:
+            sender = min((one.arm, one.step) for one in rounds)
+        last_ts = self._last_ts.setdefault(path, {})
+        is_duplicate = message.ts is not None and message.ts == last_ts.get(sender)
         if is_duplicate or not (versioned.working or message.pairs):
             return None
         self._engine.take_report(path, report, time.monotonic())
-        self._last_ts[path] = message.ts
+        last_ts[sender] = message.ts
         return dict(msgspec.to_builtins(report))
+
+    def _version(self, message: Delivered) -> VersionedPlan | None:
+        """None if its path was just removed."""
+        versioned = self._recent.get(message.path, {}).get(message.steps_version)
+        is_known = message.path in self._engine.requests
+        if versioned:
+            return versioned if is_known else None
+        if time.monotonic() - self._removed_at.get(message.path, -math.inf) < _LAST_REPORTS_S:
+            return None
+        if not is_known:
+            raise RefusedError("there is no such path")
+        raise RefusedError(f"{message.steps_version} is not one of the path's last values of steps_version")

@@ -25,7 +25,7 @@ from apcd.daemon.state.reported import Kind, ReportedValues
 from apcd.errors import InputError
 from apcd.protocol.errors import BusError, RefusedError
 from apcd.protocol.wire.framing import DELIVERED_PREFIX, decode_delivered, decode_telemetry, encode, topic
-from apcd.protocol.wire.messages import SampleEcho, Telemetry
+from apcd.protocol.wire.messages import NODE_TIMES, SampleEcho, Telemetry
 from apcd.trace_file import Sample
 
 _LINKS_PER_BATCH = 20  # More would leave less of a flood's time for reading.
@@ -49,6 +49,8 @@ class TelemetryReceiver:
         reports: Reports,
     ) -> None:
         self.refusals = RefusedTelemetry()
+        self.has_new_times = False
+        """Whether a time that programs hold was reported. Whoever takes note clears it."""
         self._reports = reports
         self.rate = RateLimit(max_samples_per_s)
         self._engine = engine
@@ -80,7 +82,8 @@ class TelemetryReceiver:
                 self._release(source(message))
             self._accept(message, frames[0])
         elif self._excess.keep(message):
-            limit = f"more than max_samples_per_s, which is {self.rate.per_s:g}; the newest values are kept"
+            kept = "the newest values are kept, and counts are added up"
+            limit = f"more than max_samples_per_s, which is {self.rate.per_s:g}; {kept}"
             self._refuse(RefusedError(limit), source(message), role.name, until_quiet=True)
 
     def _admit(self, message: Telemetry, role: Role) -> None:
@@ -89,10 +92,14 @@ class TelemetryReceiver:
             if message.link not in self._engine.links:
                 raise RefusedError("the config has no such link")
             role.check_link(message.link)
+            if message.probe or message.counts:
+                self._reports.check_ready()
         elif at_node := self._reported.network.neighbours.get(message.node):
             role.check_report(
                 f"node {message.node!r}", [message.node], (one.name for one in at_node.values())
             )
+            if not message.values.keys().isdisjoint(NODE_TIMES):  # A neighbour's key may have all its links.
+                role.check_node(message.node)
         else:
             raise RefusedError("the config has no such node")
 
@@ -166,6 +173,7 @@ class TelemetryReceiver:
         if not is_news:
             return
         self._reported.unsaved[kind][name] = None
+        self.has_new_times |= "attempt_s" in values or "t_store_s" in values
         if self._recorder or self._publisher.sample_prefixes:
             self._pass_on(Sample(wall, name, values, message.ts, kind=kind))
 
@@ -211,10 +219,7 @@ def _connection(frame: zmq.Frame) -> int | None:
 
 def _is_plain(m: Telemetry) -> bool:
     """Counts add up, so a later message does not outdate them."""
-    return (
-        m.f0_sd is m.counts is m.attempts is m.alpha is m.probe is m.attempt_s is m.delay_s is UNSET
-        and not m.node
-    )
+    return m.f0_sd is m.counts is m.attempts is m.alpha is m.probe is m.attempt_s is UNSET and not m.node
 
 
 def _shape(m: Telemetry) -> tuple[bool, ...]:

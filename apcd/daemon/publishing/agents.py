@@ -8,8 +8,9 @@ from msgspec import structs
 
 from apcd.core.engine.machine import Engine
 from apcd.daemon.publishing.dispatcher import Dispatcher
+from apcd.daemon.state.abilities import KnownAbilities
 from apcd.daemon.state.saver import Saver
-from apcd.daemon.state.store import StoredAgent
+from apcd.daemon.state.store import StoredAbilities, StoredAgent
 from apcd.daemon.switching.registry import AgentRegistry, Session
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.errors import InputError
@@ -29,24 +30,27 @@ def stored_registry(stored: Mapping[str, tuple[StoredAgent, ...]], saver: Saver)
     """The agents of the last run, which may be at work still. Changes are saved."""
 
     def save(node: str, sessions: tuple[Session, ...]) -> None:
-        agents = tuple(StoredAgent(one.token, one.superseded, one.can_run, one.abilities) for one in sessions)
+        agents = tuple(StoredAgent(one.token, one.superseded, one.can_run) for one in sessions)
         saver.put("agents", node, agents or None)
 
     registry, now = AgentRegistry(save), time.monotonic()
     expires = now + saver.progress.lifetime_s
     for node, agents in stored.items():
         for one in agents:
-            registry.restore(
-                Session(node, one.session, one.superseded, now, expires, {}, one.can_run, one.abilities)
-            )
+            registry.restore(Session(node, one.session, one.superseded, now, expires, can_run=one.can_run))
     return registry
 
 
 class Agents:
     def __init__(
-        self, engine: Engine, dispatcher: Dispatcher, saver: Saver, settings: DaemonSettings
+        self,
+        engine: Engine,
+        abilities: KnownAbilities,
+        dispatcher: Dispatcher,
+        saver: Saver,
+        settings: DaemonSettings,
     ) -> None:
-        self._engine, self._dispatcher = engine, dispatcher
+        self._engine, self._abilities, self._dispatcher = engine, abilities, dispatcher
         self._switcher = dispatcher.switcher
         self._registry = dispatcher.switcher.registry
         self._saver = saver
@@ -56,8 +60,6 @@ class Agents:
         self.configure(settings)
         self.held_until = self._old_lifetimes_end if saver.progress.recovering else 0.0
         """State was lost, and until then nobody may work."""
-        for node in {session.node for session in self._registry}:
-            self._tell_engine(node)
 
     def configure(self, settings: DaemonSettings) -> None:
         self._settings = settings
@@ -71,7 +73,9 @@ class Agents:
         node = request.node
         session = self._registry.join(node, request.session, request.resume, request.can_run)
         session.wants_program = request.program
-        self._tell_engine(node)
+        # A node runtime describes its device only once that is open, and a plain agent never does.
+        known = self._abilities.by_node.get(node) if request.program else None
+        self._abilities.set(node, StoredAbilities(session.can_run, known.device if known else None))
         self._renew(session)
         self._switcher.joined(time.monotonic())
         await self._saver.saved()
@@ -105,9 +109,8 @@ class Agents:
         if request.fault and not (session.peering and session.peering.fault):
             _log.error("node stopped", node=request.node, fault=request.fault)
         session.peering = request
-        if request.abilities and request.abilities != session.abilities:
-            self._registry.describe(session, request.abilities)
-            self._tell_engine(request.node)
+        if request.abilities:
+            self._abilities.set(request.node, StoredAbilities(session.can_run, request.abilities))
         # A probe is work too, and the planner that chooses it may still be compiling.
         may_measure = request.abilities and now >= self.held_until and self.is_planning
         measuring = self._engine.measuring(request.node, now) if may_measure else None
@@ -115,22 +118,16 @@ class Agents:
         peers = {one.node: Peer(address=one.address, key=one.key) for one in live if one}
         return Peers(peers=peers, measuring=measuring)
 
-    def _tell_engine(self, node: str) -> None:
-        """A node that is away keeps its limits, or each restart of it would change the plans twice."""
-        newest = self._registry.newest(node)
-        known = self._engine.loop.orders.abilities.get(node) if newest.wants_program else None
-        self._engine.set_abilities(node, newest.abilities or known, newest.can_run)
-
     def leave(self, request: Leave) -> None:
         if self._drop(request.node, lambda session: session.token == request.session):
             _log.info("agent left", node=request.node)
             self._go_on_without(request.node)
 
     def forget(self, node: str) -> None:
-        if not self._registry.drop(node, lambda _: True):
+        was_registered = self._registry.drop(node, lambda _: True)
+        if not (self._abilities.forget(node) or was_registered):
             raise InputError(f"node {node!r} has no registered agent")
         _log.warning("agent forgotten", node=node)
-        self._engine.set_abilities(node, None, None)
         self._go_on_without(node)
 
     def tick(self, now: float) -> None:

@@ -12,6 +12,7 @@ from apcd.core.engine.decision import Decision
 from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.process.counters import Counters
+from apcd.daemon.state.learnt import Learnt
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.saver import Saver
@@ -27,6 +28,7 @@ from apcd.protocol.wire.replies import Change
 
 _OTHER_LINKS_PER_WRITE = 16  # They share the plan's write to the disk, and more would delay the plan.
 _SLICE_S = 0.004  # How long proposing may keep clients waiting.
+_OTHER_TIMES = "its route has other times"
 
 _log = structlog.get_logger()
 
@@ -52,6 +54,7 @@ class Dispatcher:
         ack_timeout_s: float,
         saver: Saver,
         reported: ReportedValues,
+        learnt: Learnt,
         publisher: PlanPublisher,
         recorder: Recorder | None,
         counters: Counters,
@@ -69,6 +72,7 @@ class Dispatcher:
         self._engine = engine
         self._saver = saver
         self._reported = reported
+        self._learnt = learnt
         self._publisher = publisher
         self._recorder = recorder
         self._counts = counters.counts
@@ -76,7 +80,7 @@ class Dispatcher:
         self._took_force = took_force
         self._waiting: dict[str, Proposal] = {}
         self._to_review: set[str] = set()
-        """The paths whose plans may have taken force under another config."""
+        """The paths whose plans may have taken force under another config, or with other times."""
         self._mid_round = False
         self._saving = 0
 
@@ -102,7 +106,7 @@ class Dispatcher:
         self.withdraw_orphans("the request is no longer in the config")
 
     def review(self) -> None:
-        """The config is new. The engine says nothing of a plan whose steps and prediction stay."""
+        """The config or a time is new. The engine says nothing of a plan whose steps and prediction stay."""
         self._to_review = self._known()
 
     def _known(self) -> set[str]:
@@ -112,11 +116,7 @@ class Dispatcher:
         for path in sorted(self._to_review - self.switcher.transitions.keys() - self._waiting.keys()):
             self._to_review.remove(path)
             if (held := self.switcher.in_force.get(path)) and held.plan and held.working:
-                why = (
-                    "the config gives its route other times"
-                    if held.plan.feasible
-                    else "it is below its target"
-                )
+                why = _OTHER_TIMES if held.plan.feasible else "it is below its target"
                 right = self._timed(held.plan, why)
                 if not right.working or right.times not in (held.times, None):
                     self._waiting[path] = right
@@ -158,6 +158,9 @@ class Dispatcher:
         proposal = self._timed(decision.plan, decision.why)
         if (refusal := self.refusals.get(decision.name)) and decision.cause in ("retry", "forced"):
             return proposal._replace(why=refusal.versioned.why)
+        held = self.switcher.in_force.get(decision.name)
+        if held and proposal.is_same_work(held) and proposal.times != held.times:
+            return proposal._replace(why=_OTHER_TIMES)
         return proposal
 
     def retry(self, node: str) -> None:
@@ -217,6 +220,7 @@ class Dispatcher:
             # With the values that it was planned on, or a restart would undo it.
             self._reported.save(versioned.plan.links, oldest=0 if self._saving else _OTHER_LINKS_PER_WRITE)
         if versioned.is_switch or _is_feasible(versioned) != _is_feasible(before):
+            self._learnt.save_news()
             change = _change(versioned, "in_force" if versioned.plan else "removed", versioned.why)
             measured, correction = self._engine.loop.feedback(
                 versioned.path, versioned.plan, time.monotonic()

@@ -9,9 +9,7 @@ from apcd.daemon.state.old_learning import carry_over
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import Contents
 
-_SAVE_EVERY_S = (
-    1.0  # Nodes report every few seconds, and a large network's belief takes milliseconds to go through.
-)
+_SAVE_EVERY_S = 1.0  # Nodes report every few seconds, and a large belief takes milliseconds to go through.
 
 
 class Learnt:
@@ -22,6 +20,7 @@ class Learnt:
         self._saved: dict[str, Saved | None] = dict(stored.belief)
         self._old = stored.corrections
         self._wall_offset, self._save_at = time.time() - time.monotonic(), 0.0
+        self._updates_saved = 0
         restore(self._learner, stored.belief, self._wall_offset)
         for request in self._learner.tallies.keys() - engine.requests.keys():
             self._learner.forget(request)
@@ -40,8 +39,13 @@ class Learnt:
             self._save_at = now + _SAVE_EVERY_S
             self.save()
 
+    def save_news(self) -> None:
+        """For a plan that follows from them, or a restart would undo it."""
+        if self._learner.belief.updates != self._updates_saved:
+            self.save()
+
     def save(self) -> None:
-        before, self._saved = self._saved, {}
+        before, self._saved, self._updates_saved = self._saved, {}, self._learner.belief.updates
         for name, row in saved_rows(self._learner, self._wall_offset):
             self._saved[name] = row
             if row is not None and row != before.get(name):

@@ -36,7 +36,7 @@ COMMIT;
 """
 
 # A store may lack these, and an older release leaves them alone, so they need no new version.
-_LATER_TABLES = ("nodes", "corrections", "belief")
+_LATER_TABLES = ("nodes", "corrections", "belief", "abilities")
 
 _ROWS_PER_STATEMENT = 64  # Well within SQLite's limit on parameters.
 _encode = msgspec.msgpack.encode
@@ -89,7 +89,13 @@ class StoredAgent(msgspec.Struct, frozen=True):
     session: str
     superseded: bool
     can_run: frozenset[str] = frozenset()
-    abilities: Abilities | None = None
+
+
+class StoredAbilities(msgspec.Struct, frozen=True):
+    """What a node last said, whether or not it is still there."""
+
+    can_run: frozenset[str]
+    device: Abilities | None = None
 
 
 class Contents(msgspec.Struct):
@@ -103,6 +109,7 @@ class Contents(msgspec.Struct):
     nodes: dict[str, StoredNode] = {}
     corrections: dict[str, OldLearning] = {}
     belief: dict[str, Saved] = {}
+    abilities: dict[str, StoredAbilities] = {}
 
 
 @dataclass

@@ -11,7 +11,7 @@ from apcd.protocol.plans.tree import Hop
 
 
 class Times(msgspec.Struct, frozen=True):
-    """All that a program takes from the config."""
+    """All that a program takes from the config and from telemetry."""
 
     hops: dict[str, Hop]
     store_s: dict[str, float]

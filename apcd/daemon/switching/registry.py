@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.requests import FindPeers
 
 _MAX_SESSIONS_PER_NODE = 64  # An agent that restarts in a loop must not fill the store.
@@ -23,7 +22,6 @@ class Session:
     refusals: dict[str, str] = field(default_factory=dict)
     """By path: why it does not run the plan in force."""
     can_run: frozenset[str] = frozenset()
-    abilities: Abilities | None = None
     wants_program: bool = False
     margin_s: float = 0.0
     peering: FindPeers | None = None
@@ -71,10 +69,6 @@ class AgentRegistry:
         session = Session(node, token, can_run=frozenset(can_run))
         self._set(node, [*others, session])
         return session
-
-    def describe(self, session: Session, abilities: Abilities) -> None:
-        session.abilities = abilities
-        self._set(session.node, self._by_node[session.node])
 
     def current(self, node: str, token: str) -> Session:
         for session in self.of(node):
