@@ -57,12 +57,12 @@ class Components:
         )
         self.reported = ReportedValues(self.engine.telemetry, config.network, stored, self.saver)
         self.learnt = Learnt(self.engine, stored, self.saver)
-        self.abilities = KnownAbilities(self.engine, stored, self.saver)
         reports = Reports(self.engine, self.learnt)
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
         self.searches = Searches(self.engine, self.counters, lambda: self.dispatcher.collect())
         self.searches.paused = True
+        self.abilities = KnownAbilities(self.engine, stored, self.saver, self.searches.poke)
         self.dispatcher: Dispatcher = Dispatcher(
             self.engine,
             stored_registry(stored.agents, self.saver),

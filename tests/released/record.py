@@ -17,10 +17,9 @@ import numpy as np
 
 from apcd.config import load_config
 from apcd.protocol.clients.publisher import TelemetryPublisher
-from apcd.protocol.plans.plan import Plan
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.replies import NodeSnapshot
-from apcd.tools.benchmarks.feedback import drawn_report
+from tests.apcd.daemon.true_reports import drawn_report
 from tests.daemon_process import DaemonProcess, free_ports, wait_until
 from tests.released import surface
 
@@ -47,11 +46,7 @@ def deliver_worse_pairs(daemon):
         publisher.send_node("b", p1=2e-4)
         for number in range(1, 13):
             time.sleep(0.5)  # For a plan that follows from the last report.
-            update = daemon.snapshot()["ac"]
-            report = drawn_report(msgspec.convert(update.plan, Plan), true, rng)
-            publisher.send_delivered(
-                "ac", steps_version=update.steps_version, seconds=30, pairs=report.pairs, counts=report.counts
-            )
+            publisher.send_delivered("ac", **drawn_report(daemon.snapshot()["ac"], true, rng))
             wait_until(lambda taken=number: daemon.status().counters["reports_taken"] == taken)
 
 

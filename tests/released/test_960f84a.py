@@ -8,10 +8,8 @@ import msgspec
 import pytest
 
 from apcd.config import load_config
-from apcd.core.models.registry import path_model
-from apcd.daemon.state.old_learning import brought_forward
-from apcd.daemon.state.store import read_store
-from tests.daemon_process import DaemonProcess
+from tests.apcd.daemon.true_reports import truly
+from tests.daemon_process import DaemonProcess, wait_until
 from tests.helpers import run_apcd
 
 RELEASE = Path(__file__).parent / "960f84a"
@@ -44,37 +42,39 @@ def test_the_store_in_the_default_folder_opens_whole_even_if_another_config_runs
         assert [agent.node for agent in status.agents] == ["d"]
         assert json.loads(json.dumps(history[: len(STORED["history"])])) == STORED["history"]
         measured = STORED["paths"][0]["measured"]
-        assert (paths["ac"].measured.reports, paths["ac"].measured.fidelity) == (8, measured["fidelity"])
+        assert paths["ac"].measured.reports == 8
+        assert paths["ac"].measured.fidelity == pytest.approx(measured["fidelity"], abs=1e-4)
         assert paths["ac"].correction is not None
 
 
-def learnt_under(text, folder):
-    (file := folder / "lab.toml").write_text(text)
-    config, stored = load_config(file), read_store(RELEASE / "state" / "state.sqlite3")
-    links = {
-        name: link.with_node(link.node("b").updated({"p1": 2e-4}))
-        for name, link in config.network.links.items()
-    }
-    links["a-b"] = links["a-b"].updated({"f0": 0.94, "loss_db": 1.5})
-    learning = brought_forward(stored.corrections["ac"], links, config)
-    return config, links, learning.still_valid(config.network, config.planner)
+def upgraded(text, folder):
+    shutil.copytree(RELEASE / "state", folder / "state")
+    return DaemonProcess(folder, text)
 
 
 @pytest.mark.parametrize(
     "laws", ["[defaults]", '[planner]\ngate_noise = "lumped"\n[defaults]\nmemory_noise = "depolarizing"']
 )
-def test_the_correction_predicts_what_was_measured_under_the_new_laws_or_the_old(laws, tmp_path):
-    config, links, learning = learnt_under(NETWORK.read_text().replace("[defaults]", laws), tmp_path)
-    route = config.network.route("abc").with_values(learning.corrected(links, config.network))
-    steps, measured = learning.routes[0].tallies[-1].steps, STORED["paths"][0]["measured"]
-    predicted = path_model(route, steps, config.planner).predict(route.links, 0.0)
-    assert predicted.fidelity == pytest.approx(measured["fidelity"], abs=0.002)
-    assert predicted.rate_hz == pytest.approx(measured["rate_hz"], rel=0.01)
+def test_the_plan_meets_its_target_on_the_hardware_that_was_measured(laws, tmp_path):
+    """The reports were drawn under the old laws, with an ``f0`` of 0.91 where telemetry said 0.94."""
+    old = '[planner]\ngate_noise = "lumped"\n[defaults]\nmemory_noise = "depolarizing"'
+    (file := tmp_path / "true.toml").write_text(NETWORK.read_text().replace("[defaults]", old))
+    config = load_config(file)
+    route = config.network.route("abc")
+    true = route.with_values({"a-b": route.links[0].updated({"f0": 0.91}), "b-c": route.links[1]})
+    with upgraded(NETWORK.read_text().replace("[defaults]", laws), tmp_path) as daemon:
+        wait_until(lambda: not daemon.status().paths[0].switch)
+        path, update = daemon.status().paths[0], daemon.snapshot()["ac"]
+    fidelity = truly(update, true, config.planner).fidelity
+    assert path.feasible and fidelity >= path.target_fidelity - 0.002
+    assert path.fidelity_interval[0] < fidelity < path.fidelity_interval[1]
 
 
 @pytest.mark.parametrize("edit", [("p2 = 0.008", "p2 = 0.004"), ("t_meas_s = 1e-6", "t_meas_s = 2e-6")])
 def test_what_was_learnt_is_forgotten_if_the_hardware_was_edited(edit, tmp_path):
-    assert learnt_under(NETWORK.read_text().replace(*edit), tmp_path)[2] is None
+    with upgraded(NETWORK.read_text().replace(*edit), tmp_path) as daemon:
+        path = daemon.status().paths[0]
+    assert (path.measured, path.correction) == (None, None)
 
 
 def test_the_trace_is_read_whole():

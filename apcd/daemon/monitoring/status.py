@@ -14,7 +14,7 @@ from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.problems import Findings, problems
-from apcd.daemon.state.reported import link_values
+from apcd.daemon.state.reported import link_values, with_raw_pair
 from apcd.daemon.state.requests import request_kind
 from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
 
@@ -133,7 +133,8 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
         for key in METRICS
         if key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key]
     }
-    measured = {*counted, *("f0" if key == "bell" else key for key in status.reported)}
+    read = with_raw_pair(status.reported)
+    measured = read.union(counted)
     if ends := [{*nodes[node].values, *nodes[node].believed} for node in link.nodes if node in nodes]:
         believed |= _worst(
             [link.at(node) for node in link.nodes], set.union(*ends).intersection(NODE_METRICS)
@@ -141,7 +142,7 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
         measured.update(*ends)
     return LinkStatus(
         link=name,
-        values=given | {key: values[key] for key in counted if key not in status.newest} | {"up": link.up},
+        values=given | {key: values[key] for key in counted if key not in read} | {"up": link.up},
         age_s=daemon.reported.age_s(name, status),
         stale=status.stale,
         nodes=link.nodes,

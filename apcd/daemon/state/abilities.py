@@ -1,13 +1,17 @@
 """Keeping what nodes can do while they are away, or each restart of one would change the plans twice."""
 
+from collections.abc import Callable
+
 from apcd.core.engine.machine import Engine
 from apcd.daemon.state.saver import Saver
 from apcd.daemon.state.store import Contents, StoredAbilities
 
 
 class KnownAbilities:
-    def __init__(self, engine: Engine, stored: Contents, saver: Saver) -> None:
-        self._engine, self._saver = engine, saver
+    """``poke`` says that the engine has something new to work on."""
+
+    def __init__(self, engine: Engine, stored: Contents, saver: Saver, poke: Callable[[], None]) -> None:
+        self._engine, self._saver, self._poke = engine, saver, poke
         # An older store has only what its agents can run.
         of_agents = {node: StoredAbilities(agents[-1].can_run) for node, agents in stored.agents.items()}
         self.by_node = of_agents | stored.abilities
@@ -19,6 +23,7 @@ class KnownAbilities:
             self.by_node[node] = known
             self._saver.put("abilities", node, known)
             self._engine.set_abilities(node, known.device, known.can_run)
+            self._poke()
 
     def forget(self, node: str) -> bool:
         """Says whether anything was known."""

@@ -73,7 +73,7 @@ class ReportedValues:
                 self._forget("link", name)
             elif (link := network.links[name]) != before:
                 edited = self._edited("link", name, _configured(old, "link", name))
-                overridden = edited & _with_raw_pair(self._table.status(name, 0.0).reported)
+                overridden = edited & with_raw_pair(self._table.status(name, 0.0).reported)
                 overridden.discard("bell" if link.bell is None else "f0")
                 values = {key: link_values(link)[key] for key in overridden}
                 self._table.restore(name, values, {}, SavedBeliefs())
@@ -132,7 +132,7 @@ class ReportedValues:
 
     def _edited(self, kind: Kind, name: str, before: Mapping[str, Any]) -> set[str]:
         configured = _configured(self.network, kind, name)
-        return _with_raw_pair(key for key, value in configured.items() if before.get(key) != value)
+        return with_raw_pair(key for key, value in configured.items() if before.get(key) != value)
 
     def _names(self, kind: Kind) -> Iterable[str]:
         return self._table.believed if kind == "link" else self._table.nodes
@@ -149,7 +149,7 @@ def _configured(network: Network, kind: Kind, name: str) -> dict[str, Any]:
     return link_values(link) | {"loss_db": link.loss_db, "attempt_s": link.attempt_s}
 
 
-def _with_raw_pair(metrics: Iterable[str]) -> set[str]:
+def with_raw_pair(metrics: Iterable[str]) -> set[str]:
     keys = set(metrics)
     return keys | _RAW_PAIR if keys & _RAW_PAIR else keys
 

@@ -3,7 +3,6 @@
 import json
 
 import msgpack
-import msgspec
 import numpy as np
 import pytest
 import zmq
@@ -12,8 +11,7 @@ from msgspec import structs
 from apcd.config import load_config
 from apcd.core.network.topology import Route
 from apcd.protocol import TelemetryPublisher
-from apcd.protocol.plans.plan import Plan
-from apcd.tools.benchmarks.feedback import drawn_report, truly
+from tests.apcd.daemon.true_reports import drawn_report, truly
 from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
 from tests.helpers import run_apcd
 
@@ -27,25 +25,16 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
     with DaemonProcess(tmp_path, record="trace.jsonl") as daemon:
         described = load_config(daemon.config_file).network.route("abc")
         true = Route(described.nodes, tuple(structs.replace(link, f0=0.95) for link in described.links))
-        first = msgspec.convert(daemon.wait_for_plan("ac").plan, Plan)
+        first = daemon.wait_for_plan("ac")
         assert truly(first, true).fidelity < 0.91
         with TelemetryPublisher(daemon.bus, timeout_s=PATIENCE_S) as publisher:
             publisher.send_node("b", p2=1e-6)
             for number in range(1, 11):
-                update = daemon.snapshot()["ac"]
-                report = drawn_report(msgspec.convert(update.plan, Plan), true, rng)
-                publisher.send_delivered(
-                    "ac",
-                    steps_version=update.steps_version,
-                    seconds=30,
-                    pairs=report.pairs,
-                    counts=report.counts,
-                )
+                publisher.send_delivered("ac", **drawn_report(daemon.snapshot()["ac"], true, rng))
                 wait_until(lambda taken=number: daemon.status().counters["reports_taken"] == taken)
                 if number == 2:
                     wait_until(lambda: daemon.snapshot()["ac"].steps_version > 1)
-        plan = msgspec.convert(daemon.snapshot()["ac"].plan, Plan)
-        assert truly(plan, true).fidelity >= 0.927
+        assert truly(daemon.snapshot()["ac"], true).fidelity >= 0.927
         assert "correction: fidelity -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
         with daemon.control() as control:
             change = control.history()[1]
@@ -64,11 +53,14 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
         daemon.start()
         status = daemon.status()
         assert status.paths[0].correction.fidelity < -0.01
-        assert truly(msgspec.convert(daemon.snapshot()["ac"].plan, Plan), true).fidelity >= 0.927
+        low, high = status.paths[0].fidelity_interval
+        assert low - 0.003 < truly(daemon.snapshot()["ac"], true).fidelity < high + 0.003 < low + 0.04
+        assert truly(daemon.snapshot()["ac"], true).fidelity >= 0.927
         assert [(node.node, node.values) for node in status.nodes] == [("b", {"p2": 1e-6})]
 
         assert run_apcd("control", "reset", "--config", daemon.config_file).returncode == 0
-        wait_until(lambda: path_status(daemon).fidelity == pytest.approx(first.predicted.fidelity, abs=1e-4))
+        promised = first.plan["predicted"]["fidelity"]
+        wait_until(lambda: path_status(daemon).fidelity == pytest.approx(promised, abs=1e-4))
         assert path_status(daemon).measured is None
 
 
@@ -76,7 +68,11 @@ def test_what_is_refused_is_named_and_changes_nothing_and_two_connections_are_to
     good = {"v": 1, "path": "ac", "steps_version": 1, "seconds": 30, "pairs": 10}
     cases = [
         ("delivered/ac/", good | {"counts": {"xx": [5, 4]}}, "5 is above 4"),
-        ("delivered/ac/", good | {"seconds": 0}, "seconds must be"),
+        ("delivered/ac/", good | {"seconds": 0}, "10 pairs cannot be delivered in 0 s"),
+        ("delivered/ac/", good | {"seconds": -1}, "seconds must be"),
+        ("delivered/ac/", good | {"counts": {"xx": [90, 100]}}, "100 pairs cannot be tested of 10"),
+        ("delivered/ac/", good | {"rounds": [[99, 1, 2]]}, "step 99 of arm 0"),
+        ("telemetry/b-c/", {"v": 1, "link": "b-c", "delay_s": 1}, "for a node, and not for a link"),
         ("delivered/ac/", good | {"steps_version": 99}, "99 is not one of"),
         ("delivered/ax/", good | {"path": "ax"}, "no such path"),
         ("telemetry/x/", {"v": 1, "node": "x", "p2": 0}, "no such node"),

@@ -22,10 +22,18 @@ NETWORK = Network(chain(*[{}] * 40, f0=0.9).links)
 def messages(seed):
     """Of mixed metrics, and some late, repeated or stamped in the future."""
     rng, start = random.Random(seed), time.time() - 10_000
-    shapes = [["f0"]] * 8 + [["f0", "loss_db"], ["loss_db"], ["bell"], ["up"]]
+    shapes = [["f0"]] * 8 + [
+        ["f0", "loss_db"],
+        ["loss_db"],
+        ["bell"],
+        ["up"],
+        ["attempts", "heralds"],
+        ["attempt_s"],
+    ]
     for number in range(1500):
         link, f0 = f"l{min(rng.randrange(40), rng.randrange(40))}", rng.random()
         values = {"f0": f0, "loss_db": rng.random(), "bell": [f0, 1 - f0, 0, 0], "up": f0 < 0.5}
+        values |= {"attempts": 100, "heralds": rng.randrange(1, 100), "attempt_s": 1e-3 + f0}
         ts = rng.choice([start + number] * 8 + [start + number - 200, start, start + 1e6, None])
         body = {"v": 1, "link": link, "ts": ts} | {key: values[key] for key in rng.choice(shapes)}
         yield [zmq.Frame(f"telemetry/{link}/".encode()), zmq.Frame(msgpack.packb(body))]
@@ -52,5 +60,6 @@ def outcome(samples, flooded):
 @pytest.mark.parametrize("seed", range(4))
 def test_merging_a_flood_leaves_the_links_as_taking_each_sample_would(seed, monkeypatch):
     monkeypatch.setattr(time, "time", lambda: 1.8e9)  # A sample with no ts dates from when it came.
+    monkeypatch.setattr(time, "monotonic", lambda: 1.0)  # Doubt grows between counts.
     samples = list(messages(seed))
     assert outcome(samples, flooded=True) == outcome(samples, flooded=False)
