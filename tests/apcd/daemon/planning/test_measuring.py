@@ -246,25 +246,27 @@ def test_an_impossible_probe_is_refused_with_its_cause_and_changes_nothing(tmp_p
 
 def test_a_key_reports_its_own_rounds_probes_and_times_and_rounds_are_replayed(tmp_path):
     daemon = SecuredDaemon(tmp_path)  # The key "lab" has the node a and the link a-b.
-    clients = daemon.admitting("admin", "lab").replace('links = ["a-b"]', 'links = ["a-b", "b-c"]')
-    config = PURIFIED + clients[clients.index("[[daemon.client]]") :]
-    daemon.write_config(config, record="trace.jsonl")
-    with daemon, bare.sender(daemon, **daemon.curve("lab")) as socket:
+    clients = daemon.admitting("admin", "lab", "guest").replace('nodes = "all"', 'nodes = ["b"]')
+    clients = clients.replace('links = "all"', 'links = ["a-b", "b-c"]')
+    daemon.write_config(PURIFIED + clients[clients.index("[[daemon.client]]") :], record="trace.jsonl")
+    with (
+        daemon,
+        bare.sender(daemon, **daemon.curve("lab")) as a,
+        bare.sender(daemon, **daemon.curve("guest")) as b,
+    ):
         update = daemon.snapshot()["ac"]
-        plan = update.plan["steps"]
-        of_link = {plan[one["keep"]].get("link"): step for step, one in enumerate(plan) if "keep" in one}
+        last = len(update.plan["steps"]) - 1
+        assert update.plan["steps"][last]["op"] == "purify"
         report = {"path": "ac", "steps_version": update.steps_version, "seconds": 0, "pairs": 0}
-        assert not send(socket, daemon, "delivered/ac/", **report, rounds=[[of_link["b-c"], 90, 100]])
-        assert "may not act for node 'b' or 'c'" in daemon.status().problems[0]
-        assert send(socket, daemon, "delivered/ac/", **report, rounds=[[of_link["a-b"], 500, 1000]])
-        assert not send(socket, daemon, "telemetry/b/", node="b", delay_s=1e-3)
-        assert send(socket, daemon, "telemetry/a/", node="a", delay_s=1e-3)
-        assert not send(socket, daemon, "telemetry/c-d/", link="c-d", probe=probed("c-d", 20))
-        assert send(socket, daemon, "telemetry/a-b/", link="a-b", probe=probed("a-b", 300))
+        assert not send(b, daemon, "delivered/ac/", **report, rounds=[[last, 90, 100]])
+        assert "may not act for node 'a' or 'c'" in daemon.status().problems[0]
+        assert send(a, daemon, "delivered/ac/", **report, rounds=[[last, 90, 100]])
+        assert not send(b, daemon, "telemetry/a/", node="a", delay_s=1e-3)
+        assert send(a, daemon, "telemetry/a/", node="a", delay_s=1e-3)
+        assert not send(a, daemon, "telemetry/b-c/", link="b-c", probe=probed("b-c", 20))
+        assert send(b, daemon, "telemetry/b-c/", link="b-c", probe=probed("b-c", 20))
         assert daemon.terminate() == 0
     lines = [json.loads(line) for line in (tmp_path / "trace.jsonl").read_text().splitlines()]
-    assert [one["delivered"]["rounds"] for one in lines if "delivered" in one] == [
-        [[of_link["a-b"], 500, 1000, 0]]
-    ]
+    assert [one["delivered"]["rounds"] for one in lines if "delivered" in one] == [[[last, 90, 100, 0]]]
     replayed = run_apcd("replay", daemon.config_file, tmp_path / "trace.jsonl", "--json", "--strict")
     assert replayed.returncode == 0, replayed.stderr
