@@ -120,11 +120,11 @@ def _link_row(link: LinkStatus) -> Row:
 
 
 def _node_row(node: NodeStatus) -> Row:
-    believed, reported = (
-        ", ".join(f"{key} {_figure(key, value)}" for key, value in values.items())
-        for values in (node.believed, {**node.limits, **node.values})
-    )
-    return (node.node, believed, reported, _ago(node.age_s))
+    return (node.node, _listed(node.believed), _listed({**node.limits, **node.values}), _ago(node.age_s))
+
+
+def _listed(values: Mapping[str, float]) -> Text:
+    return Text("\n".join(printable(f"{key} {_figure(key, values[key])}") for key in sorted(values)))
 
 
 def _figure(key: str, value: float) -> str:

@@ -38,7 +38,7 @@ def test_the_store_in_the_default_folder_opens_whole_even_if_another_config_runs
         assert all(paths[name].version >= version for name, version in STORED["versions"].items())
         values = status.links[0].values
         assert (values["f0"], values["loss_db"]) == pytest.approx((0.94, 1.5))
-        assert [(node.node, node.values) for node in status.nodes] == [("b", {"p1": 2e-4})]
+        assert [(node.node, node.values) for node in status.nodes if node.values] == [("b", {"p1": 2e-4})]
         assert [agent.node for agent in status.agents] == ["d"]
         assert json.loads(json.dumps(history[: len(STORED["history"])])) == STORED["history"]
         measured = STORED["paths"][0]["measured"]

@@ -53,7 +53,7 @@ def schema(name: str) -> Schema:
     for (owner, key), shape in zip(fields, shapes, strict=True):
         definitions[owner]["properties"][key] = shape
     terse = set(_omitting_defaults(msgspec.inspect.multi_type_info([kind, *fields.values()])))
-    for definition in filter(lambda one: one["type"] == "object", definitions.values()):
+    for definition in definitions.values():
         if name in _FROM_DAEMON:
             _as_sent(definition, omits_defaults=definition["title"] in terse)
         elif "v" in definition.get("properties", ()):  # A record that is sent as a list has none.

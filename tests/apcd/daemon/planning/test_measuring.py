@@ -268,5 +268,6 @@ def test_a_key_reports_its_own_rounds_probes_and_times_and_rounds_are_replayed(t
         assert daemon.terminate() == 0
     lines = [json.loads(line) for line in (tmp_path / "trace.jsonl").read_text().splitlines()]
     assert [one["delivered"]["rounds"] for one in lines if "delivered" in one] == [[[last, 90, 100, 0]]]
-    replayed = run_apcd("replay", daemon.config_file, tmp_path / "trace.jsonl", "--json", "--strict")
+    (config := tmp_path / "lab.toml").write_text(PURIFIED)
+    replayed = run_apcd("replay", config, tmp_path / "trace.jsonl", "--json", "--strict")
     assert replayed.returncode == 0, replayed.stderr

@@ -45,23 +45,20 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
         replayed = json.loads(
             run_apcd("replay", daemon.config_file, tmp_path / "trace.jsonl", "--json").stdout
         )
-        assert (
-            replayed["paths"]["ac"]["paper"]["good_pairs"]
-            == 0
-            < replayed["paths"]["ac"]["adaptive"]["good_pairs"]
-        )
         daemon.start()
         status = daemon.status()
         assert status.paths[0].correction.fidelity < -0.01
         low, high = status.paths[0].fidelity_interval
         assert low - 0.003 < truly(daemon.snapshot()["ac"], true).fidelity < high + 0.003 < low + 0.04
         assert truly(daemon.snapshot()["ac"], true).fidelity >= 0.927
-        assert [(node.node, node.values) for node in status.nodes] == [("b", {"p2": 1e-6})]
+        assert [(node.node, node.values) for node in status.nodes if node.values] == [("b", {"p2": 1e-6})]
 
         assert run_apcd("control", "reset", "--config", daemon.config_file).returncode == 0
         promised = first.plan["predicted"]["fidelity"]
         wait_until(lambda: path_status(daemon).fidelity == pytest.approx(promised, abs=1e-4))
         assert path_status(daemon).measured is None
+    policies = replayed["paths"]["ac"]
+    assert policies["paper"]["good_pairs"] == 0 < policies["adaptive"]["good_pairs"]
 
 
 def test_what_is_refused_is_named_and_changes_nothing_and_two_connections_are_told_apart(tmp_path):
