@@ -100,6 +100,8 @@ class Correction(Struct, frozen=True, kw_only=True):
     """It runs because what was known of a link has faded, and no probe could measure it."""
     without_cutoffs: bool = False
     """Steps with cut-offs delivered nothing, so plans do without."""
+    too_slow: bool = False
+    """Only a stored history has it set: the rate was under a tenth of the config's."""
 
 
 class Change(Struct, frozen=True, kw_only=True):

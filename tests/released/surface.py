@@ -111,6 +111,8 @@ def wire():
     """The daemon goes on sending every key that it sent, and asks for no key that it did not need."""
     for message in schemas.NAMES:
         for name, shape in schemas.schema(message)["$defs"].items():
+            if shape["type"] != "object":
+                continue
             facts = [f"may hold {key}" for key in shape["properties"]]
             if message not in ("telemetry", "request"):
                 facts = [f"holds {key}" for key in shape["required"]]

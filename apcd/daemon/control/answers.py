@@ -47,9 +47,7 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
         case requests.Replan():
             daemon.engine.mark_due(None if request.path is None else [request.path], force=True)
         case requests.ResetCorrection():
-            for path in list(daemon.engine.requests) if request.path is None else [request.path]:
-                daemon.engine.reset_learning(path)
-            daemon.learnt.save()
+            daemon.learnt.reset(request.path)
         case _:
             assert_never(request)
     daemon.searches.poke()

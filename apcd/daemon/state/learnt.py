@@ -34,6 +34,17 @@ class Learnt:
         self._old, self.is_ready = {}, True
         self.save()
 
+    def reset(self, path: str | None) -> None:
+        """Of one request, or of all. Before its first search, only its stored plan names its links."""
+        engine, belief = self._engine, self._learner.belief
+        for name in list(engine.requests) if path is None else [path]:
+            engine.reset_learning(name)
+            if self._old.pop(name, None):
+                self._saver.put("corrections", name, None)
+        used = belief.watches if path is None else engine.plans[path].links if path in engine.plans else ()
+        belief.forget_links([link for link in used if link in belief.watches])
+        self.save()
+
     def tick(self, now: float) -> None:
         if now >= self._save_at:
             self._save_at = now + _SAVE_EVERY_S

@@ -75,7 +75,7 @@ def test_the_pages_examples_fit_their_schemas(name, text):
 def words(schema):
     """Its keys, and the values of its enumerations."""
     for definition in schema["$defs"].values():
-        for key, field in definition["properties"].items():
+        for key, field in definition.get("properties", {}).items():
             yield from (key, *(value for value in field.get("enum", ()) if isinstance(value, str)))
 
 
