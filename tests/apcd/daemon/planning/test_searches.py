@@ -34,7 +34,7 @@ class Bench:
             try:
                 run(job)
                 while job.name in SLOW and not self.may_end.wait(0.005):
-                    job.setup.planner(job.request).plan(job.links)
+                    job.setup.planner(job.request).plan(job.belief.links)
             finally:
                 self.running.remove(job.name)
                 spent.seconds = thread_time() + (job.name in SLOW)
