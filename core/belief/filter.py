@@ -27,18 +27,26 @@ _SIZES = np.array([0.25, 1.0, 3.5, 15.0, -0.25, -1.0, -3.5, -15.0])
 _ALARM_ODDS = 20.0  # With less, a steady lab has a false alarm in most days' work.
 _SUSPECT_ODDS = 0.1  # Time alone seldom raises the odds so far.
 _ODDS_LAST_S = 1800.0  # By then the filter has itself followed a jump that was too small to be found.
-_DRIFT_PER_HOUR = 0.1  # Of a usual jump, for hardware that has shown no change.
+_DRIFT_PER_HOUR = 0.15  # Of a usual jump, for hardware that has shown no change.
 _HASTE_PER_ALARM, _MOST_HASTE = math.log(4.0), math.log(1e5)
 """Each change that is found raises the drift's variance by a factor. These are logarithms."""
 _HASTE_LASTS_S = 3 * 3600.0
+_LEARNING_RATE = 1.0  # Of the haste. With more, chance alone would move it by over a factor of three.
 _MOST_JOINED = 400
 """Variables, or those of some 50 links. An update takes time by the square of this."""
 
 VARIABLE = np.dtype(
-    [(name, float) for name in ("mean", "shown", "held", "haste", *Prior._fields)]
+    [(name, float) for name in ("mean", "shown", "held", "haste", "trend", *Prior._fields)]
     + [("odds", float, len(_SIZES))]
 )
-"""``held`` is as much of ``mean`` as the planners' links hold. It was set when the mean was ``shown``."""
+"""``held`` is as much of ``mean`` as the planners' links hold. It was set when the mean was ``shown``.
+``haste`` is the logarithm of a factor on the drift, and ``trend`` is the sum of the latest corrections."""
+
+
+def _drift(rows: np.ndarray) -> Floats:
+    """The variance that an hour adds."""
+    variance: Floats = (_DRIFT_PER_HOUR * rows["jump"]) ** 2 * np.exp(rows["haste"])
+    return variance
 
 
 def _unwatched_odds(rows: np.ndarray) -> Floats:
@@ -57,7 +65,7 @@ class Block:
     def advance(self, now: float) -> None:
         if (seconds := now - self.at) > 0.0:
             rows, self.at = self.rows, now
-            drift = (_DRIFT_PER_HOUR * rows["jump"]) ** 2 * np.exp(rows["haste"]) * seconds / 3600.0
+            drift = _drift(rows) * seconds / 3600.0
             # However long it is left alone, a value is not less known than before the first count.
             self.doubt(np.minimum(drift, np.maximum(rows["sd"] ** 2 - self.cov.diagonal(), 0.0)))
             rows["haste"] *= math.exp(-seconds / _HASTE_LASTS_S)
@@ -137,8 +145,10 @@ class Filter:
             excess, variance, covariances = self._along(parts, row)
             if variance > 0.0:
                 shift, left = count.update(excess, variance)
+                trend = self._learn_drift(parts, row, shift / variance)
                 for (block, _, _), own in zip(parts, covariances, strict=True):
                     block.rows["mean"] += own * (shift / variance)
+                    block.rows["trend"] += own * ((shift - (1.0 - left / variance) * trend) / variance)
                     block.cov = block.cov - np.outer(own, own * ((variance - left) / variance**2))
         return [part.block for part in parts], has_jumped
 
@@ -167,6 +177,20 @@ class Filter:
             variance += float(slopes @ covariances[-1][places])
         return excess, max(variance, 0.0), covariances
 
+    def _learn_drift(self, parts: list[_Part], row: Floats, surprise: float) -> float:
+        """A filter that lags is corrected the same way again and again. Returns the trend along the row.
+
+        The product of the trend and the next surprise is the slope of the likelihood by the filter's gain.
+        """
+        trend = sum(float(row[columns] @ block.rows["trend"][places]) for block, places, columns in parts)
+        drifts = [row[columns] ** 2 * _drift(block.rows[places]) for block, places, columns in parts]
+        step = _LEARNING_RATE * min(max(trend * surprise, -1.0), 1.0) / sum(one.sum() for one in drifts)
+        for (block, places, _), drift in zip(parts, drifts, strict=True):
+            block.rows["haste"][places] = np.clip(
+                block.rows["haste"][places] + step * drift, 0.0, _MOST_HASTE
+            )
+        return trend
+
     def _allow_for_jumps(self, parts: list[_Part]) -> bool:
         if (total := sum(block.rows["odds"][places].sum() for block, places, _ in parts)) < _ALARM_ODDS:
             return False
@@ -178,6 +202,7 @@ class Filter:
             block.doubt(doubts)
             haste = rows["haste"][places] + _HASTE_PER_ALARM * chances.sum(axis=1)
             rows["haste"][places], rows["odds"][places] = np.minimum(haste, _MOST_HASTE), 0.0
+            rows["trend"][places] = 0.0
         return True
 
     def _parts(self, keys: Iterable[Key], now: float = -math.inf) -> list[_Part]:

@@ -70,9 +70,9 @@ def prior(key: Key, link: Link) -> Prior:
             return Prior(0.3, 0.2, 0.5)
     value = node_value(key, link)
     least = {"decay": _LEAST_DECAY_PER_RAW_PAIR / link.raw_pair_s, "p2": 0.002, "p_meas": 0.001}
-    sd = math.hypot(
-        value * (1.0 if key.quantity in ("decay", "wear") else 0.45), least.get(key.quantity, 0.0)
-    )
+    # An error is off by about half, but nobody states a large one without having measured it.
+    off = value if key.quantity in ("decay", "wear") else min(0.45 * value, 0.04 * math.sqrt(value))
+    sd = math.hypot(off, least.get(key.quantity, 0.0))
     # Blaming the readout would pass bad pairs as good, so that takes more proof.
     return Prior(sd, sd / 2.0, 0.0003 if key.quantity == "p_meas" else 0.03)
 

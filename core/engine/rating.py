@@ -1,5 +1,6 @@
 """A planner's figures, with the fidelity that the links' values do not explain."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 from msgspec import structs
@@ -11,6 +12,9 @@ from apcd.protocol.plans.maps import secret_fraction
 from apcd.protocol.plans.plan import Plan
 
 _WORTH_A_WORD = 0.0005  # Less does not show in a reason's figures.
+_LEAST_HZ, _LEAST_OF_RAW_PAIRS = 1e-3, 1e-4
+"""Under both, cut-offs pick the luckiest few pairs of a broken link, which no count could ever check."""
+_TOO_SLOW = "as the hardware was measured, a plan that meets the target would deliver almost nothing"
 
 
 class Rater(NamedTuple):
@@ -19,17 +23,23 @@ class Rater(NamedTuple):
     planner: AnyPlanner
     links: Links
     lack: float = 0.0
+    counted: Container[str] = ()
+    """The links that something was counted on."""
 
     def assess(self, plan: AnyPlan) -> AnyPlan:
         actual = self._lifted(self.planner.assess(self._lowered(plan), self.links), plan.target_fidelity)
         if self.lack and not actual.feasible and actual.reason != plan.reason:
             return self._explained(actual, self.planner.assess(plan, self.links))
-        return actual
+        return self._if_of_use(actual)
 
     def glance(self, plan: AnyPlan, *fidelities: float) -> AnyPlan:
         marks = [one - self.lack for one in fidelities]
         actual = self.planner.model(plan).glance(self._lowered(plan), self.links, *marks)
-        return self._lifted(actual, plan.target_fidelity) if actual.feasible else self.assess(plan)
+        return (
+            self._if_of_use(self._lifted(actual, plan.target_fidelity))
+            if actual.feasible
+            else self.assess(plan)
+        )
 
     def plan(self, fidelity: float, stay_on: Nodes, unless_gain: float) -> AnyPlan:
         """The best of at least this fidelity."""
@@ -38,7 +48,18 @@ class Rater(NamedTuple):
         found = self._lifted(planner.plan(self.links, wanted, stay_on, unless_gain), target)
         if self.lack and not found.feasible and fidelity == target:
             return self._explained(found, planner.plan(self.links, target, stay_on, unless_gain))
-        return found
+        return self._if_of_use(found)
+
+    def _if_of_use(self, plan: AnyPlan) -> AnyPlan:
+        rate_hz = plan.predicted.rate_hz
+        if rate_hz < _LEAST_HZ and plan.feasible and plan.model != "paper":
+            pairs_s = [self.links[name].raw_pair_s for name in plan.links]
+            if (
+                any(name in self.counted for name in plan.links)
+                and rate_hz * max(pairs_s) < _LEAST_OF_RAW_PAIRS
+            ):
+                return stopped(plan, _TOO_SLOW)
+        return plan
 
     def _lowered(self, plan: AnyPlan) -> AnyPlan:
         return structs.replace(plan, target_fidelity=plan.target_fidelity - self.lack) if self.lack else plan
@@ -63,3 +84,11 @@ class Rater(NamedTuple):
         if not reasons or (self.lack < -_WORTH_A_WORD and plan.predicted.makespan_s):
             reasons.append(f"the measured pairs are {-self.lack:.2g} worse than the model explains")
         return structs.replace(plan, reason="; ".join(reasons))
+
+
+def stopped(plan: AnyPlan, reason: str | None) -> AnyPlan:
+    """The plan as one that the nodes are not to run."""
+    plan = structs.replace(plan, frontier=()) if plan.frontier else plan
+    return structs.replace(
+        plan, feasible=False, reason=reason, predicted=structs.replace(plan.predicted, goodput_hz=0.0)
+    )

@@ -24,11 +24,3 @@ def with_frontier_of(plan: AnyPlan, actual: AnyPlan, rater: Rater) -> AnyPlan:
     return structs.replace(
         actual, frontier=tuple(sorted(kept, key=lambda one: one.predicted.makespan_s or 0))
     )
-
-
-def stopped(plan: AnyPlan, reason: str | None) -> AnyPlan:
-    """The plan as one that the nodes are not to run."""
-    plan = structs.replace(plan, frontier=()) if plan.frontier else plan
-    return structs.replace(
-        plan, feasible=False, reason=reason, predicted=structs.replace(plan.predicted, goodput_hz=0.0)
-    )

@@ -11,8 +11,8 @@ from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import Lanes
-from apcd.core.engine.rating import Rater
-from apcd.core.engine.refresh import BLOCKED, IDLE, OUTDATED, repredicted, stopped, with_frontier_of
+from apcd.core.engine.rating import Rater, stopped
+from apcd.core.engine.refresh import BLOCKED, IDLE, OUTDATED, repredicted, with_frontier_of
 from apcd.core.engine.search import Doubt, Search, Setup, Snapshot
 from apcd.core.engine.states import Phase, Standing
 from apcd.core.engine.task import Refusal, Task
@@ -65,7 +65,7 @@ class Replanner:
         return self.rater(task).assess(plan)
 
     def rater(self, task: Task) -> Rater:
-        return Rater(self.checker(task), self._belief.links, self._lack(task))
+        return Rater(self.checker(task), self._belief.links, self._lack(task), self._belief.watches)
 
     def _lack(self, task: Task) -> float:
         if task.updates_seen != self._belief.updates:
@@ -172,7 +172,10 @@ class Replanner:
         if any(not belief.links[name].up for name in task.planned_on if name in belief.watches):
             task.uncut_until = -math.inf  # That is why no pair came.
         said, counted = (dict(belief.said), belief.filter.snapshot()) if belief.watches else (links, None)
-        snapshot = Snapshot(links, said, readings, counted, self._lack(task))
+        is_reported = task.name in self._links.learner.tallies
+        snapshot = Snapshot(
+            links, said, readings, counted, frozenset(belief.watches), self._lack(task), is_reported
+        )
         task.search = Search(
             task.request,
             self.setup,

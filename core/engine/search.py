@@ -32,7 +32,7 @@ _LONG_PLAN_LINKS = 64
 _CLOSER_BY = 0.005
 _UNCONDITIONAL = ("request", "forced")
 _DOUBT_HEEDED = 0.6
-"""Of the doubt that counts leave. Running a plan is what settles it, so that is worth some risk."""
+"""Of the doubt that counts leave, where nodes report on the plan. Running it then settles the doubt."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +55,10 @@ class Snapshot(NamedTuple):
     """The links by the config and the instruments alone. ``readings`` has the doubts of the watched ones."""
     readings: dict[str, Reading]
     counted: Filter | None
+    counted_links: frozenset[str]
     lack: float
+    is_reported: bool
+    """Whether its nodes report what it delivers."""
 
 
 class Doubt(NamedTuple):
@@ -103,9 +106,8 @@ class Search:
 
     def run(self) -> None:
         planner, links = self._prepare(), self.belief.links
-        plan = self._choose(Rater(planner, links, self.belief.lack))
+        plan = self._choose(rater := Rater(planner, links, self.belief.lack, self.belief.counted_links))
         if getattr(plan, "objective", None) == "pareto":
-            rater = Rater(planner, links, self.belief.lack)
             plan = structs.replace(
                 plan, frontier=rater.plan(plan.target_fidelity, plan.nodes, math.inf).frontier
             )
@@ -169,7 +171,7 @@ class Search:
 
     def _spread(self, rater: Rater, plan: AnyPlan) -> float:
         """The standard deviation that the doubts of instruments and of counts give its fidelity."""
-        planner, links, lack = rater
+        planner, links, lack, _ = rater
         readings = (self.belief.readings.get(name) for name in plan.links)
         doubts = [Reading(links[name], one.doubts if one else {}) for name, one in zip(plan.links, readings)]  # noqa: B905
         planner.model(plan).pin(links)
@@ -180,14 +182,13 @@ class Search:
         spread = self._of_readings[plan.nodes, plan.steps] = math.hypot(*changes)
         if (counted := self.belief.counted) and self._is_counted(plan):
             _, variance = counted.estimate(self._slopes(planner, plan, counted.homes), -math.inf)
-            spread = math.hypot(spread, _DOUBT_HEEDED * math.sqrt(variance))
+            heeded = _DOUBT_HEEDED if self.belief.is_reported else 1.0
+            spread = math.hypot(spread, heeded * math.sqrt(variance))
         return spread
 
     def _is_counted(self, plan: AnyPlan) -> bool:
-        if not (self.belief.counted and plan.arms and plan.predicted.makespan_s):
-            return False
-        owners = {*plan.links, *plan.nodes}
-        return any(key.owner in owners for key in self.belief.counted.homes)
+        makes_pairs = bool(plan.arms and plan.predicted.makespan_s)
+        return makes_pairs and not self.belief.counted_links.isdisjoint(plan.links)
 
     def _slopes(
         self, planner: AnyPlanner, plan: AnyPlan, only: Container[Key] | None = None
