@@ -110,6 +110,14 @@ class Belief:
         unknown = sum(slopes[key] * one for key, one in self._uncounted(slopes).items())
         return self.filter.estimate(slopes, now)[1] + unknown
 
+    def variance_before(self, slopes: Slopes) -> float:
+        """What it would be with nothing counted."""
+        homes, variance = self.filter.homes, 0.0
+        for key, slope in slopes.items():
+            block = homes.get(key)
+            variance += (slope * (block.rows["sd"][block.index[key]] if block else self._prior(key).sd)) ** 2
+        return float(variance)
+
     def _uncounted(self, slopes: Slopes) -> dict[Key, float]:
         homes = self.filter.homes
         return {key: slope * self._prior(key).sd ** 2 for key, slope in slopes.items() if key not in homes}

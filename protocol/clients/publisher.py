@@ -81,5 +81,6 @@ def _letter(
         (decode_telemetry if kind == "telemetry" else decode_delivered)(frames)
     except (MalformedError, TypeError, OverflowError) as error:
         raise MalformedError(f"{kind} for {name!r}: {error}") from None
-    # A report of delivered pairs adds to the earlier ones, so it must not count twice.
-    return Letter(frames[0], frames[1], (key, name, *values) if kind == "telemetry" else None)
+    # Counts add to the earlier ones, so they must not be sent twice.
+    adds_up = kind == "delivered" or not values.keys().isdisjoint(("counts", "heralds", "probe"))
+    return Letter(frames[0], frames[1], None if adds_up else (key, name, *values))

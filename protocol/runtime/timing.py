@@ -15,7 +15,8 @@ from apcd.protocol.wire.messages import Telemetry
 
 _ENOUGH, _KEPT = 16, 128
 """Samples: with fewer a few slow calls move a median, and with more a change is slow to show."""
-_CHANGE = 0.15  # Each new value may change the plan.
+_CHANGE, _SUDDEN_CHANGE = 0.15, 0.5
+"""Each new value may change the plan, so one that differs by less than the second waits for the repeat."""
 _JITTER_S = 1e-4  # A busy processor moves a call's or a message's time by as much.
 _LEAST_STORE_S = 1e-3  # Less may be an empty call, and a node that takes time to store cannot stream.
 _REPEAT_S = 60.0  # For a daemon that has lost its state.
@@ -84,8 +85,9 @@ class Timing:
         for link, values in found:
             key, floor_s = (link, *values), 0.0 if link else _JITTER_S
             last, sent = self._sent.get(key, ({}, now))
+            change = _SUDDEN_CHANGE if now - sent < _REPEAT_S else _CHANGE
             if any(
-                abs(value - last.get(each, math.inf)) > max(_CHANGE * last.get(each, 0.0), floor_s)
+                abs(value - last.get(each, math.inf)) > max(change * last.get(each, 0.0), floor_s)
                 for each, value in values.items()
             ):
                 last = {each: max(round(value, 9), 0.0) for each, value in values.items()}

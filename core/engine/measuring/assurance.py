@@ -11,6 +11,8 @@ from apcd.protocol.wire.replies import Verdict
 
 TOLERANCE = 0.005
 """How far below the target a confirmed interval may reach. Half of it would take four times the pairs."""
+_MEASURED, _SMALL_DOUBT = 0.4, 0.01
+"""Counts have the main say once the deviation is this part of the config's, or else this small."""
 _UNCOUNTED = 0.2
 """Of a plan's infidelity: the deviation that is left where only instruments have spoken."""
 
@@ -33,12 +35,15 @@ def assurance(
     counted = math.sqrt(belief.variance(doubt.slopes, now)) if doubt.slopes else _UNCOUNTED * (1.0 - fidelity)
     sd = math.hypot(counted, doubt.of_readings)
     interval = interval_around(fidelity, sd)
-    if not plan.feasible or interval[0] >= target - TOLERANCE:
-        return Assurance(interval, "confirmed" if plan.feasible else "missed", None, goodput_hz * kept)
+    if not (plan.feasible and doubt.slopes):
+        return Assurance(interval, "unconfirmed" if plan.feasible else "missed", None, goodput_hz * kept)
+    # A wide margin on the config's word confirms nothing, since a config may be wrong everywhere alike.
+    measured_sd = max(_MEASURED * math.sqrt(belief.variance_before(doubt.slopes)), _SMALL_DOUBT)
+    wanted = min((fidelity - target + TOLERANCE) / Z_95, measured_sd)
+    if sd <= wanted:
+        return Assurance(interval, "confirmed", None, goodput_hz * kept)
     # The variance falls as one over the time for which the links have been counted.
-    since = max(
-        (belief.watches[name].upset_at for name in plan.links if name in belief.watches), default=None
+    since = max((belief.watches[name].upset_at for name in plan.links if name in belief.watches), default=now)
+    return Assurance(
+        interval, "unconfirmed", max(now - since, 1.0) * ((sd / wanted) ** 2 - 1.0), goodput_hz * kept
     )
-    wanted = (fidelity - target + TOLERANCE) / Z_95
-    confirm_s = None if since is None else max(now - since, 1.0) * ((sd / wanted) ** 2 - 1.0)
-    return Assurance(interval, "unconfirmed", confirm_s, goodput_hz * kept)

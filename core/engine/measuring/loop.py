@@ -35,6 +35,7 @@ class Loop:
         self.orders = Orders(table.learner, replanner.setup.policy, self._watchers)
         self.fade_at = math.inf
         self._updates_seen = 0
+        self._effects: dict[str, tuple[AnyPlan, float, float]] = {}
         self._in_use: dict[str, tuple[str, ...]] = {}
 
     def take_report(self, task: Task, report: Report, now: float) -> bool:
@@ -76,16 +77,17 @@ class Loop:
         has_effect = (watches and task.doubt.slopes) or on_trial or is_uncut
         if not (plan and has_effect and rater.planner.can_follow(plan)):
             return measured, None
-        probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
-        believed, said = (
-            rater.assess(probe).predicted,
-            rater.planner.assess(probe, self._belief.said).predicted,
-        )
+        known = self._effects.get(name)
+        if known is None or known[0] is not plan:  # A plan is published anew whenever its figures move.
+            probe = structs.replace(plan, target_fidelity=0.0)  # It is spared the search for a reason.
+            believed, said = (
+                rater.assess(probe).predicted,
+                rater.planner.assess(probe, self._belief.said).predicted,
+            )
+            factor = believed.rate_hz / said.rate_hz if said.rate_hz else 1.0
+            known = self._effects[name] = (plan, believed.fidelity - said.fidelity, factor)
         return measured, Correction(
-            fidelity=believed.fidelity - said.fidelity,
-            rate_factor=believed.rate_hz / said.rate_hz if said.rate_hz else 1.0,
-            on_trial=on_trial,
-            without_cutoffs=is_uncut,
+            fidelity=known[1], rate_factor=known[2], on_trial=on_trial, without_cutoffs=is_uncut
         )
 
     def reset(self, task: Task) -> bool:
@@ -101,6 +103,7 @@ class Loop:
         self._learner.forget(name)
         self.orders.forget(name)
         self._in_use.pop(name, None)
+        self._effects.pop(name, None)
 
     def decided(self, plan: AnyPlan, now: float) -> None:
         links, before = plan.links if plan.feasible else (), self._in_use.get(plan.path, ())
