@@ -36,11 +36,12 @@ _MOST_JOINED = 400
 """Variables, or those of some 50 links. An update takes time by the square of this."""
 
 VARIABLE = np.dtype(
-    [(name, float) for name in ("mean", "shown", "held", "haste", "trend", *Prior._fields)]
+    [(name, float) for name in ("mean", "shown", "held", "haste", "trend", "jumps", *Prior._fields)]
     + [("odds", float, len(_SIZES))]
 )
 """``held`` is as much of ``mean`` as the planners' links hold. It was set when the mean was ``shown``.
-``haste`` is the logarithm of a factor on the drift, and ``trend`` is the sum of the latest corrections."""
+``haste`` is the logarithm of a factor on the drift, and ``trend`` is the sum of the latest corrections.
+``jumps`` counts the sudden changes that it may have had a part in."""
 
 
 def _drift(rows: np.ndarray) -> Floats:
@@ -184,7 +185,7 @@ class Filter:
         """
         trend = sum(float(row[columns] @ block.rows["trend"][places]) for block, places, columns in parts)
         drifts = [row[columns] ** 2 * _drift(block.rows[places]) for block, places, columns in parts]
-        step = _LEARNING_RATE * min(max(trend * surprise, -1.0), 1.0) / sum(one.sum() for one in drifts)
+        step = _LEARNING_RATE * min(max(trend * surprise, -1.0), 1.0) / (sum(map(np.sum, drifts)) or 1.0)
         for (block, places, _), drift in zip(parts, drifts, strict=True):
             block.rows["haste"][places] = np.clip(
                 block.rows["haste"][places] + step * drift, 0.0, _MOST_HASTE
@@ -203,6 +204,7 @@ class Filter:
             haste = rows["haste"][places] + _HASTE_PER_ALARM * chances.sum(axis=1)
             rows["haste"][places], rows["odds"][places] = np.minimum(haste, _MOST_HASTE), 0.0
             rows["trend"][places] = 0.0
+            rows["jumps"][places] += 1
         return True
 
     def _parts(self, keys: Iterable[Key], now: float = -math.inf) -> list[_Part]:

@@ -18,7 +18,6 @@ _ENOUGH, _KEPT = 16, 128
 _CHANGE, _SUDDEN_CHANGE = 0.15, 0.5
 """Each new value may change the plan, so one that differs by less than the second waits for the repeat."""
 _JITTER_S = 1e-4  # A busy processor moves a call's or a message's time by as much.
-_LEAST_STORE_S = 1e-3  # Less may be an empty call, and a node that takes time to store cannot stream.
 _REPEAT_S = 60.0  # For a daemon that has lost its state.
 _STALE_S = 2.0  # Over longer, the drift of two clocks would pass for delay.
 
@@ -75,7 +74,7 @@ class Timing:
         """The node's own values and its links'. The gates go together, as only their sums may be known."""
         calls, delays = _medians(self._calls), _medians(self._delays)
         found: list[tuple[str, dict[str, Any]]] = [("", _gates(calls))]
-        if calls.get("store", 0.0) > _LEAST_STORE_S:
+        if "store" in calls:
             found.append(("", {"t_store_s": calls["store"]}))
         if delays:
             found.append(("", {"delay_s": fmean(delays.values())}))

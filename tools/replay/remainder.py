@@ -44,10 +44,9 @@ def learn_remainder(config: Config, samples: Iterable[Sample], world: World) -> 
 
 
 def _has_jumped(before: Block, now: Filter) -> bool:
-    """Only a sudden change adds to a variable's haste."""
-    both = zip(before.index, before.rows["haste"].tolist(), strict=True)
+    both = zip(before.index, before.rows["jumps"].tolist(), strict=True)
     return any(
-        (home := now.homes.get(key)) and home.rows["haste"][home.index[key]] > was for key, was in both
+        (home := now.homes.get(key)) and home.rows["jumps"][home.index[key]] > was for key, was in both
     )
 
 

@@ -43,8 +43,8 @@ def over_time(readings: Readings, changes: Sequence[Change], now: float) -> Iter
         rate.dot(change.ts, change.goodput_hz or 0.0, change.why, "predicted")
     keys = {
         "stroke target": "target",
-        "stroke predicted": "predicted",
-        "stroke measured": "measured, with its 95% interval",
+        "stroke predicted": "predicted, in its 95% interval",
+        "stroke measured": "measured",
         "spot predicted": "a change of plan",
     }
     yield legend(keys.items())

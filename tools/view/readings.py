@@ -16,16 +16,16 @@ class Reading(NamedTuple):
     fidelity: float | None = None
     goodput_hz: float | None = None
     measured: float | None = None
-    measured_low: float | None = None
-    measured_high: float | None = None
+    low: float | None = None
+    high: float | None = None
     measured_goodput_hz: float | None = None
 
 
 def _reading(path: PathStatus) -> Reading:
     predicted = (path.target_fidelity, path.fidelity, path.goodput_hz)
+    low, high = (path.feasible and path.fidelity_interval) or (None, None)
     if not ((measured := path.measured) and measured.same_steps and path.feasible):
-        return Reading(*predicted)
-    low, high = measured.fidelity_interval or (None, None)
+        return Reading(*predicted, None, low, high)
     return Reading(*predicted, measured.fidelity, low, high, measured.rate_hz * (path.share or 0.0))
 
 
