@@ -4,7 +4,11 @@ from typing import Literal
 
 from apcd.errors import ExplainedError
 
-ErrorCode = Literal["invalid", "forbidden", "busy", "rejoin", "superseded", "failed"]
+ErrorCode = Literal[
+    "invalid", "forbidden", "busy", "rejoin", "superseded", "failed",
+    "unsupported", "no_time", "no_resources", "timeout", "rejected",
+]  # fmt: skip
+"""The second line is a job's: no plan meets it, or none in time, or none beside others; or it ended so."""
 
 
 class BusError(ExplainedError):

@@ -66,7 +66,9 @@ def _plain(value: Any) -> Any:
 encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
 
 
-def topic(kind: Literal["telemetry", "delivered", "sample", "plan", "node", "switch"], name: str) -> bytes:
+def topic(
+    kind: Literal["telemetry", "delivered", "sample", "plan", "node", "switch", "jobs"], name: str
+) -> bytes:
     """Topics match by prefix, so the closing slash keeps ``node1`` from getting ``node10``."""
     if not name or not is_name(name):
         raise MalformedError(f"a name may hold any printable character but '/', not {name!r}")

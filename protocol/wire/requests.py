@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from apcd.protocol.wire.jobs import JobNews, JobRequest
 from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.messages import Name
 
@@ -137,6 +138,21 @@ class FindPeers(_FromAgent, frozen=True, kw_only=True, tag="peers"):
     """A node that gives these can run probes, and is told what to measure."""
 
 
+class AskJob(_FromAgent, frozen=True, kw_only=True, tag="job"):
+    """Ask for a job that ends at this node. ``name`` is random, and asking again with it changes nothing."""
+
+    name: _Token
+    request: JobRequest
+
+
+class TellJobs(_FromAgent, frozen=True, kw_only=True, tag="jobs"):
+    """Sent whenever a node has news, and about once a second while it has jobs or ``waiting`` paths."""
+
+    news: Annotated[tuple[JobNews, ...], Meta(max_length=MAX_ANSWERS)] = ()
+    waiting: Annotated[tuple[Name, ...], Meta(max_length=MAX_ANSWERS)] = ()
+    """The standing paths whose pairs an application waits for at this node."""
+
+
 Request = (
     GetSnapshot
     | GetStatus
@@ -152,4 +168,6 @@ Request = (
     | Ack
     | Leave
     | FindPeers
+    | AskJob
+    | TellJobs
 )
