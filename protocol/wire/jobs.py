@@ -63,6 +63,8 @@ class JobOrders(Message, frozen=True, kw_only=True):
     sequence: int
     """Within an epoch, a higher one is newer. Jobs do not outlast an epoch."""
     jobs: tuple[JobOrder, ...] = ()
+    unknown_paths: tuple[str, ...] = ()
+    """Those of the node's last ``waiting`` that are not the name of a path that ends at it."""
 
 
 class JobNews(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
