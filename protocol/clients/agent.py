@@ -6,7 +6,7 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Self
 
 from apcd.protocol.clients.agent_state import Check, NodeState, Stop
@@ -16,6 +16,7 @@ from apcd.protocol.operations import FEATURES
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire.clock import DaemonClock
 from apcd.protocol.wire.framing import decode, topic
+from apcd.protocol.wire.jobs import JobOrders
 from apcd.protocol.wire.messages import Instruction, Switch
 from apcd.protocol.wire.replies import Lease, NodeSnapshot, Reply
 from apcd.protocol.wire.requests import Ack, Join, Leave
@@ -56,7 +57,9 @@ class Agent:
             raise ValueError(f"can_run must be a list of some of {', '.join(FEATURES)}, not {unknown[0]!r}")
         self.node = node
         self._bus = bus or Bus()
-        self._topics = (topic("node", node), topic("switch", node))
+        self._topics = (topic("node", node), topic("switch", node), topic("jobs", node))
+        self.take_jobs: Callable[[JobOrders | None], None] = lambda _: None
+        """Gets the orders for jobs, and None whenever some may have been missed."""
         self.session = secrets.token_hex(8)
         self._wants_program = wants_program
         self._state = NodeState(check or (lambda _: None))
@@ -73,6 +76,10 @@ class Agent:
     def connected(self) -> bool:
         """Whether the daemon has answered within the plans' lifetime."""
         return time.monotonic() < self._state.expires
+
+    @property
+    def epoch(self) -> str | None:
+        return self._state.epoch
 
     @property
     def lifetime_s(self) -> float:
@@ -193,6 +200,7 @@ class Agent:
         self._state.restore(snapshot, sent, time.monotonic(), stands_by=self._stands_by)
         self._in_step = True
         self._take_lease(snapshot)
+        self.take_jobs(None)
         if snapshot.taking_over and self._stands_by:
             _log.info("node %r waits until its earlier process has stopped", self.node)
 
@@ -222,7 +230,10 @@ class Agent:
     async def _listen(self) -> None:
         try:
             while self._in_step:
-                if frames := await receive(self._socket, self._heartbeat_s):
+                frames = await receive(self._socket, self._heartbeat_s)
+                if frames and frames[0].startswith(b"jobs/"):
+                    self.take_jobs(decode(frames[-1], JobOrders))
+                elif frames:
                     is_switch = frames[0].startswith(b"switch/")
                     message = decode(frames[-1], Switch) if is_switch else decode(frames[-1], Instruction)
                     self._in_step, self._is_deaf = self._state.take(message), False

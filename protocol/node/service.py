@@ -14,12 +14,13 @@ from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.clients.outbox import Outbox
 from apcd.protocol.errors import BusError, DeviceError
 from apcd.protocol.node.driver import Driver, call_device
+from apcd.protocol.node.jobs import Job, Jobs
 from apcd.protocol.node.listening import choose_address
-from apcd.protocol.node.pairs import Pair, pairs_of, random_basis
+from apcd.protocol.node.pairs import Pair, random_basis
 from apcd.protocol.node.peers import PeerSockets
 from apcd.protocol.operations import FEATURES
 from apcd.protocol.runtime.device import Axis, Device
-from apcd.protocol.runtime.messages import PeerMessage
+from apcd.protocol.runtime.messages import JOB, Ask, PeerMessage
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire.measuring import Measuring
@@ -86,8 +87,31 @@ class Node:
 
         The application may have ``hold`` of them at once: asking for another frees the oldest, and ending the
         loop frees all. On a node with no memory, ``basis`` chooses the axis for the pair of a given name.
+        It raises ``RefusedError`` if another application has the path, or if no such path ends here.
         """
-        return pairs_of(self._driver, path, hold, basis)
+        return self._jobs.pairs(path, hold, basis)
+
+    async def request(
+        self,
+        partner: str,
+        *,
+        pairs: int = 1,
+        fidelity: float,
+        within_s: float = 60.0,
+        together: bool = False,
+        priority: int = 0,
+        purpose: str = "",
+        basis: Callable[[str], Axis] = random_basis,
+    ) -> Job:
+        """Ask for pairs with ``partner``. It returns once the job is admitted, or raises ``RefusedError``."""
+        terms = {"within_s": within_s, "together": together, "priority": priority, "purpose": purpose}
+        return await self._jobs.request(basis, partner=partner, pairs=pairs, fidelity=fidelity, **terms)
+
+    async def accept(
+        self, *, purpose: str = "", partner: str | None = None, basis: Callable[[str], Axis] = random_basis
+    ) -> Job:
+        """Wait until a job with this purpose is offered, by ``partner`` or by any node, and take it."""
+        return await self._jobs.accept(basis, purpose, partner)
 
     async def wait(self) -> None:
         """Until an error ends the node's work, which it raises."""
@@ -127,8 +151,10 @@ class Node:
             driver = self._driver = Driver(
                 self.name, self.device, self._settings, self._agent.clock, send, report
             )
-            obeying, measuring = asyncio.create_task(self._obey()), asyncio.create_task(self._measure())
-            for task in (obeying, measuring, self._finding):
+            self._jobs = Jobs(driver, self._agent, self._bus)
+            self._agent.take_jobs = self._jobs.take
+            tasks = [asyncio.create_task(work) for work in (self._obey(), self._measure(), self._jobs.run())]
+            for task in (*tasks, self._finding):
                 task.add_done_callback(self._fail_with)
             self._is_open.set()
             try:
@@ -137,8 +163,8 @@ class Node:
                     await self._report_fault(error)
                     raise error
             finally:
-                await end_task(obeying)
-                await end_task(measuring)
+                for task in tasks:
+                    await end_task(task)
                 await driver.close(self._settings.device_timeout_s if self._is_leaving else 1.0)
 
     async def _open(self, listen: str | None, stack: contextlib.AsyncExitStack) -> None:
@@ -240,3 +266,5 @@ class Node:
         if self._is_open.is_set():
             with self._driver.input() as machine:
                 machine.receive(message)
+            if isinstance(message, Ask) and message.path.startswith(JOB):
+                self._jobs.expect(message.path.removeprefix(JOB))

@@ -20,25 +20,29 @@ Each node starts and ends a path's turns by its own view of the timetable, so it
 that exclude each other. A run exists only while all its nodes are in the turn.
 
 A *probe* has runs too, on one link. Its rounds all end in a test, and nothing that befalls it is a problem.
+A *job* has runs with no tests and no turns. What is in its way pauses for as long as it runs.
 """
 
 import math
 import random
 from collections import defaultdict
+from collections.abc import Container, Iterable
 from typing import Any
 
 from msgspec import structs
 
 from apcd.protocol.runtime.application import Application, Handover
 from apcd.protocol.runtime.device import Axis, Device
-from apcd.protocol.runtime.messages import PROBE, End, PeerMessage, Start
+from apcd.protocol.runtime.messages import JOB, PROBE, End, PeerMessage, Start
 from apcd.protocol.runtime.qubits import Call, Half, Qubits, wrong_result
+from apcd.protocol.runtime.quota import Quota
 from apcd.protocol.runtime.refusal import refusal
 from apcd.protocol.runtime.runs import Effects, Host, Runs
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal, Timer
 from apcd.protocol.runtime.timing import Timing
 from apcd.protocol.wire.clock import DaemonClock
+from apcd.protocol.wire.jobs import JobOrder
 from apcd.protocol.wire.measuring import Abilities, Measuring, Probe
 from apcd.protocol.wire.messages import Instruction
 
@@ -67,8 +71,9 @@ class Machine:
         self._host = Host(node, settings, self._scheduler, self.qubits, random, effects, Timing(node))
         self.paths: dict[str, Runs] = {}
         self._probes: dict[str, Runs] = {}
+        self._jobs: dict[str, Runs] = {}
         self._paused: list[Runs] = []
-        """The paths whose turn a probe has taken."""
+        """The paths whose turn a probe or a job has taken."""
         self.handovers: dict[str, Handover] = defaultdict(lambda: Handover(self.qubits))
         self._boundary: Timer | None = None
         self.fault: str | None = None
@@ -135,10 +140,8 @@ class Machine:
             PROBE + each.link: each for each in (measuring.probes if measuring else ()) if self._can(each)
         }
         for name, runs in list(self._probes.items()):
-            if _job(runs.probe) != _job(probes.get(name)):
-                del self._probes[name]
-                runs.close()
-                runs.report()
+            if _terms(runs.probe) != _terms(probes.get(name)):
+                self._probes.pop(name).end()
         for name, probe in probes.items():
             if name not in self._probes:
                 self._probes[name] = Runs(
@@ -149,6 +152,32 @@ class Machine:
             runs.renew_testing()
         self._keep_turns()
 
+    def run_jobs(self, orders: Iterable[JobOrder], live: Container[str] = ()) -> dict[str, str]:
+        """Run just these, and say by name why any cannot be. An end's ``Quota`` must be in ``handovers``.
+
+        It is dropped from there once it has lent nothing and its job is not ``live``.
+        """
+        jobs, refusals, before = {JOB + order.name: order for order in orders}, {}, self._all
+        for path, runs in list(self._jobs.items()):
+            if path not in jobs or (runs.version, runs.program) != (jobs[path].version, jobs[path].program):
+                self._jobs.pop(path).end()
+        for path, order in jobs.items():
+            handover = self.handovers.get(path) or Handover(self.qubits)
+            if isinstance(handover, Quota):
+                handover.want(order.wanted)
+            if path in self._jobs or order.program is None:
+                continue
+            if reason := self.fault or refusal(order.program, self.node, self._device):
+                refusals[order.name] = reason
+            else:
+                self._jobs[path] = Runs(self._host, path, order.version, order.program, handover, job=order)
+        for path, handover in list(self.handovers.items()):
+            if path.startswith(JOB) and not (handover.lent or path.removeprefix(JOB) in live):
+                del self.handovers[path]
+        if self._all != before:
+            self._keep_turns()
+        return refusals
+
     def _can(self, probe: Probe) -> bool:
         return (self.qubits.has_memory or not probe.hold_s) and not refusal(
             probe.program, self.node, self._device
@@ -157,8 +186,7 @@ class Machine:
     def stop(self, path: str) -> None:
         """The stop is complete once ``qubits.settled``."""
         if runs := self.paths.pop(path, None):
-            runs.close()
-            runs.report()
+            runs.end()
             if self.handovers[path].application is None:
                 del self.handovers[path]
 
@@ -166,16 +194,15 @@ class Machine:
         """Also takes back the pairs that applications have."""
         for path in list(self.paths):
             self.stop(path)
-        while self._probes:
-            runs = self._probes.popitem()[1]
-            runs.close()
-            runs.report()
+        for table in (self._probes, self._jobs):
+            while table:
+                table.popitem()[1].end()
         self._host.measuring = None
         for handover in self.handovers.values():
             handover.attach(None)
 
     def receive(self, message: PeerMessage) -> None:
-        runs = self.paths.get(message.path) or self._probes.get(message.path)
+        runs = self.paths.get(message.path) or self._probes.get(message.path) or self._jobs.get(message.path)
         if runs and message.sender in runs.nodes and message.sender != self.node:
             runs.receive(message)
         elif isinstance(message, Start):
@@ -219,24 +246,20 @@ class Machine:
 
     @property
     def _all(self) -> list[Runs]:
-        return [*self.paths.values(), *self._probes.values()]
+        return [*self.paths.values(), *self._probes.values(), *self._jobs.values()]
 
     def _give_way(self, in_turn: list[Runs]) -> list[Runs]:
         """Which of them work. All nodes rank probes alike, so that two ends choose the same."""
-        paths, chosen = [runs for runs in in_turn if not runs.probe], list[tuple[Probe, Runs]]()
+        paths = [runs for runs in in_turn if not (runs.probe or runs.job)]
+        chosen = list(self._jobs.values())  # The daemon runs none that exclude each other.
         probes = [(runs.probe, runs) for runs in in_turn if runs.probe]
         for probe, runs in sorted(probes, key=lambda each: (not each[0].goes_first, each[0].link)):
-            if not any(
-                self._is_in_way(probe, other) or self._is_in_way(its, runs) for its, other in chosen
-            ) and (probe.goes_first or not any(self._is_in_way(probe, path) for path in self.paths.values())):
-                chosen.append((probe, runs))
-        self._paused = [path for path in paths if any(self._is_in_way(probe, path) for probe, _ in chosen)]
-        return [path for path in paths if path not in self._paused] + [runs for _, runs in chosen]
-
-    def _is_in_way(self, probe: Probe, runs: Runs) -> bool:
-        return self.node in probe.whole_nodes or any(
-            hop.link == probe.link for hop, _ in runs.neighbours.values()
-        )
+            if not any(runs.displaces(other) or other.displaces(runs) for other in chosen) and (
+                probe.goes_first or not any(map(runs.displaces, self.paths.values()))
+            ):
+                chosen.append(runs)
+        self._paused = [path for path in paths if any(runs.displaces(path) for runs in chosen)]
+        return [path for path in paths if path not in self._paused] + chosen
 
     def _keep_turns(self) -> None:
         now = self._scheduler.now
@@ -273,6 +296,6 @@ class Machine:
                 self._effects.report(report)
 
 
-def _job(probe: Probe | None) -> Probe | None:
+def _terms(probe: Probe | None) -> Probe | None:
     """What a run cannot outlast a change of."""
     return probe and structs.replace(probe, turns=None, goes_first=False)

@@ -20,8 +20,10 @@ _Clock = Annotated[float, Meta(ge=-1e12, le=1e12)]
 
 PROBE = "/"
 """A probe goes by this and its link's name. No path's name has a slash."""
+JOB = "//"
+"""A job goes by this and its name."""
 PROBING = "probing"
-"""The ``run`` of an ``End`` which says that the sender is not missing, but pauses the path for a probe."""
+"""The ``run`` of an ``End`` which says that the sender is not missing, but pauses the path for other work."""
 
 
 class _Message(Struct, frozen=True, kw_only=True, tag_field="op", gc=False):

@@ -1,4 +1,4 @@
-"""How the nodes of one path or probe begin a run together, and leave it when anything goes wrong."""
+"""How the nodes of one path, probe or job begin a run together, and leave it when anything goes wrong."""
 
 import math
 import random
@@ -23,6 +23,7 @@ from apcd.protocol.runtime.stream import Stream
 from apcd.protocol.runtime.tally import Tally
 from apcd.protocol.runtime.tasks import Scheduler, Scope
 from apcd.protocol.runtime.timing import Timing
+from apcd.protocol.wire.jobs import JobOrder
 from apcd.protocol.wire.measuring import Measuring, Probe
 from apcd.protocol.wire.messages import Delivered, Telemetry
 
@@ -71,7 +72,7 @@ class _Run:
 
 
 class Runs:
-    """One version of one path or probe at one node. It works only while it is open."""
+    """One version of one path, probe or job at one node. It works only while it is open."""
 
     def __init__(
         self,
@@ -81,9 +82,10 @@ class Runs:
         program: Program,
         handover: Handover,
         probe: Probe | None = None,
+        job: JobOrder | None = None,
     ) -> None:
         self._host, self.program, self._handover = host, program, handover
-        self.path, self.version, self.probe = path, version, probe
+        self.path, self.version, self.probe, self.job = path, version, probe, job
         self.turns: Turns | None = None
         self.neighbours = {
             right if left == host.node else left: (hop, left == host.node)
@@ -112,6 +114,13 @@ class Runs:
         """The nodes that have kept a run from beginning for longer than a silence, in this path's turns."""
         self.is_open = False
 
+    def displaces(self, other: "Runs") -> bool:
+        """Whether the other is in the way of this probe or job."""
+        order, links = self.probe or self.job, {hop.link for hop, _ in self.neighbours.values()}
+        return bool(order and self._host.node in order.whole_nodes) or any(
+            hop.link in links for hop, _ in other.neighbours.values()
+        )
+
     def open(self) -> None:
         self.is_open = True
         self._gather()
@@ -120,10 +129,15 @@ class Runs:
         self.is_open = False
         self._leave()
 
+    def end(self) -> None:
+        self.close()
+        self.report()
+
     def report(self) -> None:
         self._count_time()
         for report in self._tally.reports(is_measuring=self._host.measuring is not None):
-            self._host.effects.report(report)
+            if not (self.job and isinstance(report, Delivered)):
+                self._host.effects.report(report)
 
     def renew_testing(self) -> None:
         """A run keeps its fractions, so new ones take a new run."""
@@ -136,14 +150,14 @@ class Runs:
             self._gather()
 
     def _fractions(self) -> dict[str, Any]:
-        if self.probe:
-            return {"test_fraction": 1.0, "link_test_fraction": 0.0}
+        if self.probe or self.job:
+            return {"test_fraction": 1.0 if self.probe else 0.0, "link_test_fraction": 0.0}
         measuring = self._host.measuring or Measuring()
         fractions = structs.asdict(self._host.settings.testing(measuring.testing.get(self.path)))
         return fractions if len(self._roots) == 1 else fractions | {"test_fraction": 0.0}
 
     def excuse(self) -> None:
-        """Tell the other nodes that a probe keeps this one away."""
+        """Tell the other nodes that a probe or a job keeps this one away."""
         self._send((node for node in self.program.nodes if node != self._host.node), End, run=PROBING)
 
     def beat(self) -> None:
