@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from apcd.protocol.runtime.device import (
         BellState as BellState,
         CreateRequest as CreateRequest,
+        Declared as Declared,
         Device as Device,
         Herald as Herald,
     )
@@ -46,7 +47,7 @@ __all__, __getattr__ = exports(
         "node.conformance": "check_devices",
         "node.pairs": "Pair",
         "node.service": "Node",
-        "runtime.device": "BellState CreateRequest Device Herald",
+        "runtime.device": "BellState CreateRequest Declared Device Herald",
         "runtime.settings": "NodeSettings",
         "sockets.bus": "Bus",
         "wire.messages": "Delivered Instruction PlanUpdate Telemetry",

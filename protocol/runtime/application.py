@@ -16,6 +16,10 @@ class Application(NamedTuple):
     """On a node with no memory, the axis along which to measure the pair of this name."""
     hold: int = 1
     """The path pauses while the application has this many pairs."""
+    floor: float = 0.0
+    """A pair whose expected fidelity is lower, or unknown, is dropped. Both ends must set the same."""
+    together: bool = False
+    """``hold`` pairs are handed over at once, when each meets the floor. Both ends must set the same."""
 
 
 @dataclass

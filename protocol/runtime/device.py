@@ -29,6 +29,16 @@ class Rotation(NamedTuple):
     degrees: int
 
 
+class Declared(NamedTuple):
+    """A method that applications may run: qubits by position, then annotated plain arguments by keyword.
+
+    It returns a plain value. If it raises ``ValueError``, it must have left the qubits as they were.
+    """
+
+    frees: bool = False
+    """Whether its qubits are free after it."""
+
+
 class CreateRequest(Struct, frozen=True, kw_only=True):
     """One end's request for a raw pair."""
 
@@ -72,6 +82,10 @@ class Device(ABC):
     """The links that it has. None accepts any."""
     modes: Mapping[str, int] = {}
     """By link, how many attempts it can make at once, for one request or for several. The default is 1."""
+    any_angle: bool = False
+    """Whether ``rotate`` takes any angle. Applications can then measure along any axis."""
+    operations: Mapping[str, Declared] = {}
+    """By the method's name, what an application may run on its own qubits."""
 
     async def open(self) -> None:  # noqa: B027
         """Get ready, with every qubit free. The last process may have been killed in mid-work."""
@@ -89,7 +103,7 @@ class Device(ABC):
 
     @abstractmethod
     async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
-        """Apply exp(−iθσ/2), where θ is 90, −90 or 180 degrees."""
+        """Apply exp(−iθσ/2), where θ is 90, −90 or 180 degrees. With ``any_angle`` it is any float."""
 
     @abstractmethod
     async def cnot(self, control: Qubit, target: Qubit) -> None: ...

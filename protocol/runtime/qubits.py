@@ -1,7 +1,7 @@
 """Every call to the device, and who owns each qubit. No qubit is ever without an owner that frees it."""
 
 import math
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,8 @@ class Half:
     outcome: int | None = None
     """With ``basis``, what a device with no memory read. It is not corrected."""
     stored: bool = False
+    born: float = 0.0
+    """When the oldest raw pair that went into the pair was heralded."""
     owner: Scope | None = None
     busy: bool = False
     gone: Callable[[], None] | None = None
@@ -61,10 +63,16 @@ class Call:
     since: float
     """From when it should be quick. A ``create`` may take any time until it is stopped."""
     began: float
+    keywords: dict[str, Any] | None = None
+    """Set for an application's operation. Its ``ValueError`` is a result, and no fault of the device."""
 
-    def run(self, device: Device) -> Coroutine[Any, Any, Any]:
-        work: Coroutine[Any, Any, Any] = getattr(device, self.name)(*self.arguments)
-        return work
+    async def run(self, device: Device) -> Any:
+        try:
+            return await getattr(device, self.name)(*self.arguments, **self.keywords or {})
+        except ValueError as error:
+            if self.keywords is None:
+                raise
+            return error
 
 
 def _is_bit(value: object) -> bool:
@@ -92,6 +100,7 @@ def wrong_result(name: str, value: object) -> str | None:
 
 class Qubits:
     def __init__(self, device: Device, start: Callable[[Call], None], scheduler: Scheduler) -> None:
+        self.device = device
         self.has_memory = device.memory_qubits != 0
         self.purifies_at_once = getattr(device.purify, "__func__", None) is not Device.purify
         self._memory = device.memory_qubits or math.inf
@@ -158,7 +167,12 @@ class Qubits:
                     scope.call_at(again_at, lambda: made.set(None))
                 return
             half = Half(
-                herald.qubit, herald.bell_state, request.link, basis=request.basis, outcome=herald.outcome
+                herald.qubit,
+                herald.bell_state,
+                request.link,
+                basis=request.basis,
+                outcome=herald.outcome,
+                born=self._scheduler.now,
             )
             if half.qubit is not None:
                 self.held.add(half)
@@ -230,6 +244,29 @@ class Qubits:
         self._start(name, (*(half.qubit for half in halves), *more), finish)
         return result
 
+    def operate(
+        self, name: str, halves: Sequence[Half], keywords: dict[str, Any], freed: Callable[[], None]
+    ) -> Signal[Any]:
+        """One of the device's declared operations."""
+        result: Signal[Any] = Signal()
+
+        def finish(value: Any) -> None:
+            is_freed = self.device.operations[name].frees and not isinstance(value, ValueError)
+            for half in halves:
+                half.busy = False
+                if is_freed:
+                    self.forget(half)
+                elif half in self._leaving:
+                    self._free(half)
+            if is_freed:
+                freed()
+            result.set(value)
+
+        for half in halves:
+            half.busy = True
+        self._start(name, tuple(half.qubit for half in halves), finish, keywords)
+        return result
+
     async def store(self, half: Half) -> None:
         if not half.stored:
             half.stored = True
@@ -251,8 +288,14 @@ class Qubits:
         keep.z ^= other.z
         return None if outcome is None else int(outcome) ^ keep.x ^ other.x
 
-    def _start(self, name: str, arguments: tuple[Any, ...], finish: Callable[[Any], None]) -> Call:
-        call = Call(name, arguments, finish, self._scheduler.now, self._scheduler.now)
+    def _start(
+        self,
+        name: str,
+        arguments: tuple[Any, ...],
+        finish: Callable[[Any], None],
+        keywords: dict[str, Any] | None = None,
+    ) -> Call:
+        call = Call(name, arguments, finish, self._scheduler.now, self._scheduler.now, keywords)
         self.pending.add(call)
         self._start_call(call)
         return call

@@ -1,8 +1,15 @@
 """A node of the virtual hardware."""
 
+from typing import Annotated
+
+from msgspec import Meta
+
 from apcd.protocol.plans.circuits import GateCounts
-from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Declared, Device, Herald, Qubit
 from apcd.tools.testbed.lab import HardwareError, Held, Lab
+from apcd.tools.testbed.states import turned
+
+_Degrees = Annotated[float, Meta(ge=-360, le=360)]
 
 SWAP_GATES: GateCounts = (2, 1, 2)
 FUSION_GATES: GateCounts = (1, 1, 1)
@@ -14,6 +21,9 @@ class VirtualDevice(Device):
 
     A swap and a merge take the gates that the config counts for them, with the worse values of the two links.
     """
+
+    any_angle = True
+    operations = {"teleport": Declared(frees=True)}  # noqa: RUF012
 
     def __init__(
         self,
@@ -52,7 +62,7 @@ class VirtualDevice(Device):
         self._lab.touch(self._node, qubit)
         return qubit
 
-    async def rotate(self, qubit: Qubit, axis: Axis, degrees: int) -> None:
+    async def rotate(self, qubit: Qubit, axis: Axis, degrees: float) -> None:
         held = self._lab.touch(self._node, qubit)
         self._states.rotate(held.index, axis, degrees)
         if degrees != 180:
@@ -83,6 +93,22 @@ class VirtualDevice(Device):
         kept, merged = self._lab.touch(self._node, keep), self._lab.take(self._node, other)
         outcome = self._lab.read(merged, "z", self._merge(kept, merged, self._fusion_gates))
         return outcome if await self._succeeds(kept, merged, self._fusion_gates) else None
+
+    async def teleport(self, qubit: Qubit, *, theta: _Degrees, phi: _Degrees = 0.0) -> tuple[int, int]:
+        """Prepare a qubit at these Bloch angles, and make a Bell measurement of it and this one.
+
+        The far half has its state after half turns about x and z, each if its bit of the result is 1.
+        """
+        held = self._lab.take(self._node, qubit)
+        # The gates' errors on the input do what they would do on this half. A fifth of a CNOT's cancel.
+        for chance in (0.8 * held.end.p2, *[held.end.p1] * self._swap_gates[0]):
+            self._states.depolarise(chance, held.index)
+        # Finding Φ+ projects this half on the input's mirror image, and the other results on its half turns.
+        x, y, z = turned(turned((0.0, 0.0, 1.0), "y", theta), "z", -phi)
+        bits = divmod(self._states.project(held.index, [(x, y, z), (-x, -y, z), (x, -y, -z), (-x, y, -z)]), 2)
+        flip_x, flip_z = (bit ^ (self._lab.random.random() < held.end.p_meas) for bit in bits)
+        await self._sleep(held.end.t_1q_s + held.end.t_2q_s + 2 * held.end.t_meas_s)
+        return flip_x, flip_z
 
     def _cnot(self, control: Held, target: Held) -> None:
         self._states.cnot(control.index, target.index)

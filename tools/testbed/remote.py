@@ -5,6 +5,7 @@ Entangled qubits need one simulator, so one process serves them all, and each no
 
 import asyncio
 import contextlib
+import functools
 import inspect
 import itertools
 from collections.abc import Callable
@@ -16,6 +17,7 @@ import zmq
 from apcd.protocol.clients.control import async_socket, receive
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit, Rotation
 from apcd.protocol.wire.framing import encode
+from apcd.tools.testbed.device import VirtualDevice
 
 _OPEN_TIMEOUT_S = 10.0  # Long enough for a server that was started at the same moment.
 _ARGUMENTS: dict[str, Any] = {
@@ -24,13 +26,14 @@ _ARGUMENTS: dict[str, Any] = {
     "create": tuple[CreateRequest],
     "stop": tuple[CreateRequest],
     "store": tuple[int],
-    "rotate": tuple[int, Axis, int],
+    "rotate": tuple[int, Axis, float],
     "cnot": tuple[int, int],
     "measure": tuple[int, Axis],
     "free": tuple[int],
     "purify": tuple[int, int, tuple[Rotation, ...]],
     "bell_measure": tuple[int, int],
     "fuse": tuple[int, int],
+    "teleport": tuple[int, dict[str, float]],
 }
 _decode_call = msgspec.msgpack.Decoder(tuple[int, str, str, Any]).decode
 _decode_answer = msgspec.msgpack.Decoder(tuple[int, str | None, Any]).decode
@@ -67,7 +70,9 @@ class LabServer:
         answer: tuple[int, str | None, object]
         try:
             device = self.devices[node] = self.devices.get(node) or self._device(node)
-            value = await getattr(device, method)(*msgspec.convert(arguments, _ARGUMENTS[method]))
+            given = list(msgspec.convert(arguments, _ARGUMENTS[method]))
+            keywords = given.pop() if method in device.operations else {}
+            value = await getattr(device, method)(*given, **keywords)
             if method == "open":
                 value = (device.memory_qubits, device.interfaces, device.links, device.modes)
             answer = (number, None, value)
@@ -88,6 +93,8 @@ def _forwarded(method: str) -> Any:
 
 class RemoteDevice(Device):
     """A node of the hardware that ``apcd testbed --serve PORT`` simulates on this host."""
+
+    any_angle, operations = VirtualDevice.any_angle, VirtualDevice.operations
 
     def __init__(self, node: str, port: int = 5579) -> None:
         self._node, self._port = node, port
@@ -125,6 +132,10 @@ class RemoteDevice(Device):
     async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
         value = await self._call("bell_measure", left, right)
         return None if value is None else BellState(value)
+
+    @functools.wraps(VirtualDevice.teleport)
+    async def teleport(self, qubit: Qubit, **angles: float) -> tuple[int, ...]:
+        return tuple(await self._call("teleport", qubit, angles))
 
     async def _call(self, method: str, *arguments: object) -> Any:
         number = next(self._numbers)
