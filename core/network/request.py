@@ -21,6 +21,8 @@ class PathRequest(Named, frozen=True, kw_only=True):
     objective: Objective = "goodput"
     weight: Weight = 1.0
     min_rate_hz: Rate | None = None
+    on_demand: bool = False
+    """It runs only while applications wait for its pairs at both ends."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

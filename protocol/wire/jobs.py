@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from apcd.protocol.plans.program import Program
+from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.messages import Message, Name
 
 MAX_JOB_PAIRS = 1000  # Their names fit in one request. More are a standing path's work.
@@ -29,6 +30,12 @@ class JobRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     priority: Annotated[int, Meta(ge=0, le=9)] = 0
     """A higher one goes first."""
     purpose: Annotated[str, Meta(max_length=200)] = ""
+
+    def summary(self) -> str:
+        pairs = counted(self.pairs, "pair") + " together" * self.together
+        return f"{pairs} at {self.fidelity:g} within {self.within_s:g} s" + (
+            self.purpose and f": {self.purpose}"
+        )
 
 
 class JobOrder(Struct, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from apcd.protocol.errors import ErrorCode
+from apcd.protocol.wire.jobs import JobRequest, Outcome
 from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Instruction, Message, PlanUpdate, Switch
 
@@ -161,6 +162,8 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     verdict: Verdict | None = None
     confirm_s: float | None = None
     """About how long it will take to confirm a plan that is unconfirmed."""
+    resting: bool = False
+    """It runs on demand, and waits for applications."""
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -206,6 +209,17 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
     peers_refused: int = 0
 
 
+class JobStatus(Struct, frozen=True, kw_only=True):
+    """``nodes`` is its route, from the node that asked, and ``seconds`` the time that it has taken."""
+
+    name: str
+    nodes: tuple[str, ...]
+    request: JobRequest
+    state: Literal["offered", "waiting", "running"] | Outcome
+    seconds: float
+    reason: str | None = None
+
+
 class Status(Reply, frozen=True, kw_only=True):
     """The reply to ``status``. ``problems`` is empty when all is well."""
 
@@ -217,3 +231,9 @@ class Status(Reply, frozen=True, kw_only=True):
     agents: tuple[AgentStatus, ...]
     counters: dict[str, int]
     nodes: tuple[NodeStatus, ...] = ()
+    jobs: tuple[JobStatus, ...] = ()
+    """Those that have not ended, in their order, and then the last few that have."""
+
+    def job_counts(self) -> str:
+        counts = ((name.partition("jobs_")[2], count) for name, count in self.counters.items())
+        return ", ".join(f"{count:,} {fate}" for fate, count in counts if fate and count)

@@ -1,0 +1,1 @@
+"""Jobs: which plans they can have, which are admitted, and when each runs and ends."""

@@ -1,0 +1,53 @@
+"""How long work takes, by its spread and not only its mean."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from apcd.protocol.plans.plan import Prediction
+
+LIKELY = 2.05
+"""In deviations: 98%, so that 95% of admitted jobs are in time although the models are not exact."""
+
+
+class Duration(NamedTuple):
+    """Its first three cumulants, which add up over pieces of work that follow each other."""
+
+    mean_s: float = 0.0
+    variance: float = 0.0
+    third: float = 0.0
+    doubt_s: float = 0.0
+    """The deviation of the mean itself. A link that is slower than believed slows all its pairs alike."""
+
+    @classmethod
+    def of_pair(cls, predicted: Prediction, doubt: float) -> "Duration":
+        mean_s = 1.0 / predicted.rate_hz  # Unlike the makespan, this has the links' duty.
+        sd_s = (predicted.makespan_sd_s or 0.0) * mean_s / (predicted.makespan_s or mean_s)
+        return cls(mean_s, sd_s**2, (predicted.makespan_skew or 0.0) * sd_s**3, doubt * mean_s)
+
+    def until(self, count: int, part: float) -> "Duration":
+        """Of repeats until so many have passed, if each does with the chance ``part``."""
+        mean, variance, third, doubt = self
+        tries = count / part
+        spread = tries * (1.0 - part) / part
+        skewed = spread * (2.0 - part) / part
+        return Duration(
+            tries * mean,
+            tries * variance + spread * mean**2,
+            tries * third + 3.0 * spread * mean * variance + skewed * mean**3,
+            tries * doubt,
+        )
+
+    def after(self, seconds: float) -> "Duration":
+        """What is left of it, if it has not ended in so long."""
+        return self._replace(mean_s=max(self.mean_s - seconds, min(math.sqrt(self.variance), self.mean_s)))
+
+    def at_most_s(self, deviations: float = LIKELY) -> float:
+        """The quantile, by Cornish and Fisher."""
+        variance = self.variance + self.doubt_s**2
+        tail = self.third / variance * (deviations**2 - 1.0) / 6.0 if variance else 0.0
+        return self.mean_s + deviations * math.sqrt(variance) + tail
+
+
+def in_turn(durations: Iterable[Duration]) -> Duration:
+    return Duration(*map(sum, zip(*durations, strict=True)))

@@ -1,0 +1,82 @@
+"""One admitted job, and what its two ends have said of it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from apcd.core.jobs.durations import Duration
+from apcd.core.jobs.menu import Option
+from apcd.protocol.plans.program import Program
+from apcd.protocol.wire.jobs import JobOrder, JobRequest, Outcome
+from apcd.protocol.wire.replies import JobStatus
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    name: str
+    asker: str
+    request: JobRequest
+    option: Option
+    duration: Duration
+    asked_at: float
+    version: int
+    wanted: int
+    program: Program | None = None
+    sessions: tuple[str, ...] = ()
+    """Of its nodes' agents. One that takes over knows nothing of the job."""
+    phase: Literal["offered", "waiting", "running", "ended"] = "offered"
+    ran_s: float = 0.0
+    named: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By end, the pairs that it was handed."""
+    full_since: float = math.inf
+    """From when an end has had all that is wanted."""
+    outcome: Outcome | None = None
+    reason: str | None = None
+    ended_at: float = math.inf
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.asker, self.request.partner
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return self.option.route.nodes
+
+    @property
+    def deadline(self) -> float:
+        return self.asked_at + self.request.within_s
+
+    @property
+    def left(self) -> Duration:
+        return self.duration.after(self.ran_s)
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        theirs = set(self.named.get(self.request.partner, ()))
+        return tuple(name for name in dict.fromkeys(self.named.get(self.asker, ())) if name in theirs)
+
+    def status(self, now: float) -> JobStatus:
+        return JobStatus(
+            name=self.name,
+            nodes=self.nodes,
+            request=self.request,
+            state=self.outcome or self.phase,
+            seconds=min(now, self.ended_at) - self.asked_at,
+            reason=self.reason,
+        )
+
+    def order(self, now: float) -> JobOrder:
+        return JobOrder(
+            name=self.name,
+            asker=self.asker,
+            request=self.request,
+            phase=self.phase,
+            left_s=max(self.deadline - now, 0.0),
+            version=self.version,
+            program=self.program,
+            whole_nodes=self.option.whole_nodes,
+            wanted=self.wanted,
+            outcome=self.outcome,
+            reason=self.reason,
+            shared=self.shared if self.outcome else (),
+        )
