@@ -38,10 +38,6 @@ class Duration(NamedTuple):
             tries * doubt,
         )
 
-    def after(self, seconds: float) -> "Duration":
-        """What is left of it, if it has not ended in so long."""
-        return self._replace(mean_s=max(self.mean_s - seconds, min(math.sqrt(self.variance), self.mean_s)))
-
     def at_most_s(self, deviations: float = LIKELY) -> float:
         """The quantile, by Cornish and Fisher."""
         variance = self.variance + self.doubt_s**2

@@ -25,9 +25,9 @@ class Job:
     sessions: tuple[str, ...] = ()
     """Of its nodes' agents. One that takes over knows nothing of the job."""
     phase: Literal["offered", "waiting", "running", "ended"] = "offered"
-    ran_s: float = 0.0
     named: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By end, the pairs that it was handed."""
+    shared: tuple[str, ...] = ()
     full_since: float = math.inf
     """From when an end has had all that is wanted."""
     outcome: Outcome | None = None
@@ -48,12 +48,13 @@ class Job:
 
     @property
     def left(self) -> Duration:
-        return self.duration.after(self.ran_s)
+        part = 1.0 - len(self.shared) / self.request.pairs
+        return Duration(*(part * each for each in self.duration))
 
-    @property
-    def shared(self) -> tuple[str, ...]:
-        theirs = set(self.named.get(self.request.partner, ()))
-        return tuple(name for name in dict.fromkeys(self.named.get(self.asker, ())) if name in theirs)
+    def take_names(self, end: str, pairs: tuple[str, ...]) -> None:
+        self.named[end] = pairs
+        own, theirs = (dict.fromkeys(self.named.get(each, ())) for each in self.ends)
+        self.shared = tuple(name for name in own if name in theirs)
 
     def status(self, now: float) -> JobStatus:
         return JobStatus(

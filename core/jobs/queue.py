@@ -77,11 +77,9 @@ class JobQueue:
     def hear(self, node: str, news: JobNews) -> None:
         if (job := self._of_node.get(node, {}).get(news.name)) is None:
             return
-        if node in job.ends and news.pairs and news.pairs != job.named.get(node):
-            job.named[node] = news.pairs
-            if job.outcome:
-                self.changed.update(job.ends)
-            elif len(job.shared) >= job.request.pairs:
+        if node in job.ends and (news.pairs or news.outcome) and not job.outcome:
+            job.take_names(node, news.pairs)
+            if len(job.shared) >= job.request.pairs:
                 self.end(job, "done", None)
             elif len(news.pairs) >= job.wanted:
                 job.full_since = min(job.full_since, self._now)
@@ -114,8 +112,6 @@ class JobQueue:
     def advance(self, now: float) -> None:
         passed_s, self._now = now - self._now, now
         running = [job for job in self.live if job.phase == "running"]
-        for job in running:
-            job.ran_s += passed_s
         for reserve in self._reserves.values():
             takers = [job for job in running if not reserve.claim.isdisjoint(job.option.claim)]
             saved_s = reserve.saved_s + (reserve.spare - bool(takers)) * passed_s
@@ -153,7 +149,6 @@ class JobQueue:
                 taken |= job.option.claim
                 if is_free != (job.phase == "running"):
                     job.phase = "running" if is_free else "waiting"
-                    job.ran_s *= not job.request.together  # The pairs that it held are lost.
                     self.changed.update(job.nodes)
 
     def _close(self, job: Job, node: str) -> None:

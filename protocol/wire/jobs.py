@@ -58,7 +58,7 @@ class JobOrder(Struct, frozen=True, kw_only=True):
     outcome: Outcome | None = None
     reason: str | None = None
     shared: tuple[str, ...] = ()
-    """Once it has ended: the names of the pairs that both ends were handed."""
+    """Once it has ended: the names of the pairs that both ends had said they were handed."""
 
 
 class JobOrders(Message, frozen=True, kw_only=True):
@@ -80,7 +80,7 @@ class JobNews(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omi
     name: Token
     accepted: bool = False
     pairs: Annotated[tuple[Token, ...], Meta(max_length=2 * MAX_JOB_PAIRS)] = ()
-    """The names of those that this end was handed, sent once it has all it wants or the job is ending."""
+    """The names of those that this end was handed, so far."""
     outcome: Outcome | None = None
     """Set to end the job early."""
     reason: Annotated[str, Meta(max_length=500)] | None = None

@@ -9,7 +9,7 @@ from apcd.protocol.plans.cv import CVPlan
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.plan import Alternative, Plan
 from apcd.protocol.runtime.messages import PeerMessage
-from apcd.protocol.wire import messages, replies, requests
+from apcd.protocol.wire import jobs, messages, replies, requests
 
 Schema = dict[str, Any]
 
@@ -30,6 +30,7 @@ _FROM_DAEMON: dict[str, Any] = {
     "reply-join": replies.NodeSnapshot,
     "reply-ack": replies.Lease,
     "reply-peers": replies.Peers,
+    "jobs": jobs.JobOrders,
     "reply-status": replies.Status,
     "reply-history": replies.History,
     "reply-frontier": replies.Frontier,

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
@@ -21,6 +21,7 @@ from apcd.daemon.switching.programs import program_of
 from apcd.daemon.switching.switch import Switcher
 from apcd.errors import InputError
 from apcd.protocol.errors import RefusedError
+from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.framing import encode, topic
 from apcd.protocol.wire.jobs import JobOrders
 from apcd.protocol.wire.replies import JobStatus
@@ -53,7 +54,7 @@ class Jobs:
         self._engine.setup.router.network.check_connected(*ends)
         if not self._agents.is_planning:
             raise RefusedError("the daemon has just started, and is loading its planner", "busy")
-        with self._counting_refusals():
+        with self._noting_refusals(()):
             if obstacle := self._obstacle(ends, (), now):
                 raise RefusedError(obstacle, "unsupported")
             self._queue.check_room(asked.node)
@@ -71,7 +72,7 @@ class Jobs:
             if (known.asker, known.request) != (asked.node, asked.request):
                 raise InputError(f"another job has the name {asked.name!r}")
         elif menu:
-            with self._counting_refusals():
+            with self._noting_refusals(menu.links):
                 self._admit(asked, menu, asked_at)
         self._publish()
         return self._orders(asked.node)
@@ -114,6 +115,7 @@ class Jobs:
         if now >= self._repeat_at and self._queue.jobs:
             self._repeat_at = now + _REPEAT_S
             self._queue.forget_old()
+            self._excuse_paused_paths(now)
             self._queue.keep_rates(self._reserves())
             self._queue.changed.update(node for job in self._queue.live for node in job.nodes)
         self._publish()
@@ -138,17 +140,26 @@ class Jobs:
     def _sessions(self, job: Job) -> tuple[str, ...]:
         return tuple(self._switcher.registry.newest(node).token for node in job.nodes)
 
+    def _excuse_paused_paths(self, now: float) -> None:
+        """Their links are silent, and that is no fault."""
+        taken = {part for job in self._queue.live if job.phase == "running" for part in job.option.claim}
+        for plan in self._engine.plans.values() if taken else ():
+            if not taken.isdisjoint(_in_way_of(plan)):
+                self._engine.telemetry.expect_samples(plan.links, now)
+
     def _reserves(self) -> Iterator[Reserve]:
         for name, plan in self._engine.plans.items():
             if (least_hz := self._engine.requests[name].min_rate_hz) and plan.share:
                 spare = max(1.0 - least_hz / (plan.predicted.rate_hz * plan.share), 0.0)
-                yield Reserve(name, frozenset((*plan.links, *map(whole_node, plan.nodes))), spare)
+                yield Reserve(name, _in_way_of(plan), spare)
 
     @contextmanager
-    def _counting_refusals(self) -> Iterator[None]:
+    def _noting_refusals(self, links: Iterable[str]) -> Iterator[None]:
         try:
             yield
-        except RefusedError:
+        except RefusedError as refusal:
+            if refusal.code != "no_resources":
+                self._engine.loop.orders.look_again(links, time.monotonic())
             self._counts["jobs_refused"] += 1
             raise
 
@@ -170,3 +181,8 @@ class Jobs:
             jobs=self._queue.orders(node),
             unknown_paths=tuple(path for path in self._waiting.get(node, ()) if self._is_unknown(path, node)),
         )
+
+
+def _in_way_of(plan: AnyPlan) -> frozenset[str]:
+    """What a job must not claim if the plan is to go on."""
+    return frozenset((*plan.links, *map(whole_node, plan.nodes)))

@@ -93,12 +93,12 @@ class Desk:
         self.queue.advance(self.now)
 
 
-@pytest.mark.parametrize(("gap_s", "slower"), [(6.0, 0.0), (1.0, 0.0), (1.0, 0.3)])
+@pytest.mark.parametrize(("gap_s", "slower"), [(6.0, 0.0), (0.1, 0.0), (0.5, 0.3)])
 def test_admitted_jobs_finish_in_time_under_random_load(gap_s, slower):
     """``slower`` is the deviation of the logarithm of the true rates, which the queue is told."""
     desk, rng, left, refused, busy_s = Desk(), random.Random(4), {}, 0, 0.0
     next_at = 0.0
-    while len(desk.ended) < 700:
+    while len(desk.ended) < 500:
         running = [job for job in desk.queue.live if job.phase == "running"]
         claims = [part for job in running for part in job.option.claim]
         assert len(claims) == len(set(claims))
