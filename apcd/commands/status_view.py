@@ -15,6 +15,7 @@ from apcd.protocol.wire.replies import (
     AgentStatus,
     Change,
     Correction,
+    JobStatus,
     LinkStatus,
     Measured,
     NodeStatus,
@@ -38,6 +39,10 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
         parts += ["", table(headings, map(_path_row, status.paths))]
         parts.append(Text("Goodput is what applications can get, after tests and probes.", "dim"))
         parts += [note for path in status.paths for note in _path_notes(path, plans.get(path.path))]
+    if counts := status.job_counts():
+        parts += ["", Text(f"Jobs: {counts}.")]
+    if status.jobs:
+        parts.append(table(("job", "asks for", "state", ">time", "why"), map(_job_row, status.jobs)))
     metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
     parts += ["", table(metrics, map(_link_row, status.links))]
     if any(link.unmeasured for link in status.links):
@@ -75,6 +80,8 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
         yield _text(f"{path.path}: {msgspec.convert(update.plan, AnyPlan).summary()}")
     if path.verdict:
         yield _text(f"{path.path}: {_verdict(path)}", _VERDICT_STYLES[path.verdict])
+    if path.resting:
+        yield _text(f"{path.path}: waiting for applications at both ends")
     if path.measured:
         yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:
@@ -117,6 +124,10 @@ def _link_row(link: LinkStatus) -> Row:
     }
     marked = (Text(f"{cell}*", "dim") if key in link.unmeasured else cell for key, cell in cells.items())
     return (link.link, *marked, Text(_ago(link.age_s) + flags, "red" if flags else ""))
+
+
+def _job_row(job: JobStatus) -> Row:
+    return (" – ".join(job.nodes), job.request.summary(), job.state, _age(job.seconds), job.reason or "")
 
 
 def _node_row(node: NodeStatus) -> Row:

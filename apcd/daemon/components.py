@@ -24,6 +24,7 @@ from apcd.daemon.planning.telemetry import TelemetryReceiver
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.agents import Agents, stored_registry
 from apcd.daemon.publishing.dispatcher import Dispatcher
+from apcd.daemon.publishing.jobs import Jobs
 from apcd.daemon.state.abilities import KnownAbilities
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.learnt import Learnt
@@ -79,6 +80,7 @@ class Components:
         )
         self.dispatcher.restore(stored.plans)
         self.agents = Agents(self.engine, self.abilities, self.dispatcher, self.saver, settings)
+        self.jobs = Jobs(self.engine, self.agents, self.dispatcher.switcher, self.publisher, self.counters)
         self.receiver = TelemetryReceiver(
             self.engine,
             self.reported,
@@ -103,6 +105,7 @@ class Components:
         self.learnt.save()
         self.dispatcher.withdraw_orphans("the request is no longer in the config")
         self.agents.configure(config.daemon)
+        self.jobs.tick(time.monotonic())
         self.scheduler.configure(config.replan)
         self.searches.poke()
 

@@ -165,6 +165,7 @@ class Service:
         daemon.searches.poke()
         daemon.receiver.tick(now)
         daemon.agents.tick(now)
+        daemon.jobs.tick(now)
         daemon.reported.save(oldest=_LINKS_SAVED_PER_TICK)
         daemon.learnt.tick(now)
         daemon.saver.tick(now)

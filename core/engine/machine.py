@@ -69,7 +69,7 @@ class Engine:
         self._pending = PendingPlans(self.requests, lambda: self.links)
         setup = Setup(Router(network), options, policy)
         self._replanner = Replanner(setup, self.telemetry, self._checks, self._queue, self._pending)
-        self.loop = Loop(self.telemetry, self._replanner, self._tasks, self._checks)
+        self.loop = Loop(self.telemetry, self._replanner, self._tasks, self._checks, self.is_resting)
         """What is measured on purpose, and what that lets apcd vouch for."""
         self._configured, self._can_run = network, dict[str, frozenset[str]]()
         self._has_new_abilities = False
@@ -98,7 +98,7 @@ class Engine:
         return self._queue.has_urgent_work()
 
     @property
-    def _setup(self) -> Setup:
+    def setup(self) -> Setup:
         return self._replanner.setup
 
     # Telemetry
@@ -143,9 +143,9 @@ class Engine:
 
     def _plan_within_abilities(self) -> None:
         """Many nodes may have spoken since the last time."""
-        self._has_new_abilities, old = False, self._setup
+        self._has_new_abilities, old = False, self.setup
         if self._configure(old.options, old.policy):
-            for name, link in self._setup.router.network.links.items():
+            for name, link in self.setup.router.network.links.items():
                 for request in (
                     list(self._checks.watchers(name)) if link != old.router.network.links[name] else ()
                 ):
@@ -173,7 +173,7 @@ class Engine:
 
     def set_request(self, request: AnyRequest) -> None:
         """Add a request, or change the one of that name."""
-        request.check_against(self._setup.router.network)
+        request.check_against(self.setup.router.network)
         verb = "changed" if request.name in self.requests else "added"
         self._set_request(request, Trigger("request", f"the request was {verb}"))
 
@@ -200,6 +200,13 @@ class Engine:
         self._queue.discard(name)
         self._pending.remove(name)
 
+    def set_awaited(self, names: set[str]) -> None:
+        """The paths that applications wait for at both ends. Until it is called, all count as that."""
+        self._pending.set_awaited(names)
+
+    def is_resting(self, name: str) -> bool:
+        return self._pending.is_resting(name)
+
     def reconfigure(
         self,
         network: Network,
@@ -212,7 +219,7 @@ class Engine:
         wanted = {request.name: request for request in requests}
         for name in self.requests.keys() - wanted.keys():
             self.remove_request(name)
-        old = self._setup
+        old = self.setup
         self._configured = network
         if old.policy.feedback and not policy.feedback:  # Nothing would correct what reports have taught.
             for task in self._tasks.values():
@@ -229,7 +236,7 @@ class Engine:
 
     def _configure(self, options: PlannerOptions, policy: ReplanPolicy) -> bool:
         """Says whether anything has changed for the planners."""
-        old, network = self._setup, within(self._configured, self.loop.orders.abilities, self._can_run)
+        old, network = self.setup, within(self._configured, self.loop.orders.abilities, self._can_run)
         router = old.router if network.links == old.router.network.links else Router(network)
         if is_new := (setup := Setup(router, options, policy)) != old:
             self._replanner.setup = setup
@@ -276,7 +283,7 @@ class Engine:
         task = of_request(name, self._tasks)
         if not isinstance(task.request, PathRequest):
             raise InputError(f"{name!r} is not a path, and only paths have a frontier")
-        planner = self._setup.planner(task.request)
+        planner = self.setup.planner(task.request)
         links, nodes = dict(self.links), task.plan.nodes if task.plan else ()
         return lambda: planner.frontier(links, nodes)
 

@@ -11,6 +11,7 @@ from apcd.core.network.link import Link
 from apcd.core.routing.timetable import Timetable, with_share
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Turns
 
 # Tighter, and nearly every sample would be published. Looser, and the published figures would mislead.
 _FIDELITY_TOLERANCE = 0.0005
@@ -18,6 +19,8 @@ _RATE_TOLERANCE = 0.01
 _SHARE_TOLERANCE = 1e-12  # Shares that are closer differ only by rounding.
 _PAUSE_S_PER_PLAN = 1e-4  # Arranging takes longer with more plans, so it is done less often.
 _FIRST_PLANS_PAUSE_S = 1.0  # At the start all plans are new, and each batch would move the shares again.
+_NO_TURNS = Turns(cycle_s=1.0, slots=())
+_AWAITED = Trigger("share", "its applications have come or gone")
 
 
 def has_drifted(published: AnyPlan, actual: AnyPlan) -> bool:
@@ -55,6 +58,19 @@ class PendingPlans:
         self._waiting: dict[str, Trigger] = {}
         self._timetable = Timetable()
         self._arranged_at: float | None = None
+        self._awaited: set[str] | None = None
+
+    def is_resting(self, name: str) -> bool:
+        """Whether it runs on demand, and there is none."""
+        is_unawaited = self._awaited is not None and name not in self._awaited
+        return is_unawaited and getattr(self._requests.get(name), "on_demand", False)
+
+    def set_awaited(self, names: set[str]) -> None:
+        before, self._awaited = set(self._alone) if self._awaited is None else self._awaited, names
+        for name in sorted(before ^ names):
+            if name in self._alone and getattr(self._requests[name], "on_demand", False):
+                self._waiting.setdefault(name, _AWAITED)
+                self._claim(self._alone[name])
 
     def put(self, plan: AnyPlan, trigger: Trigger) -> None:
         """Queue a plan that was predicted with its links to itself."""
@@ -75,7 +91,10 @@ class PendingPlans:
 
     def _claim(self, plan: AnyPlan) -> None:
         request, self._alone[plan.path] = self._requests[plan.path], plan
-        self._timetable.put(plan, self._links(), request.weight, request.min_rate_hz)
+        if self.is_resting(plan.path):
+            self._timetable.remove(plan.path)
+        else:
+            self._timetable.put(plan, self._links(), request.weight, request.min_rate_hz)
 
     def take(self, now: float, *, more_to_come: bool) -> list[Decision]:
         """Those that give up time on a link come before those that take it."""
@@ -93,7 +112,9 @@ class PendingPlans:
         ]:
             trigger = self._waiting.pop(name)
             before = self.published.get(name)
-            plan = self._timetable.applied(self._alone[name])
+            plan = self._alone[name]
+            rests = plan.feasible and self.is_resting(name)
+            plan = with_share(plan, 0.0, _NO_TURNS) if rests else self._timetable.applied(plan)
             if before is None or not same_steps(before, plan):
                 decisions.append(Decision(name, plan, *trigger, changed=True))
             elif _says_more(before, plan):

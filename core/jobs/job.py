@@ -24,7 +24,8 @@ class Job:
     program: Program | None = None
     sessions: tuple[str, ...] = ()
     """Of its nodes' agents. One that takes over knows nothing of the job."""
-    phase: Literal["offered", "waiting", "running", "ended"] = "offered"
+    phase: Literal["offered", "waiting", "running"] = "offered"
+    """Until it has an outcome."""
     named: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By end, the pairs that it was handed."""
     shared: tuple[str, ...] = ()
@@ -71,10 +72,10 @@ class Job:
             name=self.name,
             asker=self.asker,
             request=self.request,
-            phase=self.phase,
+            phase="ended" if self.outcome else self.phase,
             left_s=max(self.deadline - now, 0.0),
             version=self.version,
-            program=self.program,
+            program=None if self.outcome else self.program,
             whole_nodes=self.option.whole_nodes,
             wanted=self.wanted,
             outcome=self.outcome,

@@ -1,7 +1,7 @@
-"""The state machine of all jobs: requests, the nodes' news and the time go in, and each node's orders come out.
+"""The state machine of all jobs: requests, news and the time go in, and each node's orders come out.
 
-Jobs are ordered by priority, and then by admission. One runs while no accepted job before it claims any of the
-same, so none is ever held up by a later one of its priority. Call ``advance`` before every other input.
+Jobs are ordered by priority, and then by admission. One runs while no accepted job before it claims any of
+the same, so none is ever held up by a later one of its priority. Call ``advance`` before every other input.
 """
 
 import math
@@ -85,7 +85,7 @@ class JobQueue:
                 job.full_since = min(job.full_since, self._now)
         if news.outcome and news.outcome != "done":  # One end alone cannot know that.
             self.end(job, news.outcome, news.reason or f"node {node!r} ended it")
-        if news.accepted and node == job.request.partner and job.phase == "offered":
+        if news.accepted and node == job.request.partner and job.phase == "offered" and not job.outcome:
             job.phase = "waiting"
             self.changed.update(job.ends)
             self._give_turns()
@@ -95,13 +95,7 @@ class JobQueue:
     def end(self, job: Job, outcome: Outcome, reason: str | None) -> None:
         if job.outcome:
             return
-        job.phase, job.outcome, job.reason, job.ended_at, job.program = (
-            "ended",
-            outcome,
-            reason,
-            self._now,
-            None,
-        )
+        job.outcome, job.reason, job.ended_at = outcome, reason, self._now
         self.live.remove(job)
         self.changed.update(job.nodes)
         for node in job.nodes[1:-1]:

@@ -13,7 +13,7 @@ from apcd.tools.view.network_map import network_map
 from apcd.tools.view.plan_tree import plan_drawing
 from apcd.tools.view.problems import Problem, problems
 
-_OVERVIEW = ("summary", "map", "paths", "timetable", "links", "agents")
+_OVERVIEW = ("summary", "map", "paths", "jobs", "timetable", "links", "agents")
 _OF_A_PATH = ("summary", "map", "plan", "over-time", "frontier", "timetable", "changes", "links")
 _MOST_PROBLEMS = 8  # More would push the map off the screen.
 _MOST_ROUTES = 8  # The style sheet has eight colours.
@@ -91,7 +91,7 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
     drawn = dict(list(routes.items())[:_MOST_ROUTES])
     more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
     states = [tables.path_health(one) for one in status.paths]
-    by_config = sum(style == "good" and words != "confirmed" for style, words in states)
+    by_config = sum(words.endswith("the config's word") for _, words in states)
     on_target = "paths on target" + f", {by_config:,} by the config's word" * bool(by_config)
     tiles = _tiles(
         (_count(style == "good" for style, _ in states), on_target),
@@ -103,11 +103,13 @@ def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
     drawing = network_map(status, mirror.layout, drawn, close_up=bool(wanted))
     plans = [mirror.plans[name] for name in routes if name in mirror.plans]
     links = [one for one in status.links if matches(one.link, *one.nodes)]
+    jobs, counts = [one for one in status.jobs if matches(*one.nodes)], status.job_counts()
     return {
         "problems": _problems(list(problems(status))),
         "summary": [tiles, searched if wanted else None],
         "map": _titled("Network", [drawing, remark(more) if drawn != routes else None]),
         "paths": _titled("Paths", tables.paths_table(paths)),
+        "jobs": _titled("Jobs", [remark(f"{counts}."), *tables.jobs_table(jobs)]) if counts else (),
         "timetable": _titled("Timetable", charts.timetable(plans)),
         "links": _titled("Links", tables.links_table(links)),
         "agents": _titled("Agents", tables.agents_table([one for one in status.agents if matches(one.node)])),

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 from xml.etree.ElementTree import Element
 
-from apcd.protocol.wire.replies import AgentStatus, Change, LinkStatus, Measured, PathStatus
+from apcd.protocol.wire.replies import AgentStatus, Change, JobStatus, LinkStatus, Measured, PathStatus
 from apcd.terminal import format_duration, format_rate, format_seconds
 from apcd.tools.report.markup import Content, element, format_moment, remark, table
 from apcd.tools.view.network_map import LINK_HEALTH, NODE_HEALTH, link_health, node_health, path_address
 
 _MOST_ROWS = 50  # The page is drawn again each second, and a search finds the rest.
+_JOB_STYLES = {"running": "good", "done": "good", "timeout": "bad", "failed": "bad"}
 
 Row = TypeVar("Row")
 
@@ -34,6 +35,8 @@ def path_health(path: PathStatus) -> tuple[str, str]:
         return "bad", "measured low"
     if path.switch and path.switch.refusals:
         return "stale", "blocked"
+    if path.resting:
+        return "good", "waiting for applications"
     if path.fidelity_interval is None and not (path.measured and path.measured.fidelity):
         return "good", "on target by the config's word"
     return ("good", "confirmed") if path.verdict == "confirmed" else ("stale", "unconfirmed")
@@ -104,6 +107,14 @@ def agents_table(agents: Sequence[AgentStatus]) -> Iterator[Element]:
     current = (agent for agent in agents if agent.state != "superseded")
     ordered = sorted(current, key=lambda agent: node_health(agent) == "good")
     return _listed("agents", ("node", "state", "last heard"), ordered, row)
+
+
+def jobs_table(jobs: Sequence[JobStatus]) -> Iterator[Element]:
+    def row(job: JobStatus) -> list[Content]:
+        state = badge(_JOB_STYLES.get(job.state, "absent"), job.state)
+        return [" – ".join(job.nodes), job.request.summary(), state, format_seconds(job.seconds), job.reason]
+
+    return _listed("jobs", ("route", "asks for", "state", "time", "why"), jobs, row)
 
 
 def changes_table(changes: Sequence[Change]) -> Iterator[Element]:

@@ -8,13 +8,14 @@ from typing import Any, assert_never, cast
 import msgspec
 
 from apcd.daemon.components import Components
+from apcd.daemon.control.socket import Answer
 from apcd.daemon.monitoring.status import read_status
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.messages import PlanUpdate
 from apcd.protocol.wire.replies import Frontier, History, Reply, Snapshot
 
 
-def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[Reply]:
+def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[Answer]:
     """A request that changes something is answered once that is saved."""
     match request:
         case requests.Ack():
@@ -34,6 +35,10 @@ def answer(daemon: Components, request: requests.Request) -> Reply | Awaitable[R
             return daemon.agents.join(request)
         case requests.FindPeers():
             return daemon.agents.find_peers(request)
+        case requests.AskJob():
+            return daemon.jobs.ask(request)
+        case requests.TellJobs():
+            return daemon.jobs.tell(request)
         case requests.Leave():
             daemon.agents.leave(request)
         case requests.ForgetAgent():

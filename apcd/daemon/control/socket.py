@@ -16,9 +16,11 @@ from apcd.errors import InputError
 from apcd.protocol.errors import MalformedError, RefusedError
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.framing import decode_request, encode
+from apcd.protocol.wire.jobs import JobOrders
 from apcd.protocol.wire.replies import Failure, Reply
 
-Handler = Callable[[requests.Request], Reply | Awaitable[Reply]]
+Answer = Reply | JobOrders
+Handler = Callable[[requests.Request], Answer | Awaitable[Answer]]
 
 _MAX_ENVELOPE = 8  # Routing frames: a REQ socket sends two or three, and each proxy adds one.
 # Every node may join at once. The three others are costly to answer.
@@ -30,7 +32,15 @@ _MAX_UNANSWERED = {
 }
 _DEFAULT_UNANSWERED = 1000  # These wait for the disk, and each takes memory meanwhile.
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
-_ACTING = (requests.Join, requests.Ack, requests.Leave, requests.FindPeers)
+_ACTING = (
+    requests.Join,
+    requests.Ack,
+    requests.Leave,
+    requests.FindPeers,
+    requests.AskJob,
+    requests.TellJobs,
+)
+_EVERYDAY = ("rejoin", "unsupported", "no_time", "no_resources")  # Refusals that the log is spared.
 
 _log = structlog.get_logger()
 
@@ -88,14 +98,14 @@ class Control:
         if len(self._unanswered.get(kind, ())) >= _MAX_UNANSWERED.get(kind, _DEFAULT_UNANSWERED):
             raise RefusedError("too many such requests wait for their answers", "busy")
 
-    async def _reply_later(self, envelope: list[bytes], coming: Awaitable[Reply], role: Role | None) -> None:
+    async def _reply_later(self, envelope: list[bytes], coming: Awaitable[Answer], role: Role | None) -> None:
         try:
             reply = await coming
         except Exception as error:
             reply = self._failure(error, role)
         self._reply(envelope, reply)
 
-    def _reply(self, envelope: list[bytes], reply: Reply) -> None:
+    def _reply(self, envelope: list[bytes], reply: Answer) -> None:
         self._counts["requests_answered" if reply.ok else "requests_refused"] += 1
         self._socket.send_multipart([*envelope, encode(reply)], NOBLOCK)
         self.reader.wake()
@@ -106,7 +116,7 @@ class Control:
             _log.error("request failed", exc_info=error)
             return Failure(error=f"the daemon failed: {error}", code="failed")
         code = error.code if isinstance(error, RefusedError) else "invalid"
-        if code != "rejoin":
+        if code not in _EVERYDAY:
             _log.warning("request refused", client=role and role.name, error=str(error))
         return Failure(error=str(error), code=code)
 

@@ -86,6 +86,8 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily("apcd_problems", "How many problems the status lists.", len(status.problems))
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"apcd_{name}", meaning, status.counters[name])
+        live = sum(job.state in ("offered", "waiting", "running") for job in status.jobs)
+        yield GaugeMetricFamily("apcd_jobs_live", "How many jobs have not ended.", live)
         paths = status.paths
         yield from _gauges("path", "path", _PATH_GAUGES, {one.path: one for one in paths})
         yield from _gauges("path", "path", _MEASURED_GAUGES, {one.path: one.measured for one in paths})

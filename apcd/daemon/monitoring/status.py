@@ -40,6 +40,7 @@ async def read_status(daemon: Components) -> Status:
         links=links,
         agents=daemon.agents.statuses(now),
         counters=dict(daemon.counters.counts),
+        jobs=daemon.jobs.statuses(now),
         nodes=tuple(nodes.values()),
     )
     return structs.replace(status, problems=tuple(problems(daemon, status, mistakes, now)))
@@ -64,6 +65,7 @@ def _path(daemon: Components, name: str) -> PathStatus:
         kind=request_kind(request),
         target_fidelity=request.target_fidelity,
         switch=_switch(daemon, name),
+        resting=daemon.engine.is_resting(name),
     )
     versioned = daemon.dispatcher.switcher.in_force.get(name)
     if versioned is None or (plan := versioned.plan) is None:

@@ -1,6 +1,10 @@
 """What the daemon counts and times."""
 
+from typing import get_args
+
 from prometheus_client import CollectorRegistry, Histogram
+
+from apcd.protocol.wire.jobs import Outcome
 
 COUNTERS = {
     "samples_taken": "Telemetry messages that were applied.",
@@ -15,6 +19,9 @@ COUNTERS = {
     "plans_published": "Versions that took force.",
     "plan_changes": "Versions that changed what nodes do.",
     "switches_refused": "Plans that a node refused or did not answer.",
+    "jobs_admitted": "Jobs that were admitted.",
+    "jobs_refused": "Jobs that could not be met.",
+    **{f"jobs_{outcome}": f"Admitted jobs whose outcome was {outcome}." for outcome in get_args(Outcome)},
     "saves_failed": "Writes that did not reach the store.",
     "reloads": "Reloads of the config that succeeded.",
     "reloads_failed": "Reloads that left the old config running.",

@@ -144,6 +144,24 @@ class Agents:
         if now >= self._old_lifetimes_end and (progress.recovering or progress.lifetime_s != lifetime_s):
             self._saver.advance(recovering=False, lifetime_s=lifetime_s)
 
+    def absence(self, node: str, now: float) -> str | None:
+        """Why the node cannot work on a job now."""
+        if node not in self._registry:
+            return f"node {node!r} is not running"
+        session = self._registry.newest(node)
+        if self._state(session, now) != "live":
+            return f"node {node!r} is silent"
+        if not (session.peering and session.peering.abilities):
+            return f"the agent of node {node!r} has not said that it can run jobs, as apcd's runtime does"
+        if session.peering.fault:
+            return f"node {node!r} has stopped: {session.peering.fault}"
+        if self._is_taking_over(node, now):
+            return f"node {node!r} waits for an earlier agent to stop"
+        return None
+
+    def _is_taking_over(self, node: str, now: float) -> bool:
+        return now < self.held_until or any(one.superseded for one in self._registry.of(node))
+
     def statuses(self, now: float) -> tuple[AgentStatus, ...]:
         unable: dict[str, dict[str, str]] = {}
         for path, versioned in self._switcher.in_force.items():
@@ -213,6 +231,5 @@ class Agents:
             lifetime_s=settings.lifetime_s,
             heartbeat_s=settings.heartbeat_s,
             clock_s=now,
-            taking_over=now < self.held_until
-            or any(one.superseded for one in self._registry.of(session.node)),
+            taking_over=self._is_taking_over(session.node, now),
         )

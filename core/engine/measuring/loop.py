@@ -1,7 +1,7 @@
 """The closed loop as each request has it: its reports, its verdict, and the links that it has left."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from msgspec import structs
 
@@ -28,9 +28,15 @@ _UNCUT_S = 3600.0
 
 class Loop:
     def __init__(
-        self, table: LinkTable, replanner: Replanner, tasks: Mapping[str, Task], checks: Checks
+        self,
+        table: LinkTable,
+        replanner: Replanner,
+        tasks: Mapping[str, Task],
+        checks: Checks,
+        is_resting: Callable[[str], bool],
     ) -> None:
         self._table, self._replanner, self._tasks, self._checks = table, replanner, tasks, checks
+        self._is_resting = is_resting
         self._belief, self._learner = table.belief, table.learner
         self.orders = Orders(table.learner, replanner.setup.policy, self._watchers)
         self.fade_at = math.inf
@@ -106,7 +112,7 @@ class Loop:
         self._effects.pop(name, None)
 
     def decided(self, plan: AnyPlan, now: float) -> None:
-        links, before = plan.links if plan.feasible else (), self._in_use.get(plan.path, ())
+        links, before = plan.links if plan.share else (), self._in_use.get(plan.path, ())
         if links != before:
             self._table.expect_samples(set(links).difference(before), now)
             self._in_use[plan.path], self._updates_seen = links, -1
@@ -157,4 +163,4 @@ class Loop:
         return any(belief.variance(one.slopes, now) > _VAGUE_SD**2 for one in doubts)
 
     def _watchers(self, link: str) -> Iterator[Task]:
-        return (self._tasks[name] for name in self._checks.watchers(link))
+        return (self._tasks[name] for name in self._checks.watchers(link) if not self._is_resting(name))

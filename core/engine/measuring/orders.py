@@ -19,6 +19,7 @@ from apcd.protocol.wire.measuring import Abilities, Measuring, Probe, Testing
 _NEED_LASTS_S = 5.0  # About as long as nodes take to report.
 _IDLE_ORDER = (0, 1, 0, 2)  # Of the jobs. Half are raw pairs, which show soonest that a link is mended.
 _WINDOWS_PER_IDLE_JOB = 4  # The two ends learn of the next one up to a second apart.
+_SECOND_LOOK_S = 60.0  # Some dozens of pairs on a slow link.
 _SUSPECT_COST = 0.3  # About a quarter of a route's rate.
 _PART_FOR_A_SUSPECT = 1.0 / 16.0
 
@@ -32,10 +33,11 @@ class Orders:
         self.abilities: dict[str, Abilities] = {}
         """Of the nodes that can run probes."""
         self._learner, self._belief, self._watchers = learner, learner.belief, watchers
+        self._look_until: dict[str, float] = {}
         self.configure(policy)
 
     def configure(self, policy: ReplanPolicy) -> None:
-        self._policy, self._slots = policy, Slots(self._belief.network)
+        self._policy, self.slots = policy, Slots(self._belief.network)
         self._needs: dict[str, tuple[object, float, Need]] = {}
 
     def of(self, node: str, now: float) -> Measuring:
@@ -47,6 +49,10 @@ class Orders:
             probes=tuple(probe for link in links if (probe := self._probe(link.name, now))),
             testing={name: self._need(task, now).testing for name, task in led.items()},
         )
+
+    def look_again(self, links: Iterable[str], now: float) -> None:
+        """A job was refused. With no path on these links, nothing else would show that they are mended."""
+        self._look_until |= {name: now + _SECOND_LOOK_S for name in links if name in self._belief.watches}
 
     def can_probe(self, link: str) -> bool:
         said, is_allowed = self._belief.said[link], self._policy.feedback and self._policy.probes
@@ -67,7 +73,7 @@ class Orders:
 
     def paused(self, plan: AnyPlan, now: float) -> float:
         """The part of the time in which the plan gives way to probes."""
-        neighbours, whole = self._belief.network.neighbours, self._slots.whole.intersection(plan.nodes)
+        neighbours, whole = self._belief.network.neighbours, self.slots.whole.intersection(plan.nodes)
         near = {*plan.links, *(link.name for node in whole for link in neighbours[node].values())}
         probes = [one for name in near if name in self._belief.said and (one := self._probe(name, now))]
         turns = [probe.turns for probe in probes if probe.goes_first and probe.turns]
@@ -84,10 +90,11 @@ class Orders:
 
     def _probe(self, name: str, now: float) -> Probe | None:
         watchers = list(self._watchers(name))
-        if not (watchers and self.can_probe(name)) or any(task.request.table == "cv" for task in watchers):
+        is_wanted = watchers or now < self._look_until.get(name, -math.inf)
+        if not (is_wanted and self.can_probe(name)) or any(task.request.table == "cv" for task in watchers):
             return None
         link = self._belief.links[name]
-        whole, users = self._slots.ends(link), [task for task, _ in self._running([link])]
+        whole, users = self.slots.ends(link), [task for task, _ in self._running([link])]
         if users:
             need = max(
                 (self._need(task, now) for task in users), key=lambda one: one.part * (name in one.probes)
@@ -95,7 +102,7 @@ class Orders:
             if not (need.part and name in need.probes):
                 return None
             window = max(self._need(task, now).window_s for task in users)
-            turns = self._slots.turns(link, window, min(need.part, 0.5))
+            turns = self.slots.turns(link, window, min(need.part, 0.5))
             return probe_of(link, need.probes[name], turns, whole, goes_first=True)
         # An idle link is probed for free, unless its nodes are busy. Then only one that may be mended is.
         configured = self._belief.network
@@ -113,7 +120,7 @@ class Orders:
             return None
         own = jobs(link, (), window) if link.up and not near else jobs(link, (), window)[:1]
         turn = _IDLE_ORDER[math.floor(now / (_WINDOWS_PER_IDLE_JOB * window)) % len(_IDLE_ORDER)]
-        turns = self._slots.turns(link, window, _PART_FOR_A_SUSPECT if near else 1.0)
+        turns = self.slots.turns(link, window, _PART_FOR_A_SUSPECT if near else 1.0)
         return probe_of(link, own[turn % len(own)], turns, whole, goes_first=bool(near))
 
     def _running(self, links: Iterable[Link]) -> Iterator[tuple[Task, AnyPlan]]:
@@ -128,7 +135,7 @@ class Orders:
         known = self._needs.get(task.name)
         if known is None or known[0] is not doubt or now >= known[1]:
             probeable, most = set(filter(self.can_probe, plan.links)), self._policy.measure_share
-            need = need_of(plan, doubt, self._learner, self._slots, probeable, most, now)
+            need = need_of(plan, doubt, self._learner, self.slots, probeable, most, now)
             # A job must last for its window, or neither it nor the next would find much.
             known = self._needs[task.name] = (doubt, now + max(_NEED_LASTS_S, need.window_s), need)
         return known[2]

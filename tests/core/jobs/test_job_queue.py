@@ -124,10 +124,9 @@ def test_admitted_jobs_finish_in_time_under_random_load(gap_s, slower):
             except RefusedError:
                 refused += 1
     outcomes = Counter(job.outcome for job in desk.ended)
-    print(outcomes, refused, busy_s / desk.now)
     assert outcomes["done"] >= 0.95 * len(desk.ended)
     assert refused
-    assert gap_s > 1 or busy_s > 0.3 * desk.now
+    assert gap_s > 0.1 or busy_s > 0.9 * desk.now
 
 
 @pytest.mark.parametrize(
@@ -145,7 +144,6 @@ def test_the_time_that_a_refusal_names_is_enough_and_not_far_more(ends, pairs, f
     needed_s = float(re.search(r"needs (\S+) s", words)[1])
     job = desk.ask(ends, within_s=needed_s, **request)
     times = [drawn_s(job, rng) for _ in range(400 if pairs < 100 else 20)]
-    print(np.quantile(times, 0.95) / needed_s)
     assert code == "no_time"
     assert 0.4 * needed_s < np.quantile(times, 0.95) < needed_s
 

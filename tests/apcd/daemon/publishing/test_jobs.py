@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import urllib.request
 
 import pytest
@@ -92,7 +93,7 @@ def test_a_job_is_offered_run_and_done_without_a_line_of_history(daemon, nodes):
     assert (done.outcome, done.shared) == ("done", ("x", "y"))
     assert not (b.tell().jobs or a.tell(job, closed=True).jobs or c.tell(job, closed=True).jobs)
     assert a.control.history() == history
-    shown = run_apcd("status", str(daemon.config_file), env={"COLUMNS": "200"}).stdout
+    shown = run_apcd("status", "--config", daemon.config_file, env=os.environ | {"COLUMNS": "200"}).stdout
     assert "1 done" in shown
     assert "2 pairs at 0.9 within 60 s: [b]key" in shown
     with urllib.request.urlopen(f"http://{daemon.settings['metrics']}/metrics") as page:
