@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from apcd.protocol.clients.agent import Agent as Agent
     from apcd.protocol.clients.agent_state import Stop as Stop
     from apcd.protocol.clients.control import ControlClient as ControlClient
+    from apcd.protocol.clients.node import NodeClient as NodeClient
     from apcd.protocol.clients.publisher import TelemetryPublisher as TelemetryPublisher
     from apcd.protocol.clients.subscriber import PlanSubscriber as PlanSubscriber
     from apcd.protocol.errors import (
@@ -41,6 +42,7 @@ __all__, __getattr__ = exports(
         "clients.agent": "Agent",
         "clients.agent_state": "Stop",
         "clients.control": "ControlClient",
+        "clients.node": "NodeClient",
         "clients.publisher": "TelemetryPublisher",
         "clients.subscriber": "PlanSubscriber",
         "errors": "BusError DeviceError NoAnswerError RefusedError",

@@ -1,13 +1,16 @@
 """``apcd node``"""
 
 import asyncio
+import contextlib
 import faulthandler
 import inspect
 import json
+import os
 import sys
 import threading
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -17,6 +20,7 @@ from apcd.commands.following import run_until_stopped, say
 from apcd.errors import InputError, suggestion
 from apcd.protocol import Bus, Device, DeviceError, Node, NodeSettings
 from apcd.protocol.errors import ListenError
+from apcd.protocol.node.server import serving
 from apcd.terminal import printable
 
 _DEFAULTS = NodeSettings()
@@ -43,6 +47,10 @@ def command(
             metavar="ADDRESS",
             help="Where peers reach this node. * is any free port. Default: on its way to the daemon.",
         ),
+    ] = None,
+    socket: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Where applications reach it. Default: where NodeClient looks."),
     ] = None,
     allow_insecure: Annotated[
         bool, typer.Option("--allow-insecure", help="Listen beyond loopback without keys.")
@@ -83,9 +91,9 @@ def command(
         try:
             await asyncio.sleep(0)  # So that it also watches the import.
             make = _maker(device, name, option or [])
-            async with Node(
-                name, make, bus, listen=listen, settings=settings, allow_insecure=allow_insecure
-            ) as node:
+            node = Node(name, make, bus, listen=listen, settings=settings, allow_insecure=allow_insecure)
+            # Windows has neither Unix sockets in asyncio, nor their users and groups.
+            async with node, serving(node, socket) if hasattr(os, "getuid") else contextlib.nullcontext():
                 watching.cancel()
                 watching = asyncio.create_task(_exit_if_frozen(device_timeout_s))
                 say(f"node {name} listens on {node.address}")

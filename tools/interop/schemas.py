@@ -9,7 +9,7 @@ from apcd.protocol.plans.cv import CVPlan
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.plan import Alternative, Plan
 from apcd.protocol.runtime.messages import PeerMessage
-from apcd.protocol.wire import jobs, messages, replies, requests
+from apcd.protocol.wire import applications, jobs, messages, replies, requests
 
 Schema = dict[str, Any]
 
@@ -34,8 +34,9 @@ _FROM_DAEMON: dict[str, Any] = {
     "reply-status": replies.Status,
     "reply-history": replies.History,
     "reply-frontier": replies.Frontier,
+    "answer": applications.Answer,  # A node sends this one, by the same rules.
 }
-_KINDS = _TO_DAEMON | _FROM_DAEMON | {"peer": PeerMessage}
+_KINDS = _TO_DAEMON | _FROM_DAEMON | {"peer": PeerMessage, "call": applications.Call}
 NAMES = tuple(_KINDS)
 
 # The protocol package cannot import the planner's types, so it carries these fields as plain maps.
