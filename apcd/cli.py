@@ -44,6 +44,7 @@ _COMMANDS = {
     },
     "Run a node": {
         "node": ("apcd.commands.node", "Run a node on a device."),
+        "request": ("apcd.commands.request", "Ask a node for pairs, and measure them."),
         "agent": ("apcd.commands.agent", "Act as a node and print its instructions."),
         "schema": ("apcd.tools.commands.schema", "Print the JSON Schemas of the wire messages."),
     },
