@@ -10,7 +10,7 @@ import typer
 from rich.console import Group
 
 from apcd.commands.following import run_until_stopped, say
-from apcd.config import Config, load_config
+from apcd.config import Config, load_config, read_document
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 from apcd.terminal import console, format_duration, print_json
@@ -53,6 +53,9 @@ def command(
             help="Only simulate the hardware, in real time, for `apcd node` processes on this host.",
         ),
     ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a daemon, nodes and hardware in real time, for applications.")
+    ] = False,
     loop: Annotated[
         bool, typer.Option("--loop", help="Rehearse: let apcd measure the hardware and plan again.")
     ] = False,
@@ -72,6 +75,8 @@ def command(
         raise InputError("the options for reading logs need --trace")
     loaded = load_config(config)
     real = load_config(hardware).network if hardware else None
+    if live and (loop or serve):
+        raise InputError("--live, --loop and --serve exclude each other")
     if loop:
         if plan or pairs or serve:
             raise InputError("with --loop apcd makes the plans, so --plan, --pairs and --serve do not apply")
@@ -82,12 +87,13 @@ def command(
         result = _rehearse(loaded, real or loaded.network, duration_s, trace, log_options, seed)
         _show(result, config, as_json, report)
         return
-    if serve:
+    if serve or live:
         if plan or pairs or as_json:
+            mode = "--serve" if serve else "--live"
             raise InputError(
-                "with --serve a daemon makes the plans, so --plan, --pairs and --json do not apply"
+                f"with {mode} a daemon makes the plans, so --plan, --pairs and --json do not apply"
             )
-        run_until_stopped(_serve(real or loaded.network, loaded, seed, serve))
+        run_until_stopped(_serve(real or loaded.network, loaded, config, seed, serve))
         return
     # Only now, so that --help and a config error do not wait for Numba.
     from apcd.tools.testbed.execution import Testbed
@@ -127,11 +133,17 @@ def _show(result: "Rehearsal", config: Path, as_json: bool, report: Path | None)
         write_output(report, as_page(result, config.name))
 
 
-async def _serve(hardware: Network, config: Config, seed: int, port: int) -> None:
+async def _serve(hardware: Network, config: Config, file: Path, seed: int, port: int | None) -> None:
+    from apcd.tools.demo.live import run_live
     from apcd.tools.testbed.equipment import devices_of
     from apcd.tools.testbed.lab import Lab
     from apcd.tools.testbed.remote import LabServer
 
-    server = LabServer(partial(devices_of(config), Lab(hardware, asyncio.get_running_loop(), seed)), port)
+    device = partial(devices_of(config), Lab(hardware, asyncio.get_running_loop(), seed))
+    if port is None:
+        names = dict.fromkeys(node for link in config.network.links.values() for node in link.nodes)
+        await run_live(read_document(file), names, device)
+        return
+    server = LabServer(device, port)
     say(f"run each node with: apcd node NAME --device apcd.tools.testbed.remote:RemoteDevice -o port={port}")
     await server.serve()
