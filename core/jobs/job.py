@@ -34,6 +34,8 @@ class Job:
     outcome: Outcome | None = None
     reason: str | None = None
     ended_at: float = math.inf
+    unheard: set[str] = field(default_factory=set)
+    """The ends that may have been handed more than they had named when it was cut short."""
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -72,7 +74,7 @@ class Job:
             name=self.name,
             asker=self.asker,
             request=self.request,
-            phase="ended" if self.outcome else self.phase,
+            phase="ending" if self.unheard else "ended" if self.outcome else self.phase,
             left_s=max(self.deadline - now, 0.0),
             version=self.version,
             program=None if self.outcome else self.program,

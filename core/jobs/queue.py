@@ -85,6 +85,10 @@ class JobQueue:
                 job.full_since = min(job.full_since, self._now)
         if news.outcome and news.outcome != "done":  # One end alone cannot know that.
             self.end(job, news.outcome, news.reason or f"node {node!r} ended it")
+        if news.outcome and node in job.unheard:
+            job.take_names(node, news.pairs)
+            job.unheard.remove(node)
+            self.changed.update(job.ends)
         if news.accepted and node == job.request.partner and job.phase == "offered" and not job.outcome:
             job.phase = "waiting"
             self.changed.update(job.ends)
@@ -96,6 +100,7 @@ class JobQueue:
         if job.outcome:
             return
         job.outcome, job.reason, job.ended_at = outcome, reason, self._now
+        job.unheard = set(job.ends if outcome != "done" and job.phase != "offered" else ())
         self.live.remove(job)
         self.changed.update(job.nodes)
         for node in job.nodes[1:-1]:
@@ -112,6 +117,10 @@ class JobQueue:
             reserve.saved_s = min(saved_s, reserve.spare * SAVED_UP_S)
             for job in takers if saved_s < 0.0 else ():
                 self.end(job, "failed", f"it would have taken from the min_rate_hz of path {reserve.path!r}")
+        for job in self.jobs.values():
+            if job.unheard and now > job.ended_at + _NEWS_GAP_S:
+                job.unheard.clear()
+                self.changed.update(job.ends)
         for job in list(self.live):
             if job.phase == "offered" and now + job.duration.at_most_s(_LAST_CHANCE) > job.deadline:
                 self.end(

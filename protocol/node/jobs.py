@@ -13,6 +13,7 @@ import weakref
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import msgspec
@@ -66,6 +67,18 @@ class _End:
         return RefusedError(words, _CODES.get(outcome, "rejected"))
 
 
+class _JobPair(Pair):
+    def __init__(self, driver: Driver, end: _End, name: str, half: Half) -> None:
+        super().__init__(driver, JOB + end.name, name, half)
+        self._end = end
+
+    def _check_held(self) -> None:
+        """A job can end between any two lines of its application, which should have one error to catch."""
+        if self._end.ending and not self._end.is_left:
+            raise self._end.error()
+        super()._check_held()
+
+
 class Job:
     """Yields the pairs of one job, and raises ``RefusedError`` unless it ends as done or is cancelled here.
 
@@ -77,7 +90,7 @@ class Job:
         self.name, self.partner, self.request = end.name, end.partner, end.request
         self._jobs, self._end = jobs, end
         self._last: Pair | None = None
-        jobs.when_dropped(self, jobs.abandon, end)
+        jobs.when_dropped(self, partial(jobs.leave, end, keeps_pairs=True))
 
     @property
     def outcome(self) -> Outcome | None:
@@ -111,7 +124,7 @@ class Job:
         try:
             await self._jobs.until(end, lambda: bool(end.coming) or not end.quota.is_met)
             if self._last and not (end.request.together or end.outcome):
-                self._jobs.free(end, self._last._half)
+                await self._last.free()
             await self._jobs.until(end, lambda: bool(end.coming))
         except asyncio.CancelledError:
             self._jobs.leave(end)
@@ -207,6 +220,8 @@ class Jobs:
             raise RefusedError(f"no path {path!r} ends at node {self._agent.node!r}")
         finally:
             del self._waiting[path]
+            if path not in self._driver.machine.paths:
+                self._driver.machine.handovers.pop(path, None)
             self.review()
 
     def _begin(self, name: str, partner: str, request: JobRequest, left_s: float, basis: Basis) -> _End:
@@ -217,14 +232,15 @@ class Jobs:
 
         def take(name: str, half: Half) -> None:
             quota.names.append(name)
-            end.coming.append(Pair(self._driver, JOB + end.name, name, half))
-            self.when_dropped(end.coming[-1], self.free, end, half)
+            end.coming.append(_JobPair(self._driver, end, name, half))
+            self.when_dropped(end.coming[-1], partial(self._free, end, half))
             if len(quota.names) >= request.pairs:
                 self._must_tell.set()
 
         with self._driver.input() as machine:
             machine.handovers[JOB + name] = quota
-            quota.attach(Application(take, basis, request.pairs if request.together else 1))
+            hold = request.pairs if request.together else 1
+            quota.attach(Application(take, basis, hold, request.fidelity, request.together))
         return end
 
     async def until(self, end: _End, holds: Callable[[], bool]) -> None:
@@ -234,31 +250,26 @@ class Jobs:
         except Exception as error:
             self._finish(end, "failed", str(error))
 
-    def when_dropped(self, thing: object, action: Callable[..., None], *arguments: object) -> None:
+    def when_dropped(self, thing: object, action: Callable[[], None]) -> None:
         def later() -> None:  # The collector may run in the middle of the machine's work, or in any thread.
             if not self._loop.is_closed():
-                self._loop.call_soon_threadsafe(action, *arguments)
+                self._loop.call_soon_threadsafe(action)
 
         weakref.finalize(thing, later)
 
-    def free(self, end: _End, half: Half) -> None:
+    def _free(self, end: _End, half: Half) -> None:
         if half in end.quota.lent and not half.busy:
             with self._driver.input() as machine:
                 machine.release(JOB + end.name, half, free=True)
 
-    def abandon(self, end: _End) -> None:
-        """Nobody can ask for more pairs, but those that were handed over may still be in use."""
-        if len(end.quota.names) - len(end.coming) < end.request.pairs:
-            self.leave(end)
-        end.coming.clear()
-
-    def leave(self, end: _End) -> None:
+    def leave(self, end: _End, *, keeps_pairs: bool = False) -> None:
         end.is_left = True
         if len(end.quota.names) - len(end.coming) < end.request.pairs:
             self._stop(end, "cancelled", f"the application at node {self._agent.node!r} left it")
         end.coming.clear()
-        for half in list(end.quota.lent):
-            self.free(end, half)
+        if not keeps_pairs:
+            with self._driver.input():
+                end.quota.attach(None)
         self.review()
 
     def _stop(self, end: _End, outcome: Outcome, reason: str) -> None:
@@ -294,6 +305,8 @@ class Jobs:
                     end.is_ordered = True
                     if order.phase == "ended":
                         self._finish(end, order.outcome or "failed", order.reason, order.shared)
+                    elif order.outcome:
+                        self._stop(end, order.outcome, order.reason or "")
                 elif end.is_ordered:
                     self._finish(end, *end.ending or ("failed", "the daemon no longer knows of it"))
         self.review()
@@ -320,6 +333,8 @@ class Jobs:
                 self._finish(
                     end, *end.ending or ("timeout", "the daemon did not say in time that it is done")
                 )
+            elif end.is_left and not end.quota.is_met:
+                self._stop(end, "failed", "one end missed a pair, and the other had left by then")
             elif now > end.deadline and not end.quota.is_met:
                 self._stop(end, "timeout", f"it was not done within {end.request.within_s:g} s")
         running = [

@@ -23,6 +23,7 @@ from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import JOB, Ask, PeerMessage
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.sockets.bus import Bus
+from apcd.protocol.wire.jobs import JobOrders
 from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Instruction
 from apcd.protocol.wire.replies import Peers
@@ -70,7 +71,7 @@ class Node:
         self._agent = Agent(name, self._bus, check=self._check, can_run=FEATURES, wants_program=True)
         # A link makes only the pairs that both ends name, so turns that overlap a little do no harm.
         self._agent.clock.is_cautious = False
-        self._control = AsyncControl(self._bus)
+        self._control, self._asking = AsyncControl(self._bus), asyncio.Lock()
         self._peer_missing = asyncio.Event()
         self._fault: str | None = None
         self._ordered: tuple[Measuring | None, float] = (None, -math.inf)
@@ -152,12 +153,13 @@ class Node:
                 self.name, self.device, self._settings, self._agent.clock, send, report
             )
             self._jobs = Jobs(driver, self._agent, self._bus)
-            self._agent.take_jobs = self._jobs.take
+            self._agent.take_jobs = self._take_jobs
             tasks = [asyncio.create_task(work) for work in (self._obey(), self._measure(), self._jobs.run())]
             for task in (*tasks, self._finding):
                 task.add_done_callback(self._fail_with)
-            self._is_open.set()
             try:
+                await self._tell_daemon()  # It admits no job of a node whose abilities it does not know.
+                self._is_open.set()
                 error = await asyncio.shield(driver.failed)
                 if not self._is_leaving:
                     await self._report_fault(error)
@@ -187,6 +189,11 @@ class Node:
             await self._report_fault(error)
             raise
 
+    def _take_jobs(self, orders: JobOrders | None) -> None:
+        if orders is None:  # The daemon may be a new one, which knows neither address nor abilities.
+            self._peer_missing.set()
+        self._jobs.take(orders)
+
     def _fail_with(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and isinstance(error := task.exception(), Exception):
             self._driver.fail(error)
@@ -194,9 +201,12 @@ class Node:
     async def _report_fault(self, error: Exception) -> None:
         _log.error("node %r stops: %s", self.name, error)
         self._fault = (str(error) or type(error).__name__)[:MAX_REASON_LENGTH]
+        await self._tell_daemon()
+
+    async def _tell_daemon(self) -> None:
         if self._agent.connected:
-            with contextlib.suppress(BusError), contextlib.closing(AsyncControl(self._bus)) as control:
-                await self._ask_daemon(control)
+            with contextlib.suppress(BusError):
+                await self._ask_daemon()
 
     async def _obey(self) -> None:
         driver = self._driver
@@ -224,7 +234,7 @@ class Node:
         while True:
             self._peer_missing.clear()
             try:
-                asked, reply = time.monotonic(), await self._ask_daemon(self._control)
+                asked, reply = time.monotonic(), await self._ask_daemon()
                 self._peers.update(reply.peers)
                 self._ordered = (reply.measuring, asked)
             except BusError:  # The agent says what is wrong with the daemon.
@@ -232,8 +242,8 @@ class Node:
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
             await wait_for_event(self._peer_missing, min(_FIND_EVERY_S, self._agent.lifetime_s / 4))
 
-    async def _ask_daemon(self, control: AsyncControl) -> Peers:
-        machine = self._driver.machine if self._is_open.is_set() else None
+    async def _ask_daemon(self) -> Peers:
+        machine = self._driver.machine if hasattr(self, "_driver") else None
         request = FindPeers(
             node=self.name,
             session=self._agent.session,
@@ -244,7 +254,8 @@ class Node:
             refused=self._peers.refused,
             abilities=machine.abilities if machine else None,
         )
-        return await control.call(request, Peers, REPLY_TIMEOUT_S)
+        async with self._asking:  # In order, or an older request could undo what a newer one says.
+            return await self._control.call(request, Peers, REPLY_TIMEOUT_S)
 
     def _close_reports(self) -> None:
         with contextlib.suppress(BusError):  # The agent says what is wrong with the daemon.

@@ -44,8 +44,10 @@ class JobOrder(Struct, frozen=True, kw_only=True):
     name: str
     asker: str
     request: JobRequest
-    phase: Literal["offered", "waiting", "running", "ended"]
-    """It is offered to the partner, waits for its links, and runs. A higher priority can send it back."""
+    phase: Literal["offered", "waiting", "running", "ending", "ended"]
+    """It is offered to the partner, waits for its links, and runs. A higher priority can send it back.
+
+    One that is cut short is ``ending`` until both ends have stopped and named their pairs."""
     left_s: float
     """Until its deadline, when this was sent."""
     version: int = 0
@@ -82,7 +84,7 @@ class JobNews(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omi
     pairs: Annotated[tuple[Token, ...], Meta(max_length=2 * MAX_JOB_PAIRS)] = ()
     """The names of those that this end was handed, so far."""
     outcome: Outcome | None = None
-    """Set to end the job early."""
+    """Set to end the job early, and in answer to ``ending``. Then ``pairs`` is final."""
     reason: Annotated[str, Meta(max_length=500)] | None = None
     closed: bool = False
     """It has seen the end, and need not be told again."""
