@@ -22,7 +22,7 @@ from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import daemon_peers
 from apcd.tools.benchmarks.daemon_networks import GOOD_F0, SLOW_LINKS, WORSE_F0, long_chain, ring, slow_paths
 from apcd.tools.benchmarks.figure import Figure
-from apcd.tools.benchmarks.measuring import timed
+from apcd.tools.benchmarks.measuring import resident_mb, timed
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 
 _PATIENCE_S = 120.0  # Only a daemon that hangs takes so long.
@@ -158,7 +158,7 @@ def _soak(daemon: LocalDaemon, size: int, count: int) -> Iterator[Figure]:
         with _probing(daemon) as idle:
             time.sleep(1.0)
         began = time.time()
-        with _probing(daemon) as flooded, _sampling(lambda: _resident_mb(daemon), 0.1) as memory:
+        with _probing(daemon) as flooded, _sampling(lambda: resident_mb(daemon.process.pid), 0.1) as memory:
             ingest = _ingest(name, daemon, size, count, WORSE_F0, floor)
         ended, changes = time.time(), control.history(limit=10_000)
     yield ingest
@@ -276,8 +276,3 @@ def _wait(condition: Callable[[], bool], pause_s: float = 0.1) -> None:
         if time.monotonic() > deadline:
             raise TimeoutError("the daemon did not catch up")
         time.sleep(pause_s)
-
-
-def _resident_mb(daemon: LocalDaemon) -> float:
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return int(status.partition("VmRSS:")[2].split()[0]) * 1024 / 1e6

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from statistics import geometric_mean, median
 
 from apcd.terminal import format_seconds
@@ -34,6 +35,10 @@ def gains(what: str, ours: Sequence[float], rivals: Sequence[float]) -> Figure:
     mean = geometric_mean(ratios) if min(ratios) > 0.0 else 0.0
     measured = f"geometric mean {mean:.3f}×, least {min(ratios):.3f}×"
     return Figure(what, measured, f"which is feasible on {len(ratios)} of {len(ours)}")
+
+
+def resident_mb(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmRSS:")[2].split()[0]) * 1024 / 1e6
 
 
 def megabytes(max_rss: int) -> float:

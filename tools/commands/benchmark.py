@@ -19,6 +19,7 @@ class Benchmark(StrEnum):
     daemon = "daemon"
     nodes = "nodes"
     streaming = "streaming"
+    jobs = "jobs"
 
 
 def command(
