@@ -37,7 +37,7 @@ def daemon(tmp_path_factory):
 @contextlib.asynccontextmanager
 async def line(daemon, **settings):
     lab = Lab(load_config(daemon.config_file).network, asyncio.get_running_loop(), 0)
-    async with asyncio.timeout(12), contextlib.AsyncExitStack() as stack:
+    async with asyncio.timeout(PATIENCE_S), contextlib.AsyncExitStack() as stack:
         made = (
             Node(name, VirtualDevice(lab, name), daemon.bus, settings=NodeSettings(**settings))
             for name in "abc"
