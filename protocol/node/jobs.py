@@ -89,7 +89,6 @@ class Job:
     def __init__(self, jobs: "Jobs", end: _End) -> None:
         self.name, self.partner, self.request = end.name, end.partner, end.request
         self._jobs, self._end = jobs, end
-        self._last: Pair | None = None
         jobs.when_dropped(self, partial(jobs.leave, end, keeps_pairs=True))
 
     @property
@@ -123,15 +122,14 @@ class Job:
         end = self._end
         try:
             await self._jobs.until(end, lambda: bool(end.coming) or not end.quota.is_met)
-            if self._last and not (end.request.together or end.outcome):
-                await self._last.free()
+            if not (end.coming or end.outcome):
+                self._jobs.make_room(end)
             await self._jobs.until(end, lambda: bool(end.coming))
         except asyncio.CancelledError:
             self._jobs.leave(end)
             raise
         if end.coming:
-            self._last = end.coming.popleft()
-            return self._last
+            return end.coming.popleft()
         if end.outcome == "done" or end.is_left:
             raise StopAsyncIteration
         raise end.error()
@@ -261,6 +259,12 @@ class Jobs:
         if half in end.quota.lent and not half.busy:
             with self._driver.input() as machine:
                 machine.release(JOB + end.name, half, free=True)
+
+    def make_room(self, end: _End) -> None:
+        """Of pairs that come together, more are wanted only if the other end has missed the last."""
+        if len(end.quota.lent) >= (end.request.pairs if end.request.together else 1):
+            for half in list(end.quota.lent):
+                self._free(end, half)
 
     def leave(self, end: _End, *, keeps_pairs: bool = False) -> None:
         end.is_left = True

@@ -23,7 +23,7 @@ from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 
 _LINE = """
-defaults = {f0 = 0.98, attempt_s = 2e-3, efficiency = 0.1, t2_s = 20}
+defaults = {f0 = 0.98, attempt_s = 2e-3, efficiency = 0.1, t2_s = 20, p2 = 0.002}
 link = [{name = "ab", nodes = ["a", "b"]}, {name = "bc", nodes = ["b", "c"]}]
 """
 _STANDING = """
