@@ -105,6 +105,9 @@ class JobQueue:
         self.changed.update(job.nodes)
         for node in job.nodes[1:-1]:
             self._close(job, node)
+        for end in job.ends:  # One that closes nothing must not make its orders ever longer.
+            for old in [one for one in self._of_node[end].values() if one.outcome][:-MAX_QUEUE]:
+                self._close(old, end)
         self._ended(job)
         self._give_turns()
 

@@ -13,7 +13,7 @@ import pytest
 from apcd.core.engine.measuring.probes import Slots
 from apcd.core.jobs.admission import Reserve
 from apcd.core.jobs.menu import search_menu
-from apcd.core.jobs.queue import JobQueue
+from apcd.core.jobs.queue import MAX_QUEUE, JobQueue
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -210,6 +210,9 @@ def test_every_job_ends_and_is_forgotten():
     assert desk.refusal("ab") == ("no_resources", "node 'a' has 16 jobs already, which is the limit")
     desk.wait(60)
     assert [job.outcome for job in desk.ended] == ["timeout"] * MAX_JOBS
+    for _ in range(MAX_QUEUE):
+        desk.say("a", desk.ask("ac"), outcome="cancelled")
+    assert len(desk.queue.jobs) == MAX_QUEUE
     desk.wait(31)
     desk.queue.forget_old()
     assert not (desk.queue.jobs or desk.queue.orders("a") or desk.queue.orders("c"))

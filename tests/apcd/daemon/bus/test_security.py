@@ -14,8 +14,9 @@ from apcd.protocol.clients.publisher import TelemetryPublisher
 from apcd.protocol.errors import NoAnswerError, RefusedError
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire import keys
+from apcd.protocol.wire.jobs import JobRequest
 from apcd.protocol.wire.replies import Status
-from apcd.protocol.wire.requests import GetStatus
+from apcd.protocol.wire.requests import AskJob, GetStatus
 from tests import bare
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, wait_until
 from tests.helpers import run_apcd
@@ -94,6 +95,9 @@ async def test_a_key_does_only_what_its_roles_allow(daemon):
     assert daemon.count("samples_refused") == refused + 1
     with ControlClient(lab, timeout_s=PATIENCE_S) as control:
         assert "ac" in control.snapshot()
+        with pytest.raises(RefusedError, match="may not act for node 'b'"):
+            request = JobRequest(partner="a", fidelity=0.9)
+            control._call(AskJob(node="b", session="s", name="j", request=request), Status)
         for act in (lambda: control.remove("ac"), control.replan, lambda: control.forget("a")):
             with pytest.raises(RefusedError, match="'lab' may not administer"):
                 act()

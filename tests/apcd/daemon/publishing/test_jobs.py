@@ -1,12 +1,15 @@
 """Jobs at a real daemon, with stand-ins that speak for the nodes."""
 
+import asyncio
 import contextlib
 import itertools
 import os
 import urllib.request
+from xml.etree.ElementTree import tostring
 
 import pytest
 import zmq
+from msgspec import structs
 
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire import requests
@@ -14,6 +17,8 @@ from apcd.protocol.wire.framing import decode, topic
 from apcd.protocol.wire.jobs import JobNews, JobOrders, JobRequest
 from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.replies import NodeSnapshot, Peers, Reply
+from apcd.tools.view.mirror import Mirror
+from apcd.tools.view.page import sections
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, free_ports, wait_until
 from tests.helpers import run_apcd
 
@@ -96,6 +101,9 @@ def test_a_job_is_offered_run_and_done_without_a_line_of_history(daemon, nodes):
     shown = run_apcd("status", "--config", daemon.config_file, env=os.environ | {"COLUMNS": "200"}).stdout
     assert "1 done" in shown
     assert "2 pairs at 0.9 within 60 s: [b]key" in shown
+    mirror = Mirror(daemon.bus)
+    mirror.status = structs.replace(daemon.status(), paths=(), links=(), agents=())
+    assert "2 pairs at 0.9" in tostring(asyncio.run(sections(mirror, None, ""))["jobs"], "unicode")
     with urllib.request.urlopen(f"http://{daemon.settings['metrics']}/metrics") as page:
         assert b"apcd_jobs_done_total 1.0" in page.read()
 
@@ -153,3 +161,33 @@ def test_a_path_on_demand_rests_until_both_ends_wait(tmp_path):
         wait_until(lambda: shares() == pytest.approx({"ac": 0.5, "ab": 0.5}))
         a.tell()
         wait_until(lambda: shares() == {"ac": 0, "ab": 1})
+
+
+def test_a_least_rate_is_kept_and_a_silent_node_fails_its_job(tmp_path):
+    with DaemonProcess(tmp_path, heartbeat_s=0.5, ack_timeout_s=1) as daemon, daemon.control() as control:
+        rate_hz = daemon.status().paths[0].goodput_hz
+        control.change("ac", min_rate_hz=0.5 * rate_hz)
+        a, _ = (StandIn(control, node) for node in "ab")
+        job = a.ask("b")
+        control.change("ac", min_rate_hz=0.9999 * rate_hz)
+        assert a.refusal("b").startswith("no_resources: the job would take from the min_rate_hz of path 'ac'")
+
+        def has_ended():
+            a.call(requests.Join, NodeSnapshot)
+            return a.tell().jobs[0].outcome
+
+        wait_until(has_ended)
+        assert a.end_of(job) == "failed: node 'b' is silent"
+
+
+def test_a_link_that_went_dark_under_a_job_is_probed_once_a_job_is_refused(daemon, nodes):
+    a, _, _ = nodes
+    job = a.ask("b")
+    daemon.send("a-b", attempts=100_000, heralds=0)
+    assert a.end_of(job) == "failed: link 'a-b' is dark"
+    assert not a.describe().measuring.probes
+    assert a.refusal("b").startswith("unsupported")
+    assert [probe.link for probe in a.describe().measuring.probes] == ["a-b"]
+    daemon.send("a-b", attempts=100, heralds=80)
+    wait_until(lambda: all(link.values["up"] for link in daemon.status().links))
+    assert a.ask("b").phase == "offered"
