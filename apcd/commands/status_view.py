@@ -127,7 +127,13 @@ def _link_row(link: LinkStatus) -> Row:
 
 
 def _job_row(job: JobStatus) -> Row:
-    return (" – ".join(job.nodes), job.request.summary(), job.state, _age(job.seconds), job.reason or "")
+    return (
+        " – ".join(job.nodes),
+        job.request.summary(),
+        job.state,
+        format_seconds(job.seconds),
+        job.reason or "",
+    )
 
 
 def _node_row(node: NodeStatus) -> Row:

@@ -49,6 +49,10 @@ class Task:
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
 
+    pauses: int = 0
+    """How often it has given way to jobs since its last report."""
+    paused_at: float = -math.inf
+
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf
     untrue_since: float = math.inf

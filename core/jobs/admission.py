@@ -125,4 +125,4 @@ def _fitting(choices: list[Choice], request: JobRequest) -> list[Choice]:
 
 def _up(seconds: float) -> str:
     """Rounded so that asking for it succeeds."""
-    return f"{1.01 * seconds:.3g}"
+    return f"{float(f'{1.01 * seconds:.3g}'):g}"

@@ -22,8 +22,11 @@ def problems(daemon: Components, status: Status, mistakes: Findings, now: float)
         if link.up and link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
     ]
     refused = [f"{name}: {cause}" for name, cause in daemon.receiver.refusals.current(now, stale_s)]
+    undisturbed = [one for one in status.paths if now - daemon.engine.loop.paused_at(one.path) > stale_s]
     yield from _own_problems(daemon, now)
-    yield from _worded(_network_findings(status.paths, status.links, status.agents, stale_s), ", ")
+    yield from _worded(
+        _network_findings(status.paths, undisturbed, status.links, status.agents, stale_s), ", "
+    )
     yield from _worded({"heralds come over ten times less often than the config describes": faint}, ", ")
     yield from (f"node {one.node!r} has stopped: {one.fault}" for one in status.agents if one.fault)
     yield from _worded(mistakes | {"telemetry is refused": refused}, "; ")
@@ -51,8 +54,13 @@ def _own_problems(daemon: Components, now: float) -> Iterator[str]:
 
 
 def _network_findings(
-    paths: Sequence[PathStatus], links: Sequence[LinkStatus], agents: Sequence[AgentStatus], stale_s: float
+    paths: Sequence[PathStatus],
+    undisturbed: Sequence[PathStatus],
+    links: Sequence[LinkStatus],
+    agents: Sequence[AgentStatus],
+    stale_s: float,
 ) -> Findings:
+    """``undisturbed`` are the paths that no job has paused of late."""
     # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
     below_target = [one for one in paths if one.version and not one.feasible]
     corrected = [(one.path, one.correction) for one in paths if one.correction]
@@ -67,8 +75,10 @@ def _network_findings(
         "over ten times slower than the config describes": [
             path for path, one in corrected if one.rate_factor < _FAR_SLOWER
         ],
-        "no report has come of the plan in force": [one.path for one in paths if _is_unheard(one, stale_s)],
-        "delivers under half of its predicted rate": [one.path for one in paths if _is_slow(one)],
+        "no report has come of the plan in force": [
+            one.path for one in undisturbed if _is_unheard(one, stale_s)
+        ],
+        "delivers under half of its predicted rate": [one.path for one in undisturbed if _is_slow(one)],
         "link down": [one.link for one in links if not (one.values["up"] or one.dark)],
         "link dark, as its heralds have stopped": [one.link for one in links if one.dark],
         "stale telemetry": [one.link for one in links if one.stale],

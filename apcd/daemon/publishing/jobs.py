@@ -21,7 +21,6 @@ from apcd.daemon.switching.programs import program_of
 from apcd.daemon.switching.switch import Switcher
 from apcd.errors import InputError
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.framing import encode, topic
 from apcd.protocol.wire.jobs import JobOrders
 from apcd.protocol.wire.replies import JobStatus
@@ -37,7 +36,7 @@ class Jobs:
     ) -> None:
         self._engine, self._agents, self._switcher, self._publisher = engine, agents, switcher, publisher
         self._counts = counters.counts
-        self._queue, self._menus = JobQueue(self._count_end, time.monotonic()), Menus(engine)
+        self._queue, self._menus = JobQueue(self._note_end, time.monotonic()), Menus(engine)
         self._recent: deque[Job] = deque(maxlen=_RECENT_ENDS)
         self._waiting: dict[str, tuple[str, ...]] = {}
         """By node, the paths that its applications wait for."""
@@ -115,9 +114,10 @@ class Jobs:
         if now >= self._repeat_at and self._queue.jobs:
             self._repeat_at = now + _REPEAT_S
             self._queue.forget_old()
-            self._excuse_paused_paths(now)
             self._queue.keep_rates(self._reserves())
-            self._queue.changed.update(node for job in self._queue.live for node in job.nodes)
+            for job in self._queue.live:
+                self._displace_paths(job, now)
+                self._queue.changed.update(job.nodes)
         self._publish()
 
     def statuses(self, now: float) -> tuple[JobStatus, ...]:
@@ -140,18 +140,17 @@ class Jobs:
     def _sessions(self, job: Job) -> tuple[str, ...]:
         return tuple(self._switcher.registry.newest(node).token for node in job.nodes)
 
-    def _excuse_paused_paths(self, now: float) -> None:
-        """Their links are silent, and that is no fault."""
-        taken = {part for job in self._queue.live if job.phase == "running" for part in job.option.claim}
-        for plan in self._engine.plans.values() if taken else ():
-            if not taken.isdisjoint(_in_way_of(plan)):
-                self._engine.telemetry.expect_samples(plan.links, now)
+    def _displace_paths(self, job: Job, now: float) -> None:
+        neighbours = self._engine.setup.router.network.neighbours
+        near = (link for node in job.option.whole_nodes for link in neighbours.get(node, {}).values())
+        if job.phase == "running":
+            self._engine.loop.give_way((*job.option.route.links, *near), now)
 
     def _reserves(self) -> Iterator[Reserve]:
         for name, plan in self._engine.plans.items():
             if (least_hz := self._engine.requests[name].min_rate_hz) and plan.share:
                 spare = max(1.0 - least_hz / (plan.predicted.rate_hz * plan.share), 0.0)
-                yield Reserve(name, _in_way_of(plan), spare)
+                yield Reserve(name, frozenset((*plan.links, *map(whole_node, plan.nodes))), spare)
 
     @contextmanager
     def _noting_refusals(self, links: Iterable[str]) -> Iterator[None]:
@@ -163,9 +162,10 @@ class Jobs:
             self._counts["jobs_refused"] += 1
             raise
 
-    def _count_end(self, job: Job) -> None:
+    def _note_end(self, job: Job) -> None:
         self._counts[f"jobs_{job.outcome}"] += 1
         self._recent.append(job)
+        self._displace_paths(job, job.ended_at)
 
     def _publish(self) -> None:
         while self._queue.changed:
@@ -181,8 +181,3 @@ class Jobs:
             jobs=self._queue.orders(node),
             unknown_paths=tuple(path for path in self._waiting.get(node, ()) if self._is_unknown(path, node)),
         )
-
-
-def _in_way_of(plan: AnyPlan) -> frozenset[str]:
-    """What a job must not claim if the plan is to go on."""
-    return frozenset((*plan.links, *map(whole_node, plan.nodes)))

@@ -1,7 +1,7 @@
 """The closed loop as each request has it: its reports, its verdict, and the links that it has left."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from msgspec import structs
 
@@ -14,6 +14,7 @@ from apcd.core.engine.measuring.orders import Orders
 from apcd.core.engine.replanner import Replanner
 from apcd.core.engine.search import Doubt
 from apcd.core.engine.task import Task
+from apcd.core.network.link import Link
 from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.steps import has_cutoffs
@@ -24,6 +25,9 @@ _LEAST_RATE_HZ = 0.1  # A slower plan cannot show that it need not be so slow.
 _PAIRS_MISSED = 7.0  # Chance alone withholds them one time in a thousand.
 _VAGUE_SD = 0.04  # Of a fidelity. A hundred tested pairs leave about so much.
 _UNCUT_S = 3600.0
+_MOST_LOST = (
+    0.05  # Of a report's time, by pauses that cost up to half a pair each. More would distort the pace.
+)
 
 
 class Loop:
@@ -50,12 +54,25 @@ class Loop:
             raise InputError(f"{task.name!r} is a CV request, and only paths and GHZ requests take reports")
         testing, learns = self.orders.testing(task, now), self._replanner.setup.policy.feedback
         kept, is_path = 1.0 - (testing.link_test_fraction if testing else 0.0), task.request.table == "path"
+        if report.seconds:
+            lost_s = task.pauses * 0.5 * ((task.plan and task.plan.predicted.makespan_s) or 0.0)
+            # With no pairs due, its tests count and its pace does not.
+            kept, task.pauses = kept * (lost_s <= _MOST_LOST * report.seconds), 0
         self._learner.take_report(task.name, report, now, is_path=is_path, kept=kept, learns=learns)
         tally = self._learner.tally_of(task.name, report.arms)
         fails = tally and not tally.pairs and tally.overdue > _PAIRS_MISSED and has_cutoffs(report.steps)
         if is_news := bool(fails and now >= task.uncut_until):
             task.uncut_until = now + _UNCUT_S
         return is_news
+
+    def give_way(self, links: Iterable[Link], now: float) -> None:
+        """A job pauses the plans on these links. Their silence and their lost pairs are no fault."""
+        for task, plan in {task.name: (task, plan) for task, plan in self.orders.running(links)}.values():
+            self._table.expect_samples(plan.links, now)
+            task.pauses, task.paused_at = task.pauses + 1, now
+
+    def paused_at(self, name: str) -> float:
+        return self._tasks[name].paused_at if name in self._tasks else -math.inf
 
     def assurance(self, task: Task, plan: AnyPlan, now: float) -> Assurance:
         kept = 1.0 - self.orders.paused(plan, now) if self.orders.abilities else 1.0

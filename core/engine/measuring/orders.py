@@ -44,7 +44,7 @@ class Orders:
         links = self._belief.network.neighbours.get(node, {}).values()
         if not self._policy.feedback:
             return Measuring()
-        led = {task.name: task for task, plan in self._running(links) if plan.arms[0].nodes[0] == node}
+        led = {task.name: task for task, plan in self.running(links) if plan.arms[0].nodes[0] == node}
         return Measuring(
             probes=tuple(probe for link in links if (probe := self._probe(link.name, now))),
             testing={name: self._need(task, now).testing for name, task in led.items()},
@@ -94,7 +94,7 @@ class Orders:
         if not (is_wanted and self.can_probe(name)) or any(task.request.table == "cv" for task in watchers):
             return None
         link = self._belief.links[name]
-        whole, users = self.slots.ends(link), [task for task, _ in self._running([link])]
+        whole, users = self.slots.ends(link), [task for task, _ in self.running([link])]
         if users:
             need = max(
                 (self._need(task, now) for task in users), key=lambda one: one.part * (name in one.probes)
@@ -108,9 +108,7 @@ class Orders:
         configured = self._belief.network
         near = [
             plan
-            for _, plan in self._running(
-                one for node in whole for one in configured.neighbours[node].values()
-            )
+            for _, plan in self.running(one for node in whole for one in configured.neighbours[node].values())
         ]
         window = window_s(
             max([configured.links[name].raw_pair_s, *(one.predicted.makespan_s or 0.0 for one in near)])
@@ -123,7 +121,7 @@ class Orders:
         turns = self.slots.turns(link, window, _PART_FOR_A_SUSPECT if near else 1.0)
         return probe_of(link, own[turn % len(own)], turns, whole, goes_first=bool(near))
 
-    def _running(self, links: Iterable[Link]) -> Iterator[tuple[Task, AnyPlan]]:
+    def running(self, links: Iterable[Link]) -> Iterator[tuple[Task, AnyPlan]]:
         for link in links:
             for task in self._watchers(link.name):
                 if (plan := task.plan) and plan.feasible and plan.arms and link.name in plan.links:
