@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from apcd.protocol.errors import BusError, MalformedError, RefusedError
-from apcd.protocol.node.jobs import Job
+from apcd.protocol.node.job import Job
 from apcd.protocol.node.pairs import Pair
 from apcd.protocol.node.service import Node
 from apcd.protocol.sockets.applications import default_place, listener

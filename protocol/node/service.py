@@ -14,7 +14,8 @@ from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.clients.outbox import Outbox
 from apcd.protocol.errors import BusError, DeviceError
 from apcd.protocol.node.driver import Driver, call_device
-from apcd.protocol.node.jobs import Job, Jobs
+from apcd.protocol.node.job import Job
+from apcd.protocol.node.jobs import Jobs
 from apcd.protocol.node.listening import choose_address
 from apcd.protocol.node.pairs import Pair, random_basis
 from apcd.protocol.node.peers import PeerSockets

@@ -30,7 +30,7 @@ nodes = ["b", "c"]
 
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
-    with DaemonProcess(tmp_path_factory.mktemp("jobs"), NETWORK, heartbeat_s=0.2) as daemon:
+    with DaemonProcess(tmp_path_factory.mktemp("jobs"), NETWORK, heartbeat_s=0.2, lifetime_s=2) as daemon:
         yield daemon
 
 
