@@ -16,7 +16,7 @@ from apcd.protocol.sockets.applications import connect
 from apcd.protocol.wire import applications as wire
 from apcd.protocol.wire.applications import Answer, Axis
 from apcd.protocol.wire.framing import brief, check_size, decode
-from apcd.protocol.wire.jobs import Outcome
+from apcd.protocol.wire.jobs import Outcome, checked_request
 
 
 class NodeClient:
@@ -65,8 +65,8 @@ class NodeClient:
         basis: Axis | None = None,
     ) -> "Job":
         """Raises ``RefusedError`` at once if the job cannot be met."""
-        asked = {"partner": partner, "pairs": pairs, "fidelity": fidelity, "within_s": within_s}
-        asked |= {"together": together, "priority": priority, "purpose": purpose}
+        terms = {"within_s": within_s, "together": together, "priority": priority, "purpose": purpose}
+        asked = checked_request(partner=partner, pairs=pairs, fidelity=fidelity, **terms)
         return Job(self._open, await self._open.open("request", request=asked, basis=basis))
 
     async def accept(

@@ -12,17 +12,23 @@ import time
 from collections.abc import AsyncIterator
 from typing import Any
 
-import msgspec
-
 from apcd.protocol.clients.agent import REPLY_TIMEOUT_S, Agent, wait_for_event
 from apcd.protocol.clients.control import AsyncControl
-from apcd.protocol.errors import BusError, MalformedError, NoAnswerError, RefusedError
+from apcd.protocol.errors import BusError, NoAnswerError, RefusedError
 from apcd.protocol.node.driver import Driver
 from apcd.protocol.node.job import Basis, End, Job
 from apcd.protocol.node.pairs import Pair, pairs_of
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire.framing import topic
-from apcd.protocol.wire.jobs import MAX_JOBS, JobNews, JobOrder, JobOrders, JobRequest, Outcome
+from apcd.protocol.wire.jobs import (
+    MAX_JOBS,
+    JobNews,
+    JobOrder,
+    JobOrders,
+    JobRequest,
+    Outcome,
+    checked_request,
+)
 from apcd.protocol.wire.requests import MAX_ANSWERS, MAX_REASON_LENGTH, AskJob, TellJobs
 
 _TELL_EVERY_S = 0.5  # How late a lost order is made up for.
@@ -53,7 +59,7 @@ class Jobs:
         self._must_tell.set()
 
     async def request(self, basis: Basis, **asked: Any) -> Job:
-        request = _checked(**asked)
+        request = checked_request(**asked)
         if sum(not end.is_ordered for end in self._ends.values()) >= MAX_JOBS:  # Each takes a socket.
             raise RefusedError(f"a node may ask for {MAX_JOBS} jobs at once at most", "no_resources")
         end = self._begin(secrets.token_hex(8), request, time.monotonic() + request.within_s, basis)
@@ -78,7 +84,7 @@ class Jobs:
         return Job(end, request.partner)
 
     async def accept(self, basis: Basis, purpose: str, partner: str | None) -> Job:
-        _checked(partner="any" if partner is None else partner, fidelity=0, purpose=purpose)
+        checked_request(partner="any" if partner is None else partner, fidelity=0, purpose=purpose)
 
         def offer() -> JobOrder | None:
             offers = (self._orders[name] for name in self._offered_until if self._agent.connected)
@@ -262,14 +268,3 @@ class Jobs:
                 self._controls.append(control)
         self.take(orders)
         return orders
-
-
-def _checked(**asked: Any) -> JobRequest:
-    """numpy's numbers pass as Python's."""
-    plain = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in asked.items()}
-    try:
-        return msgspec.convert(plain, JobRequest)
-    except msgspec.ValidationError as error:
-        words, _, key = str(error).partition(" - at `$.")
-        key = key.strip("`")
-        raise MalformedError(f"{key} cannot be {asked.get(key)!r:.60}: {words.lower()}") from None

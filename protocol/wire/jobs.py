@@ -3,10 +3,12 @@
 Each side always says all that holds at present, so a message that is lost, late or repeated does no harm.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
+import msgspec
 from msgspec import Meta, Struct
 
+from apcd.protocol.errors import MalformedError
 from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.messages import Message, Name
@@ -36,6 +38,17 @@ class JobRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return f"{pairs} at {self.fidelity:g} within {self.within_s:g} s" + (
             self.purpose and f": {self.purpose}"
         )
+
+
+def checked_request(**asked: Any) -> JobRequest:
+    """numpy's numbers pass as Python's."""
+    plain = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in asked.items()}
+    try:
+        return msgspec.convert(plain, JobRequest)
+    except msgspec.ValidationError as error:
+        words, _, key = str(error).partition(" - at `$.")
+        key = key.strip("`")
+        raise MalformedError(f"{key} cannot be {asked.get(key)!r:.60}: {words.lower()}") from None
 
 
 class JobOrder(Struct, frozen=True, kw_only=True):
