@@ -21,14 +21,14 @@ from apcd.core.network.topology import Network
 from apcd.protocol import PlanSubscriber
 from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.wire import replies, requests
-from apcd.tools.demo.children import Child, stop
 from apcd.tools.demo.lines import LineDisplay
+from apcd.tools.demo.live import virtual_nodes
 from apcd.tools.demo.local_daemon import local_daemon
 from apcd.tools.demo.screen import ScreenDisplay
 from apcd.tools.demo.state import DemoState
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
-from apcd.tools.testbed.remote import LabServer, RemoteDevice
+from apcd.tools.testbed.remote import LabServer
 from apcd.tools.view.server import serving
 
 CONFIG_TEXT = files(__package__).joinpath("network.toml").read_text(encoding="utf-8")
@@ -85,22 +85,12 @@ async def _run(display: LineDisplay | ScreenDisplay, seconds: float) -> None:
         display.start(daemon, state, await stack.enter_async_context(serving(daemon.bus)))
         stack.callback(display.finish, state)
         server = LabServer(partial(VirtualDevice, lab))
-        stack.callback(asyncio.create_task(server.serve()).cancel)
-        nodes: dict[str, Child] = {}
-        # In a thread, because the nodes close their devices through this loop.
-        stack.push_async_callback(asyncio.to_thread, stop, nodes.values())
-        options = (
-            *(f"--config={daemon.config}", f"--report-s={_REPORT_S}"),
-            *(f"--device={RemoteDevice.__module__}:RemoteDevice", f"--option=port={server.port}"),
-        )
-        for node in lab.nodes:
-            log = daemon.config.with_name(f"{node}.log")
-            nodes[node] = Child(f"node {node}", ["node", node, *options], log)
+        options = [f"--report-s={_REPORT_S}"]
+        check_children = await stack.enter_async_context(virtual_nodes(daemon, server, lab.nodes, options))
 
         async def check_alive() -> None:
             while True:
-                for child in (daemon.process, *nodes.values()):
-                    child.check_alive()
+                check_children()
                 await asyncio.sleep(_FRAME_S)
 
         async def show(now: float) -> None:
@@ -108,7 +98,7 @@ async def _run(display: LineDisplay | ScreenDisplay, seconds: float) -> None:
             display.show(state)
 
         async def play() -> None:
-            while len(server.devices) < len(nodes):
+            while len(server.devices) < len(lab.nodes):
                 await show(0.0)
                 await asyncio.sleep(_FRAME_S)
             started = time.monotonic()
