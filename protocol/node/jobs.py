@@ -213,7 +213,7 @@ class Jobs:
         pairs = tuple(end.quota.names) if end else ()
         if ending:
             return JobNews(name=name, pairs=pairs, outcome=ending[0], reason=ending[1][:MAX_REASON_LENGTH])
-        return end and JobNews(name=name, pairs=pairs, accepted=node != order.asker)
+        return JobNews(name=name, pairs=pairs, accepted=node != order.asker) if end else None
 
     def _state(self) -> tuple[object, ...]:
         """What the daemon must hear of at once, besides an end's last pair."""

@@ -26,6 +26,7 @@ _AT_ONCE = 8  # Jobs, so that each death finds some in every phase.
 _WITHIN_S, _NEVER_S = 5.0, 15.0
 _HANGS_UP = 0.1  # The part of the jobs in which one application goes without a word.
 _SETTLE_S = 3.0  # Longer than a probe holds a qubit here.
+_MOST_S = 120.0  # A slow machine does fewer jobs.
 _VICTIMS = ("daemon", "b", "c")
 
 
@@ -106,14 +107,17 @@ async def deaths(count: int) -> list[Figure]:
         def admitted() -> int:
             return ends.total() - ends["refused"]
 
+        def progress() -> float:
+            return max(admitted() / count, (time.monotonic() - began) / _MOST_S)
+
         async def work() -> None:
-            while admitted() < count:
+            while progress() < 1:
                 how = await _job(folder, chance)
                 ends[how] += 1
                 await asyncio.sleep(0.1 * (how == "refused"))
 
         async def reach(part: float) -> None:
-            while admitted() < part * count:
+            while progress() < part:
                 for child in children.values():
                     child.check_alive()
                 await asyncio.sleep(0.01)

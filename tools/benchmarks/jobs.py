@@ -148,10 +148,11 @@ async def _under_load(seconds: float) -> list[Figure]:
 async def _refusals(count: int) -> Figure:
     waits, codes = [], set()
     async with _network(_LINE + _STANDING, {}) as (nodes, _):
-        for terms in _IMPOSSIBLE * count:
+        for impossible in _IMPOSSIBLE * count:
+            terms: dict[str, Any] = {"partner": "c", "fidelity": _FLOOR, **impossible}
             asked = time.monotonic()
             try:
-                await nodes["a"].request(**{"partner": "c", "fidelity": _FLOOR} | terms)
+                await nodes["a"].request(**terms)
             except RefusedError as error:
                 waits.append(time.monotonic() - asked)
                 codes.add(error.code)
