@@ -4,7 +4,7 @@ import asyncio
 import math
 import secrets
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import Any, cast
 
 from apcd.protocol.node.driver import Driver
@@ -143,7 +143,9 @@ def random_basis(name: str) -> Axis:
     return "x" if secrets.randbits(1) else "z"
 
 
-async def pairs_of(driver: Driver, path: str, hold: int, basis: Callable[[str], Axis]) -> AsyncIterator[Pair]:
+async def pairs_of(
+    driver: Driver, path: str, hold: int, basis: Callable[[str], Axis]
+) -> AsyncGenerator[Pair, None]:
     if hold < 1:
         raise ValueError(f"hold must be 1 or more, not {hold}")
     coming: deque[Pair] = deque()
