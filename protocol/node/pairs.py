@@ -35,12 +35,12 @@ class Pair:
     @property
     def fidelity(self) -> float | None:
         """What is expected of this very pair, now or when it was used up. None if that is not known."""
-        return None
+        return self._half.history.fidelity(self._now) if self._half.history else None
 
     @property
     def age_s(self) -> float:
         """Since the oldest raw pair that went into it was heralded, until now or until it was used up."""
-        return self._now - self._half.born
+        return self._now - (self._half.history or self._half).born
 
     @property
     def _now(self) -> float:

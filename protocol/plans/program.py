@@ -6,6 +6,7 @@ step that spans it, and needs to know how far each step's news has to travel.
 
 from msgspec import Struct
 
+from apcd.protocol.plans.noise import Noise
 from apcd.protocol.plans.steps import Step, streams
 from apcd.protocol.plans.tree import Hop, Tree
 
@@ -31,6 +32,11 @@ class Program(Struct, frozen=True, kw_only=True):
     chains: tuple[Chain, ...]
     makespan_s: float | None = None
     """The predicted time to a delivery, by which a path that has stalled is noticed."""
+    noise: Noise | None = None
+
+    def is_same_work(self, other: "Program | None") -> bool:
+        """What is believed of the hardware may change under a run."""
+        return other is not None and (self.chains, self.makespan_s) == (other.chains, other.makespan_s)
 
     @property
     def nodes(self) -> tuple[str, ...]:

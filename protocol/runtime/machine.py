@@ -122,13 +122,13 @@ class Machine:
         path = instruction.path
         if self.fault or instruction.program is None:
             return
-        if path in self.paths and self.paths[path].program != instruction.program:
+        if path in self.paths and not self.paths[path].program.is_same_work(instruction.program):
             self.stop(path)
         if path not in self.paths:
             self.paths[path] = Runs(
                 self._host, path, instruction.version, instruction.program, self.handovers[path]
             )
-        self.paths[path].turns = instruction.turns
+        self.paths[path].turns, self.paths[path].noise = instruction.turns, instruction.program.noise
         self._keep_turns()
 
     def measure_as(self, measuring: Measuring | None) -> None:
@@ -148,7 +148,8 @@ class Machine:
                     self._host, name, probe.version, probe.program, Handover(self.qubits), probe
                 )
             self._probes[name].probe, self._probes[name].turns = probe, probe.turns
-        for runs in self.paths.values():
+        for path, runs in self.paths.items():
+            runs.noise = (measuring and measuring.noise.get(path)) or runs.noise
             runs.renew_testing()
         self._keep_turns()
 
@@ -159,7 +160,10 @@ class Machine:
         """
         jobs, refusals, before = {JOB + order.name: order for order in orders}, {}, self._all
         for path, runs in list(self._jobs.items()):
-            if path not in jobs or (runs.version, runs.program) != (jobs[path].version, jobs[path].program):
+            program = jobs[path].program if path in jobs and jobs[path].version == runs.version else None
+            if program and program.is_same_work(runs.program):
+                runs.noise = program.noise
+            else:
                 self._jobs.pop(path).end()
         for path, order in jobs.items():
             handover = self.handovers.get(path) or Handover(self.qubits)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from apcd.protocol.runtime.messages import Beat, PeerMessage, Result, Tested
+from apcd.protocol.runtime.messages import Beat, PeerMessage, Result, Tested, Wear
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
 _Kind = Callable[..., Result | Tested]
@@ -19,6 +19,7 @@ class News(NamedTuple):
     value: int | None
     arrived: float
     pair: str | None = None
+    wear: Wear = None
 
 
 @dataclass(slots=True)
@@ -50,14 +51,24 @@ class Mail:
         return self._peers[name]
 
     def post(
-        self, to: str, name: str, value: int | None, pair: str | None = None, kind: _Kind = Result
+        self,
+        to: str,
+        name: str,
+        value: int | None,
+        pair: str | None = None,
+        wear: Wear = None,
+        kind: _Kind = Result,
     ) -> None:
         if to == self._node:
-            self.file(to, name, value)
+            self.file(to, name, value, wear=wear)
             return
         peer = self.peer(to)
         peer.sent += 1
-        about = {"name": name, "value": value} | ({"pair": pair} if pair else {})
+        about = (
+            {"name": name, "value": value}
+            | ({"pair": pair} if pair else {})
+            | ({"wear": wear} if wear else {})
+        )
         self._send(to, kind(sender=self._node, path=self._path, run=self._run, number=peer.sent, **about))
 
     def is_new(self, message: Beat | Result | Tested) -> bool:
@@ -76,8 +87,10 @@ class Mail:
             peer.ahead.remove(peer.received)
         return True
 
-    def file(self, sender: str, name: str, value: int | None, pair: str | None = None) -> None:
-        news = News(sender, value, self._scheduler.now, pair)
+    def file(
+        self, sender: str, name: str, value: int | None, pair: str | None = None, wear: Wear = None
+    ) -> None:
+        news = News(sender, value, self._scheduler.now, pair, wear)
         if awaited := self._awaited.pop(name, None):
             awaited.set(news)
             return

@@ -17,6 +17,7 @@ _Count = Annotated[int, Meta(ge=0)]
 _Bit = Annotated[int, Meta(ge=0, le=1)]
 _Fraction = Annotated[float, Meta(ge=0, le=1)]
 _Clock = Annotated[float, Meta(ge=-1e12, le=1e12)]
+_Weight = Annotated[float, Meta(ge=-1, le=2)]  # Rounding may take one just past 0 or 1.
 
 PROBE = "/"
 """A probe goes by this and its link's name. No path's name has a slash."""
@@ -74,6 +75,32 @@ class Beat(_Message, frozen=True, kw_only=True, tag="beat"):
     """The time of an attempt, as the sender sees it."""
 
 
+class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
+    """A swapped pair's expected state, but for the present waits of its two qubits."""
+
+    state: tuple[_Weight, _Weight, _Weight, _Weight]
+    left_s: _Clock
+    right_s: _Clock
+    """When those waits began, on the sender's clock."""
+    born_s: _Clock
+    """When its oldest raw pair was heralded."""
+
+
+class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):
+    """What one end's waits left of the parity and phase of a round's two pairs, and that end's gates."""
+
+    keep: tuple[_Fraction, _Fraction]
+    spent: tuple[_Fraction, _Fraction]
+    turn_kept: _Fraction
+    cnot_kept: _Fraction
+    p_meas: _Fraction
+    waited_s: _Clock
+    """By the kept qubit."""
+
+
+Wear = Joined | Worn | None
+
+
 class Result(_Message, frozen=True, kw_only=True, tag="result"):
     """The sender's part in the try called ``name``: what it measured, or None if it gave the try up."""
 
@@ -83,6 +110,7 @@ class Result(_Message, frozen=True, kw_only=True, tag="result"):
     value: Annotated[int, Meta(ge=0, le=3)] | None
     pair: _Label | UnsetType = UNSET
     """In a stream, the name of the pair that it is about."""
+    wear: Joined | Worn | UnsetType = UNSET
 
 
 class Tested(_Message, frozen=True, kw_only=True, tag="tested"):

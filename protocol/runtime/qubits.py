@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Device, Herald, Qubit
+from apcd.protocol.runtime.history import History
 from apcd.protocol.runtime.tasks import Scheduler, Scope, Signal
 
 _Count = Callable[[Herald], None]
@@ -29,7 +30,8 @@ class Half:
     """With ``basis``, what a device with no memory read. It is not corrected."""
     stored: bool = False
     born: float = 0.0
-    """When the oldest raw pair that went into the pair was heralded."""
+    """When its own qubit was heralded."""
+    history: History | None = None
     owner: Scope | None = None
     busy: bool = False
     gone: Callable[[], None] | None = None
@@ -105,7 +107,7 @@ class Qubits:
         self.purifies_at_once = getattr(device.purify, "__func__", None) is not Device.purify
         self._memory = device.memory_qubits or math.inf
         self._interfaces = device.interfaces or math.inf
-        self._start_call, self._scheduler = start, scheduler
+        self._start_call, self.scheduler = start, scheduler
         self.pending: set[Call] = set()
         self.held: set[Half] = set()
         self._modes = device.modes
@@ -162,6 +164,7 @@ class Qubits:
             self._leaving.discard(call)
             scope.disown(made)
             count(herald)
+            self._disturb(herald.attempts, call.began)
             if not herald.made_pair:
                 if not scope.closed:
                     scope.call_at(again_at, lambda: made.set(None))
@@ -172,7 +175,7 @@ class Qubits:
                 request.link,
                 basis=request.basis,
                 outcome=herald.outcome,
-                born=self._scheduler.now,
+                born=self.scheduler.now,
             )
             if half.qubit is not None:
                 self.held.add(half)
@@ -180,16 +183,24 @@ class Qubits:
             made.set(half)
 
         def stop() -> None:
-            call.since = self._scheduler.now
+            call.since = self.scheduler.now
             # A stop that is still under way could hit the next request, which may have the same link.
             stopping = self._start("stop", (request,), lambda _: done(stopping))
             self._leaving |= {call, stopping}
 
-        done, again_at = self._leaving.discard, self._scheduler.now + _ASK_EVERY_S
+        done, again_at = self._leaving.discard, self.scheduler.now + _ASK_EVERY_S
         self._attempting[request.link] = self._attempting.get(request.link, 0) + request.modes
         call = self._start("create", (request,), finish)
         call.since = math.inf
         scope.own(made, stop)
+
+    def _disturb(self, attempts: int, began: float) -> None:
+        """A qubit that came during the request bore only its share of the attempts."""
+        now = self.scheduler.now
+        for half in self.held:
+            if (history := half.history) and history.end.decay_per_attempt:
+                share = (now - history.since) / (now - began) if history.since > began else 1.0
+                history.attempts += max(attempts * share, 0.0)
 
     def give(self, half: Half, scope: Scope) -> None:
         """Change its owner."""
@@ -270,6 +281,8 @@ class Qubits:
     async def store(self, half: Half) -> None:
         if not half.stored:
             half.stored = True
+            if half.history:
+                half.history.stored = self.scheduler.now
             await self.apply("store", keeps=half)
 
     async def measure(self, half: Half, basis: Axis) -> int:
@@ -295,7 +308,7 @@ class Qubits:
         finish: Callable[[Any], None],
         keywords: dict[str, Any] | None = None,
     ) -> Call:
-        call = Call(name, arguments, finish, self._scheduler.now, self._scheduler.now, keywords)
+        call = Call(name, arguments, finish, self.scheduler.now, self.scheduler.now, keywords)
         self.pending.add(call)
         self._start_call(call)
         return call

@@ -10,6 +10,7 @@ from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.tree import Branch
 from apcd.protocol.runtime.application import Handover
 from apcd.protocol.runtime.device import Axis
+from apcd.protocol.runtime.floor import Floor
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.steps import Steps
 from apcd.protocol.runtime.tasks import Scope, Signal
@@ -24,6 +25,7 @@ class Rounds(NamedTuple):
     program: Program
     roots: Sequence[Branch]
     handover: Handover
+    floor: Floor
     finished: Callable[[], None]
     paused: Callable[[bool], None]
 
@@ -102,9 +104,26 @@ class Rounds(NamedTuple):
         await self._correct(half)
         if self.handover.holds_several and steps.qubits.has_memory:
             await steps.qubits.store(half)
-        self.handover.take(f"{steps.terms.run}/{name}", half)
-        if half.owner:  # There is no application.
-            steps.qubits.free(half)
+        self._rate(half)
+        pairs, application = [(name, half)], self.handover.application
+        if application and (application.floor or application.together):
+            pairs = await self.floor.passed(name, half, application)
+        for name, half in pairs:
+            self.handover.take(f"{steps.terms.run}/{name}", half)
+            if half.owner:  # There is no application.
+                steps.qubits.free(half)
+
+    def _rate(self, half: Half) -> None:
+        """Its history learns what it needs to tell a fidelity. That of a GHZ state tells none."""
+        root, noise = self.roots[0], self.steps.noise()
+        far, hop = (root.right, -1) if self.steps.node == root.left else (root.left, 0)
+        if (
+            half.history
+            and noise
+            and len(self.roots) == 1
+            and (link := noise.links.get(root.tree.links[hop]))
+        ):
+            half.history.far_end, half.history.scale = link.ends.get(far), noise.scale
 
     async def _room(self, scope: Scope, name: str) -> None:
         """No node can finish a round without this party, so all are in time to drop it."""

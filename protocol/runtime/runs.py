@@ -13,6 +13,7 @@ from msgspec import structs
 from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.program import Program
 from apcd.protocol.runtime.application import Handover
+from apcd.protocol.runtime.floor import Floor
 from apcd.protocol.runtime.mail import Mail
 from apcd.protocol.runtime.messages import PROBING, Ask, Beat, End, PeerMessage, Ready, Result, Start, Tested
 from apcd.protocol.runtime.qubits import Call, Qubits
@@ -87,6 +88,7 @@ class Runs:
         self._host, self.program, self._handover = host, program, handover
         self.path, self.version, self.probe, self.job = path, version, probe, job
         self.turns: Turns | None = None
+        self.noise = program.noise
         self.neighbours = {
             right if left == host.node else left: (hop, left == host.node)
             for chain in program.chains
@@ -211,7 +213,9 @@ class Runs:
     def _take(self, run: _Run, message: Beat | Result | Tested) -> None:
         if run.mail.is_new(message):
             if isinstance(message, Result):
-                run.mail.file(message.sender, message.name, message.value, message.pair or None)
+                run.mail.file(
+                    message.sender, message.name, message.value, message.pair or None, message.wear or None
+                )
             elif isinstance(message, Tested):
                 self._tally.tested(f"{message.run}/{message.name}", message.value)
 
@@ -287,8 +291,9 @@ class Runs:
             self._count_time()
             run.is_paused, run.progress = is_paused, host.scheduler.now
 
-        steps = Steps(host.node, terms, host.qubits, mail, self._tally, host.timing)
-        rounds = Rounds(steps, self.program, self._roots, self._handover, finished, paused)
+        steps = Steps(host.node, terms, host.qubits, mail, self._tally, host.timing, lambda: self.noise)
+        floor = Floor(steps, self._roots[0], run.scope)
+        rounds = Rounds(steps, self.program, self._roots, self._handover, floor, finished, paused)
         if self.probe:
             run.scope.spawn(rounds.probe(run.scope, self.probe))
         elif self.program.streams:

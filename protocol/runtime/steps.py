@@ -16,11 +16,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from apcd.protocol.plans.circuits import ABOUT_X, NO_TURN, TWIRL
+from apcd.protocol.plans.noise import Noise
 from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.plans.tree import Branch
 from apcd.protocol.runtime.device import AXES, Axis, BellState, CreateRequest, Rotation
-from apcd.protocol.runtime.mail import Mail
-from apcd.protocol.runtime.messages import Start, Tested
+from apcd.protocol.runtime.history import History, joined, swap_errors
+from apcd.protocol.runtime.mail import Mail, News
+from apcd.protocol.runtime.messages import Start, Tested, Wear
 from apcd.protocol.runtime.qubits import Half, Qubits
 from apcd.protocol.runtime.tally import Counts, Tally
 from apcd.protocol.runtime.tasks import Scope
@@ -40,6 +42,7 @@ class Steps:
     mail: Mail
     tally: Tally
     timing: Timing
+    noise: Callable[[], Noise | None]
     basis: Axis | None = None
     """Along which a node with no memory measures the present round's photon."""
 
@@ -68,9 +71,21 @@ class Steps:
         else:
             self.mail.post(branch.left, name, outcome, kind=Tested)
 
-    def tell(self, nodes: Iterable[str], name: str, value: int | None) -> None:
+    def tell(self, nodes: Iterable[str], name: str, value: int | None, wear: Wear = None) -> None:
         for node in nodes:
-            self.mail.post(node, name, value)
+            self.mail.post(node, name, value, wear=wear)
+
+    def heralded(self, branch: Branch, step: Generate, half: Half) -> None:
+        if self.node != branch.left:
+            half.correct(half.heralded)
+        if (noise := self.noise()) and (link := noise.links.get(step.link)) and self.node in link.ends:
+            half.history = History.raw(link, self.node, step.alpha, half.born)
+
+    def swapped(self, half: Half, news: News, *, is_left: bool) -> None:
+        """At an end of the joined pair."""
+        if not is_left:
+            half.correct(BellState(news.value))
+        half.history = half.history and half.history.after_swap(news.wear, is_left=is_left)
 
     async def make(self, branch: Branch, scope: Scope, name: str) -> Half | None:
         """Returns when all the step's nodes can know that its pair is made: at an end, with its half."""
@@ -81,19 +96,22 @@ class Steps:
             attempt, label = scope.inner(), f"{name}.{number}"
             if isinstance(step, Purify):
                 work = attempt.spawn(self._purify(branch, step, attempt, label))
-                values, known = await self._results(branch, (branch.left, branch.right), attempt, label)
-                made = bool(values) and step.circuit.accepts(*values)
-                if values and self.node == branch.left:
+                told, known = await self._results(branch, (branch.left, branch.right), attempt, label)
+                made = bool(told) and step.circuit.accepts(*(news.value or 0 for news in told.values()))
+                if told and self.node == branch.left:
                     self.tally.round(branch, made)
             else:
                 work = attempt.spawn(self._swap(branch, step, attempt, label))
-                values, known = await self._results(branch, (step.node,), attempt, label)
-                made = bool(values)
+                told, known = await self._results(branch, (step.node,), attempt, label)
+                made = bool(told)
             half = await work if made else None
             if half:
                 self.qubits.give(half, scope)
-                if isinstance(step, Swap) and self.node == branch.right:
-                    half.correct(BellState(values[0]))
+                if isinstance(step, Swap):
+                    self.swapped(half, told[step.node], is_left=self.node == branch.left)
+                elif half.history:
+                    own, (far,) = told.pop(self.node), told.values()
+                    half.history = half.history.after_round(step.circuit, own.wear, far.wear)
             attempt.close()
             await scope.sleep_until(known)
             if made:
@@ -102,18 +120,18 @@ class Steps:
 
     async def _results(
         self, branch: Branch, judges: tuple[str, ...], scope: Scope, name: str
-    ) -> tuple[list[int], float]:
+    ) -> tuple[dict[str, News], float]:
         """What the judges measured, or nothing if one gave up, and when the last node will know as much."""
-        values: dict[str, int] = {}
+        told: dict[str, News] = {}
         known = -math.inf
-        while len(values) < len(judges):
+        while len(told) < len(judges):
             news = await self.mail.next(scope, name)
             if news.sender in judges:
                 known = max(known, news.arrived + branch.hold_s(news.sender, self.node))
                 if news.value is None:
-                    return [], known
-                values[news.sender] = news.value
-        return list(values.values()), known
+                    return {}, known
+                told[news.sender] = news
+        return told, known
 
     async def _generate(self, branch: Branch, step: Generate, scope: Scope, name: str) -> Half:
         is_left = self.node == branch.left
@@ -135,8 +153,7 @@ class Steps:
                 basis=None if self.qubits.has_memory else tested or self.basis,
             )
             if half := await self.qubits.create(scope, request, counts.herald):
-                if not is_left:
-                    half.correct(half.heralded)
+                self.heralded(branch, step, half)
                 if not tested:
                     return half
                 await self.test(branch, half, label, tested, counts)
@@ -161,9 +178,10 @@ class Steps:
         keep: Half,
         sacrifice: Half,
         name: str,
-        announce: Callable[[int | None], None],
+        announce: Callable[[int | None, Wear], None],
     ) -> None:
         """This end's gates."""
+        began = self.qubits.scheduler.now
         *axes, last_axis = self._axes(step, name)
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
@@ -172,7 +190,9 @@ class Steps:
             for half, rotation in zip((keep, sacrifice), rotations, strict=False):
                 await self.qubits.apply("rotate", *rotation, keeps=half)
             rotations = ()
-        announce(await self.qubits.merge("purify", keep, sacrifice, rotations))
+        outcome = await self.qubits.merge("purify", keep, sacrifice, rotations)
+        one, other, now = keep.history, sacrifice.history, self.qubits.scheduler.now
+        announce(outcome, one.enter_round(other, began, now) if one and other else None)
         if last_axis:
             keep.turn(last_axis)
             await self.qubits.apply("rotate", *self._rotation(branch, last_axis), keeps=keep)
@@ -213,7 +233,11 @@ class Steps:
             in_time()
         assert one is not None and other is not None
         left, right = (other, one) if step.order == "right_first" else (one, other)
-        self.tell(branch.places, name, await self.qubits.swap(left, right))
+        began = scope.scheduler.now
+        correction = await self.qubits.swap(left, right)
+        errors = swap_errors(left.history, right.history, began, scope.scheduler.now)
+        self.tell(branch.inner, name, correction)
+        self.tell((branch.left, branch.right), name, correction, joined(left.history, right.history, errors))
         return None
 
     async def _both(self, branch: Branch, step: Swap, scope: Scope, name: str) -> list[Half | None]:

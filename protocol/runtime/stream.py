@@ -15,8 +15,10 @@ from functools import partial
 
 from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.plans.tree import Branch
-from apcd.protocol.runtime.device import BellState, CreateRequest
+from apcd.protocol.runtime.device import CreateRequest
+from apcd.protocol.runtime.history import History, joined, swap_errors
 from apcd.protocol.runtime.mail import News
+from apcd.protocol.runtime.messages import Wear
 from apcd.protocol.runtime.qubits import Half
 from apcd.protocol.runtime.rounds import Rounds
 from apcd.protocol.runtime.tally import Counts
@@ -37,6 +39,8 @@ class _Entry:
     segment: Branch
     far: str
     """The node that has the other half."""
+    behind: History | None
+    """Of the chain on its side, once ``news`` has come."""
     news: Signal[News] = field(default_factory=Signal)
     cut_off: Timer | None = None
 
@@ -102,8 +106,7 @@ class Stream:
             while (half := await self._qubits.create(self._scope, request, counts.herald)) is None:
                 pass
             held, half.gone = held + 1, gone
-            if not is_left:
-                half.correct(half.heralded)
+            self._steps.heralded(branch, step, half)
             await self._qubits.store(half)
             asking -= 1
             ask()
@@ -121,19 +124,21 @@ class Stream:
         numbers, partner = itertools.count(), self._far(branch)
 
         async def purify(label: str, inputs: dict[str, Half]) -> None:
-            names, own = sorted(inputs), Signal[int | None]()
+            names, own = sorted(inputs), Signal[tuple[int | None, Wear]]()
             keep, sacrifice, both = inputs[names[0]], inputs[names[1]], "+".join(names)
 
-            def announce(value: int | None) -> None:
-                own.set(value)
-                self._mail.post(partner, label, value, both)
+            def announce(value: int | None, wear: Wear) -> None:
+                own.set((value, wear))
+                self._mail.post(partner, label, value, both, wear)
 
             await self._steps.round(branch, step, keep, sacrifice, label, announce)
             news = await self._mail.next_from(partner, self._scope, label)
+            value, wear = own.value
             # Late news can make the two ends pair their halves differently. Then both see it here.
             if news.pair == both and self._node == branch.left:
-                self._steps.tally.round(branch, news.value == own.value)
-            if (news.value, news.pair) == (own.value, both):
+                self._steps.tally.round(branch, news.value == value)
+            if (news.value, news.pair) == (value, both):
+                keep.history = keep.history and keep.history.after_round(step.circuit, wear, news.wear)
                 sink(names[0], keep)
             else:
                 self._qubits.free(keep)
@@ -154,11 +159,9 @@ class Stream:
             news = await self._news(segment, name)
             if news.value is None:
                 self._qubits.free(half)
-            elif is_left:
-                sink(name, half)
             else:
-                half.correct(BellState(news.value))
-                sink(news.pair or name, half)
+                self._steps.swapped(half, news, is_left=is_left)
+                sink(name if is_left else news.pair or name, half)
 
         self._scope.spawn(conclude())
 
@@ -172,7 +175,7 @@ class Stream:
         half: Half,
     ) -> None:
         step, is_right = swaps[self._node], self._node == segment.left
-        entry = _Entry(name, half, segment, self._far(segment))
+        entry = _Entry(name, half, segment, self._far(segment), half.history)
         own, others = queues[is_right], queues[not is_right]
 
         def give_up() -> None:
@@ -184,7 +187,9 @@ class Stream:
             if entry.far in (group.left, group.right):  # No swap lies beyond, so no news will come.
                 entry.news.set(News(entry.far, 0, 0.0, name))
             else:
-                entry.news.set(await self._news(segment, name))
+                news = await self._news(segment, name)
+                entry.behind = half.history and half.history.after_swap(news.wear, is_left=is_right)
+                entry.news.set(news)
             if entry.news.value.value is None:
                 give_up()
 
@@ -206,14 +211,18 @@ class Stream:
         for entry in (left, right):
             if entry.cut_off:
                 entry.cut_off.cancel()
+        began = self._scope.scheduler.now
         if (correction := await self._qubits.swap(left.half, right.half)) is None:
             self._drop(left)
             self._drop(right)
             return
+        errors = swap_errors(left.half.history, right.half.history, began, self._scope.scheduler.now)
 
         async def pass_on(source: _Entry, onward: _Entry) -> None:
             news = await source.news
-            self._send(onward, None if news.value is None else news.value ^ correction, news.pair)
+            sides = (left.behind, right.half.history) if source is left else (left.half.history, right.behind)
+            value = None if news.value is None else news.value ^ correction
+            self._send(onward, value, news.pair, joined(*sides, errors))
 
         self._scope.spawn(pass_on(left, right))
         self._scope.spawn(pass_on(right, left))
@@ -224,8 +233,8 @@ class Stream:
         self._qubits.free(entry.half)
         self._send(entry, None, None)
 
-    def _send(self, along: _Entry, value: int | None, pair: str | None) -> None:
-        self._mail.post(along.far, f"{self._label(along.segment)}:{along.name}", value, pair)
+    def _send(self, along: _Entry, value: int | None, pair: str | None, wear: Wear = None) -> None:
+        self._mail.post(along.far, f"{self._label(along.segment)}:{along.name}", value, pair, wear)
 
     async def _news(self, segment: Branch, name: str) -> News:
         return await self._mail.next_from(self._far(segment), self._scope, f"{self._label(segment)}:{name}")

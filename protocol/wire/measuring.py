@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from apcd.protocol.plans.noise import Noise
 from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.steps import Step
@@ -64,6 +65,8 @@ class Measuring(Struct, frozen=True, kw_only=True):
 
     probes: tuple[Probe, ...] = ()
     testing: dict[str, Testing] = {}
+    noise: dict[str, Noise] = {}
+    """By path, in place of that in its program."""
 
 
 class Parity(Struct, frozen=True, array_like=True):

@@ -23,12 +23,15 @@ class Seen(NamedTuple):
     fidelity: float
     bell: tuple[float, float, float, float] | None
     """None for a GHZ state. Where an end measured at once, these are estimates that are right on average."""
+    expected: tuple[float | None, ...] = ()
+    """The fidelity that each party expected when it was handed its half."""
 
 
 class _Taken(NamedTuple):
     qubit: int | None
     sign: float
     """For a photon that was measured at once: its outcome as ±1, scaled to undo the readout's error."""
+    expected: float | None
 
 
 class Witness:
@@ -54,10 +57,11 @@ class Witness:
 
     def _take(self, party: str, name: str, half: Half) -> None:
         node, lab = self._network.node(party), self._network.lab
+        expected = half.history.fidelity(lab.clock.time()) if half.history else None
         if half.outcome is None:
-            taken = _Taken(lab.take(party, half.qubit).index, 1.0)
+            taken = _Taken(lab.take(party, half.qubit).index, 1.0, expected)
         else:
-            taken = _Taken(None, (1 - 2 * half.outcome) / (1 - 2 * self._misread(party)))
+            taken = _Taken(None, (1 - 2 * half.outcome) / (1 - 2 * self._misread(party)), expected)
         release = partial(node.do, partial(node.machine.release, self._path, half, free=False))
         lab.clock.call_at(lab.clock.time() + self._busy_s(party), release)
         halves = self._waiting.setdefault(name, {})
@@ -93,7 +97,7 @@ class Witness:
             (1 - xx - yy - zz) / 4,
             (1 - xx + yy + zz) / 4,
         )
-        return Seen(name, now, bell[0], bell)
+        return Seen(name, now, bell[0], bell, tuple(half.expected for half in halves))
 
 
 def check_parties(lab: Lab, parties: Sequence[str]) -> None:

@@ -1,0 +1,123 @@
+"""Each pair's expected state, from the waits that its qubits and its ancestors' really had.
+
+Both ends of a pair keep its state as of its last herald, swap or round, and when each qubit began to wait.
+The node that uses a qubit up knows how long it waited, and its result says what that did. Times cross the
+wire only as differences, so neither clocks that disagree nor late messages matter.
+
+None stands for what is not known, as behind a node that says nothing of this, and it spreads.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from apcd.protocol.plans import maps
+from apcd.protocol.plans.circuits import NO_TURN, TWIRL, Circuit, RoundNoise, accepted
+from apcd.protocol.plans.maps import Bell
+from apcd.protocol.plans.noise import EndNoise, LinkNoise
+from apcd.protocol.runtime.messages import Joined, Worn
+
+
+@dataclass(slots=True)
+class History:
+    """As one end knows it, on that end's clock."""
+
+    state: Bell
+    end: EndNoise
+    since: float
+    far_since: float
+    born: float
+    """When the oldest raw pair that went into it was heralded."""
+    stored: float | None = None
+    """When this end's qubit was stored, if that came after ``since``."""
+    attempts: float = 0.0
+    """That this node has made after ``since``."""
+    in_phase: tuple[Bell, float] | None = None
+    """A single-click pair's state and bias, as EPL sees them."""
+    sacrifice: "History | None" = None
+    """While a round waits for the other end's result."""
+    far_end: EndNoise | None = None
+    scale: float = 1.0
+    """This and ``far_end`` are set at delivery."""
+
+    @classmethod
+    def raw(cls, link: LinkNoise, node: str, alpha: float | None, now: float) -> Self:
+        history = cls(link.state, link.ends[node], now, now, now)
+        if alpha:
+            state, _, bias = maps.single_click(link.state, alpha, link.transmission, link.p_dark)
+            history.state, history.in_phase = maps.decohere(state, 1.0, link.phase_locked), (state, bias)
+        return history
+
+    def fidelity(self, now: float) -> float | None:
+        """The far qubit is taken to be held still, and to have been stored and disturbed as this one was."""
+        if self.far_end is None:
+            return None
+        own, far = self._kept(self.end, self.since, now), self._kept(self.far_end, self.far_since, now)
+        fidelity = maps.decohere(self.state, own[0] * far[0], own[1] * far[1])[0]
+        return min(max(0.25 + self.scale * (fidelity - 0.25), 0.0), 1.0)
+
+    def _kept(self, end: EndNoise, since: float, until: float) -> tuple[float, float]:
+        """What one qubit's wait leaves of the parity and of the phase. Storing begins a new wait."""
+        split, kept = (since, 1.0) if self.stored is None else (max(self.stored, since), end.store_kept)
+        rate, power = end.phase_hz, end.decay_exponent
+        timed = (rate * (split - since)) ** power + (rate * max(until - split, 0.0)) ** power
+        phase = kept * math.exp(-timed - (end.decay_per_attempt * self.attempts) ** power)
+        return kept * math.exp(-timed) if end.parity_hz else kept, phase
+
+    def after_swap(self, news: object, *, is_left: bool) -> "History | None":
+        """Of the longer pair that this qubit is now an end of."""
+        if not isinstance(news, Joined):
+            return None
+        own, far = (news.left_s, news.right_s) if is_left else (news.right_s, news.left_s)
+        shift = self.since - own
+        return History(
+            news.state, self.end, self.since, far + shift, news.born_s + shift, self.stored, self.attempts
+        )
+
+    def enter_round(self, sacrifice: "History", began: float, now: float) -> Worn:
+        """This end's part of a round."""
+        end, self.sacrifice = self.end, sacrifice
+        at = _acted(began, now, end.round_s)
+        kept = (self._kept(end, self.since, at), sacrifice._kept(end, sacrifice.since, at))
+        self.attempts = 0.0
+        return Worn(*kept, end.turn_kept, end.cnot_kept, end.p_meas, at - self.since)
+
+    def after_round(self, circuit: Circuit, own: object, far: object) -> "History | None":
+        """Of the pair that passed, from what the two ends said."""
+        if not (isinstance(own, Worn) and isinstance(far, Worn) and (other := self.sacrifice)):
+            return None
+        keep, sacrifice, biases, turn = self.state, other.state, 0.0, circuit.gates.turn
+        if circuit.raw_only and self.in_phase and other.in_phase:
+            (keep, one), (sacrifice, two) = self.in_phase, other.in_phase
+            biases = one * two * (own.keep[0] + far.keep[0]) / 2
+        keep = maps.decohere(keep, own.keep[0] * far.keep[0], own.keep[1] * far.keep[1])
+        sacrifice = maps.decohere(sacrifice, own.spent[0] * far.spent[0], own.spent[1] * far.spent[1])
+        turns = 1.0 if turn == NO_TURN else own.turn_kept * far.turn_kept
+        noise = RoundNoise(turns, own.cnot_kept * far.cnot_kept, own.p_meas, far.p_meas)
+        state, _ = maps.normalised(accepted(keep, sacrifice, circuit.gates, noise, biases))
+        state = maps.depolarize(state, turns) if turn == TWIRL else state
+        since, far_since = self.since + own.waited_s, self.far_since + far.waited_s
+        return History(state, self.end, since, far_since, min(self.born, other.born), None, self.attempts)
+
+
+def _acted(began: float, now: float, usual_s: float) -> float:
+    """A call that took longer than its gates do has kept its qubits waiting, as for a calibration."""
+    return max(began, now - usual_s)
+
+
+def swap_errors(left: History | None, right: History | None, began: float, now: float) -> Bell | None:
+    """What a swapping node's two waits and its gates add."""
+    if left is None or right is None:
+        return None
+    a, b = left.end, right.end
+    at, gates = _acted(began, now, max(a.swap_s, b.swap_s)), min(a.swap_kept, b.swap_kept)
+    one, two = left._kept(a, left.since, at), right._kept(b, right.since, at)
+    errors = maps.decohere((1.0, 0.0, 0.0, 0.0), gates * one[0] * two[0], gates * one[1] * two[1])
+    return maps.misread(errors, max(a.p_meas, b.p_meas))
+
+
+def joined(left: History | None, right: History | None, errors: Bell | None) -> Joined | None:
+    if left is None or right is None or errors is None:
+        return None
+    state = maps.swap(maps.swap(left.state, right.state), errors)
+    return Joined(state, left.far_since, right.far_since, min(left.born, right.born))
