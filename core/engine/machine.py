@@ -157,6 +157,10 @@ class Engine:
     def measuring(self, node: str, now: float) -> Measuring:
         return self.loop.orders.of(node, now)
 
+    def lack(self, name: str) -> float:
+        """The part of a request's fidelity that the believed links do not explain."""
+        return self._tasks[name].lack if name in self._tasks else 0.0
+
     def assurance(self, name: str, plan: AnyPlan, now: float) -> Assurance:
         return self.loop.assurance(of_request(name, self._tasks), plan, now)
 

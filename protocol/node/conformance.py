@@ -8,6 +8,7 @@ The link and the gates may be noisy. Each claim need only hold more often than n
 """
 
 import asyncio
+import inspect
 import itertools
 import math
 from collections import Counter
@@ -88,6 +89,10 @@ class _End:
             if kind.open is not Device.open:
                 yield "open", self._open
             yield from (("free", self._free), ("rotate", self._rotate))
+            if self._device.any_angle:
+                yield "any_angle", self._any_angle
+            for name in self._device.operations:
+                yield name, partial(self._declared, name)
         if self._memory >= 2:
             trials = {"store": self._store, "cnot": self._cnot, "bell_measure": self._swap}
             for what, trial in (trials | {"fuse": partial(self._merge, "fuse")}).items():
@@ -297,6 +302,32 @@ class _End:
 
         for axis, degrees in itertools.product(AXES, (90, -90, 180)):
             await self._by_tables(trial, Rotation(axis, degrees))
+
+    async def _any_angle(self) -> None:
+        """Odd turns that add up to a quarter turn. Rounded to quarter turns, they would make none."""
+
+        async def trial(basis: Axis, axis: Axis, parts: tuple[float, ...]) -> _Claims:
+            qubit, bit = await self._qubit(basis, Rotation(axis, 90))
+            for degrees in parts:
+                await self._call("rotate", qubit, axis, degrees)
+            claim = f"turns of {parts}° about {axis} made a quarter turn along {basis}"
+            return {claim: await self._reads(qubit, basis, bit)}
+
+        for axis in AXES:
+            await self._by_tables(trial, axis, (37.5, 37.5, 37.5, -22.5))
+
+    async def _declared(self, name: str) -> None:
+        """What it does is the lab's to know. One that takes a single qubit and needs no more is run."""
+        if not callable(method := getattr(self._device, name, None)):
+            raise DeviceError("it is in operations, but is no method")
+        try:
+            inspect.signature(method).bind("qubit")
+        except TypeError:
+            return
+        for _ in range(self._memory + 1):  # One that keeps what it says it frees fills the memory.
+            await self._call(name, qubit := (await self._qubit("z"))[0])
+            if not self._device.operations[name].frees:
+                await self._call("free", qubit)
 
     async def _store(self, basis: Axis) -> _Claims:
         stored, other, bit, _ = await self._two_qubits(basis)

@@ -5,7 +5,7 @@ import math
 import secrets
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 from apcd.protocol.node.driver import Driver
 from apcd.protocol.node.operations import checked_arguments, turns_to_z
@@ -61,7 +61,7 @@ class Pair:
             raise ValueError(f"basis must be {self.basis or 'x, y or z'} for this pair, not {basis!r:.60}")
         self._used = self._now
         with self._driver.input() as machine:
-            outcome = machine.measure(self.path, self._half, cast(Axis, basis))
+            outcome = machine.measure(self.path, self._half, basis)
         return await self._result(outcome)
 
     async def rotate(self, axis: Axis, degrees: float) -> None:

@@ -9,18 +9,20 @@ import numpy as np
 import pytest
 
 from apcd.config import load_config
-from apcd.protocol import Node
+from apcd.protocol import Declared, Node, check_devices
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.remote import LabServer, RemoteDevice
 from apcd.tools.testbed.states import States
 from tests.daemon_process import PATIENCE_S, DaemonProcess
+from tests.virtual import line
 
 NETWORK = """
 [[link]]
 name = "ab"
 nodes = ["a", "b"]
 f0 = 1.0
+t2_s = 1e6
 attempt_s = 0.001
 [[path]]
 name = "ab"
@@ -126,3 +128,32 @@ def test_tilted_measurements_of_a_ghz_state_follow_its_state_vector(size):
         turns = np.kron(turns, [[np.cos(half), -np.sin(half)], [np.sin(half), np.cos(half)]])
     assert counts.ravel() / trials == pytest.approx((turns[:, 0] + turns[:, -1]) ** 2 / 2, abs=0.025)
     assert max(qubits) < size
+
+
+async def test_a_pair_loses_fidelity_while_it_is_held_and_not_after(daemon):
+    async with ends(daemon) as (both, _):
+        pair, _ = await both()
+        await asyncio.sleep(0.05)
+        await pair.measure("z")
+        fidelity, age_s = pair.fidelity, pair.age_s
+        assert age_s >= 0.05
+        assert fidelity == pytest.approx((1 + math.exp(-2 * age_s / 1e6)) / 2, abs=1e-8) and fidelity < 1
+        await asyncio.sleep(0.01)
+        assert (pair.fidelity, pair.age_s) == (fidelity, age_s)
+
+
+async def test_the_device_check_tries_what_a_device_declares(daemon):
+    class Boasting(VirtualDevice):
+        operations = {"missing": Declared(), "keeps": Declared(frees=True)}  # noqa: RUF012
+
+        async def rotate(self, qubit, axis, degrees):
+            if degrees := 90 * round(degrees / 90):
+                await super().rotate(qubit, axis, degrees)
+
+        async def keeps(self, qubit):
+            pass
+
+    lab = Lab(line("ab", attempt_s=1e-9), asyncio.get_running_loop(), 0)
+    devices = {"a": Boasting(lab, "a"), "b": VirtualDevice(lab, "b")}
+    problems = await check_devices(devices, "ab", pairs=30, timeout_s=1.0)
+    assert [one.partition(":")[0] for one in problems] == ["any_angle at a", "missing at a", "keeps at a"]

@@ -17,6 +17,14 @@ from apcd.tools.testbed.faults import given_plan
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Seen, Witness
 
+_USUAL: dict[str, Any] = {
+    "f0": 0.97,
+    "length_km": 20.0,
+    "attempt_s": 1e-3,
+    "p1": 0.002,
+    "p2": 0.01,
+    "p_meas": 0.005,
+}
 _BINS = 3  # Of equal size. Each needs 10,000 pairs to show its mean to 0.005.
 _CALIBRATES, _CALIBRATION_S = 0.4, 0.08  # So often, that the pairs which it spoils fill a bin.
 
@@ -29,8 +37,8 @@ class Case(NamedTuple):
     device: type[VirtualDevice] = VirtualDevice
 
     def network(self) -> Network:
-        values = {"f0": 0.97, "length_km": 20.0, "attempt_s": 1e-3, "p1": 0.002, "p2": 0.01, "p_meas": 0.005}
-        links = [Link(name=a + b, nodes=(a, b), **values | self.links) for a, b in pairwise(self.nodes)]
+
+        links = [Link(name=a + b, nodes=(a, b), **_USUAL | self.links) for a, b in pairwise(self.nodes)]
         return Network(links, [Node(name=name, **self.node) for name in self.nodes])
 
 

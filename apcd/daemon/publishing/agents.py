@@ -114,6 +114,7 @@ class Agents:
         # A probe is work too, and the planner that chooses it may still be compiling.
         may_measure = request.abilities and now >= self.held_until and self.is_planning
         measuring = self._engine.measuring(request.node, now) if may_measure else None
+        measuring = measuring and structs.replace(measuring, noise=self._dispatcher.noise_at(request.node))
         live = (one.peering for one in self._registry if self._state(one, now) == "live")
         peers = {one.node: Peer(address=one.address, key=one.key) for one in live if one}
         return Peers(peers=peers, measuring=measuring)

@@ -16,12 +16,13 @@ from apcd.daemon.state.learnt import Learnt
 from apcd.daemon.state.recorder import Recorder
 from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.saver import Saver
-from apcd.daemon.switching.programs import times_of
+from apcd.daemon.switching.programs import noise_of, times_of
 from apcd.daemon.switching.registry import AgentRegistry
 from apcd.daemon.switching.shares import ready_proposals
 from apcd.daemon.switching.switch import Switcher
 from apcd.daemon.switching.versions import Proposal, VersionedPlan
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.noise import Noise
 from apcd.protocol.wire.framing import encode, topic
 from apcd.protocol.wire.messages import Instruction, PlanUpdate, Switch
 from apcd.protocol.wire.replies import Change
@@ -202,7 +203,21 @@ class Dispatcher:
         return self._with_program(message, self.switcher.in_force.get(message.path))
 
     def _with_program(self, part: Instruction, versioned: VersionedPlan | None) -> Instruction:
-        return structs.replace(part, program=versioned.program) if part.operations and versioned else part
+        if not (part.operations and versioned and versioned.program):
+            return part
+        program = structs.replace(versioned.program, noise=self._noise(versioned, part.node))
+        return structs.replace(part, program=program)
+
+    def noise_at(self, node: str) -> dict[str, Noise]:
+        """By path. It drifts with the belief, so it is no part of a version."""
+        own = (one for one in self.switcher.in_force.values() if one.working and node in one.instructions)
+        return {one.path: noise for one in own if (noise := self._noise(one, node))}
+
+    def _noise(self, versioned: VersionedPlan, node: str) -> Noise | None:
+        engine, plan = self._engine, versioned.plan
+        return (
+            noise_of(plan, engine.links, engine.setup.options, engine.lack(plan.path), node) if plan else None
+        )
 
     # The switcher's effects
 

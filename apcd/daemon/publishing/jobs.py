@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
+from msgspec import structs
+
 from apcd.core.belief.variables import OF_RATE, Key
 from apcd.core.engine.machine import Engine
 from apcd.core.jobs.admission import Reserve
@@ -17,7 +19,7 @@ from apcd.daemon.bus.publisher import PlanPublisher
 from apcd.daemon.planning.menus import Menus
 from apcd.daemon.process.counters import Counters
 from apcd.daemon.publishing.agents import Agents
-from apcd.daemon.switching.programs import program_of
+from apcd.daemon.switching.programs import noise_of, program_of
 from apcd.daemon.switching.switch import Switcher
 from apcd.errors import InputError
 from apcd.protocol.errors import RefusedError
@@ -86,7 +88,7 @@ class Jobs:
         doubt = math.sqrt(max(belief.variance(rate, now) for rate in rates))
         self._queue.keep_rates(self._reserves())
         job = self._queue.admit(asked.name, asked.node, asked.request, options, doubt, asked_at)
-        job.program = program_of(job.option.plan, self._engine.links)
+        job.program = program_of(job.option.plan, self._engine.links, self._engine.setup.options)
         job.sessions = self._sessions(job)
         self._counts["jobs_admitted"] += 1
 
@@ -117,6 +119,8 @@ class Jobs:
             self._queue.keep_rates(self._reserves())
             for job in self._queue.live:
                 self._displace_paths(job, now)
+                noise = noise_of(job.option.plan, self._engine.links, self._engine.setup.options, 0.0)
+                job.program = job.program and structs.replace(job.program, noise=noise)
                 self._queue.changed.update(job.nodes)
         self._publish()
 

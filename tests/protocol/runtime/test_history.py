@@ -1,0 +1,101 @@
+"""Each pair's expected fidelity and age, and the floor, on the virtual testbed."""
+
+import math
+from functools import partial
+
+import pytest
+from msgspec import structs
+
+from apcd.core.network.options import PlannerOptions
+from apcd.daemon.switching.programs import noise_of
+from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.runtime.application import Application
+from apcd.protocol.wire.measuring import Measuring
+from apcd.tools.benchmarks.goodness import CASES, bins, sample
+from apcd.tools.testbed.device import VirtualDevice
+from apcd.tools.testbed.network import VirtualNetwork, orders
+from apcd.tools.testbed.witness import Witness
+from tests.virtual import AB, SWAPPED, line, plan, running
+
+STREAM = (Generate("ab", qubits=(4, 4)), Generate("bc", qubits=(4, 4)), Swap(node="b", left=0, right=1))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_claims_are_what_the_true_states_show(name):
+    """The benchmark takes enough pairs to show 0.01."""
+    seen = sample(CASES[name], 1200, seed=1)
+    assert len(seen) == 1200
+    for claim, truth, error in bins(seen):
+        assert claim == pytest.approx(truth, abs=3 * error)
+    assert max(abs(each.expected[0] - each.expected[1]) for each in seen) < 0.01
+
+
+def taken(network, steps, seconds, device=VirtualDevice, **terms):
+    """By end, each pair's name, time, fidelity and age."""
+    testbed, _ = running(network, "abc", steps, watched=False, device=device)
+    found = {"a": [], "c": []}
+
+    def take(node, name, half):
+        now = testbed.clock.now
+        found[node.name].append((name, now, half.history.fidelity(now), now - half.history.born))
+        testbed.clock.call_at(now, partial(node.do, partial(node.machine.release, "ac", half, free=True)))
+
+    for node in map(testbed.node, found):
+        node.do(partial(node.machine.attach, "ac", Application(partial(take, node), lambda _: "z", **terms)))
+    testbed.clock.run(seconds, lambda: False)
+    testbed.stop("ac")
+    testbed.clock.run(seconds + 1, lambda: False)
+    assert not any(testbed.lab.qubits.values()) and not testbed.breaks
+    return found.values()
+
+
+def test_both_ends_tell_of_a_calibration_at_an_inner_node():
+    class Calibrating(VirtualDevice):
+        async def bell_measure(self, left, right):
+            await self._sleep(0.1)
+            return await super().bell_measure(left, right)
+
+    network = line("abc", t2_s=1.0, each=[{}, {"attempt_s": 0.021}])
+    for end in taken(network, SWAPPED, 0.5, Calibrating):
+        # Two qubits dephase for 0.12 s, and two for 0.1 s.
+        assert end[0][2:] == pytest.approx(((1 + math.exp(-0.44)) / 2, 0.12))
+
+
+@pytest.mark.parametrize("steps", [SWAPPED, STREAM])
+@pytest.mark.parametrize("terms", [{}, {"hold": 3, "together": True}])
+def test_both_ends_are_handed_the_same_pairs_and_none_under_the_floor(steps, terms):
+    network = line("abc", t2_s=0.3, loss_db=10, length_km=20)
+    ends = taken(network, steps, 5.0, floor=0.88, **terms)
+    one, other = ([name for name, *_ in end] for end in ends)
+    assert one == other and len(one) > 30
+    assert min(fidelity for end in ends for _, _, fidelity, _ in end) >= 0.88
+    for end in ends if terms else ():
+        assert {len({time for _, time, *_ in end[at : at + 3]}) for at in range(0, len(end), 3)} == {1}
+    unfiltered, _ = taken(network, steps, 5.0, **terms)
+    assert min(fidelity for _, _, fidelity, _ in unfiltered) < 0.85
+
+
+@pytest.mark.parametrize("steps", [SWAPPED, (*SWAPPED, Purify(keep=2, sacrifice=2)), STREAM])
+def test_nothing_is_claimed_behind_a_node_that_tells_no_waits(steps):
+    network, seen = line("abc"), []
+    testbed = VirtualNetwork(network, seed=1)
+    testbed.start(
+        structs.replace(part, program=structs.replace(part.program, noise=None)) if part.node == "b" else part
+        for part in orders(plan("abc", steps), network)
+    )
+    Witness(testbed, "ac", "ac", seen.append)
+    testbed.clock.run(0.05, lambda: False)
+    assert {each.expected for each in seen} == {(None, None)}
+
+
+def test_a_new_belief_reaches_a_run_without_ending_it():
+    testbed, seen = running(line("ab", f0=0.9), "ab", [AB])
+    testbed.clock.run(0.01, lambda: False)
+    believed = plan("ab", [AB])
+    believed = structs.replace(believed, predicted=structs.replace(believed.predicted, fidelity=0.75))
+    for node in testbed.nodes.values():
+        noise = noise_of(believed, line("ab", f0=0.8).links, PlannerOptions(), -0.05, node.name)
+        node.do(partial(node.machine.measure_as, Measuring(noise={"ab": noise})))
+    testbed.clock.run(0.02, lambda: False)
+    assert (*seen[0].expected, *seen[-1].expected) == pytest.approx((0.9, 0.9, 0.75, 0.75))
+    assert len({each.name.partition("/")[0] for each in seen}) == 1
