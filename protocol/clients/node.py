@@ -127,8 +127,8 @@ class Job:
             if answer.pair:
                 return Pair(self._connection, answer)
             self._end = answer
-        if self._end:
-            _checked(self._end)
+        if self._end and (error := self._end.error):
+            raise RefusedError(error.text, error.code or "failed")
         raise StopAsyncIteration
 
     def _close(self) -> asyncio.Future[Answer]:
@@ -159,7 +159,11 @@ class Pair:
     @property
     def fidelity(self) -> float | None:
         """What is expected of this very pair, now or when it was used up. None if that is not known."""
-        return self._state.fidelity
+        held_s, points = self._held_s, self._state.forecast
+        for (start, first), (end, last) in itertools.pairwise(points):
+            if held_s < end:
+                return first + (last - first) * (held_s - start) / (end - start)
+        return points[-1][1] if points else None
 
     @property
     def age_s(self) -> float:
@@ -257,6 +261,8 @@ class _Connection:
                 self.held.difference_update(answer.gone)
                 if answer.pair:
                     self.held.add(answer.id)
+                elif answer.error and not answer.id:
+                    self._lost = answer
                 if (future := self._waiting.pop(answer.id, None)) and not future.done():
                     future.set_result(answer)
         except (EOFError, OSError):

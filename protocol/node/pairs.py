@@ -35,7 +35,11 @@ class Pair:
     @property
     def fidelity(self) -> float | None:
         """What is expected of this very pair, now or when it was used up. None if that is not known."""
-        return self._half.history.fidelity(self._now) if self._half.history else None
+        return self.fidelity_after(0.0)
+
+    def fidelity_after(self, seconds: float) -> float | None:
+        """What ``fidelity`` will be if the pair is held so much longer, and nothing else disturbs it."""
+        return self._half.history.fidelity(self._now + seconds) if self._half.history else None
 
     @property
     def age_s(self) -> float:

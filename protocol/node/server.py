@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import functools
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from pathlib import Path
@@ -25,6 +26,9 @@ MAX_OPEN = (
     256  # One application's unanswered calls, jobs and streams: enough to measure a whole memory at once.
 )
 _UNREAD_BYTES = 1 << 20  # Thousands of answers, so whoever leaves so much has stopped reading.
+_FORECAST_FROM_S, _FORECAST_S = 1e-4, 86_400.0  # From less than a call takes, to longer than memories last.
+_FORECAST_ERROR = 0.001  # A tenth of what the expected fidelity is good to.
+_FORECAST_STEP = 0.05  # Over more, an S-shaped decay could pass for a line.
 _TRY_EVERY_S = 1.0  # How late a socket that another process had is taken over.
 
 
@@ -78,6 +82,10 @@ async def serving(node: Node, file: Path | None = None) -> AsyncIterator[None]:
             stack.callback(asyncio.create_task(listen_later()).cancel)
         try:
             yield
+        except Exception as error:
+            for session in sessions:
+                session.answer(0, error)
+            raise
         finally:
             stack.close()
             for session in sessions:
@@ -205,7 +213,13 @@ class _Session:
         if pair is None:
             return None
         self._pairs[call.id] = call.of, pair
-        return msgspec.convert(pair, wire.PairState, from_attributes=True)
+        return wire.PairState(
+            name=pair.name,
+            path=pair.path,
+            basis=pair.basis,
+            age_s=pair.age_s,
+            forecast=tuple(_forecast(pair)),
+        )
 
     def _waiting_on(self, source: int) -> list[asyncio.Task[None]]:
         return [
@@ -239,6 +253,24 @@ class _Session:
             yield [used[number][1] for number in numbers]
         finally:
             self._pairs |= used
+
+
+def _forecast(pair: Pair) -> Iterator[tuple[float, float]]:
+    """Points that are close enough for straight lines, so that a client needs no model of a memory."""
+    at = functools.cache(lambda seconds: pair.fidelity_after(seconds) or 0.0)
+
+    def after(start: float, end: float) -> Iterator[tuple[float, float]]:
+        first, middle, last = at(start), at(half := (start + end) / 2), at(end)
+        is_straight = abs((first + last) / 2 - middle) < _FORECAST_ERROR and first - last < _FORECAST_STEP
+        if is_straight or end - start < _FORECAST_FROM_S:
+            yield end, last
+        else:
+            yield from after(start, half)
+            yield from after(half, end)
+
+    if pair.fidelity is not None:
+        yield 0.0, at(0.0)
+        yield from after(0.0, _FORECAST_S)
 
 
 def _state(job: object) -> wire.JobState | None:

@@ -101,7 +101,8 @@ class PairState(Struct, frozen=True, kw_only=True):
     basis: Axis | None
     """On a node with no memory, the axis along which it has been measured already."""
     age_s: float
-    fidelity: float | None
+    forecast: tuple[tuple[float, float], ...]
+    """Seconds from now, and the expected fidelity if it is held until then. Empty if that is not known."""
 
 
 class Error(Struct, frozen=True, kw_only=True):

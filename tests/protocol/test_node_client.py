@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import os
 import socket
 import stat
@@ -11,10 +12,11 @@ from types import SimpleNamespace
 
 import jsonschema
 import msgpack
+import numpy as np
 import pytest
 
 from apcd.config import load_config
-from apcd.protocol import BusError, NoAnswerError, Node, NodeClient, RefusedError
+from apcd.protocol import BusError, DeviceError, NoAnswerError, Node, NodeClient, RefusedError
 from apcd.protocol.node import server
 from apcd.protocol.node.server import serving
 from apcd.protocol.sockets.applications import answering, default_place
@@ -174,6 +176,19 @@ async def test_fidelity_falls_in_the_client_as_it_does_in_the_node(daemon):
         assert (far.fidelity, far.age_s) == used
 
 
+@pytest.mark.parametrize("power", [1, 2, 4])
+def test_straight_lines_follow_a_forecast_for_any_memory(power):
+    for t2_s in np.geomspace(0.01, 1000, 40):
+
+        def true(seconds, t2_s=t2_s):
+            return 0.25 + 0.7 * math.exp(-((seconds / t2_s) ** power))
+
+        points = np.array(list(server._forecast(SimpleNamespace(fidelity=0.95, fidelity_after=true))))
+        times = t2_s * np.linspace(0, 10, 500)
+        assert len(points) < 80
+        assert np.interp(times, *points.T) == pytest.approx(list(map(true, times)), abs=0.002)
+
+
 @pytest.mark.parametrize("how", ["cancel", "timeout", "drop", "kill"])
 async def test_however_an_application_leaves_its_partner_hears_and_no_qubit_stays(daemon, how):
     async with network(daemon, "cd") as net:
@@ -268,6 +283,16 @@ async def test_a_node_that_stops_ends_its_applications_calls(daemon):
             await waiting
     with pytest.raises(NoAnswerError, match="no node 'a' answers on this machine"):
         await NodeClient("a").__aenter__()
+
+
+async def test_applications_hear_why_their_node_failed():
+    async with contextlib.AsyncExitStack() as stack:
+        with pytest.raises(DeviceError):
+            async with serving(SimpleNamespace(name="a")):
+                client = await stack.enter_async_context(NodeClient("a"))
+                raise DeviceError("the laser is off")
+        with pytest.raises(DeviceError, match="the laser is off"):
+            await client.accept()
 
 
 @pytest.mark.parametrize("as_service", [False, True])
