@@ -16,6 +16,7 @@ from apcd.config import load_config
 from apcd.protocol import CreateRequest, Herald, Node, NodeClient, RefusedError
 from apcd.protocol.node.server import serving
 from apcd.terminal import format_seconds
+from apcd.tools.benchmarks import goodness
 from apcd.tools.benchmarks.deaths import deaths
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.demo.local_daemon import local_daemon
@@ -41,6 +42,7 @@ def run(quick: bool) -> Iterator[Figure]:
     yield asyncio.run(_first_attempt("beside two standing paths", _LINE + _STANDING, count))
     yield from asyncio.run(_under_load(10 if quick else 60))
     yield asyncio.run(_refusals(count))
+    yield from goodness.figures(quick)
     yield asyncio.run(_local_socket(5 * count))
     yield from asyncio.run(deaths(300 if quick else 10_000))
 
