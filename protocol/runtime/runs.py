@@ -239,7 +239,10 @@ class Runs:
             if self._run and known.ticket == ready.ticket:
                 self._send_start(self._run.terms, ready)
             return
-        if self._run:
+        if self._run and known and known.session == ready.session:
+            self._leave()  # The run began on a word that the node had already taken back, which is no fault.
+            self._gather()
+        elif self._run:
             self._break(f"node {ready.sender!r} began again")
         self._ready[ready.sender] = ready
         if len(self._ready) == len(self._members):
