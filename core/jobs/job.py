@@ -22,6 +22,7 @@ class Job:
     version: int
     wanted: int
     program: Program | None = None
+    link_test_fraction: float = 0.0
     sessions: tuple[str, ...] = ()
     """Of its nodes' agents. One that takes over knows nothing of the job."""
     phase: Literal["offered", "waiting", "running"] = "offered"
@@ -80,6 +81,7 @@ class Job:
             program=None if self.outcome else self.program,
             whole_nodes=self.option.whole_nodes,
             wanted=self.wanted,
+            link_test_fraction=self.link_test_fraction,
             outcome=self.outcome,
             reason=self.reason,
             shared=self.shared if self.outcome else (),

@@ -20,7 +20,7 @@ Each node starts and ends a path's turns by its own view of the timetable, so it
 that exclude each other. A run exists only while all its nodes are in the turn.
 
 A *probe* has runs too, on one link. Its rounds all end in a test, and nothing that befalls it is a problem.
-A *job* has runs with no tests and no turns. What is in its way pauses for as long as it runs.
+A *job* has runs with no turns, and tests only raw pairs. What is in its way pauses while it runs.
 """
 
 import math

@@ -25,7 +25,7 @@ from apcd.protocol.runtime.tally import Tally
 from apcd.protocol.runtime.tasks import Scheduler, Scope
 from apcd.protocol.runtime.timing import Timing
 from apcd.protocol.wire.jobs import JobOrder
-from apcd.protocol.wire.measuring import Measuring, Probe
+from apcd.protocol.wire.measuring import Measuring, Probe, Testing
 from apcd.protocol.wire.messages import Delivered, Telemetry
 
 _STALLED_MAKESPANS = 30
@@ -152,8 +152,11 @@ class Runs:
             self._gather()
 
     def _fractions(self) -> dict[str, Any]:
-        if self.probe or self.job:
-            return {"test_fraction": 1.0 if self.probe else 0.0, "link_test_fraction": 0.0}
+        if self.probe:
+            return {"test_fraction": 1.0, "link_test_fraction": 0.0}
+        if self.job:
+            ordered = Testing(test_fraction=0.0, link_test_fraction=self.job.link_test_fraction)
+            return structs.asdict(self._host.settings.testing(ordered)) | {"test_fraction": 0.0}
         measuring = self._host.measuring or Measuring()
         fractions = structs.asdict(self._host.settings.testing(measuring.testing.get(self.path)))
         return fractions if len(self._roots) == 1 else fractions | {"test_fraction": 0.0}

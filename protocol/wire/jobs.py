@@ -70,6 +70,8 @@ class JobOrder(Struct, frozen=True, kw_only=True):
     """At these all other work is in its way. Elsewhere only that on its links is."""
     wanted: int = 0
     """An end makes no more once it has had so many. It passes ``pairs`` if one end has missed a pair."""
+    link_test_fraction: float = 0.0
+    """The part of its raw pairs to test. Where only jobs run, nothing else measures the links."""
     outcome: Outcome | None = None
     reason: str | None = None
     shared: tuple[str, ...] = ()

@@ -83,6 +83,13 @@ async def test_both_ends_get_just_the_pairs_asked_for_and_only_links_are_reporte
     assert not any(isinstance(one, Delivered) for one in reports)
 
 
+async def test_jobs_alone_get_their_links_measured(tmp_path):
+    with DaemonProcess(tmp_path, NETWORK.replace("0.002", "0.008")) as own:
+        async with line(own, report_s=0.1) as (_, a, b, _):
+            while "f0" in (await asyncio.to_thread(own.status)).links[0].unmeasured:
+                await asyncio.gather(*map(outcomes, await begin(a, b, pairs=30)))
+
+
 async def test_an_offer_waits_for_the_application_of_its_purpose(daemon):
     async with line(daemon) as (_, a, _, c):
         others = [asyncio.create_task(c.accept(**of)) for of in ({"purpose": "x", "partner": "b"}, {})]

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from apcd.core.belief.variables import OF_RATE, Key
 from apcd.core.engine.machine import Engine
+from apcd.core.engine.measuring.worth import watched_part
 from apcd.core.jobs.admission import Reserve
 from apcd.core.jobs.job import Job
 from apcd.core.jobs.menu import Menu, whole_node
@@ -89,6 +90,8 @@ class Jobs:
         self._queue.keep_rates(self._reserves())
         job = self._queue.admit(asked.name, asked.node, asked.request, options, doubt, asked_at)
         job.program = program_of(job.option.plan, self._engine.links, self._engine.setup.options)
+        if (policy := self._engine.setup.policy).feedback:
+            job.link_test_fraction = watched_part(job.option.route.links, policy.measure_share)
         job.sessions = self._sessions(job)
         self._counts["jobs_admitted"] += 1
 

@@ -6,7 +6,7 @@ enough off that cost over the time to come.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from apcd.core.belief.learner import Learner
 from apcd.core.belief.variables import Key
 from apcd.core.engine.measuring.probes import Job, Slots, jobs, power_of_two, window_s
 from apcd.core.engine.search import Doubt
+from apcd.core.network.link import Link
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.measuring import Testing
 
@@ -50,8 +51,7 @@ def need_of(
     """``most`` is the largest part of the request's pairs that may be spent."""
     belief, rate_hz = learner.belief, plan.predicted.rate_hz
     links, window = [belief.links[name] for name in plan.links], window_s(plan.predicted.makespan_s or 0.0)
-    raw_hz = 1.0 / max(link.raw_pair_s for link in links)
-    raw_part = min(_WATCHED_RAW_PAIRS, power_of_two(_WATCHED_HZ / raw_hz), most / 3.0)
+    raw_part = watched_part(links, most)
     tested = min(_WATCHED_PAIRS, power_of_two(_WATCHED_HZ / max(rate_hz, 1.0)), most / 3.0)
     most -= raw_part
     steps = {name: arm.steps for arm in plan.arms for name in arm.links}
@@ -84,6 +84,12 @@ def need_of(
             (spent / windows, tested) if gain == by_probes else (0.0, max(tested, _rounded_down(spent)))
         )
     return Need(Testing(test_fraction=tested, link_test_fraction=raw_part), window, _rounded_down(part), best)
+
+
+def watched_part(links: Iterable[Link], most: float) -> float:
+    """Of the raw pairs of a plan on these links."""
+    slowest_s = max(link.raw_pair_s for link in links)
+    return min(_WATCHED_RAW_PAIRS, power_of_two(_WATCHED_HZ * slowest_s), most / 3.0)
 
 
 def _gain(
