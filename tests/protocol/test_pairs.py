@@ -17,7 +17,10 @@ from apcd.tools.testbed.states import States
 from tests.daemon_process import PATIENCE_S, DaemonProcess
 from tests.virtual import line
 
+# The ends take pairs in step, so no run may end under them, as one does when the daemon orders other tests.
 NETWORK = """
+[replan]
+feedback = false
 [[link]]
 name = "ab"
 nodes = ["a", "b"]

@@ -35,9 +35,9 @@ def counted(monkeypatch, network, names, steps, rounds):
     outcomes, real = defaultdict(list), Steps.round
 
     async def watched(self, branch, step, keep, sacrifice, name, announce):
-        def note(value):
+        def note(value, wear):
             outcomes[branch.index, name].append(value)
-            announce(value)
+            announce(value, wear)
 
         await real(self, branch, step, keep, sacrifice, name, note)
 

@@ -201,9 +201,9 @@ def test_reported_times_reach_the_program_of_a_running_node(tmp_path):
             return node.join()["instructions"][0]["program"]["chains"][0]
 
         assert chain()["hops"][0]["attempt_s"] == 0.01
-        for options in (["--link", "a-b", "--attempt-s", "0.010001"], ["--node", "a", "--t-store-s", "1e-6"]):
+        for options in (["--link", "a-b", "--attempt-s", "0.010001"], ["--node", "a", "--t-store-s", "2e-3"]):
             assert run_apcd("send", "--config", daemon.config_file, *options).returncode == 0
-        wait_until(lambda: (chain()["hops"][0]["attempt_s"], chain()["store_s"][0]) == (0.010001, 1e-6))
+        wait_until(lambda: (chain()["hops"][0]["attempt_s"], chain()["store_s"][0]) == (0.010001, 2e-3))
         assert daemon.status().paths[0].why == "its route has other times"
 
 
