@@ -26,7 +26,7 @@ _AT_ONCE = 8  # Jobs, so that each death finds some in every phase.
 _WITHIN_S, _NEVER_S = 5.0, 15.0
 _HANGS_UP = 0.1  # The part of the jobs in which one application goes without a word.
 _SETTLE_S = 3.0  # Longer than a probe holds a qubit here.
-_MOST_S = 120.0  # A slow machine does fewer jobs.
+_MOST_S = 300.0  # A slow machine does fewer jobs.
 _VICTIMS = ("daemon", "b", "c")
 
 

@@ -16,7 +16,7 @@ def command(
         float | None, typer.Option(help="Stop this long after it is ready. Otherwise it runs until Ctrl-C.")
     ] = None,
 ) -> None:
-    """Watch a real daemon and real nodes deliver pairs over drifting virtual links, on loopback."""
+    """Watch a real daemon and real nodes deliver pairs, and learn what their virtual links are like."""
     if seconds is not None and not seconds >= 0:
         raise InputError(f"--seconds must be 0 or more, not {seconds:g}")
 
