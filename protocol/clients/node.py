@@ -125,11 +125,16 @@ class Job:
                 raise
             self._learn(answer)
             if answer.pair:
-                return Pair(self._connection, answer)
+                return Pair(self._connection, answer, self)
             self._end = answer
         if self._end and (error := self._end.error):
             raise RefusedError(error.text, error.code or "failed")
         raise StopAsyncIteration
+
+    async def _hear_end(self) -> None:
+        if not self._end and (answer := await self._connection.send("next", of=self._id)[1]).job:
+            self._learn(answer)
+            self._end = answer
 
     def _close(self) -> asyncio.Future[Answer]:
         self._closing = self._closing or self._connection.send("close", of=self._id)[1]
@@ -145,8 +150,9 @@ class Job:
 class Pair:
     """As ``apcd.protocol.Pair``, but with no ``take``: the qubit stays with the node's device."""
 
-    def __init__(self, connection: "_Connection", given: Answer) -> None:
+    def __init__(self, connection: "_Connection", given: Answer, job: Job | None = None) -> None:
         assert given.pair
+        self._job = job and weakref.ref(job)  # A job that is dropped is left, whoever keeps its pairs.
         self.name, self.path, self.basis = given.pair.name, given.pair.path, given.pair.basis
         self._connection, self._id, self._state = connection, given.id, given.pair
         self._came, self._used = time.monotonic(), math.inf
@@ -196,7 +202,13 @@ class Pair:
 
     async def _use(self, op: str, *others: "Pair", **fields: object) -> Any:
         began = time.monotonic()
-        answer = await self._connection.call(op, **fields)
+        try:
+            answer = await self._connection.call(op, **fields)
+        except RefusedError as error:
+            # The error ends the application's loop, which must leave the job knowing how it ended.
+            if error.code in ("rejected", "timeout", "failed") and self._job and (job := self._job()):
+                await job._hear_end()
+            raise
         for pair in (self, *others):
             if not pair.is_held:
                 pair._used = began

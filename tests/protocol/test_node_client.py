@@ -217,6 +217,20 @@ async def test_however_an_application_leaves_its_partner_hears_and_no_qubit_stay
         await until(lambda: not net.lab.qubits["c"] and not net.lab.qubits["d"])
 
 
+async def test_a_job_knows_its_end_when_one_of_its_pairs_reports_it(daemon):
+    async with network(daemon, "cd") as net:
+        asking = asyncio.create_task(net.c.request("d", pairs=5, fidelity=0.5))
+        theirs, job = await net.d.accept(), await asking
+        pair = await anext(theirs)
+        await job.cancel()
+        await until(lambda: not net.lab.qubits["d"])
+        with pytest.raises(RefusedError, match="cancelled"):
+            await pair.measure("z")
+        assert theirs.outcome == "cancelled"
+        with pytest.raises(RefusedError, match="cancelled"):
+            await anext(theirs)
+
+
 async def test_an_accept_that_was_given_up_takes_no_job(daemon):
     async with network(daemon, "cd") as net:
         with pytest.raises(TimeoutError):
