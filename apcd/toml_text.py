@@ -1,5 +1,6 @@
-"""TOML from users, parsed in linear time and with errors that name the cause."""
+"""TOML from users, parsed in linear time and with errors that name the cause, and TOML for them."""
 
+import json
 import re
 import tomllib
 import unicodedata
@@ -31,6 +32,18 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except ValueError as error:
         raise NotToml(f"not valid TOML: {error}{_cause(text, str(error))}") from None
+
+
+def toml_value(value: object, floats: str = "") -> str:
+    """``floats`` is their format. Python spells inf as TOML does."""
+    if isinstance(value, dict):
+        pairs = (f"{toml_value(key)} = {toml_value(one, floats)}" for key, one in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(toml_value(one, floats) for one in value)}]"
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False)  # For printable text, a JSON string is a TOML string.
+    return format(value, floats) if isinstance(value, float) else str(value)
 
 
 def is_fenced(text: str) -> bool:

@@ -1,6 +1,5 @@
 """``apcd keygen``"""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import typer
 from apcd.errors import ApcdError
 from apcd.protocol.wire import keys
 from apcd.terminal import printable
+from apcd.toml_text import toml_value
 
 
 def command(
@@ -23,18 +23,14 @@ def command(
         f"Wrote {public_file}, and {secret_file}, which must stay secret.",
         "",
         "If it is the daemon's key, add to [daemon]:",
-        f"    key = {_toml(str(secret_file.absolute()))}",
+        f"    key = {toml_value(str(secret_file.absolute()))}",
         "",
         "If it is a client's, add this table, and fill in its roles:",
         "    [[daemon.client]]",
-        f"    name = {_toml(name.name)}",
-        f"    key = {_toml(public)}",
+        f"    name = {toml_value(name.name)}",
+        f"    key = {toml_value(public)}",
         '    links = []      # which it may report, or "all"',
         '    nodes = []      # for which it may act as the agent, or "all"',
         "    admin = false",
     ]
     print("\n".join(map(printable, lines)))
-
-
-def _toml(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)

@@ -17,6 +17,7 @@ from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network, Route
+from apcd.core.physics.hardware import after_holding, end_of
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.steps import Step
 from apcd.protocol.wire.measuring import Counts, Parity
@@ -105,11 +106,7 @@ class RawPairs(Experiment):
             state = maps.single_click(state, self._alpha, link.transmission, link.p_dark)[0]
         state = maps.decohere(state, 1.0, float(link.phase_locked))
         for name in link.nodes if self._hold_s else ():
-            end, node = link.at(name), link.node(name)
-            exponent, p_store = (node.decay_exponent, node.p_store) if node else (1.0, 0.0)
-            rates = maps.qubit_decay_hz(end.t2_s, self._options.memory_noise_of(end) == "dephasing", exponent)
-            state = maps.decohere(state, *(math.exp(-((hz * self._hold_s) ** exponent)) for hz in rates))
-            state = maps.depolarize(state, max(1.0 - 4.0 * p_store / 3.0, 0.0))
+            state = after_holding(state, end_of(link, name, self._options), self._hold_s)
         return state, link.success_at(self._alpha) / link.attempt_time_s, {}
 
 

@@ -133,13 +133,13 @@ class Belief:
         lack: Key | None = None,
     ) -> bool:
         """``lack`` is that of the request whose pairs were tested. Says whether something jumped."""
+        if not failures:
+            return False
         keys, slopes = expected.keys, expected.slopes
         if lack:
             # Each of the three error rates is two thirds of the infidelity.
             column = np.where(np.arange(len(slopes)) < 3, -2.0 / 3.0 * experiment.contrast(self.links), 0.0)
             keys, slopes = [*keys, lack], np.column_stack([slopes, column])
-        if not failures:
-            return False
         has_jumped = self._take(keys, slopes[list(failures)], list(failures.values()), now)
         for link in experiment.route.links:
             watch = self._watch(link.name, now)
@@ -216,15 +216,16 @@ class Belief:
         A probe measures all but the pace. A node fades with the last of its links, which ``may_fade`` names.
         ``is_vague`` says that counts are too few to hold a fault up, which then lasts only from its finding.
         """
-        watch = self.watches[name]
-        silent_from = watch.silent_from - is_vague * max(watch.heard_at - watch.upset_at, 0.0)
-        is_broken = self.is_broken(self._fading(name, may_fade))
         if is_probed:
             self.forget([Key("pace", name)])
-        elif now > silent_from + (1.0 if is_broken else _FADED_OUT) * watch.fade_s:
+            return
+        watch = self.watches[name]
+        silent_from = watch.silent_from - is_vague * max(watch.heard_at - watch.upset_at, 0.0)
+        is_broken = self.is_broken(keys := self._fading(name, may_fade))
+        if now > silent_from + (1.0 if is_broken else _FADED_OUT) * watch.fade_s:
             self._watch(name, now)
             watch.faded_at, watch.missed, watch.stalled_s, watch.is_dark = now, 0.0, 0.0, False
-            self.forget(self._fading(name, may_fade))
+            self.forget(keys)
             self._show([name])
         elif now > silent_from and not is_broken:
             kept = math.exp((max(watch.faded_at, silent_from) - now) / watch.fade_s)
@@ -232,7 +233,7 @@ class Belief:
             if now > silent_from + watch.fade_s:
                 watch.missed = watch.stalled_s = 0.0
                 self._judge_darkness(name, now)
-            self.show_moves(self.filter.fade(self._fading(name, may_fade), kept))
+            self.show_moves(self.filter.fade(keys, kept))
 
     def fade_lack(self, request: str, link: str, seconds: float, now: float) -> None:
         """Along with one of its links."""

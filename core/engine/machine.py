@@ -145,11 +145,10 @@ class Engine:
         """Many nodes may have spoken since the last time."""
         self._has_new_abilities, old = False, self.setup
         if self._configure(old.options, old.policy):
-            for name, link in self.setup.router.network.links.items():
-                for request in (
-                    list(self._checks.watchers(name)) if link != old.router.network.links[name] else ()
-                ):
-                    self._start_over(self._tasks[request], _ABILITIES)
+            before, links = old.router.network.links, self.setup.router.network.links
+            changed = [name for name, link in links.items() if link != before[name]]
+            for request in dict.fromkeys(one for name in changed for one in self._checks.watchers(name)):
+                self._start_over(self._tasks[request], _ABILITIES)
             for task in self._tasks.values():
                 if not task.planned_on:  # Its first search may be under way.
                     self._start_over(task, task.trigger or _ABILITIES)

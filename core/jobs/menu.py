@@ -13,11 +13,10 @@ from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import idealised
+from apcd.core.physics.hardware import End, after_holding, end_of, idealised
 from apcd.core.routing.router import Router, link_cost
 from apcd.core.routing.shortlist import Shortlist
 from apcd.core.search.route import RoutePlanner
-from apcd.protocol.plans import maps
 from apcd.protocol.plans.plan import Alternative, Plan
 from apcd.protocol.wire.jobs import JobRequest
 
@@ -30,6 +29,7 @@ _HELD_DEVIATIONS, _HELD_IN_TIME = 1.0, 0.84  # The first pair is to outlast the 
 class Option(NamedTuple):
     plan: Plan
     route: Route
+    ends: tuple[End, ...]
     unaged: float
     """The fidelity of a pair that never had to wait."""
     most_held: int
@@ -63,14 +63,8 @@ class Option(NamedTuple):
     def _after_holding(self, seconds: float) -> float:
         """The ends store it, and go on attempting."""
         state = self.plan.predicted.bell
-        for name, link in ((self.route.nodes[end], self.route.links[end]) for end in (0, -1)):
-            node, own = link.node(name), link.at(name)
-            exponent = node.decay_exponent if node else 1.0
-            rates = maps.qubit_decay_hz(own.t2_s, own.memory_noise != "depolarizing", exponent)
-            worn = seconds / link.attempt_time_s / node.memory_attempts if node else 0.0
-            parity, phase = ((rate * seconds) ** exponent for rate in rates)
-            state = maps.decohere(state, math.exp(-parity), math.exp(-phase - worn**exponent))
-            state = maps.depolarize(state, max(1.0 - 4.0 * node.p_store / 3.0, 0.0) if node else 1.0)
+        for end, link in zip(self.ends, (self.route.links[0], self.route.links[-1]), strict=True):
+            state = after_holding(state, end, seconds, seconds / link.attempt_time_s)
         return state[0]
 
 
@@ -101,6 +95,7 @@ def search_menu(
         planner = RoutePlanner(options)
         best = planner.plan(route, request, diagnose=False)
         obstacle, own = best.reason, tuple(node for node in route.nodes if node in whole)
+        ends = tuple(end_of(route.links[end], route.nodes[end], options) for end in (0, -1))
         claim = frozenset((*route.by_name, *map(whole_node, own)))
         for each in (*planner.frontier(route, request), Alternative(best.steps, best.predicted)):
             if each.predicted.rate_hz:
@@ -108,7 +103,7 @@ def search_menu(
                 model = path_model(route, each.steps, options)
                 unaged = model.fidelity_on(idealised(model.table(route.links), memory=True))
                 most_held = min(_room(route, end, model.tree.node_needs) for end in (0, -1))
-                found.append(Option(plan, route, unaged, most_held, claim, own))
+                found.append(Option(plan, route, ends, unaged, most_held, claim, own))
     return Menu(tuple(found), None if found else obstacle, {name: links[name] for name in shortlist.links})
 
 

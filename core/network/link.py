@@ -23,6 +23,7 @@ from apcd.core.network.checked import (
 from apcd.core.network.node import END_KEYS, CoherenceTime, MemoryNoise, Node
 from apcd.errors import InputError, suggestion
 from apcd.protocol.plans.maps import Bell, werner
+from apcd.protocol.plans.tree import Hop
 
 Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
 """The bright-state population of a single-click attempt."""
@@ -129,6 +130,11 @@ class Link(Named, frozen=True, kw_only=True):
         if self.attempt_s is None:
             return self.length_km / FIBRE_KM_PER_S + _DEFAULT_RESET_S
         return self.attempt_s
+
+    @property
+    def hop(self) -> Hop:
+        """Its times, as a program has them."""
+        return Hop(link=self.name, light_s=self.length_km / FIBRE_KM_PER_S, attempt_s=self.attempt_time_s)
 
     @property
     def transmission(self) -> float:

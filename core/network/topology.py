@@ -103,6 +103,10 @@ class Network:
         if self._component[source] != self._component[destination]:
             raise InputError(f"there is no route from {source!r} to {destination!r}")
 
+    def links_at(self, nodes: Iterable[str]) -> list[Link]:
+        """A link between two of them comes twice, and a node that is gone has none."""
+        return [link for node in nodes for link in self.neighbours.get(node, {}).values()]
+
     def route(self, nodes: Sequence[str]) -> Route:
         if len(nodes) < 2:
             raise InputError("nodes must name at least two nodes")

@@ -87,7 +87,6 @@ class HardwareTable:
 
     def __init__(self, options: PlannerOptions) -> None:
         self._options = options
-        self._law = (options.purify_gates, options.swap_gates, options.circuit_noise)
         self.route = Route((), ())
         self.table = new_rows(LinkRow, 0)
 
@@ -121,33 +120,41 @@ class HardwareTable:
             may_order=not unable_to("order", [link]),
             duty=link.duty,
             light_s=link.length_km / FIBRE_KM_PER_S,
-            left=(near := self._end(link, left)),
-            right=near if link.ends == (None, None) else self._end(link, right),
+            left=(near := end_of(link, left, self._options)),
+            right=near if link.ends == (None, None) else end_of(link, right, self._options),
             light_from_start_s=light_from_start_s,
         )
 
-    def _end(self, link: Link, name: str) -> End:
-        link, node = link.at(name), link.node(name) or _PLAIN_NODE
-        qubits = UNLIMITED if node.memory_qubits is None else node.memory_qubits
-        dephases = self._options.memory_noise_of(link) == "dephasing"
-        parity_hz, phase_hz = maps.qubit_decay_hz(
-            link.t2_s if qubits else math.inf, dephases, node.decay_exponent
-        )
-        errors, times = (link.p1, link.p2, link.p_meas), (link.t_1q_s, link.t_2q_s, link.t_meas_s)
-        return End(
-            parity_hz=parity_hz,
-            phase_hz=phase_hz,
-            decay_exponent=node.decay_exponent,
-            decay_per_attempt=1.0 / node.memory_attempts,
-            store_kept=max(1.0 - 4.0 * node.p_store / 3.0, 0.0),
-            store_s=node.t_store_s,
-            delay_s=0.0 if self._options.model == "paper" else node.delay_s,
-            gates=_gate_costs(errors, times, *self._law),
-            p_bsm=link.p_bsm,
-            qubits=min(link.memory_qubits, qubits),
-            node_qubits=qubits,
-            interfaces=node.interfaces or UNLIMITED,
-        )
+
+def end_of(link: Link, name: str, options: PlannerOptions) -> End:
+    link, node = link.at(name), link.node(name) or _PLAIN_NODE
+    qubits = UNLIMITED if node.memory_qubits is None else node.memory_qubits
+    dephases = options.memory_noise_of(link) == "dephasing"
+    parity_hz, phase_hz = maps.qubit_decay_hz(
+        link.t2_s if qubits else math.inf, dephases, node.decay_exponent
+    )
+    errors, times = (link.p1, link.p2, link.p_meas), (link.t_1q_s, link.t_2q_s, link.t_meas_s)
+    return End(
+        parity_hz=parity_hz,
+        phase_hz=phase_hz,
+        decay_exponent=node.decay_exponent,
+        decay_per_attempt=1.0 / node.memory_attempts,
+        store_kept=max(1.0 - 4.0 * node.p_store / 3.0, 0.0),
+        store_s=node.t_store_s,
+        delay_s=0.0 if options.model == "paper" else node.delay_s,
+        gates=_gate_costs(errors, times, options.purify_gates, options.swap_gates, options.circuit_noise),
+        p_bsm=link.p_bsm,
+        qubits=min(link.memory_qubits, qubits),
+        node_qubits=qubits,
+        interfaces=node.interfaces or UNLIMITED,
+    )
+
+
+def after_holding(state: maps.Bell, end: End, seconds: float, attempts: float = 0.0) -> maps.Bell:
+    """One qubit of the pair is stored, and waits while its node makes so many attempts."""
+    parity, phase = ((hz * seconds) ** end.decay_exponent for hz in (end.parity_hz, end.phase_hz))
+    worn = (attempts * end.decay_per_attempt) ** end.decay_exponent
+    return maps.depolarize(maps.decohere(state, math.exp(-parity), math.exp(-phase - worn)), end.store_kept)
 
 
 @lru_cache(maxsize=4096)

@@ -2,9 +2,7 @@
 
 from typing import Literal
 
-from msgspec import Struct
-
-from apcd.protocol.plans.plan import BasePlan, ModelName, Turns
+from apcd.protocol.plans.plan import BasePlan, BasePrediction, ModelName, Turns
 from apcd.protocol.plans.steps import BaseStep
 
 Amplifier = Literal["truncated", "envelope"]
@@ -37,15 +35,9 @@ CVStep = Squeeze | Amplify | Gaussify
 """Each step works on the output of the one before."""
 
 
-class CVPrediction(Struct, frozen=True, kw_only=True):
-    fidelity: float
-    """Of teleporting a coherent state. 0.5 needs no entanglement."""
-    rate_hz: float
-    goodput_hz: float
-    makespan_s: float | None
-    success_probability: float
-    raw_pairs: float
-    """Squeezed states spent on each one delivered."""
+class CVPrediction(BasePrediction, frozen=True, kw_only=True):
+    # ``fidelity`` is of teleporting a coherent state, where 0.5 needs no entanglement. ``raw_pairs`` are the
+    # squeezed states spent on each one delivered.
     estimate: bool
     """True where the figures rest on the paper's envelope, which no device follows exactly."""
 

@@ -1,8 +1,6 @@
 """The plan for a GHZ state: a pair on each arm of a star, their fusion, and any stabiliser passes."""
 
-from msgspec import Struct
-
-from apcd.protocol.plans.plan import Arm, BasePlan, ModelName, Turns
+from apcd.protocol.plans.plan import Arm, BasePlan, BasePrediction, ModelName, Turns
 from apcd.protocol.plans.steps import BaseStep, depth
 from apcd.protocol.plans.words import demands, purified
 
@@ -23,14 +21,8 @@ GHZStep = Arm | Fuse | Stabilise
 """The arms come first. Any failure of a fusion or a pass loses the state that it worked on."""
 
 
-class GHZPrediction(Struct, frozen=True, kw_only=True):
-    fidelity: float
-    rate_hz: float
-    goodput_hz: float
-    makespan_s: float | None
-    success_probability: float
-    raw_pairs: float
-    """Those spent on ancillas included."""
+class GHZPrediction(BasePrediction, frozen=True, kw_only=True):
+    # ``raw_pairs`` includes those spent on ancillas.
     arm_fidelities: tuple[float, ...]
     """Of each arm's pair when it is made, before it waits for the others."""
     estimate: bool

@@ -61,8 +61,8 @@ class BasePlan(Struct, frozen=True, tag_field="kind"):
         return []
 
 
-class Prediction(Struct, frozen=True, kw_only=True):
-    """What a plan delivers. Only ``goodput_hz`` and ``secret_key_hz`` reflect a share of the links."""
+class BasePrediction(Struct, frozen=True, kw_only=True):
+    """The figures that every kind of plan has."""
 
     fidelity: float
     rate_hz: float
@@ -71,6 +71,11 @@ class Prediction(Struct, frozen=True, kw_only=True):
     """The mean time to a delivered pair, or None if there is never one."""
     success_probability: float
     raw_pairs: float
+
+
+class Prediction(BasePrediction, frozen=True, kw_only=True):
+    """What a plan delivers. Only ``goodput_hz`` and ``secret_key_hz`` reflect a share of the links."""
+
     bell: Bell
     secret_key_hz: float = 0.0
     makespan_sd_s: float | None = None

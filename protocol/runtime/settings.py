@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from msgspec import structs
-
 from apcd.protocol.wire.measuring import Testing
 
 _USUAL = Testing(test_fraction=0.1, link_test_fraction=0.02)
@@ -36,8 +34,7 @@ class NodeSettings:
                 raise ValueError(f"{key} must be finite, and at least 0.001, not {getattr(self, key)}")
 
     def testing(self, ordered: Testing | None) -> Testing:
-        chosen = {key: own for key in Testing.__struct_fields__ if (own := getattr(self, key)) is not None}
-        return structs.replace(ordered or _USUAL, **chosen)
+        return (ordered or _USUAL).unless_set_in(self)
 
     @property
     def beat_s(self) -> float:

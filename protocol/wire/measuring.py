@@ -1,8 +1,8 @@
 """Measuring on purpose: what a node can do, what it is asked to measure, and what a probe finds."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from apcd.protocol.plans.noise import Noise
 from apcd.protocol.plans.plan import Turns
@@ -58,6 +58,11 @@ class Testing(Struct, frozen=True, kw_only=True):
 
     test_fraction: float
     link_test_fraction: float
+
+    def unless_set_in(self, own: object) -> Self:
+        """``own`` is a node's settings or abilities, whose fractions are kept."""
+        chosen = {key: part for key in self.__struct_fields__ if (part := getattr(own, key)) is not None}
+        return structs.replace(self, **chosen)
 
 
 class Measuring(Struct, frozen=True, kw_only=True):

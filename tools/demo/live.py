@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from apcd.commands.following import say
 from apcd.errors import ApcdError
 from apcd.protocol import Device
 from apcd.protocol.sockets.applications import answering
+from apcd.toml_text import toml_value
 from apcd.tools.demo.children import Child, stop
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
 from apcd.tools.testbed.remote import LabServer, RemoteDevice
@@ -48,7 +48,7 @@ async def run_live(document: dict[str, Any], names: Collection[str], device: Cal
         raise ApcdError(f"--live runs {MAX_NODES} nodes at most, and the config has {len(names)}")
     if running := next(filter(answering, names), None):
         raise ApcdError(f"a node {running!r} already runs on this machine, and scripts would reach that one")
-    text = "".join(f"{key} = {_toml(value)}\n" for key, value in document.items() if key != "daemon")
+    text = "".join(f"{key} = {toml_value(value)}\n" for key, value in document.items() if key != "daemon")
     async with local_daemon(text) as daemon, virtual_nodes(daemon, LabServer(device), names) as check_alive:
         is_ready = False
         while True:
@@ -59,11 +59,3 @@ async def run_live(document: dict[str, Any], names: Collection[str], device: Cal
                     f"To look inside: apcd status --config {daemon.config}",
                 )
             await asyncio.sleep(_LOOK_EVERY_S)
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return f"{{{', '.join(f'{_toml(key)} = {_toml(one)}' for key, one in value.items())}}}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)

@@ -1,6 +1,5 @@
 """From another tool's topology file to a commented config."""
 
-import json
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -16,7 +15,7 @@ from apcd.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import located
 from apcd.terminal import printable
-from apcd.toml_text import FENCED, is_fenced
+from apcd.toml_text import FENCED, is_fenced, toml_value
 from apcd.tools.interop.graphs import GML_START, read_gml, read_graphml
 from apcd.tools.interop.sequence_topology import read_sequence_topology
 from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names
@@ -219,8 +218,4 @@ def _path_table(name: str, ends: tuple[str, str], target_fidelity: float) -> lis
 
 
 def _toml(value: object) -> str:
-    if isinstance(value, tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, float):
-        return f"{value:.12g}"  # Hides the rounding errors of unit conversions, and spells inf as TOML does.
-    return json.dumps(value, ensure_ascii=False)  # For printable text, a JSON string is a TOML string.
+    return toml_value(value, ".12g")  # Hides the rounding errors of unit conversions.

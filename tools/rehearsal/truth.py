@@ -3,22 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from msgspec import structs
-
 from apcd.config import Config
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.models.ghz.model import GHZModel
-from apcd.core.models.ghz.request import GHZRequest
-from apcd.core.models.registry import path_model
 from apcd.core.network.link import METRICS
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
-from apcd.protocol.plans.ghz import GHZPlan, GHZPrediction
+from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Plan, Prediction
+from apcd.protocol.plans.plan import Plan
 from apcd.tools.logs.log import Log
+from apcd.tools.testbed.execution import on_real_circuits
 from apcd.tools.testbed.lab import Lab
 
 _NO_RATE_HZ = 1e-6  # Less than a pair a week, as over a dark link.
@@ -56,8 +52,7 @@ class Truth:
     def __init__(self, config: Config, hardware: Network, lab: Lab) -> None:
         self.links, self._hardware, self._lab = dict(hardware.links), hardware, lab
         self._requests = {request.name: request for request in config.requests}
-        # The devices run real circuits, whichever model chose the steps.
-        self._options = structs.replace(config.planner, model="operational", gate_noise="circuit")
+        self._options = config.planner
         self._fidelities: dict[object, float | None] = {}
 
     def change(self, change: Change) -> None:
@@ -75,17 +70,11 @@ class Truth:
     def fidelity(self, plan: AnyPlan) -> float | None:
         """None if the plan makes no pairs on this hardware."""
         if (key := (plan.path, plan.nodes, plan.steps)) not in self._fidelities:
+            assert isinstance(plan, Plan | GHZPlan)
+            request = self._requests[plan.path]
             try:
-                true = self._predict(plan)
+                true = on_real_circuits(plan, request, self._hardware, self.links, self._options).predicted
                 self._fidelities[key] = true.fidelity if true.rate_hz > _NO_RATE_HZ else None
             except InputError:  # The hardware cannot run these steps.
                 self._fidelities[key] = None
         return self._fidelities[key]
-
-    def _predict(self, plan: AnyPlan) -> Prediction | GHZPrediction:
-        routes = [self._hardware.route(arm.nodes).with_values(self.links) for arm in plan.arms]
-        if isinstance(plan, Plan):
-            return path_model(routes[0], plan.steps, self._options).predict(routes[0].links, 0.0)
-        request = self._requests[plan.path]
-        assert isinstance(plan, GHZPlan) and isinstance(request, GHZRequest)
-        return GHZModel(request, routes, self._options, plan.steps).plan(self.links).predicted

@@ -10,7 +10,9 @@ from msgspec import structs
 from apcd.config import Config
 from apcd.core.models.ghz.model import GHZModel
 from apcd.core.models.ghz.request import GHZRequest
+from apcd.core.models.model import Links
 from apcd.core.models.registry import path_model
+from apcd.core.models.requests import AnyRequest
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
@@ -23,7 +25,7 @@ from apcd.tools.execute.plan_file import check_runnable
 from apcd.tools.testbed.device import FUSION_GATES, VirtualDevice
 from apcd.tools.testbed.lab import Lab
 from apcd.tools.testbed.network import VirtualNetwork, orders
-from apcd.tools.testbed.witness import Seen, Witness
+from apcd.tools.testbed.witness import Seen, Witness, check_parties, misreading
 
 _PATIENCE = 100
 """In predicted times to a pair. A plan that works never waits so long by chance."""
@@ -41,17 +43,8 @@ class Testbed(Executor):
         self._hardware = hardware
 
     def prepare(self, plan: Plan | GHZPlan, pairs: int | None) -> tuple[Plan | GHZPlan, float]:
-        """The prediction is that for real circuits, whichever model chose the steps."""
-        network, request = self.config.network, self.requests[plan.path]
-        options = structs.replace(self.config.planner, model="operational", gate_noise="circuit")
-        routes = [network.route(arm.nodes) for arm in plan.arms]
-        if isinstance(plan, Plan):
-            predicted = path_model(routes[0], plan.steps, options).predict(
-                routes[0].links, plan.target_fidelity
-            )
-            return structs.replace(plan, predicted=predicted, share=1.0), predicted.raw_pairs
-        assert isinstance(request, GHZRequest)
-        plan = GHZModel(request, routes, options, plan.steps).plan(network.links)
+        network = self.config.network
+        plan = on_real_circuits(plan, self.requests[plan.path], network, network.links, self.config.planner)
         return plan, plan.predicted.raw_pairs
 
     def run(self, plan: Plan | GHZPlan, pairs: int, seed: int, advance: Advance) -> Measured:
@@ -61,6 +54,19 @@ class Testbed(Executor):
         fusion_gates = request.fusion_gates if isinstance(request, GHZRequest) else FUSION_GATES
         device = partial(VirtualDevice, swap_gates=config.planner.swap_gates, fusion_gates=fusion_gates)
         return execute(plan, config.network, hardware, pairs=pairs, seed=seed, device=device, advance=advance)
+
+
+def on_real_circuits(
+    plan: Plan | GHZPlan, request: AnyRequest, network: Network, links: Links, options: PlannerOptions
+) -> Plan | GHZPlan:
+    """The plan as devices run it on these values, whichever model chose the steps."""
+    options = structs.replace(options, model="operational", gate_noise="circuit")
+    routes = [network.route(arm.nodes).with_values(links) for arm in plan.arms]
+    if isinstance(plan, Plan):
+        predicted = path_model(routes[0], plan.steps, options).predict(routes[0].links, plan.target_fidelity)
+        return structs.replace(plan, predicted=predicted, share=1.0)
+    assert isinstance(request, GHZRequest)
+    return GHZModel(request, routes, options, plan.steps).plan(links)
 
 
 def execute(
@@ -84,15 +90,9 @@ def execute(
     testbed = VirtualNetwork(hardware, seed=seed, device=device)
     for name, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
         raise InputError(f"node {name!r} refuses the plan: {why}")
-    if len(plan.parties) > 2 and any(testbed.lab.nodes[party].memory_qubits == 0 for party in plan.parties):
-        raise InputError("the testbed cannot rate a GHZ state whose leaves measure at once")
-
-    def misread(node: str) -> float:
-        """Below a half, since the witness divides by 1 − 2p."""
-        return min(next(link.at(node).p_meas for link in links if node in link.nodes), 0.499)
-
+    check_parties(testbed.lab, plan.parties)
     seen: list[Seen] = []
-    Witness(testbed, plan.path, plan.parties, seen.append, misread)
+    Witness(testbed, plan.path, plan.parties, seen.append, partial(misreading, links))
     patience_s = 1.0 + _PATIENCE * (plan.predicted.makespan_s or 0.0)
     # The first pair only starts the clock, since the nodes had to find each other before it.
     while (before := len(seen)) <= pairs:

@@ -148,9 +148,8 @@ class Jobs:
         return tuple(self._switcher.registry.newest(node).token for node in job.nodes)
 
     def _displace_paths(self, job: Job, now: float) -> None:
-        neighbours = self._engine.setup.router.network.neighbours
-        near = (link for node in job.option.whole_nodes for link in neighbours.get(node, {}).values())
         if job.phase == "running":
+            near = self._engine.setup.router.network.links_at(job.option.whole_nodes)
             self._engine.loop.give_way((*job.option.route.links, *near), now)
 
     def _reserves(self) -> Iterator[Reserve]:

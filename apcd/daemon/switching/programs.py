@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import msgspec
 
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
-from apcd.core.network.node import Node
+from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
+from apcd.core.physics.hardware import end_of
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.circuits import GateCounts
 from apcd.protocol.plans.kinds import AnyPlan
@@ -30,12 +30,8 @@ def times_of(plan: AnyPlan | None, links: Mapping[str, Link]) -> Times | None:
     if not (plan and plan.arms and plan.steps and all(name in links for name in plan.links)):
         return None
     route = [links[name] for name in plan.links]
-    hops = (
-        Hop(link=one.name, light_s=one.length_km / FIBRE_KM_PER_S, attempt_s=one.attempt_time_s)
-        for one in route
-    )
     store_s = {end.name: end.t_store_s for link in route for end in link.ends if end and end.t_store_s}
-    return Times({hop.link: hop for hop in hops}, store_s)
+    return Times({link.name: link.hop for link in route}, store_s)
 
 
 def program_of(
@@ -58,10 +54,7 @@ def noise_of(
             transmission=link.transmission,
             p_dark=link.p_dark,
             phase_locked=link.phase_locked,
-            ends={
-                name: _end_noise(link.at(name), link.node(name) or Node(name=name), options)
-                for name in link.nodes
-            },
+            ends={name: _end_noise(link, name, options) for name in link.nodes},
         )
         for link in route
         if node in (None, *link.nodes) or (node in plan.parties and set(link.nodes) & set(plan.parties))
@@ -70,30 +63,26 @@ def noise_of(
     return Noise(links=needed, scale=max(1.0 + lack / explained, 0.0) if explained > 0.0 else 1.0)
 
 
-def _end_noise(link: Link, node: Node, options: PlannerOptions) -> EndNoise:
+def _end_noise(link: Link, name: str, options: PlannerOptions) -> EndNoise:
     """Gate by gate, as the runtime runs them, whichever law of gate noise chose the plan."""
+    end, own, node = end_of(link, name, options), link.at(name), link.node(name)
 
     def kept(counts: GateCounts) -> float:
-        return maps.gate_reliability(link.p1, link.p2, link.p_meas, counts)
+        return maps.gate_reliability(own.p1, own.p2, own.p_meas, counts)
 
-    def seconds(counts: GateCounts) -> float:
-        return counts[0] * link.t_1q_s + counts[1] * link.t_2q_s + counts[2] * link.t_meas_s
-
-    holds, dephases = node.memory_qubits != 0, options.memory_noise_of(link) == "dephasing"
-    parity_hz, phase_hz = maps.qubit_decay_hz(link.t2_s, dephases, node.decay_exponent)
     return EndNoise(
-        parity_hz=holds * parity_hz,
-        phase_hz=holds * phase_hz,
-        decay_exponent=node.decay_exponent,
-        decay_per_attempt=holds / node.memory_attempts,
-        store_kept=max(1.0 - holds * 4.0 * node.p_store / 3.0, 0.0),
+        parity_hz=end.parity_hz,
+        phase_hz=end.phase_hz,
+        decay_exponent=end.decay_exponent,
+        decay_per_attempt=end.decay_per_attempt if end.node_qubits else 0.0,
+        store_kept=end.store_kept if end.node_qubits else 1.0,
         turn_kept=kept((1, 0, 0)),
         cnot_kept=kept((0, 1, 0)),
-        p_meas=link.p_meas,
+        p_meas=own.p_meas,
         swap_kept=kept((options.swap_gates[0], 1, 0)),
-        round_s=seconds(options.purify_gates),
-        swap_s=seconds(options.swap_gates),
-        delay_s=node.delay_s,
+        round_s=end.gates.round_s,
+        swap_s=end.gates.swap_s,
+        delay_s=node.delay_s if node else 0.0,
     )
 
 

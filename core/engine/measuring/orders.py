@@ -67,14 +67,13 @@ class Orders:
             return None
         if (own := self.abilities.get(task.plan.arms[0].nodes[0])) is None:
             return None
-        chosen = {key: value for key in Testing.__struct_fields__ if (value := getattr(own, key)) is not None}
-        testing = structs.replace(self._need(task, now).testing, **chosen)
+        testing = self._need(task, now).testing.unless_set_in(own)
         return testing if task.plan.kind == "path" else structs.replace(testing, test_fraction=0.0)
 
     def paused(self, plan: AnyPlan, now: float) -> float:
         """The part of the time in which the plan gives way to probes."""
-        neighbours, whole = self._belief.network.neighbours, self.slots.whole.intersection(plan.nodes)
-        near = {*plan.links, *(link.name for node in whole for link in neighbours[node].values())}
+        at_whole_nodes = self._belief.network.links_at(self.slots.whole.intersection(plan.nodes))
+        near = {*plan.links, *(link.name for link in at_whole_nodes)}
         probes = [one for name in near if name in self._belief.said and (one := self._probe(name, now))]
         turns = [probe.turns for probe in probes if probe.goes_first and probe.turns]
         times = np.arange(0.0, max((one.cycle_s for one in turns), default=1.0), SHORTEST_WINDOW_S)
@@ -106,10 +105,7 @@ class Orders:
             return probe_of(link, need.probes[name], turns, whole, goes_first=True)
         # An idle link is probed for free, unless its nodes are busy. Then only one that may be mended is.
         configured = self._belief.network
-        near = [
-            plan
-            for _, plan in self.running(one for node in whole for one in configured.neighbours[node].values())
-        ]
+        near = [plan for _, plan in self.running(configured.links_at(whole))]
         window = window_s(
             max([configured.links[name].raw_pair_s, *(one.predicted.makespan_s or 0.0 for one in near)])
         )

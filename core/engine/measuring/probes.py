@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.link import Link
 from apcd.core.network.topology import Network
 from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.program import Chain, Program
 from apcd.protocol.plans.steps import Generate, Purify, Step
-from apcd.protocol.plans.tree import Hop
 from apcd.protocol.wire.measuring import PROBE_GAP_S, Probe
 
 SHORTEST_WINDOW_S = 2.5
@@ -77,8 +76,7 @@ class Slots:
         self.whole = {name for name in network.nodes if _is_needed_whole(name, network)}
         self._places: dict[str, int] = {}
         for link in network.links.values():
-            near = (one for node in self.ends(link) for one in network.neighbours[node].values())
-            taken = {self._places.get(one.name) for one in near}
+            taken = {self._places.get(one.name) for one in network.links_at(self.ends(link))}
             self._places[link.name] = next(place for place in itertools.count() if place not in taken)
         self._count = 1 + max(self._places.values(), default=0)
 
@@ -108,9 +106,8 @@ def _is_needed_whole(name: str, network: Network) -> bool:
 def probe_of(
     link: Link, job: Job, turns: Turns | None, whole_nodes: tuple[str, ...], *, goes_first: bool
 ) -> Probe:
-    hop = Hop(link=link.name, light_s=link.length_km / FIBRE_KM_PER_S, attempt_s=link.attempt_time_s)
     store_s = tuple(end.t_store_s if end else 0.0 for end in link.ends)
-    chain = Chain(nodes=link.nodes, hops=(hop,), store_s=store_s, steps=job.steps)
+    chain = Chain(nodes=link.nodes, hops=(link.hop,), store_s=store_s, steps=job.steps)
     # It only tells a stall, so it is generous, and coarse enough to stay the same.
     makespan_s = power_of_two(math.sqrt(job.hold_s + _RAW_PAIRS_AT_WORST * link.raw_pair_s)) ** 2
     program = Program(chains=(chain,), makespan_s=makespan_s)

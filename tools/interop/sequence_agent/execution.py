@@ -21,14 +21,14 @@ from sequence.entanglement_management.purification import BBPSSW_BDS, DEJMPS_BDS
 from sequence.entanglement_management.swapping import EntanglementSwappingA_BDS, EntanglementSwappingB_BDS
 
 from apcd.core.kernels.records import Floats
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.errors import ApcdError, InputError
 from apcd.protocol.plans.circuits import NO_TURN, GateCounts
 from apcd.protocol.plans.maps import Bell, gate_reliability
 from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
-from apcd.protocol.plans.tree import Branch, Hop, Tree
+from apcd.protocol.plans.tree import Branch, Tree
 from apcd.protocol.runtime.tasks import Scope, Signal
 from apcd.tools.execute.measured import summarise
 from apcd.tools.execute.plan_file import as_run
@@ -122,10 +122,7 @@ class _Run:
         seed: int | None,
         stop: threading.Event,
     ) -> None:
-        hops = [
-            Hop(link=link.name, light_s=link.length_km / FIBRE_KM_PER_S, attempt_s=link.attempt_time_s)
-            for link in route.links
-        ]
+        hops = [link.hop for link in route.links]
         self._tree = Tree.timed(route.nodes, steps, hops, [0.0] * len(route.nodes))
         self._links, self._options, self._stop = route.links, options, stop
         self._hardware = Hardware(route, self._tree.link_needs, seed)
