@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from apcd.core.network.node import Node as Node
     from apcd.core.network.options import PlannerOptions as PlannerOptions
     from apcd.core.network.request import PathRequest as PathRequest
+    from apcd.core.network.resource import Resource as Resource
     from apcd.errors import ApcdError as ApcdError, InputError as InputError
     from apcd.protocol.plans.cv import CVPlan as CVPlan
     from apcd.protocol.plans.ghz import GHZPlan as GHZPlan
@@ -38,6 +39,7 @@ __all__, __getattr__ = exports(
         "core.network.node": "Node",
         "core.network.options": "PlannerOptions",
         "core.network.request": "PathRequest",
+        "core.network.resource": "Resource",
         "errors": "ApcdError InputError",
         "protocol.plans.cv": "CVPlan",
         "protocol.plans.ghz": "GHZPlan",

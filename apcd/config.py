@@ -18,6 +18,7 @@ from apcd.core.network.link import LINK_KEYS, Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
+from apcd.core.network.resource import Resource
 from apcd.core.network.topology import Network
 from apcd.errors import InputError
 from apcd.settings import DaemonSettings
@@ -30,7 +31,7 @@ MAX_FILE_BYTES = 64 << 20  # So that a wrong or endless file is refused before i
 REQUEST_KINDS: dict[str, type[AnyRequest]] = {"path": PathRequest, "ghz": GHZRequest, "cv": CVRequest}
 
 _TABLES = dict.fromkeys(
-    ("version", "daemon", "planner", "replan", "defaults", "link", "node", *REQUEST_KINDS)
+    ("version", "daemon", "planner", "replan", "defaults", "link", "node", "resource", *REQUEST_KINDS)
 )
 _RAW_PAIR_KEYS = {"f0", "bell"}
 
@@ -117,13 +118,19 @@ def _build_network(document: dict[str, Any]) -> Network:
         raise InputError("there is no [[link]] table: a config needs at least one")
     with located("[[link]]"):
         network = Network(links)
+    resources = []
+    for label, table in list_of_tables(document.get("resource", []), "resource"):
+        with located(label):
+            resources.append(build(Resource, table))
+    with located("[[resource]]"):
+        network = Network(links, resources=resources) if resources else network
     nodes = []
     for label, table in list_of_tables(document.get("node", []), "node"):
         with located(label):
             nodes.append(build(Node, table))
             network.check_node(nodes[-1].name)
     with located("[[node]]"):
-        return Network(links, nodes) if nodes else network
+        return Network(network.links.values(), nodes) if nodes else network
 
 
 def _build_requests(document: dict[str, Any], network: Network) -> tuple[AnyRequest, ...]:

@@ -15,6 +15,7 @@ from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
+from apcd.core.network.resource import Resource
 from apcd.core.network.topology import Network, Route
 from apcd.core.planners.planner import AnyPlanner
 from apcd.core.planners.registry import planner_for
@@ -40,8 +41,9 @@ class APCController:
         requests: Iterable[AnyRequest] = (),
         options: PlannerOptions | None = None,
         nodes: Iterable[Node] = (),
+        resources: Iterable[Resource] = (),
     ) -> None:
-        network = Network(links, nodes)
+        network = Network(links, nodes, resources)
         self._router = Router(network)
         self._options = options or PlannerOptions()
         check_options(self._options, network)

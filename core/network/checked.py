@@ -11,7 +11,7 @@ from apcd.errors import InputError
 from apcd.names import is_name
 
 MAX_NAME_LENGTH = 200  # Names go into every topic, log line and metric.
-DERIVED = frozenset({"ends", "lacks", "barred", "from_device"})
+DERIVED = frozenset({"ends", "resources", "lacks", "barred", "from_device"})
 """The fields of links and nodes that a network fills in. They are no keys of a config."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]

@@ -71,6 +71,8 @@ class Link(Named, frozen=True, kw_only=True):
     """The ``[[node]]`` tables of ``nodes``. A network fills them in, so a link says all that a plan needs."""
     modes: Annotated[int, Meta(ge=1, le=MAX_MODES)] = 1
     """How many attempts it can make at once. Each needs a free qubit at both ends."""
+    resources: tuple[tuple[str, int], ...] = ()
+    """The name and the capacity of each ``[[resource]]`` that it may have to wait for."""
     lacks: tuple[tuple[str, str], ...] = ()
     """Each feature that no plan may use here, with a node whose agent cannot run it."""
     barred: str | None = None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from apcd.core.network.link import Link, node_tables
 from apcd.core.network.node import Node
+from apcd.core.network.resource import Resource, load_of
 from apcd.errors import InputError, suggestion
 from apcd.protocol.plans.steps import Generate, Step
 from apcd.protocol.plans.tree import Tree
@@ -25,6 +26,11 @@ class Route(NamedTuple):
     def is_usable(self) -> bool:
         return all(link.is_usable for link in self.links)
 
+    def may_be_together(self, start: int, middle: int, end: int) -> bool:
+        """Whether shared resources let both sides of a swap be made at once, whatever each side's steps."""
+        left, right = load_of(self.links[start:middle]), load_of(self.links[middle:end])
+        return all(left[each] + right[each] <= each[1] for each in left.keys() & right.keys())
+
     def tree(self, steps: Sequence[Step]) -> Tree:
         """Raises ``InputError``, naming the step, if the steps do not suit the route."""
         tree = Tree(self.nodes, steps, [link.name for link in self.links])
@@ -42,10 +48,30 @@ class Route(NamedTuple):
         return Route(self.nodes, tuple([links[link.name] for link in self.links]))
 
 
+def _with_resources(links: list[Link], resources: Iterable[Resource]) -> list[Link]:
+    """A resource that can serve all its links at once is left out, so that it makes no difference."""
+    needs, names = {link.name: link.resources for link in links}, set[str]()
+    for resource in resources:
+        if resource.name in names:
+            raise InputError(f"name {resource.name!r} is given to two resources")
+        names.add(resource.name)
+        for name in resource.links:
+            if name not in needs:
+                raise InputError(
+                    f"links of {resource.name!r}: there is no link {name!r}{suggestion(name, needs)}"
+                )
+            others = tuple(each for each in needs[name] if each[0] != resource.name)
+            is_scarce = resource.capacity < len(resource.links)
+            needs[name] = others + ((resource.name, resource.capacity),) * is_scarce
+    return [link.unchecked({"resources": needs[link.name]}) for link in links] if names else links
+
+
 class Network:
     """A fixed topology, with the values that its links were configured with."""
 
-    def __init__(self, links: Iterable[Link], nodes: Iterable[Node] = ()) -> None:
+    def __init__(
+        self, links: Iterable[Link], nodes: Iterable[Node] = (), resources: Iterable[Resource] = ()
+    ) -> None:
         self.links: dict[str, Link] = {}
         self.neighbours: dict[str, dict[str, Link]] = {}
         self.nodes: dict[str, Node] = {}
@@ -54,7 +80,7 @@ class Network:
             if node.name in self.nodes:
                 raise InputError(f"name {node.name!r} is given to two nodes")
             self.nodes[node.name] = node
-        links = list(links)
+        links = _with_resources(list(links), resources)
         self.nodes = node_tables(links) | self.nodes
         for link in links:
             for name in link.nodes:

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from apcd.core.network.link import Link, node_tables
+from apcd.core.network.resource import Load, load_of, peak_load
 from apcd.protocol.plans.kinds import AnyPlan
 
 Claim = tuple[tuple[str, float], ...]
-"""Resources, each with the fraction of it that is needed: links, and nodes' interfaces and memories."""
+"""Resources, each with the fraction of it that is needed: links, what they share, interfaces and memories."""
 
 
 def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
@@ -23,7 +24,18 @@ def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
                 claim[f"{name}/interfaces"] = min(interfaces[name] / node.interfaces, 1.0)
             if node.memory_qubits:
                 claim[f"{name}/memory"] = min(qubits[name] / node.memory_qubits, 1.0)
+    for (name, capacity), count in _load(plan, links).items():
+        claim[f"{name}/resource"] = min(count / capacity, 1.0)
     return tuple(claim.items())
+
+
+def _load(plan: AnyPlan, links: Mapping[str, Link]) -> Load:
+    """A GHZ state's arms are made at the same time, and so are the links of a squeezed state."""
+    whole = load_of(links[name] for name in plan.links if name in links)
+    if not (whole and plan.arms and all(name in links for name in plan.links)):
+        return whole
+    peaks = (peak_load(arm.tree, [links[name] for name in arm.tree.links]) for arm in plan.arms)
+    return sum(peaks, Load())
 
 
 def _needs(plan: AnyPlan) -> list[tuple[str, tuple[int, int]]]:
