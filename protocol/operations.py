@@ -8,14 +8,14 @@ A key with a default stays off the wire while it has that value.
 from collections.abc import Iterable, Iterator
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from apcd.protocol.plans.circuits import CIRCUITS, Protocol, Rotation, circuit_named
 from apcd.protocol.plans.steps import Order, Take
 
 FEATURES = (
     "alpha",
-    *(circuit.feature for circuit in CIRCUITS if circuit.feature),
+    *dict.fromkeys(circuit.feature for circuit in CIRCUITS if circuit.feature),
     "order",
     "modes",
     "stream",
@@ -41,7 +41,7 @@ class Generate(_Operation, frozen=True, kw_only=True, tag="generate"):
 
 
 class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
-    """Make ``keep``, then ``sacrifice``, and run one round with ``partner``.
+    """Make ``keep``, then ``sacrifice``, then any ``check``, and run one round with ``partner``.
 
     ``side`` is ``left`` at the end nearer the path's first node: about x, the two ends rotate oppositely.
     """
@@ -52,6 +52,7 @@ class Purify(_Operation, frozen=True, kw_only=True, tag="purify"):
     rotation: Rotation
     keep: int
     sacrifice: int
+    check: int | UnsetType = UNSET
     cutoff_s: float | None
 
 

@@ -82,6 +82,8 @@ for _map in (
     maps.age,
 ):
     inlined(_map)
+helper(circuits.checked)
+helper(circuits.selected)
 helper(maps.single_click)
 helper(maps.binary_entropy)
 helper(maps.secret_fraction)

@@ -121,11 +121,13 @@ def beyond_paper_model(network: Network) -> str | None:
 
 
 def check_options(options: PlannerOptions, network: Network) -> None:
-    if not options.repeatable_protocols and not any(link.alpha for link in network.links.values()):
+    if set(options.protocols) == {"epl"} and not any(link.alpha for link in network.links.values()):
         raise InputError('protocols has only "epl", which needs a single-click link, but no link has alpha')
     if options.model == "paper":
         parts = [options, *network.links.values(), *network.nodes.values()]
         refuse("paper", parts, ': drop that, or use model = "operational"')
+        if not options.repeatable_protocols:
+            raise InputError('model = "paper" needs "dejmps" or "bbpssw" among the protocols')
 
 
 def most_modes(link: Link) -> int:

@@ -120,7 +120,9 @@ def node_shortfall(route: Route, tree: Tree) -> str | None:
     for branch in tree.branches if any(link.lacks for link in route.links) else ():
         step, feature, links = branch.step, None, route.links
         if isinstance(step, Purify):
-            feature, links = step.circuit.feature, links[branch.start : branch.end]
+            # A node that does not know double selection cannot even read a program that has it.
+            feature = step.circuit.feature
+            links = links if feature == "double" else links[branch.start : branch.end]
         elif isinstance(step, Swap) and step.order != "together":
             feature = "order"  # It also tells the other nodes when they may start.
         if feature and (unable := unable_to(feature, links)):

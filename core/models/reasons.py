@@ -98,7 +98,7 @@ def _raw_limit(route: Route, table: Table, options: PlannerOptions) -> str:
         )
     position, end = divmod(int(at_ends(table, "qubits").argmin()), 2)
     fewest = int(at_ends(table, "qubits").min())
-    if not options.repeatable_protocols and fewest > 1 and options.max_rounds:
+    if set(options.protocols) == {"epl"} and fewest > 1 and options.max_rounds:
         return f'{raw}: protocols has only "epl", which runs once, and only on a link with alpha'
     if options.model == "paper" or fewest > options.max_rounds:
         return f"{raw}: max_rounds = {options.max_rounds} allows too little purification"

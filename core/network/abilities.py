@@ -48,7 +48,8 @@ def _link_within(
             barred = f"the device of node {node!r} has no link {link.name!r}"
     modes = 1 if link.alpha or "modes" in lacks else modes
     # What can bar no plan is left out, so that it makes no difference.
-    kept = tuple(each for each in lacks.items() if each[0] in ("order", "epl" if link.alpha else "stream"))
+    bars = ("order", "double", "epl" if link.alpha else "stream")
+    kept = tuple(each for each in lacks.items() if each[0] in bars)
     if (modes, kept, barred) == (link.modes, link.lacks, link.barred):
         return link
     return structs.replace(link, modes=modes, lacks=kept, barred=barred)

@@ -53,9 +53,9 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
 
     @property
     def circuits(self) -> list[Circuit]:
-        return [circuit for circuit in CIRCUITS if circuit.protocol in self.protocols]
+        return [circuit for circuit in CIRCUITS if circuit.protocol in self.protocols and circuit.arity == 2]
 
     @property
     def repeatable_protocols(self) -> tuple[Protocol, ...]:
         """The protocols that take any two pairs, and so can run for several rounds."""
-        return tuple(name for name in dict.fromkeys(self.protocols) if not circuit_named(name).raw_only)
+        return tuple(name for name in dict.fromkeys(self.protocols) if not circuit_named(name).feature)

@@ -70,6 +70,7 @@ class LinkRow(NamedTuple):
     phase_kept: float
     may_epl: int
     may_order: int
+    may_double: int
     duty: float
     light_s: float
     left: End
@@ -118,6 +119,7 @@ class HardwareTable:
             phase_kept=link.phase_locked,
             may_epl=not unable_to("epl", [link]),
             may_order=not unable_to("order", [link]),
+            may_double=not unable_to("double", [link]),
             duty=link.duty,
             light_s=link.length_km / FIBRE_KM_PER_S,
             left=(near := end_of(link, left, self._options)),

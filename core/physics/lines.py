@@ -14,12 +14,19 @@ from apcd.protocol.plans.tree import Branch, Tree
 # The kinds of step. The last three are swaps.
 GENERATE, PURIFY, TOGETHER, LEFT_FIRST, RIGHT_FIRST = range(5)
 
+TO_CHECK = sum(circuit.arity == 3 for circuit in CIRCUITS)
+"""From a double selection's ``circuit`` to its check's, which follows those of ``CIRCUITS``."""
+
 _ORDERS: dict[int, Order] = {TOGETHER: "together", LEFT_FIRST: "left_first", RIGHT_FIRST: "right_first"}
 _SWAPS = {order: kind for kind, order in _ORDERS.items()}
 
 
 class Line(NamedTuple):
-    """A step. Most of the fields are its branch's."""
+    """A step. Most of the fields are its branch's.
+
+    Double selection is two lines. Its second input is a check, a round of the other two pairs that takes no
+    time of its own, has no cut-off and never fails.
+    """
 
     kind: int
     circuit: int
@@ -39,15 +46,22 @@ class Encoded(NamedTuple):
 
 
 def encode(tree: Tree) -> Encoded:
-    settings = [
-        (step.alpha or 0.0)
-        if isinstance(step, Generate)
-        else math.inf
-        if step.cutoff_s is None
-        else step.cutoff_s
-        for step in tree.steps
-    ]
-    return Encoded(rows_of(Line, list(map(line_of, tree.branches))), np.array(settings, dtype=np.float64))
+    lines: list[Line] = []
+    settings: list[float] = []
+    places: list[int] = []
+    for branch in tree.branches:
+        step, line = branch.step, line_of(branch)
+        if len(lines) > len(places) or len(branch.inputs) > 2:
+            first, second, *third = [places[each.index] for each in branch.inputs] or (0, 0)
+            if third:
+                lines.append(line._replace(circuit=line.circuit + TO_CHECK, first=second, second=third[0]))
+                settings.append(math.inf)
+            line = line._replace(first=first, second=len(lines) - 1 if third else second)
+        places.append(len(lines))
+        lines.append(line)
+        cutoff_s = math.inf if step.cutoff_s is None else step.cutoff_s
+        settings.append((step.alpha or 0.0) if isinstance(step, Generate) else cutoff_s)
+    return Encoded(rows_of(Line, lines), np.array(settings, dtype=np.float64))
 
 
 def line_of(branch: Branch) -> Line:
@@ -62,15 +76,17 @@ def line_of(branch: Branch) -> Line:
 
 def decode(route: Route, encoded: Encoded) -> tuple[Step, ...]:
     steps: list[Step] = []
+    made: list[list[int]] = []  # By line: its step, or the two steps of a check.
     columns = [encoded.lines[field].tolist() for field in ("kind", "circuit", "first", "second", "middle")]
-    for kind, circuit, first, second, middle, setting in zip(
-        *columns, encoded.settings.tolist(), strict=True
-    ):
-        cutoff_s = None if setting == math.inf else setting
+    for kind, circuit, a, b, middle, setting in zip(*columns, encoded.settings.tolist(), strict=True):
+        first, second, *third = (0, 0) if kind == GENERATE else made[a] + made[b]
+        is_check, cutoff_s = circuit >= len(CIRCUITS), None if setting == math.inf else setting
+        made.append([first, second] if is_check else [len(steps)])
         if kind == GENERATE:
             steps.append(Generate(route.links[middle].name, setting or None))
         elif kind == PURIFY:
-            steps.append(Purify.of(CIRCUITS[circuit], first, second, cutoff_s))
+            if not is_check:
+                steps.append(Purify.of(CIRCUITS[circuit], first, second, cutoff_s, *third))
         else:
             left, right = (second, first) if kind == RIGHT_FIRST else (first, second)
             steps.append(

@@ -7,9 +7,19 @@ from apcd.core.kernels.jit import helper, inlined
 from apcd.core.kernels.primitives import bell
 from apcd.core.kernels.records import Rows
 from apcd.core.physics.hardware import End, LinkRow, Table
-from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, TOGETHER, Line
+from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, TO_CHECK, TOGETHER, Line
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import CIRCUITS, NO_TURN, Gates, RoundNoise, accepted
+from apcd.protocol.plans.circuits import (
+    CHECK,
+    CIRCUITS,
+    DOUBLE,
+    NO_TURN,
+    Gates,
+    RoundNoise,
+    accepted,
+    checked,
+    selected,
+)
 from apcd.protocol.plans.maps import Bell
 from apcd.protocol.plans.tree import LEFT, RIGHT
 
@@ -22,8 +32,9 @@ Ends = tuple[float, float]
 WAIT_TOLERANCE = 1e-9
 """A wait equal to the cut-off passes, whatever the rounding."""
 
-GATES = tuple(circuit.gates for circuit in CIRCUITS)
-RAW_ONLY = tuple(circuit.raw_only for circuit in CIRCUITS)
+_CHECKS = [each._replace(gates=each.gates._replace(part=CHECK)) for each in CIRCUITS[-TO_CHECK:]]
+GATES = tuple(circuit.gates for circuit in (*CIRCUITS, *_CHECKS))
+RAW_ONLY = tuple(circuit.raw_only for circuit in (*CIRCUITS, *_CHECKS))
 
 
 class Memory(NamedTuple):
@@ -155,6 +166,11 @@ def operation(
         else:
             gate_s, reliability = max(a.round_s, b.round_s), a.round_kept * b.round_kept
             turns = a.turn_kept * b.turn_kept
+        if gates.part == DOUBLE:  # It has the gates of two rounds, of which the second turns nothing.
+            gate_s = max(a.round_s + a.unturned_s, b.round_s + b.unturned_s)
+            reliability *= a.unturned_kept * b.unturned_kept
+        elif gates.part == CHECK:
+            gate_s, reliability, heralds = 0.0, 1.0, 0.0
         noise = RoundNoise(turns, a.cnot_kept * b.cnot_kept, a.p_meas, b.p_meas)
         light, inner = light_s(table, start, end), _slowest_s(table, start, end)
         quick, slow = min(near.delay_s, far.delay_s), max(near.delay_s, far.delay_s)
@@ -220,12 +236,28 @@ def _unflipped(memories: Memories, seconds: float, before: Ends) -> Ends:
 
 
 @inlined
-def biases_after(op: Operation, biases: float, wait_s: float) -> float:
-    """The product of an EPL round's two biases, once its first input has been stored and has waited."""
+def biases_after(op: Operation, first: float, second: float, wait_s: float) -> float:
+    """What a round needs of its inputs' biases, once the first has been stored and has waited.
+
+    EPL needs their product. Double selection needs the second's, which ``bias_of`` gave its check.
+    """
     if not op.gates.only_ones:
-        return 0.0
+        return second
     left, right = _unflipped(op.first, wait_s, op.unflipped)
-    return 0.5 * (left + right) * biases
+    return 0.5 * (left + right) * (first * second)
+
+
+@inlined
+def _stored(op: Operation, first: Bell, waited: Decay) -> Bell:
+    return maps.decohere(first, waited[0] * op.store_kept[0], waited[1] * op.store_kept[1])
+
+
+@inlined
+def bias_of(op: Operation, first: Bell, second: Bell, waited: Decay) -> float:
+    """Of a step's output. Only a check has one: the number that ``checked`` gives beside its chances."""
+    if op.gates.part != CHECK:
+        return 0.0
+    return checked(_stored(op, first, waited), second, op.gates.turn, op.noise)[1]
 
 
 @inlined
@@ -234,9 +266,15 @@ def outcome(op: Operation, first: Bell, second: Bell, waited: Decay, biases: flo
 
     It is the first that waits. In a swap it makes no difference which one did.
     """
-    first = maps.decohere(first, waited[0] * op.store_kept[0], waited[1] * op.store_kept[1])
+    first = _stored(op, first, waited)
     if op.kind == PURIFY:
-        return maps.decohere(accepted(first, second, op.gates, op.noise, biases), op.kept[0], op.kept[1])
+        if op.gates.part == CHECK:
+            return checked(first, second, op.gates.turn, op.noise)[0]
+        if op.gates.part == DOUBLE:
+            kept = selected(first, second, biases, op.gates.turn, op.noise)
+        else:
+            kept = accepted(first, second, op.gates, op.noise, biases)
+        return maps.decohere(kept, op.kept[0], op.kept[1])
     joined = maps.swap(first, second)
     if op.noise.right_misread > 0.0:
         joined = maps.misread(joined, op.noise.right_misread)

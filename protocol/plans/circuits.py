@@ -1,20 +1,22 @@
 """The purification circuits. Each is one value: its inputs, its gates, its map and its cost.
 
 Bennett et al., PRL 76, 722 (BBPSSW); Deutsch et al., PRL 77, 2818 (DEJMPS); Nickerson et al., PRX 4,
-041041 (EPL).
+041041 (EPL); Fujii and Yamamoto, PRA 80, 042308 (double selection).
 """
 
 from typing import Literal, NamedTuple
 
-from apcd.protocol.plans.maps import Bell, depolarize, normalised
+from apcd.protocol.plans.maps import Bell, depolarize, normalised, swap
 
-Protocol = Literal["dejmps", "bbpssw", "epl"]
+Protocol = Literal["dejmps", "bbpssw", "epl", "double"]
 Rotation = Literal["x", "y", "none"]
 GateCounts = tuple[int, int, int]
 """One-qubit gates, two-qubit gates and measurements."""
 
 # The quarter turn that each input gets first. A twirl takes a random axis, and turns the output too.
 NO_TURN, ABOUT_X, ABOUT_Y, TWIRL = range(4)
+# Double selection is worked out in two parts: the check of its sacrifice, and then the rest of the round.
+PLAIN, CHECK, DOUBLE = range(3)
 
 
 class Gates(NamedTuple):
@@ -23,6 +25,8 @@ class Gates(NamedTuple):
     turn: int
     only_ones: bool
     """It succeeds if both ends read 1, and not if both read 0."""
+    part: int = PLAIN
+    """``DOUBLE`` adds a CNOT from a third pair to the sacrifice, and reads the third pair along x."""
 
 
 class RoundNoise(NamedTuple):
@@ -61,7 +65,7 @@ class Circuit(NamedTuple):
 
     def __str__(self) -> str:
         turn = {None: "", "none": ", no rotation"}.get(self.rotation, f", rotation {self.rotation}")
-        return self.protocol.upper() + turn
+        return ("double selection" if self.protocol == "double" else self.protocol.upper()) + turn
 
 
 CIRCUITS = (
@@ -70,6 +74,9 @@ CIRCUITS = (
     Circuit("dejmps", "none", Gates(NO_TURN, False)),
     Circuit("bbpssw", None, Gates(TWIRL, False)),
     Circuit("epl", None, Gates(NO_TURN, True), raw_only=True, feature="epl"),
+    # The third pair is not turned, so that its likeliest error is not the sacrifice's.
+    Circuit("double", "x", Gates(ABOUT_X, False, DOUBLE), arity=3, feature="double"),
+    Circuit("double", "y", Gates(ABOUT_Y, False, DOUBLE), arity=3, feature="double"),
 )
 """Where two are equally good, the search keeps the earlier."""
 
@@ -77,7 +84,8 @@ _NAMED = {(circuit.protocol, circuit.rotation): circuit for circuit in CIRCUITS}
 
 
 def circuit_named(protocol: Protocol, rotation: Rotation = "x") -> Circuit:
-    return _NAMED.get((protocol, rotation)) or _NAMED[protocol, None]
+    """A rotation that the protocol lacks stands for its usual one."""
+    return _NAMED.get((protocol, rotation)) or _NAMED.get((protocol, "x")) or _NAMED[protocol, None]
 
 
 def turned(state: Bell, turn: int) -> Bell:
@@ -109,3 +117,38 @@ def accepted(keep: Bell, sacrifice: Bell, gates: Gates, noise: RoundNoise, biase
         even * (a * h + d * e) + odd * (a * g + d * f) + white,
     )
     return turned(kept, TWIRL) if gates.turn == TWIRL else kept
+
+
+def checked(sacrifice: Bell, check: Bell, turn: int, noise: RoundNoise) -> tuple[Bell, float]:
+    """The two CNOTs of double selection commute, so its sacrifice and check can be worked out first.
+
+    In place of a state, this gives the chances of what the kept pair then meets: nothing, a flipped reading
+    of the sacrifice, a failed check, or a phase error. The number is the part of the flips that also carry a
+    phase error. It only moves weight between the kept pair's two bit errors, so its mean will do for a grid.
+    """
+    rotated, cnots, u, v = noise
+    a, b, c, d = turned(depolarize(sacrifice, rotated), turn)
+    # With X and Z exchanged, the check is a round that keeps the sacrifice.
+    ideal_gate = RoundNoise(1.0, 1.0, u, v)
+    e, h, g, f = accepted((a, d, c, b), turned(check, ABOUT_Y), Gates(NO_TURN, False, PLAIN), ideal_gate, 0.0)
+    misread, total = u + v - 2.0 * u * v, check[0] + check[1] + check[2] + check[3]
+    e, f, g, h = swap((e, f, g, h), (cnots * (1.0 - misread), cnots * misread, 0.0, 0.0))
+    # A failure of the second CNOT makes both readings random, but comes too late to reach the kept pair.
+    clean, phase = 0.25 * (1.0 - cnots) * total * (a + b), 0.25 * (1.0 - cnots) * total * (c + d)
+    e, flips, h = e + clean, f + g + clean + phase, h + phase
+    return (e, flips, total * (a + b + c + d) - e - flips - h, h), (g + phase) / max(flips, 1e-300)
+
+
+def selected(keep: Bell, met: Bell, part: float, turn: int, noise: RoundNoise) -> Bell:
+    """The kept pair of double selection, weighted by its chance, from what ``checked`` gives."""
+    a, b, c, d = turned(depolarize(keep, noise.turns_kept), turn)
+    (e, flips, failed, h), cnots = met, noise.cnots_kept
+    f, g = (1.0 - part) * flips, part * flips
+    # After a failure of the first CNOT, each of the two readings passes half of the time.
+    white = (1.0 - cnots) * (a + b + c + d) * (e + flips + failed + h) / 16.0
+    return (
+        cnots * (a * e + d * h) + white,
+        cnots * (b * f + c * g) + white,
+        cnots * (b * g + c * f) + white,
+        cnots * (a * h + d * e) + white,
+    )

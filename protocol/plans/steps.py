@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from msgspec import Struct, field
+from msgspec import UNSET, Struct, UnsetType, field
 
 from apcd.protocol.plans.circuits import Circuit, Protocol, Rotation, circuit_named
 
 Order = Literal["together", "left_first", "right_first"]
 Take = Literal["oldest", "newest"]
+ROLES = ("keep", "sacrifice", "check")
+"""Of a round's inputs, in the order in which they are made."""
 
 
 class BaseStep(Struct, frozen=True, tag_field="op", forbid_unknown_fields=True, gc=False):
@@ -35,19 +37,34 @@ class Generate(BaseStep, frozen=True, omit_defaults=True, tag="generate"):
 
 
 class Purify(BaseStep, frozen=True, kw_only=True, tag="purify"):
-    """Make ``keep``, then ``sacrifice``, and run one round. Only DEJMPS has a ``rotation``."""
+    """Make ``keep``, then ``sacrifice``, then any ``check``, and run one round.
+
+    Only double selection has a ``check``, and only it and DEJMPS have a ``rotation``.
+    """
 
     protocol: Protocol = "dejmps"
     rotation: Rotation = "x"
     keep: int
     sacrifice: int
+    check: int | UnsetType = UNSET
     cutoff_s: float | None = None
 
     @classmethod
-    def of(cls, circuit: Circuit, keep: int, sacrifice: int, cutoff_s: float | None = None) -> "Purify":
-        rotation = circuit.rotation or "x"
+    def of(
+        cls,
+        circuit: Circuit,
+        keep: int,
+        sacrifice: int,
+        cutoff_s: float | None = None,
+        check: int | UnsetType = UNSET,
+    ) -> "Purify":
         return cls(
-            protocol=circuit.protocol, rotation=rotation, keep=keep, sacrifice=sacrifice, cutoff_s=cutoff_s
+            protocol=circuit.protocol,
+            rotation=circuit.rotation or "x",
+            keep=keep,
+            sacrifice=sacrifice,
+            check=check,
+            cutoff_s=cutoff_s,
         )
 
     @property
@@ -56,7 +73,7 @@ class Purify(BaseStep, frozen=True, kw_only=True, tag="purify"):
 
     @property
     def inputs(self) -> tuple[int, ...]:
-        return (self.keep, self.sacrifice)
+        return (self.keep, self.sacrifice) if self.check is UNSET else (self.keep, self.sacrifice, self.check)
 
 
 class Swap(BaseStep, frozen=True, kw_only=True, omit_defaults=True, tag="swap"):

@@ -11,7 +11,7 @@ from itertools import accumulate
 from msgspec import Struct
 
 from apcd.errors import InputError, suggestion
-from apcd.protocol.plans.steps import Generate, Purify, Step, Swap, streams
+from apcd.protocol.plans.steps import ROLES, Generate, Purify, Step, Swap, streams
 
 LEFT, RIGHT = 1, 2
 """The bits that stand for the two qubits of a pair."""
@@ -158,17 +158,22 @@ class Tree:
     def _purify(self, branch: Branch, step: Purify) -> None:
         keep, *others = branch.inputs
         left, right = keep.qubits
+        if len(branch.inputs) != step.circuit.arity:
+            raise InputError('a round has a check if its protocol is "double", and else none')
+        if step.protocol == "double" and step.rotation == "none":
+            raise InputError('double selection takes the rotation "x" or "y"')
         for waiting, other in enumerate(others, 1):
             if (other.start, other.end) != (keep.start, keep.end):
-                raise InputError(
-                    f"keep joins {keep} but sacrifice joins {other}: both must join the same nodes"
-                )
+                role = ROLES[waiting]
+                raise InputError(f"keep joins {keep} but {role} joins {other}: both must join the same nodes")
             waiting *= not self.streams  # A streaming link's qubits include those that wait for a round.
             left, right = max(left, other.qubits[0] + waiting), max(right, other.qubits[1] + waiting)
         if step.circuit.raw_only and not all(getattr(each.step, "alpha", None) for each in branch.inputs):
             raise InputError(f"{step.protocol} takes two raw pairs of a link that has alpha")
-        if self.streams and (len(set(step.inputs)) > 1 or step.cutoff_s is not None or step.circuit.raw_only):
-            raise InputError("a streaming round takes two pairs of one step, has no cutoff_s, and is not epl")
+        if self.streams and (len(set(step.inputs)) > 1 or step.cutoff_s is not None or step.circuit.feature):
+            raise InputError(
+                "a streaming round takes two pairs of one step, has no cutoff_s, and is not epl or double"
+            )
         branch.qubits, branch.stored, branch.stores = (left, right), LEFT | RIGHT, LEFT | RIGHT
 
     def _swap(self, branch: Branch, step: Swap) -> None:

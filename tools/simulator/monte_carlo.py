@@ -19,6 +19,7 @@ from apcd.core.physics.operations import (
     WAIT_TOLERANCE,
     Ends,
     apply,
+    bias_of,
     biases_after,
     kept_after,
     operation_of,
@@ -160,9 +161,9 @@ def _execute(
             else:
                 attempts = _attempts_beside(table, line, log, first_waits, since_s, since_s + wait)
                 waited = kept_after(op.first if first_waits else op.second, op.lag_s + wait, attempts)
-                state, success = apply(
-                    op, bell(frame.first), state, waited, biases_after(op, frame.bias * bias, wait)
-                )
+                first, biases = bell(frame.first), biases_after(op, frame.bias, bias, wait)
+                bias = bias_of(op, first, state, waited)
+                state, success = apply(op, first, state, waited, biases)
                 took_s, drawn = waits_from + wait + op.gate_s + op.herald_s, drawn + 1
             frame.elapsed_s, frame.first_s = frame.elapsed_s + took_s, _NOT_YET
             frame.try_from_s += 0.0 if step == last else took_s

@@ -63,7 +63,8 @@ def jobs(link: Link, steps: Sequence[Step], window: float) -> list[Job]:
         is_worn = any(node.memory_attempts < math.inf for node in nodes)  # Attempts would be blamed on time.
         found.append(Job((raw,), hold_s, 1 if is_worn else min(qubits, _MOST_HELD)))
     if qubits > 1:
-        own = (step.circuit for step in steps if isinstance(step, Purify) and step.keep in uses)
+        rounds = (step for step in steps if isinstance(step, Purify) and len(step.inputs) == 2)
+        own = (step.circuit for step in rounds if step.keep in uses)
         usual = Purify(protocol="dejmps" if link.phase_locked else "epl", keep=0, sacrifice=0)
         found.append(Job((raw, Purify.of(next(own, usual.circuit), 0, 0))))
     return found

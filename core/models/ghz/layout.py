@@ -82,11 +82,12 @@ def _memory_shares(routes: Sequence[Route]) -> Iterator[tuple[Node, dict[int, in
 def with_memory_shares(routes: Sequence[Route]) -> list[Route]:
     """The arms, each with only its own part of the nodes' memory, and only what all of them can run."""
     shared = list(routes)
-    if unable := unable_to("order", (link for route in routes for link in route.links)):
-        for arm, (nodes, (first, *others)) in enumerate(routes):  # Every node of the star must know it.
-            shared[arm] = Route(
-                nodes, (structs.replace(first, lacks=(*first.lacks, ("order", unable))), *others)
-            )
+    for feature in ("order", "double"):  # Every node of the star must know these.
+        if unable := unable_to(feature, (link for route in routes for link in route.links)):
+            shared = [
+                Route(nodes, (structs.replace(first, lacks=(*first.lacks, (feature, unable))), *others))
+                for nodes, (first, *others) in shared
+            ]
     for node, shares, _ in _memory_shares(routes):
         for arm, qubits in shares.items() if node.memory_qubits else ():
             part, (nodes, links) = structs.replace(node, memory_qubits=qubits), shared[arm]

@@ -16,6 +16,7 @@ from apcd.core.physics.operations import (
     Decay,
     Memories,
     Operation,
+    bias_of,
     biases_after,
     exposure,
     operation_of,
@@ -127,7 +128,7 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
             else (overtaken, 1.0 - waits.chance - overtaken)
         )
 
-    biases = biases_after(op, first.bias * second.bias, waits.mean_s)
+    biases = biases_after(op, first.bias, second.bias, waits.mean_s)
     state, success = maps.normalised(outcome(op, first.state, second.state, waited, biases))
     tries, done_s = (
         1.0 / max(waits.chance * success, 1e-100),
@@ -140,7 +141,8 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
     )
     mean_s = done_s + (tries - 1.0) * failed.mean_s
     sd_s = math.sqrt(max(variance + (tries - 1.0) * (failed.variance + tries * failed.mean_s**2), 0.0))
-    return made_from(op.kind, first, second, late, tries, state, mean_s, sd_s)
+    bias = bias_of(op, first.state, second.state, waited)
+    return made_from(op.kind, first, second, late, tries, state, bias, mean_s, sd_s)
 
 
 @helper

@@ -19,6 +19,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import Encoded, Line, encode
+from apcd.protocol.plans.circuits import CIRCUITS
 from apcd.protocol.plans.plan import Plan, Prediction
 from apcd.protocol.plans.tree import Tree
 
@@ -31,6 +32,7 @@ class GridModel(PathModel):
     def __init__(self, route: Route, tree: Tree, options: PlannerOptions) -> None:
         super().__init__(route, tree, options)
         self.encoded = encode(tree)
+        self._steps = np.flatnonzero(self.encoded.lines["circuit"] < len(CIRCUITS))  # Checks are no steps.
         self._is_multiplexed = max(tree.modes.values()) > 1
         self._forecast: Forecast | None = None
 
@@ -46,11 +48,11 @@ class GridModel(PathModel):
 
     def _with_passes(self, table: Table) -> tuple[Figures, list[float]]:
         delivered = evaluate(table, self.encoded)
-        return figures_of(delivered), delivered["passes"].tolist()
+        return figures_of(delivered), delivered["passes"][self._steps].tolist()
 
     def each_step(self, links: Sequence[Link]) -> list[Prediction]:
         delivered = evaluate(table := self.table(links), self.encoded)
-        return [prediction(table, figures_of(delivered, step), 0.0) for step in range(len(delivered))]
+        return [prediction(table, figures_of(delivered, step), 0.0) for step in self._steps.tolist()]
 
     def glance(self, plan: Plan, links: Links, *fidelities: float) -> Plan:
         own = self.route.with_values(links).links

@@ -22,6 +22,7 @@ class Pair(NamedTuple):
     grain_s: float
     """The length of an attempt if the pair is raw, and else 0."""
     bias: float
+    """What ``raw_pair`` or ``bias_of`` gives."""
     attempts: Ends
     """How many its two nodes make for it."""
 
@@ -77,7 +78,15 @@ def _part_spent(pair: Pair, late: float) -> float:
 
 @inlined
 def made_from(
-    kind: int, first: Pair, second: Pair, late: Ends, tries: float, state: Bell, mean_s: float, sd_s: float
+    kind: int,
+    first: Pair,
+    second: Pair,
+    late: Ends,
+    tries: float,
+    state: Bell,
+    bias: float,
+    mean_s: float,
+    sd_s: float,
 ) -> Pair:
     """The output of a step that takes so many tries, in which each input is ``late`` with some chance."""
     a, b = tries * _part_spent(first, late[0]), tries * _part_spent(second, late[1])
@@ -92,4 +101,4 @@ def made_from(
         left, right = b * second.attempts[0], a * first.attempts[1]
     raw_pairs = min(a * first.raw_pairs + b * second.raw_pairs, NEVER_S)
     attempts = (min(left, NEVER_S), min(right, NEVER_S))
-    return Pair(state, raw_pairs, min(mean_s, NEVER_S), min(sd_s, NEVER_S), 0.0, 0.0, attempts)
+    return Pair(state, raw_pairs, min(mean_s, NEVER_S), min(sd_s, NEVER_S), 0.0, bias, attempts)

@@ -128,7 +128,7 @@ def in_turn(
         seconds_s, chance = wait_s + j * wait_cell_s, seconds[j, 0]
         seconds_s -= 0.0 if all_pass else max(0.5 * (seconds_s + 0.5 * wait_cell_s - longest_s), 0.0)
         waited, state = _mean_kept(op, second, seconds_s, spread_s), bell_weights(get(seconds, j))
-        biases = biases_after(op, first.pair.bias * second.pair.bias, max(seconds_s, 0.0))
+        biases = biases_after(op, first.pair.bias, second.pair.bias, max(seconds_s, 0.0))
         position, met = max(seconds_s - wait_s, 0.0) / cell_s, met + chance
         deposit(given[4 * reach :], reach, position, 1.0, (chance, 0.0, 0.0, 0.0))
         for k in range(1 if raw else 4):

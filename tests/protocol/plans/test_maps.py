@@ -6,20 +6,20 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 from requsim.events import EntanglementSwappingEvent
 from requsim.libs.epp import dejmps_protocol
 from requsim.quantum_objects import Pair, Station
 from requsim.world import World
 
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import CIRCUITS, accepted
+from apcd.protocol.plans.circuits import CIRCUITS, RoundNoise, accepted, checked, selected
 
 ONE, X, Z = np.eye(2), np.array([[0, 1], [1, 0]]), np.diag([1, -1])
 Y = 1j * X @ Z
 PAULIS = (ONE, X, Y, Z)
 BELL_KETS = [np.kron(pauli, ONE) @ np.array([1, 0, 0, 1]) / math.sqrt(2) for pauli in PAULIS]
-DEJMPS_X, DEJMPS_Y, DEJMPS_UNROTATED, BBPSSW, EPL = CIRCUITS
+DEJMPS_X, DEJMPS_Y, DEJMPS_UNROTATED, BBPSSW, EPL, *DOUBLES = CIRCUITS
 BIASED = (0.8, 0.02, 0.03, 0.15)
 
 states = st.tuples(*[st.floats(0.01, 1)] * 4).map(lambda weights: tuple(w / sum(weights) for w in weights))
@@ -41,9 +41,13 @@ def evolved(rho, operator):
     return operator @ rho @ operator.conj().T
 
 
-def cnot(control, target):
+def on(operators, qubits):
+    return kron(*(operators.get(qubit, ONE) for qubit in range(qubits)))
+
+
+def cnot(control, target, qubits=4):
     def term(on_control, on_target):
-        return kron(*({control: on_control, target: on_target}.get(qubit, ONE) for qubit in range(4)))
+        return on({control: on_control, target: on_target}, qubits)
 
     return term(np.diag([1, 0]), ONE) + term(np.diag([0, 1]), X)
 
@@ -89,6 +93,40 @@ def test_dejmps_is_its_circuit(method, axis, keep, sacrifice):
     state, success = method.purify(keep, sacrifice)
     expected, chance = purification_circuit(keep, sacrifice, axis)
     assert (*state, success) == pytest.approx((*expected, chance))
+
+
+def double_selection_circuit(pairs, axis, p1, p2, p_meas):
+    """Even qubits are at one end. Each error has a value for each end, and strikes after its gate."""
+
+    def noisy(rho, gate, chance, *qubits):
+        rho, errors = evolved(rho, gate), list(product(PAULIS, repeat=len(qubits)))[1:]
+        struck = sum(evolved(rho, on(dict(zip(qubits, each, strict=True)), 6)) for each in errors)
+        return (1 - chance) * rho + chance * struck / len(errors)
+
+    rho, turn = kron(*map(density, pairs)), (ONE - 1j * axis) / math.sqrt(2)
+    for end in (0, 1):
+        keep, sacrifice, check = end, 2 + end, 4 + end
+        for qubit in (keep, sacrifice):
+            rho = noisy(rho, on({qubit: turn.conj() if end else turn}, 6), p1[end], qubit)
+        for control in (keep, check):
+            rho = noisy(rho, cnot(control, sacrifice, 6), p2[end], control, sacrifice)
+        rho = evolved(rho, on({check: (X + Z) / math.sqrt(2)}, 6))
+        for qubit in (sacrifice, check):
+            rho = (1 - p_meas[end]) * rho + p_meas[end] * evolved(rho, on({qubit: X}, 6))
+    bits = (np.array([[1, 0]]), np.array([[0, 1]]))
+    return weights(sum(evolved(rho, kron(ONE, ONE, z, z, x, x)) for z in bits for x in bits))
+
+
+@pytest.mark.parametrize(("method", "axis"), [*zip(DOUBLES, (X, Y), strict=True)])
+@settings(max_examples=6, deadline=None)
+@given(
+    pairs=st.tuples(states, states, states), errors=st.tuples(*[st.tuples(*[st.floats(0.001, 0.2)] * 2)] * 3)
+)
+def test_double_selection_is_its_circuit_under_noisy_gates_and_readout(method, axis, pairs, errors):
+    (keep, sacrifice, check), (p1, p2, p_meas), turn = pairs, errors, method.gates.turn
+    noise = RoundNoise(math.prod(1 - 4 * p / 3 for p in p1), math.prod(1 - 16 * p / 15 for p in p2), *p_meas)
+    found = selected(keep, *checked(sacrifice, check, turn, noise), turn, noise)
+    assert found == pytest.approx(double_selection_circuit(pairs, axis, *errors), rel=1e-9)
 
 
 @given(states, states)

@@ -112,5 +112,5 @@ def test_nothing_new_is_sent_while_a_displaced_agent_may_still_listen():
 
 
 def test_a_misspelt_feature_is_an_error():
-    with pytest.raises(ValueError, match="alpha, epl, order, modes, stream, not 'orders'"):
+    with pytest.raises(ValueError, match="alpha, epl, double, order, modes, stream, not 'orders'"):
         Agent("a", can_run=["orders"])
