@@ -55,7 +55,7 @@ COMMON = {
         "f0",
         "bell",
     }
-    | {"memory_qubits", "up", "duty", "p_dark", "phase_locked"},
+    | {"memory_qubits", "up", "duty", "calibrate_every_s", "calibrate_s", "p_dark", "phase_locked"},
     "node": {*END_KEYS, *DERIVED, "name"},
 }
 _ONLY_GRID: dict[Column, Verdict] = {

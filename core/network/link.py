@@ -77,6 +77,9 @@ class Link(Named, frozen=True, kw_only=True):
     """Each feature that no plan may use here, with a node whose agent cannot run it."""
     barred: str | None = None
     """Why its nodes cannot use it at all."""
+    calibrate_every_s: Annotated[float, Meta(ge=0.01, le=1e7)] | None = None
+    """The longest time from the start of one calibration to that of the next."""
+    calibrate_s: PositiveSeconds | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,6 +93,11 @@ class Link(Named, frozen=True, kw_only=True):
             )
         self._check_state()
         self._check_single_click()
+        if (self.calibrate_s is None) != (self.calibrate_every_s is None):
+            key = "calibrate_every_s" if self.calibrate_s else "calibrate_s"
+            raise InputError(f"{key} is missing: give both calibrate_every_s and calibrate_s, or neither")
+        if (every_s := self.calibrate_every_s) and (self.calibrate_s or 0.0) >= every_s:
+            raise InputError(f"calibrate_s must be shorter than calibrate_every_s, which is {every_s:g}")
         if any(end and end.name != name for end, name in zip(self.ends, self.nodes, strict=True)):
             raise InputError("ends must be the nodes that nodes names, in the same order")
 
