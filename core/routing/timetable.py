@@ -14,6 +14,7 @@ from msgspec import structs
 from apcd.core.network.link import Link
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
+from apcd.core.routing.calibration import Calendar, worth
 from apcd.core.routing.claims import Claim, claim_of, connected
 from apcd.core.routing.sharing import share_out
 from apcd.core.routing.trading import Trading
@@ -32,6 +33,7 @@ _MOST_ARRANGED_WHOLE = 40  # More would block the engine for too long at each ch
 """Different claims in one group."""
 _WHOLE = ((0.0, 1.0),)
 _ROUNDED_UP = 1.0 + 1e-13  # So that rounding never leaves a rate just below its min_rate_hz.
+_MORE = 1.0001  # So that a reservation that falls short does not only approach its min_rate_hz.
 
 
 class _Demand(NamedTuple):
@@ -49,6 +51,7 @@ class Timetable:
     def __init__(self) -> None:
         self.changed: dict[str, None] = {}
         """Those put since the last arrangement."""
+        self.calendar = Calendar()
         self._demands: dict[str, _Demand] = {}
         self._seniors: dict[str, float] = {}
         """The least rates that were ever admitted, in that order."""
@@ -71,6 +74,8 @@ class Timetable:
         if not plan.feasible:
             self._demand(name, None)
             return
+        if self.calendar.put(plan, links):
+            self.changed[name] = None
         need = min_rate_hz and (min_rate_hz / rate_hz * _ROUNDED_UP if rate_hz else math.inf)
         least_s, before = _least_turn_s(plan), self._demands.get(name)
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
@@ -98,6 +103,7 @@ class Timetable:
             self._demands[name] = demand
         else:
             del self._demands[name]
+            self.calendar.remove(name)
 
     def arrange(self, order: Iterable[str]) -> set[str]:
         """Returns those whose turns may be new. Least rates that are new are considered in ``order``."""
@@ -112,13 +118,21 @@ class Timetable:
                 group = sorted(connected([first], self._claims, self._users))
                 done.update(group)
                 renewed.update(self._share(group, woken), self._set_cycle(group))
-        return renewed
+                renewed.update(self.calendar.lay_out(group, self._slots, self._cycle_s[first]))
+        for name in sorted(done & self._reserved.keys() & self.calendar.turns.keys()):
+            demand, had = self._demands[name], self.share(name) * self.calendar.plans[name].predicted.rate_hz
+            if had < demand.min_rate_hz:  # Calibration takes from its slots, so it must reserve more.
+                need = _MORE * length(self._slots[name]) * demand.min_rate_hz / had if had else math.inf
+                self._demand(name, demand._replace(need=need))
+        return renewed | self.arrange(order) if self.changed else renewed
 
     def applied(self, plan: SomePlan) -> SomePlan:
         """The plan with its share and its turns, or as infeasible if there is no time for it."""
         name, slots = plan.path, self._slots.get(plan.path, ())
         if not plan.feasible:
             return with_share(plan, 0.0)
+        if slots and name in self.calendar.turns:
+            return with_share(plan, self.share(name), self.calendar.turns[name])
         if slots == _WHOLE:
             return with_share(plan, 1.0)
         if slots:
@@ -129,13 +143,15 @@ class Timetable:
         return structs.replace(with_share(plan, 0.0), feasible=False, reason=self._why_not(plan))
 
     def share(self, name: str) -> float:
-        return length(self._slots.get(name, ()))
+        slots, turns = self._slots.get(name, ()), self.calendar.turns.get(name)
+        return worth(self.calendar.plans[name], turns) if slots and turns else length(slots)
 
     def _why_not(self, plan: AnyPlan) -> str:
         if plan.path not in self._refused:
             return "all the time of its links and nodes is reserved for the min_rate_hz of other requests"
         asked_hz, share = self._demands[plan.path].min_rate_hz, self._refused[plan.path]
-        most_hz = plan.predicted.rate_hz * share
+        alone_hz = plan.predicted.rate_hz * self.calendar.kept_alone(plan.path)
+        most_hz = min(alone_hz, asked_hz / self._demands[plan.path].need * _MORE) * share
         short_hz = asked_hz - most_hz
         cause = "with its links to itself" if share == 1.0 else "in the time that earlier requests leave"
         return f"min_rate_hz {asked_hz:g} is missed by {short_hz:.5g} Hz: it makes {most_hz:.5g} Hz {cause}"

@@ -1,0 +1,217 @@
+"""When links calibrate, and what that leaves of the paths' turns.
+
+A link that is idle for long enough calibrates then. The others begin together, at multiples of their periods.
+The timetable is laid once over the time in which any of those calibrates, and once over the rest, so that a
+path loses only the windows of its own links.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from apcd.core.network.link import Link
+from apcd.core.routing.bookings import Bookings, Slots, joined
+from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Turns
+
+_MOST_REPEATS = 1024  # Of a window or a turn in one cycle. Each is a slot in every instruction.
+_WINDOWS_PER_CYCLE = 8.0  # The timetable lasts so many, so that a link that is idle an eighth of it has room.
+_USUAL_SPREAD = (
+    0.7  # Of the time to a delivery, where no model gives it: about that of the last of two links.
+)
+_SETTLED_PAIRS = 8  # After so many, a run has forgotten how it began.
+_ROUNDING = 1e-9
+_WHOLE = ((0.0, 1.0),)
+
+
+class _Need(NamedTuple):
+    link: str
+    every_s: float
+    lasts_s: float
+
+
+class _Layout(NamedTuple):
+    turns: dict[str, Turns]
+    windows: dict[_Need, Turns]
+
+
+def working_s(plan: AnyPlan, seconds: float) -> float:
+    """What a run of this length is worth at the plan's rate. It begins with nothing, and its end is lost."""
+    predicted = plan.predicted
+    if not (predicted.rate_hz and predicted.makespan_s):
+        return seconds
+    pairs, sd_s = seconds * predicted.rate_hz, getattr(predicted, "makespan_sd_s", None)
+    variance = min(max((_USUAL_SPREAD if sd_s is None else sd_s / predicted.makespan_s) ** 2, 1e-6), 1.0)
+    if pairs > _SETTLED_PAIRS:
+        return (pairs - (1.0 - variance) / 2.0) / predicted.rate_hz
+    # The chance that each pair is in time, if waits are gamma-distributed, by Wilson and Hilferty.
+    errors = (((pairs / n) ** (1 / 3) - 1.0, variance / (9 * n)) for n in range(1, 3 * _SETTLED_PAIRS))
+    made = sum(math.erfc(-(error + own) / math.sqrt(2.0 * own)) / 2.0 for error, own in errors)
+    return min(made / predicted.rate_hz, seconds)
+
+
+def worth(plan: AnyPlan, turns: Turns) -> float:
+    """The part of its rate that a plan keeps in these turns."""
+    return sum(working_s(plan, end - start) for start, end in turns.slots) / turns.cycle_s
+
+
+class Calendar:
+    """``put`` the plans, and ``lay_out`` each group of the timetable that has changed."""
+
+    def __init__(self) -> None:
+        self.turns: dict[str, Turns] = {}
+        """Of the paths in whose group a link calibrates."""
+        self.plans: dict[str, AnyPlan] = {}
+        self._needs: dict[str, tuple[_Need, ...]] = {}
+        self._windows: dict[_Need, Turns] = {}
+
+    def put(self, plan: AnyPlan, links: Mapping[str, Link]) -> bool:
+        """Says whether its group must be laid out again."""
+        own = tuple(need for name in plan.links if name in links and (need := _need_of(links[name])))
+        if is_new := own != self._needs.get(plan.path, ()):
+            self.remove(plan.path)
+        self.plans[plan.path], self._needs[plan.path] = plan, own
+        return is_new
+
+    def remove(self, name: str) -> None:
+        for need in self._needs.pop(name, ()):
+            self._windows.pop(need, None)
+        self.plans.pop(name, None)
+        self.turns.pop(name, None)
+
+    def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
+        """When each of these calibrates, if it does."""
+        needs = filter(None, map(_need_of, links))
+        return {
+            one.link: self._windows.get(one) or _turns([(0.0, one.lasts_s)], one.every_s) for one in needs
+        }
+
+    def lay_out(self, group: list[str], slots: Mapping[str, Slots], cycle_s: float) -> list[str]:
+        """Returns those whose turns are new. ``cycle_s`` is what the timetable would have by itself."""
+        before = [self.turns.pop(name, None) for name in group]
+        layout = self._best({name: slots[name] for name in group if slots.get(name)}, cycle_s)
+        self.turns |= layout.turns
+        self._windows |= layout.windows
+        return [name for name, old in zip(group, before, strict=True) if old != self.turns.get(name)]
+
+    def kept_alone(self, name: str) -> float:
+        """The part of its rate that a plan keeps with its links to itself."""
+        turns = self._best({name: _WHOLE}, 0.0).turns
+        return worth(self.plans[name], turns[name]) if turns else 1.0
+
+    def _best(self, slots: Mapping[str, Slots], cycle_s: float) -> _Layout:
+        needs = {name: self._needs[name] for name in slots}
+        if not (all_needs := {need for own in needs.values() for need in own}):
+            return _Layout({}, {})
+        return max(
+            (_laid_out(slots, needs, *cycles) for cycles in dict.fromkeys(_cycles(all_needs, cycle_s))),
+            key=lambda one: sum(math.log(worth(self.plans[n], one.turns[n]) + _ROUNDING) for n in slots),
+        )
+
+
+def alone(plan: AnyPlan, links: Mapping[str, Link]) -> Calendar:
+    """That of a plan with its links to itself."""
+    calendar = Calendar()
+    calendar.put(plan, links)
+    calendar.lay_out([plan.path], {plan.path: _WHOLE}, 0.0)
+    return calendar
+
+
+def _need_of(link: Link) -> _Need | None:
+    every_s, lasts_s = link.calibrate_every_s, link.calibrate_s
+    return _Need(link.name, every_s, lasts_s) if every_s and lasts_s else None
+
+
+def _cycles(needs: set[_Need], least_s: float) -> Iterator[tuple[float, float]]:
+    """Times that all periods are shortened to divide, each with a length for the timetable.
+
+    Periods nest in a short one, and keep nearly their own lengths in a long one. A timetable that fits in
+    each period lets idle links calibrate, and a longer one loses less at the ends of turns.
+    """
+    periods, room_s = [one.every_s for one in needs], _WINDOWS_PER_CYCLE * max(one.lasts_s for one in needs)
+    first, last = min(periods), min(max(periods), _MOST_REPEATS * min(periods))
+    for count in range(1, 5 if first < last and 4 * last <= _MOST_REPEATS * first else 2):
+        for common_s in (first * math.floor(count * last / first + _ROUNDING), count * last):
+            wanted_s = min(
+                max(least_s, min(room_s, common_s), common_s / _MOST_REPEATS), _MOST_REPEATS * first
+            )
+            for span_s in (common_s / _count(common_s, first), common_s):
+                yield common_s, span_s / max(span_s // wanted_s, 1)
+            if wanted_s > common_s:
+                yield common_s, common_s * _count(wanted_s, common_s)
+
+
+def _laid_out(
+    slots: Mapping[str, Slots], needs: Mapping[str, tuple[_Need, ...]], common_s: float, timetable_s: float
+) -> _Layout:
+    cycle_s, users = max(common_s, timetable_s), defaultdict[_Need, list[str]](list)
+    for name, own in needs.items():
+        for need in own:
+            users[need].append(name)
+    counts = {need: round(cycle_s / common_s) * _count(common_s, need.every_s) for need in users}
+    busy: dict[_Need, Slots] = {}
+    while True:  # Each link that finds no idle time moves the turns, and so the others look again.
+        shared, repeats = (
+            joined(one for own in set(busy.values()) for one in own),
+            round(cycle_s / timetable_s),
+        )
+        turns = {
+            name: _left(slots[name], shared, frozenset(busy.get(need, ()) for need in own), repeats)
+            for name, own in needs.items()
+        }
+        starts = {
+            need: _idle_from(
+                [one for name in names for one in turns[name]], counts[need], need.lasts_s / cycle_s
+            )
+            for need, names in users.items()
+            if need not in busy
+        }
+        if not (more := [need for need, start in starts.items() if start is None]):
+            break
+        for need in more:
+            count, part = counts[need], need.lasts_s / cycle_s
+            busy[need] = tuple((n / count, min(n / count + part, (n + 1) / count)) for n in range(count))
+    windows = {}
+    for need, count in counts.items():
+        start_s = (starts.get(need) or 0.0) * cycle_s
+        windows[need] = _turns([(start_s, start_s + need.lasts_s)], cycle_s / count)
+    return _Layout({name: _turns(own, cycle_s, cycle_s) for name, own in turns.items()}, windows)
+
+
+@lru_cache(maxsize=8192)  # A change in a large group moves few slots.
+def _left(slots: Slots, shared: Slots, own: frozenset[Slots], repeats: int) -> Slots:
+    """A path's turns, in a cycle from 0 to 1. ``shared`` has all the windows, and ``own`` its links'."""
+    pieces: list[tuple[float, float]] = []
+    for part, count in ((_free(shared), repeats), (shared, min(repeats, len(shared)))):
+        if part:
+            passed = np.cumsum([(0.0, end - start) for start, end in part])
+            edges = (np.arange(count)[:, None] + np.ravel(slots)) * passed[-1] / count
+            spread = map(tuple, np.interp(edges, passed, np.ravel(part)).reshape(-1, 2).tolist())
+            pieces += _free((*_free(spread), *_free(part)))
+    left = _free((*_free(pieces), *(one for windows in own for one in windows)))
+    return tuple(one for one in left if one[1] - one[0] > _ROUNDING)
+
+
+def _idle_from(turns: list[tuple[float, float]], count: int, part: float) -> float | None:
+    """Where a window that comes ``count`` times a cycle meets none of the turns."""
+    folded = [((start * count + _ROUNDING) % 1.0 - _ROUNDING, (end - start) * count) for start, end in turns]
+    gaps = _free((start - wrap, start + length - wrap) for start, length in folded for wrap in (0, 1))
+    return next(
+        (start / count for start, end in gaps if min(end, 1.0) - start > part * count - _ROUNDING), None
+    )
+
+
+def _free(taken: Iterable[tuple[float, ...]]) -> Slots:
+    return Bookings().free((), tuple((one[0], one[1]) for one in taken))
+
+
+def _count(whole_s: float, longest_s: float) -> int:
+    return math.ceil(whole_s / longest_s - _ROUNDING)
+
+
+def _turns(slots: Iterable[tuple[float, float]], cycle_s: float, unit_s: float = 1.0) -> Turns:
+    return Turns(cycle_s=cycle_s, slots=tuple((start * unit_s, end * unit_s) for start, end in slots))
