@@ -73,7 +73,8 @@ def _describe(op: ops.Operation) -> str:
             return words + (f", streaming into up to {op.qubits} qubits" if op.qubits else "")
         case ops.Purify():
             how = circuit_named(op.protocol, op.rotation)
-            return f"purify with {op.partner} by {how}: keep {op.keep}, sacrifice {op.sacrifice}"
+            check = f", check {op.check}" if how.arity > 2 else ""
+            return f"purify with {op.partner} by {how}: keep {op.keep}, sacrifice {op.sacrifice}{check}"
         case ops.Swap():
             return f"swap {op.left} and {op.right}, joining {op.left_partner} to {op.right_partner}"
         case ops.AwaitSwap():

@@ -9,7 +9,7 @@ from rich.tree import Tree
 
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.plans.steps import Generate, Purify, Swap
+from apcd.protocol.plans.steps import ROLES, Generate, Purify, Swap
 from apcd.protocol.plans.tree import Tree as StepTree
 from apcd.protocol.plans.words import swap_manner
 from apcd.terminal import format_rate, format_seconds, format_share, printable
@@ -89,11 +89,11 @@ def plan_tree(plan: AnyPlan) -> Tree:
             continue
         shown.add(index)
         branch = parent.add(Text.assemble((f"{role}#{index} ", "dim"), labels[index]))
-        if isinstance(step, Purify) and step.keep == step.sacrifice:
-            waiting.append((branch, step.keep, "twice: "))
+        if isinstance(step, Purify) and len(set(step.inputs)) == 1:
+            waiting.append((branch, step.keep, "twice: " if len(step.inputs) == 2 else "three times: "))
         elif not isinstance(step, Generate):
-            roles = ("keep: ", "sacrifice: ") if isinstance(step, Purify) else ("", "")
-            waiting += reversed([(branch, *child) for child in zip(step.inputs, roles, strict=True)])
+            roles = [f"{role}: " * isinstance(step, Purify) for role in ROLES]
+            waiting += reversed([(branch, *child) for child in zip(step.inputs, roles, strict=False)])
     return tree
 
 

@@ -37,7 +37,7 @@ class Branch:
     stored = 0
     """Which qubits of its pair are in memory already."""
     stores = 0
-    """Which qubits of its first input go into memory while the second is made."""
+    """Which qubits of an input wait in memory while the next is made."""
     height = 0
 
     def __init__(self, tree: "Tree", index: int, step: Step, start: int, end: int) -> None:
@@ -68,10 +68,12 @@ class Branch:
     @cached_property
     def store_s(self) -> float:
         """How long the first input takes to store, before the second may start."""
-        first, store_s = self.inputs[0], self.tree.store_s
-        return max(
-            store_s[first.start] * bool(self.stores & LEFT), store_s[first.end] * bool(self.stores & RIGHT)
-        )
+        return self.inputs[0].storing_s(self.stores)
+
+    def storing_s(self, qubits: int) -> float:
+        """How long it takes to store these qubits of its pair, unless they are in memory already."""
+        store_s, qubits = self.tree.store_s, qubits & ~self.stored
+        return max(store_s[self.start] * bool(qubits & LEFT), store_s[self.end] * bool(qubits & RIGHT))
 
     def light_s(self, one: str, other: str) -> float:
         return abs(self.places[one] - self.places[other])
@@ -152,7 +154,6 @@ class Tree:
             self._purify(branch, step)
         else:
             self._swap(branch, step)
-        branch.stores &= ~branch.inputs[0].stored
         return branch
 
     def _purify(self, branch: Branch, step: Purify) -> None:

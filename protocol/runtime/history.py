@@ -8,11 +8,12 @@ None stands for what is not known, as behind a node that says nothing of this, a
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import NO_TURN, TWIRL, Circuit, RoundNoise, accepted
+from apcd.protocol.plans.circuits import NO_TURN, TWIRL, Circuit, RoundNoise, accepted, checked, selected
 from apcd.protocol.plans.maps import Bell
 from apcd.protocol.plans.noise import EndNoise, LinkNoise
 from apcd.protocol.runtime.messages import Joined, Worn
@@ -34,8 +35,8 @@ class History:
     """That this node has made after ``since``."""
     in_phase: tuple[Bell, float] | None = None
     """A single-click pair's state and bias, as EPL sees them."""
-    sacrifice: "History | None" = None
-    """While a round waits for the other end's result."""
+    spent: Sequence["History"] = ()
+    """The other inputs, while a round waits for the other end's result."""
     far_end: EndNoise | None = None
     scale: float = 1.0
     """This and ``far_end`` are set at delivery."""
@@ -74,18 +75,21 @@ class History:
             news.state, self.end, self.since, far + shift, news.born_s + shift, self.stored, self.attempts
         )
 
-    def enter_round(self, sacrifice: "History", began: float, now: float) -> Worn:
+    def enter_round(self, spent: Sequence["History | None"], began: float, now: float) -> Worn | None:
         """This end's part of a round."""
-        end, self.sacrifice = self.end, sacrifice
-        at = _acted(began, now, end.round_s)
-        kept = (self._kept(end, self.since, at), sacrifice._kept(end, sacrifice.since, at))
+        end, self.spent = self.end, [each for each in spent if each]
+        if len(self.spent) < len(spent):
+            return None
+        at = _acted(began, now, len(spent) * end.round_s)
+        keep, sacrifice, *check = (each._kept(end, each.since, at) for each in (self, *self.spent))
         self.attempts = 0.0
-        return Worn(*kept, end.turn_kept, end.cnot_kept, end.p_meas, at - self.since)
+        return Worn(keep, sacrifice, end.turn_kept, end.cnot_kept, end.p_meas, at - self.since, *check)
 
     def after_round(self, circuit: Circuit, own: object, far: object) -> "History | None":
         """Of the pair that passed, from what the two ends said."""
-        if not (isinstance(own, Worn) and isinstance(far, Worn) and (other := self.sacrifice)):
+        if not (isinstance(own, Worn) and isinstance(far, Worn)):
             return None
+        other, *checks = self.spent
         keep, sacrifice, biases, turn = self.state, other.state, 0.0, circuit.gates.turn
         if circuit.raw_only and self.in_phase and other.in_phase:
             (keep, one), (sacrifice, two) = self.in_phase, other.in_phase
@@ -94,10 +98,15 @@ class History:
         sacrifice = maps.decohere(sacrifice, own.spent[0] * far.spent[0], own.spent[1] * far.spent[1])
         turns = 1.0 if turn == NO_TURN else own.turn_kept * far.turn_kept
         noise = RoundNoise(turns, own.cnot_kept * far.cnot_kept, own.p_meas, far.p_meas)
-        state, _ = maps.normalised(accepted(keep, sacrifice, circuit.gates, noise, biases))
+        if checks:
+            check = maps.decohere(checks[0].state, own.check[0] * far.check[0], own.check[1] * far.check[1])
+            state, _ = maps.normalised(selected(keep, *checked(sacrifice, check, turn, noise), turn, noise))
+        else:
+            state, _ = maps.normalised(accepted(keep, sacrifice, circuit.gates, noise, biases))
         state = maps.depolarize(state, turns) if turn == TWIRL else state
+        born = min(each.born for each in (self, *self.spent))
         since, far_since = self.since + own.waited_s, self.far_since + far.waited_s
-        return History(state, self.end, since, far_since, min(self.born, other.born), None, self.attempts)
+        return History(state, self.end, since, far_since, born, None, self.attempts)
 
 
 def _acted(began: float, now: float, usual_s: float) -> float:

@@ -86,8 +86,8 @@ class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
     """When its oldest raw pair was heralded."""
 
 
-class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):
-    """What one end's waits left of the parity and phase of a round's two pairs, and that end's gates."""
+class Worn(Struct, frozen=True, array_like=True, omit_defaults=True, tag="worn", gc=False):
+    """What one end's waits left of the parity and phase of a round's pairs, and that end's gates."""
 
     keep: tuple[_Fraction, _Fraction]
     spent: tuple[_Fraction, _Fraction]
@@ -96,6 +96,7 @@ class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):
     p_meas: _Fraction
     waited_s: _Clock
     """By the kept qubit."""
+    check: tuple[_Fraction, _Fraction] = (1.0, 1.0)
 
 
 Wear = Joined | Worn | None

@@ -233,23 +233,29 @@ class Qubits:
         self._start("free", (half.qubit,), lambda _: self.forget(half))
 
     def apply(
-        self, name: str, *more: Any, keeps: Half | None = None, uses: Sequence[Half] = ()
+        self,
+        name: str,
+        *more: Any,
+        keeps: Half | None = None,
+        target: Half | None = None,
+        uses: Sequence[Half] = (),
     ) -> Signal[Any]:
-        """Call the device with the qubit that it ``keeps``, those that it ``uses`` up, and ``more``."""
+        """Call the device with what it ``keeps``, a gate's ``target``, what it ``uses`` up, and ``more``."""
         result: Signal[Any] = Signal()
+        kept = [half for half in (keeps, target) if half]
 
         def finish(value: Any) -> None:
             for half in uses:
                 self.forget(half)
-            if keeps is not None:
-                keeps.busy = False
+            for half in kept:
+                half.busy = False
                 if name == "store":
-                    keeps.qubit = value
-                if keeps in self._leaving:
-                    self._free(keeps)
+                    half.qubit = value
+                if half in self._leaving:
+                    self._free(half)
             result.set(value)
 
-        halves = (keeps, *uses) if keeps else uses
+        halves = (*kept, *uses)
         for half in halves:
             half.busy = True
         self._start(name, (*(half.qubit for half in halves), *more), finish)
@@ -294,6 +300,10 @@ class Qubits:
         """The joined pair's Bell state, with both halves' corrections in it, or None if the swap failed."""
         state: BellState | None = await self.apply("bell_measure", uses=(left, right))
         return None if state is None else state.value ^ (2 * (left.x ^ right.x) + (left.z ^ right.z))
+
+    async def cnot(self, control: Half, target: Half) -> None:
+        await self.apply("cnot", keeps=control, target=target)
+        control.z, target.x = control.z ^ target.z, target.x ^ control.x
 
     async def merge(self, name: str, keep: Half, other: Half, *more: Any) -> int | None:
         """A round and a fusion are both a CNOT whose target is read along z. The outcome is corrected."""

@@ -161,14 +161,16 @@ class Steps:
 
     async def _purify(self, branch: Branch, step: Purify, scope: Scope, name: str) -> Half | None:
         keep = await self.make(branch.inputs[0], scope, name + "a")
-        await self._store(branch, scope, keep)
-        if keep is None:
-            return await self.make(branch.inputs[1], scope, name + "b")
-        in_time = self._cut_off(branch, step.cutoff_s, scope, name)
-        sacrifice = await self.make(branch.inputs[1], scope, name + "b")
-        assert sacrifice is not None
+        await self._store(branch.store_s, scope, keep)
+        in_time = self._cut_off(branch, step.cutoff_s if keep else None, scope, name)
+        sacrifice, check = await self.make(branch.inputs[1], scope, name + "b"), None
+        if len(branch.inputs) > 2:
+            await self._store(branch.inputs[1].storing_s(branch.stores), scope, sacrifice)
+            check = await self.make(branch.inputs[2], scope, name + "c")
         in_time()
-        await self.round(branch, step, keep, sacrifice, name, partial(self.tell, branch.places, name))
+        if keep and sacrifice:  # The nodes between the ends have neither.
+            announce = partial(self.tell, branch.places, name)
+            await self.round(branch, step, keep, sacrifice, name, announce, check)
         return keep
 
     async def round(
@@ -179,6 +181,7 @@ class Steps:
         sacrifice: Half,
         name: str,
         announce: Callable[[int | None, Wear], None],
+        check: Half | None = None,
     ) -> None:
         """This end's gates."""
         began = self.qubits.scheduler.now
@@ -186,13 +189,21 @@ class Steps:
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
             half.turn(axis)
-        if not self.qubits.purifies_at_once:  # The same calls as ``Device.purify`` makes, but each is timed.
+        # The same calls as ``Device.purify`` makes, but each is timed.
+        if check or not self.qubits.purifies_at_once:
             for half, rotation in zip((keep, sacrifice), rotations, strict=False):
                 await self.qubits.apply("rotate", *rotation, keeps=half)
             rotations = ()
-        outcome = await self.qubits.merge("purify", keep, sacrifice, rotations)
-        one, other, now = keep.history, sacrifice.history, self.qubits.scheduler.now
-        announce(outcome, one.enter_round(other, began, now) if one and other else None)
+        if check:
+            await self.qubits.cnot(keep, sacrifice)
+            await self.qubits.cnot(check, sacrifice)  # Only in this order does it catch the first's errors.
+            outcome: int | None = 2 * await self.qubits.measure(check, "x") + await self.qubits.measure(
+                sacrifice, "z"
+            )
+        else:
+            outcome = await self.qubits.merge("purify", keep, sacrifice, rotations)
+        spent, now = [half.history for half in (sacrifice, check) if half], self.qubits.scheduler.now
+        announce(outcome, keep.history and keep.history.enter_round(spent, began, now))
         if last_axis:
             keep.turn(last_axis)
             await self.qubits.apply("rotate", *self._rotation(branch, last_axis), keeps=keep)
@@ -227,7 +238,7 @@ class Steps:
         else:
             one = await self.make(first, scope, name + "a")
             self.tell(second.inner, name + "b", 0)  # The news travels while the qubit is stored.
-            await self._store(branch, scope, one)
+            await self._store(branch.store_s, scope, one)
             in_time = self._cut_off(branch, step.cutoff_s, scope, name)
             other = await self.make(second, scope, name + "b")
             in_time()
@@ -255,8 +266,8 @@ class Steps:
         right = scope.spawn(side(branch.inputs[1], name + "b"))
         return [await side(branch.inputs[0], name + "a"), await right]
 
-    async def _store(self, branch: Branch, scope: Scope, half: Half | None) -> None:
-        stored = scope.scheduler.now + branch.store_s
+    async def _store(self, seconds: float, scope: Scope, half: Half | None) -> None:
+        stored = scope.scheduler.now + seconds
         if half:
             await self.qubits.store(half)
         await scope.sleep_until(stored)

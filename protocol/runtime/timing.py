@@ -107,6 +107,8 @@ def _gates(calls: dict[str, float]) -> dict[str, float]:
     and (1, 1, 1) for a fusion. What cannot be told apart is put on the two-qubit gate.
     """
     one = calls.get("rotate", 0.0)
+    if "cnot" in calls:  # Double selection makes the calls of a round one by one.
+        calls = {"purify": calls["cnot"] + calls.get("measure", 0.0)} | calls
     if "rotate" not in calls and {"purify", "turn and purify"} <= calls.keys():
         one = max(calls["turn and purify"] - calls["purify"], 0.0) / 2
     round_s, swap_s = (

@@ -32,7 +32,7 @@ def as_run(steps: Sequence[Step], pairs: Pairs) -> tuple[Step, ...]:
     protocol, rotation = ROUNDS[pairs]
     return tuple(
         structs.replace(step, protocol=protocol, rotation=rotation)
-        if isinstance(step, Purify) and step.protocol != "epl"
+        if isinstance(step, Purify) and not step.circuit.feature
         else step
         for step in steps
     )

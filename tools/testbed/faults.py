@@ -13,7 +13,7 @@ from typing import Any, get_args
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
-from apcd.protocol.plans.circuits import Protocol, Rotation
+from apcd.protocol.plans.circuits import Protocol, Rotation, circuit_named
 from apcd.protocol.plans.plan import Plan, Prediction
 from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap, Take
 from apcd.protocol.runtime.settings import NodeSettings
@@ -60,6 +60,9 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
                 rotation=rotation,
                 cutoff_s=cut_off(last - first, sacrifice),
             )
+            if rotation != "none" and choose.random() < 0.4:
+                longer_s = step.cutoff_s and 2 * step.cutoff_s
+                step = Purify.of(circuit_named("double", rotation), keep, sacrifice, longer_s, sacrifice)
         elif last == first + 1:
             step = Generate(f"{nodes[first]}-{nodes[last]}")
         else:

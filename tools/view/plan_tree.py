@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 from apcd.commands.render import labels_of
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.steps import Purify, Step
+from apcd.protocol.plans.steps import ROLES, Purify, Step
 from apcd.protocol.plans.tree import Tree
 from apcd.tools.report.markup import bullets, element, remark
 
@@ -63,6 +63,7 @@ def _levels(covered: Sequence[tuple[int, int]]) -> list[int]:
 def _sources(step: Step) -> Element | None:
     if not isinstance(step, Purify):
         return None
-    same = step.keep == step.sacrifice
-    words = f"from two of #{step.keep}" if same else f"keep #{step.keep}, sacrifice #{step.sacrifice}"
+    words = ", ".join(f"{role} #{source}" for role, source in zip(ROLES, step.inputs, strict=False))
+    if step.inputs == (step.keep, step.keep):
+        words = f"from two of #{step.keep}"
     return element("small", words, class_="sources")

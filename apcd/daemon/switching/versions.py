@@ -56,10 +56,14 @@ class VersionedPlan(Struct, kw_only=True, dict=True, eq=False):
 
     @cached_property
     def needs(self) -> dict[str, frozenset[str]]:
-        """The features that each node must know. An order also says when the nodes further in may start."""
+        """The features that each node must know.
+
+        All must know two: an order also says when the nodes further in may start, and every node's program
+        has the steps of double selection.
+        """
         own = {node: frozenset(features(part.operations)) for node, part in self.instructions.items()}
-        order = {"order"} & frozenset().union(*own.values())
-        return {node: needed | order for node, needed in own.items()}
+        shared = {"order", "double"} & frozenset().union(*own.values())
+        return {node: needed | shared for node, needed in own.items()}
 
     def stamp(self, ts: float) -> None:
         self.ts = ts

@@ -89,8 +89,8 @@ def chain_choices(tree: Tree) -> tuple[list[int], int]:
 
 def _outside_model(index: int) -> InputError:
     return InputError(
-        f"step {index}: the paper's model rates only symmetric rounds of one protocol on each link, swaps "
-        'from left to right and end-to-end rounds, all without cut-offs; use model = "operational"'
+        f"step {index}: the paper's model rates only symmetric rounds of dejmps or bbpssw on each link, "
+        'swaps from left to right and end-to-end rounds, all without cut-offs; use model = "operational"'
     )
 
 

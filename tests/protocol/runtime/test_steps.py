@@ -57,6 +57,11 @@ def close_to(fidelity, pairs):
             [*SWAPPED, CD, Swap(node="c", left=2, right=3), Purify(keep=4, sacrifice=4)],
             2 * (1e-3 + 2 * SWAP_S + 90 * KM_S) + 4e-4 + ROUND_S + 70 * KM_S,
         ),
+        (
+            "abc",
+            [*SWAPPED, Purify(protocol="double", keep=2, sacrifice=2, check=2)],
+            3 * (1e-3 + SWAP_S + 40 * KM_S) + 2 * 4e-4 + ROUND_S + 1.1e-4 + 50 * KM_S,
+        ),
     ],
 )
 def test_the_protocol_costs_no_time_beyond_the_models(names, steps, seconds):

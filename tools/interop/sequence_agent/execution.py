@@ -97,6 +97,8 @@ def objection(route: Route, steps: Sequence[Step]) -> str | None:
         return f"SeQUeNCe has no single-click link, and {clicking[0]!r} has alpha"
     for part, key in unhonoured(route.links, _HONOURED):
         return f"the SeQUeNCe agent cannot honour {key}, which {part.table} {part.name!r} has"
+    if any(len(step.inputs) > 2 for step in steps):
+        return 'SeQUeNCe has no double selection: take "double" out of protocols in [planner]'
     tree = route.tree(steps)
     if tree.streams or max(tree.modes.values()) > 1:
         return "the SeQUeNCe agent makes one pair at a time, in one mode"

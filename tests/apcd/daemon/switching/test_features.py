@@ -15,6 +15,7 @@ from tests.plans import plan_on
 RAW = (Generate("a-b"), Generate("b-c"), Swap(node="b", left=0, right=1))
 ALPHA = (Generate("a-b", alpha=0.1), *RAW[1:])
 EPL = (*ALPHA[:2], Purify(protocol="epl", keep=0, sacrifice=0), Swap(node="b", left=2, right=1))
+DOUBLE = (*RAW[:2], Purify(protocol="double", keep=0, sacrifice=0, check=0), EPL[-1])
 STREAM = (Generate("a-b", modes=2, qubits=(2, 2)), Generate("b-c", qubits=(1, 1)), RAW[2])
 ORDERED = (*RAW, Generate("c-d"), Swap(node="c", left=2, right=3, order="right_first"))
 
@@ -61,6 +62,8 @@ class Daemon:
         (EPL, "b", ("alpha", "of a later release"), "epl"),
         (ORDERED, "d", ("alpha", "epl"), "order"),
         (ORDERED, "b", (), "order"),  # Its own swap has none, but must not start before its turn.
+        (DOUBLE, "a", ("alpha", "epl", "order", "modes", "stream"), "double"),
+        (DOUBLE, "c", (), "double"),  # It has no part in the round, but could not read the program.
     ],
 )
 def test_the_daemon_refuses_for_an_agent_and_asks_nobody(steps, node, can_run, lacking):
