@@ -124,7 +124,7 @@ def checked(sacrifice: Bell, check: Bell, turn: int, noise: RoundNoise) -> tuple
 
     In place of a state, this gives the chances of what the kept pair then meets: nothing, a flipped reading
     of the sacrifice, a failed check, or a phase error. The number is the part of the flips that also carry a
-    phase error. It only moves weight between the kept pair's two bit errors, so its mean will do for a grid.
+    phase error. It only moves weight between the kept pair's two bit errors.
     """
     rotated, cnots, u, v = noise
     a, b, c, d = turned(depolarize(sacrifice, rotated), turn)

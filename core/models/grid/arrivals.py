@@ -37,6 +37,8 @@ class Arrivals:
     by_edge: Annotated[Floats, CELLS + 2, 4]
     """The weights of what has arrived by each edge of the grid, and then those of the tail."""
     pace: Annotated[Floats, PACE_CELLS, 4]
+    biases: Annotated[Floats, PACE_CELLS]
+    """Of a check, on the pace's grid."""
 
 
 _TAIL = CELLS + 1
@@ -114,6 +116,11 @@ def extent(source: Input) -> tuple[float, float]:
 @inlined
 def grid_end_s(arrivals: Arrivals) -> float:
     return arrivals.start_s + CELLS * arrivals.cell_s
+
+
+@inlined
+def pace_cell(arrivals: Arrivals, seconds: float) -> int:
+    return int(min(max(seconds / grid_end_s(arrivals), 0.0) * PACE_CELLS + 0.5, PACE_CELLS - 1.0))
 
 
 @inlined

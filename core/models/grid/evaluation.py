@@ -19,11 +19,10 @@ from apcd.core.models.grid.arrivals import (
     until_horizon,
     until_success,
 )
-from apcd.core.models.grid.estimate import estimate
 from apcd.core.models.grid.pace import fill_pace
 from apcd.core.models.grid.pairs import NEVER_S, Pair, generate, load, made_from, store
 from apcd.core.models.grid.recent import Delivered, Recent, bits, borrowed, own_key, slot_of
-from apcd.core.models.grid.tries import in_turn, together
+from apcd.core.models.grid.tries import fill_biases, in_turn, together
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, TOGETHER, Encoded, Line
 from apcd.core.physics.operations import Operation, apply, operation_of, takes_raw_pairs
@@ -83,13 +82,14 @@ def _step(
     else:
         state, needed, mean_s, sd_s, skew = until_success(tries[:count], cell_s, scratch[0], arrivals)
         state = state if mean_s < NEVER_S else unaged
-        bias = estimate(op, first.pair, second.pair, math.inf).bias if op.gates.part == CHECK else 0.0
-        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, bias, mean_s, sd_s)
+        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, 0.0, mean_s, sd_s)
         in_time = 1.0 - late[0] - late[1]
         if mean_s < NEVER_S and in_time > 0.0:
             passes = min(1.0 / (needed * in_time), 1.0)
     if disturbs and pair.mean_s < NEVER_S:
         fill_pace(op, first, second, cutoff_s, success, scratch, arrivals)
+    if op.gates.part == CHECK and pair.mean_s < NEVER_S:
+        fill_biases(op, first, second, scratch, arrivals)
     return pair, skew, passes
 
 

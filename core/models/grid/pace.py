@@ -20,6 +20,7 @@ from apcd.core.models.grid.arrivals import (
     extent,
     grid_end_s,
     on_grid,
+    pace_cell,
     plus,
 )
 from apcd.core.physics.lines import PURIFY, RIGHT_FIRST, TOGETHER
@@ -36,7 +37,7 @@ def _pace(source: Input, seconds: float) -> Weights:
     if source.pair.grain_s > 0.0:
         return usual
     part = seconds / grid_end_s(source.arrivals)
-    near = get(source.arrivals.pace[:], int(min(max(part, 0.0) * PACE_CELLS + 0.5, PACE_CELLS - 1.0)))
+    near = get(source.arrivals.pace[:], pace_cell(source.arrivals, seconds))
     if near[0] + near[2] == 0.0:
         return usual
     return plus(plus(NOTHING, 1.0 / max(part, 1.0), near), 1.0 - 1.0 / max(part, 1.0), usual)

@@ -12,6 +12,8 @@ from apcd.core.kernels.records import Floats
 from apcd.core.models.grid.arrivals import (
     CELLS,
     NOTHING,
+    PACE_CELLS,
+    Arrivals,
     Endings,
     Input,
     Weights,
@@ -21,7 +23,9 @@ from apcd.core.models.grid.arrivals import (
     deposit,
     extent,
     finest_detail_s,
+    grid_end_s,
     on_grid,
+    pace_cell,
     plus,
 )
 from apcd.core.models.grid.pace import attempts_within
@@ -34,11 +38,13 @@ from apcd.core.physics.operations import (
     Memories,
     Operation,
     attempts_beside,
+    bias_of,
     biases_after,
     exposure,
     kept_after,
     outcome,
 )
+from apcd.protocol.plans.circuits import DOUBLE
 
 MOST_CELLS = 4 * CELLS  # Room for a grid that follows single attempts. More costs time in every step.
 GRID_ROWS = 2 * MOST_CELLS + 8  # Lags run both ways, with a few rows to spare at the edges.
@@ -129,6 +135,8 @@ def in_turn(
         seconds_s -= 0.0 if all_pass else max(0.5 * (seconds_s + 0.5 * wait_cell_s - longest_s), 0.0)
         waited, state = _mean_kept(op, second, seconds_s, spread_s), bell_weights(get(seconds, j))
         biases = biases_after(op, first.pair.bias, second.pair.bias, max(seconds_s, 0.0))
+        if op.gates.part == DOUBLE:
+            biases = second.arrivals.biases[pace_cell(second.arrivals, seconds_s)]
         position, met = max(seconds_s - wait_s, 0.0) / cell_s, met + chance
         deposit(given[4 * reach :], reach, position, 1.0, (chance, 0.0, 0.0, 0.0))
         for k in range(1 if raw else 4):
@@ -152,6 +160,26 @@ def in_turn(
         abandoned_s = first_s + i * cell_s + op.store_s + cutoff_s + op.given_up_s
         rows = _end(tries, rows, abandoned_s, NOTHING, firsts[i, 0] * late)
     return rows, cell_s, (0.0, late)
+
+
+@helper
+def fill_biases(op: Operation, first: Input, second: Input, scratch: Floats, arrivals: Arrivals) -> None:
+    """Of a check. Its bias is a fifth weight, which grows with the sacrifice's wait as the others do."""
+    end_s, sums = grid_end_s(arrivals), scratch[2]
+    cell_s = end_s / PACE_CELLS
+    first_s, firsts, _ = on_grid(first, cell_s, end_s, scratch[0])
+    second_s, seconds, _ = on_grid(second, cell_s, end_s, scratch[1])
+    clear(sums, PACE_CELLS)
+    for j in range(seconds):
+        wait_s, check = second_s + j * cell_s, bell_weights(get(scratch[1], j))
+        waited = _mean_kept(op, second, wait_s, 0.0)
+        for i in range(firsts):
+            sacrifice = bell_weights(get(scratch[0], i))
+            flips, bias = outcome(op, sacrifice, check, waited, 0.0)[1], bias_of(op, sacrifice, check, waited)
+            position = min((first_s + op.store_s + wait_s) / cell_s + i, PACE_CELLS - 1.0)
+            deposit(sums, PACE_CELLS, position, flips, (1.0, bias, 0.0, 0.0))
+    for i in range(PACE_CELLS):
+        arrivals.biases[i] = min(max(sums[i, 1], 0.0) / max(sums[i, 0], 1e-300), 1.0)
 
 
 @helper
