@@ -86,7 +86,7 @@ def decode(route: Route, encoded: Encoded) -> tuple[Step, ...]:
             steps.append(Generate(route.links[middle].name, setting or None))
         elif kind == PURIFY:
             if not is_check:
-                steps.append(Purify.of(CIRCUITS[circuit], first, second, cutoff_s, *third))
+                steps.append(Purify.of(CIRCUITS[circuit], first, second, *third, cutoff_s=cutoff_s))
         else:
             left, right = (second, first) if kind == RIGHT_FIRST else (first, second)
             steps.append(

@@ -50,22 +50,9 @@ class Purify(BaseStep, frozen=True, kw_only=True, tag="purify"):
     cutoff_s: float | None = None
 
     @classmethod
-    def of(
-        cls,
-        circuit: Circuit,
-        keep: int,
-        sacrifice: int,
-        cutoff_s: float | None = None,
-        check: int | UnsetType = UNSET,
-    ) -> "Purify":
-        return cls(
-            protocol=circuit.protocol,
-            rotation=circuit.rotation or "x",
-            keep=keep,
-            sacrifice=sacrifice,
-            check=check,
-            cutoff_s=cutoff_s,
-        )
+    def of(cls, circuit: Circuit, *inputs: int, cutoff_s: float | None = None) -> "Purify":
+        roles = dict(zip(ROLES, inputs, strict=False))
+        return cls(protocol=circuit.protocol, rotation=circuit.rotation or "x", cutoff_s=cutoff_s, **roles)
 
     @property
     def circuit(self) -> Circuit:

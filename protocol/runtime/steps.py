@@ -203,7 +203,7 @@ class Steps:
         else:
             outcome = await self.qubits.merge("purify", keep, sacrifice, rotations)
         spent, now = [half.history for half in (sacrifice, check) if half], self.qubits.scheduler.now
-        announce(outcome, keep.history and keep.history.enter_round(spent, began, now))
+        announce(outcome, keep.history.enter_round(spent, began, now) if keep.history else None)
         if last_axis:
             keep.turn(last_axis)
             await self.qubits.apply("rotate", *self._rotation(branch, last_axis), keeps=keep)

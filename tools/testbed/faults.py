@@ -61,8 +61,8 @@ def random_steps(choose: random.Random, nodes: list[str], rounds: int = 2) -> tu
                 cutoff_s=cut_off(last - first, sacrifice),
             )
             if rotation != "none" and choose.random() < 0.4:
-                longer_s = step.cutoff_s and 2 * step.cutoff_s
-                step = Purify.of(circuit_named("double", rotation), keep, sacrifice, longer_s, sacrifice)
+                double, longer_s = circuit_named("double", rotation), step.cutoff_s and 2 * step.cutoff_s
+                step = Purify.of(double, keep, sacrifice, sacrifice, cutoff_s=longer_s)
         elif last == first + 1:
             step = Generate(f"{nodes[first]}-{nodes[last]}")
         else:

@@ -41,7 +41,7 @@ def chain_steps(
 
     def purify(choice: int) -> None:
         for last in range(len(steps) - 1, len(steps) - 1 + choice // PER_ROUND):
-            steps.append(Purify.of(CIRCUITS[choice % PER_ROUND], last, last, cutoff_s))
+            steps.append(Purify.of(CIRCUITS[choice % PER_ROUND], last, last, cutoff_s=cutoff_s))
 
     for place, (name, link, choice) in enumerate(zip(route.nodes, route.links, choices, strict=False)):
         so_far = len(steps) - 1

@@ -18,7 +18,7 @@ CLICK = {"efficiency": 0.3, "alpha": (0.1, 0.5), "t2_s": 0.05, "p_meas": 0.02}
 
 
 def purify(keep, sacrifice, cutoff_s=None, protocol="dejmps"):
-    return Purify.of(circuit_named(protocol), keep, sacrifice, cutoff_s)
+    return Purify.of(circuit_named(protocol), keep, sacrifice, cutoff_s=cutoff_s)
 
 
 CASES = {

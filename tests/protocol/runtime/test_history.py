@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 from msgspec import structs
 
+from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
 from apcd.daemon.switching.programs import noise_of
 from apcd.protocol.plans.steps import Generate, Purify, Swap
@@ -47,6 +48,17 @@ def taken(network, steps, seconds, device=VirtualDevice, **terms):
     testbed.clock.run(seconds + 1, lambda: False)
     assert not any(testbed.lab.qubits.values()) and not testbed.breaks
     return found.values()
+
+
+@pytest.mark.parametrize("rotation", ["x", "y"])
+def test_with_no_chance_in_the_waits_double_selection_claims_what_the_grid_predicts(rotation):
+    values = {"f0": None, "bell": (0.9, 0.05, 0.02, 0.03), "p1": 0.01, "p2": 0.02, "p_meas": 0.03}
+    network = line("abc", t2_s=0.02, **values)
+    steps = (*SWAPPED, Purify(protocol="double", rotation=rotation, keep=2, sacrifice=2, check=2))
+    route = network.route("abc")
+    expected = path_model(route, steps, PlannerOptions()).predict(route.links, 0.0).fidelity
+    for end in taken(network, steps, 0.1):
+        assert end[0][2] == pytest.approx(expected)
 
 
 def test_both_ends_tell_of_a_calibration_at_an_inner_node():

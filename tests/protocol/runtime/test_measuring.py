@@ -292,6 +292,13 @@ def test_a_node_reports_the_hardwares_times_once_and_then_only_now_and_then():
     ]
 
 
+def test_a_node_that_runs_only_double_selection_reports_its_gates_times():
+    bench = Bench(line("ab", **GATES))
+    bench.path("ab", [AB, Purify(protocol="double", keep=0, sacrifice=0, check=0)])
+    bench.clock.run(3)
+    assert {key: bench.times("a")[key] for key in GATES} == pytest.approx(GATES)
+
+
 def test_an_attempts_time_leaves_out_the_wait_for_the_partner_and_follows_a_change():
     bench = Bench(line("abc", attempt_s=0.01))
     bench.path("abc", [AB, BC, Swap(node="b", left=0, right=1, order="right_first")])

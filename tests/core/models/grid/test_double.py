@@ -79,7 +79,7 @@ def test_the_grid_agrees_with_the_simulator(seed):
     assert len(each) == len(steps) and each[2].raw_pairs == 1
     measured = simulate(route, steps, OPTIONS, pairs=20_000, seed=seed)
     assert each[-1].rate_hz == pytest.approx(measured.rate_hz, rel=0.03)
-    assert each[-1].bell == pytest.approx(measured.bell, abs=4 * measured.fidelity_se + 5e-4)
+    assert each[-1].bell == pytest.approx(measured.bell, abs=4 * measured.fidelity_se + 3e-4)
 
 
 @pytest.mark.parametrize(
