@@ -86,7 +86,7 @@ class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
     """When its oldest raw pair was heralded."""
 
 
-class Worn(Struct, frozen=True, array_like=True, omit_defaults=True, tag="worn", gc=False):
+class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):
     """What one end's waits left of the parity and phase of a round's pairs, and that end's gates."""
 
     keep: tuple[_Fraction, _Fraction]

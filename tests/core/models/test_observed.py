@@ -26,6 +26,7 @@ CASES = {
     "a cut-off": ("ab", NOISY, (AB, purify(0, 0, 0.00301))),
     "nested": ("abc", NOISY, (AB, purify(0, 0), BC, Swap(node="b", left=1, right=2), purify(3, 3))),
     "single click": ("ab", CLICK, (Generate("ab", 0.3), purify(0, 0, protocol="epl"))),
+    "double selection": ("ab", NOISY, (AB, Purify(protocol="double", keep=0, sacrifice=0, check=0))),
     "a stream": ("ab", NOISY, (Generate("ab", qubits=(3, 3)), purify(0, 0), purify(1, 1))),
 }
 
@@ -34,12 +35,12 @@ def counted(monkeypatch, network, names, steps, rounds):
     """By step, whether each round passed at which both ends measured."""
     outcomes, real = defaultdict(list), Steps.round
 
-    async def watched(self, branch, step, keep, sacrifice, name, announce):
+    async def watched(self, branch, step, keep, sacrifice, name, announce, *check):
         def note(value, wear):
             outcomes[branch.index, name].append(value)
             announce(value, wear)
 
-        await real(self, branch, step, keep, sacrifice, name, note)
+        await real(self, branch, step, keep, sacrifice, name, note, *check)
 
     monkeypatch.setattr(Steps, "round", watched)
     testbed, _ = running(network, names, steps, watched=False)

@@ -293,9 +293,9 @@ def test_a_node_reports_the_hardwares_times_once_and_then_only_now_and_then():
 
 
 def test_a_node_that_runs_only_double_selection_reports_its_gates_times():
-    bench = Bench(line("ab", **GATES))
+    bench = Bench(line("ab", attempt_s=0.02, **GATES))
     bench.path("ab", [AB, Purify(protocol="double", keep=0, sacrifice=0, check=0)])
-    bench.clock.run(3)
+    bench.clock.run(5)
     assert {key: bench.times("a")[key] for key in GATES} == pytest.approx(GATES)
 
 
