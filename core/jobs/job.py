@@ -47,6 +47,11 @@ class Job:
         return self.option.route.nodes
 
     @property
+    def told(self) -> tuple[str, ...]:
+        """Its nodes, and those that only pause for it."""
+        return tuple(dict.fromkeys((*self.nodes, *self.option.whole_nodes)))
+
+    @property
     def deadline(self) -> float:
         return self.asked_at + self.request.within_s
 

@@ -12,8 +12,10 @@ from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
-from apcd.core.network.topology import Route
+from apcd.core.network.resource import load_of
+from apcd.core.network.topology import Network, Route
 from apcd.core.physics.hardware import End, after_holding, end_of, idealised
+from apcd.core.routing.claims import resource_parts
 from apcd.core.routing.router import Router, link_cost
 from apcd.core.routing.shortlist import Shortlist
 from apcd.core.search.route import RoutePlanner
@@ -35,8 +37,9 @@ class Option(NamedTuple):
     most_held: int
     """How many of its pairs the two ends can hold at once."""
     claim: frozenset[str]
-    """Its links, and the nodes that it needs whole."""
+    """Its links, their resources, and the nodes that it needs whole."""
     whole_nodes: tuple[str, ...]
+    """Those that are not on its route only pause, so that a resource is free."""
 
     def rated(self, request: JobRequest, doubt: float) -> tuple[float, Duration | None]:
         """The mean fidelity of the job's worst pair, and the job's time if that meets the floor."""
@@ -94,9 +97,9 @@ def search_menu(
     for route in (each.with_values(links) for each in shortlist.routes(links)):
         planner = RoutePlanner(options)
         best = planner.plan(route, request, diagnose=False)
-        obstacle, own = best.reason, tuple(node for node in route.nodes if node in whole)
+        obstacle, own = best.reason, _needed_whole(route, router.network, whole)
         ends = tuple(end_of(route.links[end], route.nodes[end], options) for end in (0, -1))
-        claim = frozenset((*route.by_name, *map(whole_node, own)))
+        claim = frozenset((*route.by_name, *map(whole_node, own), *resource_parts(load_of(route.links))))
         for each in (*planner.frontier(route, request), Alternative(best.steps, best.predicted)):
             if each.predicted.rate_hz:
                 plan = structs.replace(best, **structs.asdict(each), feasible=True, reason=None)
@@ -105,6 +108,15 @@ def search_menu(
                 most_held = min(_room(route, end, model.tree.node_needs) for end in (0, -1))
                 found.append(Option(plan, route, ends, unaged, most_held, claim, own))
     return Menu(tuple(found), None if found else obstacle, {name: links[name] for name in shortlist.links})
+
+
+def _needed_whole(route: Route, network: Network, whole: set[str]) -> tuple[str, ...]:
+    """A link attempts only while both ends ask, so one end will do of each that shares a resource with it."""
+    own = dict.fromkeys(node for node in route.nodes if node in whole)
+    for link in (link for name, _ in load_of(route.links) for link in network.sharers[name]):
+        if link.name not in route.by_name and own.keys().isdisjoint(link.nodes):
+            own[max(link.nodes, key=route.nodes.__contains__)] = None
+    return tuple(own)
 
 
 def whole_node(name: str) -> str:

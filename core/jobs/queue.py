@@ -69,7 +69,7 @@ class JobQueue:
         job = Job(name, asker, request, option, duration, asked_at, self._admitted, request.pairs)
         self.jobs[name] = job
         insort(self.live, job, key=lambda one: -one.request.priority)
-        for node in job.nodes:
+        for node in job.told:
             self._of_node.setdefault(node, {})[name] = job
         self.changed.update(job.ends)
         return job
@@ -102,8 +102,8 @@ class JobQueue:
         job.outcome, job.reason, job.ended_at = outcome, reason, self._now
         job.unheard = set(job.ends if outcome != "done" and job.phase != "offered" else ())
         self.live.remove(job)
-        self.changed.update(job.nodes)
-        for node in job.nodes[1:-1]:
+        self.changed.update(job.told)
+        for node in set(job.told).difference(job.ends):
             self._close(job, node)
         for end in job.ends:  # One that closes nothing must not make its orders ever longer.
             for old in [one for one in self._of_node[end].values() if one.outcome][:-MAX_QUEUE]:
@@ -143,7 +143,7 @@ class JobQueue:
         """One end has missed a pair. If it has named none, it is not known how many."""
         missing = job.request.pairs - len(job.shared) if len(job.named) == 2 else 1
         job.wanted, job.full_since = max(map(len, job.named.values())) + missing, math.inf
-        self.changed.update(job.nodes)
+        self.changed.update(job.told)
         if job.wanted > 2 * MAX_JOB_PAIRS:
             self.end(job, "failed", "its ends were handed too few of the same pairs")
 
@@ -155,7 +155,7 @@ class JobQueue:
                 taken |= job.option.claim
                 if is_free != (job.phase == "running"):
                     job.phase = "running" if is_free else "waiting"
-                    self.changed.update(job.nodes)
+                    self.changed.update(job.told)
 
     def _close(self, job: Job, node: str) -> None:
         self._of_node[node].pop(job.name, None)

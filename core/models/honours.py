@@ -14,6 +14,7 @@ from apcd.core.network.checked import DERIVED
 from apcd.core.network.link import Link, unable_to
 from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
+from apcd.core.network.resource import load_of, overload
 from apcd.core.network.topology import Network, Route
 from apcd.errors import InputError
 
@@ -68,6 +69,7 @@ _NOT_FOR_OTHERS: dict[Column, Verdict] = {"paper": "not used", "ghz": "not used"
 _NAMED = (
     Rule("link", "alpha", {"stream": "one pair at a time", "paper": "refused", "cv": "refused"}),
     Rule("link", "modes", _NOT_FOR_OTHERS),
+    Rule("link", "resources", {"stream": "one pair at a time", "paper": "refused"}),
     Rule("node", "interfaces", {"paper": "refused"}),
     Rule("node", "interfaces", {"stream": "one pair at a time", "paper": "refused"}, 1),
     Rule("node", "memory_qubits", {"paper": "refused"}),
@@ -141,6 +143,8 @@ def streaming_obstacle(route: Route, *others: Struct) -> str | None:
         return f"the route has more than {MAX_STREAM_LINKS} links"
     if node := unable_to("stream", route.links):
         return f"the agent of node {node!r} cannot run stream"
+    if crowd := overload(load_of(route.links)):
+        return f"a stream would attempt {crowd}"
     return _obstacle([*others, *_parts(route.links, route.nodes[1:-1])])
 
 
@@ -151,9 +155,9 @@ def _obstacle(parts: Iterable[Struct]) -> str | None:
 
 
 def _parts(links: Iterable[Link], swappers: Container[str]) -> Iterator[Struct]:
-    """A node that does not swap attempts one link, however many interfaces it has."""
+    """One interface is in the way only at a node that swaps, and a resource only by a route's other links."""
     for link in links:
-        yield link
+        yield link.unchecked({"resources": ()})
         yield from (
             end if end.name in swappers else structs.replace(end, interfaces=None) for end in link.ends if end
         )
@@ -178,6 +182,8 @@ def unused(requests: Iterable[Any], network: Network, options: PlannerOptions) -
         len(getattr(each, "nodes", None) or ()) > MAX_STREAM_LINKS + 1 for each in requests
     ):
         yield f"streaming is not used on a route of more than {MAX_STREAM_LINKS} links"
+    if options.streaming and any(link.resources for link in links):
+        yield "streaming is not used on a route that has more links of a resource than its capacity"
     if link := next((link for link in links if link.modes > most_modes(link)), None):
         rule, node = next(found("grid", "one mode", filter(None, link.ends)))
         yield f"link {link.name!r} uses one mode, since {node} sets {rule}"

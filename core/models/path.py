@@ -11,6 +11,7 @@ from apcd.core.models.honours import most_modes, streaming_obstacle
 from apcd.core.models.model import Links, Model
 from apcd.core.network.link import Link, node_tables, unable_to
 from apcd.core.network.options import PlannerOptions
+from apcd.core.network.resource import load_of, overload, peak_load
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import HardwareTable, Table, copied, idealised
 from apcd.protocol.plans.plan import Plan, Prediction
@@ -109,6 +110,8 @@ def route_obstacle(route: Route) -> str | None:
             )
         if node and node.interfaces == 1 and (other := unable_to("order", route.links)):
             return f"node {name!r} has 1 interface, but the agent of node {other!r} cannot run order"
+    if (crowd := overload(load_of(route.links))) and (other := unable_to("order", route.links)):
+        return f"the agent of node {other!r} cannot run order, so a plan would attempt {crowd}"
     return None
 
 
@@ -129,6 +132,8 @@ def node_shortfall(route: Route, tree: Tree) -> str | None:
             return f"needs {feature}, which the agent of node {unable!r} cannot run"
     if tree.streams and (obstacle := streaming_obstacle(route)):
         return f"cannot stream, since {obstacle}"
+    if crowd := overload(peak_load(tree, route.links)):
+        return f"attempts {crowd}"
     for name, node in node_tables(route.links).items():
         attempts, qubits = tree.node_needs[name]
         if node.interfaces and attempts > node.interfaces:

@@ -74,6 +74,8 @@ class Network:
     ) -> None:
         self.links: dict[str, Link] = {}
         self.neighbours: dict[str, dict[str, Link]] = {}
+        self.sharers: dict[str, list[Link]] = {}
+        """By resource, the links that need it."""
         self.nodes: dict[str, Node] = {}
         """The nodes that have a ``[[node]]`` table."""
         for node in nodes:
@@ -100,6 +102,8 @@ class Network:
                 "two nodes may have one link"
             )
         self.links[link.name] = link
+        for resource, _ in link.resources:
+            self.sharers.setdefault(resource, []).append(link)
         self.neighbours.setdefault(a, {})[b] = link
         self.neighbours.setdefault(b, {})[a] = link
 

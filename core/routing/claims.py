@@ -24,13 +24,15 @@ def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:
                 claim[f"{name}/interfaces"] = min(interfaces[name] / node.interfaces, 1.0)
             if node.memory_qubits:
                 claim[f"{name}/memory"] = min(qubits[name] / node.memory_qubits, 1.0)
-    for (name, capacity), count in _load(plan, links).items():
-        claim[f"{name}/resource"] = min(count / capacity, 1.0)
-    return tuple(claim.items())
+    return tuple((claim | resource_parts(_load(plan, links))).items())
+
+
+def resource_parts(load: Load) -> dict[str, float]:
+    return {f"{name}/resource": min(count / capacity, 1.0) for (name, capacity), count in load.items()}
 
 
 def _load(plan: AnyPlan, links: Mapping[str, Link]) -> Load:
-    """A GHZ state's arms are made at the same time, and so are the links of a squeezed state."""
+    """A GHZ state's arms add up, as if none waited for another."""
     whole = load_of(links[name] for name in plan.links if name in links)
     if not (whole and plan.arms and all(name in links for name in plan.links)):
         return whole

@@ -72,6 +72,8 @@ class Machine:
         self.paths: dict[str, Runs] = {}
         self._probes: dict[str, Runs] = {}
         self._jobs: dict[str, Runs] = {}
+        self._stands_by = False
+        """Whether a job between other nodes needs equipment that this one's links share."""
         self._paused: list[Runs] = []
         """The paths whose turn a probe or a job has taken."""
         self.handovers: dict[str, Handover] = defaultdict(lambda: Handover(self.qubits))
@@ -158,7 +160,9 @@ class Machine:
 
         It is dropped from there once it has lent nothing and its job is not ``live``.
         """
-        jobs, refusals, before = {JOB + order.name: order for order in orders}, {}, self._all
+        orders, refusals, before = list(orders), {}, (self._all, self._stands_by)
+        jobs = {JOB + one.name: one for one in orders if not one.program or self.node in one.program.nodes}
+        self._stands_by = len(jobs) < len(orders)
         for path, runs in list(self._jobs.items()):
             program = jobs[path].program if path in jobs and jobs[path].version == runs.version else None
             if program and program.is_same_work(runs.program):
@@ -178,7 +182,7 @@ class Machine:
         for path, handover in list(self.handovers.items()):
             if path.startswith(JOB) and not (handover.lent or path.removeprefix(JOB) in live):
                 del self.handovers[path]
-        if self._all != before:
+        if (self._all, self._stands_by) != before:
             self._keep_turns()
         return refusals
 
@@ -256,13 +260,15 @@ class Machine:
         """Which of them work. All nodes rank probes alike, so that two ends choose the same."""
         paths = [runs for runs in in_turn if not (runs.probe or runs.job)]
         chosen = list(self._jobs.values())  # The daemon runs none that exclude each other.
-        probes = [(runs.probe, runs) for runs in in_turn if runs.probe]
+        probes = [(runs.probe, runs) for runs in in_turn if runs.probe and not self._stands_by]
         for probe, runs in sorted(probes, key=lambda each: (not each[0].goes_first, each[0].link)):
             if not any(runs.displaces(other) or other.displaces(runs) for other in chosen) and (
                 probe.goes_first or not any(map(runs.displaces, self.paths.values()))
             ):
                 chosen.append(runs)
-        self._paused = [path for path in paths if any(runs.displaces(path) for runs in chosen)]
+        self._paused = [
+            path for path in paths if self._stands_by or any(runs.displaces(path) for runs in chosen)
+        ]
         return [path for path in paths if path not in self._paused] + chosen
 
     def _keep_turns(self) -> None:

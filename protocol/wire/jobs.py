@@ -67,7 +67,7 @@ class JobOrder(Struct, frozen=True, kw_only=True):
     program: Program | None = None
     """The asker leads. While the job runs, the paths and probes in its way pause."""
     whole_nodes: tuple[str, ...] = ()
-    """At these all other work is in its way. Elsewhere only that on its links is."""
+    """At these, on its route or not, all other work is in its way. Elsewhere only that on its links is."""
     wanted: int = 0
     """An end makes no more once it has had so many. It passes ``pairs`` if one end has missed a pair."""
     link_test_fraction: float = 0.0

@@ -113,7 +113,9 @@ class Control:
             *(f"node {name!r} stopped: {why}" for name in nodes if (why := nodes[name].machine.fault)),
             *(why for name, why in self._refused.items() if self.engine.is_blocked(name)),
             *self._bad_reports,
+            *self._testbed.lab.crowding.found.values(),
         ]
+        self._testbed.lab.crowding.found.clear()
         self._bad_reports.clear()
         for what in self._lasting.keys() - present:
             self._lasting.pop(what).until_s = now

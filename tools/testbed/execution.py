@@ -100,6 +100,8 @@ def execute(
         for name, node in testbed.nodes.items():
             if node.machine.fault:
                 raise InputError(f"node {name!r} stopped: {node.machine.fault}")
+        for why in testbed.lab.crowding.found.values():
+            raise InputError(why)
         if len(seen) == before:
             raise InputError(f"the plan delivered nothing in {patience_s:.3g} s of virtual time")
         advance(len(seen) - max(before, 1))

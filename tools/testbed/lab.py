@@ -15,6 +15,7 @@ from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Herald, Qubit
 from apcd.tools.testbed.clock import Cancellable, Clock
+from apcd.tools.testbed.crowding import Crowding
 from apcd.tools.testbed.states import States
 
 
@@ -73,7 +74,7 @@ class Lab:
         self.states = States(self.random)
         self.nodes = {name: network.nodes.get(name) or Node(name=name) for name in network.neighbours}
         self.qubits: dict[str, dict[Qubit, Held]] = {name: {} for name in self.nodes}
-        self.raw_pairs = 0
+        self.raw_pairs, self.crowding = 0, Crowding(network)
         self._stations = {name: _Station(link, _ends(link)) for name, link in network.links.items()}
         self._at = {
             node: {link.name: self._stations[link.name] for link in links.values()}
@@ -192,12 +193,16 @@ class Lab:
         each.began, each.planned = self.clock.time(), count
         due = each.began + math.ceil(count / each.modes) * link.attempt_time_s
         each.outcome = self.clock.call_at(due, lambda: self._finish(station, each, count, count == needed))
+        self.crowding.note(link, True, each.began)
 
     def _pause(self, station: _Station, each: _Try, count: int | None = None) -> None:
         if each.outcome:
             count = self._made(station, each) if count is None else count
             each.outcome.cancel()
             each.outcome = None
+            self.crowding.note(
+                station.link, any(one.outcome for one in station.tries.values()), self.clock.time()
+            )
             for node, asking in each.asking.items():
                 asking.attempts += count
                 self._attempts[node] += count

@@ -124,7 +124,7 @@ class Jobs:
                 self._displace_paths(job, now)
                 noise = noise_of(job.option.plan, self._engine.links, self._engine.setup.options, 0.0)
                 job.program = job.program and structs.replace(job.program, noise=noise)
-                self._queue.changed.update(job.nodes)
+                self._queue.changed.update(job.told)
         self._publish()
 
     def statuses(self, now: float) -> tuple[JobStatus, ...]:

@@ -56,6 +56,7 @@ class Orders:
 
     def can_probe(self, link: str) -> bool:
         said, is_allowed = self._belief.said[link], self._policy.feedback and self._policy.probes
+        is_allowed &= link not in self.slots.unguarded
         return is_allowed and said.is_usable and all(node in self.abilities for node in said.nodes)
 
     def is_probed_while_idle(self, link: str, now: float) -> bool:

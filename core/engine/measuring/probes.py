@@ -71,10 +71,18 @@ def jobs(link: Link, steps: Sequence[Step], window: float) -> list[Job]:
 
 
 class Slots:
-    """A node that cannot work on all its links at once is needed whole, and its links take turns."""
+    """A node that cannot work on all its links at once is needed whole, and its links take turns.
+
+    So is a node at which all the links of a resource meet. With no such node, nothing keeps a probe on one
+    of them from a plan on another, so they are ``unguarded``.
+    """
 
     def __init__(self, network: Network) -> None:
         self.whole = {name for name in network.nodes if _is_needed_whole(name, network)}
+        self.unguarded: set[str] = set()
+        for links in network.sharers.values():
+            self.whole |= (hub := set(links[0].nodes).intersection(*(link.nodes for link in links)))
+            self.unguarded.update(link.name for link in links if not hub)
         self._places: dict[str, int] = {}
         for link in network.links.values():
             taken = {self._places.get(one.name) for one in network.links_at(self.ends(link))}

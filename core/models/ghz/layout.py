@@ -8,6 +8,7 @@ from msgspec import structs
 from apcd.core.models.path import node_shortfall
 from apcd.core.network.link import node_tables, unable_to
 from apcd.core.network.node import Node
+from apcd.core.network.resource import load_of
 from apcd.core.network.topology import Network, Route
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Arm
@@ -20,12 +21,13 @@ def turns(routes: Sequence[Route]) -> tuple[int | None, ...]:
 
 
 def _lanes(routes: Sequence[Route]) -> list[list[int]]:
-    """Arms that share a link, or a node that cannot serve them all at once, form a lane and run in order."""
-    busy = _busy_nodes(routes)
+    """Arms that share a link, or a node or resource that cannot serve them all at once, run in order."""
+    busy = _too_busy(routes)
     lanes: list[tuple[set[tuple[str, str]], list[int]]] = []
     for index, route in enumerate(routes):
         used, members = {("link", link.name) for link in route.links}, [index]
-        used.update(("node", name) for name in busy if name in route.nodes)
+        used.update(each for name in route.nodes if (each := ("node", name)) in busy)
+        used.update(each for name, _ in load_of(route.links) if (each := ("resource", name)) in busy)
         for lane in [lane for lane in lanes if not lane[0].isdisjoint(used)]:
             lanes.remove(lane)
             used |= lane[0]
@@ -43,14 +45,15 @@ def _links_at(route: Route, name: str) -> int:
     return sum(name in link.nodes for link in route.links)
 
 
-def _busy_nodes(routes: Sequence[Route]) -> list[str]:
-    """Those that cannot serve all their arms at once."""
+def _too_busy(routes: Sequence[Route]) -> list[tuple[str, str]]:
+    """The nodes and resources that cannot serve all their arms at once, each with its kind."""
     needs = [(node, sum(_links_at(route, node.name) for route in routes)) for node in _tables(routes)]
+    load = load_of(link for route in routes for link in route.links)
     return [
-        node.name
+        ("node", node.name)
         for node, needed in needs
         if any(limit is not None and needed > limit for limit in (node.interfaces, node.memory_qubits))
-    ]
+    ] + [("resource", name) for (name, capacity), count in load.items() if count > capacity]
 
 
 def _memory_shares(routes: Sequence[Route]) -> Iterator[tuple[Node, dict[int, int], int]]:
@@ -116,8 +119,8 @@ def shortfall(routes: Sequence[Route], arms: Sequence[Arm]) -> str | None:
             if (lacking := tree.link_needs[link.name] - free[link.name]) > 0:
                 owned = link.memory_qubits
                 return f"needs {owned + lacking} memory qubits on {link.name}, which has {owned}"
-    if (busy := _busy_nodes(routes)) and tuple(arm.after for arm in arms) != turns(routes):
-        return f"runs more arms at once than node {busy[0]!r} can serve"
+    if (busy := _too_busy(routes)) and tuple(arm.after for arm in arms) != turns(routes):
+        return f"runs more arms at once than {busy[0][0]} {busy[0][1]!r} can serve"
     return crowded_node(routes) or next(
         filter(None, map(node_shortfall, with_memory_shares(routes), trees)), None
     )
