@@ -1,5 +1,6 @@
 """``apcd control``"""
 
+import re
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -18,7 +19,11 @@ from apcd.toml_text import NotToml, parse_toml
 _NAMES = {"source", "destination", "hub", "link"}
 _LISTS_OF_NAMES = {"nodes", "leaves"}
 _FRONTIER_TIMEOUT_S = 120.0  # The search of a long route takes far longer than other requests.
+_UNITS_S = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
+Kind = Annotated[Literal["link", "node"], typer.Argument()]
+Part = Annotated[str, typer.Argument(help="The link's or the node's name.")]
+Duration = Annotated[str | None, typer.Option("--for", help="Like 90s, 10m or 2h. Default: until resumed.")]
 Name = Annotated[str, typer.Argument(help="The request's name.")]
 Keys = Annotated[
     list[str],
@@ -113,6 +118,31 @@ def forget(bus: Bus, node: Annotated[str, typer.Argument(help="A node whose agen
     with ControlClient(bus) as control:
         control.forget(node)
     print(f"Forgot the agent of {printable(node)}")
+
+
+@command.command()
+@with_bus
+def pause(bus: Bus, kind: Kind, name: Part, duration: Duration = None) -> None:
+    """Take a link or a node out. It returns once the paths on it have moved or stopped."""
+    given = re.fullmatch(r"([0-9]*\.?[0-9]+) ?([smhd])", duration or "")
+    if duration is not None and not (given and float(given[1])):
+        raise InputError(f"--for must be a time above 0 with its unit, s, m, h or d, not {duration!r}")
+    with ControlClient(bus) as control:
+        reply = control.pause(kind, name, float(given[1]) * _UNITS_S[given[2]] if given else None)
+    print(f"Paused {kind} {printable(name)}")
+    for path, nodes in reply.moved.items():
+        print(printable(f"{path} has moved to {' – '.join(nodes)}"))
+    for path, reason in reply.stopped.items():
+        print(printable(f"{path} has stopped: {reason}"))
+
+
+@command.command()
+@with_bus
+def resume(bus: Bus, kind: Kind, name: Part) -> None:
+    """End the pause of a link or a node."""
+    with ControlClient(bus) as control:
+        control.resume(kind, name)
+    print(f"Resumed {kind} {printable(name)}")
 
 
 def _parse(assignments: list[str]) -> dict[str, Any]:

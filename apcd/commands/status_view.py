@@ -34,6 +34,11 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
         Text(f"Up {_age(status.uptime_s)}. Samples: {samples}. Plan changes: {counters['plan_changes']:,}.")
     ]
     parts += [_text(f"! {problem}", "red") for problem in status.problems] or [Text("No problems.", "green")]
+    for one in status.pauses:
+        until = (
+            f"{datetime.fromtimestamp(one.until_ts):%Y-%m-%d %H:%M:%S}" if one.until_ts else "it is resumed"
+        )
+        parts.append(_text(f"Planned: {one.kind} {one.name} is paused until {until}.", "yellow"))
     if status.paths:
         headings = ("path", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
@@ -85,7 +90,7 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
     if path.measured:
         yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
     if path.reason:
-        yield _text(f"{path.path}: {path.reason}", "red")
+        yield _text(f"{path.path}: {path.reason}", "yellow" if path.paused else "red")
     if switch := path.switch:
         for node, reason in switch.refusals.items():
             yield _text(f"{path.path}: blocked for {_age(switch.age_s)} by node {node}: {reason}", "red")
@@ -123,7 +128,8 @@ def _link_row(link: LinkStatus) -> Row:
         **{key: _figure(key, values[key]) for key in ("t2_s", "p1", "p2", "p_meas")},
     }
     marked = (Text(f"{cell}*", "dim") if key in link.unmeasured else cell for key, cell in cells.items())
-    return (link.link, *marked, Text(_ago(link.age_s) + flags, "red" if flags else ""))
+    flags, style = (", paused", "yellow") if link.paused else (flags, "red" if flags else "")
+    return (link.link, *marked, Text(_ago(link.age_s) + flags, style))
 
 
 def _job_row(job: JobStatus) -> Row:
@@ -151,7 +157,7 @@ def _figure(key: str, value: float) -> str:
 def _agent_row(agent: AgentStatus) -> Row:
     refusals = "".join(f"; refuses {path}: {reason}" for path, reason in agent.refusals.items())
     refusals += f"; peer messages refused: {agent.peers_refused:,}" if agent.peers_refused else ""
-    state = Text(agent.state, "green" if agent.state == "live" else "red")
+    state = Text(agent.state, "green" if agent.state == "live" else "yellow" if agent.paused else "red")
     return (agent.node, state, f"{_age(agent.age_s)} ago{refusals}")
 
 

@@ -28,6 +28,7 @@ from apcd.daemon.publishing.jobs import Jobs
 from apcd.daemon.state.abilities import KnownAbilities
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.learnt import Learnt
+from apcd.daemon.state.pauses import Pauses
 from apcd.daemon.state.recorder import Recorder, open_trace
 from apcd.daemon.state.reported import ReportedValues
 from apcd.daemon.state.requests import RequestList
@@ -91,6 +92,7 @@ class Components:
             settings.max_samples_per_s,
             reports,
         )
+        self.pauses = Pauses(self.engine, stored.pauses, self.saver, self.receiver.record)
         self.scheduler = ReplanTimer(config.replan, self._mark_due)
         folder.contents = Contents()
 

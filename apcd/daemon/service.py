@@ -162,6 +162,7 @@ class Service:
 
     def _tick(self, now: float) -> None:
         daemon = self._daemon
+        daemon.pauses.tick()
         daemon.searches.poke()
         daemon.receiver.tick(now)
         daemon.agents.tick(now)

@@ -30,6 +30,7 @@ from apcd.core.engine.publishing import PendingPlans
 from apcd.core.engine.queue import Lanes, pop_oldest
 from apcd.core.engine.replanner import Replanner
 from apcd.core.engine.search import Search, Setup
+from apcd.core.engine.states import Phase
 from apcd.core.engine.task import Task
 from apcd.core.models.requests import AnyRequest
 from apcd.core.network.abilities import within
@@ -126,7 +127,10 @@ class Engine:
 
     def take_report(self, name: str, report: Report, now: float) -> None:
         """Learn from what a request's steps delivered. They need no longer be in force."""
-        if self.loop.take_report(task := of_request(name, self._tasks), report, now):
+        task = of_request(name, self._tasks)
+        if any(self.telemetry.is_paused(link) for arm in report.arms for link in arm.links):
+            return
+        if self.loop.take_report(task, report, now):
             self._replanner.enqueue(task, _NO_CUTOFFS)
 
     def set_abilities(self, node: str, abilities: Abilities | None, can_run: frozenset[str] | None) -> None:
@@ -281,6 +285,11 @@ class Engine:
         """Whether the nodes refused a plan, and no search has since been content with the one they have."""
         return name in self._tasks and self._tasks[name].is_blocked
 
+    def is_on_its_way(self, name: str, links: tuple[str, ...]) -> bool:
+        """Whether a search, or a plan that is not yet in force, may take the request off these links."""
+        task = self._tasks[name]
+        return task.phase is not Phase.IDLE or bool(task.plan and task.plan.links != links)
+
     def frontier_search(self, name: str) -> Callable[[], tuple[Alternative, ...]]:
         """A function that any thread can call for the frontier of a path's present route."""
         task = of_request(name, self._tasks)
@@ -334,6 +343,8 @@ class Engine:
         self._running -= 1
         task = self._tasks.get(search.name)
         if task and task.search is search:
+            if search.plan and search.plan.feasible and any(map(self.telemetry.is_paused, search.plan.links)):
+                self._start_over(task, search.trigger)  # It began before the pause.
             self._replanner.finish(task, search, now)
 
     def take_decisions(self, now: float) -> list[Decision]:

@@ -116,6 +116,8 @@ class Replanner:
         return None if now < due_at else trigger
 
     def _breakage(self, actual: AnyPlan) -> Trigger:
+        if barred := next(filter(None, (self._links.believed[name].barred for name in actual.links)), None):
+            return Trigger("link_down", barred)
         if down := [name for name in actual.links if not self._links.believed[name].up]:
             return Trigger("link_down", f"{down[0]} is {'dark' if self._belief.said[down[0]].up else 'down'}")
         fidelity, target = actual.predicted.fidelity, actual.target_fidelity

@@ -80,4 +80,7 @@ def _bottleneck(route: Route, links: Mapping[str, Link]) -> float:
 def _changed_much(then: Link, now: Link) -> bool:
     if then is now:
         return False
-    return then.up != now.up or not 1.0 / _COST_CHANGE < link_cost(now) / link_cost(then) < _COST_CHANGE
+    return (
+        then.is_usable != now.is_usable
+        or not 1.0 / _COST_CHANGE < link_cost(now) / link_cost(then) < _COST_CHANGE
+    )

@@ -10,7 +10,7 @@ groups:
           summary: The daemon is not answering. Nodes stop when their plans' lifetime ends.
 
       - alert: ApcdPathStopped
-        expr: apcd_path_feasible == 0
+        expr: apcd_path_feasible == 0 unless apcd_path_paused == 1
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -38,21 +38,21 @@ groups:
           summary: A node refuses, or does not answer, a newer plan for path {{ $labels.path }}.
 
       - alert: ApcdAgentSilent
-        expr: apcd_agent_live == 0
+        expr: apcd_agent_live == 0 unless apcd_agent_paused == 1
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: The agent of node {{ $labels.node }} is silent, so its paths cannot change plan.
 
       - alert: ApcdLinkDown
-        expr: apcd_link_up == 0 unless apcd_link_dark == 1
+        expr: apcd_link_up == 0 unless apcd_link_dark == 1 unless apcd_link_paused == 1
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: Link {{ $labels.link }} is down.
 
       - alert: ApcdLinkDark
-        expr: apcd_link_dark == 1
+        expr: apcd_link_dark == 1 unless apcd_link_paused == 1
         for: 1m
         labels: {severity: warning}
         annotations:

@@ -125,6 +125,16 @@ class ControlClient(_Control):
         """Stop waiting for a node's agent. Make sure first that the node has stopped work."""
         self._call(requests.ForgetAgent(node=node), replies.Reply)
 
+    def pause(self, kind: Literal["link", "node"], name: str, for_s: float | None = None) -> replies.Paused:
+        """Take a link or a node out. Returns once the paths on it have moved or stopped."""
+        self.snapshot([])  # An absent daemon shows within the usual time.
+        return self._call(
+            requests.Pause(kind=kind, name=name, for_s=for_s), replies.Paused, requests.MOVING_S
+        )
+
+    def resume(self, kind: Literal["link", "node"], name: str) -> None:
+        self._call(requests.Resume(kind=kind, name=name), replies.Reply)
+
     def _call(self, request: requests.Request, reply: type[Body], longer_s: float = 0.0) -> Body:
         for _ in self._exchange(request, self._timeout_s + longer_s):
             pass  # A blocking socket's poll has waited already.

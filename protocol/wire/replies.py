@@ -14,7 +14,7 @@ Verdict = Literal["confirmed", "unconfirmed", "missed"]
 
 
 class Reply(Message, frozen=True, kw_only=True):
-    """The whole reply to ``add``, ``change``, ``remove``, ``replan``, ``reset``, ``forget`` and ``leave``."""
+    """The whole reply to a request that only changes something, such as ``add``, ``resume`` or ``leave``."""
 
     ok: bool = True
 
@@ -76,6 +76,13 @@ class Frontier(Reply, frozen=True, kw_only=True):
 
     path: str
     points: tuple[dict[str, Any], ...]
+
+
+class Paused(Reply, frozen=True, kw_only=True):
+    """The reply to ``pause``. By path: the nodes that it now runs on, or why it has stopped."""
+
+    moved: dict[str, tuple[str, ...]]
+    stopped: dict[str, str]
 
 
 class Measured(Struct, frozen=True, kw_only=True):
@@ -164,6 +171,8 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     """About how long it will take to confirm a plan that is unconfirmed."""
     resting: bool = False
     """It runs on demand, and waits for applications."""
+    paused: bool = False
+    """Its plan needs a link or a node that is paused."""
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -182,6 +191,8 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     """Its heralds have stopped, although nobody has said that it is down."""
     unmeasured: tuple[str, ...] = ()
     """The metrics whose values are still the config's."""
+    paused: bool = False
+    """It is paused, or one of its nodes is."""
 
 
 class NodeStatus(Struct, frozen=True, kw_only=True):
@@ -207,6 +218,15 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
     """This and the next two are what a node runtime last said in ``peers``."""
     waiting_for: tuple[str, ...] = ()
     peers_refused: int = 0
+    paused: bool = False
+
+
+class PauseStatus(Struct, frozen=True, kw_only=True):
+    """A link or a node that an operator has taken out, until this Unix time or else until it is resumed."""
+
+    kind: Literal["link", "node"]
+    name: str
+    until_ts: float | None = None
 
 
 class JobStatus(Struct, frozen=True, kw_only=True):
@@ -233,6 +253,7 @@ class Status(Reply, frozen=True, kw_only=True):
     nodes: tuple[NodeStatus, ...] = ()
     jobs: tuple[JobStatus, ...] = ()
     """Those that have not ended, in their order, and then the last few that have."""
+    pauses: tuple[PauseStatus, ...] = ()
 
     def job_counts(self) -> str:
         counts = ((name.partition("jobs_")[2], count) for name, count in self.counters.items())

@@ -12,6 +12,8 @@ MAX_ANSWERS = 256  # Keeps an ack within the limits on a request. The next ack t
 MAX_REASON_LENGTH = 500  # A reason is shown in the status, and stored in the history.
 FIRST_PLANS_S = 10.0
 """For how long a daemon that has just started may hold back a snapshot that would lack a plan."""
+MOVING_S = 60.0
+"""For how long the reply to ``pause`` waits for the paths."""
 
 _Token = Annotated[str, Meta(min_length=1, max_length=64)]
 
@@ -79,6 +81,19 @@ class ForgetAgent(_Request, frozen=True, kw_only=True, tag="forget"):
     """Stop waiting for a node's agent, and drop its abilities. The caller vouches that it has stopped."""
 
     node: Name
+
+
+class Resume(_Request, frozen=True, kw_only=True, tag="resume"):
+    """End the pause of a link or a node."""
+
+    kind: Literal["link", "node"]
+    name: Name
+
+
+class Pause(Resume, frozen=True, kw_only=True, tag="pause"):
+    """Take a link or a node out, for so long or else until ``resume``. The paths move first."""
+
+    for_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
 
 
 class _FromAgent(_Request, frozen=True, kw_only=True):
@@ -164,6 +179,8 @@ Request = (
     | Replan
     | ResetCorrection
     | ForgetAgent
+    | Pause
+    | Resume
     | Join
     | Ack
     | Leave

@@ -160,7 +160,7 @@ def _sender(bus: Bus, before: Status | None, stamps: Stamps | None) -> Iterator[
 
     def deliver(sample: Sample) -> None:
         send_sample(publisher, sample, stamps.of(sample) if stamps else None)
-        sent[sample.link] += sample.kind != "path"
+        sent[sample.link] += sample.kind != "path" and "paused" not in sample.values
 
     with TelemetryPublisher(bus) as publisher:
         yield deliver

@@ -12,7 +12,7 @@ import msgspec
 from apcd.trace_file import Sample
 
 _BLOCK = 256  # Samples in one statement. With one each, SQLite would take longer than reading the log.
-_STAND_ALONE = frozenset(("f0_sd", "counts", "heralds", "alpha"))
+_STAND_ALONE = frozenset(("f0_sd", "counts", "heralds", "alpha", "paused"))
 
 _time_of = attrgetter("ts")
 _encode = msgspec.msgpack.Encoder().encode

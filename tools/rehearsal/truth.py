@@ -34,7 +34,7 @@ def changes_in(log: Log, hardware: Network) -> Iterator[Change]:
     estimate = Engine(hardware, (), PlannerOptions(), ReplanPolicy())
     for sample in log:
         time_s, name, given = sample.ts - log.start, sample.link, sample.truth or sample.values
-        if sample.kind == "node":
+        if sample.kind == "node" and "paused" not in given:
             yield Change(time_s, name, given, of_node=True)
         elif sample.kind == "link":
             values = {key: value for key, value in given.items() if key in METRICS}

@@ -83,7 +83,7 @@ class World:
         arrival = Arrival(sample.ts, sample.stamp, sample.ts)
         if sample.kind == "node":
             table.observe_node(name, values, arrival)
-        elif name in self._counted or not COUNTED_KEYS.isdisjoint(values):
+        elif "paused" not in values and (name in self._counted or not COUNTED_KEYS.isdisjoint(values)):
             left = self._observe_counted(name, checked_sample(values), arrival)
         else:
             table.observe(name, values, arrival)

@@ -18,7 +18,7 @@ def bin_telemetry(samples: Iterable[Sample], links: Mapping[str, Link], result: 
     bins = Bins(result.start, result.end, result.bins)
     histories: Telemetry = {}
     for sample in samples:
-        if sample.kind != "link" or sample.link not in links:
+        if sample.kind != "link" or sample.link not in links or "paused" in sample.values:
             continue
         for metric, value in _as_metrics(sample.values, links[sample.link]).items():
             if metric == "up":

@@ -27,7 +27,8 @@ def send_sample(publisher: TelemetryPublisher, sample: Sample, ts: float | None 
     values = sample.values
     if values.get("t2_s", 0) > _LONGEST_T2_S:
         values = values | {"t2_s": _LONGEST_T2_S}
-    if sample.kind != "path":  # A recorded report is of steps that this daemon never published.
+    # A recorded report is of steps that this daemon never published, and a pause is no telemetry.
+    if sample.kind != "path" and "paused" not in values:
         (publisher.send if sample.kind == "link" else publisher.send_node)(sample.link, ts=ts, **values)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Awaitable
 from typing import Any, assert_never, cast
 
@@ -10,9 +11,12 @@ import msgspec
 from apcd.daemon.components import Components
 from apcd.daemon.control.socket import Answer
 from apcd.daemon.monitoring.status import read_status
+from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.messages import PlanUpdate
-from apcd.protocol.wire.replies import Frontier, History, Reply, Snapshot
+from apcd.protocol.wire.replies import Frontier, History, Paused, PauseStatus, Reply, Snapshot
+
+_LOOK_AGAIN_S = 0.02  # About what a switch takes.
 
 
 def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[Answer]:
@@ -39,6 +43,10 @@ def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[
             return daemon.jobs.ask(request)
         case requests.TellJobs():
             return daemon.jobs.tell(request)
+        case requests.Pause():
+            return _pause(daemon, request)
+        case requests.Resume():
+            daemon.pauses.end(request.kind, request.name)
         case requests.Leave():
             daemon.agents.leave(request)
         case requests.ForgetAgent():
@@ -64,6 +72,39 @@ def _remove(daemon: Components, path: str) -> None:
     if path in daemon.engine.requests:
         daemon.engine.remove_request(path)
         daemon.dispatcher.withdraw_orphans("the request was removed")
+
+
+def _pause(daemon: Components, request: requests.Pause) -> Awaitable[Paused]:
+    until_ts = request.for_s and time.time() + request.for_s
+    daemon.pauses.begin(PauseStatus(kind=request.kind, name=request.name, until_ts=until_ts))
+    daemon.searches.poke()
+    return _once_moved(daemon, request, _running_on(daemon, request))
+
+
+def _running_on(daemon: Components, request: requests.Pause) -> set[str]:
+    """With the paths whose plans are on their way to the nodes."""
+    switcher, parts = daemon.dispatcher.switcher, "links" if request.kind == "link" else "nodes"
+    versions = (*switcher.in_force.values(), *(one.versioned for one in switcher.transitions.values()))
+    plans = (*(one.plan for one in versions), *daemon.engine.plans.values())
+    return {one.path for one in plans if one and one.feasible and request.name in getattr(one, parts)}
+
+
+async def _once_moved(daemon: Components, request: requests.Pause, names: set[str]) -> Paused:
+    in_force, deadline = daemon.dispatcher.switcher.in_force, time.monotonic() + requests.MOVING_S
+    await daemon.saver.saved()
+    while True:
+        on_it = _running_on(daemon, request)
+        names = (names | on_it).intersection(daemon.engine.requests, in_force)
+        plans = {name: plan for name in sorted(names) if (plan := in_force[name].plan)}
+        stopped = {name: str(plan.reason) for name, plan in plans.items() if not plan.feasible}
+        late = on_it or {name for name in stopped if daemon.engine.is_on_its_way(name, plans[name].links)}
+        if not late:
+            return Paused(
+                moved={name: one.nodes for name, one in plans.items() if one.feasible}, stopped=stopped
+            )
+        if time.monotonic() > deadline or (request.kind, request.name) not in daemon.engine.telemetry.paused:
+            raise RefusedError(f"path {min(late)!r} has not moved in time: see the status", "failed")
+        await asyncio.sleep(_LOOK_AGAIN_S)
 
 
 async def _once_saved(daemon: Components) -> Reply:

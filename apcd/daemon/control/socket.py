@@ -23,12 +23,13 @@ Answer = Reply | JobOrders
 Handler = Callable[[requests.Request], Answer | Awaitable[Answer]]
 
 _MAX_ENVELOPE = 8  # Routing frames: a REQ socket sends two or three, and each proxy adds one.
-# Every node may join at once. The three others are costly to answer.
+# Every node may join at once. The others are costly to answer.
 _MAX_UNANSWERED = {
     requests.Join: 10_000,
     requests.GetFrontier: 8,
     requests.GetStatus: 8,
     requests.GetHistory: 8,
+    requests.Pause: 8,
 }
 _DEFAULT_UNANSWERED = 1000  # These wait for the disk, and each takes memory meanwhile.
 _READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)

@@ -28,6 +28,7 @@ _PATH_GAUGES: _Gauges = {
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
     "goodput_hz": ("The goodput that is left for applications.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
+    "paused": ("1 if its plan needs a link or a node that is paused.", lambda path: path.paused),
     "blocked": (
         "1 if a node has refused, or not answered, a newer plan.",
         lambda path: path.switch is not None and bool(path.switch.refusals),
@@ -47,6 +48,7 @@ _LINK_GAUGES: _Gauges = {
     "up": ("1 unless the link is down.", lambda link: link.values["up"]),
     "dark": ("1 if it is down because its heralds have stopped.", lambda link: link.dark),
     "stale": ("1 if the link has been silent for too long.", lambda link: link.stale),
+    "paused": ("1 if it is paused, or one of its nodes is.", lambda link: link.paused),
     "age_seconds": ("The time since the last sample.", lambda link: link.age_s),
     "f0": ("The fidelity of a raw pair.", lambda link: link.values["f0"]),
     "f0_believed": ("The one that plans are made on.", lambda link: (link.values | link.believed)["f0"]),
@@ -55,6 +57,7 @@ _LINK_GAUGES: _Gauges = {
 }
 _AGENT_GAUGES: _Gauges = {
     "live": ("1 if the node's agent has been heard of late.", lambda agent: agent.state == "live"),
+    "paused": ("1 if the node is paused.", lambda agent: agent.paused),
 }
 
 

@@ -1,4 +1,4 @@
-"""What the status calls a problem. A target that is not yet confirmed is none."""
+"""What the status calls a problem. A target that is not yet confirmed is none, and nor is what is paused."""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,16 +19,17 @@ def problems(daemon: Components, status: Status, mistakes: Findings, now: float)
     faint = [
         name
         for name, link in daemon.engine.links.items()
-        if link.up and link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
+        if link.is_usable and link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
     ]
     refused = [f"{name}: {cause}" for name, cause in daemon.receiver.refusals.current(now, stale_s)]
-    undisturbed = [one for one in status.paths if now - daemon.engine.loop.paused_at(one.path) > stale_s]
+    paths = [one for one in status.paths if not one.paused or one.switch]
+    links = [one for one in status.links if not one.paused]
+    agents = [one for one in status.agents if not one.paused]
+    undisturbed = [one for one in paths if now - daemon.engine.loop.paused_at(one.path) > stale_s]
     yield from _own_problems(daemon, now)
-    yield from _worded(
-        _network_findings(status.paths, undisturbed, status.links, status.agents, stale_s), ", "
-    )
+    yield from _worded(_network_findings(paths, undisturbed, links, agents, stale_s), ", ")
     yield from _worded({"heralds come over ten times less often than the config describes": faint}, ", ")
-    yield from (f"node {one.node!r} has stopped: {one.fault}" for one in status.agents if one.fault)
+    yield from (f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault)
     yield from _worded(mistakes | {"telemetry is refused": refused}, "; ")
 
 

@@ -31,17 +31,20 @@ async def read_status(daemon: Components) -> Status:
     found = await _rows(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name, mistakes))
     nodes = {one.node: one for one in found if one}
     links = await _rows(lambda: engine.links, lambda name: _link(daemon, name, nodes, mistakes))
-    now = time.monotonic()
+    now, paused = time.monotonic(), engine.telemetry.paused
     status = Status(
         epoch=daemon.epoch,
         uptime_s=now - daemon.started,
         problems=(),
         paths=paths,
         links=links,
-        agents=daemon.agents.statuses(now),
+        agents=tuple(
+            structs.replace(one, paused=("node", one.node) in paused) for one in daemon.agents.statuses(now)
+        ),
         counters=dict(daemon.counters.counts),
         jobs=daemon.jobs.statuses(now),
         nodes=tuple(nodes.values()),
+        pauses=tuple(daemon.pauses.current.values()),
     )
     return structs.replace(status, problems=tuple(problems(daemon, status, mistakes, now)))
 
@@ -93,6 +96,7 @@ def _path(daemon: Components, name: str) -> PathStatus:
         verdict=verdict,
         confirm_s=confirm_s,
         goodput_hz=goodput_hz,
+        paused=any(map(daemon.engine.telemetry.is_paused, plan.links)),
     )
 
 
@@ -152,6 +156,7 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
         f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now) if counted else 0.0),
         dark=said.up and not link.up,
         unmeasured=tuple(key for key in METRICS if key not in measured),
+        paused=engine.telemetry.is_paused(name),
     )
 
 

@@ -177,6 +177,11 @@ class TelemetryReceiver:
         if self._recorder or self._publisher.sample_prefixes:
             self._pass_on(Sample(wall, name, values, message.ts, kind=kind))
 
+    def record(self, sample: Sample) -> None:
+        """One that the daemon has made itself."""
+        self._counts["samples_taken"] += 1
+        self._pass_on(sample)
+
     def _pass_on(self, sample: Sample) -> None:
         if self._recorder:
             self._recorder.add(sample)

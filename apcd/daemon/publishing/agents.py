@@ -139,7 +139,8 @@ class Agents:
         self._switcher.tick(now)
         silent = {session for session in self._registry if self._state(session, now) == "silent"}
         for session in silent - self._silent:
-            _log.warning("agent is silent", node=session.node)
+            if ("node", session.node) not in self._engine.telemetry.paused:
+                _log.warning("agent is silent", node=session.node)
         self._silent = silent
         progress, lifetime_s = self._saver.progress, self._settings.lifetime_s
         if now >= self._old_lifetimes_end and (progress.recovering or progress.lifetime_s != lifetime_s):

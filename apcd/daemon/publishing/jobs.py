@@ -141,7 +141,8 @@ class Jobs:
     def _obstacle(self, nodes: tuple[str, ...], links: tuple[str, ...], now: float) -> str | None:
         for name in links:
             if not ((link := self._engine.links.get(name)) and link.is_usable):
-                return f"link {name!r} is {'dark' if name in self._engine.dark else 'down'}"
+                state = "dark" if name in self._engine.dark else "down"
+                return (link and link.barred) or f"link {name!r} is {state}"
         return next(filter(None, (self._agents.absence(node, now) for node in nodes)), None)
 
     def _sessions(self, job: Job) -> tuple[str, ...]:

@@ -95,6 +95,8 @@ class ReportedValues:
                 if name in self._names(kind) and (status := self._status(kind, name)).reported:
                     stamp = min(status.stamps.values(), default=None)
                     yield Sample(time.time(), name, status.reported, stamp, kind=kind)
+            paused = (name for its_kind, name in self._table.paused if its_kind == kind)
+            yield from (Sample(time.time(), name, {"paused": True}, kind=kind) for name in paused)
 
     def save(self, links: Iterable[str] = (), *, oldest: int | None = None) -> None:
         """Save these links, and so many others or else all, and all nodes."""

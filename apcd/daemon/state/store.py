@@ -19,7 +19,7 @@ from apcd.daemon.state.old_learning import OldLearning
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.errors import ApcdError
 from apcd.protocol.wire.measuring import Abilities
-from apcd.protocol.wire.replies import Change
+from apcd.protocol.wire.replies import Change, PauseStatus
 
 SCHEMA_VERSION = 1
 
@@ -36,7 +36,7 @@ COMMIT;
 """
 
 # A store may lack these, and an older release leaves them alone, so they need no new version.
-_LATER_TABLES = ("nodes", "corrections", "belief", "abilities")
+_LATER_TABLES = ("nodes", "corrections", "belief", "abilities", "pauses")
 
 _ROWS_PER_STATEMENT = 64  # Well within SQLite's limit on parameters.
 _encode = msgspec.msgpack.encode
@@ -110,6 +110,7 @@ class Contents(msgspec.Struct):
     corrections: dict[str, OldLearning] = {}
     belief: dict[str, Saved] = {}
     abilities: dict[str, StoredAbilities] = {}
+    pauses: dict[str, PauseStatus] = {}
 
 
 @dataclass

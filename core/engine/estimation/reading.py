@@ -28,6 +28,8 @@ def movement(then: Reading, now: Reading, limits: Mapping[str, float]) -> str | 
     before, link = then.link, now.link
     if link.up != before.up:
         return f"{link.name} is {'up' if link.up else 'down'}"
+    if link.barred != before.barred:
+        return link.barred or f"{link.name} is back"
     if link.attempt_s != before.attempt_s:
         return f"{link.name} attempt_s went from {before.attempt_time_s:.3g} to {link.attempt_time_s:.3g}"
     for key in METRICS:

@@ -1,5 +1,6 @@
 """The telemetry of all links and nodes."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -55,6 +56,8 @@ class LinkTable:
         self._nodes: dict[str, NodeMonitor] = {}
         """Only those that have reported."""
         self._expected_since: dict[str, float] = {}
+        self._excused_until: dict[tuple[str, str], float] = {}
+        """By kind and name, until when a silence is no fault. It is infinite during a pause."""
         self.configure(network, options, policy)
 
     @property
@@ -64,6 +67,11 @@ class LinkTable:
     @property
     def nodes(self) -> Collection[str]:
         return self._nodes.keys()
+
+    @property
+    def paused(self) -> list[tuple[str, str]]:
+        """What an operator has taken out, by kind and name."""
+        return [key for key, until in self._excused_until.items() if until == math.inf]
 
     def configure(self, network: Network, options: PlannerOptions, policy: ReplanPolicy) -> None:
         """What telemetry reported stays, for nodes that remain and links that still join the same nodes."""
@@ -82,17 +90,46 @@ class LinkTable:
         for name, node in self._nodes.items():
             node.reconfigure(network.nodes.get(name) or Node(name=name), policy.smoothing_s)
             self._tell_links(node.said)
+        known: dict[str, Collection[str]] = {"link": network.links, "node": network.neighbours}
+        self._excused_until = {key: at for key, at in self._excused_until.items() if key[1] in known[key[0]]}
+        for kind, name in self.paused:
+            self._pause(kind, name, True, 0.0)
+
+    def _pause(self, kind: str, name: str, is_paused: bool, now: float) -> bool:
+        network = self._network
+        links = [network.link(name)] if kind == "link" else network.links_at([self._node(name).said.name])
+        self._excused_until[kind, name] = math.inf if is_paused else now + self._policy.stale_s
+        for link in links:
+            monitor, why = self._links[link.name], self._excuse(link, math.inf)
+            monitor.said = monitor.said.unchecked({"barred": why or link.barred})
+            self.belief.say(monitor.said)
+        return True
+
+    def is_paused(self, link: str) -> bool:
+        return link in self._links and bool(self._excuse(self._links[link].said, math.inf))
+
+    def _excuse(self, part: Link | Node, until: float) -> str | None:
+        """In words, a pause of it or of one of its nodes that excuses it until then."""
+        if not self._excused_until:
+            return None
+        keys = [(part.table, part.name), *(("node", node) for node in getattr(part, "nodes", ()))]
+        found = (key for key in keys if self._excused_until.get(key, -math.inf) >= until)
+        return next((f"{kind} {name!r} is paused" for kind, name in found), None)
 
     def expect_samples(self, links: Iterable[str], now: float) -> None:
         """A plan starts on these links, so their silence counts from now."""
         self._expected_since |= dict.fromkeys(links, now)
 
     def observe(self, link: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
+        if "paused" in values:  # Only the daemon itself says so, and its recordings.
+            return self._pause("link", link, values["paused"], arrival.now)
         monitor, checked = self._links.get(link) or self._link(link), checked_sample(values)
         is_plain, alpha = PLAIN_KEYS.issuperset(checked), None
         if not is_plain:  # All that can refuse a sample comes before anything changes.
             alpha = alpha_of(monitor.said, checked)
             self.learner.check_sample(link, checked)
+            if not COUNTED_KEYS.isdisjoint(checked) and self.is_paused(link):
+                return False
         if (sample := monitor.in_order(checked, arrival)) is None:
             return False
         if "heralds" in sample:  # First, since what a pair at an alpha says depends on the loss.
@@ -112,6 +149,8 @@ class LinkTable:
         return counted
 
     def observe_node(self, node: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
+        if "paused" in values:
+            return self._pause("node", node, values["paused"], arrival.now)
         monitor = self._node(node)
         before = monitor.said
         counted = monitor.observe(values, arrival)
@@ -202,11 +241,14 @@ class LinkTable:
     def _stopped(self, monitor: LinkMonitor | NodeMonitor, now: float) -> list[str]:
         """A link that is down has nothing to measure."""
         is_down = isinstance(monitor, LinkMonitor) and not monitor.said.up
-        return [] if is_down else monitor.senders.stopped(now, self._policy.stale_s)
+        stopped = [] if is_down else monitor.senders.stopped(now, self._policy.stale_s)
+        return [] if stopped and self._excuse(monitor.said, now) else stopped
 
     def _is_silent(self, link: str, now: float, in_use: bool) -> bool:
         """Nodes speak of a link only while a plan uses it. An instrument is always expected to."""
         monitor = self._links[link]
+        if self._excuse(monitor.said, now):
+            return False
         if monitor.senders.has_instruments:
             return monitor.heard_at is not None and now - monitor.heard_at > self._policy.stale_s
         times = (monitor.heard_at, self._expected_since.get(link)) if in_use else ()

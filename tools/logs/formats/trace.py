@@ -1,7 +1,7 @@
 """The samples of a trace that apcd wrote."""
 
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -24,6 +24,7 @@ _Line: Any = msgspec.defstruct(
         ("node", str | None, None),
         ("path", str | None, None),
         ("delivered", Report | None, None),
+        ("paused", bool | None, None),
         ("stamp", float | None, None),
         ("truth", _Values | None, None),
     ],
@@ -46,6 +47,9 @@ def recorded_samples(lines: Iterable[str], notes: Notes) -> Iterator[tuple[int, 
 
 def _sample(values: dict[str, Any]) -> Sample:
     ts, stamp, truth = values.pop("ts"), values.pop("stamp", None), values.pop("truth", None)
+    if values.keys() in ({"link", "paused"}, {"node", "paused"}):
+        kind: Literal["link", "node"] = "link" if "link" in values else "node"
+        return Sample(ts, values.pop(kind), values, kind=kind)
     if "link" in values:
         return Sample(ts, values.pop("link"), _checked(values), stamp, truth and _checked(truth))
     if "node" in values:
