@@ -8,18 +8,9 @@ from apcd.core.network.checked import DERIVED
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 
-_AT_AN_END = {
-    *DERIVED - {"resources"},
-    "name",
-    "t2_s",
-    "memory_noise",
-    "p_bsm",
-    "t_1q_s",
-    "t_2q_s",
-    "t_meas_s",
-}
+_AT_AN_END = {*DERIVED, "name", "t2_s", "memory_noise", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s"}
 _OF_A_LINK = {"nodes", "length_km", "loss_db", "efficiency", "attempt_s", "f0", "bell", "up", "modes"}
-_BY_ALL = {"link": _AT_AN_END | _OF_A_LINK, "node": _AT_AN_END}
+_BY_ALL = {"link": _AT_AN_END - {"resources"} | _OF_A_LINK, "node": _AT_AN_END}
 
 
 def unhonoured(links: Iterable[Link], more: Mapping[str, set[str]]) -> Iterator[tuple[Link | Node, str]]:

@@ -191,3 +191,21 @@ def test_a_link_that_went_dark_under_a_job_is_probed_once_a_job_is_refused(daemo
     daemon.send("a-b", attempts=100, heralds=80)
     wait_until(lambda: all(link.values["up"] for link in daemon.status().links))
     assert a.ask("b").phase == "offered"
+
+
+def test_jobs_that_share_only_a_resource_take_turns_and_pause_the_other_link(tmp_path):
+    config = "".join(
+        f'[[link]]\nname = "{a}{b}"\nnodes = ["{a}", "{b}"]\nf0 = 0.98\n' for a, b in ("ab", "cd")
+    )
+    config += '[[resource]]\nname = "analyser"\nlinks = ["ab", "cd"]\n'
+    with DaemonProcess(tmp_path, config, ack_timeout_s=100, lifetime_s=300) as own, own.control() as control:
+        a, b, c, d = (StandIn(control, name) for name in "abcd")
+        first, second = a.ask("b"), c.ask("d")
+        b.tell(first, accepted=True)
+        d.tell(second, accepted=True)
+        assert [(one.name, one.phase) for one in c.tell().jobs] == [
+            (first.name, "running"),
+            (second.name, "waiting"),
+        ]
+        a.tell(first, outcome="cancelled")
+        assert [(one.name, one.phase) for one in c.tell().jobs] == [(second.name, "running")]
