@@ -63,9 +63,13 @@ class Circuit(NamedTuple):
         """One ideal round: the kept pair given success, and the probability of success."""
         return normalised(accepted(keep, sacrifice, self.gates, NOISELESS, 0.0))
 
+    @property
+    def name(self) -> str:
+        return "double selection" if self.protocol == "double" else self.protocol.upper()
+
     def __str__(self) -> str:
         turn = {None: "", "none": ", no rotation"}.get(self.rotation, f", rotation {self.rotation}")
-        return ("double selection" if self.protocol == "double" else self.protocol.upper()) + turn
+        return self.name + turn
 
 
 CIRCUITS = (

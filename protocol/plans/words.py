@@ -18,9 +18,8 @@ def purified(rounds: int) -> str:
 
 def demands(steps: Sequence[Step]) -> list[str]:
     """What the steps ask of the hardware beyond the usual."""
-    words = list(
-        {str(step.circuit): 0 for step in steps if isinstance(step, Purify) and step.circuit.feature}
-    )
+    circuits = (step.circuit for step in steps if isinstance(step, Purify))
+    words = list({circuit.name: 0 for circuit in circuits if circuit.feature})
     if ordered := sum(isinstance(step, Swap) and step.order != "together" for step in steps):
         words.append(counted(ordered, "ordered swap"))
     if (modes := max((step.modes for step in steps if isinstance(step, Generate)), default=1)) > 1:

@@ -55,10 +55,12 @@ def schema(name: str) -> Schema:
     (root, *shapes), definitions = msgspec.json.schema_components([kind, *fields.values()])
     for (owner, key), shape in zip(fields, shapes, strict=True):
         definitions[owner]["properties"][key] = shape
-    terse = set(_omitting_defaults(msgspec.inspect.multi_type_info([kind, *fields.values()])))
+    structs = {
+        each.__name__: each for each in _structs(msgspec.inspect.multi_type_info([kind, *fields.values()]))
+    }
     for definition in definitions.values():
         if name in _FROM_DAEMON:
-            _as_sent(definition, omits_defaults=definition["title"] in terse)
+            _as_sent(definition, structs[definition["title"]])
         elif "v" in definition.get("properties", ()):  # A record that is sent as a list has none.
             definition["required"] = list(dict.fromkeys(["v", *definition["required"]]))
     if name == "telemetry":
@@ -74,20 +76,20 @@ def schema_text(name: str) -> bytes:
     return msgspec.json.format(msgspec.json.encode(schema(name)), indent=2) + b"\n"
 
 
-def _omitting_defaults(info: object) -> Iterator[str]:
-    """The names of the types within ``info`` that leave a key off the wire while it has its default."""
-    if isinstance(info, msgspec.inspect.StructType) and info.cls.__struct_config__.omit_defaults:
-        yield info.cls.__name__
+def _structs(info: object) -> Iterator[type[msgspec.Struct]]:
+    if isinstance(info, msgspec.inspect.StructType):
+        yield info.cls
     parts = msgspec.structs.astuple(info) if isinstance(info, msgspec.Struct) else info
     for part in parts if isinstance(parts, tuple) else ():
-        yield from _omitting_defaults(part)
+        yield from _structs(part)
 
 
-def _as_sent(definition: Schema, *, omits_defaults: bool) -> None:
-    """The daemon writes every key, but for omitted defaults, and a later release may write more."""
+def _as_sent(definition: Schema, owner: type[msgspec.Struct]) -> None:
+    """The daemon writes every key, but for omitted defaults and unset ones, and a later release may write more."""
     fields = definition["properties"]
-    if not omits_defaults:
+    if not owner.__struct_config__.omit_defaults:
         for field in fields.values():
             field.pop("default", None)
-    definition["required"] = [key for key, field in fields.items() if "default" not in field]
+    unset = {each.encode_name for each in msgspec.structs.fields(owner) if each.default is msgspec.UNSET}
+    definition["required"] = [key for key in fields if "default" not in fields[key] and key not in unset]
     definition.pop("additionalProperties", None)

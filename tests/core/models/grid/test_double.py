@@ -1,12 +1,15 @@
 """Double selection: the grid against the simulator and the testbed, and what refuses it."""
 
+import io
 import json
 import random
 
 import msgspec
 import pytest
+from rich.console import Console
 
 from apcd import APCController, GHZRequest
+from apcd.commands.render import plan_tree
 from apcd.core.models.honours import check_options
 from apcd.core.models.registry import path_model
 from apcd.core.network.abilities import within
@@ -22,6 +25,7 @@ from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.tools.interop.mqns import Inexpressible, install_path
 from apcd.tools.simulator.execution import simulate
 from apcd.tools.testbed.execution import execute
+from apcd.tools.view.plan_tree import plan_drawing
 from tests.random_plans import random_chain
 from tests.virtual import AB, BC, SWAPPED, line, plan
 
@@ -161,6 +165,18 @@ def test_an_arm_of_a_ghz_state_may_have_it():
         better(plain, steps=tuple(steps)), network.links
     )
     measured = execute(star, network, pairs=400, seed=0)
+    old = within(network, {}, {"c": frozenset(FEATURES) - {"double"}})
+    only_to_a = better(star, steps=(star.steps[0], *plain.steps[1:]))
+    assert "cannot run" in planner_for(request, Router(old), OPTIONS).assess(only_to_a, old.links).reason
     assert star.predicted.fidelity > plain.predicted.fidelity + 0.05
     assert measured.fidelity == pytest.approx(star.predicted.fidelity, abs=3.5 * measured.fidelity_se)
     assert measured.rate_hz == pytest.approx(star.predicted.rate_hz, abs=3.5 * measured.rate_hz_se)
+
+
+def test_every_output_names_the_check():
+    shown = plan("ab", [AB, double(0, 0, 0), double(1, 1, 0, "y")])
+    Console(file=(text := io.StringIO()), width=200).print(plan_tree(shown))
+    assert "three times: #0 generate" in text.getvalue() and "check: #0 generate" in text.getvalue()
+    drawn = "".join(words for part in plan_drawing(shown) for words in part.itertext())
+    assert "by double selection, rotation y" in drawn and "keep #1, sacrifice #1, check #0" in drawn
+    assert shown.summary() == "1 link, purified twice, double selection"

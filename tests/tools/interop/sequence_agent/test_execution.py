@@ -186,6 +186,11 @@ def test_a_node_key_that_cannot_be_honoured_is_refused(key):
         execute(with_node(chain({}, {}, f0=0.9), **{key: 1}), SWAPPED)
 
 
+def test_double_selection_is_refused():
+    with pytest.raises(InputError, match="no double selection"):
+        execute(chain({"f0": 0.9}), [Generate("l0"), Purify(protocol="double", keep=0, sacrifice=0, check=0)])
+
+
 def test_a_single_click_link_is_refused():
     with pytest.raises(InputError, match="no single-click link"):
         execute(chain({"f0": 0.9, "alpha": (0.1, 0.2)}), [Generate("l0", alpha=0.1)])
