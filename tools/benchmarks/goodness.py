@@ -57,12 +57,6 @@ CASES = {
         {"t2_s": 0.15, "t_2q_s": 2e-4},
         {"memory_attempts": 300, "p_store": 0.01},
     ),
-    "double selection": Case(
-        "ab",
-        (Generate("ab"), Purify(protocol="double", keep=0, sacrifice=0, check=0)),
-        {"t2_s": 0.03, "f0": 0.9},
-        {"p_store": 0.01},
-    ),
     "a stream": Case(
         "abcd",
         (*_STREAMS, Swap(node="b", left=0, right=1), Swap(node="c", left=3, right=2, asap=True)),

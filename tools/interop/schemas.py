@@ -85,7 +85,7 @@ def _structs(info: object) -> Iterator[type[msgspec.Struct]]:
 
 
 def _as_sent(definition: Schema, owner: type[msgspec.Struct]) -> None:
-    """The daemon writes every key, but for omitted defaults and unset ones, and a later release may write more."""
+    """The daemon writes every key, but for unset ones and omitted defaults. A later one may write more."""
     fields = definition["properties"]
     if not owner.__struct_config__.omit_defaults:
         for field in fields.values():

@@ -12,13 +12,15 @@ from apcd.daemon.switching.programs import noise_of
 from apcd.protocol.plans.steps import Generate, Purify, Swap
 from apcd.protocol.runtime.application import Application
 from apcd.protocol.wire.measuring import Measuring
-from apcd.tools.benchmarks.goodness import CASES, bins, sample
+from apcd.tools.benchmarks.goodness import CASES as BENCHMARKED, Case, bins, sample
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Witness
 from tests.virtual import AB, SWAPPED, line, plan, running
 
 STREAM = (Generate("ab", qubits=(4, 4)), Generate("bc", qubits=(4, 4)), Swap(node="b", left=0, right=1))
+DOUBLE = (AB, Purify(protocol="double", keep=0, sacrifice=0, check=0))
+CASES = BENCHMARKED | {"double selection": Case("ab", DOUBLE, {"t2_s": 0.03, "f0": 0.9}, {"p_store": 0.01})}
 
 
 @pytest.mark.parametrize("name", CASES)
