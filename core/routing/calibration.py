@@ -15,15 +15,12 @@ import numpy as np
 
 from apcd.core.network.link import Link
 from apcd.core.routing.bookings import Bookings, Slots, joined
+from apcd.core.routing.pace import Pace
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Turns
 
 _MOST_REPEATS = 1024  # Of a window or a turn in one cycle. Each is a slot in every instruction.
 _WINDOWS_PER_CYCLE = 8.0  # The timetable lasts so many, so that a link that is idle an eighth of it has room.
-_USUAL_SPREAD = (
-    0.7  # Of the time to a delivery, where no model gives it: about that of the last of two links.
-)
-_SETTLED_PAIRS = 8  # After so many, a run has forgotten how it began.
 _ROUNDING = 1e-9
 _WHOLE = ((0.0, 1.0),)
 
@@ -39,33 +36,13 @@ class _Layout(NamedTuple):
     windows: dict[_Need, Turns]
 
 
-def working_s(plan: AnyPlan, seconds: float) -> float:
-    """What a run of this length is worth at the plan's rate. It begins with nothing, and its end is lost."""
-    predicted = plan.predicted
-    if not (predicted.rate_hz and predicted.makespan_s):
-        return seconds
-    pairs, sd_s = seconds * predicted.rate_hz, getattr(predicted, "makespan_sd_s", None)
-    variance = min(max((_USUAL_SPREAD if sd_s is None else sd_s / predicted.makespan_s) ** 2, 1e-6), 1.0)
-    if pairs > _SETTLED_PAIRS:
-        return (pairs - (1.0 - variance) / 2.0) / predicted.rate_hz
-    # The chance that each pair is in time, if waits are gamma-distributed, by Wilson and Hilferty.
-    errors = (((pairs / n) ** (1 / 3) - 1.0, variance / (9 * n)) for n in range(1, 3 * _SETTLED_PAIRS))
-    made = sum(math.erfc(-(error + own) / math.sqrt(2.0 * own)) / 2.0 for error, own in errors)
-    return min(made / predicted.rate_hz, seconds)
-
-
-def worth(plan: AnyPlan, turns: Turns) -> float:
-    """The part of its rate that a plan keeps in these turns."""
-    return sum(working_s(plan, end - start) for start, end in turns.slots) / turns.cycle_s
-
-
 class Calendar:
     """``put`` the plans, and ``lay_out`` each group of the timetable that has changed."""
 
     def __init__(self) -> None:
         self.turns: dict[str, Turns] = {}
         """Of the paths in whose group a link calibrates."""
-        self.plans: dict[str, AnyPlan] = {}
+        self.paces: dict[str, Pace] = {}
         self._needs: dict[str, tuple[_Need, ...]] = {}
         self._windows: dict[_Need, Turns] = {}
 
@@ -74,13 +51,13 @@ class Calendar:
         own = tuple(need for name in plan.links if name in links and (need := _need_of(links[name])))
         if is_new := own != self._needs.get(plan.path, ()):
             self.remove(plan.path)
-        self.plans[plan.path], self._needs[plan.path] = plan, own
+        self.paces[plan.path], self._needs[plan.path] = Pace.of(plan, links), own
         return is_new
 
     def remove(self, name: str) -> None:
         for need in self._needs.pop(name, ()):
             self._windows.pop(need, None)
-        self.plans.pop(name, None)
+        self.paces.pop(name, None)
         self.turns.pop(name, None)
 
     def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
@@ -101,7 +78,7 @@ class Calendar:
     def kept_alone(self, name: str) -> float:
         """The part of its rate that a plan keeps with its links to itself."""
         turns = self._best({name: _WHOLE}, 0.0).turns
-        return worth(self.plans[name], turns[name]) if turns else 1.0
+        return self.paces[name].share(turns[name]) if turns else 1.0
 
     def _best(self, slots: Mapping[str, Slots], cycle_s: float) -> _Layout:
         needs = {name: self._needs[name] for name in slots}
@@ -109,7 +86,7 @@ class Calendar:
             return _Layout({}, {})
         return max(
             (_laid_out(slots, needs, *cycles) for cycles in dict.fromkeys(_cycles(all_needs, cycle_s))),
-            key=lambda one: sum(math.log(worth(self.plans[n], one.turns[n]) + _ROUNDING) for n in slots),
+            key=lambda one: sum(math.log(self.paces[n].share(one.turns[n]) + _ROUNDING) for n in slots),
         )
 
 

@@ -14,7 +14,7 @@ from msgspec import structs
 from apcd.core.network.link import Link
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
-from apcd.core.routing.calibration import Calendar, worth
+from apcd.core.routing.calibration import Calendar
 from apcd.core.routing.claims import Claim, claim_of, connected
 from apcd.core.routing.sharing import share_out
 from apcd.core.routing.trading import Trading
@@ -120,7 +120,7 @@ class Timetable:
                 renewed.update(self._share(group, woken), self._set_cycle(group))
                 renewed.update(self.calendar.lay_out(group, self._slots, self._cycle_s[first]))
         for name in sorted(done & self._reserved.keys() & self.calendar.turns.keys()):
-            demand, had = self._demands[name], self.share(name) * self.calendar.plans[name].predicted.rate_hz
+            demand, had = self._demands[name], self.share(name) * self.calendar.paces[name].rate_hz
             if had < demand.min_rate_hz:  # Calibration takes from its slots, so it must reserve more.
                 need = _MORE * length(self._slots[name]) * demand.min_rate_hz / had if had else math.inf
                 self._demand(name, demand._replace(need=need))
@@ -144,7 +144,7 @@ class Timetable:
 
     def share(self, name: str) -> float:
         slots, turns = self._slots.get(name, ()), self.calendar.turns.get(name)
-        return worth(self.calendar.plans[name], turns) if slots and turns else length(slots)
+        return self.calendar.paces[name].share(turns) if slots and turns else length(slots)
 
     def _why_not(self, plan: AnyPlan) -> str:
         if plan.path not in self._refused:
