@@ -23,6 +23,7 @@ class Report(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit
     counts: Counts = {}
     rounds: tuple[Parity, ...] = ()
     other_arms: tuple[Arm, ...] = ()
+    starts: Count | None = None
 
     @classmethod
     def of(cls, plan: AnyPlan, message: Delivered) -> "Report":
@@ -36,6 +37,7 @@ class Report(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit
             counts=message.counts or {},
             rounds=message.rounds,
             other_arms=plan.arms[1:],
+            starts=message.starts,
         )
 
     @property

@@ -18,6 +18,8 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
+from msgspec import structs
+
 from apcd.core.belief.evidence import Report
 from apcd.core.engine.checks import Checks
 from apcd.core.engine.decision import Decision, Trigger
@@ -42,7 +44,7 @@ from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import with_share
 from apcd.errors import InputError, of_request
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Alternative
+from apcd.protocol.plans.plan import Alternative, Turns
 from apcd.protocol.wire.measuring import Abilities, Measuring
 
 _CHECKED_LINKS_PER_CALL = 600  # More would keep the caller from its telemetry for longer.
@@ -158,7 +160,12 @@ class Engine:
                     self._start_over(task, task.trigger or _ABILITIES)
 
     def measuring(self, node: str, now: float) -> Measuring:
-        return self.loop.orders.of(node, now)
+        windows = self.windows(self.setup.router.network.neighbours.get(node, {}).values())
+        return structs.replace(self.loop.orders.of(node, now), calibrations=windows)
+
+    def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
+        """When each of these calibrates, if it does."""
+        return self._pending.calendar.windows(links)
 
     def lack(self, name: str) -> float:
         """The part of a request's fidelity that the believed links do not explain."""

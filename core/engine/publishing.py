@@ -57,6 +57,7 @@ class PendingPlans:
         self._alone: dict[str, AnyPlan] = {}
         self._waiting: dict[str, Trigger] = {}
         self._timetable = Timetable()
+        self.calendar = self._timetable.calendar
         self._arranged_at: float | None = None
         self._awaited: set[str] | None = None
 

@@ -49,9 +49,8 @@ class Task:
     planned_on: dict[str, Reading] = field(default_factory=dict)
     """Every link that the request watches, as it was at the last search."""
 
-    pauses: int = 0
-    """How often it has given way to jobs since its last report."""
     paused_at: float = -math.inf
+    """When it last gave way to a job or a calibration."""
 
     changed_at: float = -math.inf
     refreshed_at: float = -math.inf

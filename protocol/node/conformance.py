@@ -85,6 +85,8 @@ class _End:
             yield "modes", self._modes
         if kind.close is not Device.close:
             yield "close", self._close
+        if kind.calibrate is not Device.calibrate:
+            yield "calibrate", self._calibrate
         if self._memory >= 1:
             if kind.open is not Device.open:
                 yield "open", self._open
@@ -273,6 +275,12 @@ class _End:
         await self._call("open")
         if herald.made_pair:
             raise DeviceError("the link made a pair after close()")
+
+    async def _calibrate(self) -> None:
+        """The other end may be away. Pairs must be good afterwards."""
+        await self._call("calibrate", self._link)
+        await asyncio.gather(*(end._call("calibrate", self._link) for end in (self, self.partner)))
+        await self.raw()
 
     async def _open(self) -> None:
         for _ in range(self._memory + 1):

@@ -52,7 +52,14 @@ class Driver:
             random=random.SystemRandom(),
             now=self._loop.time(),
         )
+        device.tell_runtime = lambda link, is_on: self._loop.call_soon_threadsafe(
+            self._take_word, link, is_on
+        )
         self._wake()
+
+    def _take_word(self, link: str, is_calibrating: bool) -> None:
+        with self.input() as machine:
+            machine.calibrations.say(link, is_calibrating)
 
     @contextlib.contextmanager
     def input(self) -> Iterator[Machine]:
@@ -103,7 +110,7 @@ class Driver:
         deadline = self._loop.time() + timeout_s
         while self._calls and (left_s := deadline - self._loop.time()) > 0:
             await asyncio.wait(self._calls, timeout=left_s)
-        self._closed = True
+        self._closed, self._device.tell_runtime = True, None
         for handle in (*self._calls, self._waker):
             if handle:
                 handle.cancel()

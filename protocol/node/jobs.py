@@ -55,7 +55,7 @@ class Jobs:
         """The standing paths that applications have, each with when it was first unknown. None once known."""
         self._accepting = 0
         self._told: tuple[object, ...] = ()
-        self._must_tell = asyncio.Event()
+        self._must_tell, self._has_jobs = asyncio.Event(), asyncio.Event()
         self._must_tell.set()
 
     async def request(self, basis: Basis, **asked: Any) -> Job:
@@ -134,6 +134,7 @@ class Jobs:
         if self._driver.failed.done():
             raise self._driver.failed.result()
         end = self._ends[name] = End(self._driver, name, request, deadline, basis, changed)
+        self._has_jobs.set()
         return end
 
     def take(self, orders: JobOrders | None) -> None:
@@ -191,6 +192,7 @@ class Jobs:
         ]
         with self._driver.input() as machine:
             self._refusals = machine.run_jobs(running if agent.may_follow(now) else [], self._ends.keys())
+        (self._has_jobs.set if self._ends or self._orders else self._has_jobs.clear)()
         if self._state() != self._told:
             self._must_tell.set()
 
@@ -227,6 +229,7 @@ class Jobs:
                 tasks.create_task(self._tell())
                 while True:
                     self.review()
+                    await self._has_jobs.wait()
                     await asyncio.sleep(_LOOK_EVERY_S)
         finally:
             failed = self._driver.failed

@@ -8,6 +8,8 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import Self
 
+from msgspec import UNSET
+
 from apcd.protocol.clients.agent import REPLY_TIMEOUT_S, Agent, end_task, wait_for_event
 from apcd.protocol.clients.agent_state import Check, Stop
 from apcd.protocol.clients.control import AsyncControl
@@ -34,7 +36,7 @@ _log = logging.getLogger("apcd.node")
 
 _FIND_EVERY_S = 1.0  # How late a peer's new address may be learnt.
 _FIND_AT_MOST_EVERY_S = 0.1  # A missing peer must not use up the daemon's limit on requests.
-_MEASURE_EVERY_S = 0.1  # How late a probe may start, or stop after its lease.
+_MEASURE_EVERY_S = 0.1  # How late a probe may stop after its lease.
 _LAST_REPORTS_S = 0.2  # Closing blocks the loop for this long if the daemon is away.
 _MOST_NAMED = 32  # As many as ``FindPeers`` takes.
 
@@ -73,7 +75,7 @@ class Node:
         # A link makes only the pairs that both ends name, so turns that overlap a little do no harm.
         self._agent.clock.is_cautious = False
         self._control, self._asking = AsyncControl(self._bus), asyncio.Lock()
-        self._peer_missing = asyncio.Event()
+        self._peer_missing, self._has_order = asyncio.Event(), asyncio.Event()
         self._fault: str | None = None
         self._ordered: tuple[Measuring | None, float] = (None, -math.inf)
         """What the daemon last said to measure, and when it was asked."""
@@ -223,13 +225,18 @@ class Node:
                 )
                 with driver.input() as machine:
                     machine.start(order)
+                if machine.calibrations.windows:  # They may have moved with the turns.
+                    self._peer_missing.set()
 
     async def _measure(self) -> None:
         while True:
-            measuring, asked = self._ordered
+            self._has_order.clear()
+            measuring = self._ordered[0] if self._agent.may_follow(self._ordered[1]) else None
             with self._driver.input() as machine:
-                machine.measure_as(measuring if self._agent.may_follow(asked) else None)
-            await asyncio.sleep(_MEASURE_EVERY_S)
+                machine.measure_as(measuring)
+            await wait_for_event(
+                self._has_order, _MEASURE_EVERY_S if measuring and measuring.probes else math.inf
+            )
 
     async def _find_peers(self) -> None:
         while True:
@@ -238,6 +245,7 @@ class Node:
                 asked, reply = time.monotonic(), await self._ask_daemon()
                 self._peers.update(reply.peers)
                 self._ordered = (reply.measuring, asked)
+                self._has_order.set()
             except BusError:  # The agent says what is wrong with the daemon.
                 self._peer_missing.set()
             await asyncio.sleep(_FIND_AT_MOST_EVERY_S)
@@ -245,6 +253,7 @@ class Node:
 
     async def _ask_daemon(self) -> Peers:
         machine = self._driver.machine if hasattr(self, "_driver") else None
+        is_heard = machine and self._ordered[0] and self._ordered[0].calibrations is not None
         request = FindPeers(
             node=self.name,
             session=self._agent.session,
@@ -254,6 +263,7 @@ class Node:
             waiting_for=tuple(sorted(machine.waiting_for))[:_MOST_NAMED] if machine else (),
             refused=self._peers.refused,
             abilities=machine.abilities if machine else None,
+            calibrating=(machine and is_heard and tuple(machine.calibrations.links)[:_MOST_NAMED]) or UNSET,
         )
         async with self._asking:  # In order, or an older request could undo what a newer one says.
             return await self._control.call(request, Peers, REPLY_TIMEOUT_S)

@@ -4,7 +4,8 @@ The names follow QuTech's ``qlink-interface`` where it has one.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum
 from typing import Literal, NamedTuple
 
@@ -86,12 +87,27 @@ class Device(ABC):
     """Whether ``rotate`` takes any angle. Applications can then measure along any axis."""
     operations: Mapping[str, Declared] = {}
     """By the method's name, what an application may run on its own qubits."""
+    tell_runtime: Callable[[str, bool], object] | None = None
+    """The runtime sets it, for ``calibrating``."""
 
     async def open(self) -> None:  # noqa: B027
         """Get ready, with every qubit free. The last process may have been killed in mid-work."""
 
     async def close(self) -> None:  # noqa: B027
         """Stop the hardware. It is also called after a fault."""
+
+    async def calibrate(self, link: str) -> None:  # noqa: B027
+        """Calibrate this end within the link's ``calibrate_s``, also if the other end does not join in."""
+
+    @contextmanager
+    def calibrating(self, link: str) -> Iterator[None]:
+        """For a calibration that nobody asked for: all work on the link pauses while the block lasts."""
+        tell = self.tell_runtime or (lambda *_: None)
+        tell(link, True)
+        try:
+            yield
+        finally:
+            tell(link, False)
 
     @abstractmethod
     async def create(self, request: CreateRequest) -> Herald:

@@ -21,6 +21,7 @@ that exclude each other. A run exists only while all its nodes are in the turn.
 
 A *probe* has runs too, on one link. Its rounds all end in a test, and nothing that befalls it is a problem.
 A *job* has runs with no turns, and tests only raw pairs. What is in its way pauses while it runs.
+All work on a link pauses in the same way while the link calibrates.
 """
 
 import math
@@ -32,6 +33,7 @@ from typing import Any
 from msgspec import structs
 
 from apcd.protocol.runtime.application import Application, Handover
+from apcd.protocol.runtime.calibrations import Calibrations
 from apcd.protocol.runtime.device import Axis, Device
 from apcd.protocol.runtime.messages import JOB, PROBE, End, PeerMessage, Start
 from apcd.protocol.runtime.qubits import Call, Half, Qubits, wrong_result
@@ -68,6 +70,7 @@ class Machine:
         self._scheduler = Scheduler(now)
         self._scope = Scope(self._scheduler)
         self.qubits = Qubits(device, effects.call, self._scheduler)
+        self.calibrations = Calibrations(self.qubits, clock, self._keep_turns)
         self._host = Host(node, settings, self._scheduler, self.qubits, random, effects, Timing(node))
         self.paths: dict[str, Runs] = {}
         self._probes: dict[str, Runs] = {}
@@ -75,7 +78,7 @@ class Machine:
         self._stands_by = False
         """Whether a job between other nodes needs equipment that this one's links share."""
         self._paused: list[Runs] = []
-        """The paths whose turn a probe or a job has taken."""
+        """Those whose turn a calibration, a probe or a job has taken."""
         self.handovers: dict[str, Handover] = defaultdict(lambda: Handover(self.qubits))
         self._boundary: Timer | None = None
         self.fault: str | None = None
@@ -106,6 +109,7 @@ class Machine:
 
     def advance(self, now: float) -> None:
         self._scheduler.advance(now)
+        self.calibrations.admit(now)
         self.qubits.admit()
 
     def check(self, instruction: Instruction) -> str | None:
@@ -138,6 +142,8 @@ class Machine:
         if self.fault or measuring == self._host.measuring:
             return
         self._host.measuring = measuring
+        if measuring:  # Links go on calibrating while the daemon is away.
+            self.calibrations.windows = measuring.calibrations or {}
         probes = {
             PROBE + each.link: each for each in (measuring.probes if measuring else ()) if self._can(each)
         }
@@ -205,7 +211,7 @@ class Machine:
         for table in (self._probes, self._jobs):
             while table:
                 table.popitem()[1].end()
-        self._host.measuring = None
+        self._host.measuring, self.calibrations.windows = None, {}
         for handover in self.handovers.values():
             handover.attach(None)
 
@@ -258,21 +264,25 @@ class Machine:
 
     def _give_way(self, in_turn: list[Runs]) -> list[Runs]:
         """Which of them work. All nodes rank probes alike, so that two ends choose the same."""
-        paths = [runs for runs in in_turn if not (runs.probe or runs.job)]
+        able = [runs for runs in in_turn if runs.links.isdisjoint(self.calibrations.links)]
+        paths = [runs for runs in able if not (runs.probe or runs.job)]
         chosen = list(self._jobs.values())  # The daemon runs none that exclude each other.
-        probes = [(runs.probe, runs) for runs in in_turn if runs.probe and not self._stands_by]
+        probes = [(runs.probe, runs) for runs in able if runs.probe and not self._stands_by]
         for probe, runs in sorted(probes, key=lambda each: (not each[0].goes_first, each[0].link)):
             if not any(runs.displaces(other) or other.displaces(runs) for other in chosen) and (
                 probe.goes_first or not any(map(runs.displaces, self.paths.values()))
             ):
                 chosen.append(runs)
-        self._paused = [
-            path for path in paths if self._stands_by or any(runs.displaces(path) for runs in chosen)
+        working = [
+            path for path in paths if not (self._stands_by or any(one.displaces(path) for one in chosen))
         ]
-        return [path for path in paths if path not in self._paused] + chosen
+        working += [runs for runs in chosen if runs in able]
+        self._paused = [runs for runs in in_turn if not (runs.probe or runs in working)]
+        return working
 
     def _keep_turns(self) -> None:
         now = self._scheduler.now
+        again = self.calibrations.keep(now)
         turns = {runs: self._clock.turn(runs.turns, now) for runs in self._all}
         working = dict.fromkeys(self._give_way([runs for runs, (start, _) in turns.items() if now >= start]))
         for runs in turns:
@@ -284,12 +294,12 @@ class Machine:
         if self._boundary:
             self._boundary.cancel()
         boundary = min((start if now < start else end for start, end in turns.values()), default=math.inf)
-        self._boundary = self._scope.call_at(boundary, self._keep_turns)
+        self._boundary = self._scope.call_at(min(boundary, again), self._keep_turns)
 
     def _beat(self) -> None:
         now, timeout_s = self._scheduler.now, self._settings.device_timeout_s
         self._scope.call_at(now + self._settings.beat_s, self._beat)
-        if not self.fault and (call := self.qubits.oldest) and now - call.since > timeout_s:
+        if (call := self.qubits.oldest) and now - max(call.since, self.calibrations.busy_until) > timeout_s:
             self._fail(call, f"did not return within {timeout_s:g} s")
         self._keep_turns()  # The daemon's clock may have been read anew.
         for runs in self._all:

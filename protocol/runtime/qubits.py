@@ -185,12 +185,12 @@ class Qubits:
         def stop() -> None:
             call.since = self.scheduler.now
             # A stop that is still under way could hit the next request, which may have the same link.
-            stopping = self._start("stop", (request,), lambda _: done(stopping))
+            stopping = self.start("stop", (request,), lambda _: done(stopping))
             self._leaving |= {call, stopping}
 
         done, again_at = self._leaving.discard, self.scheduler.now + _ASK_EVERY_S
         self._attempting[request.link] = self._attempting.get(request.link, 0) + request.modes
-        call = self._start("create", (request,), finish)
+        call = self.start("create", (request,), finish)
         call.since = math.inf
         scope.own(made, stop)
 
@@ -230,7 +230,7 @@ class Qubits:
 
     def _free(self, half: Half) -> None:
         half.busy = True
-        self._start("free", (half.qubit,), lambda _: self.forget(half))
+        self.start("free", (half.qubit,), lambda _: self.forget(half))
 
     def apply(
         self,
@@ -258,7 +258,7 @@ class Qubits:
         halves = (*kept, *uses)
         for half in halves:
             half.busy = True
-        self._start(name, (*(half.qubit for half in halves), *more), finish)
+        self.start(name, (*(half.qubit for half in halves), *more), finish)
         return result
 
     def operate(
@@ -281,7 +281,7 @@ class Qubits:
 
         for half in halves:
             half.busy = True
-        self._start(name, tuple(half.qubit for half in halves), finish, keywords)
+        self.start(name, tuple(half.qubit for half in halves), finish, keywords)
         return result
 
     async def store(self, half: Half) -> None:
@@ -311,7 +311,7 @@ class Qubits:
         keep.z ^= other.z
         return None if outcome is None else int(outcome) ^ keep.x ^ other.x
 
-    def _start(
+    def start(
         self,
         name: str,
         arguments: tuple[Any, ...],

@@ -96,6 +96,7 @@ class Runs:
             if host.node in (left, right)
         }
         """Each with the link to it, and whether this node is that link's left end."""
+        self.links = {hop.link for hop, _ in self.neighbours.values()}
         self._roots = [chain.tree().root for chain in program.chains]
         self.nodes = frozenset(program.nodes)
         self._leader, *self._members = program.nodes
@@ -111,6 +112,7 @@ class Runs:
         self._least_patience_s += probe.hold_s if probe else 0.0
         self._patience_s = self._least_patience_s
         self._run: _Run | None = None
+        self._starts = 0
         self._idle_s, self._excused_until = 0.0, -math.inf
         self.waiting_for: list[str] = []
         """The nodes that have kept a run from beginning for longer than a silence, in this path's turns."""
@@ -118,10 +120,8 @@ class Runs:
 
     def displaces(self, other: "Runs") -> bool:
         """Whether the other is in the way of this probe or job."""
-        order, links = self.probe or self.job, {hop.link for hop, _ in self.neighbours.values()}
-        return bool(order and self._host.node in order.whole_nodes) or any(
-            hop.link in links for hop, _ in other.neighbours.values()
-        )
+        order = self.probe or self.job
+        return bool(order and self._host.node in order.whole_nodes) or not self.links.isdisjoint(other.links)
 
     def open(self) -> None:
         self.is_open = True
@@ -137,7 +137,12 @@ class Runs:
 
     def report(self) -> None:
         self._count_time()
-        for report in self._tally.reports(is_measuring=self._host.measuring is not None):
+        measuring = self._host.measuring
+        for report in self._tally.reports(is_measuring=measuring is not None):
+            if isinstance(report, Delivered) and report.seconds:
+                if measuring and measuring.calibrations is not None:
+                    report = structs.replace(report, starts=self._starts)
+                self._starts = 0
             if not (self.job and isinstance(report, Delivered)):
                 self._host.effects.report(report)
 
@@ -162,7 +167,7 @@ class Runs:
         return fractions if len(self._roots) == 1 else fractions | {"test_fraction": 0.0}
 
     def excuse(self) -> None:
-        """Tell the other nodes that a probe or a job keeps this one away."""
+        """Tell the other nodes that a calibration, a probe or a job keeps this one away."""
         self._send((node for node in self.program.nodes if node != self._host.node), End, run=PROBING)
 
     def beat(self) -> None:
@@ -277,7 +282,7 @@ class Runs:
 
     def _begin(self, terms: Start) -> None:
         host, now = self._host, self._host.scheduler.now
-        self._idle_s, self.waiting_for = 0.0, []
+        self._idle_s, self.waiting_for, self._starts = 0.0, [], self._starts + 1
         mail = Mail(host.node, self.path, terms.run, host.scheduler, host.effects.send)
         for node in self._contacts:
             mail.peer(node)

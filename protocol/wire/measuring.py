@@ -72,6 +72,8 @@ class Measuring(Struct, frozen=True, kw_only=True):
     testing: dict[str, Testing] = {}
     noise: dict[str, Noise] = {}
     """By path, in place of that in its program."""
+    calibrations: dict[str, Turns] | None = None
+    """When each of the node's links calibrates. An older daemon gives None, and refuses ``starts``."""
 
 
 class Parity(Struct, frozen=True, array_like=True):

@@ -75,6 +75,8 @@ class Delivered(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, o
     counts: Counts | None = None
     ts: UnixSeconds | None = None
     rounds: Annotated[tuple[Parity, ...], Meta(max_length=1000)] = ()
+    starts: Count | None = None
+    """How often its work began from nothing in those seconds. None stands for once a turn."""
 
 
 class SampleEcho(Message, frozen=True, kw_only=True):

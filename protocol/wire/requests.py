@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from apcd.protocol.wire.jobs import JobNews, JobRequest
 from apcd.protocol.wire.measuring import Abilities
@@ -151,6 +151,8 @@ class FindPeers(_FromAgent, frozen=True, kw_only=True, tag="peers"):
     """How many messages and connections of peers it has refused."""
     abilities: Abilities | None = None
     """A node that gives these can run probes, and is told what to measure."""
+    calibrating: Annotated[tuple[Name, ...], Meta(max_length=32)] | UnsetType = UNSET
+    """The links that are calibrating now. Only for a daemon that gives ``calibrations``."""
 
 
 class AskJob(_FromAgent, frozen=True, kw_only=True, tag="job"):

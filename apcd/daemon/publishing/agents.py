@@ -111,6 +111,8 @@ class Agents:
         session.peering = request
         if request.abilities:
             self._abilities.set(request.node, StoredAbilities(session.can_run, request.abilities))
+        links = self._engine.setup.router.network.neighbours.get(request.node, {}).values()
+        self._engine.loop.give_way((one for one in links if one.name in (request.calibrating or ())), now)
         # A probe is work too, and the planner that chooses it may still be compiling.
         may_measure = request.abilities and now >= self.held_until and self.is_planning
         measuring = self._engine.measuring(request.node, now) if may_measure else None

@@ -83,6 +83,10 @@ class LinkTable:
             else:
                 monitors[name] = LinkMonitor(link, policy.smoothing_s, self._estimator, self._trust)
         self._network, self._links, self._policy = network, monitors, policy
+        # Nothing need be heard while a link calibrates, of it or of the links that wait for it.
+        self._stale_s = policy.stale_s + max(
+            (one.calibrate_s or 0.0 for one in network.links.values()), default=0.0
+        )
         self._limits = limits(policy.thresholds)
         self.belief.configure(network, {name: monitor.said for name, monitor in monitors.items()})
         self.learner.configure(options)
@@ -241,7 +245,7 @@ class LinkTable:
     def _stopped(self, monitor: LinkMonitor | NodeMonitor, now: float) -> list[str]:
         """A link that is down has nothing to measure."""
         is_down = isinstance(monitor, LinkMonitor) and not monitor.said.up
-        stopped = [] if is_down else monitor.senders.stopped(now, self._policy.stale_s)
+        stopped = [] if is_down else monitor.senders.stopped(now, self._stale_s)
         return [] if stopped and self._excuse(monitor.said, now) else stopped
 
     def _is_silent(self, link: str, now: float, in_use: bool) -> bool:
@@ -250,9 +254,9 @@ class LinkTable:
         if self._excuse(monitor.said, now):
             return False
         if monitor.senders.has_instruments:
-            return monitor.heard_at is not None and now - monitor.heard_at > self._policy.stale_s
+            return monitor.heard_at is not None and now - monitor.heard_at > self._stale_s
         times = (monitor.heard_at, self._expected_since.get(link)) if in_use else ()
-        return now - max((one for one in times if one is not None), default=now) > self._policy.stale_s
+        return now - max((one for one in times if one is not None), default=now) > self._stale_s
 
     def _tell_links(self, node: Node) -> list[str]:
         names = [link.name for link in self._network.neighbours[node.name].values()]

@@ -15,8 +15,11 @@ from apcd.core.engine.replanner import Replanner
 from apcd.core.engine.search import Doubt
 from apcd.core.engine.task import Task
 from apcd.core.network.link import Link
+from apcd.core.routing.bookings import length
+from apcd.core.routing.pace import Pace
 from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.steps import has_cutoffs
 from apcd.protocol.wire.replies import Correction, Measured
 
@@ -25,9 +28,6 @@ _LEAST_RATE_HZ = 0.1  # A slower plan cannot show that it need not be so slow.
 _PAIRS_MISSED = 7.0  # Chance alone withholds them one time in a thousand.
 _VAGUE_SD = 0.04  # Of a fidelity. A hundred tested pairs leave about so much.
 _UNCUT_S = 3600.0
-_MOST_LOST = (
-    0.05  # Of a report's time, by pauses that cost up to half a pair each. More would distort the pace.
-)
 
 
 class Loop:
@@ -47,6 +47,7 @@ class Loop:
         self._updates_seen = 0
         self._effects: dict[str, tuple[AnyPlan, float, float]] = {}
         self._in_use: dict[str, tuple[str, ...]] = {}
+        self._turns: dict[str, Turns | None] = {}
 
     def take_report(self, task: Task, report: Report, now: float) -> bool:
         """Says whether it shows that the steps' cut-offs let no pair through."""
@@ -54,10 +55,13 @@ class Loop:
             raise InputError(f"{task.name!r} is a CV request, and only paths and GHZ requests take reports")
         testing, learns = self.orders.testing(task, now), self._replanner.setup.policy.feedback
         kept, is_path = 1.0 - (testing.link_test_fraction if testing else 0.0), task.request.table == "path"
-        if report.seconds:
-            lost_s = task.pauses * 0.5 * ((task.plan and task.plan.predicted.makespan_s) or 0.0)
-            # With no pairs due, its tests count and its pace does not.
-            kept, task.pauses = kept * (lost_s <= _MOST_LOST * report.seconds), 0
+        if report.seconds and task.plan:
+            turns, starts = self._turns.get(task.name), float(report.starts or 0)
+            if report.starts is None and turns and turns.slots:
+                starts = report.seconds * len(turns.slots) / length(turns.slots)
+            if starts:  # Whatever ended the runs, the work that they lost is not the hardware's pace.
+                run_s, pace = report.seconds / starts, Pace.of(task.plan, self._belief.links)
+                kept *= pace.working_s(run_s + pace.start_s) / run_s
         self._learner.take_report(task.name, report, now, is_path=is_path, kept=kept, learns=learns)
         tally = self._learner.tally_of(task.name, report.arms)
         fails = tally and not tally.pairs and tally.overdue > _PAIRS_MISSED and has_cutoffs(report.steps)
@@ -66,10 +70,10 @@ class Loop:
         return is_news
 
     def give_way(self, links: Iterable[Link], now: float) -> None:
-        """A job pauses the plans on these links. Their silence and their lost pairs are no fault."""
+        """A job or a calibration pauses the plans on these links, so their silence is no fault."""
         for task, plan in {task.name: (task, plan) for task, plan in self.orders.running(links)}.values():
             self._table.expect_samples(plan.links, now)
-            task.pauses, task.paused_at = task.pauses + 1, now
+            task.paused_at = now
 
     def paused_at(self, name: str) -> float:
         return self._tasks[name].paused_at if name in self._tasks else -math.inf
@@ -125,11 +129,12 @@ class Loop:
     def remove(self, name: str) -> None:
         self._learner.forget(name)
         self.orders.forget(name)
-        self._in_use.pop(name, None)
-        self._effects.pop(name, None)
+        for table in (self._in_use, self._turns, self._effects):
+            table.pop(name, None)
 
     def decided(self, plan: AnyPlan, now: float) -> None:
         links, before = plan.links if plan.share else (), self._in_use.get(plan.path, ())
+        self._turns[plan.path] = plan.turns
         if links != before:
             self._table.expect_samples(set(links).difference(before), now)
             self._in_use[plan.path], self._updates_seen = links, -1

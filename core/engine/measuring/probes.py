@@ -15,9 +15,9 @@ from apcd.protocol.plans.program import Chain, Program
 from apcd.protocol.plans.steps import Generate, Purify, Step
 from apcd.protocol.wire.measuring import PROBE_GAP_S, Probe
 
-SHORTEST_WINDOW_S = 2.5
-"""No power of two, as the timetable's cycles are, so that windows fall on all paths' turns alike."""
-_LONGEST_WINDOW_S = 320.0
+SHORTEST_WINDOW_S = 2.6875
+"""No round number, as cycles and periods are, so that windows fall on all turns and calibrations alike."""
+_LONGEST_WINDOW_S = 128 * SHORTEST_WINDOW_S
 _PAIRS_PER_WINDOW = 8  # A pause costs a path about half a pair besides.
 _BEST_DECAY = 0.5  # Of the correlations' exponent. It tells most of a memory in a given time.
 _MOST_HELD = 8  # More would add little, and lose more at the end of a window.

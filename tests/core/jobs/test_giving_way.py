@@ -7,19 +7,15 @@ from tests.core.engine.driver import Driver
 from tests.networks import links, path
 
 
-@pytest.mark.parametrize(("pauses", "learns_pace"), [(0, True), (1, True), (200, False)])
-def test_a_report_that_jobs_have_chopped_up_gives_its_tests_but_not_its_pace(pauses, learns_pace):
-    engine = Driver(links("ab", "bc", attempt_s=0.01), [path("abc")]).engine
-    plan = engine.plans["abc"]
-    for _ in range(pauses):
-        engine.loop.give_way([engine.links["ab"]], 1.0)
-    counts = dict.fromkeys(("xx", "yy", "zz"), (5, 10))
-    pairs = round(plan.predicted.rate_hz)
-    engine.take_report(
-        "abc", Report(nodes=plan.nodes, steps=plan.steps, seconds=5, pairs=pairs, counts=counts), 2.0
-    )
-    assert (engine.links["bc"].duty < 0.9) == learns_pace
-    assert engine.links["bc"].state[0] < 0.96
+@pytest.mark.parametrize(("starts", "pace"), [(None, 0.67), (0, 0.67), (500, 1.0)])
+def test_the_work_that_pauses_lose_is_not_blamed_on_the_pace(starts, pace):
+    """Each pair takes just 10 ms, so a run of 15 ms makes one."""
+    engine = Driver(links("ab", attempt_s=0.01, length_km=0), [path("ab")]).engine
+    plan = engine.plans["ab"]
+    for now in range(1, 9):
+        report = Report(nodes=plan.nodes, steps=plan.steps, seconds=7.5, pairs=500, starts=starts)
+        engine.take_report("ab", report, 10.0 * now)
+    assert engine.links["ab"].duty == pytest.approx(pace, abs=0.03)
 
 
 def test_the_silence_of_a_paused_path_is_not_stale():
