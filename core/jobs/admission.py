@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from apcd.core.jobs.durations import Duration, in_turn
+from apcd.core.jobs.durations import Duration, around, in_turn
 from apcd.core.jobs.job import Job
 from apcd.core.jobs.menu import Option
+from apcd.core.routing.pace import Pace
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire.jobs import JobRequest
 
@@ -49,6 +50,7 @@ class Admission(NamedTuple):
     doubt: float
     waited_s: float
     """Since the request came."""
+    now: float
 
     def choose(self, request: JobRequest) -> Choice:
         """The one that ends first. Raises ``RefusedError`` if none is in time."""
@@ -57,7 +59,10 @@ class Admission(NamedTuple):
             return fitting[0]
         if not choices:
             raise RefusedError(self._out_of_reach(request) + self._fewer(request), "unsupported")
-        best, alone_s = choices[0], min(self._end_s(one.duration) for one in choices)
+        best, alone_s = choices[0], min(self._end_s(request, one.option, one.duration) for one in choices)
+        if alone_s == math.inf:
+            cause = "the job is not likely to finish between two calibrations, and no pair outlasts one"
+            raise RefusedError(cause + self._fewer(request), "unsupported")
         if alone_s > request.within_s:
             cause = (
                 f"the job needs {_up(best.end_s)} s to be likely to finish, and has {request.within_s:g} s"
@@ -76,12 +81,20 @@ class Admission(NamedTuple):
                 if option.claim not in quickest or seconds < quickest[option.claim][0]:
                     quickest[option.claim] = (seconds, option, duration)
         for claim, (_, option, duration) in quickest.items():
-            end_s = self._end_s(duration, *self._ahead(claim, request.priority))
-            choices.append(Choice(option, duration, end_s, self._short_path(claim, duration)))
+            end_s = self._end_s(request, option, duration, *self._ahead(claim, request.priority))
+            choices.append(Choice(option, duration, end_s, self._short_path(request, option, duration)))
         return sorted(choices, key=lambda choice: choice.end_s)
 
-    def _end_s(self, *work: Duration) -> float:
-        return self.waited_s + in_turn((START, *work)).at_most_s()
+    def _end_s(self, request: JobRequest, option: Option, own: Duration, *ahead: Duration) -> float:
+        work_s, windows = in_turn((START, own, *ahead)).at_most_s(), option.windows
+        if not windows:
+            return self.waited_s + work_s
+        pace = Pace.of(option.plan, option.route.by_name)
+        held_s = own.at_most_s() if request.together and request.pairs > 1 else 0.0
+        free_s = around(windows, self.now, work_s - held_s, pace, unbroken=False)
+        if held_s and free_s < math.inf:
+            free_s += around(windows, self.now + free_s, held_s, pace, unbroken=True)
+        return self.waited_s + free_s
 
     def _with_room(self, request: JobRequest) -> list[Option]:
         return [one for one in self.options if not request.together or one.most_held >= request.pairs]
@@ -95,12 +108,12 @@ class Admission(NamedTuple):
                 found += [START, job.left]
         return found
 
-    def _short_path(self, claim: frozenset[str], duration: Duration) -> str | None:
+    def _short_path(self, request: JobRequest, option: Option, duration: Duration) -> str | None:
         for reserve in self.reserves:
-            if not claim.isdisjoint(reserve.claim):
+            if not option.claim.isdisjoint(reserve.claim):
                 others = (job.left for job in self.queue if not reserve.claim.isdisjoint(job.option.claim))
-                work = in_turn((START, duration, *others))
-                if (1.0 - reserve.spare) * work.at_most_s() > reserve.saved_s:
+                work_s = self._end_s(request, option, duration, *others) - self.waited_s
+                if (1.0 - reserve.spare) * work_s > reserve.saved_s:
                     return reserve.path
         return None
 

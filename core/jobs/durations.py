@@ -1,13 +1,16 @@
 """How long work takes, by its spread and not only its mean."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from apcd.protocol.plans.plan import Prediction
+from apcd.core.routing.pace import Pace
+from apcd.protocol.plans.plan import Prediction, Turns
+from apcd.protocol.wire.clock import DaemonClock
 
 LIKELY = 2.05
 """In deviations: 98%, so that 95% of admitted jobs are in time although the models are not exact."""
+_WINDOWS_WALKED = 200  # Later ones take the same part of the time, to a percent or so.
 
 
 class Duration(NamedTuple):
@@ -47,3 +50,16 @@ class Duration(NamedTuple):
 
 def in_turn(durations: Iterable[Duration]) -> Duration:
     return Duration(*map(sum, zip(*durations, strict=True)))
+
+
+def around(windows: Collection[Turns], now: float, work_s: float, pace: Pace, *, unbroken: bool) -> float:
+    """How long work takes from now, around these windows. ``unbroken`` work begins anew after each."""
+    clock, time, done_s = DaemonClock(), now, 0.0
+    for _ in range(_WINDOWS_WALKED):
+        start, end = min(clock.turn(one, time) for one in windows)
+        if work_s - done_s <= start - time:
+            return time - now + work_s - done_s
+        if start > time and not unbroken:
+            done_s += pace.working_s(start - time)
+        time = end
+    return (time - now) * work_s / done_s if done_s else math.inf

@@ -19,7 +19,7 @@ from apcd.core.routing.claims import resource_parts
 from apcd.core.routing.router import Router, link_cost
 from apcd.core.routing.shortlist import Shortlist
 from apcd.core.search.route import RoutePlanner
-from apcd.protocol.plans.plan import Alternative, Plan
+from apcd.protocol.plans.plan import Alternative, Plan, Turns
 from apcd.protocol.wire.jobs import JobRequest
 
 _FINEST_TARGET = 0.99  # The search tells plans apart down to a tenth of its target's error.
@@ -40,6 +40,8 @@ class Option(NamedTuple):
     """Its links, their resources, and the nodes that it needs whole."""
     whole_nodes: tuple[str, ...]
     """Those that are not on its route only pause, so that a resource is free."""
+    windows: tuple[Turns, ...] = ()
+    """When its links calibrate."""
 
     def rated(self, request: JobRequest, doubt: float) -> tuple[float, Duration | None]:
         """The mean fidelity of the job's worst pair, and the job's time if that meets the floor."""

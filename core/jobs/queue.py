@@ -63,7 +63,9 @@ class JobQueue:
     ) -> Job:
         """Raises ``RefusedError``, and then nothing has changed."""
         self.check_room(asker)
-        admission = Admission(options, self.live, self._reserves.values(), doubt, self._now - asked_at)
+        admission = Admission(
+            options, self.live, self._reserves.values(), doubt, self._now - asked_at, self._now
+        )
         option, duration, *_ = admission.choose(request)
         self._admitted += 1
         job = Job(name, asker, request, option, duration, asked_at, self._admitted, request.pairs)

@@ -84,6 +84,9 @@ class Jobs:
         obstacles = {nodes: self._obstacle(nodes, tuple(one.by_name), now) for nodes, one in routes.items()}
         if not (options := [one for one in menu.options if not obstacles[one.route.nodes]]):
             raise RefusedError(str(next(iter(obstacles.values()), menu.obstacle)), "unsupported")
+        options = [
+            one._replace(windows=(*self._engine.windows(one.route.links).values(),)) for one in options
+        ]
         belief, links = self._engine.telemetry.belief, {name for one in options for name in one.route.by_name}
         rates = ({Key(quantity, name): 1.0 for quantity in OF_RATE} for name in links)
         doubt = math.sqrt(max(belief.variance(rate, now) for rate in rates))
