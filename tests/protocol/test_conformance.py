@@ -47,6 +47,21 @@ def changed_herald(**fields):
     return broken("create", returns=lambda herald: structs.replace(herald, **fields))
 
 
+async def test_a_calibration_must_return_by_itself_and_leave_the_link_working():
+    async def waits_for_ever(self, link):
+        await asyncio.Event().wait()
+
+    async def breaks_the_link(self, link):
+        self._lab.change(line("ab", f0=0.25, attempt_s=1e-9).link(link))
+
+    for method, words in (
+        (waits_for_ever, "calibrate() did not return"),
+        (breaks_the_link, "outcomes along"),
+    ):
+        first, *_ = await problems(with_method("calibrate", method), memory=(0, 0), timeout_s=0.3)
+        assert first.startswith("calibrate at a: ") and words in first
+
+
 def renamed_states(*values):
     return broken("bell_measure", returns=lambda state: BellState(values[state.value]))
 

@@ -49,11 +49,14 @@ class Simulator(Executor):
 
     def run(self, plan: Plan | GHZPlan, pairs: int, seed: int, advance: Advance) -> Measured:
         network, options, request = self.config.network, self.config.planner, self.requests[plan.path]
+        kept = self.kept.get(plan.path, 1.0)
         if isinstance(plan, Plan):
             route = network.route(plan.nodes)
-            return simulate(route, plan.steps, options, pairs=pairs, seed=seed, advance=advance)
+            return simulate(route, plan.steps, options, pairs=pairs, seed=seed, advance=advance, kept=kept)
         assert isinstance(request, GHZRequest)
-        return simulate_ghz(request, network, plan, options, pairs=pairs, seed=seed, advance=advance)
+        return simulate_ghz(
+            request, network, plan, options, pairs=pairs, seed=seed, advance=advance, kept=kept
+        )
 
 
 def simulate(
@@ -64,11 +67,12 @@ def simulate(
     pairs: int,
     seed: int,
     advance: Advance = lambda pairs: None,
+    kept: float = 1.0,
 ) -> Measured:
     """The plan must be able to deliver pairs: see ``check_runnable``."""
     if pairs < 2:
         raise InputError(f"pairs must be at least 2 for a standard error, not {pairs}")
-    duty = math.prod(link.duty for link in route.links)
+    duty = kept * math.prod(link.duty for link in route.links)
     draw = _stream if streams(steps) else _one_at_a_time
     return summarise(*draw(route, steps, options, pairs, seed, advance), duty, streamed=streams(steps))
 
@@ -82,6 +86,7 @@ def simulate_ghz(
     pairs: int,
     seed: int,
     advance: Advance = lambda pairs: None,
+    kept: float = 1.0,
 ) -> Measured:
     """The arms run as paths, and each set of pairs waits and is fused. The plan must have no passes."""
     routes, random = [network.route(arm.nodes) for arm in plan.arms], np.random.default_rng(seed)
@@ -96,7 +101,7 @@ def simulate_ghz(
     fidelities = star.fuse(parity[:, None], phase[:, None], last_s - done_s)
     # Whether a fusion fails depends on nothing drawn above, so its chance need not be sampled.
     seconds = (last_s.ravel() + star.fusion_s) / math.exp(star.log_fusion)
-    measured = summarise(fidelities.reshape(-1, 1), seconds, math.exp(star.log_duty))
+    measured = summarise(fidelities.reshape(-1, 1), seconds, kept * math.exp(star.log_duty))
     return structs.replace(measured, waiting_time_s=None)
 
 

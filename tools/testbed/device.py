@@ -55,6 +55,10 @@ class VirtualDevice(Device):
     async def stop(self, request: CreateRequest) -> None:
         self._lab.stop(self._node, request)
 
+    async def calibrate(self, link: str) -> None:
+        with self._lab.calibration(self._node, link) as seconds:
+            await self._sleep(seconds)
+
     async def store(self, qubit: Qubit) -> Qubit:
         held = self._lab.touch(self._node, qubit)
         self._states.depolarise(held.node.p_store, held.index)

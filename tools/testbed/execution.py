@@ -15,6 +15,7 @@ from apcd.core.models.registry import path_model
 from apcd.core.models.requests import AnyRequest
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
+from apcd.core.routing.bookings import length
 from apcd.errors import InputError
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.plan import Plan
@@ -24,7 +25,7 @@ from apcd.tools.execute.measured import Measured, summarise
 from apcd.tools.execute.plan_file import check_runnable
 from apcd.tools.testbed.device import FUSION_GATES, VirtualDevice
 from apcd.tools.testbed.lab import Lab
-from apcd.tools.testbed.network import VirtualNetwork, orders
+from apcd.tools.testbed.network import VirtualNetwork
 from apcd.tools.testbed.witness import Seen, Witness, check_parties, misreading
 
 _PATIENCE = 100
@@ -88,12 +89,13 @@ def execute(
         if not link.up:
             raise InputError(f"link {link.name!r} is down")
     testbed = VirtualNetwork(hardware, seed=seed, device=device)
-    for name, why in testbed.start(orders(structs.replace(plan, turns=None), network)).items():
-        raise InputError(f"node {name!r} refuses the plan: {why}")
+    turns = testbed.start_alone(plan, network)
     check_parties(testbed.lab, plan.parties)
     seen: list[Seen] = []
     Witness(testbed, plan.path, plan.parties, seen.append, partial(misreading, links))
     patience_s = 1.0 + _PATIENCE * (plan.predicted.makespan_s or 0.0)
+    if turns:
+        patience_s = turns.cycle_s * (2.0 + patience_s / (length(turns.slots) or math.inf))
     # The first pair only starts the clock, since the nodes had to find each other before it.
     while (before := len(seen)) <= pairs:
         testbed.clock.run(testbed.clock.now + patience_s, lambda: len(seen) > before)
@@ -107,6 +109,10 @@ def execute(
         advance(len(seen) - max(before, 1))
     del seen[pairs + 1 :]
     states = np.array([each.bell or (each.fidelity,) for each in seen[1:]])
-    waits, duty = np.diff([each.time for each in seen]), math.prod(link.duty for link in links)
-    measured = summarise(states, waits, duty, streamed=plan.streams)
+    times, duty = np.array([each.time for each in seen]), math.prod(link.duty for link in links)
+    if turns:  # Time counts within the turns, or a short run would depend on where in the cycle it ends.
+        (cycles, into), own_s = np.divmod(times, turns.cycle_s), length(turns.slots)
+        times = cycles * own_s + sum(np.clip(into, start, end) - start for start, end in turns.slots)
+        duty *= own_s / turns.cycle_s
+    measured = summarise(states, np.diff(times), duty, streamed=plan.streams)
     return structs.replace(measured, raw_pairs=testbed.lab.raw_pairs / len(seen))

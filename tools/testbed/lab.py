@@ -7,14 +7,15 @@ import itertools
 import math
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Herald, Qubit
-from apcd.tools.testbed.clock import Cancellable, Clock
+from apcd.tools.testbed.clock import Cancellable, Clock, VirtualClock
 from apcd.tools.testbed.crowding import Crowding
 from apcd.tools.testbed.states import States
 
@@ -32,6 +33,7 @@ class Held:
     since: float
     attempts: float
     """How many its node had made by ``since``."""
+    run: str = ""
 
 
 @dataclass
@@ -63,6 +65,9 @@ class _Station:
     tries: dict[str, _Try] = field(default_factory=dict)
     held: Counter[str] = field(default_factory=Counter)
     quarter_turns: int = 0
+    calibrating: set[str] = field(default_factory=set)
+    run: str = ""
+    """The one that asked last."""
 
     def requests(self, node: str) -> list[CreateRequest]:
         return [each.asking[node].request for each in self.tries.values() if node in each.asking]
@@ -75,6 +80,8 @@ class Lab:
         self.nodes = {name: network.nodes.get(name) or Node(name=name) for name in network.neighbours}
         self.qubits: dict[str, dict[Qubit, Held]] = {name: {} for name in self.nodes}
         self.raw_pairs, self.crowding = 0, Crowding(network)
+        self.is_strict = isinstance(clock, VirtualClock)
+        """In real time, a qubit that outlasts a calibration may be an application's own."""
         self._stations = {name: _Station(link, _ends(link)) for name, link in network.links.items()}
         self._at = {
             node: {link.name: self._stations[link.name] for link in links.values()}
@@ -107,6 +114,9 @@ class Lab:
             or sum(one.modes for one in (request, *station.requests(node))) > station.link.modes
         ):
             raise HardwareError(f"link {request.link!r} is {'in use' if station else 'not at this node'}")
+        if node in station.calibrating:
+            raise HardwareError(f"link {request.link!r} was asked to attempt while it calibrates")
+        station.run = request.name.partition("/")[0]
         asked = [request, *self.asking(node)]
         if len({one.link for one in asked}) > (limits.interfaces or math.inf):
             raise HardwareError("every interface is in use")
@@ -127,6 +137,21 @@ class Lab:
             if not each.asking:
                 del station.tries[request.name]
             asking.answer(Herald(attempts=asking.attempts))
+
+    @contextmanager
+    def calibration(self, node: str, link: str) -> Iterator[float]:
+        """One end's. It gives the seconds that it takes."""
+        station = self._at[node][link]
+        if station.requests(node):
+            raise HardwareError(f"link {link!r} still attempts")
+        station.calibrating.add(node)
+        try:
+            yield station.link.calibrate_s or 0.0
+        finally:
+            station.calibrating.remove(node)
+        for holder, qubits in self.qubits.items() if self.is_strict and station.link.calibrate_s else ():
+            if any(held.run == station.run for held in qubits.values()):
+                raise HardwareError(f"node {holder!r} held a pair while link {link!r} calibrated")
 
     def reset(self, node: str) -> None:
         for request in self.asking(node):
@@ -217,12 +242,13 @@ class Lab:
         self.raw_pairs += 1
         request = each.asking[station.link.nodes[0]].request
         del station.tries[request.name]
+        run = request.name.partition("/")[0]
         state = self.random.choice((BellState.PSI_PLUS, BellState.PSI_MINUS))
         indices = self._raw_pair(station, state, request.alpha)
         for node, index in zip(station.link.nodes, indices, strict=True):
             asking = each.asking[node]
             held = Held(
-                index, self.nodes[node], station.ends[node], self.clock.time(), self._attempts_by(node)
+                index, self.nodes[node], station.ends[node], self.clock.time(), self._attempts_by(node), run
             )
             if basis := asking.request.basis:
                 outcome = self.read(held, basis, held.end.p_meas)

@@ -10,9 +10,12 @@ from msgspec import structs
 
 from apcd.core.network.link import FIBRE_KM_PER_S
 from apcd.core.network.topology import Network
+from apcd.core.routing.calibration import alone
 from apcd.daemon.switching.instructions import instructions
 from apcd.daemon.switching.programs import program_of
+from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.plan import Turns
 from apcd.protocol.runtime.device import Device
 from apcd.protocol.runtime.machine import Machine
 from apcd.protocol.runtime.messages import PeerMessage, decode_peer
@@ -20,6 +23,7 @@ from apcd.protocol.runtime.qubits import Call
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.protocol.wire.clock import DaemonClock
 from apcd.protocol.wire.framing import encode
+from apcd.protocol.wire.measuring import Measuring
 from apcd.protocol.wire.messages import Delivered, Instruction, Telemetry
 from apcd.tools.testbed.clock import Cancellable, VirtualClock
 from apcd.tools.testbed.device import VirtualDevice
@@ -54,6 +58,7 @@ class VirtualNode:
             random=network.random,
             now=self._clock.now,
         )
+        device.tell_runtime = lambda *word: self.do(partial(self.machine.calibrations.say, *word))
         self.do(lambda: None)
 
     def do(self, action: Callable[[], object]) -> None:
@@ -150,6 +155,17 @@ class VirtualNetwork:
             node = self.node(part.node)
             node.do(partial(node.machine.start, part))
         return refusals
+
+    def start_alone(self, plan: AnyPlan, network: Network) -> Turns | None:
+        """Run a plan that has its links to itself, but for their calibrations. Returns its turns."""
+        calendar = alone(plan, network.links)
+        for name in plan.nodes if (turns := calendar.turns.get(plan.path)) else ():
+            own = (link for link in network.neighbours[name].values() if link.name in plan.links)
+            node = self.node(name)
+            node.do(partial(node.machine.measure_as, Measuring(calibrations=calendar.windows(own))))
+        for name, why in self.start(orders(structs.replace(plan, turns=turns), network)).items():
+            raise InputError(f"node {name!r} refuses the plan: {why}")
+        return turns
 
     def _light_along(self, nodes: tuple[str, ...]) -> dict[str, float]:
         places = [0.0]

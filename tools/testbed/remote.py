@@ -25,6 +25,7 @@ _ARGUMENTS: dict[str, Any] = {
     "close": tuple[()],
     "create": tuple[CreateRequest],
     "stop": tuple[CreateRequest],
+    "calibrate": tuple[str],
     "store": tuple[int],
     "rotate": tuple[int, Axis, float],
     "cnot": tuple[int, int],
@@ -126,7 +127,7 @@ class RemoteDevice(Device):
         fields = await self._call("create", request)
         return Herald(**fields | {"bell_state": BellState(fields["bell_state"])})
 
-    stop, store, rotate, cnot = map(_forwarded, ("stop", "store", "rotate", "cnot"))
+    stop, store, rotate, cnot, calibrate = map(_forwarded, ("stop", "store", "rotate", "cnot", "calibrate"))
     measure, free, purify, fuse = map(_forwarded, ("measure", "free", "purify", "fuse"))
 
     async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:

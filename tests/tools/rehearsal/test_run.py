@@ -124,3 +124,13 @@ def test_bad_input_is_refused_with_its_cause(load, tmp_path, options, error):
     (tmp_path / "true.toml").write_text(LAB.replace('"b-c"', '"other"'))
     done = run_apcd("testbed", "lab.toml", *options.split(), cwd=tmp_path)
     assert done.returncode and error in done.stderr
+
+
+def test_calibration_is_predicted_and_not_taken_for_slow_hardware(load):
+    config = load(
+        LAB.replace("[defaults]", "[defaults]\ncalibrate_every_s = 0.25\ncalibrate_s = 0.05") + PATH
+    )
+    rehearsal = rehearse(config, config.network, duration_s=150, seed=1)
+    moments = rehearsal.requests["ac"].moments[30:]
+    assert not rehearsal.problems
+    assert fmean(m.rate_hz for m in moments) == pytest.approx(fmean(m.goodput_hz for m in moments), rel=0.05)
