@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from msgspec import structs
 
-from apcd.core.network.link import Link
+from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
 from apcd.core.routing.calibration import Calendar
@@ -78,6 +78,7 @@ class Timetable:
             self.changed[name] = None
         need = min_rate_hz and (min_rate_hz / rate_hz * _ROUNDED_UP if rate_hz else math.inf)
         least_s, before = _least_turn_s(plan), self._demands.get(name)
+        least_s += 2 * PAIRS_PER_TURN * _start_s([links[one] for one in plan.links if one in links])
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
@@ -217,6 +218,12 @@ def _least_turn_s(plan: AnyPlan) -> float:
     """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
     halves = 2 * max(plan.arms[0].tree.link_needs.values()) if plan.streams else 1
     return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
+
+
+def _start_s(links: list[Link]) -> float:
+    """A turn also loses the round trip in which its nodes agree to begin."""
+    delay_s = max((end.delay_s for link in links for end in link.ends if end), default=0.0)
+    return 2.0 * (sum(link.length_km for link in links) / FIBRE_KM_PER_S + 2.0 * delay_s)
 
 
 def with_share(plan: SomePlan, share: float, turns: Turns | None = None) -> SomePlan:

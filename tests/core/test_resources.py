@@ -156,5 +156,6 @@ def test_a_job_pauses_a_path_with_which_it_shares_no_node():
     assert not testbed.lab.crowding.found
 
 
-def test_paths_that_take_turns_deliver_their_predicted_goodput():
-    assert delivered_parts(("ab", "de"), 3e-3, 2000) == pytest.approx([1, 1], abs=0.05)
+@pytest.mark.parametrize("attempt_s", [3e-3, 1e-5])
+def test_paths_that_take_turns_deliver_their_predicted_goodput(attempt_s):
+    assert delivered_parts(("ab", "de"), attempt_s, 2000) == pytest.approx([1, 1], abs=0.05)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 
-from apcd import APCController, Link, PathRequest, Resource
+from apcd import APCController, Link, Node, PathRequest, Resource
 from apcd.core.network.topology import Network
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.testbed.network import VirtualNetwork, orders
@@ -12,8 +12,8 @@ from apcd.tools.testbed.witness import Seen, Witness
 
 
 def taking_turns(quick: bool) -> Iterator[Figure]:
-    for shared, paths in {"a link": ("bcd", "bc"), "a resource": ("ab", "def")}.items():
-        for lab, attempt_s in (("slow", 3e-3), ("quick", 3e-5)):
+    for shared, paths in {"a link": ("abcd", "bc"), "a resource": ("ab", "def")}.items():
+        for lab, attempt_s in (("slow", 3e-3), ("quick", 1e-5)):
             parts = delivered_parts(paths, attempt_s, 100 if quick else 5000)
             name = f"{lab} paths that share {shared}: executed over predicted goodput"
             yield Figure(name, " and ".join(f"{part:.3f}" for part in parts), "target 0.95 to 1.05")
@@ -22,9 +22,10 @@ def taking_turns(quick: bool) -> Iterator[Figure]:
 def delivered_parts(paths: tuple[str, ...], attempt_s: float, pairs: int) -> list[float]:
     """On a line, over whole cycles in which each path should make at least so many pairs."""
     link = partial(Link, length_km=5, loss_db=20, attempt_s=attempt_s, f0=0.98)
-    analyser = Resource(name="analyser", links=("ab", "de", "ef"))
-    network = Network([link(name=a + b, nodes=(a, b)) for a, b in pairwise("abcdef")], (), [analyser])
-    requests = [PathRequest(name=nodes, nodes=tuple(nodes), target_fidelity=0.9) for nodes in paths]
+    links = [link(name=a + b, nodes=(a, b)) for a, b in pairwise("abcdef")]
+    nodes = [Node(name=name, delay_s=2e-3) for name in "abcdef"]
+    network = Network(links, nodes, [Resource(name="analyser", links=("ab", "de"))])
+    requests = [PathRequest(name=path, nodes=tuple(path), target_fidelity=0.9) for path in paths]
     plans = APCController(network.links.values(), requests).plan_all()
     testbed, seen = VirtualNetwork(network, seed=0), {plan.path: list[Seen]() for plan in plans}
     for plan in plans:
