@@ -20,6 +20,7 @@ from apcd.terminal import format_seconds
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.measuring import megabytes, times
 from apcd.tools.benchmarks.topologies import mesh
+from apcd.tools.benchmarks.turns import taking_turns
 
 _REACH = 10  # Hops between a request's ends.
 _SEARCHES_PER_COLLECTION = 20  # Stands in for the daemon's timer.
@@ -66,6 +67,7 @@ def run(quick: bool) -> Iterator[Figure]:
     finally:
         gc.unfreeze()
         gc.enable()
+    yield from taking_turns(quick)
 
 
 def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
