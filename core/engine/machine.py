@@ -127,13 +127,14 @@ class Engine:
 
     # Nodes
 
-    def take_report(self, name: str, report: Report, now: float) -> None:
-        """Learn from what a request's steps delivered. They need no longer be in force."""
+    def take_report(self, name: str, report: Report, now: float) -> bool:
+        """Learn from what a request's steps delivered, in force or not. False if they cross a pause."""
         task = of_request(name, self._tasks)
         if any(self.telemetry.is_paused(link) for arm in report.arms for link in arm.links):
-            return
+            return False
         if self.loop.take_report(task, report, now):
             self._replanner.enqueue(task, _NO_CUTOFFS)
+        return True
 
     def set_abilities(self, node: str, abilities: Abilities | None, can_run: frozenset[str] | None) -> None:
         """What its device has, and which features its agent can run. None says that it is not known."""

@@ -73,7 +73,7 @@ def _path(daemon: Components, name: str) -> PathStatus:
     versioned = daemon.dispatcher.switcher.in_force.get(name)
     if versioned is None or (plan := versioned.plan) is None:
         return status
-    now = time.monotonic()
+    now, is_paused = time.monotonic(), any(map(daemon.engine.telemetry.is_paused, plan.links))
     measured, correction = daemon.engine.loop.feedback(name, plan, now)
     if daemon.planning.is_set():
         interval, verdict, confirm_s, goodput_hz = daemon.engine.assurance(name, plan, now)
@@ -93,10 +93,10 @@ def _path(daemon: Components, name: str) -> PathStatus:
         measured=measured,
         correction=correction,
         fidelity_interval=interval,
-        verdict=verdict,
+        verdict=None if is_paused else verdict,
         confirm_s=confirm_s,
         goodput_hz=goodput_hz,
-        paused=any(map(daemon.engine.telemetry.is_paused, plan.links)),
+        paused=is_paused,
     )
 
 

@@ -66,7 +66,8 @@ class Reports:
         is_duplicate = message.ts is not None and message.ts == last_ts.get(sender)
         if is_duplicate or not (versioned.working or message.pairs):
             return None
-        self._engine.take_report(path, report, time.monotonic())
+        if not self._engine.take_report(path, report, time.monotonic()):
+            return None
         last_ts[sender] = message.ts
         return dict(msgspec.to_builtins(report))
 

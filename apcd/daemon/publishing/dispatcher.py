@@ -254,7 +254,9 @@ class Dispatcher:
             self._counts["plan_changes"] += 1
             if versioned.working:
                 self.refusals.pop(versioned.path, None)
-            _log_switch(versioned, blocked=versioned.path in self.refusals)
+            links = versioned.plan.links if versioned.plan else ()
+            paused = any(map(self._engine.telemetry.is_paused, links))
+            _log_switch(versioned, blocked=versioned.path in self.refusals, paused=paused)
 
     def send(self, message: Instruction | Switch) -> None:
         if isinstance(message, Switch):
@@ -311,12 +313,14 @@ def _change(versioned: VersionedPlan, event: Literal["in_force", "refused", "rem
     return structs.replace(change, feasible=plan.feasible, fidelity=fidelity, goodput_hz=goodput_hz)
 
 
-def _log_switch(versioned: VersionedPlan, blocked: bool) -> None:
+def _log_switch(versioned: VersionedPlan, blocked: bool, paused: bool) -> None:
     about = {"path": versioned.path, "version": versioned.version, "why": versioned.why}
     if (plan := versioned.plan) is None:
         _log.info("path removed", **about)
     elif plan.feasible:
         fidelity, goodput_hz = round(plan.predicted.fidelity, 5), float(f"{plan.predicted.goodput_hz:.4g}")
         _log.info("plan in force", **about, fidelity=fidelity, goodput_hz=goodput_hz)
+    elif paused:
+        _log.info("path paused", **about)
     else:
         _log.warning("plan stopped" if blocked else "target out of reach", **about, reason=plan.reason)

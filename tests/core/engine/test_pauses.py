@@ -11,7 +11,7 @@ def test_what_is_counted_during_a_pause_is_no_evidence():
     driver.send("ab", paused=True)
     driver.send("ab", attempts=10**6, heralds=0)
     counts = dict.fromkeys(("xx", "yy", "zz"), (50, 100))
-    engine.take_report(
+    assert not engine.take_report(
         "abc", Report(nodes=plan.nodes, steps=plan.steps, seconds=5, pairs=300, counts=counts), 1.0
     )
     assert driver.plan.reason == "link 'ab' is paused"

@@ -69,7 +69,7 @@ def test_a_paused_node_may_be_silent_and_returns_by_itself(tmp_path):
         wait_until(lambda: "silent agent: b" in control.status().problems)
         reply = control.pause("node", "b")
         assert (reply.moved, reply.stopped) == ({"free": ("a", "c", "d")}, {"tied": "node 'b' is paused"})
-        assert control.status().problems == ()
+        assert control.status().problems == () and not daemon.logged("target out of reach")
         control.forget("b")
         control.pause("node", "b", 0.05)
         wait_until(lambda: routes(daemon) == {"free": "abd", "tied": "bd"})
