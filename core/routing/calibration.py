@@ -21,6 +21,7 @@ from apcd.protocol.plans.plan import Turns
 
 _MOST_REPEATS = 1024  # Of a window or a turn in one cycle. Each is a slot in every instruction.
 _WINDOWS_PER_CYCLE = 8.0  # The timetable lasts so many, so that a link that is idle an eighth of it has room.
+_MOST_TRIED_ANEW = 40  # A group of more paths keeps its cycle: trying all would stall the engine.
 _ROUNDING = 1e-9
 _WHOLE = ((0.0, 1.0),)
 
@@ -45,6 +46,7 @@ class Calendar:
         self.paces: dict[str, Pace] = {}
         self._needs: dict[str, tuple[_Need, ...]] = {}
         self._windows: dict[_Need, Turns] = {}
+        self._chosen: dict[Slots, Slots] = {}
 
     def put(self, plan: AnyPlan, links: Mapping[str, Link]) -> bool:
         """Says whether its group must be laid out again."""
@@ -63,9 +65,7 @@ class Calendar:
     def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
         """When each of these calibrates, if it does."""
         needs = filter(None, map(_need_of, links))
-        return {
-            one.link: self._windows.get(one) or _turns([(0.0, one.lasts_s)], one.every_s) for one in needs
-        }
+        return {one.link: self._windows.get(one) or _window(one, 0.0, one.every_s) for one in needs}
 
     def lay_out(self, group: list[str], slots: Mapping[str, Slots], cycle_s: float) -> list[str]:
         """Returns those whose turns are new. ``cycle_s`` is what the timetable would have by itself."""
@@ -84,10 +84,17 @@ class Calendar:
         needs = {name: self._needs[name] for name in slots}
         if not (all_needs := {need for own in needs.values() for need in own}):
             return _Layout({}, {})
-        return max(
-            (_laid_out(slots, needs, *cycles) for cycles in dict.fromkeys(_cycles(all_needs, cycle_s))),
-            key=lambda one: sum(math.log(self.paces[n].share(one.turns[n]) + _ROUNDING) for n in slots),
+        choices = tuple(dict.fromkeys(_cycles(all_needs, cycle_s)))
+        chosen = self._chosen if len(slots) > _MOST_TRIED_ANEW else {}
+        layouts = {one: _laid_out(slots, needs, *one) for one in chosen.get(choices, choices)}
+        best = max(
+            layouts,
+            key=lambda one: sum(
+                math.log(self.paces[n].share(layouts[one].turns[n]) + _ROUNDING) for n in slots
+            ),
         )
+        chosen[choices] = (best,)
+        return layouts[best]
 
 
 def alone(plan: AnyPlan, links: Mapping[str, Link]) -> Calendar:
@@ -110,12 +117,11 @@ def _cycles(needs: set[_Need], least_s: float) -> Iterator[tuple[float, float]]:
     each period lets idle links calibrate, and a longer one loses less at the ends of turns.
     """
     periods, room_s = [one.every_s for one in needs], _WINDOWS_PER_CYCLE * max(one.lasts_s for one in needs)
-    first, last = min(periods), min(max(periods), _MOST_REPEATS * min(periods))
-    for count in range(1, 5 if first < last and 4 * last <= _MOST_REPEATS * first else 2):
+    first, most_s = min(periods), _MOST_REPEATS * min(periods)
+    last = min(max(periods), most_s)
+    for count in range(1, 5 if first < last and 4 * last <= most_s else 2):
         for common_s in (first * math.floor(count * last / first + _ROUNDING), count * last):
-            wanted_s = min(
-                max(least_s, min(room_s, common_s), common_s / _MOST_REPEATS), _MOST_REPEATS * first
-            )
+            wanted_s = max(min(least_s, most_s), min(room_s, common_s), common_s / _MOST_REPEATS)
             for span_s in (common_s / _count(common_s, first), common_s):
                 yield common_s, span_s / max(span_s // wanted_s, 1)
             if wanted_s > common_s:
@@ -130,33 +136,23 @@ def _laid_out(
         for need in own:
             users[need].append(name)
     counts = {need: round(cycle_s / common_s) * _count(common_s, need.every_s) for need in users}
-    busy: dict[_Need, Slots] = {}
+    busy, repeats = dict[_Need, Slots](), round(cycle_s / timetable_s)
     while True:  # Each link that finds no idle time moves the turns, and so the others look again.
-        shared, repeats = (
-            joined(one for own in set(busy.values()) for one in own),
-            round(cycle_s / timetable_s),
-        )
+        shared = joined(one for own in set(busy.values()) for one in own)
         turns = {
             name: _left(slots[name], shared, frozenset(busy.get(need, ()) for need in own), repeats)
             for name, own in needs.items()
         }
-        starts = {
-            need: _idle_from(
-                [one for name in names for one in turns[name]], counts[need], need.lasts_s / cycle_s
-            )
-            for need, names in users.items()
-            if need not in busy
-        }
-        if not (more := [need for need, start in starts.items() if start is None]):
-            break
-        for need in more:
+        starts, known = {}, len(busy)
+        for need in [need for need in users if need not in busy]:
             count, part = counts[need], need.lasts_s / cycle_s
-            busy[need] = tuple((n / count, min(n / count + part, (n + 1) / count)) for n in range(count))
-    windows = {}
-    for need, count in counts.items():
-        start_s = (starts.get(need) or 0.0) * cycle_s
-        windows[need] = _turns([(start_s, start_s + need.lasts_s)], cycle_s / count)
-    return _Layout({name: _turns(own, cycle_s, cycle_s) for name, own in turns.items()}, windows)
+            if (start := _idle_from(sum([turns[name] for name in users[need]], ()), count, part)) is None:
+                busy[need] = tuple((n / count, min(n / count + part, (n + 1) / count)) for n in range(count))
+            starts[need] = (start or 0.0) * cycle_s
+        if len(busy) == known:
+            break
+    windows = {one: _window(one, starts.get(one, 0.0), cycle_s / count) for one, count in counts.items()}
+    return _Layout({name: _turns(own, cycle_s) for name, own in turns.items()}, windows)
 
 
 @lru_cache(maxsize=8192)  # A change in a large group moves few slots.
@@ -173,22 +169,26 @@ def _left(slots: Slots, shared: Slots, own: frozenset[Slots], repeats: int) -> S
     return tuple(one for one in left if one[1] - one[0] > _ROUNDING)
 
 
-def _idle_from(turns: list[tuple[float, float]], count: int, part: float) -> float | None:
+@lru_cache(maxsize=8192)
+def _idle_from(turns: Slots, count: int, part: float) -> float | None:
     """Where a window that comes ``count`` times a cycle meets none of the turns."""
     folded = [((start * count + _ROUNDING) % 1.0 - _ROUNDING, (end - start) * count) for start, end in turns]
     gaps = _free((start - wrap, start + length - wrap) for start, length in folded for wrap in (0, 1))
-    return next(
-        (start / count for start, end in gaps if min(end, 1.0) - start > part * count - _ROUNDING), None
-    )
+    fitting = (start for start, end in gaps if min(end, 1.0) - start > part * count - _ROUNDING)
+    return next((start / count for start in fitting), None)
 
 
-def _free(taken: Iterable[tuple[float, ...]]) -> Slots:
-    return Bookings().free((), tuple((one[0], one[1]) for one in taken))
+def _free(taken: Iterable[tuple[float, float]]) -> Slots:
+    return Bookings().free((), tuple(taken))
 
 
 def _count(whole_s: float, longest_s: float) -> int:
     return math.ceil(whole_s / longest_s - _ROUNDING)
 
 
-def _turns(slots: Iterable[tuple[float, float]], cycle_s: float, unit_s: float = 1.0) -> Turns:
-    return Turns(cycle_s=cycle_s, slots=tuple((start * unit_s, end * unit_s) for start, end in slots))
+def _turns(slots: Slots, cycle_s: float) -> Turns:
+    return Turns(cycle_s=cycle_s, slots=tuple((start * cycle_s, end * cycle_s) for start, end in slots))
+
+
+def _window(need: _Need, start_s: float, every_s: float) -> Turns:
+    return Turns(cycle_s=every_s, slots=((start_s, start_s + need.lasts_s),))
