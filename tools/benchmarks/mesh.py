@@ -17,6 +17,7 @@ from apcd.core.planners.path import shortlist_for
 from apcd.core.routing.router import Router, link_names
 from apcd.daemon.process.garbage import GarbageCollector
 from apcd.terminal import format_seconds
+from apcd.tools.benchmarks.calibration import kept_rate
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.measuring import megabytes, times
 from apcd.tools.benchmarks.topologies import mesh
@@ -68,6 +69,7 @@ def run(quick: bool) -> Iterator[Figure]:
         gc.unfreeze()
         gc.enable()
     yield from taking_turns(quick)
+    yield kept_rate(quick)
 
 
 def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:
