@@ -34,8 +34,9 @@ class Pace(NamedTuple):
             buffered = (
                 qubits / 4.0 * min(rivals, rivals ** (1 / 3)) * len(own) / max(predicted.raw_pairs, 1.0)
             )
-        start_s = 2.0 * sum(link.length_km for link in own) / FIBRE_KM_PER_S / (len(plan.arms) or 1)
-        return cls(predicted.rate_hz, min(max(spread**2, 1e-6), 1.0), start_s, buffered)
+        light_s = sum(link.length_km for link in own) / FIBRE_KM_PER_S / (len(plan.arms) or 1)
+        delay_s = max((end.delay_s for link in own for end in link.ends if end), default=0.0)
+        return cls(predicted.rate_hz, min(max(spread**2, 1e-6), 1.0), 2.0 * light_s + 4.0 * delay_s, buffered)
 
     def working_s(self, seconds: float) -> float:
         """What a run of this length is worth at the full rate."""

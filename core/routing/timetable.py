@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from msgspec import structs
 
-from apcd.core.network.link import FIBRE_KM_PER_S, Link
+from apcd.core.network.link import Link
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
 from apcd.core.routing.calibration import Calendar
@@ -78,7 +78,7 @@ class Timetable:
             self.changed[name] = None
         need = min_rate_hz and (min_rate_hz / rate_hz * _ROUNDED_UP if rate_hz else math.inf)
         least_s, before = _least_turn_s(plan), self._demands.get(name)
-        least_s += 2 * PAIRS_PER_TURN * _start_s([links[one] for one in plan.links if one in links])
+        least_s += 2 * PAIRS_PER_TURN * self.calendar.paces[name].start_s
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
@@ -133,10 +133,11 @@ class Timetable:
         if not plan.feasible:
             return with_share(plan, 0.0)
         if slots and name in self.calendar.turns:
-            return with_share(plan, self.share(name), self.calendar.turns[name])
-        if slots == _WHOLE:
+            if share := self.share(name):
+                return with_share(plan, share, self.calendar.turns[name])
+        elif slots == _WHOLE:
             return with_share(plan, 1.0)
-        if slots:
+        elif slots:
             cycle_s = self._cycle_s[name]
             seconds = tuple([(start * cycle_s, end * cycle_s) for start, end in slots])
             return with_share(plan, length(slots), Turns(cycle_s=cycle_s, slots=seconds))
@@ -148,6 +149,8 @@ class Timetable:
         return self.calendar.paces[name].share(turns) if slots and turns else length(slots)
 
     def _why_not(self, plan: AnyPlan) -> str:
+        if self._slots.get(plan.path):
+            return "its links' calibrations leave no time for a pair: see calibrate_every_s and calibrate_s"
         if plan.path not in self._refused:
             return "all the time of its links and nodes is reserved for the min_rate_hz of other requests"
         asked_hz, share = self._demands[plan.path].min_rate_hz, self._refused[plan.path]
@@ -218,12 +221,6 @@ def _least_turn_s(plan: AnyPlan) -> float:
     """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
     halves = 2 * max(plan.arms[0].tree.link_needs.values()) if plan.streams else 1
     return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
-
-
-def _start_s(links: list[Link]) -> float:
-    """A turn also loses the round trip in which its nodes agree to begin."""
-    delay_s = max((end.delay_s for link in links for end in link.ends if end), default=0.0)
-    return 2.0 * (sum(link.length_km for link in links) / FIBRE_KM_PER_S + 2.0 * delay_s)
 
 
 def with_share(plan: SomePlan, share: float, turns: Turns | None = None) -> SomePlan:

@@ -91,6 +91,12 @@ def test_a_least_rate_is_kept_or_refused_with_what_calibration_leaves():
         assert float(plan.reason.split("it makes ")[1].split()[0]) == pytest.approx(0.8 * rate_hz, rel=1e-3)
 
 
+def test_a_path_with_no_time_between_calibrations_says_so():
+    own = links("ab", attempt_s=1.0, length_km=0, calibrate_every_s=1.0, calibrate_s=0.5)
+    (plan,) = APCController(own, [path("ab")]).plan_all()
+    assert not plan.feasible and "calibrate_every_s" in plan.reason
+
+
 def test_a_new_config_moves_the_turns_and_a_link_with_no_path_has_windows():
     driver = Driver(links("ab", "bc"), [path("ab")])
     engine, setup = driver.engine, driver.engine.setup
