@@ -20,12 +20,19 @@ class _NotCachedError(Exception):
     pass
 
 
-def load_kernels(on_compile: Callable[[], object], *, streaming: bool = False) -> str | None:
-    """Return why the kernels cannot be cached, if they cannot. They are then compiled in this process."""
+def load_kernels(
+    on_compile: Callable[[], object], *, streaming: bool = False, work: Callable[[], object] | None = None
+) -> str | None:
+    """Return why the kernels cannot be cached, if they cannot. They are then compiled in this process.
+
+    ``work`` is run in place of loading them all, and is cut short if it needs one that is not cached.
+    """
     from apcd.core.engine.kernels import parts_needed, warm_up
+    from apcd.core.kernels.jit import on_first_compile
 
     try:
-        warm_up(on_compile=_interrupt, streaming=streaming)
+        with on_first_compile(_interrupt):
+            work() if work else warm_up(streaming=streaming)
     except _NotCachedError:
         on_compile()
         children: list[subprocess.Popen[bytes]] = []

@@ -28,8 +28,9 @@ def command(
     from apcd.controller import APCController
     from apcd.core.planners.explanation import explain_request
 
-    prepare_kernels(streaming=loaded.planner.streaming)
-    plans = APCController.from_config(loaded).plan_all()
+    controller = APCController.from_config(loaded)
+    prepare_kernels(streaming=loaded.planner.streaming, work=controller.plan_all)
+    plans = controller.plan_all()
     explanations = (
         [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]
         if explain

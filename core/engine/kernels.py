@@ -1,9 +1,6 @@
 """The compiled code that the engine needs, run once on a tiny path."""
 
-from collections.abc import Callable
-
 from apcd.core.engine.estimation import filters
-from apcd.core.kernels.jit import on_first_compile
 from apcd.core.models.grid.model import estimated
 from apcd.core.models.paper.choices import static_steps
 from apcd.core.models.registry import path_model
@@ -61,8 +58,6 @@ def parts_needed(*, streaming: bool) -> range:
     return range(len(PARTS) if streaming else len(PARTS) - 1)
 
 
-def warm_up(on_compile: Callable[[], object] = lambda: None, *, streaming: bool = False) -> None:
-    """Load it all. ``on_compile`` is called if some is not cached and must be compiled."""
-    with on_first_compile(on_compile):
-        for part in parts_needed(streaming=streaming):
-            PARTS[part]()
+def warm_up(*, streaming: bool = False) -> None:
+    for part in parts_needed(streaming=streaming):
+        PARTS[part]()

@@ -18,10 +18,16 @@ _must_save = False
 def enable(kernel: Any) -> None:
     try:
         from numba.core import caching
+        from numba.core.runtime import rtsys
+
+        def load(signature: object, context: object) -> object:
+            """Numba's own would first import the whole compiler, and SciPy."""
+            rtsys.initialize(context)
+            return cache._load_overload(signature, context)
 
         cache: Any = caching.FunctionCache(kernel.py_func)
         cache._cache_file = _CheckedFiles(cache._cache_file)
-        cache.load_overload = _or_nothing(cache.load_overload)
+        cache.load_overload = _or_nothing(load)
         if _must_save:
             with tempfile.TemporaryFile(dir=cache.cache_path) as trial:
                 trial.write(bytes(_TRIAL_BYTES))

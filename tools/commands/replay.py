@@ -1,6 +1,5 @@
 """``apcd replay``"""
 
-import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -96,6 +95,5 @@ def _score(config: Config, log: Log, policies: list[str], truth: bool) -> Replay
     if ORACLE in policies and len(log) > _MANY_SAMPLES:
         print_note(f"the oracle re-plans on each of {len(log):,} samples; --policy adaptive is much faster")
     prepare_kernels(streaming=config.planner.streaming)
-    gc.freeze()  # Or each full collection visits all of Numba.
     with progress_bar("Replaying", len(log)) as advance:
         return replay(config, log, policies, truth=truth, progress=advance)

@@ -1,7 +1,6 @@
 """``apcd testbed``"""
 
 import asyncio
-import gc
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -117,7 +116,6 @@ def _rehearse(
         print_note(f"this can take up to {format_duration(work_s)}")
     changes = changes_in(load_log([trace], hardware.links, log_options), hardware) if trace else ()
     prepare_kernels(streaming=config.planner.streaming)
-    gc.freeze()  # Or each full collection visits all of Numba.
     with progress_bar("Rehearsing", duration_s) as advance:
         return rehearse(config, hardware, duration_s=duration_s, seed=seed, changes=changes, advance=advance)
 

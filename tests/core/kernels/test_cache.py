@@ -67,7 +67,7 @@ def test_a_full_disk_fails_only_a_process_that_is_there_to_fill_the_cache(compil
         (caching, "IndexDataCacheFile"),
         (caching.IndexDataCacheFile, "load"),
         (caching.IndexDataCacheFile, "save"),
-        (caching.Cache, "load_overload"),
+        (caching.Cache, "_load_overload"),
     ],
 )
 def test_a_numba_that_lacks_a_private_name_only_compiles(compiles, monkeypatch, owner, name):
