@@ -8,6 +8,7 @@ from msgspec import structs
 from apcd.core.models import reasons
 from apcd.core.models.figures import meets
 from apcd.core.models.paper.choices import static_steps
+from apcd.core.models.paper.model import Chain
 from apcd.core.models.path import route_obstacle
 from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
@@ -105,15 +106,25 @@ class OneAtATimePlanner:
 
     def _reason(self, route: Route, closest: Plan) -> str:
         target = closest.target_fidelity
-        model = path_model(route, closest.steps, self._options)
+        is_paper = self._options.model == "paper"
+        model = (
+            Chain(closest.steps, self._options)
+            if is_paper
+            else path_model(route, closest.steps, self._options)
+        )
         rough = structs.replace(self._options, frontier_width=_DIAGNOSIS_WIDTH, cutoffs=False)
 
         def with_any_steps(table: Table) -> float:
             return _new_search(route, rough).highest_fidelity(route, table, target)
 
-        reaches = [model.fidelity_on, *([with_any_steps] if len(route.links) <= _LONGEST_TO_DIAGNOSE else [])]
+        reaches = [
+            lambda table: model.figures(table).state[0],
+            *([with_any_steps] if len(route.links) <= _LONGEST_TO_DIAGNOSE else []),
+        ]
         predicted = (
-            model.predict(route.links, target) if closest.predicted.fidelity >= target else closest.predicted
+            path_model(route, closest.steps, self._options).predict(route.links, target)
+            if closest.predicted.fidelity >= target
+            else closest.predicted
         )
         return reasons.reason(route, self._hardware.table, predicted, target, self._options, *reaches)
 

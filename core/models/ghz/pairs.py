@@ -51,7 +51,7 @@ def geometric_skew(failure: Number) -> Number:
 
 def _papers_spread(route: Route, alternative: Alternative) -> tuple[float, float]:
     """That of the most variable link, whose time the paper takes as 2^rounds times one geometric wait."""
-    choices, ending = chain_choices(route.tree(alternative.steps))
+    choices, ending = chain_choices(alternative.steps)
     spreads = []
     for link, choice in zip(route.links, choices, strict=True):
         mean_s = math.ldexp(link.raw_pair_s, choice // PER_ROUND + ending // PER_ROUND)

@@ -10,7 +10,6 @@ from apcd.core.network.topology import Route
 from apcd.errors import InputError
 from apcd.protocol.plans.circuits import CIRCUITS, Circuit, Protocol, circuit_named
 from apcd.protocol.plans.steps import Generate, Order, Purify, Step, Swap
-from apcd.protocol.plans.tree import Branch, Tree
 
 _MOST_ROUNDS = 16
 """As many as a config can allow."""
@@ -62,28 +61,30 @@ def _setting(alpha: float | None, least: float, most: float) -> float:
     return min(max(alpha or math.sqrt(least * most), least), most)
 
 
-def chain_choices(tree: Tree) -> tuple[list[int], int]:
-    """The inverse of ``chain_steps``. Raises ``InputError`` for a plan that the paper's model cannot rate."""
+def chain_choices(steps: Sequence[Step]) -> tuple[list[int], int]:
+    """The inverse of ``chain_steps``. Raises ``InputError`` for well-formed steps that it cannot make."""
 
-    def unwind(branch: Branch) -> tuple[Branch, int]:
+    def unwind(index: int) -> tuple[int, int]:
         """The step below a run of rounds, and the choice that the run is."""
         rounds, circuit = 0, CIRCUITS[0]
-        while isinstance(step := branch.step, Purify):
-            is_plain = len(set(step.inputs)) == 1 and step.cutoff_s is None and not step.circuit.feature
-            if not is_plain or (rounds and step.circuit != circuit) or rounds == _MOST_ROUNDS:
-                raise _outside_model(branch.index)
-            branch, rounds, circuit = branch.inputs[0], rounds + 1, step.circuit
-        return branch, choice_of(circuit, rounds)
+        while isinstance(step := steps[index], Purify):
+            above, circuit = circuit, step.circuit
+            is_plain = step.keep == step.sacrifice and step.cutoff_s is None and not circuit.feature
+            if not is_plain or (rounds and circuit != above) or rounds == _MOST_ROUNDS:
+                raise _outside_model(index)
+            index, rounds = step.keep, rounds + 1
+        return index, choice_of(circuit, rounds)
 
-    branch, ending = unwind(tree.root)
+    index, ending = unwind(len(steps) - 1)
     choices: list[int] = []
     leftmost = ending
-    while isinstance(step := branch.step, Swap):
-        is_plain = step.cutoff_s is None and step.order == "together" and branch.end - branch.middle == 1
+    while isinstance(step := steps[index], Swap):
+        below, choice = unwind(step.right)
+        is_plain = step.cutoff_s is None and step.order == "together" and isinstance(steps[below], Generate)
         if not is_plain or (choices and leftmost):
-            raise _outside_model(branch.index)
-        choices.append(unwind(branch.inputs[1])[1])
-        branch, leftmost = unwind(branch.inputs[0])
+            raise _outside_model(index)
+        choices.append(choice)
+        index, leftmost = unwind(step.left)
     return [leftmost, *reversed(choices)], ending if choices else 0
 
 

@@ -1,5 +1,7 @@
 """The paper's model behind the models' interface."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from apcd.core.kernels.records import Indices, new_rows
@@ -13,6 +15,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
 from apcd.errors import InputError
+from apcd.protocol.plans.steps import Step
 from apcd.protocol.plans.tree import Tree
 
 
@@ -23,12 +26,22 @@ class PaperModel(PathModel):
         super().__init__(route, tree, options)
         if not route_obstacle(route):  # Its search knows nothing of a device's limits.
             self._lacking = None
-        choices, ending = chain_choices(tree)
+        self._chain = Chain(tree.steps, options)
+
+    def figures(self, table: Table) -> Figures:
+        return self._chain.figures(table)
+
+
+class Chain:
+    """Rates steps that are known to be well-formed. Checking a long path's takes as long as the search."""
+
+    def __init__(self, steps: Sequence[Step], options: PlannerOptions) -> None:
+        (choices, ending), self._options = chain_choices(steps), options
         self._choices, self._endings = np.array([choices], dtype=np.uint8), np.array([ending])
 
     def figures(self, table: Table) -> Figures:
-        ready = tally_choices(table, self._choices, self.options.generation_time)
-        return paper_figures(finish_tallies(table, ready, self._endings), 0, self.options)
+        ready = tally_choices(table, self._choices, self._options.generation_time)
+        return paper_figures(finish_tallies(table, ready, self._endings), 0, self._options)
 
 
 def tally_choices(table: Table, choices: Choices, generation_time: str) -> Tallies:

@@ -116,7 +116,7 @@ def test_a_raw_pair_meets_a_target_equal_to_it(f0):
 def test_the_local_floor_binds_every_link():
     route = chain({"f0": 0.85}, {"f0": 0.99})
     plan = planned(route, 0.5, model="paper", min_link_fidelity=0.95)
-    assert [choice // PER_ROUND for choice in chain_choices(route.tree(plan.steps))[0]] == [2, 0]
+    assert [choice // PER_ROUND for choice in chain_choices(plan.steps)[0]] == [2, 0]
     unmet = planned(route, 0.5, model="paper", min_link_fidelity=0.95, max_rounds=1)
     assert not unmet.feasible and "min_link_fidelity" in unmet.reason
 
@@ -163,7 +163,7 @@ def test_a_very_lossy_link_after_a_good_one_is_not_summed_attempt_by_attempt():
 def test_choices_survive_a_trip_through_steps():
     route = chain({}, {}, {}, f0=0.9)
     choices = [2 * PER_ROUND, 0, PER_ROUND + 3]
-    assert chain_choices(route.tree(chain_steps(route, choices, PER_ROUND))) == (choices, PER_ROUND)
+    assert chain_choices(chain_steps(route, choices, PER_ROUND)) == (choices, PER_ROUND)
 
 
 @pytest.mark.parametrize(
