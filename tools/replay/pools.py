@@ -4,18 +4,17 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from apcd.core.belief.counts import BASES, ENOUGH_HERALDS, Measured, counted_loss
+from apcd.core.belief.counts import ENOUGH_HERALDS, Measured, counted_loss
 from apcd.core.engine.estimation.level import Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS
 from apcd.core.engine.estimation.monitor import Estimate
-from apcd.core.engine.estimation.sample import alpha_of, error_mix, fidelity_from, raw_pair
+from apcd.core.engine.estimation.sample import alpha_of, error_shares, fidelity_from, raw_pair, usual_shares
 from apcd.core.network.link import Link
 from apcd.protocol.plans.steps import Generate
 from apcd.protocol.wire.measuring import Counts
 from apcd.tools.replay.hindsight import COUNTED, Hindsight
 
 _ENOUGH_TESTS = 50  # In a basis. A few of them then go wrong, so the error is about normal.
-_LEAST_ERRORS = 1e-3  # Shares of less mean nothing.
 
 
 def raw_probe(sample: Mapping[str, Any]) -> Generate | None:
@@ -87,16 +86,10 @@ class Pools:
                 part, (sum_, doubt) = tests[1] / self._tested(basis), errors[basis]
                 errors[basis] = Measured(sum_ + part * rate, (doubt or 0.0) + part**2 * (variance or 0.0))
         self._tests, since = {}, self._tests_from
-        mix = [max(rate, 1e-9) for rate in error_mix(self._configured, {})]
-        if not (fidelity := fidelity_from(errors, mix)):
-            return
-        level = self._note("f0", self._configured.state[0], fidelity, since)
-        # Unlike the error rates, their shares stay the same while only the fidelity drifts.
-        total, believed = 2.0 * (1.0 - fidelity.value), max(2.0 * (1.0 - level), _LEAST_ERRORS)
-        for basis, (rate, variance) in errors.items() if len(errors) > 1 else ():
-            usual = dict[str, float](zip(BASES, mix, strict=True))[basis] / sum(mix)
-            share = Measured(usual + (rate - usual * total) / believed, variance and variance / believed**2)
-            self._note(basis, usual, share, since)
+        if fidelity := fidelity_from(errors, usual_shares(self._configured)):
+            level = self._note("f0", self._configured.state[0], fidelity, since)
+            for share in error_shares(self._configured, errors, level) if len(errors) > 1 else ():
+                self._note(*share, since)
 
     def _note(self, key: str, known: float, reading: Measured, since: float) -> float:
         """Returns the level so far."""

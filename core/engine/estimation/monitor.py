@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.belief.counts import BASES, Admixture, Measured, bell_with
+from apcd.core.belief.counts import BASES, Admixture, bell_with
 from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
@@ -13,6 +13,7 @@ from apcd.core.engine.estimation.sample import (
     PLAIN_KEYS,
     checked_node_sample,
     error_mix,
+    error_shares,
     read_pair,
 )
 from apcd.core.engine.estimation.senders import Senders
@@ -24,8 +25,6 @@ Hardware = TypeVar("Hardware", Link, Node)
 
 _LEAST_DISAGREEMENT = 0.1  # Of a metric's typical spread.
 _LEAST_STORE_S = 1e-3  # Less may be an empty call, and a node that takes time to store cannot stream.
-_LEAST_ERRORS = 1e-3
-_NO_ERRORS = 1e-9
 
 
 class Estimate(Protocol):
@@ -227,7 +226,9 @@ class LinkMonitor(Monitor[Link]):
             return False
         self.newest.pop("f0", None)
         level = self._estimates["f0"].level
-        changed |= self._take_shares(errors, level, arrival.now)
+        for basis, usual, share in error_shares(self._configured, errors, level) if errors else ():
+            estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, usual)
+            changed |= estimate.add(*share, arrival.now)
         if not errors:
             if changed or link.f0 is None:
                 news["f0"] = METRICS["f0"].value(level)
@@ -235,26 +236,6 @@ class LinkMonitor(Monitor[Link]):
             if sample["bell"] != link.bell:
                 news["bell"] = sample["bell"]
         elif changed or link.bell is None:
-            news["bell"] = bell_with(METRICS["f0"].value(level), self._mix())
+            shares = {key: one.level for key, one in self._estimates.items() if key in BASES}
+            news["bell"] = bell_with(METRICS["f0"].value(level), error_mix(self._configured, shares))
         return True
-
-    def _take_shares(self, errors: Mapping[str, Measured], fidelity: float, now: float) -> bool:
-        """Unlike error rates, their shares stay the same while only the fidelity drifts."""
-        if not errors:
-            return False
-        shares: dict[str, float] = dict(zip(BASES, self._usual_shares(), strict=True))
-        total = sum(one.value for one in errors.values())
-        usual, changed = max(2.0 * (1.0 - fidelity), _LEAST_ERRORS), False
-        for basis, (rate, variance) in errors.items():
-            estimate = self._estimates.get(basis) or self._start(basis, ERROR_SHARE, shares[basis])
-            measured = shares[basis] + (rate - shares[basis] * total) / usual
-            changed |= estimate.add(measured, variance and variance / usual**2, now)
-        return changed
-
-    def _usual_shares(self) -> list[float]:
-        mix = [max(rate, _NO_ERRORS) for rate in error_mix(self._configured, {})]
-        return [rate / sum(mix) for rate in mix]
-
-    def _mix(self) -> list[float]:
-        shares: dict[str, float] = {key: one.level for key, one in self._estimates.items() if key in BASES}
-        return error_mix(self._configured, shares)

@@ -1,6 +1,6 @@
 """What a sample may hold, and what it says about a link."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Annotated, Any
 
@@ -56,6 +56,8 @@ PLAIN_KEYS = frozenset((*METRICS, "up", "attempt_s"))
 COUNTED_KEYS = frozenset(("counts", "heralds", "probe"))
 
 _BELL_SUM_TOLERANCE = 1e-3
+_LEAST_ERRORS = 1e-3  # Shares of less mean nothing.
+_NO_ERRORS = 1e-9
 _RIVALS = (("f0", "bell"), ("f0", "counts"), ("bell", "counts"), ("loss_db", "heralds"))
 
 
@@ -177,6 +179,24 @@ def error_mix(link: Link, rates: Mapping[str, float]) -> list[float]:
     scale = sum(max(rates[basis], 0.0) for basis in known) / (sum(usual[basis] for basis in known) or 1.0)
     mix = [max(rates[basis], 0.0) if basis in rates else usual[basis] * scale for basis in BASES]
     return mix if any(mix) else list(usual.values())
+
+
+def usual_shares(link: Link) -> list[float]:
+    """Each basis's part of the sum of its three error rates."""
+    mix = [max(rate, _NO_ERRORS) for rate in error_mix(link, {})]
+    return [rate / sum(mix) for rate in mix]
+
+
+def error_shares(
+    link: Link, errors: Mapping[str, Measured], level: float
+) -> Iterator[tuple[str, float, Measured]]:
+    """Each basis, its usual share and its measured one. Unlike error rates, shares outlast a drift of f0."""
+    usual: dict[str, float] = dict(zip(BASES, usual_shares(link), strict=True))
+    total = sum(one.value for one in errors.values()) / sum(usual[basis] for basis in errors)
+    believed = max(2.0 * (1.0 - level), _LEAST_ERRORS)
+    for basis, (rate, variance) in errors.items():
+        share = usual[basis] + (rate - usual[basis] * total) / believed
+        yield basis, usual[basis], Measured(share, variance and variance / believed**2)
 
 
 def fidelity_from(errors: Mapping[str, Measured], mix: list[float]) -> Measured | None:
