@@ -60,7 +60,8 @@ dtype_of: Callable[[Any], np.dtype[Any]] = cache(_dtype_of)
 
 def new_rows(record: type[Record], count: int) -> Rows[Record]:
     """Filled with zeros. Only the pages that are touched take memory."""
-    return cast("Rows[Record]", np.zeros(count, dtype_of(record)))
+    kind = dtype_of(record)  # Given that, ``zeros`` would first go through all its fields.
+    return cast("Rows[Record]", np.ndarray(count, kind, np.zeros(count * kind.itemsize, np.uint8)))
 
 
 def rows_of(record: type[Record], values: list[Any]) -> Rows[Record]:

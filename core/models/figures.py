@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from msgspec import structs
 
 from apcd.core.physics.hardware import Table
@@ -26,7 +25,7 @@ class Figures(NamedTuple):
 def prediction(table: Table, figures: Figures, target: float) -> Prediction:
     a, b, c, d = figures.state
     state = (min(max(a, 0.0), 1.0), max(b, 0.0), max(c, 0.0), max(d, 0.0))
-    success, log_duty = math.exp(figures.log_success), float(np.log(table["duty"]).sum())
+    success, log_duty = math.exp(figures.log_success), sum(map(math.log, table["duty"].tolist()))
     rate_hz = success * math.exp(log_duty) / figures.seconds
     predicted = Prediction(
         fidelity=state[0],

@@ -5,6 +5,7 @@ so its change is far more accurate than it is itself, and far quicker than anoth
 """
 
 from collections.abc import Callable
+from operator import add, sub
 
 from apcd.core.models.figures import Figures
 from apcd.core.physics.hardware import Table
@@ -20,9 +21,7 @@ class Forecast:
     def on(self, table: Table) -> tuple[Figures, float]:
         """The figures on these values, and how far these have moved."""
         exact, before, (now, moved) = self._exact, self._before, self._formula(table)
-        a, b, c, d = (
-            one + (new - old) for one, new, old in zip(exact.state, now.state, before.state, strict=True)
-        )
+        a, b, c, d = map(add, exact.state, map(sub, now.state, before.state))
         slower, dearer = now.seconds / before.seconds, now.raw_pairs / before.raw_pairs
         sd_s = exact.sd_s and exact.sd_s * slower
         return Figures(

@@ -35,7 +35,7 @@ class _Entry:
     tally: Tally
     plan: AnyPlan | None = None
     links: tuple[str, ...] = ()
-    runs: bool = False
+    """There are none if the plan cannot run."""
     note: str | None = None
     changes: int = 0
     fidelity: float | None = None
@@ -89,52 +89,47 @@ class Scoreboard:
         entry.changes += now > self._bins.start
         for link in entry.links:
             del self._users[link][plan.path]
-        # A plan that comes with a reason is spared the slow search for one whenever it misses.
-        entry.plan, entry.links = structs.replace(plan, reason="unused"), plan.links
+        shortfall = memory_shortfall(plan, self._network)
+        # With a reason and no target, a plan that misses is spared the slow search for why.
+        entry.plan = structs.replace(plan, reason="unused", target_fidelity=0.0)
+        entry.links, entry.judgements = () if shortfall else plan.links, 0
         for link in entry.links:
             self._users[link][plan.path] = entry
-        shortfall = memory_shortfall(plan, self._network)
-        entry.runs, entry.judgements = shortfall is None, 0
         entry.note = (entry.note if now > self._bins.start else None) or shortfall
         return True
 
     def _judge(self, entry: _Entry) -> None:
         entry.fidelity, entry.rate_hz, entry.chance, entry.counted = None, 0.0, 0.0, 0.0
-        if not (entry.plan and entry.runs):
-            self._timetable.remove(entry.request.name)
+        plan, request, links = entry.plan, entry.request, self._world.links
+        if not (plan and entry.links):
+            self._timetable.remove(request.name)
             return
-        plan, links, lack = entry.plan, self._world.links, self._world.lack(entry.plan.path)
-        if lack:  # The models know nothing of it, and are given another target.
-            plan = structs.replace(plan, target_fidelity=plan.target_fidelity - lack)
-        model = entry.planner.model(plan)
+        model, lack = entry.planner.model(plan), self._world.lack(request.name)
+        target = request.target_fidelity - lack  # The models know nothing of the lack.
         # A world that is in doubt is far less sure than a glance.
-        actual = (model.glance if entry.spread else model.assess)(plan, links)
-        if actual.predicted.makespan_s is not None:
-            entry.fidelity, entry.rate_hz = (
-                min(actual.predicted.fidelity + lack, 1.0),
-                actual.predicted.rate_hz,
-            )
-            entry.chance = entry.counted = self._chance(entry, actual)
-            if self._world.is_as_described(actual.path, entry.links):
-                entry.counted = float(actual.feasible)
-        if entry.chance > UNLIKELY and not actual.feasible:
-            actual = entry.planner.assess(structs.replace(actual, target_fidelity=0.0), links)
-        self._timetable.put(actual, links, entry.request.weight, entry.request.min_rate_hz)
+        actual = model.glance(plan, links, target) if entry.spread else model.assess(plan, links)
+        if (predicted := actual.predicted).makespan_s is not None:
+            entry.fidelity, entry.rate_hz = min(predicted.fidelity + lack, 1.0), predicted.rate_hz
+            entry.chance = entry.counted = self._chance(entry, actual, target) * actual.feasible
+            if self._world.is_as_described(request.name, entry.links):
+                entry.counted = float(actual.feasible and predicted.fidelity >= target)
+        if entry.chance > UNLIKELY:
+            self._timetable.put(actual, links, request.weight, request.min_rate_hz)
+        else:
+            self._timetable.remove(request.name, for_good=False)
 
-    def _chance(self, entry: _Entry, actual: AnyPlan) -> float:
-        world, fidelity = self._world, actual.predicted.fidelity
+    def _chance(self, entry: _Entry, actual: AnyPlan, target: float) -> float:
+        fidelity = actual.predicted.fidelity
         if not self._is_sure and (not entry.spread or entry.judgements % _JUDGEMENTS_PER_SPREAD == 0):
-            probe = structs.replace(actual, target_fidelity=0.0)
-            entry.spread = world.spread(
+            entry.spread = self._world.spread(
                 actual.path,
                 entry.links,
-                lambda links: entry.planner.assess(probe, links).predicted.fidelity - fidelity,
+                lambda links: entry.planner.assess(actual, links).predicted.fidelity - fidelity,
             )
         entry.judgements += 1
-        above = fidelity - actual.target_fidelity
-        if not entry.spread or actual.feasible != (above >= 0.0):
-            return float(actual.feasible)
-        return 0.5 * math.erfc(-above / entry.spread / math.sqrt(2.0))
+        if not entry.spread:
+            return float(fidelity >= target)
+        return 0.5 * math.erfc((target - fidelity) / entry.spread / math.sqrt(2.0))
 
     def score(self, name: str, oracle_pairs: float | None = None) -> Score:
         entry = self._entries[name]

@@ -87,7 +87,7 @@ class LinkTable:
         self._stale_s = policy.stale_s + max(
             (one.calibrate_s or 0.0 for one in network.links.values()), default=0.0
         )
-        self._limits = limits(policy.thresholds)
+        self._limits, self._unmoved = limits(policy.thresholds), dict[str, tuple[Reading, Link]]()
         self.belief.configure(network, {name: monitor.said for name, monitor in monitors.items()})
         self.learner.configure(options)
         self._nodes = {name: monitor for name, monitor in self._nodes.items() if name in network.neighbours}
@@ -212,11 +212,11 @@ class LinkTable:
     def movement(self, planned_on: Mapping[str, Reading]) -> str | None:
         """What has crossed its threshold, in words."""
         for name, then in planned_on.items():
-            monitor = self._links[name]
-            if monitor.said is not then.link and (
-                why := movement(then, self._reading(monitor), self._limits)
-            ):
-                return why
+            monitor, (since, seen) = self._links[name], self._unmoved.get(name, (None, None))
+            if monitor.said is not then.link and (monitor.said is not seen or then is not since):
+                if why := movement(then, self._reading(monitor), self._limits):
+                    return why
+                self._unmoved[name] = then, monitor.said
         return None
 
     def _reading(self, monitor: LinkMonitor) -> Reading:
