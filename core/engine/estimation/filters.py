@@ -20,7 +20,7 @@ DRIFTS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 1e
 
 # A bank has a row for each filter, then one for each direction of the test, and one for the mixture.
 _LEVEL, _VARIANCE, _SQUARES, _LOGS, _WEIGHT = range(5)
-_EVIDENCE, _SUM, _PRECISION, _RUN = range(4)
+_EVIDENCE, _SUM, _PRECISION, _RUN, _LAG = range(5)
 _MEAN, _FORETOLD, _COUNT, _NOISE, _DRIFT = range(5)
 _FILTERS, _STEADY_FILTERS = len(DRIFTS), 4
 _RISE, _FALL, _MIXTURE = range(_FILTERS, _FILTERS + 3)
@@ -34,6 +34,7 @@ _BEYOND_DOUBT = 8.0
 _SAMPLES_TO_JUDGE = 3
 _STATED_WORTH = 20.0
 _DRIFT_PRIOR_WIDTH = 4.0
+_LAG_WEIGHT = 0.01  # A hundred samples. Fewer make a noisier level, and more changes of plan.
 _TINY = 1e-30
 
 
@@ -75,7 +76,7 @@ def _sudden_change(bank: Array, value: float, variance: float, sigmas: float) ->
         test[_PRECISION] += 1.0 / variance
         test[_RUN] += 1.0
         if test[_EVIDENCE] <= 0.0:
-            test[:] = 0.0
+            test[:_LAG] = 0.0
         elif test[_EVIDENCE] > _ALARM:
             run = int(test[_RUN])
             bank[:_FILTERS, _LEVEL] = test[_SUM] / test[_PRECISION]
@@ -163,6 +164,10 @@ def _update(
         if outlier:
             bank[:_FILTERS, _LEVEL] = mixture[_MEAN] = value
         return value, 0.0, run
+    # A walk has no trend, so the filters trail a steady drift by the mean of what they leave unexplained.
+    bank[_RISE, _LAG] += 0.0 if run or outlier else _LAG_WEIGHT * (value - level - bank[_RISE, _LAG])
+    drifts = bank[_STEADY_FILTERS:_FILTERS, _WEIGHT].sum()
+    level += bank[_RISE, _LAG] * drifts**2  # While a drift is in doubt, that mean is mostly noise.
     return level, spread + mixture[_DRIFT], run  # A plan has to last until the next sample.
 
 

@@ -195,7 +195,7 @@ def noisy_trace(level, sd, seconds, seed):
 
 def noisy_scores(log, target, policies, truth):
     chain = config(
-        defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1, "memory_noise": "depolarizing"},
+        defaults={"f0": 0.93, "length_km": 15, "t2_s": 0.1},
         path=[{"name": "ac", "nodes": ["a", "b", "c"], "target_fidelity": target}],
     )
     result = replay(chain, log, policies, truth=truth)

@@ -103,3 +103,12 @@ def test_the_configs_value_gives_way_to_samples_that_are_a_little_off():
     rng = random.Random(0)
     level, _ = followed([rng.gauss(CONFIGURED - 0.004, 0.012) for _ in range(250)])[-1]
     assert level == pytest.approx(CONFIGURED - 0.004, abs=0.002)
+
+
+def test_a_level_keeps_up_with_a_steady_drift():
+    rng, truths = random.Random(0), [CONFIGURED - 1e-4 * index for index in range(1500)]
+    found = followed([rng.gauss(truth, 0.002) for truth in truths])
+    behind = fmean(
+        (level - truth) / 1e-4 for (level, _), truth in zip(found[300:], truths[300:], strict=True)
+    )
+    assert abs(behind) < 3.0  # In samples. The best filter for a random walk is more than five behind.
