@@ -2,12 +2,12 @@
 
 The first plan would not do. It may answer one lucky sample, an outage or a wrong config, and any policy would
 seem to gain on it. So the config's plan and those that ``adaptive`` had at even moments of the log are each
-tried at all of those moments.
+tried at many more.
 """
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ from apcd.tools.replay.scoreboard import Scoreboard
 from apcd.tools.replay.world import World
 from apcd.trace_file import Sample
 
-_MOMENTS = 20
-"""They show what holds for a twentieth of a log, at about 400 evaluations for a request."""
+_MOMENTS, _TRIALS_EACH = 20, 5
+"""The trials tell plans apart to about a hundredth of a log, at up to 2,000 evaluations for a request."""
 
 
 class Kept(NamedTuple):
@@ -31,8 +31,9 @@ class Kept(NamedTuple):
 
 class Candidates:
     def __init__(self, start: float, end: float) -> None:
-        self._moments = [start + (end - start) * (number + 0.5) / _MOMENTS for number in range(_MOMENTS)]
-        self._due = [-math.inf, *self._moments]
+        trials = _MOMENTS * _TRIALS_EACH
+        self._trials = [start + (end - start) * (number + 0.5) / trials for number in range(trials)]
+        self._due = [-math.inf, *self._trials[_TRIALS_EACH // 2 :: _TRIALS_EACH]]
         self._kept: dict[str, list[Kept]] = {}
 
     def note(self, engine: Engine, until: float) -> None:
@@ -46,14 +47,19 @@ class Candidates:
                 ):
                     known.append(Kept(plan, links))
 
-    def best(self, samples: Iterable[Sample], world: World, judge: Scoreboard) -> list[Kept]:
-        """For each request, the one with the most good pairs. It plays the samples to the judge's world."""
-        due, goodputs = self._moments.copy(), {name: [0.0] * len(kept) for name, kept in self._kept.items()}
+    def best(
+        self, samples: Iterable[Sample], world: World, new_judge: Callable[[], Scoreboard]
+    ) -> list[Kept]:
+        """For each request, the one with the most good pairs. It plays the samples to the judges' world."""
+        due, goodputs = self._trials.copy(), {name: [0.0] * len(kept) for name, kept in self._kept.items()}
+        judges = [
+            new_judge() for _ in range(max(map(len, goodputs.values())))
+        ]  # Each keeps its plans' models.
         for sample in chain(samples, [None]):
             if moments := _passed(due, sample.ts if sample else math.inf):
                 for name, sums in goodputs.items():
                     for index, (plan, _) in enumerate(self._kept[name]):
-                        sums[index] += moments * judge.goodput_alone(plan)
+                        sums[index] += moments * judges[index].goodput_alone(plan)
             if sample:
                 world.observe(sample)
         return [

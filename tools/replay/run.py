@@ -98,7 +98,7 @@ def replay(
         if FROZEN in policies or STATIC in policies:
             world = World(config, judge, learnt)
             kept = deciding.candidates.best(
-                hindsight.without_repeats(log), world, Scoreboard(config, bins, world)
+                hindsight.without_repeats(log), world, lambda: Scoreboard(config, bins, world)
             )
             fixed = [(log.start, name, plans) for name, plans in fixed_plans(kept, config, policies)]
         scoring = _Scoring(

@@ -47,3 +47,10 @@ def test_a_compile_is_announced_cached_and_redone_after_a_callee_changes(tmp_pat
         physics.read_text().replace("max(0.0, 1.0 - binary_entropy", "max(0.0, 2.0 - binary_entropy")
     )
     assert probe() == ["compiling", "2.0"]
+
+
+def test_loading_from_the_cache_imports_no_compiler():
+    script = f"{PROBE}import sys; print('numba.np.arraymath' in sys.modules)"
+    for _ in range(2):  # The first may have to compile.
+        done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["1.0", "False"]
