@@ -99,13 +99,13 @@ class HardwareTable:
             pairs = enumerate(zip(route.links, before.links, strict=True))
             changed = [i for i, (link, old) in pairs if link is not old and link != old]
             if all(route.links[i].length_km == before.links[i].length_km for i in changed):
+                words = np.frombuffer(np.asarray(self.table), np.int64).reshape(len(route.links), -1)
                 for i in changed:
-                    self._words[i, :-1] = _words(route.links[i], route.nodes[i : i + 2], self._options)
+                    words[i, :-1] = _words(route.links[i], route.nodes[i : i + 2], self._options)
                 return changed
         placed = zip(route.links, pairwise(route.nodes), strict=True)
         self.table = rows_of(LinkRow, [_row(link, nodes, self._options) for link, nodes in placed])
         np.cumsum(self.table["light_s"][:-1], out=self.table["light_from_start_s"][1:])
-        self._words = np.frombuffer(np.asarray(self.table), np.int64).reshape(len(route.links), -1)
         return range(len(route.links))
 
 

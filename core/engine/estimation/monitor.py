@@ -236,6 +236,6 @@ class LinkMonitor(Monitor[Link]):
             if sample["bell"] != link.bell:
                 news["bell"] = sample["bell"]
         elif changed or link.bell is None:
-            shares = {key: one.level for key, one in self._estimates.items() if key in BASES}
+            shares = {str(key): self._estimates[key].level for key in BASES if key in self._estimates}
             news["bell"] = bell_with(METRICS["f0"].value(level), error_mix(self._configured, shares))
         return True
