@@ -22,6 +22,7 @@ from apcd.protocol.plans.plan import Turns
 _MOST_REPEATS = 1024  # Of a window or a turn in one cycle. Each is a slot in every instruction.
 _WINDOWS_PER_CYCLE = 8.0  # The timetable lasts so many, so that a link that is idle an eighth of it has room.
 _MOST_TRIED_ANEW = 40  # A group of more paths keeps its cycle: trying all would stall the engine.
+_SHARE_TOLERANCE = 0.005  # Or every drift of a rate would send the nodes new instructions.
 _ROUNDING = 1e-9
 _WHOLE = ((0.0, 1.0),)
 
@@ -43,6 +44,8 @@ class Calendar:
     def __init__(self) -> None:
         self.turns: dict[str, Turns] = {}
         """Of the paths in whose group a link calibrates."""
+        self.shares: dict[str, float] = {}
+        """What those turns are worth."""
         self.paces: dict[str, Pace] = {}
         self._needs: dict[str, tuple[_Need, ...]] = {}
         self._windows: dict[_Need, Turns] = {}
@@ -54,13 +57,17 @@ class Calendar:
         if is_new := own != self._needs.get(plan.path, ()):
             self.remove(plan.path)
         self.paces[plan.path], self._needs[plan.path] = Pace.of(plan, links), own
+        if turns := self.turns.get(plan.path):
+            share = self.paces[plan.path].share(turns)
+            if not math.isclose(share, self.shares[plan.path], rel_tol=_SHARE_TOLERANCE):
+                self.shares[plan.path] = share
         return is_new
 
     def remove(self, name: str) -> None:
         for need in self._needs.pop(name, ()):
             self._windows.pop(need, None)
-        self.paces.pop(name, None)
-        self.turns.pop(name, None)
+        for table in (self.paces, self.turns, self.shares):
+            table.pop(name, None)
 
     def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
         """When each of these calibrates, if it does."""
@@ -72,6 +79,7 @@ class Calendar:
         before = [self.turns.pop(name, None) for name in group]
         layout = self._best({name: slots[name] for name in group if slots.get(name)}, cycle_s)
         self.turns |= layout.turns
+        self.shares |= {name: self.paces[name].share(turns) for name, turns in layout.turns.items()}
         self._windows |= layout.windows
         return [name for name, old in zip(group, before, strict=True) if old != self.turns.get(name)]
 

@@ -145,8 +145,8 @@ class Timetable:
         return structs.replace(with_share(plan, 0.0), feasible=False, reason=self._why_not(plan))
 
     def share(self, name: str) -> float:
-        slots, turns = self._slots.get(name, ()), self.calendar.turns.get(name)
-        return self.calendar.paces[name].share(turns) if slots and turns else length(slots)
+        slots = self._slots.get(name, ())
+        return self.calendar.shares[name] if slots and name in self.calendar.turns else length(slots)
 
     def _why_not(self, plan: AnyPlan) -> str:
         if self._slots.get(plan.path):

@@ -97,6 +97,17 @@ def test_a_path_with_no_time_between_calibrations_says_so():
     assert not plan.feasible and "calibrate_every_s" in plan.reason
 
 
+def test_a_drifting_rate_does_not_move_the_share():
+    driver = Driver(
+        links("ab", "bc", attempt_s=0.01, loss_db=10, calibrate_every_s=3, calibrate_s=1), [path("abc")]
+    )
+    before = driver.plan
+    driver.send("ab", loss_db=10.3)
+    driver.wait(60.0)
+    assert driver.plan.predicted.rate_hz < 0.98 * before.predicted.rate_hz
+    assert (driver.plan.share, driver.plan.turns) == (before.share, before.turns)
+
+
 def test_a_new_config_moves_the_turns_and_a_link_with_no_path_has_windows():
     driver = Driver(links("ab", "bc"), [path("ab")])
     engine, setup = driver.engine, driver.engine.setup
