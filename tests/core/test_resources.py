@@ -11,6 +11,7 @@ from msgspec import structs
 from apcd import APCController, Generate, GHZRequest, InputError, Node, PlannerOptions, Resource, Swap
 from apcd.config import build_config
 from apcd.core.jobs.menu import search_menu
+from apcd.core.models.paper.choices import chain_steps
 from apcd.core.models.registry import path_model
 from apcd.core.network.topology import Network
 from apcd.core.routing.claims import claim_of
@@ -79,7 +80,7 @@ def test_a_plan_that_breaks_a_capacity_is_refused_and_the_testbed_would_notice()
 
 
 @pytest.mark.parametrize("order", ["left_first", "right_first"])
-@pytest.mark.parametrize("nodes", [(), [Node(name=name, delay_s=2e-3) for name in "abcd"]])
+@pytest.mark.parametrize("nodes", [(), [Node(name=name, delay_s=2e-3) for name in "ab"]])
 def test_a_side_that_is_cut_off_stops_before_the_next_starts(order, nodes):
     network = line("ab", "cd", nodes=nodes, length_km=60, p_bsm=0.7)
     plan = by_hand(network, order, cutoff_s=0.02)
@@ -87,6 +88,22 @@ def test_a_side_that_is_cut_off_stops_before_the_next_starts(order, nodes):
     assert (
         execute(plan, network, pairs=60, seed=1).raw_pairs > 1.2 * by_hand(network, order).predicted.raw_pairs
     )
+
+
+@pytest.mark.parametrize(
+    ("shared", "capacity", "orders"),
+    [
+        (("ab", "cd"), 1, ["together", "left_first"]),
+        (("ab", "bc"), 1, ["left_first", "together"]),
+        (("ab", "bc", "cd"), 1, ["left_first", "left_first"]),
+        (("ab", "bc", "cd"), 2, ["together", "left_first"]),
+    ],
+)
+def test_a_baseline_orders_just_the_swaps_that_it_must(shared, capacity, orders):
+    route = line(*shared, capacity=capacity).route("abcd")
+    steps = chain_steps(route, [0, 0, 0], 0)
+    assert [step.order for step in steps if isinstance(step, Swap)] == orders
+    check_runnable(route, steps, PlannerOptions())
 
 
 def test_a_claim_is_the_part_that_the_plan_needs_at_once():

@@ -33,7 +33,7 @@ def chain_steps(
 ) -> tuple[Step, ...]:
     """A single-click link gets the setting nearest to ``alpha``, or else the middle of its range.
 
-    A node with one interface makes its left side first. ``within_memory``, so does one with too few qubits.
+    One interface or a shared resource makes the left side go first. ``within_memory``, so do too few qubits.
     The ``paper`` knows no such swaps.
     """
     steps: list[Step] = []
@@ -50,7 +50,8 @@ def chain_steps(
             node = link.node(name)
             qubits = choices[place - 1] // PER_ROUND + choice // PER_ROUND + 2
             is_full = within_memory and node and qubits > (node.memory_qubits or math.inf)
-            in_turn = is_full or (node and node.interfaces == 1)
+            is_shared = link.resources and not route.may_be_together(0, place, place + 1)
+            in_turn = is_full or is_shared or (node and node.interfaces == 1)
             order: Order = "left_first" if in_turn and not paper else "together"
             steps.append(Swap(node=name, left=so_far, right=len(steps) - 1, cutoff_s=cutoff_s, order=order))
     purify(ending)
