@@ -10,7 +10,9 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import hardware_table
 from apcd.core.physics.lines import encode
+from apcd.core.search.exchange import Exchange, Terms
 from apcd.core.search.one_at_a_time import OneAtATimePlanner
+from apcd.core.search.passes import run_pass
 from apcd.core.search.streaming.search import StreamSearch
 from apcd.core.search.tree import TreeSearch
 from apcd.core.search.tuning import Aim, tuned
@@ -27,8 +29,10 @@ def _search() -> None:
         hardware_table(_ROUTE, PlannerOptions()),
         encode(_ROUTE.tree(static_steps(_ROUTE, "dejmps", 0))),
     )
-    TreeSearch(len(_LINKS), PlannerOptions()).highest_fidelity(_ROUTE, table, _TARGET)
-    tuned(table, plan, Aim(_TARGET, 0.0, False), 0.1, True)
+    search, aim = TreeSearch(len(_LINKS), PlannerOptions()), Aim(_TARGET, 0.0, False)
+    root = run_pass(search.cache, _ROUTE, table, how := search.fine(table, aim), aim)
+    Exchange(table, root, how).swept(plan, Terms(aim, 1.0, 1.0))
+    tuned(table, plan, aim, 0.1, True)
     estimated(table, plan)
     filters.update(filters.new_bank(0.0, 1.0), 0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
 

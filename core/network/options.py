@@ -7,7 +7,7 @@ from msgspec import Meta
 from apcd.core.network.checked import Checked, Probability
 from apcd.core.network.link import Link
 from apcd.core.network.node import MemoryNoise
-from apcd.protocol.plans.circuits import CIRCUITS, Circuit, Protocol, circuit_named
+from apcd.protocol.plans.circuits import Protocol, circuit_named
 from apcd.protocol.plans.plan import ModelName
 
 GateNoise = Literal["lumped", "circuit"]
@@ -50,10 +50,6 @@ class PlannerOptions(Checked, frozen=True, kw_only=True):
     def memory_noise_of(self, link: Link) -> MemoryNoise:
         """A measured T2 describes dephasing, so only the paper's model depolarises unasked."""
         return link.memory_noise or ("depolarizing" if self.model == "paper" else "dephasing")
-
-    @property
-    def circuits(self) -> list[Circuit]:
-        return [circuit for circuit in CIRCUITS if circuit.protocol in self.protocols and circuit.arity == 2]
 
     @property
     def repeatable_protocols(self) -> tuple[Protocol, ...]:

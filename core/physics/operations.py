@@ -83,6 +83,11 @@ def raw_pair(link: LinkRow, alpha: float, in_phase: bool) -> tuple[Bell, float, 
 
 
 @inlined
+def is_check(circuit: int) -> bool:
+    return circuit >= len(GATES) - TO_CHECK
+
+
+@inlined
 def takes_raw_pairs(line: Line) -> bool:
     return line.kind == PURIFY and RAW_ONLY[line.circuit]
 

@@ -31,8 +31,7 @@ MOST_BINS = 513
 """Time grows with the square of the bins, and plans gain nothing that shows beyond a few hundred."""
 FINAL_BINS = 256  # Narrow, since what thinning loses here is lost to the plan itself.
 
-FREE_CLASSES = 3
-"""0, 1, and 2 or more free qubits."""
+MOST_CLASSES = 5  # Of free qubits. Telling more apart gains nothing that shows.
 
 # The bits of a candidate's roles: what it is on the frontier for.
 IN_SPAN, AS_LEFT, AS_RIGHT, AS_FINAL = 1, 2, 4, 8
@@ -64,6 +63,10 @@ class Goal(NamedTuple):
     """A multiple of 3. RESIDUE's bins are three times as wide, and there is room for three runs of them."""
     by_pauli: bool
     """Whether RESIDUE has a run for each Pauli error that may be the rarest: biases need to match."""
+    finest: float
+    """As in the pass, but higher where the bins are too wide to show so little."""
+    classes: int
+    """With 3, the bins are repeated for 0, 1, and 2 or more free qubits."""
     cost_weight: float
     """0 to minimise time, 1 to minimise raw pairs."""
     target: float
@@ -115,18 +118,18 @@ class Mark:
 Candidates = Rows[Candidate]
 Marks = Rows[Mark]
 
-CELLS = FINAL_BINS + FREE_CLASSES**2 * 2 * MOST_BINS
+CELLS = FINAL_BINS + MOST_CLASSES**2 * 2 * MOST_BINS
 
 
 @inlined
 def _first_cell(goal: Goal, free_left: int, free_right: int) -> int:
-    top = FREE_CLASSES - 1
-    return FINAL_BINS + (min(free_left, top) * FREE_CLASSES + min(free_right, top)) * 2 * goal.bins
+    top = goal.classes - 1
+    return FINAL_BINS + (min(free_left, top) * goal.classes + min(free_right, top)) * 2 * goal.bins
 
 
 @helper
 def clear(marks: Marks, goal: Goal) -> None:
-    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + FREE_CLASSES**2 * 2 * goal.bins):
+    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + goal.classes**2 * 2 * goal.bins):
         marks[cell].score = marks[cell].bar = math.inf
 
 
@@ -146,7 +149,7 @@ def expense(cost_weight: float, seconds: float, raw_pairs: float) -> float:
 
 
 @inlined
-def _position(goal: Goal, spent: float) -> tuple[float, float]:
+def position_of(goal: Goal, spent: float) -> tuple[float, float]:
     """In bins, and the width of the bins there. They widen, so that a fixed number of them has no end."""
     above = max(spent - goal.least_expense, 0.0)
     wider = 1.0 + above * (1.0 / _WIDENING)
@@ -167,7 +170,7 @@ def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tup
     share = _DETECTED_SHARE_BY_PAULI if goal.by_pauli else _DETECTED_SHARE
     # Scaled to equal the error of a Werner pair.
     residue = (least + share * (error - least)) * (3.0 / (1.0 + 2.0 * share))
-    position, width = _position(goal, spent)
+    position, width = position_of(goal, spent)
     error_bin, residue_bin = int(position), int(position * (1.0 / 3.0))
     across = (_EAGER_CHARGE if goal.eager else _CHARGE_ACROSS_BINS) * max(spent - goal.least_expense, 0.0)
     within = _CHARGE_WITHIN_BIN * min(width, 0.3) * (0.3 if goal.eager else 1.0)
@@ -182,7 +185,7 @@ def _places(goal: Goal, state: Bell, spent: float) -> tuple[tuple[int, int], tup
 
 @helper
 def _final_place(goal: Goal, state: Bell, spent: float) -> tuple[int, float]:
-    place = _position(goal, spent)[0] / goal.bins * FINAL_BINS
+    place = position_of(goal, spent)[0] / goal.bins * FINAL_BINS
     score = max(1.0 - state[0], (1.0 - goal.target) / _NEAR_TARGET)
     if goal.secret_key:
         score = -maps.secret_fraction(state) if state[0] >= goal.target else score
@@ -236,7 +239,7 @@ def admit(cells: Candidates, marks: Marks, goal: Goal, origin: Origin, pair: Pai
     if not spent < goal.limit:
         return
     offsets, scores = _places(goal, pair.state, spent)
-    left, right = min(origin.free_left, FREE_CLASSES - 1), min(origin.free_right, FREE_CLASSES - 1)
+    left, right = min(origin.free_left, goal.classes - 1), min(origin.free_right, goal.classes - 1)
     for key in range(3 if _is_near_target(goal, pair.state) else 2):
         if key == FINAL:
             cell, score = _final_place(goal, pair.state, spent)
@@ -287,14 +290,14 @@ def harvest(cells: Candidates, marks: Marks, goal: Goal, rows: Candidates, count
     fresh = count
     for row in range(count):
         rows[row].roles = 0
-    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + FREE_CLASSES**2 * 2 * goal.bins):
+    for cell in range(FINAL_BINS if goal.sides else 0, FINAL_BINS + goal.classes**2 * 2 * goal.bins):
         score = marks[cell].score
         if score == math.inf or score > marks[cell].bar:
             continue
         roles = AS_FINAL
         if cell >= FINAL_BINS:
             free, offset = divmod(cell - FINAL_BINS, 2 * goal.bins)
-            roles = _roles(marks, goal, free // FREE_CLASSES, free % FREE_CLASSES, offset, score)
+            roles = _roles(marks, goal, free // goal.classes, free % goal.classes, offset, score)
         if not roles:
             continue
         mark = marks[cell]

@@ -1,13 +1,19 @@
 """A span's frontier, and the way from one of its rows back to a plan."""
 
+from struct import Struct
+
 import numpy as np
 
-from apcd.core.kernels.records import Indices, rows_of, view_of
+from apcd.core.kernels.records import Indices, dtype_of, rows_of, view_of
+from apcd.core.models.grid.pairs import PairRow
 from apcd.core.physics.lines import GENERATE, PURIFY, RIGHT_FIRST, Encoded, Line
 from apcd.core.search.bins import Candidate, Candidates
 
 Sides = list[tuple[int, "Frontier", "Frontier"]]
 """Consecutive splits, each with its left and right frontier."""
+
+_ORIGIN = Struct(f"{dtype_of(PairRow).itemsize}x6q16xd8x")
+"""The fields of a ``Candidate`` that say how it is made. NumPy takes ten times as long to read them."""
 
 
 class _Recipe:
@@ -17,10 +23,16 @@ class _Recipe:
     first: "_Recipe"
     second: "_Recipe"
 
-    def __init__(self, line: Line, setting: float) -> None:
+    def __init__(self, line: tuple[int, ...], setting: float) -> None:
         self.line, self.setting = line, setting
         self.written_to: object = None
         self.index = 0
+
+    def encoded(self) -> Encoded:
+        lines: list[tuple[int, ...]] = []
+        settings: list[float] = []
+        self.write(lines, settings, object())
+        return Encoded(rows_of(Line, lines), np.array(settings))
 
     def write(self, lines: list[tuple[int, ...]], settings: list[float], plan: object) -> int:
         """Append this step after its inputs. The depth is at most the rounds times log(path length)."""
@@ -55,20 +67,40 @@ class Frontier:
         return np.flatnonzero(self.rows["roles"] & role)
 
     def encoded(self, row: int) -> Encoded:
-        lines: list[tuple[int, ...]] = []
-        settings: list[float] = []
-        self._recipe(row).write(lines, settings, object())
-        return Encoded(rows_of(Line, lines), np.array(settings))
+        return self._recipe(row).encoded()
+
+    def spans(self, found: dict[tuple[int, int], "Frontier"]) -> dict[tuple[int, int], "Frontier"]:
+        """Adds this frontier and all that it was made from."""
+        if self._span not in found:
+            found[self._span] = self
+            for _, left, right in self._sides:
+                right.spans(left.spans(found))
+        return found
 
     def _recipe(self, row: int) -> _Recipe:
-        if row not in self._recipes:
-            _, kind, circuit, middle, first, second, stored, _, _, setting, _ = self.rows.item(row)
-            line = Line(kind, circuit, 0, 0, self._span[0], middle, self._span[1], stored)
-            recipe = self._recipes[row] = _Recipe(line, setting)
-            if kind != GENERATE:
-                _, left, right = (
-                    (0, self, self) if kind == PURIFY else self._sides[middle - self._sides[0][0]]
-                )
-                inputs = left._recipe(first), right._recipe(second)
-                recipe.first, recipe.second = reversed(inputs) if kind == RIGHT_FIRST else inputs
-        return self._recipes[row]
+        if (recipe := self._recipes.get(row)) is None:
+            kind, circuit, middle, first, second, stored, setting = _ORIGIN.unpack_from(
+                self.content, row * _ORIGIN.size
+            )
+            start, end = self._span
+            recipe = self._recipes[row] = _Recipe((kind, circuit, 0, 0, start, middle, end, stored), setting)
+            if kind == PURIFY:
+                recipe.first, recipe.second = self._recipe(first), self._recipe(second)
+            elif kind != GENERATE:
+                _, left, right = self._sides[middle - self._sides[0][0]]
+                a, b = left._recipe(first), right._recipe(second)
+                recipe.first, recipe.second = (b, a) if kind == RIGHT_FIRST else (a, b)
+        return recipe
+
+
+def grafted(plan: Encoded, start: int, grafts: dict[int, tuple[Frontier, int]]) -> Encoded:
+    """Its lines count from ``start``. An input before that is a graft: a row of a frontier."""
+    recipes = {name: frontier._recipe(row) for name, (frontier, row) in grafts.items()}
+    for index, (line, setting) in enumerate(
+        zip(plan.lines.tolist(), plan.settings.tolist(), strict=True), start
+    ):
+        recipe = recipes[index] = _Recipe(line, setting)
+        kind, _, first, second, *_ = line
+        if kind != GENERATE:
+            recipe.first, recipe.second = recipes[first], recipes[second]
+    return recipe.encoded()

@@ -6,16 +6,17 @@ import threading
 import numpy as np
 
 from apcd.core.kernels.records import new_rows, rows_of, view_of
-from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table, at_ends
-from apcd.core.search import bins, span
+from apcd.core.search import bins, checks, span
 from apcd.core.search.bins import Candidate, Mark
 from apcd.core.search.cache import SpanCache
 from apcd.core.search.frontier import Frontier, Sides
-from apcd.core.search.span import Pass, Split
+from apcd.core.search.span import Pass, Split, bits_of
 from apcd.core.search.tuning import Aim
-from apcd.protocol.plans.circuits import CIRCUITS, TWIRL
 
+_DEJMPS, _TWIRLS = bits_of("dejmps"), bits_of("bbpssw")
+_CELLS = bins.CELLS + checks.CELLS
 _LOG_SLOWEST = math.log(1e9)
 """Ever tighter cut-offs buy ever less fidelity. A pair in thirty years is where the search gives up."""
 
@@ -29,12 +30,20 @@ class _Workspace(threading.local):
     def __init__(self) -> None:
         self._rounds = -1
 
-    def search(self, table: Table, how: Pass, limit: float, start: int, end: int, sides: Sides) -> Frontier:
+    def search(
+        self, table: Table, how: Pass, limit: float, start: int, end: int, sides: Sides, shared: Route | None
+    ) -> Frontier:
         if self._rounds < how.rounds:
-            self._rounds, rows = how.rounds, bins.CELLS * (how.rounds + 1) + span.MOST_ALPHAS
+            self._rounds, rows = how.rounds, _CELLS * (how.rounds + 1) + span.MOST_ALPHAS
             self._rows, lists = new_rows(Candidate, rows), np.empty((2, rows), dtype=np.int64)
-            self._scratch = (new_rows(Candidate, bins.CELLS), new_rows(Mark, bins.CELLS), lists[0], lists[1])
-        splits = rows_of(Split, [(middle, left.size, right.size) for middle, left, right in sides])
+            self._scratch = (new_rows(Candidate, bins.CELLS), new_rows(Mark, _CELLS), lists[0], lists[1])
+        splits = rows_of(
+            Split,
+            [
+                (at, left.size, right.size, not shared or shared.may_be_together(start, at, end))
+                for at, left, right in sides
+            ],
+        )
         inputs = view_of(Candidate, b"".join([side.content for _, *pair in sides for side in pair]))
         count = span.search_span(table, start, end, splits, inputs, how, limit, self._scratch, self._rows)
         return Frontier(self._rows[:count], start, end, sides)
@@ -43,30 +52,21 @@ class _Workspace(threading.local):
 _workspace = _Workspace()
 
 
-def run_pass(
-    cache: SpanCache[Frontier], options: PlannerOptions, table: Table, how: Pass, aim: Aim
-) -> Frontier:
+def run_pass(cache: SpanCache[Frontier], route: Route, table: Table, how: Pass, aim: Aim) -> Frontier:
     """The whole path's frontier."""
     log_swap_success = math.log(at_ends(table, "p_bsm").max())
-    how = how._replace(ordered=bool(table["may_order"].all()))
-    part = how._replace(circuits=_circuits(options, thorough=how.thorough))
-    whole = how._replace(
-        circuits=_circuits(options, thorough=True), target=float(aim.target), secret_key=aim.secret_key
-    )
+    ordered = bool(table["may_order"].all())
+    whole = how._replace(ordered=ordered, target=float(aim.target), secret_key=aim.secret_key)
+    # A twirl lies between the turns of DEJMPS, so it seldom wins but in just meeting the target.
+    unlikely = 0 if how.thorough or not how.circuits & _DEJMPS else _TWIRLS
+    part = how._replace(ordered=ordered, circuits=how.circuits & ~unlikely)
+    shared = route if any(link.resources for link in route.links) else None
     dearest = min(how.limit, _LOG_SLOWEST if how.eager else math.inf)
 
     def search(start: int, end: int, sides: Sides) -> Frontier:
         # A span has a swap still to survive on each side where the path goes on.
         swaps = (start > 0) + (end < cache.length)
         limit = dearest + swaps * log_swap_success
-        return _workspace.search(table, part if swaps else whole, limit, start, end, sides)
+        return _workspace.search(table, part if swaps else whole, limit, start, end, sides, shared)
 
-    return cache.whole_path((how, log_swap_success), how.splits, search)
-
-
-def _circuits(options: PlannerOptions, *, thorough: bool) -> int:
-    """A twirl lies between the turns of DEJMPS, so it seldom wins but in just meeting the target."""
-    allowed = options.circuits
-    if not thorough and "dejmps" in options.protocols:
-        allowed = [circuit for circuit in allowed if circuit.gates.turn != TWIRL]
-    return sum(1 << CIRCUITS.index(circuit) for circuit in allowed)
+    return cache.whole_path((part, log_swap_success), how.splits, search)

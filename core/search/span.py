@@ -13,12 +13,12 @@ from apcd.core.kernels.records import Indices, Rows
 from apcd.core.models.grid.estimate import estimate, longest_attempt_s, usable_cutoff
 from apcd.core.models.grid.pairs import Pair, attempts_during, generate, load
 from apcd.core.physics.hardware import End, LinkRow, Table
-from apcd.core.physics.lines import GENERATE, LEFT_FIRST, PURIFY, RIGHT_FIRST, TOGETHER
+from apcd.core.physics.lines import GENERATE, LEFT_FIRST, PURIFY, RIGHT_FIRST, TO_CHECK, TOGETHER
 from apcd.core.physics.operations import GATES, RAW_ONLY, Operation, exposure, operation, outcome
-from apcd.core.search import bins
+from apcd.core.search import bins, checks
 from apcd.core.search.bins import Candidate, Candidates, Goal, Marks, Origin
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import TWIRL, Gates, turned
+from apcd.protocol.plans.circuits import CIRCUITS, DOUBLE, TWIRL, Gates, turned
 from apcd.protocol.plans.tree import LEFT, RIGHT
 
 _ANY_ROLE = bins.IN_SPAN | bins.AS_LEFT | bins.AS_RIGHT
@@ -30,9 +30,8 @@ _MET = -np.expm1(-_CUTOFFS)
 _WAITED = np.concatenate(([1.0], 1.0 - _CUTOFFS[1:] / np.expm1(_CUTOFFS[1:])))
 _RUINED = 1.5
 """A cut-off that leaves more exposure than this is not worth having."""
-_FINEST_CUTOFF = 0.07
-"""The least part of a pair's error that waiting must cause, for a tighter cut-off to be tried."""
 _QUICKEST_SACRIFICE = 40.0  # A pair that is this many times quicker is too poor to purify the kept one.
+_SLOWEST_CHECK = 2.01  # As two pairs that are each as slow as the kept one.
 _WORST_ROTATION = 1.4
 """A rotation that leaves this many times the undetected errors of the best is not tried."""
 
@@ -52,12 +51,15 @@ class Pass(NamedTuple):
     """Whether to try every method on every pair, and not only the likely ones."""
     rounds: int
     cutoffs: bool
+    circuits: int
+    """A bit for each of ``CIRCUITS`` that is tried."""
+    classes: int
+    finest: float
+    """The least part of a pair's error that waiting must cause, for a tighter cut-off to be tried."""
     limit: float = math.inf
     eager: bool = False
     enough: float = 0.0
     """The error of the whole path below which a pair is no better. A span has its share of this."""
-    circuits: int = 0
-    """A bit for each of ``CIRCUITS`` that is allowed."""
     target: float = math.inf
     secret_key: bool = False
     ordered: bool = True
@@ -69,11 +71,17 @@ class Pass(NamedTuple):
         return range((start + end) // 2 - self.off_middle, (start + end) // 2 + self.off_middle + 1)
 
 
+def bits_of(*protocols: str) -> int:
+    return sum(1 << place for place, circuit in enumerate(CIRCUITS) if circuit.protocol in protocols)
+
+
 class Split(NamedTuple):
     middle: int
     lefts: int
     """The size of the left side's frontier."""
     rights: int
+    together: bool
+    """Whether the equipment that links share lets both sides be made at once."""
 
 
 @inlined
@@ -126,10 +134,7 @@ def _offer(
                 return
             tried_s = cutoff_s
             bins.admit(cells, marks, goal, origin, estimate(op, first, second, cutoff_s), cutoff_s)
-        lost_before, worth = (
-            lost,
-            max(0.3 * goal.bin_width, _FINEST_CUTOFF) * min(1.0 - state[0] + goal.floor, 0.25),
-        )
+        lost_before, worth = lost, goal.finest * min(1.0 - state[0] + goal.floor, 0.25)
         if attempt_s == 0.0 or lost < worth:
             return
 
@@ -150,6 +155,8 @@ def _passes_screen(
 def _may_purify(keep: Candidate, sacrifice: Candidate, gates: Gates, thorough: bool) -> bool:
     if sacrifice.free_left < 1 or sacrifice.free_right < 1:
         return False
+    if gates.part == DOUBLE:
+        return sacrifice.pair.mean_s < _SLOWEST_CHECK * keep.pair.mean_s
     # The quicker pair should come second, so that less waiting is done, unless that takes more memory.
     frugal = sacrifice.free_left > keep.free_left or sacrifice.free_right > keep.free_right
     if sacrifice.pair.mean_s > keep.pair.mean_s and not frugal:
@@ -166,10 +173,17 @@ def _may_purify(keep: Candidate, sacrifice: Candidate, gates: Gates, thorough: b
 
 
 @inlined
-def _may_swap(before: End, after: End, kind: int, left: Candidate, right: Candidate) -> bool:
+def is_scarce(table: Table, node: int) -> bool:
+    """Whether the node has too few qubits for both of its links to use all that they may."""
+    before, after = table[node - 1].right, table[node].left
+    return after.node_qubits < before.qubits + after.qubits
+
+
+@inlined
+def _may_swap(before: End, after: End, together: bool, kind: int, left: Candidate, right: Candidate) -> bool:
     """Whether the node can swap in this order. The sides are made in turn only if they must be."""
     x, y = before.qubits - left.free_right, after.qubits - right.free_left
-    if after.interfaces > 1 and x + y <= after.node_qubits:
+    if together and x + y <= after.node_qubits:
         return kind == TOGETHER
     return kind != TOGETHER and (y if kind == LEFT_FIRST else x) + 1 <= after.node_qubits
 
@@ -209,14 +223,18 @@ def _goal(
             row, needed = row + size, max(needed, useful if useful < math.inf else cheapest)
         least = min(least, needed) if line else needed
     count = 3 * (min(how.bins, bins.MOST_BINS - 1) // 3 + 1)
+    width = bins.narrowest_bin(min(limit - least, 1e3), count)
+    classes = min(how.classes, max(table[start].left.qubits, table[end - 1].right.qubits, 1))
     return Goal(
         floor=how.floor,
         enough=how.enough * (end - start) / len(table),
         sides=bins.AS_LEFT * (end < len(table)) | bins.AS_RIGHT * (start > 0),
         least_expense=least,
-        bin_width=bins.narrowest_bin(min(limit - least, 1e3), count),
+        bin_width=width,
         bins=count,
         by_pauli=how.thorough or len(sides) == 0,
+        classes=classes,
+        finest=how.finest * max(4.3 * width, 1.0),
         cost_weight=weight,
         target=how.target,
         secret_key=how.secret_key,
@@ -262,17 +280,18 @@ def search_span(
     attempt_s = longest_attempt_s(table, start, end) if how.cutoffs else 0.0
     slowest_s = math.exp(goal.limit) if goal.cost_weight == 0.0 else math.inf
     bins.clear(marks, goal)
+    checks.clear(marks, goal)
     raw = _raw_pairs(table[start], start, cells, marks, goal, rows) if end - start == 1 else 0
 
     for split in splits:
         lefts, rights = sides[: split.lefts], sides[split.lefts : split.lefts + split.rights]
         middle, sides = split.middle, sides[split.lefts + split.rights :]
         before, after = table[middle - 1].right, table[middle].left
-        scarce = after.node_qubits < before.qubits + after.qubits
+        scarce, together = is_scarce(table, middle), split.together and after.interfaces > 1
         left_count = _rows_in_role(lefts, bins.AS_LEFT | _ANY_ROLE * scarce, firsts)
         right_count = _rows_in_role(rights, bins.AS_RIGHT | _ANY_ROLE * scarce, seconds)
         for kind in (TOGETHER, LEFT_FIRST, RIGHT_FIRST):
-            if kind != TOGETHER and not (how.ordered and (scarce or after.interfaces == 1)):
+            if kind != TOGETHER and not (how.ordered and (scarce or not together)):
                 break
             best_case = operation(table, kind, 0, start, middle, end, LEFT | RIGHT, 1.0)
             for i in range(left_count):
@@ -281,7 +300,7 @@ def search_span(
                     if max(left.pair.mean_s, right.pair.mean_s) > slowest_s * best_case.success:
                         break
                     free = (left.free_left, right.free_right)
-                    if _may_swap(before, after, kind, left, right) and _passes_screen(
+                    if _may_swap(before, after, together, kind, left, right) and _passes_screen(
                         marks, goal, best_case, left, right, free
                     ):
                         inputs, op = (right, left) if kind == RIGHT_FIRST else (left, right), best_case
@@ -294,16 +313,19 @@ def search_span(
     fresh, count = 0, bins.harvest(cells, marks, goal, rows, raw)
     for _ in range(how.rounds):
         live = _rows_in_role(rows[:count], bins.IN_SPAN, firsts)
-        for circuit in range(len(GATES)):
+        for circuit in range(len(GATES) - TO_CHECK):
             if not how.circuits >> circuit & 1:
                 continue
-            raw_only = RAW_ONLY[circuit]
+            raw_only, others, partners = RAW_ONLY[circuit], firsts, live
+            if GATES[circuit].part == DOUBLE:
+                count = checks.add(table, start, end, circuit, goal, marks, rows, fresh, count, firsts[:live])
+                others, partners = seconds, checks.listed(circuit, goal, marks, seconds)
             for i in range(raw if raw_only else live):
                 first = i if raw_only else firsts[i]
                 keep = rows[first]
                 op = operation(table, PURIFY, circuit, start, start, end, keep.stored, 1.0)
-                for j in range(raw if raw_only else live):
-                    second = j if raw_only else firsts[j]
+                for j in range(raw if raw_only else partners):
+                    second = j if raw_only else others[j]
                     other = rows[second]
                     if keep.pair.mean_s + other.pair.mean_s > slowest_s:
                         break

@@ -5,28 +5,27 @@ results. Short paths try every split. Long ones are halved down to small blocks,
 has about 2N spans and each link lies in about log N of them.
 
 A coarse pass finds some feasible plan first. No part of the best plan can be dearer than that, so a fine pass
-spends all its bins below this limit.
+spends all its bins below this limit. Where fidelity turns out to be dear, a deep pass follows.
 
 Only the search of the whole path sees the exact target. The spans below it see its order of magnitude and
 the rounded limit, so a new target nearby is answered from their cached frontiers.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 from apcd.core.models.figures import prediction
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.core.physics.hardware import Table
-from apcd.core.physics.lines import decode
+from apcd.core.physics.lines import PURIFY, decode
 from apcd.core.search import bins
 from apcd.core.search.cache import SpanCache
 from apcd.core.search.finalists import Finalist, Finalists, best_of, evaluated
 from apcd.core.search.frontier import Frontier
 from apcd.core.search.pareto import front, undominated
 from apcd.core.search.passes import run_pass
-from apcd.core.search.span import Pass
+from apcd.core.search.span import Pass, bits_of
 from apcd.core.search.tuning import Aim
 from apcd.protocol.plans.plan import Alternative, Objective
 
@@ -38,8 +37,15 @@ _FLOOR_PER_ERROR = 0.1  # A tenth of the target's error: purer pairs would only 
 _ENOUGH = 5.0
 """For the coarse pass, in floors: about half of the target's error."""
 _LIMIT_STEP = 0.15  # In expense. Finer steps spoil the cache more often, and coarser ones waste bins.
-_LONGEST_THOROUGH = 3  # In links. Trying every method is too slow on more.
-_LONGEST_TO_TUNE = 32  # In links. Tuning estimates the plan again for every move of every step.
+# These three are for an ordinary pass, and for a deep one.
+_LONGEST_THOROUGH = (3, 5)  # In links. Trying every method is too slow on more.
+_FINEST_CUTOFF = (0.07, 0.02)
+_CLASSES = (3, bins.MOST_CLASSES)
+_LONGEST_TO_IMPROVE = 32  # In links. That estimates the plan again for every move of every step.
+# What thinning loses shows in the rate where fidelity has this price, or a plan so many rounds for each link.
+_DEAR, _MANY_ROUNDS = 3.0, 2.6
+_WITHIN_REACH = 1.3  # Times the allowed error. Exchanging inputs seldom gains more.
+_DOUBLES = bits_of("double")  # They take as long to try as all the rest, and gain only in a deep pass.
 
 
 class _Effort(NamedTuple):
@@ -60,86 +66,108 @@ _EFFORTS = (
     _Effort(12, 4, 1, 9, 18, 33),
     _Effort(32, 4, 1, 12, 18, 27),
     _Effort(64, 4, 0, 15, 18, 30),
-    _Effort(math.inf, 3, 0, 0, 0, 30),
+    _Effort(math.inf, 3, 0, 0, 18, 30),
 )
 
 
 class TreeSearch:
     def __init__(self, length: int, options: PlannerOptions) -> None:
         self.cache, self._options = SpanCache[Frontier](length), options
-        self._run = partial(run_pass, self.cache, options)
+        self._circuits = bits_of(*options.protocols)
         self._effort = next(effort for effort in _EFFORTS if length <= effort.longest_path)
 
     def best(self, route: Route, table: Table, target: float, objective: Objective) -> list[Alternative]:
         """The plans that the objective asks for, or else the one that comes closest to the target."""
         # Ranking by cost alone is blind to ageing, and can miss what the search by time finds.
         objectives: tuple[Objective, ...] = ("time", "cost") if objective in _COST_WEIGHTS else (objective,)
-        found = [self._best_by(table, _aim(target, each)) for each in objectives]
+        found = [self._best_by(route, table, _aim(target, each)) for each in objectives]
         if objective == "pareto":
-            found += self._survey(table, _aim(target, objective))
+            found += self._survey(route, table, _aim(target, objective))
         feasible = [each for each in found if each.expense < math.inf]
         kept = front(feasible, lambda each: (each.figures.seconds, each.figures.raw_pairs)) or found[:1]
         return _alternatives(route, table, kept if objective == "pareto" else kept[-1:], target)
 
     def frontier(self, route: Route, table: Table, target: float) -> list[Alternative]:
         """Rate against fidelity, fastest first."""
-        found = self._survey(table, _aim(target, "goodput"))
+        found = self._survey(route, table, _aim(target, "goodput"))
         kept = front(found, lambda each: (each.figures.seconds, -each.fidelity))
         return _alternatives(route, table, [each for each in kept if each.figures.seconds < math.inf], target)
 
     def highest_fidelity(self, route: Route, table: Table, target: float) -> float:
         """As estimated, to tell which noise is the limit."""
         aim = _aim(target, "goodput")
-        root = self._run(table, _narrow(self._fine(aim)), aim)
-        return float(root.rows["pair"]["state"]["fidelity"].max(initial=0.0))
+        root = run_pass(self.cache, route, table, _narrow(self.fine(table, aim, deep=True)), aim)
+        return float(root.rows["pair"]["state"]["fidelity"][root.rows_in_role(bins.IN_SPAN)].max(initial=0.0))
 
-    def _fine(self, aim: Aim) -> Pass:
+    def fine(self, table: Table, aim: Aim, *, deep: bool = False) -> Pass:
         error = min(1.0 - aim.target, _KEY_ERROR) if aim.secret_key else 1.0 - aim.target
+        floor = _FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9)))
+        thorough, options = self.cache.length <= _LONGEST_THOROUGH[deep], self._options
+        double = (deep or not options.repeatable_protocols) and table["may_double"].all()
+        circuits = self._circuits if double else self._circuits & ~_DOUBLES
         return Pass(
-            floor=_FLOOR_PER_ERROR * 2.0 ** round(math.log2(max(error, 1e-9))),
+            floor=floor,
             cost_weight=aim.cost_weight,
-            bins=self._options.frontier_width or self._effort.fine,
+            bins=options.frontier_width or self._effort.fine,
             block=self._effort.block,
             off_middle=self._effort.off_middle,
-            thorough=self.cache.length <= _LONGEST_THOROUGH,
-            rounds=self._options.max_rounds,
-            cutoffs=self._options.cutoffs,
+            thorough=thorough,
+            rounds=options.max_rounds,
+            cutoffs=options.cutoffs,
+            circuits=circuits,
+            finest=_FINEST_CUTOFF[deep],
+            classes=_CLASSES[deep],
         )
 
-    def _finalists(self, table: Table, how: Pass, aim: Aim) -> Finalists | None:
-        root = self._run(table, how, aim)
-        return Finalists(table, root, aim) if root.size else None
+    def _best_by(self, route: Route, table: Table, aim: Aim) -> Finalist:
+        effort, is_long = self._effort, self.cache.length > _LONGEST_TO_IMPROVE
 
-    def _best_by(self, table: Table, aim: Aim) -> Finalist:
-        fine, effort, cutoffs = self._fine(aim), self._effort, self._options.cutoffs
+        def run(how: Pass, found: Finalist | None = None) -> Finalists | None:
+            if found:  # Rounded, so that small changes of the links or the target leave the cache valid.
+                how = how._replace(limit=(found.expense // _LIMIT_STEP + 2.0) * _LIMIT_STEP)
+            root = run_pass(self.cache, route, table, how, aim)
+            return Finalists(table, root, aim, how) if root.size else None
+
+        fine = self.fine(table, aim)
         coarse = _narrow(fine)._replace(bins=min(effort.coarse, fine.bins), enough=_ENOUGH * fine.floor)
-        finalists = self._finalists(table, coarse if effort.coarse else fine, aim)
+        finalists = run(coarse if effort.coarse else fine)
         assert finalists, "without a limit, there is always some way to join the path"
         found = finalists.best
-        if effort.coarse and found.expense == math.inf:
-            eager = fine._replace(eager=True, bins=self._options.frontier_width or effort.eager)
-            finalists = self._finalists(table, eager, aim) or finalists
-            found = finalists.tuned(found, cutoffs)
-            if found.expense == math.inf:
-                return found
-        if effort.coarse:
-            # Rounded, so that small changes of the links or the target leave the cache valid.
-            limit = (found.expense // _LIMIT_STEP + 2.0) * _LIMIT_STEP
-            finalists = self._finalists(table, fine._replace(limit=limit), aim) or finalists
-        if self.cache.length > _LONGEST_TO_TUNE:
+        if found.expense == math.inf:
+            width = self._options.frontier_width or effort.eager
+            finalists = run(self.fine(table, aim, deep=True)._replace(eager=True, bins=width)) or finalists
+            found = best_of((found, finalists.best)) if is_long else finalists.tuned(found)
+            if not is_long and found.expense == math.inf and _is_within_reach(found, aim):
+                found = finalists.exchanged(found)
+        if found.expense == math.inf or not effort.coarse:
+            return found
+        finalists = run(fine, found) or finalists
+        if is_long:
             return best_of((found, finalists.best))
-        return finalists.tuned(found, cutoffs)
+        found = finalists.tuned(found)
+        rounds = int((found.encoded.lines["kind"] == PURIFY).sum()) / self.cache.length
+        if finalists.price < _DEAR and rounds < _MANY_ROUNDS:
+            is_thinned = self.cache.length > fine.block and rounds >= 1.0
+            return finalists.touched_up(found) if is_thinned else found
+        return (run(self.fine(table, aim, deep=True), found) or finalists).exchanged(found)
 
-    def _survey(self, table: Table, aim: Aim) -> list[Finalist]:
-        root = self._run(table, self._fine(aim), aim)
+    def _survey(self, route: Route, table: Table, aim: Aim) -> list[Finalist]:
+        for deep in (False, True):
+            root = run_pass(self.cache, route, table, how := self.fine(table, aim, deep=deep), aim)
+            if (best := Finalists(table, root, aim, how).best).expense < math.inf:
+                break
         rows, pairs = root.rows_in_role(bins.IN_SPAN), root.rows["pair"]
         if not aim.cost_weight:
             rows = rows[undominated(pairs["mean_s"][rows], -pairs["state"]["fidelity"][rows])]
-        return [Finalists(table, root, aim).best, *(evaluated(table, root.encoded(row), aim) for row in rows)]
+        return [best, *(evaluated(table, root.encoded(row), aim) for row in rows)]
 
 
 def _aim(target: float, objective: Objective) -> Aim:
     return Aim(target, _COST_WEIGHTS.get(objective, 0.0), objective == "secret_key")
+
+
+def _is_within_reach(closest: Finalist, aim: Aim) -> bool:
+    return 1.0 - closest.fidelity < _WITHIN_REACH * (1.0 - aim.target)
 
 
 def _narrow(how: Pass) -> Pass:

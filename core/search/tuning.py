@@ -14,7 +14,7 @@ from apcd.core.models.grid.estimate import estimate_plan, grain_of_waits, longes
 from apcd.core.models.grid.pairs import Pair, PairRow, load
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, LEFT_FIRST, RIGHT_FIRST, TOGETHER, Encoded, Line
-from apcd.core.physics.operations import operation_of
+from apcd.core.physics.operations import is_check, operation_of
 from apcd.protocol.plans import maps
 
 _REACH = 3  # Each further notch is two more estimates for every step.
@@ -44,21 +44,29 @@ class _Choice:
 
 
 @helper
-def _expense(pair: Pair, aim: Aim) -> float:
+def expense_of(pair: Pair, aim: Aim) -> float:
     _, cost_weight, secret_key = aim
     spent = cost_weight * math.log(pair.raw_pairs) + (1.0 - cost_weight) * math.log(pair.mean_s)
     return spent - math.log(max(maps.secret_fraction(pair.state), 1e-9)) if secret_key else spent
 
 
 @helper
-def _moved(
-    table: Table, line: Line, known: Rows[PairRow], setting: float, lag_s: float, notches: int, notch: float
+def moved(
+    table: Table,
+    lines: Rows[Line],
+    step: int,
+    known: Rows[PairRow],
+    setting: float,
+    notches: int,
+    notch: float,
 ) -> float:
+    line = lines[step]
     kind, start = line.kind, line.start
     if kind == GENERATE:
         alpha = setting * math.exp(0.5 * notch * notches)
         return min(max(alpha, table[start].least_alpha), table[start].most_alpha)
     first, second = load(known[line.first]), load(known[line.second])
+    lag_s = operation_of(table, lines, step).lag_s if kind in (LEFT_FIRST, RIGHT_FIRST) else 0.0
     usual_s = max(second.mean_s, first.mean_s if kind == TOGETHER else 0.0)
     # Only for a loose cut-off is dropping it a small move.
     if notches > _REACH:
@@ -116,17 +124,17 @@ def _tune(
 ) -> tuple[float, float]:
     known, pairs, choices, spoilt = scratch
     pair = estimate_plan(table, lines, settings, -1, known, known, spoilt)
-    spent, slight = _expense(pair, aim), _SLIGHT * (1.0 - aim.target)
+    spent, slight = expense_of(pair, aim), _SLIGHT * (1.0 - aim.target)
     for i in range(len(lines)):
         setting, movable = settings[i], settings[i] > 0.0 if lines[i].kind == GENERATE else cutoffs
+        movable &= not is_check(lines[i].circuit)
         before, other = setting, pair
-        lag_s = operation_of(table, lines, i).lag_s if lines[i].kind in (LEFT_FIRST, RIGHT_FIRST) else 0.0
         for index in range(_MOVES):
             # The tightest new cut-off comes first. If it gains nothing, the looser ones will not.
             if index == 1 and setting == math.inf and other.state[0] - pair.state[0] < slight:
                 movable = False
             settings[i] = (
-                _moved(table, lines[i], known, setting, lag_s, index - _REACH, notch) if movable else setting
+                moved(table, lines, i, known, setting, index - _REACH, notch) if movable else setting
             )
             if settings[i] == setting:
                 before, other = setting, pair
@@ -134,11 +142,11 @@ def _tune(
                 before, other = settings[i], estimate_plan(table, lines, settings, i, known, pairs, spoilt)
             move = choices[i].moves[index]
             move.setting, move.fidelity = settings[i], other.state[0] - pair.state[0]
-            move.expense = _expense(other, aim) - spent
+            move.expense = expense_of(other, aim) - spent
         settings[i] = setting
     _choose(choices, aim.target - pair.state[0], settings)
     pair = estimate_plan(table, lines, settings, -1, known, known, spoilt)
-    return pair.state[0], _expense(pair, aim)
+    return pair.state[0], expense_of(pair, aim)
 
 
 def tuned(

@@ -27,6 +27,8 @@ from apcd.protocol.plans import maps
 
 # A hair above a whole number of attempts, so that no node's rounding can cut the last one off.
 _HAIR = 0.01
+_TRUSTED = 1.2
+"""In ``soonest_s``. Before this the estimate can be a millionfold too hopeful, and a search finds that."""
 
 
 class _Waits(NamedTuple):
@@ -92,10 +94,14 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
     (first_delay_s, first_s), (delay_s, scale_s) = _delay_and_scale(first), _delay_and_scale(second)
     if op.kind != TOGETHER:
         waits = _below(scale_s, longest_s - delay_s)
-        waits = _Waits(waits.chance, delay_s + waits.mean_s, waits.variance)
+        # A pair that beats a tight cut-off comes from its first try, which is seldom as short as the delay.
+        later_s = 0.5 * (1.0 - waits.chance) * max(min(second.soonest_s, longest_s) - delay_s, 0.0)
+        later_s *= second.grain_s == 0.0
+        waits = _Waits(waits.chance, delay_s + waits.mean_s + later_s, waits.variance)
         begins_s, begins_variance, late = first.mean_s + op.store_s, first.sd_s**2, (0.0, 1.0 - waits.chance)
         waited = _kept(op.kind, op.first, second, _Waits(1.0, op.lag_s + waits.mean_s, waits.variance))
         variance = begins_variance + waits.variance
+        soonest_s = op.store_s + min(first.soonest_s + waits.mean_s, first.mean_s + second.soonest_s)
     else:
         # The side with the shorter delay has a lead. It may come within that lead, or after the other side.
         flipped = first_delay_s > delay_s
@@ -121,6 +127,8 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
         sooner_s = early_s * (1.0 - share * level)
         begins_s, begins_variance = min(first_delay_s, delay_s) + sooner_s, sooner_s * sooner_s
         variance = level * (begins_variance + waits.variance) + (1.0 - level) * after.variance
+        soonest_s = max(first.soonest_s, second.soonest_s)
+        soonest_s = min(soonest_s + waits.mean_s, max(soonest_s, min(first.mean_s, second.mean_s)))
         overtaken = share * level - upset.chance
         late = (
             (1.0 - waits.chance - overtaken, overtaken)
@@ -142,7 +150,9 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
     mean_s = done_s + (tries - 1.0) * failed.mean_s
     sd_s = math.sqrt(max(variance + (tries - 1.0) * (failed.variance + tries * failed.mean_s**2), 0.0))
     bias = bias_of(op, first.state, second.state, waited)
-    return made_from(op.kind, first, second, late, tries, state, bias, mean_s, sd_s)
+    return made_from(
+        op.kind, first, second, late, tries, state, bias, (mean_s, sd_s, soonest_s + op.gate_s + op.herald_s)
+    )
 
 
 @helper
@@ -189,6 +199,9 @@ def usable_cutoff(kind: int, first: Pair, second: Pair, wanted_s: float, attempt
         return (max((wanted_s / grain_s + 0.5) // 1.0, 0.0 if kind == TOGETHER else 1.0) + _HAIR) * grain_s
     if kind == TOGETHER and first.grain_s > 0.0 and second.grain_s > 0.0:
         return max(wanted_s, 0.5 * min(first.grain_s, second.grain_s))
-    # Times cluster at whole attempts, and a later input's very quickest are too few to count on.
-    least_s = attempt_s if kind == TOGETHER else max(2.0 * _delay_and_scale(second)[0], attempt_s)
+    # Times cluster at whole attempts, and an input's very quickest are too few to count on.
+    least_s = _TRUSTED * second.soonest_s
+    if kind == TOGETHER:
+        least_s = max(least_s - first.mean_s, _TRUSTED * first.soonest_s - second.mean_s)
+    least_s = max(least_s, attempt_s)
     return (max(wanted_s, least_s) // attempt_s + 0.5) * attempt_s

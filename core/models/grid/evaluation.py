@@ -37,6 +37,7 @@ class _Found:
 class _Progress:
     horizon_s: float
     """How late its arrivals matter to the cut-offs that time it from its start."""
+    last_use: int
     whole: _Found
     early: _Found
     """Its arrivals up to the horizon, on a finer grid if they need one."""
@@ -48,6 +49,7 @@ def _find_horizons(lines: Rows[Line], settings: Floats, progress: Rows[_Progress
         line, horizon_s = lines[i], progress[i].horizon_s
         if line.kind != GENERATE:
             first, second = progress[line.first], progress[line.second]
+            first.last_use, second.last_use = max(first.last_use, i), max(second.last_use, i)
             timed = line.kind != TOGETHER and settings[i] < math.inf
             first.horizon_s = max(first.horizon_s, horizon_s)
             second.horizon_s = max(second.horizon_s, 1.001 * settings[i] if timed else horizon_s)
@@ -82,7 +84,7 @@ def _step(
     else:
         state, needed, mean_s, sd_s, skew = until_success(tries[:count], cell_s, scratch[0], arrivals)
         state = state if mean_s < NEVER_S else unaged
-        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, 0.0, mean_s, sd_s)
+        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, 0.0, (mean_s, sd_s, 0.0))
         in_time = 1.0 - late[0] - late[1]
         if mean_s < NEVER_S and in_time > 0.0:
             passes = min(1.0 / (needed * in_time), 1.0)
@@ -102,10 +104,9 @@ def _evaluate(
     recent: Recent,
     progress: Rows[_Progress],
     delivered: Rows[Delivered],
-) -> None:
-    _, results, scratch, tries = recent
-    # An older result could be overwritten before this plan is done with it.
-    oldest = recent.entries[-1].serial + 2 * len(lines) - len(results)
+) -> bool:
+    """False if ``recent`` is too small."""
+    _, _, results, scratch, tries = recent
     _find_horizons(lines, settings, progress)
     for i in range(len(lines)):
         line, own = lines[i], progress[i]
@@ -119,7 +120,9 @@ def _evaluate(
             if line.kind != GENERATE:
                 key = mixed(mixed(key, first.key), second.key)
             key = mixed(key, bits(horizon_s))
-            slot, known = slot_of(recent, key, oldest)
+            slot, known = slot_of(recent, key, i, max(own.last_use, i))
+            if slot < 0:
+                return False
             own.early.key, own.early.slot = key, slot
             if not early:
                 own.whole.key, own.whole.slot = key, slot
@@ -153,14 +156,20 @@ def _evaluate(
             if made.pair.mean_s >= NEVER_S or not is_too_coarse(results[slot].arrivals, own.horizon_s):
                 break
         delivered[i] = results[own.whole.slot].delivered
+    return True
 
 
 def evaluate(table: Table, encoded: Encoded) -> Rows[Delivered]:
     """What each step delivers."""
     steps, words = len(encoded.lines), np.frombuffer(table.tobytes(), np.int64).reshape(len(table), -1)
     delivered = new_rows(Delivered, steps)
-    with borrowed(steps) as recent:
-        _evaluate(table, words, *encoded, recent, new_rows(_Progress, steps), delivered)
+    for roomy in (
+        False,
+        True,
+    ):  # Only a long plan that uses its pairs long after it lists them needs the room.
+        with borrowed(steps, roomy=roomy) as recent:
+            if _evaluate(table, words, *encoded, recent, new_rows(_Progress, steps), delivered):
+                break
     return delivered
 
 

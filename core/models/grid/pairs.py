@@ -25,6 +25,8 @@ class Pair(NamedTuple):
     """What ``raw_pair`` or ``bias_of`` gives."""
     attempts: Ends
     """How many its two nodes make for it."""
+    soonest_s: float
+    """About when it starts to arrive at its full pace. Only the estimate works this out."""
 
 
 class PairRow:
@@ -38,20 +40,22 @@ class PairRow:
     bias: float
     left_attempts: float
     right_attempts: float
+    soonest_s: float
 
 
 @inlined
 def load(row: PairRow) -> Pair:
     attempts = (row.left_attempts, row.right_attempts)
-    return Pair(bell(row.state), row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts)
+    return Pair(
+        bell(row.state), row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts, row.soonest_s
+    )
 
 
 @inlined
 def store(row: PairRow, pair: Pair) -> None:
     set_bell(row.state, pair.state)
-    _, row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, (row.left_attempts, row.right_attempts) = (
-        pair
-    )
+    _, row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts, row.soonest_s = pair
+    row.left_attempts, row.right_attempts = attempts
 
 
 @helper
@@ -59,7 +63,8 @@ def generate(link: LinkRow, alpha: float, in_phase: bool) -> Pair:
     state, success, bias = raw_pair(link, alpha, in_phase)
     attempt_s, attempts = link.attempt_s, 1.0 / success
     mean_s = attempt_s * attempts
-    return Pair(state, 1.0, mean_s, mean_s * math.sqrt(1.0 - success), attempt_s, bias, (attempts, attempts))
+    sd_s = mean_s * math.sqrt(1.0 - success)
+    return Pair(state, 1.0, mean_s, sd_s, attempt_s, bias, (attempts, attempts), attempt_s)
 
 
 @inlined
@@ -85,8 +90,7 @@ def made_from(
     tries: float,
     state: Bell,
     bias: float,
-    mean_s: float,
-    sd_s: float,
+    times_s: tuple[float, float, float],
 ) -> Pair:
     """The output of a step that takes so many tries, in which each input is ``late`` with some chance."""
     a, b = tries * _part_spent(first, late[0]), tries * _part_spent(second, late[1])
@@ -101,4 +105,5 @@ def made_from(
         left, right = b * second.attempts[0], a * first.attempts[1]
     raw_pairs = min(a * first.raw_pairs + b * second.raw_pairs, NEVER_S)
     attempts = (min(left, NEVER_S), min(right, NEVER_S))
-    return Pair(state, raw_pairs, min(mean_s, NEVER_S), min(sd_s, NEVER_S), 0.0, bias, attempts)
+    mean_s, sd_s, soonest_s = times_s
+    return Pair(state, raw_pairs, min(mean_s, NEVER_S), min(sd_s, NEVER_S), 0.0, bias, attempts, soonest_s)

@@ -1,7 +1,7 @@
 """Recent results, so that a plan which differs a little from the last costs little.
 
 A step's result depends only on its links and on the steps below it, and is kept under a hash of these. New
-results overwrite the oldest.
+results overwrite the oldest that the plan in hand no longer needs.
 """
 
 from collections import defaultdict
@@ -21,8 +21,8 @@ from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, Line
 from apcd.core.physics.operations import light_s
 
-_FEWEST_SLOTS = 1024
-"""Enough for all that a search of a short path evaluates, at 4 kB each."""
+_FEWEST_SLOTS, _MOST_SLOTS = 1024, 8192
+"""At 4 kB each: enough for all that a short path's search evaluates, and for a plan of 1,000 links."""
 
 
 class Delivered:
@@ -34,18 +34,22 @@ class Delivered:
 
 
 class Result:
+    key: int
+    until: int
+    """The last step that needs it, counting the steps of all plans so far."""
     delivered: Delivered
     arrivals: Arrivals
 
 
-class Entry:
-    key: int
-    serial: int
+class Counts:
+    steps: int
+    results: int
 
 
 class Recent(NamedTuple):
-    entries: Rows[Entry]
-    """The last result for each remainder of a key. The last entry has the count of results."""
+    counts: Rows[Counts]
+    slots: Indices
+    """That of the last result for each remainder of a key."""
     results: Rows[Result]
     grids: Floats
     """Scratch, like ``endings``."""
@@ -71,14 +75,20 @@ def own_key(table: Table, words: Indices, line: Line, setting: float) -> int:
 
 
 @helper
-def slot_of(recent: Recent, key: int, oldest: int) -> tuple[int, bool]:
-    """Where the result with this key belongs, and whether it is there already."""
-    entry, count = recent.entries[key % (len(recent.entries) - 1)], recent.entries[-1]
-    known = entry.key == key and entry.serial > oldest
+def slot_of(recent: Recent, key: int, step: int, until: int) -> tuple[int, bool]:
+    """Where the result with this key belongs, or -1 if all are in use, and whether it is there already."""
+    (counts, slots, results), entry = recent[:3], key % len(recent.slots)
+    known, count = results[slots[entry]].key == key, counts[0]
+    last = count.results + len(results)
+    while not known and results[count.results % len(results)].until >= count.steps + step:
+        count.results += 1
+        if count.results == last:
+            return -1, False
     if not known:
-        count.serial += 1
-        entry.key, entry.serial = key, count.serial
-    return entry.serial % len(recent.results), known
+        slots[entry], count.results = count.results % len(results), count.results + 1
+    result = results[slots[entry]]
+    result.key, result.until = key, max(result.until, count.steps + until)
+    return slots[entry], known
 
 
 # By number of slots. Threads share them, so that checking a long plan finds what its search left.
@@ -86,16 +96,18 @@ _idle: defaultdict[int, list[Recent]] = defaultdict(list)
 
 
 @contextmanager
-def borrowed(steps: int) -> Iterator[Recent]:
-    """The last results that have room for such a plan, and that no other thread is using."""
-    slots = max(_FEWEST_SLOTS, 1 << (7 * steps // 2).bit_length())
+def borrowed(steps: int, *, roomy: bool) -> Iterator[Recent]:
+    """The last results for such a plan that no other thread is using. ``roomy`` ones hold all its steps."""
+    slots = max(_FEWEST_SLOTS, 1 << (3 * steps).bit_length())
+    slots = slots if roomy else min(slots, _MOST_SLOTS)
     try:
         recent = _idle[slots].pop()
     except IndexError:
         scratch = (np.empty((4, GRID_ROWS, 4)), new_rows(Ending, MOST_TRIES))
-        recent = Recent(new_rows(Entry, 8 * slots), new_rows(Result, slots), *scratch)
-        recent.entries["serial"][-1] = slots
+        recent = Recent(new_rows(Counts, 1), np.zeros(8 * slots, np.int64), new_rows(Result, slots), *scratch)
+    recent.counts["steps"] += 1
     yield recent
+    recent.counts["steps"] += steps
     _idle[slots].append(recent)
 
 

@@ -106,7 +106,7 @@ def test_reference_chains_execute_as_predicted():
 
 def test_reference_chains_beat_the_reference_searches():
     runs = [(case, measured.rate_hz) for case, _, _, measured in reference_plans()]
-    assert min(rate_hz / case["tree_rate_hz"] for case, rate_hz in runs) >= 0.95
+    assert min(rate_hz / case["tree_rate_hz"] for case, rate_hz in runs) >= 0.96
     assert (
         statistics.geometric_mean(hz / case["chain_rate_hz"] for case, hz in runs if case["chain_rate_hz"])
         >= 1.64
@@ -119,13 +119,15 @@ def test_a_plan_carries_the_predictors_own_figures():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_it_is_never_worse_than_a_static_policy(seed):
+@pytest.mark.parametrize(("gate_noise", "tie"), [("lumped", 1e-9), ("circuit", 1e-3)])
+def test_it_is_never_worse_than_a_static_policy(seed, gate_noise, tie):
+    """Under circuit noise two rotations differ slightly in rate, and the search takes the better fidelity."""
     route = random_chain(random.Random(seed), 1 + seed % 5, memory_qubits=5, t2_s=2.0)
     for protocol, rounds in product(("dejmps", "bbpssw"), range(5)):
-        static = path_model(route, static_steps(route, protocol, rounds), LUMPED).predict(route.links, 0.0)
-        assert planned(
-            route, static.fidelity - 1e-9, gate_noise="lumped"
-        ).predicted.goodput_hz >= static.rate_hz * (1 - 1e-9)
+        steps, options = static_steps(route, protocol, rounds), PlannerOptions(gate_noise=gate_noise)
+        static = path_model(route, steps, options).predict(route.links, 0.0)
+        plan = planned(route, static.fidelity - 1e-9, gate_noise=gate_noise)
+        assert plan.predicted.goodput_hz >= static.rate_hz * (1 - tie)
 
 
 def test_cut_offs_reach_a_target_that_waiting_would_spoil():
