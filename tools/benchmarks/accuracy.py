@@ -27,12 +27,12 @@ _WIDE = PlannerOptions(cutoffs=False, frontier_width=200)
 def run(quick: bool) -> Iterator[Figure]:
     count = 10 if quick else 200
     usual = chains.planned(count, chains.testbed, 8, _OPTIONS)
-    yield from _executed("depolarising memories", usual)
-    yield from _executed(
+    yield from executed("depolarising memories", usual)
+    yield from executed(
         "dephasing memories, T2 5 to 50 ms", chains.planned(count // 2, chains.hard, 8, _OPTIONS)
     )
     single_click = chains.planned(count // 4, chains.colour_centres, 4, _CIRCUIT)
-    yield from _executed("single-click links", single_click, _CIRCUIT)
+    yield from executed("single-click links", single_click, _CIRCUIT)
     ours = [plan.predicted.goodput_hz for _, plan in usual]
     yield gains("goodput against the best static policy", ours, [_best_static_hz(case) for case, _ in usual])
     wide = [OneAtATimePlanner(_WIDE).plan(*case, diagnose=False).predicted.goodput_hz for case, _ in usual]
@@ -40,7 +40,7 @@ def run(quick: bool) -> Iterator[Figure]:
     yield _key_rate()
 
 
-def _executed(name: str, planned: list[Planned], options: PlannerOptions = _OPTIONS) -> Iterator[Figure]:
+def executed(name: str, planned: list[Planned], options: PlannerOptions = _OPTIONS) -> Iterator[Figure]:
     runs = [
         (plan, simulate(route, plan.steps, options, pairs=_PAIRS, seed=0)) for (route, _), plan in planned
     ]

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
+from msgspec import structs
+
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
@@ -46,6 +48,16 @@ def hard(chance: random.Random, links: int) -> Case:
     return testbed(
         chance, links, memory_noise="dephasing", t2_s=chance.choice((0.005, 0.02, 0.05)), memory_qubits=3
     )
+
+
+def near_ceiling(chance: random.Random, links: int) -> Case:
+    """Good gates and any memory, with a target that nothing meets."""
+    error, noise = 10 ** chance.uniform(-3.6, -2.5), chance.choice(("dephasing", "depolarizing"))
+    common = {"p1": error / 10, "p2": error, "p_meas": error, "p_bsm": 1.0, "memory_noise": noise}
+    route, request = testbed(
+        chance, links, memory_qubits=chance.randint(2, 6), t2_s=10 ** chance.uniform(-1, 1), **common
+    )
+    return route, structs.replace(request, target_fidelity=0.9999)
 
 
 def colour_centres(chance: random.Random, links: int) -> Case:

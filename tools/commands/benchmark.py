@@ -12,6 +12,7 @@ from apcd.terminal import console
 class Benchmark(StrEnum):
     planner = "planner"
     accuracy = "accuracy"
+    ceiling = "ceiling"
     ghz = "ghz"
     mesh = "mesh"
     replay = "replay"
