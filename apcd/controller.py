@@ -17,8 +17,9 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.resource import Resource
 from apcd.core.network.topology import Network, Route
-from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.planner import AnyPlanner, Nodes
 from apcd.core.planners.registry import planner_for
+from apcd.core.planners.together import plan_together
 from apcd.core.routing.router import Router
 from apcd.core.routing.timetable import Timetable
 from apcd.errors import of_request
@@ -55,6 +56,7 @@ class APCController:
         self._planners: dict[str, AnyPlanner] = {}
         self._alone: dict[str, AnyPlan] = {}
         self._shared: dict[str, AnyPlan] | None = None
+        self._timetable = Timetable()
 
     @classmethod
     def from_file(cls, file: str | os.PathLike[str]) -> Self:
@@ -86,8 +88,13 @@ class APCController:
         """The plan of a named request, with its share of the links, or of a request object, as if alone."""
         if isinstance(request, str):
             return self._plan_together()[of_request(request, self._requests).name]
-        name = request.name
-        return self._with_turns({name: request}, {name: self._planner(request).plan(self._links)})[name]
+        plan = self._planner(request).plan(self._links)
+        return self._arranged({request.name: request}, {request.name: plan}).applied(plan)
+
+    def limit(self, request: str) -> str | None:
+        """The link or resource on which taking turns limits a named request."""
+        self._plan_together()
+        return self._timetable.limit(of_request(request, self._requests).name)
 
     def plan_all(self) -> list[AnyPlan]:
         """One plan for each request, in their order."""
@@ -131,20 +138,24 @@ class APCController:
 
     def _plan_together(self) -> dict[str, AnyPlan]:
         if self._shared is None:
-            for name, request in self._requests.items():
-                if name not in self._alone:
-                    self._alone[name] = self._planner(request).plan(self._links)
-            self._shared = self._with_turns(self._requests, self._alone)
+            planners = {name: self._planner(request) for name, request in self._requests.items()}
+
+            def plan(name: str, stay_on: Nodes, gain: float) -> AnyPlan:
+                if planners[name].sees_load or name not in self._alone:
+                    self._alone[name] = planners[name].plan(self._links, None, stay_on, gain)
+                return self._alone[name]
+
+            plans = plan_together(planners, self._links, plan)
+            self._timetable = self._arranged(self._requests, plans)
+            self._shared = {name: self._timetable.applied(plans[name]) for name in planners}
         return self._shared
 
-    def _with_turns(
-        self, requests: Mapping[str, AnyRequest], plans: Mapping[str, AnyPlan]
-    ) -> dict[str, AnyPlan]:
+    def _arranged(self, requests: Mapping[str, AnyRequest], plans: Mapping[str, AnyPlan]) -> Timetable:
         timetable = Timetable()
         for name, request in requests.items():
             timetable.put(plans[name], self._links, request.weight, request.min_rate_hz)
         timetable.arrange(requests)
-        return {name: timetable.applied(plans[name]) for name in requests}
+        return timetable
 
     def _planner(self, request: AnyRequest) -> AnyPlanner:
         planner = self._planners.get(request.name)

@@ -31,11 +31,11 @@ def command(
     controller = APCController.from_config(loaded)
     prepare_kernels(streaming=loaded.planner.streaming, work=controller.plan_all)
     plans = controller.plan_all()
-    explanations = (
-        [explain_request(request, loaded.network, loaded.planner) for request in loaded.requests]
+    explanations = [
+        explain_request(request, loaded.network, loaded.planner, plan.nodes, controller.limit(plan.path))
+        for request, plan in zip(loaded.requests, plans, strict=True)
         if explain
-        else []
-    )
+    ]
     for note in unused(loaded.requests, loaded.network, loaded.planner):
         warn(note)
     if as_json:

@@ -9,12 +9,14 @@ from apcd.commands.render import MOST_STEPS_SHOWN, Row, step_labels, table
 from apcd.core.planners.explanation import Explanation, Upgrade
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan
-from apcd.terminal import format_rate, format_seconds
+from apcd.terminal import format_rate, format_seconds, printable
 
 _MOST_UPGRADES = 5  # They come best first, and --json lists all.
 
 
 def explanation_tables(plan: AnyPlan, explanation: Explanation) -> Iterator[Table | Text]:
+    if explanation.limited_by:
+        yield Text(printable(f"Its share is limited by {explanation.limited_by}, which others need too."))
     if isinstance(plan, Plan) and 0 < len(explanation.steps) <= MOST_STEPS_SHOWN:
         steps = (
             (str(index), label, f"{one.fidelity:.4f}", format_seconds(one.makespan_s), f"{one.raw_pairs:.3g}")

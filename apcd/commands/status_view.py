@@ -85,6 +85,8 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
         yield _text(f"{path.path}: {msgspec.convert(update.plan, AnyPlan).summary()}")
     if path.verdict:
         yield _text(f"{path.path}: {_verdict(path)}", _VERDICT_STYLES[path.verdict])
+    if path.limited_by:
+        yield _text(f"{path.path}: its share is limited by {path.limited_by}")
     if path.resting:
         yield _text(f"{path.path}: waiting for applications at both ends")
     if path.measured:

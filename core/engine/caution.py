@@ -10,7 +10,7 @@ from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
-from apcd.protocol.plans.comparison import merit, same_steps
+from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
 
 _MOST_SEARCHES = 4  # Each delays the plan by a whole search, and the later ones seldom win.
@@ -51,6 +51,7 @@ class _Candidate(NamedTuple):
 def cautious_choice(
     search: Callable[[float], AnyPlan],
     spread_of: Callable[[AnyPlan], float],
+    merit: Callable[[AnyPlan], float],
     first: AnyPlan,
     holder: AnyPlan | None,
     caution: float,
@@ -80,11 +81,15 @@ def cautious_choice(
             break
     assert best
     regret = merit(first) - merit(best.plan) + best.charge(_HOLDERS_PRICE * caution)
-    return Choice(best.plan, _band(best, rivals, caution, hysteresis), regret)
+    return Choice(best.plan, _band(best, rivals, merit, caution, hysteresis), regret)
 
 
 def _band(
-    chosen: _Candidate, rivals: list[_Candidate], caution: float, hysteresis: float
+    chosen: _Candidate,
+    rivals: list[_Candidate],
+    merit: Callable[[AnyPlan], float],
+    caution: float,
+    hysteresis: float,
 ) -> tuple[float, float]:
     """The rivals' fidelities are taken to move with the chosen plan's."""
     if not chosen.spread:

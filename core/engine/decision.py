@@ -6,7 +6,7 @@ from apcd.protocol.plans.kinds import AnyPlan
 
 Cause = Literal[
     "start", "request", "config", "forced", "link_down", "below_target", "threshold", "schedule", "retry",
-    "refresh", "share", "delivered",
+    "refresh", "share", "delivered", "load", "route",
 ]  # fmt: skip
 
 

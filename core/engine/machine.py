@@ -31,6 +31,7 @@ from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.publishing import PendingPlans
 from apcd.core.engine.queue import Lanes, pop_oldest
 from apcd.core.engine.replanner import Replanner
+from apcd.core.engine.rerouting import Rerouting
 from apcd.core.engine.search import Search, Setup
 from apcd.core.engine.states import Phase
 from apcd.core.engine.task import Task
@@ -72,6 +73,9 @@ class Engine:
         self._pending = PendingPlans(self.requests, lambda: self.links)
         setup = Setup(Router(network), options, policy)
         self._replanner = Replanner(setup, self.telemetry, self._checks, self._queue, self._pending)
+        self._rerouting = Rerouting(
+            self._replanner, self._tasks, self._checks, self._pending.timetable.traffic
+        )
         self.loop = Loop(self.telemetry, self._replanner, self._tasks, self._checks, self.is_resting)
         """What is measured on purpose, and what that lets apcd vouch for."""
         self._configured, self._can_run = network, dict[str, frozenset[str]]()
@@ -222,6 +226,10 @@ class Engine:
     def is_resting(self, name: str) -> bool:
         return self._pending.is_resting(name)
 
+    def limit(self, name: str) -> str | None:
+        """The link or resource on which taking turns limits a request."""
+        return self._pending.timetable.limit(name)
+
     def reconfigure(
         self,
         network: Network,
@@ -326,7 +334,7 @@ class Engine:
 
     def _has_work(self) -> bool:
         has_checks = bool(self.telemetry.changed or self._checks.due or self._has_new_abilities)
-        return has_checks or self._queue.has_cheap_work()
+        return has_checks or self._queue.has_cheap_work() or self._rerouting.has_work()
 
     def take_searches(self, now: float, limit: int = 1, *slow_limits: int) -> list[Search]:
         """Check some plans, and hand out up to ``limit`` searches, and so many from each slower lane."""
@@ -334,6 +342,9 @@ class Engine:
             self._plan_within_abilities()
         self.loop.fade(now)
         self._checks.collect(self.telemetry.changed, now)
+        self._rerouting.note(self.links[name] for name in self.telemetry.changed)
+        if not (self._checks.due or self._queue.has_cheap_work()):
+            self._rerouting.ask_next()
         self.telemetry.changed.clear()
         budget = _CHECKED_LINKS_PER_CALL
         while self._checks.due and budget > 0:
@@ -357,7 +368,8 @@ class Engine:
 
     def take_decisions(self, now: float) -> list[Decision]:
         """What must be published, in order."""
-        decisions = self._pending.take(now, more_to_come=bool(self._running or self._queue))
+        is_busy, routes_may_move = bool(self._running or self._queue), self._rerouting.has_work()
+        decisions = self._pending.take(now, more_to_come=is_busy, routes_may_move=routes_may_move)
         for decision in decisions:
             self.loop.decided(decision.plan, now)
         return decisions

@@ -8,6 +8,7 @@ from msgspec import structs
 from apcd.core.engine.decision import Decision, Trigger
 from apcd.core.models.requests import AnyRequest
 from apcd.core.network.link import Link
+from apcd.core.planners.path import MANY_REQUESTS
 from apcd.core.routing.timetable import Timetable, with_share
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
@@ -19,6 +20,7 @@ _RATE_TOLERANCE = 0.01
 _SHARE_TOLERANCE = 1e-12  # Shares that are closer differ only by rounding.
 _PAUSE_S_PER_PLAN = 1e-4  # Arranging takes longer with more plans, so it is done less often.
 _FIRST_PLANS_PAUSE_S = 1.0  # At the start all plans are new, and each batch would move the shares again.
+_MANY_PLANS_PAUSE_S = 0.06  # A larger batch of first plans would stall the engine.
 _NO_TURNS = Turns(cycle_s=1.0, slots=())
 _AWAITED = Trigger("share", "its applications have come or gone")
 
@@ -56,8 +58,8 @@ class PendingPlans:
         self._links = links
         self._alone: dict[str, AnyPlan] = {}
         self._waiting: dict[str, Trigger] = {}
-        self._timetable = Timetable()
-        self.calendar = self._timetable.calendar
+        self.timetable = Timetable()
+        self.calendar = self.timetable.calendar
         self._arranged_at: float | None = None
         self._awaited: set[str] | None = None
 
@@ -75,7 +77,7 @@ class PendingPlans:
 
     def put(self, plan: AnyPlan, trigger: Trigger) -> None:
         """Queue a plan that was predicted with its links to itself."""
-        if trigger.cause != "refresh" or plan.path not in self._waiting:
+        if trigger.cause not in ("refresh", "load") or plan.path not in self._waiting:
             self._waiting[plan.path] = trigger
         self._claim(plan)
 
@@ -83,25 +85,26 @@ class PendingPlans:
         """The nodes already have this plan, with its turns."""
         self.published[plan.path] = plan
         self._claim(with_share(plan, 1.0))
-        self._timetable.admit(plan.path)
+        self.timetable.admit(plan.path)
 
     def remove(self, name: str) -> None:
         for table in (self.published, self._alone, self._waiting):
             table.pop(name, None)
-        self._timetable.remove(name, for_good=name not in self._requests)
+        self.timetable.remove(name, for_good=name not in self._requests)
 
     def _claim(self, plan: AnyPlan) -> None:
         request, self._alone[plan.path] = self._requests[plan.path], plan
         if self.is_resting(plan.path):
-            self._timetable.remove(plan.path)
+            self.timetable.remove(plan.path)
         else:
-            self._timetable.put(plan, self._links(), request.weight, request.min_rate_hz)
+            self.timetable.put(plan, self._links(), request.weight, request.min_rate_hz)
 
-    def take(self, now: float, *, more_to_come: bool) -> list[Decision]:
+    def take(self, now: float, *, more_to_come: bool, routes_may_move: bool) -> list[Decision]:
         """Those that give up time on a link come before those that take it."""
-        if self._timetable.changed:
+        if self.timetable.changed:
             self.held_until = self._pause_ends(now)
-            if not more_to_come or now >= self.held_until:
+            is_urgent = any(one.cause in ("link_down", "below_target") for one in self._waiting.values())
+            if not (more_to_come or (routes_may_move and not is_urgent)) or now >= self.held_until:
                 self._arrange(now)
         if not self._waiting:
             return []
@@ -109,13 +112,13 @@ class PendingPlans:
         for name in [
             name
             for name in self._waiting
-            if name not in self._timetable.changed or not self._alone[name].feasible
+            if name not in self.timetable.changed or not self._alone[name].feasible
         ]:
             trigger = self._waiting.pop(name)
             before = self.published.get(name)
             plan = self._alone[name]
             rests = plan.feasible and self.is_resting(name)
-            plan = with_share(plan, 0.0, _NO_TURNS) if rests else self._timetable.applied(plan)
+            plan = with_share(plan, 0.0, _NO_TURNS) if rests else self.timetable.applied(plan)
             if before is None or not same_steps(before, plan):
                 decisions.append(Decision(name, plan, *trigger, changed=True))
             elif _says_more(before, plan):
@@ -137,16 +140,17 @@ class PendingPlans:
     def _pause_ends(self, now: float) -> float:
         if self._arranged_at is None:
             self._arranged_at = now
-        triggers = [self._waiting.get(name) for name in self._timetable.changed]
+        triggers = [self._waiting.get(name) for name in self.timetable.changed]
         if all(trigger and trigger.cause == "start" for trigger in triggers):
-            return self._arranged_at + _FIRST_PLANS_PAUSE_S
+            is_large = len(self._requests) > MANY_REQUESTS
+            return self._arranged_at + (_MANY_PLANS_PAUSE_S if is_large else _FIRST_PLANS_PAUSE_S)
         return self._arranged_at + _PAUSE_S_PER_PLAN * len(self._alone)
 
     def _arrange(self, now: float) -> None:
         self._arranged_at, self.held_until = now, math.inf
-        for name in sorted(self._timetable.arrange(self._requests)):
+        for name in sorted(self.timetable.arrange(self._requests)):
             if (before := self.published.get(name)) and name not in self._waiting:
-                share = self._timetable.share(name)
+                share = self.timetable.share(name)
                 why = f"its share of the links went from {before.share:.3g} to {share:.3g}"
                 same = abs(share - before.share) < _SHARE_TOLERANCE
                 self._waiting[name] = Trigger("share", "the timetable was rearranged" if same else why)

@@ -17,6 +17,7 @@ from apcd.core.engine.search import Doubt, Search, Setup, Snapshot
 from apcd.core.engine.states import Phase, Standing
 from apcd.core.engine.task import Refusal, Task
 from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.together import FIRST_GAIN
 from apcd.core.routing.timetable import with_share
 from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
@@ -178,6 +179,7 @@ class Replanner:
         snapshot = Snapshot(
             links, said, readings, counted, frozenset(belief.watches), self._lack(task), is_reported
         )
+        gain = self.setup.policy.reroute_gain
         task.search = Search(
             task.request,
             self.setup,
@@ -187,6 +189,8 @@ class Replanner:
             task.planner,
             task.is_stale,
             now < task.uncut_until,
+            self._pending.timetable.traffic.without(task.name) if self.checker(task).sees_load else None,
+            gain if task.name in self._pending.published else min(gain, FIRST_GAIN),
         )
         task.searched_at = now
         task.search.lane = task.lane
@@ -207,7 +211,10 @@ class Replanner:
                 self._retry_later(task, now)
         else:
             task.planner = search.planner
-            if not task.is_stale:
+            if search.is_overtaken(self._pending.timetable.traffic):
+                task.is_stale |= search.rebuild
+                self.enqueue(task, search.trigger)
+            elif not task.is_stale:
                 self._adopt(task, search, search.plan, now)
         self._checks.due[search.name] = None
         self._queue_up(task)

@@ -23,7 +23,8 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.planners.planner import AnyPlanner
 from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
-from apcd.protocol.plans.comparison import beats, same_steps
+from apcd.core.routing.traffic import Traffic
+from apcd.protocol.plans.comparison import same_steps
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.steps import has_cutoffs
 
@@ -88,6 +89,9 @@ class Search:
     rebuild: bool
     """The planner was made for another request or setup."""
     cutoffs_fail: bool = False
+    traffic: Traffic | None = None
+    """The other requests, if its route depends on them."""
+    reroute_gain: float = 0.0
     lane: int = field(default=0, init=False)
     """Of the queue that it came from. Whoever runs it may set another for the request's next search."""
     wanted: bool = field(default=True, init=False)
@@ -97,6 +101,8 @@ class Search:
     checker: AnyPlanner | None = field(default=None, init=False)
     """Ready to assess a long plan or a stream, which is too slow for the engine's thread at first."""
     doubt: Doubt = field(default=Doubt(), init=False)
+    _left: AnyPlan | None = field(default=None, init=False)
+    """The plan in force, if it still works."""
     _watched: set[str] = field(default_factory=set, init=False)
     _of_readings: dict[object, float] = field(default_factory=dict, init=False)
 
@@ -106,6 +112,7 @@ class Search:
 
     def run(self) -> None:
         planner, links = self._prepare(), self.belief.links
+        planner.traffic = self.traffic
         plan = self._choose(rater := Rater(planner, links, self.belief.lack, self.belief.counted_links))
         if getattr(plan, "objective", None) == "pareto":
             plan = structs.replace(
@@ -118,7 +125,18 @@ class Search:
             self.checker = self.setup.planner(self.request)
             self.checker.model(plan).pin(links)
             self.checker.assess(plan, links)
-        self.plan = plan
+        self.plan, planner.traffic = plan, None
+
+    def is_overtaken(self, traffic: Traffic) -> bool:
+        """Whether it leaves a working route for one that others have made less inviting meanwhile."""
+        new, old, planner = self.plan, self._left, self.planner
+        if not (self.traffic and planner and new and old and new.nodes != old.nodes):
+            return False
+        then, now = (
+            planner.worth(new, one) - planner.worth(old, one)
+            for one in (self.traffic, traffic.without(self.name))
+        )
+        return now < min(then, math.log1p(self.reroute_gain))
 
     def planned_on(self) -> dict[str, Reading]:
         """The links that can change the outcome, with the values that it was searched on."""
@@ -129,7 +147,7 @@ class Search:
     def _prepare(self) -> AnyPlanner:
         if self.rebuild or self.planner is None:
             self.planner = self.setup.planner(self.request, self.planner)
-        if self.trigger.cause in ("forced", "schedule"):
+        if self.trigger.cause in ("forced", "schedule", "route"):
             self.planner.forget_routes()
         if not self.cutoffs_fail:
             return self.planner
@@ -146,26 +164,28 @@ class Search:
         if self.held and self.trigger.cause not in _UNCONDITIONAL:
             rater.planner.model(self.held).pin(rater.links)
             holder = rater.assess(self.held)
-        working = holder if holder and holder.feasible else None
+        working = self._left = holder if holder and holder.feasible else None
         search = partial(self._search, rater, holder)
         first = search(target + policy.margin) if policy.margin else None
         if not (first and first.feasible):
             first = search(target)
         if not first.feasible:
             return working or self._closest(holder, first)
+        worth, hysteresis = rater.planner.worth, policy.hysteresis
+        if working and working.nodes != first.nodes and self.reroute_gain < policy.reroute_gain:
+            hysteresis = min(hysteresis, self.reroute_gain)  # No node has the plan yet.
         if not (belief.counted or any(reading.doubts for reading in belief.readings.values())):
-            stays = (
-                working and not same_steps(working, first) and not beats(first, working, policy.hysteresis)
-            )
-            return working if working and stays else first
+            if not working or same_steps(working, first):
+                return first
+            return first if worth(first) > worth(working) + math.log1p(hysteresis) else working
         plan, band, regret = cautious_choice(
-            search, partial(self._spread, rater), first, working, policy.caution, policy.hysteresis
+            search, partial(self._spread, rater), worth, first, working, policy.caution, hysteresis
         )
         self.doubt = Doubt(regret=regret, band=band)
         return plan
 
     def _search(self, rater: Rater, holder: AnyPlan | None, fidelity: float) -> AnyPlan:
-        found = rater.plan(fidelity, holder.nodes if holder else (), self.setup.policy.reroute_gain)
+        found = rater.plan(fidelity, holder.nodes if holder else (), self.reroute_gain)
         self._watched.update(rater.planner.links)
         return found
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from apcd.core.models.model import Links
 from apcd.core.models.path import PathModel
@@ -14,7 +14,7 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.core.physics.hardware import idealised
 from apcd.core.planners.levers import LEVERS
-from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.planner import AnyPlanner, Nodes
 from apcd.core.planners.registry import planner_for
 from apcd.core.routing.router import Router
 from apcd.errors import InputError
@@ -41,7 +41,7 @@ class Upgrade(Struct, frozen=True):
 
 
 class Explanation(Struct, frozen=True):
-    """All but ``upgrades`` are empty unless the plan is a path's and delivers pairs."""
+    """All but ``upgrades`` and ``limited_by`` are empty unless the plan is a path's and delivers pairs."""
 
     upgrades: list[Upgrade]
     """Best first."""
@@ -49,18 +49,30 @@ class Explanation(Struct, frozen=True):
     time_share: dict[str, float] = {}
     steps: list[Prediction] = []
     """What each step delivers, under the operational model."""
+    limited_by: str | None = None
+    """The link or resource on which it has to take turns."""
 
 
-def explain_request(request: AnyRequest, network: Network, options: PlannerOptions) -> Explanation:
+def explain_request(
+    request: AnyRequest,
+    network: Network,
+    options: PlannerOptions,
+    nodes: Nodes = (),
+    limit: str | None = None,
+) -> Explanation:
+    """``nodes`` and ``limit`` are the route and the limit that it has beside the other requests."""
     planner = planner_for(request, Router(network), options)
     plan = planner.plan(network.links)
+    if planner.sees_load and nodes and nodes != plan.nodes:
+        fixed = structs.replace(request, nodes=nodes, source=None, destination=None)
+        return explain_request(fixed, network, options, limit=limit)
     ranked = sorted(_upgraded(planner, plan, network.links), key=lambda each: rank(each[2]), reverse=True)
     upgrades = [_upgrade(plan, *each) for each in ranked if _helps(plan, each[2])]
     if not isinstance(model := planner.model(plan), PathModel) or plan.predicted.makespan_s is None:
-        return Explanation(upgrades)
+        return Explanation(upgrades, limited_by=limit)
     model.pin(network.links)
     return Explanation(
-        upgrades, _fidelity_lost(model), _time_share(model), model.each_step(model.route.links)
+        upgrades, _fidelity_lost(model), _time_share(model), model.each_step(model.route.links), limit
     )
 
 

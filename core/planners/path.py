@@ -1,6 +1,8 @@
 """Planning one path request over its candidate routes."""
 
-from functools import partial
+import math
+from collections.abc import Iterator, Mapping
+from functools import cache
 
 from msgspec import structs
 
@@ -11,26 +13,17 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.planners.planner import AnyPlanner, Nodes, Planner
-from apcd.core.routing.router import Router, link_names
+from apcd.core.routing.router import Router, bottleneck_cost, link_names
 from apcd.core.routing.shortlist import Shortlist
+from apcd.core.routing.traffic import NO_ROOM, Traffic, Use
 from apcd.core.search.route import RoutePlanner
-from apcd.protocol.plans.comparison import beats, rank
+from apcd.protocol.plans.comparison import rank
 from apcd.protocol.plans.plan import Alternative, Plan
 
-_GLANCE_WIDTH = 4  # Enough to put routes in order, at a small part of a full search's cost.
-
-
-def shortlist_for(request: PathRequest, router: Router, options: PlannerOptions) -> Shortlist | None:
-    """None if the request lists its nodes."""
-    if request.source is None or request.destination is None:
-        return None
-    glance = partial(_rank_at_a_glance, request, options)
-    return Shortlist(router, request.source, request.destination, options.candidate_routes, glance)
-
-
-def _rank_at_a_glance(request: PathRequest, options: PlannerOptions, route: Route) -> tuple[float, ...]:
-    rough = structs.replace(options, frontier_width=_GLANCE_WIDTH, cutoffs=False, streaming=False)
-    return rank(RoutePlanner(rough).plan(route, request, diagnose=False))
+MANY_REQUESTS = 100
+"""Among more, routes are searched sparingly, or the last request would wait long for its plan."""
+_GUESSED_PER_PLANNED = 4  # A guess costs about a tenth of a plan.
+_DOUBT_OF_A_GUESS = 0.15  # The difference of two guesses is seldom further off.
 
 
 class PathPlanner(Planner[PathRequest, Plan]):
@@ -41,8 +34,10 @@ class PathPlanner(Planner[PathRequest, Plan]):
         self._planners: dict[Nodes, RoutePlanner] = {}
         self._fixed = [router.network.route(request.nodes)] if request.nodes else []
         self.links = link_names(self._fixed)
-        if shortlist := shortlist_for(request, router, options):
-            self.shortlists = [shortlist]
+        if request.source and request.destination:
+            self._ends = (request.source, request.destination)
+            self.shortlists = [Shortlist(router, *self._ends, options.candidate_routes, also_quick=False)]
+            self.sees_load = request.objective != "cost"  # Taking turns spends no raw pairs.
 
     def inherit(self, previous: AnyPlanner) -> None:
         if isinstance(previous, PathPlanner) and previous.options == self.options:
@@ -54,17 +49,22 @@ class PathPlanner(Planner[PathRequest, Plan]):
         request = self.request
         if target not in (None, request.target_fidelity):
             request = structs.replace(request, target_fidelity=target)
-        routes = {route.nodes: route.with_values(links) for route in self._candidates(links, stay_on)}
-        self._planners = {nodes: self._planners.get(nodes) or RoutePlanner(self.options) for nodes in routes}
-        plans = {
-            nodes: self._planners[nodes].plan(route, request, diagnose=False)
-            for nodes, route in routes.items()
-        }
-        best, held = max(plans.values(), key=rank), plans.get(stay_on)
-        if held and held.feasible and not beats(best, held, unless_gain):
-            return held
+        plans: dict[Nodes, Plan] = {}
+        ranks: dict[Nodes, tuple[float, ...]] = {}
+
+        for route in self._fixed or self._candidates(links, stay_on, unless_gain, ranks):
+            if route.nodes not in plans:
+                planner = self._planners.get(route.nodes) or RoutePlanner(self.options)
+                self._planners[route.nodes] = planner
+                plan = plans[route.nodes] = planner.plan(route.with_values(links), request, diagnose=False)
+                lead = math.log1p(unless_gain) if route.nodes == stay_on else 0.0
+                ranks[route.nodes] = (
+                    (True, self.worth(plan) + lead, *rank(plan)) if plan.feasible else rank(plan)
+                )
+        best = plans[max(ranks, key=ranks.__getitem__)]
         if request is self.request and not best.feasible:  # Only its own target is worth a reason.
-            return self._planners[best.nodes].plan(routes[best.nodes], request)
+            route = self.router.network.route(best.nodes).with_values(links)
+            return self._planners[best.nodes].plan(route, request)
         return best
 
     def _plan(self, links: Links) -> Plan:
@@ -83,10 +83,44 @@ class PathPlanner(Planner[PathRequest, Plan]):
         planner = self._planners.get(nodes) or RoutePlanner(self.options)
         return planner.frontier(self.router.network.route(nodes).with_values(links), self.request)
 
-    def _candidates(self, links: Links, stay_on: Nodes) -> list[Route]:
-        if self._fixed:
-            return self._fixed
-        (shortlist,) = self.shortlists
-        routes = shortlist.routes(links) + ([self.router.network.route(stay_on)] if stay_on else [])
-        self.links = shortlist.links | link_names(routes)
-        return routes
+    def _candidates(
+        self, links: Links, stay_on: Nodes, unless_gain: float, ranks: Mapping[Nodes, tuple[float, ...]]
+    ) -> Iterator[Route]:
+        """The routes that are worth planning. ``ranks`` has the outcome of each before the next is chosen."""
+        router, traffic, count = self.router, self.traffic or Traffic(), self.options.candidate_routes
+        is_sparing, weight, (shortlist,) = (
+            len(traffic.uses) > MANY_REQUESTS,
+            self.request.weight,
+            self.shortlists,
+        )
+
+        @cache
+        def guess(nodes: Nodes) -> float:
+            route = router.network.route(nodes).with_values(links)
+            claim = dict(part for link in route.links for part in router.least_claim(link.name))
+            lead = math.log1p(unless_gain) if nodes == stay_on else 0.0
+            return router.guess(route) - traffic.toll(Use(tuple(claim.items()), weight)) + lead
+
+        def leader() -> Nodes | None:
+            serving = [
+                nodes for nodes, (feasible, worth, *_) in ranks.items() if feasible and worth > -NO_ROOM / 2
+            ]
+            return max(serving, key=ranks.__getitem__, default=None)
+
+        crowding = cache(lambda name: traffic.crowding(router.least_claim(name), weight))
+        many, doubt = (count, 0.0) if is_sparing else (_GUESSED_PER_PLANNED * count, _DOUBT_OF_A_GUESS)
+        quick = router.candidates(
+            *self._ends, links, many, avoid_down=True, cost=bottleneck_cost, factor=crowding
+        )
+        yield from [router.network.route(stay_on)] if stay_on else []
+        yield from [] if is_sparing else shortlist.routes(links)
+        for route in sorted(quick, key=lambda route: -guess(route.nodes))[:count]:
+            if not (best := leader()) or guess(route.nodes) + doubt > guess(best):
+                yield route
+        self.links = frozenset()
+        if not (is_sparing and leader()):  # The cheapest routes lose the least fidelity.
+            yield from shortlist.routes(links)
+            self.links = shortlist.links
+        self.links |= link_names(map(router.network.route, ranks))
+        kept = {*ranks, *(route.nodes for route in quick)}
+        self._planners = {nodes: planner for nodes, planner in self._planners.items() if nodes in kept}

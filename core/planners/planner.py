@@ -1,5 +1,6 @@
 """The one interface of the planners. Nothing above this asks which kind of request it has."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
@@ -12,7 +13,9 @@ from apcd.core.models.requests import AnyRequest
 from apcd.core.network.options import PlannerOptions
 from apcd.core.routing.router import Router
 from apcd.core.routing.shortlist import Shortlist
+from apcd.core.routing.traffic import Traffic, use_of
 from apcd.errors import InputError
+from apcd.protocol.plans.comparison import merit
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Alternative
 from apcd.protocol.plans.steps import Purify, Step, has_cutoffs
@@ -29,6 +32,10 @@ class Planner(ABC, Generic[RequestT, PlanT]):
     """The links whose values can change the last plan."""
     shortlists: Sequence[Shortlist] = ()
     """Those of the routes that it chooses."""
+    sees_load = False
+    """Whether its route depends on those of other requests."""
+    traffic: Traffic | None = None
+    """Those others. Without it, a request is planned as if it were alone."""
 
     def __init__(self, request: RequestT, router: Router, options: PlannerOptions) -> None:
         self.request, self.router, self.options = request, router, options
@@ -46,6 +53,15 @@ class Planner(ABC, Generic[RequestT, PlanT]):
         other = type(self)(structs.replace(self.request, target_fidelity=target), self.router, self.options)
         plan, self.links = other.plan(links), self.links | other.links
         return plan
+
+    def worth(self, plan: PlanT, traffic: Traffic | None = None) -> float:
+        """Its merit, less what calibration takes and its toll in this traffic, by default the planner's."""
+        request, links, traffic = self.request, self.router.network.links, traffic or self.traffic
+        if not (traffic and (use := use_of(plan, links, request.weight, request.min_rate_hz))):
+            return merit(plan)
+        own = (links[name] for name in plan.links)
+        lost = max((link.calibrate_s or 0.0) / (link.calibrate_every_s or math.inf) for link in own)
+        return merit(plan) + math.log1p(-lost) - traffic.toll(use)
 
     def frontier(self, links: Links, nodes: Nodes = ()) -> tuple[Alternative, ...]:
         """Rate against fidelity on the route ``nodes``, by default the best one."""

@@ -1,13 +1,17 @@
 """Candidate routes between two nodes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from itertools import islice
+from typing import NamedTuple, cast
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Network, Route
 from apcd.core.routing.cheapest import cheapest_first
+from apcd.core.routing.claims import claim_of
+from apcd.protocol.plans.kinds import AnyPlan
 
 Cost = Callable[[Link], float]
 
@@ -23,19 +27,22 @@ def link_cost(link: Link) -> float:
     It only shortlists routes: the planner judges them.
     """
     ends = _ends(link)
-    # The chance of a swap and the duty multiply the whole route's rate.
-    lost = -math.log(min(link.duty, 1.0) * min(end.p_bsm for end in ends))
     own = (
         0.5 * math.log1p(seconds / _SHORT_ATTEMPT_S) + _COST_PER_LOST_FIDELITY * noise
         for seconds, noise in _ways(link, ends)
     )
-    return 0.5 + lost + min(own)
+    return 0.5 + _lost(link) + min(own)
 
 
 def bottleneck_cost(link: Link) -> float:
     """About the time to a clean pair. Links work at once, so many quick ones beat one slow one."""
     ways = _ways(link, _ends(link))
     return min(seconds * (noise + _NOISE_OF_NO_CONCERN) for seconds, noise in ways) / link.duty
+
+
+def _lost(link: Link) -> float:
+    """The chance of a swap and the duty multiply the whole route's rate."""
+    return -math.log(min(link.duty, 1.0) * min(end.p_bsm for end in _ends(link)))
 
 
 def _ends(link: Link) -> list[Link]:
@@ -65,13 +72,37 @@ def _ways(link: Link, ends: list[Link]) -> Iterator[tuple[float, float]]:
         yield seconds, gates - math.log(werner) + min(wait_s * decay_hz, 10.0)
 
 
+class _Hop(NamedTuple):
+    """As much of a plan on one link as a claim needs."""
+
+    links: tuple[str]
+    nodes: tuple[str, str]
+    arms: tuple[()] = ()
+
+
 class Router:
     """Finds routes in one topology. Threads may share it."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._costs: dict[Cost, dict[str, tuple[Link, float]]] = {}
+        self._costs: defaultdict[Cost, dict[str, tuple[Link, float]]] = defaultdict(dict)
         """Each link's last cost, with the values that it was for."""
+        links = network.links
+        self.least_claim = cache(
+            lambda name: claim_of(cast(AnyPlan, _Hop((name,), links[name].nodes)), links)
+        )
+        """What any plan needs that uses the named link."""
+
+    def cost(self, link: Link, cost: Cost) -> float:
+        last = (known := self._costs[cost]).get(link.name)
+        if last is None or last[0] is not link:
+            last = known[link.name] = (link, cost(link))
+        return last[1]
+
+    def guess(self, route: Route) -> float:
+        """The logarithm of a route's rate, but for a constant. On grids it is off by 0.1 as a rule."""
+        seconds = sum([self.cost(link, bottleneck_cost) * link.duty for link in route.links])
+        return -math.log(seconds) - sum([self.cost(link, _lost) for link in route.links])
 
     def candidates(
         self,
@@ -82,23 +113,22 @@ class Router:
         *,
         avoid_down: bool,
         cost: Cost = link_cost,
+        factor: Callable[[str], float] = lambda _: 1.0,
     ) -> list[Route]:
         """Up to ``count`` routes without loops, the cheapest on these values first.
 
         They pass a node that cannot swap only if all routes do, and ``avoid_down`` is off.
+        ``factor`` multiplies the cost of a named link.
         """
-        known, ends = self._costs.setdefault(cost, {}), (source, destination)
+        ends = (source, destination)
 
         @cache
         def edges(node: str) -> list[tuple[str, float]]:
-            found = []
-            for other, configured in self.network.neighbours[node].items():
-                link, last = links[configured.name], known.get(configured.name)
-                if last is None or last[0] is not link:
-                    last = known[link.name] = (link, cost(link))
-                if link.is_usable or not avoid_down:
-                    found.append((other, last[1]))
-            return found
+            return [
+                (other, self.cost(link, cost) * factor(link.name))
+                for other, configured in self.network.neighbours[node].items()
+                if (link := links[configured.name]).is_usable or not avoid_down
+            ]
 
         def past_nodes_that_swap(node: str) -> list[tuple[str, float]]:
             table = self.network.nodes.get(node)

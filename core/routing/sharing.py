@@ -1,11 +1,11 @@
 """Sharing out the free time of a cycle by weight, as slots that can all be had together.
 
-Shares grow in proportion to their weights until they meet a limit, and each then takes the earliest time
+The shares maximise the sum of weight × log share within some limits, and each then takes the earliest time
 that is free. The first limits are the resources' totals. A share that finds too little time has met a limit
 that no total shows, as the third of three paths that overlap pairwise does. That limit is added, and the
 shares are worked out again.
 
-The shares are max-min fair if the paths in the way of each next one are also in each other's way, as on a
+The shares are the best if the paths in the way of each next one are also in each other's way, as on a
 line. In general that problem is NP-hard, and some shares come out lower.
 """
 
@@ -15,9 +15,12 @@ from collections.abc import Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
+import numpy as np
+
 from apcd.core.routing.bookings import Bookings, Slots, earliest, joined, length
 from apcd.core.routing.claims import Claim
 
+_PRICE_ROUNDS = 150  # They bring the mean of the logarithms to within 0.001 of its best.
 _EXACT_ROUNDS = 6  # Rounds that give no time away. Each is a whole packing.
 _TIGHTENING = 0.9
 """Each later round leaves more to spare, so that the rounds end."""
@@ -55,7 +58,7 @@ def share_out(
     limits = [Limit(parts, 1.0 - fixed.mean_load(resource)) for resource, parts in users.items()]
     limits += [Limit({name: 1.0}, length(fixed.free(claims[name], reserved.get(name, ())))) for name in order]
     for rounds in count(1):
-        shares = fair_shares(weights, limits)
+        shares = _filled(_proportional(weights, limits), limits)
         slots, bookings, short = pack(order, claims, shares, fixed, reserved)
         if not short:
             break
@@ -116,8 +119,25 @@ def _worth_having(free: Slots, own: Slots) -> Slots:
     return tuple(gap for gap in free if gap[1] - gap[0] > shortest or len(joined((*own, gap))) <= len(own))
 
 
-def fair_shares(weights: Mapping[str, float], limits: Sequence[Limit]) -> dict[str, float]:
-    """The weighted max-min fair shares, by progressive filling. Each must be under some limit."""
+def _proportional(weights: Mapping[str, float], limits: Sequence[Limit]) -> dict[str, float]:
+    """Nearly those of the largest sum of weight × log share. Each must be under some limit.
+
+    Each spends its weight on time at the prices of its limits, and a price follows the demand.
+    """
+    places = {name: place for place, name in enumerate(weights)}
+    rows = np.repeat(np.arange(len(limits)), [len(limit.factors) for limit in limits])
+    columns = np.array([places[name] for limit in limits for name in limit.factors])
+    rooms = np.maximum([limit.room for limit in limits], ROUNDING)
+    parts = np.array([factor for limit in limits for factor in limit.factors.values()]) / rooms[rows]
+    budgets, prices = np.array(list(weights.values())), np.ones(len(limits))
+    for _ in range(_PRICE_ROUNDS):
+        shares = budgets / np.bincount(columns, parts * prices[rows])
+        prices *= np.bincount(rows, parts * shares[columns], len(limits))
+    return dict(zip(weights, shares.tolist(), strict=True))
+
+
+def _filled(weights: Mapping[str, float], limits: Sequence[Limit]) -> dict[str, float]:
+    """Shares that grow in proportion to ``weights``, each until it meets a limit exactly."""
     shares: dict[str, float] = {}
     # A limit's level only rises as others are met, so an entry of the heap is a lower bound on it.
     heap = [(0.0, index) for index in range(len(limits))]

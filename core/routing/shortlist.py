@@ -1,28 +1,25 @@
 """A request's candidate routes, found again when one of their links changes much."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
 from apcd.core.routing.router import Router, bottleneck_cost, link_cost, link_names
 
-Rank = Callable[[Route], tuple[float, ...]]
-"""Larger is better."""
-
 _COST_CHANGE = 1.2  # A smaller factor surveys on noise, and a larger one keeps a poor route.
 _WORTH_A_SECOND_LIST = 0.7  # Only a clearly quicker route pays for the planning of more routes.
 
 
 class Shortlist:
-    """The ``count`` cheapest routes, and as many that avoid slow links. ``rank`` keeps the best ``count``."""
+    """The ``count`` cheapest routes, and with ``also_quick`` as many that avoid slow links."""
 
     def __init__(
-        self, router: Router, source: str, destination: str, count: int, rank: Rank | None = None
+        self, router: Router, source: str, destination: str, count: int, *, also_quick: bool = True
     ) -> None:
         self._cheapest = partial(router.candidates, source, destination, count=count)
-        self._count, self._rank = count, rank
+        self._count, self._also_quick = count, also_quick
         self._routes: list[Route] = []
         self._surveyed: dict[str, Link] = {}
         self._best_cost: dict[str, float] = {}
@@ -47,7 +44,7 @@ class Shortlist:
             usual = search(avoid_down=False)
         if down.isdisjoint(link_names(usual)):
             down.clear()  # Only where a route is blocked can a link that returns open a better one.
-        self._routes = self._best(self._routes, links) or self._cheapest(links, count=1, avoid_down=False)
+        self._routes = self._routes or self._cheapest(links, count=1, avoid_down=False)
         costs = {name: link_cost(links[name]) for name in link_names(self._routes)}
         for name, best in self._best_cost.items():
             if name in costs:
@@ -60,17 +57,12 @@ class Shortlist:
 
     def _search(self, links: Mapping[str, Link], *, avoid_down: bool) -> list[Route]:
         routes = self._cheapest(links, avoid_down=avoid_down)
-        if len(routes) == self._count:  # Otherwise there are no others.
+        if self._also_quick and len(routes) == self._count:  # Otherwise there are no others.
             quickest = partial(self._cheapest, links, avoid_down=avoid_down, cost=bottleneck_cost)
             least, *listed = (_bottleneck(route, links) for route in (*quickest(count=1), *routes))
             if least < _WORTH_A_SECOND_LIST * max(listed):
                 routes += quickest()
         return list({route.nodes: route for route in routes}.values())
-
-    def _best(self, routes: list[Route], links: Mapping[str, Link]) -> list[Route]:
-        if (rank := self._rank) is None or len(routes) <= self._count:
-            return routes
-        return sorted(routes, key=lambda route: rank(route.with_values(links)), reverse=True)[: self._count]
 
 
 def _bottleneck(route: Route, links: Mapping[str, Link]) -> float:

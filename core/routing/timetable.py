@@ -15,9 +15,10 @@ from apcd.core.network.link import Link
 from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import Slots, length
 from apcd.core.routing.calibration import Calendar
-from apcd.core.routing.claims import Claim, claim_of, connected
+from apcd.core.routing.claims import Claim, connected
 from apcd.core.routing.sharing import share_out
 from apcd.core.routing.trading import Trading
+from apcd.core.routing.traffic import Traffic, use_of
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan, Turns
 
@@ -32,16 +33,14 @@ LONGEST_CYCLE_S = 4096.0  # About an hour, so that one very slow path cannot kee
 _MOST_ARRANGED_WHOLE = 40  # More would block the engine for too long at each change.
 """Different claims in one group."""
 _WHOLE = ((0.0, 1.0),)
-_ROUNDED_UP = 1.0 + 1e-13  # So that rounding never leaves a rate just below its min_rate_hz.
 _MORE = 1.0001  # So that a reservation that falls short does not only approach its min_rate_hz.
 
 
 class _Demand(NamedTuple):
     claim: Claim
     weight: float
-    min_rate_hz: float
     need: float
-    """The share that gives ``min_rate_hz``."""
+    min_rate_hz: float
     turn_s: float
 
 
@@ -52,6 +51,8 @@ class Timetable:
         self.changed: dict[str, None] = {}
         """Those put since the last arrangement."""
         self.calendar = Calendar()
+        self.traffic = Traffic()
+        """Of all that was put, whether arranged or not."""
         self._demands: dict[str, _Demand] = {}
         self._seniors: dict[str, float] = {}
         """The least rates that were ever admitted, in that order."""
@@ -68,21 +69,21 @@ class Timetable:
 
     def put(self, plan: AnyPlan, links: Mapping[str, Link], weight: float, min_rate_hz: float | None) -> None:
         """``plan`` is predicted with its links to itself. An infeasible one gets no time."""
-        name, rate_hz, min_rate_hz = plan.path, plan.predicted.rate_hz, min_rate_hz or 0.0
+        name, min_rate_hz = plan.path, min_rate_hz or 0.0
         if not 0.0 < min_rate_hz <= self._seniors.get(name, 0.0):
             self._seniors.pop(name, None)
-        if not plan.feasible:
+        self.traffic.put(name, use := use_of(plan, links, weight, min_rate_hz))
+        if use is None:
             self._demand(name, None)
             return
         if self.calendar.put(plan, links):
             self.changed[name] = None
-        need = min_rate_hz and (min_rate_hz / rate_hz * _ROUNDED_UP if rate_hz else math.inf)
         least_s, before = _least_turn_s(plan), self._demands.get(name)
         least_s += 2 * PAIRS_PER_TURN * self.calendar.paces[name].start_s
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
-        self._demand(name, _Demand(claim_of(plan, links), weight, min_rate_hz, need, turn_s))
+        self._demand(name, _Demand(*use, min_rate_hz, turn_s))
 
     def admit(self, name: str) -> None:
         """Its least rate was admitted by an earlier timetable."""
@@ -92,6 +93,7 @@ class Timetable:
     def remove(self, name: str, *, for_good: bool = True) -> None:
         if for_good:
             self._seniors.pop(name, None)
+        self.traffic.put(name, None)
         self._demand(name, None)
 
     def _demand(self, name: str, demand: _Demand | None) -> None:
@@ -147,6 +149,18 @@ class Timetable:
     def share(self, name: str) -> float:
         slots = self._slots.get(name, ())
         return self.calendar.shares[name] if slots and name in self.calendar.turns else length(slots)
+
+    def limit(self, name: str) -> str | None:
+        """The fullest resource that it has to share, or of several the most wanted."""
+
+        def pressure(resource: str) -> tuple[float, float]:
+            users = self._users[resource].items()
+            used = sum(part * length(self._slots[one]) for one, part in users)
+            return round(used, 2), sum(part * self._weights[one] for one, part in users)
+
+        claim = self._demands[name].claim if name in self._demands and self._slots.get(name) != _WHOLE else ()
+        shared = [one for one, _ in claim if any(user != name for user in self._users.get(one, ()))]
+        return _described(max(shared, key=pressure)) if shared else None
 
     def _why_not(self, plan: AnyPlan) -> str:
         if self._slots.get(plan.path):
@@ -215,6 +229,11 @@ class Timetable:
         renewed = [name for name in group if self._cycle_s.get(name) != cycle_s]
         self._cycle_s |= dict.fromkeys(renewed, cycle_s)
         return renewed
+
+
+def _described(resource: str) -> str:
+    name, _, kind = resource.partition("/")
+    return f"the {kind} of node {name}" if kind in ("interfaces", "memory") else f"{kind or 'link'} {name}"
 
 
 def _least_turn_s(plan: AnyPlan) -> float:

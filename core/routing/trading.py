@@ -1,10 +1,12 @@
 """Sharing out time among very many paths, by small trades that leave most of them alone.
 
 The cycle is cut into equal ticks, and a set of ticks is the bits of an integer. A path takes the ticks that
-are free, and then takes ticks from the rivals in its way for as long as they stay better off than it is.
+are free, and then takes ticks from the rivals in its way for as long as that raises the sum of
+weight × log share.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 
 from apcd.core.routing.bookings import FULL, Slots, joined
@@ -76,23 +78,25 @@ class Trading:
             taken |= ticks
         won[name] |= open_ticks & ~taken
         while choice := open_ticks & ~won[name]:
-            count, spare = won[name].bit_count(), []
+            count, spare, losers = won[name].bit_count(), [], []
             for rival, ticks in way.items():
                 theirs, ratio = won[rival].bit_count(), weights[rival] / weights[name]
-                fair = int((theirs - count * ratio) / (1.0 + ratio))
-                fair = min(fair if count else max(fair, 1), theirs - 1)  # However light, each has a tick.
-                if fair < 1:
+                # However light, each has a tick.
+                if theirs < 2 or (count and ratio * (count + 0.5) >= theirs - 0.5):
                     choice &= ~ticks
                 else:
-                    spare.append((theirs / weights[rival], fair, ticks))
-            if not choice:
+                    spare.append((theirs / ratio, theirs, ticks))
+            if not (open_ticks := choice):
                 break
-            most = self._ticks
-            for _, fair, ticks in sorted(spare):  # The worst off are spared first.
+            for level, theirs, ticks in sorted(spare):  # Those to whom a tick is worth most are spared first.
                 if choice & ~ticks:
                     choice &= ~ticks
                 else:
-                    most = min(most, fair)
+                    losers.append((theirs / level, theirs))
+            most = _worth_taking(count, losers) or int(not count)
+            if not most:
+                open_ticks &= ~choice
+                continue
             run = _first_run(choice & ((won[name] << 1) | (won[name] >> 1)) or choice, choice, most)
             changed |= self._evict(way, run)
             won[name] |= run
@@ -128,6 +132,15 @@ class Trading:
             run = ticks & ~(ticks + (ticks & -ticks))
             yield ((run & -run).bit_length() - 1) / self._ticks, run.bit_length() / self._ticks
             ticks ^= run
+
+
+def _worth_taking(count: int, losers: list[tuple[float, int]]) -> int:
+    """How many more ticks each gain more than they cost. A loser has a relative weight, and so many ticks."""
+
+    def is_too_many(more: int) -> bool:
+        return (count + more - 0.5) * sum([ratio / (theirs - more + 0.5) for ratio, theirs in losers]) >= 1.0
+
+    return bisect_left(range(1, min(theirs for _, theirs in losers)), True, key=is_too_many)
 
 
 def _first_run(starts: int, within: int, most: int) -> int:

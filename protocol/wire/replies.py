@@ -173,6 +173,8 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     """It runs on demand, and waits for applications."""
     paused: bool = False
     """Its plan needs a link or a node that is paused."""
+    limited_by: str | None = None
+    """The link or resource on which it has to take turns."""
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):

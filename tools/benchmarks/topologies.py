@@ -6,9 +6,11 @@ from apcd.core.network.link import Link
 from apcd.core.network.request import PathRequest
 
 
-def mesh(width: int, height: int, requests: int, reach: int) -> tuple[list[Link], list[PathRequest]]:
+def mesh(
+    width: int, height: int, requests: int, reach: int, seed: int = 0
+) -> tuple[list[Link], list[PathRequest]]:
     """A synthetic grid of unequal links, with requests between random nodes up to ``reach`` hops apart."""
-    chance = random.Random(0)
+    chance = random.Random(seed)
     nodes = {(x, y): f"{x}.{y}" for x in range(width) for y in range(height)}
     links = [
         link(name, nodes[beside], chance.uniform(5, 20), chance.uniform(0.96, 0.99))

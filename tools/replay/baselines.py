@@ -13,7 +13,8 @@ from apcd.core.models.ghz.layout import with_memory_shares
 from apcd.core.models.paper.choices import chain_steps, choice_of
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
-from apcd.core.planners.planner import AnyPlanner
+from apcd.core.planners.planner import AnyPlanner, Nodes
+from apcd.core.planners.together import plan_together
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.core.search.streaming.modes import widened
 from apcd.core.search.streaming.room import can_stream
@@ -38,19 +39,28 @@ class Oracle:
 
     def __init__(self, config: Config, world: World) -> None:
         self._world, self._planners = world, true_planners(config)
-        self._has_planned = False
+        self._plans: dict[str, AnyPlan] = {}
 
     def plans(self, changed: Collection[str]) -> list[AnyPlan]:
-        plans = []
-        for name, planner in self._planners.items() if changed or not self._has_planned else ():
-            if self._has_planned and not planner.chooses_routes and planner.links.isdisjoint(changed):
-                continue
-            planner.forget_routes()
-            rater = Rater(planner, self._world.links, self._world.lack(name))
-            target = planner.request.target_fidelity
-            plans.append(rater.plan(target, (), 0.0) if rater.lack else planner.plan(rater.links))
-        self._has_planned = True
-        return plans
+        fresh: dict[str, AnyPlan] = {}
+
+        def plan(name: str, stay_on: Nodes, gain: float) -> AnyPlan:
+            planner = self._planners[name]
+            if name not in self._plans or planner.chooses_routes or not planner.links.isdisjoint(changed):
+                if name not in fresh:
+                    planner.forget_routes()
+                rater = Rater(planner, self._world.links, self._world.lack(name))
+                target = planner.request.target_fidelity
+                fresh[name] = (
+                    rater.plan(target, stay_on, gain)
+                    if rater.lack
+                    else planner.plan(rater.links, None, stay_on, gain)
+                )
+            return fresh.get(name) or self._plans[name]
+
+        if changed or not self._plans:
+            self._plans = plan_together(self._planners, self._world.links, plan)
+        return list(fresh.values())
 
 
 def static_recipes(config: Config) -> Iterator[tuple[str, Protocol, int]]:

@@ -88,6 +88,7 @@ def _path(daemon: Components, name: str) -> PathStatus:
         reason=plan.reason,
         fidelity=plan.predicted.fidelity,
         share=plan.share,
+        limited_by=daemon.engine.limit(name),
         why=versioned.steps_why,
         age_s=max(0.0, time.time() - versioned.steps_ts),
         measured=measured,

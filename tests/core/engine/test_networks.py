@@ -8,7 +8,9 @@ import msgspec
 import pytest
 from hypothesis import given, settings, strategies as st
 from msgspec import structs
+from typer.testing import CliRunner
 
+from apcd.cli import app
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.protocol.plans.plan import Plan
 from tests.core.engine.driver import Driver, changes
@@ -114,6 +116,19 @@ def test_a_daemon_serves_the_36_pairs_of_starlight_around_a_failed_link(tmp_path
         wait_until(lambda: served(using_it=True))
         daemon.send(failing, up=False)
         assert max(load(wait_until(lambda: served(using_it=False))).values()) <= 1 + 1e-9
+
+
+def test_a_daemon_and_an_explanation_follow_the_route_in_use_and_name_the_limit(tmp_path):
+    network = [*links("sa", "at", loss_db=3), *links("sb", "bt", loss_db=4)]
+    requests = [routed("st"), path("sa"), path("sa", name="again")]
+    config = "".join([*(as_toml("link", link) for link in network), *(as_toml("path", r) for r in requests)])
+    with DaemonProcess(tmp_path, config) as daemon:
+        expected = [(tuple("sbt"), None), *[(tuple("sa"), "link sa")] * 2]
+        wait_until(lambda: [(one.nodes, one.limited_by) for one in daemon.status().paths] == expected)
+    (file := tmp_path / "explained.toml").write_text(config)
+    plans = json.loads(CliRunner().invoke(app, ["plan", str(file), "--explain", "--json"]).stdout)
+    assert [(tuple(one["nodes"]), one["explanation"]["limited_by"]) for one in plans] == expected
+    assert {one["link"] for one in plans[0]["explanation"]["upgrades"]} == {"sb", "bt", None}
 
 
 RING = ("ab", "bc", "cd", "da", "ac")

@@ -1,12 +1,11 @@
 import random
-from collections import Counter
-from itertools import combinations, pairwise
+from itertools import pairwise
+from statistics import geometric_mean
 
 import networkx
 import pytest
 from hypothesis import given, settings, strategies as st
 from msgspec import structs
-from scipy.optimize import linprog
 
 from apcd.core.network.link import Link
 from apcd.core.network.node import Node
@@ -14,6 +13,7 @@ from apcd.core.network.topology import Network
 from apcd.core.routing.claims import claim_of
 from apcd.core.routing.timetable import LONGEST_CYCLE_S, PAIRS_PER_TURN, Timetable
 from apcd.protocol.plans.steps import Generate, Purify, Swap
+from tests.core.routing.best import best_mean_share, geometric
 from tests.plans import plan_on
 
 BASE = plan_on("ab")
@@ -87,9 +87,12 @@ def test_three_paths_that_overlap_pairwise_get_a_third_each():
 
 
 def test_what_a_bottlenecked_path_leaves_goes_to_the_others():
+    """The long path pays for both links, so it gets its weight's part of all the weight on them."""
     table = table_of("abc", "ab", "bc", "xy").put(plan("heavy", "bc"), weight=2)
-    assert table.shares() == pytest.approx({"abc": 0.25, "ab": 0.75, "bc": 0.25, "heavy": 0.5, "xy": 1})
-    assert table.plans["ab"].predicted.goodput_hz == pytest.approx(75)
+    assert table.shares() == pytest.approx(
+        {"abc": 1 / 5, "ab": 4 / 5, "bc": 4 / 15, "heavy": 8 / 15, "xy": 1}
+    )
+    assert table.plans["ab"].predicted.goodput_hz == pytest.approx(80)
     assert table.plans["xy"].turns is None
 
 
@@ -115,32 +118,17 @@ def test_purifying_holds_more_of_an_end_nodes_memory(rounds, qubits, share):
     assert list(table_of("ha", "bh", links=links, rounds=rounds).shares().values()) == [share, share]
 
 
-@settings(max_examples=100)
-@given(st.lists(st.tuples(st.integers(0, 6), st.integers(1, 4), st.floats(0.01, 100)), max_size=10))
-def test_on_a_line_the_shares_are_max_min_fair(paths):
-    """That is, each has a full link on which no other share is larger for its weight."""
+@settings(max_examples=50)
+@given(
+    st.lists(st.tuples(st.integers(0, 6), st.integers(1, 4), st.floats(0.01, 100)), min_size=1, max_size=10)
+)
+def test_on_a_line_the_shares_are_the_best(paths):
     table = Table()
     for index, (first, count, weight) in enumerate(paths):
         table.put(plan(str(index), range(first, first + count + 1)), weight)
-    shares = table.shares()
-    level = {name: share / paths[int(name)][2] for name, share in shares.items()}
-    for name, one in table.plans.items():
-        crowds = [[other for other in shares if link in table.plans[other].links] for link in one.links]
-        assert any(
-            sum(map(shares.get, crowd)) > 1 - 1e-9 and level[name] >= max(map(level.get, crowd)) * (1 - 1e-6)
-            for crowd in crowds
-        )
-
-
-def best_least_share(plans):
-    """By a linear program over every set of paths that can run together."""
-    together = networkx.empty_graph(plans)
-    together.add_edges_from(
-        (a, b) for a, b in combinations(plans, 2) if not {*plans[a].links} & {*plans[b].links}
-    )
-    sets = list(networkx.find_cliques(together))
-    runs = [[-(name in one) for one in sets] for name in plans]
-    return 1 / linprog([1] * len(sets), A_ub=runs, b_ub=[-1] * len(plans)).fun
+    shares, weights = table.shares(), {str(index): path[2] for index, path in enumerate(paths)}
+    mean = geometric(shares, weights)
+    assert mean >= 0.998 * best_mean_share({name: one.links for name, one in table.plans.items()}, weights)
 
 
 def random_route(graph, chance):
@@ -150,15 +138,16 @@ def random_route(graph, chance):
 @pytest.mark.parametrize(
     "graph", [networkx.cycle_graph(9), networkx.grid_2d_graph(3, 3)], ids=["ring", "grid"]
 )
-def test_the_least_share_is_near_the_best_that_any_timetable_has(graph):
+def test_the_mean_share_is_near_the_best_that_any_timetable_has(graph):
     chance, ratios = random.Random(0), []
     for _ in range(25):
         table = Table()
         for index in range(16):
             table.put(plan(str(index), random_route(graph, chance)))
-        ratios.append(min(table.shares().values()) / best_least_share(table.plans))
-    assert 0.8 <= min(ratios) <= max(ratios) <= 1 + 1e-9
-    assert sum(ratios) / len(ratios) > 0.98
+        mean = geometric_mean(table.shares().values())
+        ratios.append(mean / best_mean_share({name: one.links for name, one in table.plans.items()}))
+    assert 0.95 <= min(ratios) <= max(ratios) <= 1 + 1e-3
+    assert sum(ratios) / len(ratios) > 0.99
 
 
 def test_a_least_rate_is_served_first_and_the_rest_is_shared():
@@ -230,5 +219,27 @@ def test_in_a_large_network_a_change_disturbs_few_and_nobody_is_left_far_behind(
     table.shares()
     shares = table.put(plan("0", random_route(graph, chance)[:6])).shares()
     assert len(table.renewed) < 100
-    crowd = max(Counter(link for one in table.plans.values() for link in one.links).values())
-    assert min(shares.values()) >= 0.8 / crowd
+    for name, one in table.plans.items():  # The best shares give each 1 / that many at least.
+        assert shares[name] >= 0.8 / sum(
+            not {*one.links}.isdisjoint(other.links) for other in table.plans.values()
+        )
+
+
+def test_in_a_large_group_the_mean_share_is_near_the_best():
+    """A long path crosses 50 links, each with a short path. Equal shares would give 0.53 of the best."""
+    table = Table().put(plan("long", range(51)))
+    for index in range(50):
+        table.put(plan(str(index), (index, index + 1)))
+    best = geometric_mean([1 / 51, *[50 / 51] * 50])
+    assert geometric_mean(table.shares().values()) > 0.95 * best
+
+
+def test_the_limit_is_the_full_resource_and_not_the_most_used_one():
+    table = Table().put(plan("mine", "abc")).put(plan("rival", "ab"))
+    for index in range(3):
+        table.put(plan(str(index), "bcd"))
+    table.put(plan("heavy", "cd"), weight=100).put(plan("free", "xy")).shares()
+    assert [table.timetable.limit(name) for name in ("mine", "0", "free")] == ["link a-b", "link c-d", None]
+    links = links_of(networkx.star_graph("habcd"), Node(name="h", interfaces=3))
+    (table := table_of("ahb", "chd", links=links)).shares()
+    assert table.timetable.limit("ahb") == "the interfaces of node h"
