@@ -88,7 +88,7 @@ class APCController:
         """The plan of a named request, with its share of the links, or of a request object, as if alone."""
         if isinstance(request, str):
             return self._plan_together()[of_request(request, self._requests).name]
-        plan = self._planner(request).plan(self._links)
+        plan: AnyPlan = self._planner(request).plan(self._links)
         return self._arranged({request.name: request}, {request.name: plan}).applied(plan)
 
     def limit(self, request: str) -> str | None:

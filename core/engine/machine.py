@@ -342,7 +342,7 @@ class Engine:
             self._plan_within_abilities()
         self.loop.fade(now)
         self._checks.collect(self.telemetry.changed, now)
-        self._rerouting.note(self.links[name] for name in self.telemetry.changed)
+        self._rerouting.note(filter(None, map(self.links.get, self.telemetry.changed)))
         if not (self._checks.due or self._queue.has_cheap_work()):
             self._rerouting.ask_next()
         self.telemetry.changed.clear()

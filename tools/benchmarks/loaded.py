@@ -36,12 +36,12 @@ def _ratios(links: list[Link], requests: list[PathRequest], options: PlannerOpti
     controller, router = APCController(links, requests, options), Router(Network(links))
     alone, whole, busy = [], [], []
     for request in requests:
-        fixed = structs.replace(request, source=None, destination=None, nodes=controller.plan(request).nodes)
-        ends = fixed.nodes[0], fixed.nodes[-1]
-        routes = router.candidates(*ends, controller.links, _ROUTES, avoid_down=True, cost=bottleneck_cost)
-        routes += [
-            router.network.route(nodes) for nodes in (fixed.nodes, controller.plan(request.name).nodes)
-        ]
+        own, shared = controller.plan(request).nodes, controller.plan(request.name).nodes
+        fixed = structs.replace(request, source=None, destination=None, nodes=own)
+        routes = router.candidates(
+            own[0], own[-1], controller.links, _ROUTES, avoid_down=True, cost=bottleneck_cost
+        )
+        routes += map(router.network.route, (own, shared))
         plans = [(controller.plan(structs.replace(fixed, nodes=one.nodes)), one) for one in routes]
         plans = [each for each in plans if each[0].feasible]
         alone.append(fixed)

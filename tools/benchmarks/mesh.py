@@ -49,7 +49,7 @@ class _Bench:
         return self.settle({name for name, plan in self.engine.plans.items() if link in plan.links})
 
     def settle(self, waiting: set[str]) -> _Work:
-        engine, began, answered_s, moved = self.engine, time.monotonic(), 0.0, set()
+        engine, began, answered_s, moved = self.engine, time.monotonic(), 0.0, set[str]()
         while (deadline := engine.next_deadline()) is not None and deadline <= (now := time.monotonic()):
             jobs = engine.take_searches(now)
             blocked_s = time.monotonic() - now

@@ -13,6 +13,7 @@ from apcd.controller import APCController
 from apcd.core.engine.policy import Smoothing
 from apcd.core.network.node import Node
 from apcd.core.network.resource import Resource
+from apcd.core.network.topology import Network
 from apcd.core.routing.traffic import Traffic, Use
 from apcd.tools.benchmarks.topologies import mesh
 from tests.core.engine.driver import Driver, changes
@@ -101,6 +102,14 @@ def test_a_route_that_was_never_a_candidate_is_found_when_its_link_improves():
     driver = Driver([*ways(9, 9, 9, 9), *links("sx", "yt"), *links("xy", loss_db=30)], [asking("free")])
     (decision,) = driver.send("xy", loss_db=0)
     assert (decision.why, decision.plan.nodes) == ("xy has become better", tuple("sxyt"))
+
+
+def test_a_link_may_leave_the_config_just_after_a_sample():
+    engine = Driver(ways(4, 3), [asking("free")]).engine
+    engine.observe("sb", {"loss_db": 1}, 1.0)
+    engine.reconfigure(Network(ways(4)), [asking("free")], engine.setup.options, engine.setup.policy, 1.0)
+    engine.settle(1.0)
+    assert vias(engine.plans) == "a"
 
 
 def test_a_least_rate_that_does_not_fit_takes_a_slower_route():

@@ -1,6 +1,7 @@
 """Routes and shared links, as the engine runs them."""
 
 import json
+import math
 from collections import Counter
 from itertools import combinations
 
@@ -8,14 +9,13 @@ import msgspec
 import pytest
 from hypothesis import given, settings, strategies as st
 from msgspec import structs
-from typer.testing import CliRunner
 
-from apcd.cli import app
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.protocol.plans.plan import Plan
 from tests.core.engine.driver import Driver, changes
 from tests.core.engine.starlight import starlight
 from tests.daemon_process import DaemonProcess, wait_until
+from tests.helpers import run_apcd
 from tests.networks import links, path, routed
 
 
@@ -97,7 +97,9 @@ def load(plans):
 
 def as_toml(heading, value):
     fields = {
-        key: item for key, item in structs.asdict(value).items() if item not in (None, (None, None), ())
+        key: item
+        for key, item in structs.asdict(value).items()
+        if item not in (None, (None, None), (), math.inf)
     }
     return f"[[{heading}]]\n" + "".join(f"{key} = {json.dumps(item)}\n" for key, item in fields.items())
 
@@ -126,7 +128,7 @@ def test_a_daemon_and_an_explanation_follow_the_route_in_use_and_name_the_limit(
         expected = [(tuple("sbt"), None), *[(tuple("sa"), "link sa")] * 2]
         wait_until(lambda: [(one.nodes, one.limited_by) for one in daemon.status().paths] == expected)
     (file := tmp_path / "explained.toml").write_text(config)
-    plans = json.loads(CliRunner().invoke(app, ["plan", str(file), "--explain", "--json"]).stdout)
+    plans = json.loads(run_apcd("plan", file, "--explain", "--json").stdout)
     assert [(tuple(one["nodes"]), one["explanation"]["limited_by"]) for one in plans] == expected
     assert {one["link"] for one in plans[0]["explanation"]["upgrades"]} == {"sb", "bt", None}
 
