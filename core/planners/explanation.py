@@ -16,6 +16,7 @@ from apcd.core.physics.hardware import idealised
 from apcd.core.planners.levers import LEVERS
 from apcd.core.planners.planner import AnyPlanner, Nodes
 from apcd.core.planners.registry import planner_for
+from apcd.core.routing.calibration import kept
 from apcd.core.routing.router import Router
 from apcd.errors import InputError
 from apcd.protocol.plans.comparison import merit, rank
@@ -67,13 +68,12 @@ def explain_request(
         fixed = structs.replace(request, nodes=nodes, source=None, destination=None)
         return explain_request(fixed, network, options, limit=limit)
     ranked = sorted(_upgraded(planner, plan, network.links), key=lambda each: rank(each[2]), reverse=True)
-    upgrades = [_upgrade(plan, *each) for each in ranked if _helps(plan, each[2])]
+    upgrades = [_upgrade(plan, *each, network.links) for each in ranked if _helps(plan, each[2])]
     if not isinstance(model := planner.model(plan), PathModel) or plan.predicted.makespan_s is None:
         return Explanation(upgrades, limited_by=limit)
     model.pin(network.links)
-    return Explanation(
-        upgrades, _fidelity_lost(model), _time_share(model), model.each_step(model.route.links), limit
-    )
+    spent = _time_share(model, kept(plan, network.links))
+    return Explanation(upgrades, _fidelity_lost(model), spent, model.each_step(model.route.links), limit)
 
 
 def _upgraded(
@@ -101,11 +101,11 @@ def _helps(before: AnyPlan, after: AnyPlan) -> bool:
     return rank(after)[:2] > rank(before)[:2] or after.predicted.fidelity > before.predicted.fidelity + 1e-4
 
 
-def _upgrade(before: AnyPlan, change: str, part: Link | Node | None, after: AnyPlan) -> Upgrade:
+def _upgrade(before: AnyPlan, change: str, part: Link | Node | None, after: AnyPlan, links: Links) -> Upgrade:
     gain = math.expm1(min(merit(after) - merit(before), 700.0)) if before.feasible else None
     link, node = (part.name if part and isinstance(part, kind) else None for kind in (Link, Node))
-    predicted = after.predicted
-    return Upgrade(change, link, after.feasible, predicted.fidelity, predicted.goodput_hz, gain, node)
+    goodput_hz = after.predicted.goodput_hz * kept(after, links)
+    return Upgrade(change, link, after.feasible, after.predicted.fidelity, goodput_hz, gain, node)
 
 
 def _fidelity_lost(model: PathModel) -> dict[str, float]:
@@ -123,8 +123,8 @@ def _fidelity_lost(model: PathModel) -> dict[str, float]:
     }
 
 
-def _time_share(model: PathModel) -> dict[str, float]:
-    parts, duty = model.delays(model.route.links), math.prod(link.duty for link in model.route.links)
+def _time_share(model: PathModel, left: float) -> dict[str, float]:
+    parts, duty = model.delays(model.route.links), left * math.prod(link.duty for link in model.route.links)
     names = ("generation", "signalling", "gates")
     shares = {name: duty * each / (sum(parts) or 1.0) for name, each in zip(names, parts, strict=True)}
     return shares | {"calibration": 1.0 - duty} if duty < 1.0 else shares

@@ -113,6 +113,10 @@ def alone(plan: AnyPlan, links: Mapping[str, Link]) -> Calendar:
     return calendar
 
 
+def kept(plan: AnyPlan, links: Mapping[str, Link]) -> float:
+    return alone(plan, links).shares.get(plan.path, 1.0)
+
+
 def _need_of(link: Link) -> _Need | None:
     every_s, lasts_s = link.calibrate_every_s, link.calibrate_s
     return _Need(link.name, every_s, lasts_s) if every_s and lasts_s else None

@@ -125,8 +125,8 @@ class Timetable:
         for name in sorted(done & self._reserved.keys() & self.calendar.turns.keys()):
             demand, had = self._demands[name], self.share(name) * self.calendar.paces[name].rate_hz
             if had < demand.min_rate_hz:  # Calibration takes from its slots, so it must reserve more.
-                need = _MORE * length(self._slots[name]) * demand.min_rate_hz / had if had else math.inf
-                self._demand(name, demand._replace(need=need))
+                factor = _MORE * demand.min_rate_hz / max(had, demand.min_rate_hz / 2.0)
+                self._demand(name, demand._replace(need=factor * length(self._slots[name])))
         return renewed | self.arrange(order) if self.changed else renewed
 
     def applied(self, plan: SomePlan) -> SomePlan:

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from apcd.config import Config
 from apcd.core.models.path import node_shortfall
-from apcd.core.routing.calibration import alone
+from apcd.core.routing.calibration import kept
 from apcd.core.routing.timetable import with_share
 from apcd.protocol.plans.cv import CVPlan
 from apcd.protocol.plans.ghz import GHZPlan
@@ -71,11 +71,11 @@ class Executor(ABC):
         plan, raw_pairs = self.prepare(plan, pairs) if plan.steps else (plan, 0.0)
         if plan.predicted.makespan_s is None:
             raise NotExecuted(plan.reason or "it never delivers")
-        if (kept := alone(plan, network.links).kept_alone(plan.path)) < 1.0:  # A run counts that time too.
-            self.kept[plan.path] = kept
-            plan = plan if plan.share < 1.0 else with_share(plan, kept)
-            predicted = structs.replace(plan.predicted, rate_hz=plan.predicted.rate_hz * kept)
-            plan = structs.replace(plan, predicted=predicted, share=plan.share / (kept or 1.0))
+        if (part := kept(plan, network.links)) < 1.0:  # A run counts that time too.
+            self.kept[plan.path] = part
+            plan = plan if plan.share < 1.0 else with_share(plan, part)
+            predicted = structs.replace(plan.predicted, rate_hz=plan.predicted.rate_hz * part)
+            plan = structs.replace(plan, predicted=predicted, share=plan.share / (part or 1.0))
         count = pairs or max(min(self.usual_pairs, int(_USUAL_S * self.raw_pairs_per_s / raw_pairs)), 2)
         if (work := count * raw_pairs) <= self.most_unasked:
             return Trial(plan, count)

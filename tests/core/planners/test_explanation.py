@@ -53,6 +53,14 @@ def test_a_node_is_named_where_it_is_the_limit(table, target, change):
     assert ("n1", change) in [(each.node, each.change) for each in upgrades if each.feasible]
 
 
+def test_scheduled_calibration_is_in_the_time_and_in_each_upgrades_goodput():
+    keys = {"f0": 1.0, "loss_db": 10.0}
+    plain = explained(chain(keys), 0.7)
+    calibrated = explained(chain(keys | {"calibrate_every_s": 10.0, "calibrate_s": 2.0}), 0.7)
+    assert calibrated.time_share["calibration"] == pytest.approx(0.2, abs=1e-3)
+    assert calibrated.upgrades[0].goodput_hz == pytest.approx(0.8 * plain.upgrades[0].goodput_hz, rel=1e-3)
+
+
 def test_a_wider_alpha_and_less_calibration_gain_what_the_click_law_says():
     explanation = explained(chain({"f0": 1.0, "loss_db": 40.0, "alpha": (0.05, 0.1), "duty": 0.5}), 0.7)
     gains = {each.change: each.gain for each in explanation.upgrades}

@@ -119,3 +119,16 @@ def test_a_served_hub_cannot_merge_in_two_ways(tmp_path):
     done = run_apcd("testbed", "star.toml", "--serve", 5579, cwd=tmp_path)
     assert done.returncode == 2
     assert "every [[ghz]] whose hub is 'h' needs the same fusion_gates" in done.stderr
+
+
+@pytest.mark.parametrize("command", ["testbed", "simulate"])
+def test_the_rate_of_a_run_counts_its_calibrations(command, tmp_path):
+    """A pair takes just 0.3 s, so two fit between two windows."""
+    link = (
+        'name = "ab"\nnodes = ["a", "b"]\nf0 = 1\nattempt_s = 0.3\ncalibrate_every_s = 1\ncalibrate_s = 0.2\n'
+    )
+    path = 'name = "ab"\nnodes = ["a", "b"]\ntarget_fidelity = 0.9\n'
+    (tmp_path / "lab.toml").write_text(f"[[link]]\n{link}[[path]]\n{path}")
+    (result,) = json.loads(run_apcd(command, "lab.toml", "--pairs", 100, "--json", cwd=tmp_path).stdout)
+    rates = [result["predicted"]["rate_hz"], result["predicted"]["goodput_hz"], result["measured"]["rate_hz"]]
+    assert rates == pytest.approx([2.0] * 3, rel=0.01)
