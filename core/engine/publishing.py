@@ -18,9 +18,8 @@ from apcd.protocol.plans.plan import Turns
 _FIDELITY_TOLERANCE = 0.0005
 _RATE_TOLERANCE = 0.01
 _SHARE_TOLERANCE = 1e-12  # Shares that are closer differ only by rounding.
-_PAUSE_S_PER_PLAN = 1e-4  # Arranging takes longer with more plans, so it is done less often.
+_PAUSE_S_PER_PLAN = 6e-5  # Arranging takes longer with more plans, so it is done less often.
 _FIRST_PLANS_PAUSE_S = 1.0  # At the start all plans are new, and each batch would move the shares again.
-_MANY_PLANS_PAUSE_S = 0.06  # A larger batch of first plans would stall the engine.
 _NO_TURNS = Turns(cycle_s=1.0, slots=())
 _AWAITED = Trigger("share", "its applications have come or gone")
 
@@ -141,10 +140,10 @@ class PendingPlans:
         if self._arranged_at is None:
             self._arranged_at = now
         triggers = [self._waiting.get(name) for name in self.timetable.changed]
-        if all(trigger and trigger.cause == "start" for trigger in triggers):
-            is_large = len(self._requests) > MANY_REQUESTS
-            return self._arranged_at + (_MANY_PLANS_PAUSE_S if is_large else _FIRST_PLANS_PAUSE_S)
-        return self._arranged_at + _PAUSE_S_PER_PLAN * len(self._alone)
+        is_start = all(trigger and trigger.cause == "start" for trigger in triggers)
+        if is_start and len(self._requests) <= MANY_REQUESTS:  # A larger batch would stall the engine.
+            return self._arranged_at + _FIRST_PLANS_PAUSE_S
+        return self._arranged_at + _PAUSE_S_PER_PLAN * len(self._requests)
 
     def _arrange(self, now: float) -> None:
         self._arranged_at, self.held_until = now, math.inf

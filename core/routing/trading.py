@@ -79,6 +79,7 @@ class Trading:
         won[name] |= open_ticks & ~taken
         while choice := open_ticks & ~won[name]:
             count, spare, losers = won[name].bit_count(), [], []
+            way = {rival: ticks for rival, ticks in way.items() if ticks & choice}
             for rival, ticks in way.items():
                 theirs, ratio = won[rival].bit_count(), weights[rival] / weights[name]
                 # However light, each has a tick.
@@ -89,8 +90,8 @@ class Trading:
             if not (open_ticks := choice):
                 break
             for level, theirs, ticks in sorted(spare):  # Those to whom a tick is worth most are spared first.
-                if choice & ~ticks:
-                    choice &= ~ticks
+                if rest := choice & ~ticks:
+                    choice = rest
                 else:
                     losers.append((theirs / level, theirs))
             most = _worth_taking(count, losers) or int(not count)

@@ -14,6 +14,7 @@ from apcd.core.engine.policy import Smoothing
 from apcd.core.network.node import Node
 from apcd.core.network.resource import Resource
 from apcd.core.network.topology import Network
+from apcd.core.planners.path import MANY_REQUESTS
 from apcd.core.routing.traffic import Traffic, Use
 from apcd.tools.benchmarks.topologies import mesh
 from tests.core.engine.driver import Driver, changes
@@ -102,6 +103,24 @@ def test_a_route_that_was_never_a_candidate_is_found_when_its_link_improves():
     driver = Driver([*ways(9, 9, 9, 9), *links("sx", "yt"), *links("xy", loss_db=30)], [asking("free")])
     (decision,) = driver.send("xy", loss_db=0)
     assert (decision.why, decision.plan.nodes) == ("xy has become better", tuple("sxyt"))
+
+
+def test_among_many_requests_those_near_a_change_look_again():
+    others = [path((f"x{n}", f"y{n}"), name=f"other {n}") for n in range(MANY_REQUESTS + 1)]
+    far = [structs.replace(links("xy")[0], name=one.name, nodes=one.nodes) for one in others]
+    driver = Driver([*ways(3, 5, 20), *far], [*others, asking("free")])
+
+    def via():
+        driver.wait(0)
+        return driver.engine.plans["free"].nodes[1]
+
+    driver.engine.set_request(path("sa"))
+    assert via() == "b"
+    driver.engine.remove_request("sa")
+    assert via() == "a"
+    for link in ("sc", "ct"):
+        driver.send(link, loss_db=1)
+    assert via() == "c"
 
 
 def test_a_link_may_leave_the_config_just_after_a_sample():
