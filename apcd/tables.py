@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 from msgspec import inspect, structs
@@ -11,6 +12,8 @@ from apcd.core.network.checked import Checked, allowed_values, check_field, fiel
 from apcd.errors import InputError, suggestion
 
 Value = TypeVar("Value", bound=Checked)
+
+_fields = cache(structs.fields)  # It evaluates every annotation, which would be most of loading a config.
 
 
 @contextmanager
@@ -46,7 +49,7 @@ def build(kind: type[Value], table: object) -> Value:
     """The value that ``table`` describes. Fields that are tables, or lists of them, are built too."""
     types = field_types(kind)
     given = check_keys(table, types)
-    for field in structs.fields(kind):
+    for field in _fields(kind):
         if field.required and field.name not in given:
             raise InputError(f"{field.name} is missing: it must be {allowed_values(field.type)}")
     return kind(**{key: _build_field(kind, key, value) for key, value in given.items()})
