@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from msgspec import structs
 
 from apcd.core.models import reasons
 from apcd.core.models.figures import meets
 from apcd.core.models.paper.choices import static_steps
-from apcd.core.models.paper.model import Chain
+from apcd.core.models.paper.model import chain_rater
 from apcd.core.models.path import route_obstacle
 from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
@@ -105,28 +106,22 @@ class OneAtATimePlanner:
         )
 
     def _reason(self, route: Route, closest: Plan) -> str:
-        target = closest.target_fidelity
-        is_paper = self._options.model == "paper"
-        model = (
-            Chain(closest.steps, self._options)
-            if is_paper
-            else path_model(route, closest.steps, self._options)
-        )
-        rough = structs.replace(self._options, frontier_width=_DIAGNOSIS_WIDTH, cutoffs=False)
+        target, steps, options = closest.target_fidelity, closest.steps, self._options
+        model = partial(path_model, route, steps, options)
+        figures = chain_rater(steps, options) if options.model == "paper" else model().figures
+        rough = structs.replace(options, frontier_width=_DIAGNOSIS_WIDTH, cutoffs=False)
 
         def with_any_steps(table: Table) -> float:
             return _new_search(route, rough).highest_fidelity(route, table, target)
 
-        reaches = [
-            lambda table: model.figures(table).state[0],
-            *([with_any_steps] if len(route.links) <= _LONGEST_TO_DIAGNOSE else []),
-        ]
+        reaches: list[reasons.Reach] = [lambda table: figures(table).state[0]]
+        reaches += [with_any_steps] if len(route.links) <= _LONGEST_TO_DIAGNOSE else []
         predicted = (
-            path_model(route, closest.steps, self._options).predict(route.links, target)
+            model().predict(route.links, target)
             if closest.predicted.fidelity >= target
             else closest.predicted
         )
-        return reasons.reason(route, self._hardware.table, predicted, target, self._options, *reaches)
+        return reasons.reason(route, self._hardware.table, predicted, target, options, *reaches)
 
 
 def _new_search(route: Route, options: PlannerOptions) -> Search:

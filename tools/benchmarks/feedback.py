@@ -4,18 +4,18 @@ A plan's true fidelity is the model's on the true hardware. The simulated states
 only to about 0.01, so they serve to check the model over all labs together.
 """
 
-import gc
 import math
 import multiprocessing
 import random
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from statistics import fmean, median
 from typing import NamedTuple
 
+from apcd.commands.kernels import prepare_kernels
 from apcd.controller import APCController
-from apcd.kernels import load_kernels
 from apcd.protocol.plans.words import counted
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.labs import lab, two_ends
@@ -69,8 +69,9 @@ def run(quick: bool, first_seed: int = _FIRST_SEED) -> Iterator[Figure]:
     sizes = _QUICK if quick else _FULL
     seeds, settle_s = range(first_seed, first_seed + sizes.wrong), sizes.settle_s
     faults = [(fault, detours) for fault in _FAULTS for detours in (True, False)][: 1 if quick else None]
-    _prepare()  # Once, or each process would compile.
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), _prepare) as pool:
+    prepare = partial(prepare_kernels, streaming=True)
+    prepare()  # Once, or each process would compile.
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), prepare) as pool:
         # The longest go first, so that the processes end together.
         right = [pool.submit(settled, seed, settle_s, sizes.right_s, True) for seed in seeds[: sizes.right]]
         wrong = [pool.submit(settled, seed, settle_s, sizes.judged_s) for seed in seeds]
@@ -107,11 +108,6 @@ def run(quick: bool, first_seed: int = _FIRST_SEED) -> Iterator[Figure]:
 
 def _after(amount: float, unit: str = "s") -> str:
     return f"after {amount:,.0f} {unit}" if amount < math.inf else "not by the end"
-
-
-def _prepare() -> None:
-    load_kernels(lambda: None, streaming=True)
-    gc.freeze()  # Or each full collection visits all of Numba.
 
 
 def _wrong_figures(outcomes: Sequence[Outcome], sizes: Sizes) -> Iterator[Figure]:

@@ -7,7 +7,6 @@ news wait on disk.
 
 import math
 import struct
-import tempfile
 from array import array
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -43,18 +42,15 @@ ODDS_TO_BE_AS_DESCRIBED = 10.0  # At lower odds, a small true offset would be ig
 class Hindsight:
     """``noting`` is the estimator of a first pass over the log, and ``recalling`` that of a later one."""
 
-    def __init__(self, links: int) -> None:
+    def __init__(self, links: int, file: IO[bytes]) -> None:
         self._block = min(max(_SAMPLES_OF_ALL_LINKS // links, _SHORTEST_BLOCK), _LONGEST_BLOCK)
-        self._file = tempfile.TemporaryFile(prefix="apcd-")  # noqa: SIM115
+        self._file = file
         self._series: dict[Name, _Noted] = {}
         self._recalled: dict[Name, _Recalled] = {}
 
     @property
     def found_noise(self) -> bool:
         return any(series.found_noise for series in self._series.values())
-
-    def close(self) -> None:
-        self._file.close()
 
     def noting(
         self, name: Name, metric: Metric, known: float, smoothing_s: float | None, trust: Trust
@@ -125,7 +121,7 @@ class _Noted(Level):
         block: int,
     ) -> None:
         super().__init__(metric, known, smoothing_s, trust)
-        self.metric, self.known, self.found_noise = metric, known, False
+        self.known, self.found_noise = known, False
         self.samples, self.count = array("d"), 0
         self._file, self._block = file, block
         self._places: list[tuple[int, int]] = []
@@ -140,10 +136,10 @@ class _Noted(Level):
         values, variances, times = np.array(self.samples[: 3 * count]).reshape(-1, 3).T.copy()
         del self.samples[: 3 * count]
         self.count += count
-        levels, sds = smoothed(values, variances, times, self.metric, self.known)
+        levels, sds = smoothed(values, variances, times, self._metric, self.known)
         self.found_noise |= bool(sds.any())
         is_news = np.zeros(count, dtype=bool)
-        _mark_news(levels, sds, self.metric.news_sigmas, is_news)
+        _mark_news(levels, sds, self._metric.news_sigmas, is_news)
         news = np.stack([times, levels, sds], axis=1)[is_news]
         self._places.append((self._file.seek(0, 2), self._file.write(news.tobytes())))
 

@@ -7,7 +7,6 @@ import math
 import pickle
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import closing
 from dataclasses import replace
 from itertools import chain, groupby
 from operator import attrgetter
@@ -84,7 +83,8 @@ def replay(
         raise InputError("there is nothing to replay: the config needs a [[path]], [[ghz]] or [[cv]] table")
     parts = max(_LEAST_BINS, min(_MOST_BINS, _BINS_OF_ALL_REQUESTS // len(config.requests)))
     history = History(config)
-    with closing(Hindsight(len(config.network.links))) as hindsight, tempfile.TemporaryFile() as changes:
+    with tempfile.TemporaryFile() as levels, tempfile.TemporaryFile() as changes:
+        hindsight = Hindsight(len(config.network.links), levels)
         judge = None if truth else hindsight
         deciding = _Deciding(config, log, policies, judge, history, changes)
         for now, moment in groupby(_half_done(log, progress), attrgetter("ts")):

@@ -125,8 +125,8 @@ def _mix(bank: Array, unit: float, stated: bool, usual_drift: float) -> tuple[fl
     return mean, variance
 
 
-@helper
-def _update(
+@brief_kernel
+def update(
     bank: Array, value: float, variance: float, unit: float, steps: float, usual_drift: float, memory: float
 ) -> tuple[float, float, int]:
     """Take a sample. Returns the level, its variance, and how many samples ago it changed suddenly, or 0.
@@ -171,19 +171,12 @@ def _update(
     return level, spread + mixture[_DRIFT], run  # A plan has to last until the next sample.
 
 
-@brief_kernel
-def update(
-    bank: Array, value: float, variance: float, unit: float, steps: float, usual_drift: float, memory: float
-) -> tuple[float, float, int]:
-    return _update(bank, value, variance, unit, steps, usual_drift, memory)
-
-
 @kernel
 def update_all(
     bank: Array, values: Array, variances: Array, unit: float, steps: Array, usual_drift: float, starts: Array
 ) -> None:
     """Take a whole series, forgetting nothing. ``starts`` gets a 1 at the first sample after each change."""
     for index in range(len(values)):
-        run = _update(bank, values[index], variances[index], unit, steps[index], usual_drift, 1.0)[2]
+        run = update(bank, values[index], variances[index], unit, steps[index], usual_drift, 1.0)[2]
         if run:
             starts[index + 1 - run] = 1.0

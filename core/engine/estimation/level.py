@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from msgspec import Struct
@@ -24,6 +25,7 @@ _FAR_SIGMAS = 2.5
 _REFUTED_ODDS = 0.02
 _CHANGES_KEPT, _TOO_MANY_CHANGES = 0.9, 3.0
 _NEWS_IN_THE_SD = 1.25
+_SAVED = ("level", "sd", "_known", "_last", "_before_last", "_smoothed", "_gap_s", "_unit", "_exactness")
 
 
 @dataclass(slots=True)
@@ -52,10 +54,16 @@ class Level:
     """
 
     __slots__ = (
-        "_at", "_bank", "_before_last", "_changes",
-        "_count", "_exactness", "_gap_s", "_known", "_last", "_metric",
-        "_smoothed", "_smoothing_s", "_trust", "_unit", "_unstated", "level", "sd",
-    )  # fmt: skip
+        *_SAVED,
+        "_at",
+        "_bank",
+        "_changes",
+        "_count",
+        "_metric",
+        "_smoothing_s",
+        "_trust",
+        "_unstated",
+    )
 
     def __init__(
         self, metric: Metric, known: float, smoothing_s: float | None = None, trust: Trust | None = None
@@ -97,18 +105,13 @@ class Level:
 
     def saved(self, wall_offset: float) -> SavedLevel:
         """``wall_offset`` is what the wall clock is ahead of ``now``."""
-        numbers = (
-            self.level, self.sd, self._known, self._last, self._before_last,
-            self._smoothed, self._gap_s, self._unit, self._exactness,
-        )  # fmt: skip
+        numbers = attrgetter(*_SAVED)(self)
         bank = b"" if self._bank is None else self._bank.tobytes()
         return SavedLevel(self._at + wall_offset, self._trust.holds, self._count, numbers, bank)
 
     def restore(self, saved: SavedLevel, wall_offset: float) -> None:
-        (
-            self.level, self.sd, self._known, self._last, self._before_last,
-            self._smoothed, self._gap_s, self._unit, self._exactness,
-        ) = saved.numbers  # fmt: skip
+        for name, number in zip(_SAVED, saved.numbers, strict=True):
+            setattr(self, name, number)
         self._at, self._count = saved.at - wall_offset, saved.count
         self._trust.holds &= saved.is_trusted
         if saved.bank:

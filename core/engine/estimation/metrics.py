@@ -39,9 +39,7 @@ class Metric(NamedTuple):
     def read(self, hardware: Link | Node) -> float | None:
         """The number of a link or a node. None where a node leaves it to its links."""
         if isinstance(hardware, Link) and self.key in ("f0", "loss_db"):
-            if self.key == "loss_db":
-                return hardware.total_loss_db
-            return hardware.state[0]
+            return hardware.state[0] if self.key == "f0" else hardware.total_loss_db
         value = getattr(hardware, self.key)
         return None if value is None else self.number(value)
 

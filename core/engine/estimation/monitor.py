@@ -88,20 +88,21 @@ class Monitor(Generic[Hardware]):
         """The standard deviation of each metric's number, where it has one."""
         return {key: one.sd for key, one in self._estimates.items() if one.sd}
 
-    def restore(self, values: Mapping[str, Any], stamps: Mapping[str, float]) -> None:
+    def restore(
+        self,
+        values: Mapping[str, Any],
+        stamps: Mapping[str, float],
+        saved: Mapping[str, SavedLevel],
+        wall_offset: float,
+    ) -> None:
+        """Only the metrics that are reported get their beliefs back."""
         self.said = self.said.updated(values)
         self._reported.update(dict.fromkeys(values))
-        self.senders.restore(stamps)
+        self.senders.stamps.update(stamps)
         for key in values:
             for series in ("f0", *BASES) if key in ("f0", "bell") else (key,):
                 self._estimates.pop(series, None)
                 self.newest.pop(series, None)
-
-    def saved_beliefs(self, wall_offset: float) -> dict[str, SavedLevel]:
-        return {key: one.saved(wall_offset) for key, one in self._estimates.items() if isinstance(one, Level)}
-
-    def restore_beliefs(self, saved: Mapping[str, SavedLevel], wall_offset: float) -> None:
-        """After ``restore``. Only the metrics that it brought back get theirs."""
         metrics = {METRIC_OF.get(key, key) for key in self._reported}
         for series, one in saved.items():
             if ("f0" if series in BASES else series) in metrics:
@@ -109,6 +110,9 @@ class Monitor(Generic[Hardware]):
                 assert isinstance(estimate, Level)
                 estimate.restore(one, wall_offset)
                 self._read_at[series] = one.at - wall_offset
+
+    def saved_beliefs(self, wall_offset: float) -> dict[str, SavedLevel]:
+        return {key: one.saved(wall_offset) for key, one in self._estimates.items() if isinstance(one, Level)}
 
     def retire(self, before: float) -> bool:
         """Counts take over from instruments that have been silent since then, and whose doubt would stay."""

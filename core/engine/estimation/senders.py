@@ -1,7 +1,7 @@
 """Which samples count, and what their senders may be doing wrong."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from apcd.core.engine.estimation.metrics import LONGEST_T2_S, METRICS
@@ -166,9 +166,6 @@ class Senders:
                 )
         if self._odd_t2:
             yield Problem("a value seems to be in the wrong unit", self._odd_t2)
-
-    def restore(self, stamps: Mapping[str, float]) -> None:
-        self.stamps.update(stamps)
 
     def forget_t2(self) -> None:
         self._odd_t2 = None

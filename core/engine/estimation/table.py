@@ -174,8 +174,7 @@ class LinkTable:
         self, link: str, values: Mapping[str, Any], stamps: Mapping[str, float], beliefs: SavedBeliefs
     ) -> None:
         monitor = self._link(link)
-        monitor.restore(values, stamps)
-        monitor.restore_beliefs(*beliefs)
+        monitor.restore(values, stamps, *beliefs)
         self.belief.say(monitor.said)
         self._note_readings(monitor, [link], monitor.said.nodes)
         self._trust.holds &= bool(beliefs.by_series) or not values  # Values alone may be estimates.
@@ -186,8 +185,7 @@ class LinkTable:
         """Start the node's telemetry again from these values."""
         self._nodes.pop(node, None)
         monitor = self._nodes[node] = self._node(node)
-        monitor.restore(values, stamps)
-        monitor.restore_beliefs(*beliefs)
+        monitor.restore(values, stamps, *beliefs)
         self._note_readings(monitor, self._tell_links(monitor.said), [node])
 
     def saved_beliefs(self, name: str, wall_offset: float, *, of_node: bool) -> dict[str, SavedLevel]:

@@ -1,6 +1,6 @@
 """The paper's model behind the models' interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,22 +26,19 @@ class PaperModel(PathModel):
         super().__init__(route, tree, options)
         if not route_obstacle(route):  # Its search knows nothing of a device's limits.
             self._lacking = None
-        self._chain = Chain(tree.steps, options)
+        self._figures = chain_rater(tree.steps, options)
 
     def figures(self, table: Table) -> Figures:
-        return self._chain.figures(table)
+        return self._figures(table)
 
 
-class Chain:
-    """Rates steps that are known to be well-formed. Checking a long path's takes as long as the search."""
-
-    def __init__(self, steps: Sequence[Step], options: PlannerOptions) -> None:
-        (choices, ending), self._options = chain_choices(steps), options
-        self._choices, self._endings = np.array([choices], dtype=np.uint8), np.array([ending])
-
-    def figures(self, table: Table) -> Figures:
-        ready = tally_choices(table, self._choices, self._options.generation_time)
-        return paper_figures(finish_tallies(table, ready, self._endings), 0, self._options)
+def chain_rater(steps: Sequence[Step], options: PlannerOptions) -> Callable[[Table], Figures]:
+    """For steps that are known to be well-formed. Checking a long path's takes as long as the search."""
+    own, ending = chain_choices(steps)
+    choices, endings = np.array([own], dtype=np.uint8), np.array([ending])
+    return lambda table: paper_figures(
+        finish_tallies(table, tally_choices(table, choices, options.generation_time), endings), 0, options
+    )
 
 
 def tally_choices(table: Table, choices: Choices, generation_time: str) -> Tallies:
