@@ -27,19 +27,22 @@ def load_kernels(
 
     ``work`` is run in place of loading them all, and is cut short if it needs one that is not cached.
     """
-    from apcd.core.engine.kernels import parts_needed, warm_up
+    from apcd.core.engine.kernels import PARTS
     from apcd.core.kernels.jit import on_first_compile
 
+    parts = PARTS if streaming else PARTS[:-1]
     try:
         with on_first_compile(_interrupt):
-            work() if work else warm_up(streaming=streaming)
+            for part in [work] if work else parts:
+                part()
     except _NotCachedError:
         on_compile()
         children: list[subprocess.Popen[bytes]] = []
         with contextlib.suppress(OSError):  # What no other process compiles, this one does.
-            children += (_fill_cache(part) for part in parts_needed(streaming=streaming))
+            children += map(_fill_cache, range(len(parts)))
         errors = [child.communicate()[1] for child in children]
-        warm_up(streaming=streaming)
+        for part in parts:
+            part()
         for child, error in zip(children, errors, strict=True):
             if child.returncode:
                 return error.decode(errors="replace").strip().rpartition("\n")[2]

@@ -56,12 +56,3 @@ def _stream() -> None:
 
 PARTS = (_search, _predict, _stream)
 """They share no kernel, and take about equally long to compile. Only streams need the last."""
-
-
-def parts_needed(*, streaming: bool) -> range:
-    return range(len(PARTS) if streaming else len(PARTS) - 1)
-
-
-def warm_up(*, streaming: bool = False) -> None:
-    for part in parts_needed(streaming=streaming):
-        PARTS[part]()

@@ -4,14 +4,13 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from apcd.core.kernels.primitives import State
-from apcd.core.kernels.records import Indices, Rows, new_rows, rows_of, view_of
+from apcd.core.kernels.records import Rows, new_rows, rows_of, view_of
 from apcd.core.network.link import FIBRE_KM_PER_S, Link
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
@@ -99,45 +98,34 @@ class HardwareTable:
             pairs = enumerate(zip(route.links, before.links, strict=True))
             changed = [i for i, (link, old) in pairs if link is not old and link != old]
             if all(route.links[i].length_km == before.links[i].length_km for i in changed):
-                words = np.frombuffer(np.asarray(self.table), np.int64).reshape(len(route.links), -1)
                 for i in changed:
-                    words[i, :-1] = _words(route.links[i], route.nodes[i : i + 2], self._options)
+                    self.table[i] = self._row(i, self.table["light_from_start_s"][i])
                 return changed
-        placed = zip(route.links, pairwise(route.nodes), strict=True)
-        self.table = rows_of(LinkRow, [_row(link, nodes, self._options) for link, nodes in placed])
+        self.table = rows_of(LinkRow, [self._row(i, 0.0) for i in range(len(route.links))])
         np.cumsum(self.table["light_s"][:-1], out=self.table["light_from_start_s"][1:])
         return range(len(route.links))
 
-
-@lru_cache(maxsize=64)  # A new value goes into the tables of several plans, one soon after the other.
-def _words(link: Link, nodes: tuple[str, ...], options: PlannerOptions) -> Indices:
-    """Its row, without the place on the path."""
-    rows = new_rows(LinkRow, 1)
-    rows[0] = _row(link, nodes, options)
-    return np.frombuffer(rows.tobytes(), np.int64)[:-1]
-
-
-def _row(link: Link, nodes: tuple[str, ...], options: PlannerOptions) -> LinkRow:
-    (left, right), lacked = nodes, dict(link.lacks)
-    least_alpha, most_alpha = link.alpha or (0.0, 0.0)
-    return LinkRow(
-        state=link.state,  # type: ignore[arg-type]
-        attempt_s=link.attempt_time_s,
-        attempt_success=link.attempt_success,
-        transmission=link.transmission,
-        least_alpha=least_alpha,
-        most_alpha=most_alpha,
-        p_dark=link.p_dark,
-        phase_kept=link.phase_locked,
-        may_epl="epl" not in lacked,
-        may_order="order" not in lacked,
-        may_double="double" not in lacked,
-        duty=link.duty,
-        light_s=link.length_km / FIBRE_KM_PER_S,
-        left=(near := end_of(link, left, options)),
-        right=near if link.ends == (None, None) else end_of(link, right, options),
-        light_from_start_s=0.0,
-    )
+    def _row(self, position: int, light_from_start_s: float) -> LinkRow:
+        link, (left, right) = self.route.links[position], self.route.nodes[position : position + 2]
+        (least_alpha, most_alpha), lacked = link.alpha or (0.0, 0.0), dict(link.lacks)
+        return LinkRow(
+            state=link.state,  # type: ignore[arg-type]
+            attempt_s=link.attempt_time_s,
+            attempt_success=link.attempt_success,
+            transmission=link.transmission,
+            least_alpha=least_alpha,
+            most_alpha=most_alpha,
+            p_dark=link.p_dark,
+            phase_kept=link.phase_locked,
+            may_epl="epl" not in lacked,
+            may_order="order" not in lacked,
+            may_double="double" not in lacked,
+            duty=link.duty,
+            light_s=link.length_km / FIBRE_KM_PER_S,
+            left=(near := end_of(link, left, self._options)),
+            right=near if link.ends == (None, None) else end_of(link, right, self._options),
+            light_from_start_s=light_from_start_s,
+        )
 
 
 def end_of(link: Link, name: str, options: PlannerOptions) -> End:

@@ -99,9 +99,7 @@ class ChainSearch:
         if self._options.policy == "all":
             # Thinning may have lost a static policy, and the plan must never be worse than one.
             statics = np.repeat(self._allowed.astype(np.uint8)[:, None], self._length, axis=1)
-            bound = (
-                "max" if self._options.generation_time == "expected_max" else self._options.generation_time
-            )
+            bound = self._options.generation_time.removeprefix("expected_")
             runs.append(_Run(tally_choices(table, statics, bound), statics))
         rows = b"".join([run.tallies.tobytes() for run in runs])
         choices = np.concatenate([run.choices for run in runs])
