@@ -13,7 +13,7 @@ from apcd.core.jobs.job import Job
 from apcd.core.jobs.menu import Option
 from apcd.core.routing.pace import Pace
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.wire.jobs import JobRequest
+from apcd.protocol.wire.jobs import MAX_WITHIN_S, JobRequest
 
 START = Duration(0.02)
 """The messages that start and end a job."""
@@ -120,7 +120,13 @@ class Admission(NamedTuple):
     def _out_of_reach(self, request: JobRequest) -> str:
         if not (options := self._with_room(request)):
             return f"the two ends cannot hold {request.pairs} pairs at once"
-        best = math.floor(1e3 * max(option.rated(request, self.doubt)[0] for option in options)) / 1e3
+
+        def reached(option: Option) -> tuple[bool, float]:
+            floor = math.floor(1e3 * option.rated(request, self.doubt)[0]) / 1e3
+            duration = option.rated(structs.replace(request, fidelity=floor), self.doubt)[1]
+            return duration is not None and self._end_s(request, option, duration) <= MAX_WITHIN_S, floor
+
+        _, best = max(map(reached, options))
         held = f" with {request.pairs} pairs held together" if request.together and request.pairs > 1 else ""
         return f"no plan reaches a fidelity of {request.fidelity:g}{held}: the best is {best:g}"
 
