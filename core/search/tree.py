@@ -36,9 +36,11 @@ _KEY_ERROR = 0.1
 _FLOOR_PER_ERROR = 0.1  # A tenth of the target's error: purer pairs would only take up bins.
 _ENOUGH = 5.0
 """For the coarse pass, in floors: about half of the target's error."""
+_EAGER_BINS = 0.6  # Of the deep pass's, for a second look if the first finds nothing feasible.
 _LIMIT_STEP = 0.15  # In expense. Finer steps spoil the cache more often, and coarser ones waste bins.
-# These three are for an ordinary pass, and for a deep one.
+# These four are for an ordinary pass, and for a deep one.
 _LONGEST_THOROUGH = (3, 5)  # In links. Trying every method is too slow on more.
+_MOST_BINS = (bins.MOST_BINS, 60)  # More would take a deep pass seconds, and exchanging makes up for them.
 _FINEST_CUTOFF = (0.07, 0.02)
 _CLASSES = (3, bins.MOST_CLASSES)
 _LONGEST_TO_IMPROVE = 32  # In links. That estimates the plan again for every move of every step.
@@ -54,19 +56,17 @@ class _Effort(NamedTuple):
     off_middle: int
     coarse: int
     """The bins of the first pass, or 0 if one pass must do."""
-    eager: int
-    """Those of a second look, if the first finds nothing feasible."""
     fine: int
 
 
 # A longer path has more spans, so each gets fewer splits and bins, to bound the time of a plan.
 _EFFORTS = (
-    _Effort(3, 3, 0, 15, 36, 60),
-    _Effort(5, 5, 0, 9, 24, 42),
-    _Effort(12, 4, 1, 9, 18, 33),
-    _Effort(32, 4, 1, 12, 18, 27),
-    _Effort(64, 4, 0, 15, 18, 30),
-    _Effort(math.inf, 3, 0, 0, 18, 30),
+    _Effort(3, 3, 0, 15, 60),
+    _Effort(5, 5, 0, 9, 42),
+    _Effort(12, 4, 1, 9, 33),
+    _Effort(32, 4, 1, 12, 27),
+    _Effort(64, 4, 0, 15, 30),
+    _Effort(math.inf, 3, 0, 0, 30),
 )
 
 
@@ -108,7 +108,7 @@ class TreeSearch:
         return Pass(
             floor=floor,
             cost_weight=aim.cost_weight,
-            bins=options.frontier_width or self._effort.fine,
+            bins=min(options.frontier_width or self._effort.fine, _MOST_BINS[deep]),
             block=self._effort.block,
             off_middle=self._effort.off_middle,
             thorough=thorough,
@@ -134,8 +134,8 @@ class TreeSearch:
         assert finalists, "without a limit, there is always some way to join the path"
         found = finalists.best
         if found.expense == math.inf:
-            width = self._options.frontier_width or effort.eager
-            finalists = run(self.fine(table, aim, deep=True)._replace(eager=True, bins=width)) or finalists
+            eager = self.fine(table, aim, deep=True)._replace(eager=True)
+            finalists = run(eager._replace(bins=round(_EAGER_BINS * eager.bins))) or finalists
             found = best_of((found, finalists.best)) if is_long else finalists.tuned(found)
             if not is_long and found.expense == math.inf and _is_within_reach(found, aim):
                 found = finalists.exchanged(found)

@@ -24,7 +24,7 @@ _ERRORS = (
     1.32,
     1.6,
 )  # Times that of the plan closest to a hopeless target.
-_WIDTHS = (None, 20, 100)
+_WIDTHS = (None, 20, 128)
 _OF_USE_HZ = 0.01  # Ever tighter cut-offs reach ever higher targets, at a pair in years.
 _TWO_TO_ONE = PlannerOptions(protocols=("dejmps", "bbpssw", "epl"))
 
