@@ -131,14 +131,18 @@ def test_a_recording_of_real_nodes_is_scored_as_their_true_hardware_would_be(mon
         recorded.append(Sample(now, name, msgspec.to_builtins(report), kind="path"))
         take_report(engine, name, report, now)
 
-    true = lab(f0=0.94, t2_s=0.4, loss_db=23)
-    with monkeypatch.context() as patch:
-        patch.setattr(Engine, "observe", note_sample)
-        patch.setattr(Engine, "take_report", note_report)
-        rehearse(config(**lab()), config(**true).network, duration_s=200, seed=1)
-    blank = Trace([Sample(t, "ab", {}) for t in (0.0, 200.0)])
-    found, truly, said = (
-        np.mean(judged(log, **tables).timeline.fidelity[:-1])
-        for log, tables in ((Trace(recorded), lab()), (blank, true), (blank, lab()))
-    )
+    def fidelity(log, tables):
+        return np.mean(judged(log, **tables).timeline.fidelity[:-1])
+
+    def found_with(seed):
+        recorded.clear()
+        with monkeypatch.context() as patch:
+            patch.setattr(Engine, "observe", note_sample)
+            patch.setattr(Engine, "take_report", note_report)
+            rehearse(config(**lab()), config(**true).network, duration_s=200, seed=seed)
+        return fidelity(Trace(recorded), lab())
+
+    true, blank = lab(f0=0.94, t2_s=0.4, loss_db=23), Trace([Sample(t, "ab", {}) for t in (0.0, 200.0)])
+    found = np.mean([found_with(seed) for seed in range(1, 5)])  # One recording leaves a doubt of 0.03.
+    truly, said = fidelity(blank, true), fidelity(blank, lab())
     assert abs(found - truly) < 0.025 < (said - truly) / 2
