@@ -166,8 +166,9 @@ def update(
         return value, 0.0, run
     # A walk has no trend, so the filters trail a steady drift by the mean of what they leave unexplained.
     bank[_RISE, _LAG] += 0.0 if run or outlier else _LAG_WEIGHT * (value - level - bank[_RISE, _LAG])
+    lag, by_chance = bank[_RISE, _LAG], 0.5 * _LAG_WEIGHT * mixture[_NOISE] * unit
     drifts = bank[_STEADY_FILTERS:_FILTERS, _WEIGHT].sum()
-    level += bank[_RISE, _LAG] * drifts**2  # While a drift is in doubt, that mean is mostly noise.
+    level += drifts * lag**3 / (lag**2 + by_chance)  # Only as far as it stands out from the noise.
     return level, spread + mixture[_DRIFT], run  # A plan has to last until the next sample.
 
 
