@@ -75,6 +75,7 @@ _NAMED = (
     Rule("node", "memory_qubits", {"paper": "refused"}),
     Rule("node", "memory_qubits", {"stream": "one pair at a time", "paper": "refused"}, 0),
     Rule("node", "memory_attempts", {"grid": "one mode", **_ONLY_GRID}),
+    Rule("node", "t_store_s", {"paper": "refused", "ghz": "refused", "cv": "refused"}),
     Rule("node", "delay_s", {"paper": "not used"}),
     Rule("planner", "gate_noise", {"paper": "refused"}, "circuit"),
     Rule("planner", "streaming", _NOT_FOR_OTHERS),

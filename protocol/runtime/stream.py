@@ -105,10 +105,9 @@ class Stream:
             )
             while (half := await self._qubits.create(self._scope, request, counts.herald)) is None:
                 pass
-            held, half.gone = held + 1, gone
             self._steps.heralded(branch, step, half)
             await self._qubits.store(half)
-            asking -= 1
+            asking, held, half.gone = asking - 1, held + 1, gone
             ask()
             if tested := self._steps.test_basis(name, self._steps.terms.link_test_fraction):
                 await self._steps.test(branch, half, name, tested, counts)

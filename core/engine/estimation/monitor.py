@@ -24,7 +24,6 @@ from apcd.core.network.node import Node
 Hardware = TypeVar("Hardware", Link, Node)
 
 _LEAST_DISAGREEMENT = 0.1  # Of a metric's typical spread.
-_LEAST_STORE_S = 1e-3  # Less may be an empty call, and a node that takes time to store cannot stream.
 
 
 class Estimate(Protocol):
@@ -192,12 +191,6 @@ class Monitor(Generic[Hardware]):
 class NodeMonitor(Monitor[Node]):
     def observe(self, values: Mapping[str, Any], arrival: Arrival) -> bool:
         sample, news = self.in_order(checked_node_sample(values), arrival), dict[str, Any]()
-        if (
-            sample
-            and not self._configured.t_store_s
-            and sample.get("t_store_s", _LEAST_STORE_S) < _LEAST_STORE_S
-        ):
-            sample["t_store_s"] = 0.0
         if sample is None or (not self._take_plain(sample, arrival, news) and sample):
             return False
         self._conclude(news, arrival.now)

@@ -10,7 +10,7 @@ _SERIAL_SHIFT, _SUBJECT_SHIFT = 26, 3
 KINDS, _SUBJECTS = 1 << _SUBJECT_SHIFT, 1 << _SERIAL_SHIFT - _SUBJECT_SHIFT
 
 
-@helper
+@inlined
 def schedule(w: Stream, now: float, time: float, kind: int, subject: int, place: int) -> None:
     heap, at = w.heap, w.pending
     w.scheduled, w.pending = w.scheduled + 1, at + 1

@@ -106,9 +106,10 @@ class _Simulated:
         self._raw = raw = raw[np.argsort(lines["start"][raw])]
         self._tries = states_after(table, stages, outcome.aged_s).tries[raw]
         self._is_cut = (stages["cutoff_s"][takers] < math.inf) & (takers != DELIVERED)
-        raw_s = table["attempt_s"] / table["attempt_success"] / stages["modes"][raw]
-        self._usage = np.minimum(outcome.made[raw] * raw_s / outcome.seconds, 1.0)
-        """The part of each link's raw rate that the plan takes."""
+        self._raw_s = _raw_s(table)
+        used = np.sqrt(outcome.made[raw] * self._tries * table["attempt_success"])
+        self._usage = np.minimum(used * self._raw_s / stages["modes"][raw] / outcome.seconds, 1.0)
+        """The part of each link's raw rate that the plan needs. Pairs that are dropped count in part."""
         means, _, raw_pairs, _ = self.states(table)
         self.passes_missed = np.nan_to_num(outcome.passes - means.passes)
         """What the formula misses, since waits that vary do less harm than their mean."""
@@ -124,7 +125,8 @@ class _Simulated:
         outcome, was = self.outcome, self._table
         tries = states_after(table, self._stages, outcome.aged_s).tries[self._raw]
         factors = np.nan_to_num(tries / self._tries, nan=1.0, posinf=1e100)
-        times, pairs = (factors * table[field] / was[field] for field in ("attempt_s", "attempt_success"))
+        pairs = factors * table["attempt_success"] / was["attempt_success"]
+        times = np.nan_to_num(pairs * _raw_s(table) / self._raw_s, nan=1e100, posinf=1e100)
         # What is not a link's share is news and gates, which are needed as often as pairs are.
         rest = float(pairs.mean()) - 1.0
         along_path = 1.0 + rest + float(outcome.link_shares @ (times - 1.0 - rest))
@@ -142,8 +144,12 @@ class _Simulated:
         return Figures(means.states[-1].tolist(), slower, raw_pairs), moved
 
 
+def _raw_s(table: Table) -> Floats:
+    return np.asarray(table["attempt_s"] / table["attempt_success"] + at_ends(table, "store_s").max(axis=1))
+
+
 def _node_times(table: Table) -> Floats:
-    return np.array([at_ends(table, field) for field in ("delay_s", "round_s", "swap_s")])
+    return np.array([at_ends(table, field) for field in ("delay_s", "round_s", "swap_s", "store_s")])
 
 
 def states_after(table: Table, stages: Stages, aged_s: Floats) -> Means:

@@ -57,7 +57,7 @@ class Run:
         most_qubits = int(stages["ends"]["qubits"].max())
         self._warm_up, self._patience = min(_LEAST_WARM_UP + 2 * most_qubits**2, _MOST_WARM_UP), patience
         self._path_s = np.zeros((len(stages), KINDS))
-        self._bursts = [np.zeros((1, 5))]
+        self._bursts = [np.zeros((1, 6))]
         self._is_warm = self.is_swamped = False
         """Tiny cut-offs can put more messages under way than there is room for. It then has no pairs."""
         self.delivered = self.events = 0
@@ -76,18 +76,18 @@ class Run:
             if (self._warm_up <= 0 or self.events >= self._patience) and self._bursts[0].any():
                 sides = self._steps["sides"]
                 self._steps["made"] = sides["aged_s"] = sides["used"] = self._path_s[:] = 0
-                self._steps["rounds"] = self._steps["passes"] = 0
+                self._steps["rounds"] = self._steps["passes"] = self._steps["expected"] = 0
                 self._is_warm = True
 
     def _burst(self, pairs: int, until: float) -> Floats:
         state, events = self._state, math.ceil(min(until - self.events, LOGGED))
         count = sim.advance(state, self._ageless, len(self._steps), self._seed, pairs, events, self._path_s)
         if count < 0:
-            self.is_swamped, self._bursts = True, [np.zeros((1, 5))]
-            return np.empty((0, 5))
+            self.is_swamped, self._bursts = True, [np.zeros((1, 6))]
+            return np.empty((0, 6))
         self.events = int(state["scheduled"][0])
-        # Its Bell weights and its time make a row.
-        return np.array(state["delivered"][0, :count].view(np.float64)).reshape(count, 5)
+        # Its Bell weights and its two times make a row.
+        return np.array(state["delivered"][0, :count].view(np.float64)).reshape(count, 6)
 
     def pairs(self) -> tuple[Floats, Floats]:
         """The Bell weights of each, and the seconds since the one before."""
@@ -98,17 +98,27 @@ class Run:
     def outcome(self) -> Outcome:
         sums, (states, seconds) = self._steps, self.pairs()
         if len(seconds) < BATCHES or not seconds.any():
-            states, seconds, errors = np.full((1, 4), 0.25), np.zeros(1), (math.inf, math.inf)
+            states, seconds = np.full((1, 4), 0.25), np.zeros(1)
+            mean_s, state, errors = math.inf, states[0], (math.inf, math.inf)
         else:
-            errors = (standard_error(seconds) / float(seconds.mean()), standard_error(states[:, 0]))
-        a, b, c, d = states.mean(axis=0).tolist()
+            lost_s = np.diff(self._bursts[0][:, 5])
+            # Bad luck also ages the pairs that wait, by as much as the batches show.
+            luck, weights = _batches(lost_s), _batches(states)
+            spread = luck - luck.mean()
+            slopes = spread @ weights / (spread @ spread + 1e-300)
+            mean_s, state = float((seconds - lost_s).mean()), states.mean(axis=0) - slopes * lost_s.mean()
+            errors = (
+                standard_error(seconds - lost_s) / mean_s,
+                standard_error(weights[:, 0] - slopes[0] * luck),
+            )
+        a, b, c, d = state.clip(0.0, 1.0).tolist()
         path = self._path_s / (self._path_s.sum() or 1.0)
         # News of a round takes its gates' time and then a message's.
         gate_s, news_s = sums["gate_s"], sums["news_s"]
         rounds = path[:, [sim.PURIFIED, sim.SPOILT]].sum(axis=1) @ (gate_s / (gate_s + news_s + 1e-300))
         return Outcome(
             self.events,
-            float(seconds.mean()) or math.inf,
+            mean_s,
             float(seconds.std()),
             (a, b, c, d),
             *errors,
@@ -120,11 +130,16 @@ class Run:
         )
 
 
+def _batches(values: Floats) -> Floats:
+    count = min(BATCHES, len(values))
+    whole = values[: len(values) // count * count]
+    return np.asarray(whole.reshape(count, -1, *values.shape[1:]).mean(axis=1))
+
+
 def standard_error(values: Floats) -> float:
     """Of the mean."""
-    batches = min(BATCHES, len(values))
-    means = values[: len(values) // batches * batches].reshape(batches, -1).mean(axis=1)
-    return float(means.std(ddof=1)) / math.sqrt(batches)
+    means = _batches(values)
+    return float(means.std(ddof=1)) / math.sqrt(len(means))
 
 
 def settled(table: Table, stages: Stages) -> Outcome:
@@ -143,4 +158,4 @@ def _settled(table: bytes, stages: bytes) -> Outcome:
         is_precise = outcome.rate_error <= RATE_ERROR and outcome.fidelity_error <= FIDELITY_ERROR
         if is_precise or run.is_swamped or run.events >= _MOST_EVENTS:
             return outcome
-        pairs = run.delivered * 3 // 2
+        pairs = run.delivered * 5 // 4

@@ -7,7 +7,8 @@ direction, which says whether the chain behind it is whole. An end of the group 
 Noise on one qubit commutes with all that is done to others, so a pair's record only sums up its exposure.
 
 Each event is caused by the one that was being handled when it was scheduled. Following these causes back from
-the last event gives the critical path, and so how the rate depends on each link.
+the last event gives the critical path, and so how the rate depends on each link. It also tells what time a
+draw's luck gains or loses. The sum of that has a mean of zero, so taking it off only steadies the rate.
 """
 
 import math
@@ -21,7 +22,7 @@ from apcd.core.models.stream.events import KINDS, critical_path, next_event, sch
 from apcd.core.models.stream.stages import DELIVERED, MAX_QUBITS
 from apcd.core.models.stream.state import LOGGED, ROOM, Half, Stream
 from apcd.core.physics.hardware import Table
-from apcd.core.physics.lines import GENERATE, PURIFY
+from apcd.core.physics.lines import GENERATE, PURIFY, Line
 from apcd.core.physics.operations import GATES, Memory, Operation, apply, light_s, operation
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.circuits import RoundNoise
@@ -47,6 +48,21 @@ def _uniform(w: Stream, step: int) -> float:
     running = w.steps[step]
     running.draws += 1
     return ((mixed(running.draws, 0x2545F4914F6CDD1D) & 0xFFFFFFFFFFFFF) + 0.5) / 2.0**52
+
+
+@inlined
+def _note_luck(w: Stream, step: int, lost: float, expected: float) -> None:
+    """A draw was to give so many pairs, and has cost the time of ``lost`` more than it does on average."""
+    running = w.steps[step]
+    running.expected += expected
+    w.lost_s += lost * running.worth_s
+
+
+@inlined
+def _succeeds(w: Stream, step: int, chance: float) -> bool:
+    success = _uniform(w, step) < chance
+    _note_luck(w, step, chance - success, chance)
+    return success
 
 
 @inlined
@@ -141,12 +157,13 @@ def _made(w: Stream, index: int, state: Bell) -> None:
 def _attempt(w: Stream, link: int, now: float) -> None:
     """Start every mode for which both ends have a free qubit."""
     source = w.sources[link]
-    stage = w.stages[source.step]
+    stage, running, row = w.stages[source.step], w.steps[source.step], w.table[link]
     free = min(stage.ends[0].qubits - source.busy[0], stage.ends[1].qubits - source.busy[1])
     while source.attempting < min(free, stage.modes):
         source.attempting += 1
-        attempts = 1.0 + np.floor(math.log(_uniform(w, source.step)) * w.steps[source.step].per_miss)
-        schedule(w, now, now + attempts * w.table[link].attempt_s, HERALD, link, link)
+        attempts = 1.0 + np.floor(math.log(_uniform(w, source.step)) * running.per_miss)
+        _note_luck(w, source.step, attempts * row.attempt_success - 1.0, 1.0)
+        schedule(w, now, now + attempts * row.attempt_s + running.gate_s, HERALD, link, link)
 
 
 @inlined
@@ -230,7 +247,7 @@ def _swap(w: Stream, step: int, half: int, now: float) -> None:
 @helper
 def _swapped(w: Stream, half: int, now: float) -> None:
     step, other = w.stages[w.pairs[half >> 1].step].ends[half & 1].taker, _half(w, half).joined
-    if w.steps[step].success < 1.0 and _uniform(w, step) > w.steps[step].success:
+    if w.steps[step].success < 1.0 and not _succeeds(w, step, w.steps[step].success):
         _drop(w, half, now)
         _drop(w, other, now)
         return
@@ -277,7 +294,7 @@ def _purify(w: Stream, step: int, half: int, now: float) -> None:
     else:
         state, success = _apply(w, step, _aged(w, keep), _aged(w, sacrifice))
         running.rounds, running.passes = running.rounds + 1, running.passes + success
-        news = PURIFIED if _uniform(w, step) < success else SPOILT
+        news = PURIFIED if _succeeds(w, step, success) else SPOILT
         if news == PURIFIED:
             _made(w, output, state)
         heard = max(now, _half(w, 2 * output + 1 - side).ages_from_s + running.news_s)
@@ -294,7 +311,7 @@ def _deliver(w: Stream, half: int, now: float) -> None:
     if w.pairs[half >> 1].holds == 1:
         delivery, w.deliveries = w.delivered[w.deliveries], w.deliveries + 1
         set_bell(delivery.state, _aged(w, half >> 1))
-        delivery.time_s = now
+        delivery.time_s, delivery.lost_s = now, w.lost_s
     _let_go(w, half >> 1)
 
 
@@ -358,18 +375,24 @@ def _hear(w: Stream, half: int, news: int, now: float) -> int:
     return -1
 
 
+@inlined
+def news_s(table: Table, line: Line) -> float:
+    delays_s = table[line.start].left.delay_s + table[line.end - 1].right.delay_s
+    return light_s(table, line.start, line.end) + delays_s
+
+
 @helper
 def _prepare(w: Stream, ageless: Table, steps: int, seed: int) -> None:
     w.free_pair = -1
     for step in range(steps):
         line, own = w.stages[step].line, w.steps[step]
-        delays_s = ageless[line.start].left.delay_s + ageless[line.end - 1].right.delay_s
-        own.news_s = light_s(ageless, line.start, line.end) + delays_s
+        own.news_s = news_s(ageless, line)
         place = mixed(mixed(mixed(seed, line.start), line.end), line.middle)
         own.draws = mixed(place, w.steps[line.first].draws if line.kind == PURIFY else 0) >> 2
         if line.kind == GENERATE:
             w.sources[line.start].step = step
             own.per_miss = 1.0 / np.log1p(-ageless[line.start].attempt_success)
+            own.gate_s = max(ageless[line.start].left.store_s, ageless[line.start].right.store_s)
         else:
             op, noise = (
                 operation(ageless, line.kind, line.circuit, line.start, line.middle, line.end, 0, 0.0),
@@ -405,7 +428,7 @@ def advance(
             _made(w, pair, bell(w.table[subject].state))
             source.attempting -= 1
             for side in range(2):
-                w.pairs[pair].halves[side].ages_from_s = now
+                w.pairs[pair].halves[side].ages_from_s = now - w.steps[source.step].gate_s
                 source.busy[side] += 1
             _attempt(w, subject, now)
             first, second = 2 * pair, 2 * pair + 1
@@ -426,4 +449,7 @@ def advance(
             if half >= 0:
                 _arrive(w, half, now)
     critical_path(w, before, path_s)
+    for step in range(steps):
+        line, running = w.stages[step].line, w.steps[step]
+        running.worth_s = path_s[line.start : line.end, HERALD].sum() / max(running.expected, 1.0)
     return w.deliveries

@@ -58,6 +58,7 @@ class Running:
     """A step: what its operation does, and what it has done."""
 
     gate_s: float
+    """For a raw pair, the time of storing it."""
     news_s: float
     """A message's time from one end of its span to the other."""
     success: float
@@ -70,6 +71,10 @@ class Running:
     rounds: int
     passes: float
     """The sum of those rounds' chances."""
+    expected: float
+    """The pairs that its draws were to give."""
+    worth_s: float
+    """The time on the critical path that each of them took, up to the last burst."""
     sides: Annotated[Rows[Side], 2]
 
 
@@ -84,6 +89,7 @@ class Source:
 class Delivery:
     state: State
     time_s: float
+    lost_s: float
 
 
 class Due:
@@ -110,6 +116,8 @@ class Stream:
     free_pair: int
     new_pair: int
     deliveries: int
+    lost_s: float
+    """To bad luck, so far."""
     table: Annotated[Rows[LinkRow], MAX_STREAM_LINKS]
     sources: Annotated[Rows[Source], MAX_STREAM_LINKS]
     stages: Annotated[Rows[Stage], MAX_STEPS]

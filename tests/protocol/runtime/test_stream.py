@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
 from apcd.core.search.streaming.always_on import always_on_steps
@@ -34,6 +35,17 @@ def test_where_nothing_fails_the_nodes_keep_the_simulations_times(seed):
     simulated, executed = both(route, steps, 72)
     assert executed.fidelity == 1.0
     assert executed.rate_hz == pytest.approx(simulated.rate_hz, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nodes_that_take_time_to_store_keep_the_simulations_times(seed):
+    sure = {"loss_db": 0, "f0": 1.0, "p2": 0.0, "p_bsm": 1.0, "length_km": 17, "t_2q_s": 2.9e-5}
+    route, steps = random_case(random.Random(seed), **sure)
+    nodes = [Node(name=name, t_store_s=3.1e-4) for name in route.nodes]
+    network = Network(route.links, nodes)
+    simulated = simulate(network.route(route.nodes), steps, CIRCUIT, pairs=5000, seed=0)
+    plan = given_plan("p", list(route.nodes), steps, 1 / simulated.rate_hz)
+    assert execute(plan, network, pairs=72, seed=0).rate_hz == pytest.approx(simulated.rate_hz, rel=0.03)
 
 
 def test_pairs_age_in_their_buffers_as_simulated():

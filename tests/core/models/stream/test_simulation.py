@@ -1,12 +1,18 @@
 """The streaming simulation against closed forms, and against the evaluator of one-at-a-time plans."""
 
+import math
 import random
 
+import numpy as np
 import pytest
 from msgspec import structs
 
 from apcd.core.models.registry import path_model
+from apcd.core.models.stream.run import Run
+from apcd.core.models.stream.stages import encode_stages
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
+from apcd.core.physics.hardware import hardware_table
 from apcd.core.search.streaming.always_on import always_on_steps
 from apcd.errors import InputError
 from apcd.protocol.plans.steps import Generate, Purify, Swap
@@ -46,6 +52,28 @@ def test_two_buffers_are_a_birth_and_death_chain(left, right, p_bsm):
     assert measured.rate_hz == pytest.approx(1000 * p_bsm * (left + right) / (left + right + 1), rel=0.02)
     kept = [(1000 / 1050) ** k for qubits in (left, right) for k in range(1, qubits + 1)]
     assert measured.fidelity == pytest.approx(0.25 + 0.75 * sum(kept) / len(kept), abs=0.002)
+
+
+def test_taking_off_luck_steadies_a_run_and_biases_nothing():
+    """One qubit for each link: a pair takes 1.5 ms, over ``p_bsm``, and has waited for one herald."""
+    route = chain(2, **RARE, f0=1.0, t2_s=0.02, p_bsm=0.5, memory_noise="depolarizing")
+    table, stages = hardware_table(route, OPTIONS), encode_stages(route.tree(two_links(1, 1)))
+    found = []
+    for seed in range(100):
+        run = Run(table, stages, seed, patience=4000)
+        run.advance(1e9, 1500)
+        found.append((run.outcome().seconds, run.pairs()[1].mean(), run.outcome().state[0]))
+    (seconds, _, fidelity), (steadied, plain, _) = np.mean(found, axis=0), np.std(found, axis=0)
+    assert seconds == pytest.approx(3e-3, rel=0.003) and steadied < 0.5 * plain
+    assert fidelity == pytest.approx(0.25 + 0.75 * 1000 / 1050, abs=3e-4)
+
+
+def test_a_mode_waits_for_the_slower_store_and_the_pair_ages_meanwhile():
+    route = chain(1, **RARE, f0=1.0, t2_s=0.1, modes=2, memory_noise="depolarizing")
+    link = route.links[0].with_node(Node(name="a", t_store_s=3e-3)).with_node(Node(name="b", t_store_s=1e-3))
+    measured = run(type(route)(route.nodes, (link,)), [Generate("ab", modes=2, qubits=(4, 4))], 5000)
+    assert measured.rate_hz == pytest.approx(2 / 4e-3, rel=0.02)
+    assert measured.fidelity == pytest.approx(0.25 + 0.75 * math.exp(-0.03))
 
 
 def test_nested_rounds_take_their_pairs_at_the_links_full_rate():
