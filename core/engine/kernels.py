@@ -48,7 +48,7 @@ def _predict() -> None:
 
 def _stream() -> None:
     route = Route(_LINKS[0].nodes, _LINKS[:1])
-    StreamSearch(route, PlannerOptions()).layouts(_TARGET, 1.0)
+    StreamSearch(route, PlannerOptions()).best(_TARGET, 0.0)
     path_model(route, [Generate(_LINKS[0].name, qubits=(1, 1))], PlannerOptions()).predict(
         route.links, _TARGET
     )

@@ -31,7 +31,6 @@ class RoutePlanner:
         self._options = options
         self._plain = OneAtATimePlanner(options)
         self._by_kept: dict[int, OneAtATimePlanner] = {}
-        self._streams: StreamSearch | None = None
         self._last: tuple[Route, PathRequest, Plan] | None = None
 
     def plan(self, route: Route, request: PathRequest, *, diagnose: bool = True) -> Plan:
@@ -53,7 +52,7 @@ class RoutePlanner:
         if self._has_modes(route):
             others += [multimode.widened(route, each.steps) for each in plain]
         if self._may_stream(route):
-            others += self._search(route).survey()
+            others += StreamSearch(route, self._options).survey()
         found = [*plain, *(self._rated(route, steps, request.target_fidelity) for steps in others)]
         found = [each for each in found if each.predicted.makespan_s]
         return tuple(front(found, lambda each: (each.predicted.makespan_s, -each.predicted.fidelity)))
@@ -64,7 +63,8 @@ class RoutePlanner:
         if self._may_stream(route) and not streaming_obstacle(route, request):
             merit = best.predicted.secret_key_hz if secret_key else best.predicted.rate_hz
             to_beat = best.feasible * _WORTH_STREAMING * merit / math.prod(link.duty for link in route.links)
-            if steps := self._search(route).best(request.target_fidelity, to_beat, secret_key=secret_key):
+            search = StreamSearch(route, self._options, secret_key=secret_key)
+            if steps := search.best(request.target_fidelity, to_beat):
                 plans.append(self._assessed(route, best, steps))
                 best = max(plans, key=rank)
         if request.objective != "pareto" or not best.feasible:
@@ -107,11 +107,6 @@ class RoutePlanner:
 
     def _rated(self, route: Route, steps: tuple[Step, ...], target: float) -> Alternative:
         return Alternative(steps, path_model(route, steps, self._options).predict(route.links, target))
-
-    def _search(self, route: Route) -> StreamSearch:
-        if self._streams is None or self._streams.route != route:
-            self._streams = StreamSearch(route, self._options)
-        return self._streams
 
     def _has_modes(self, route: Route) -> bool:
         return self._options.model != "paper" and any(most_modes(link) > 1 for link in route.links)

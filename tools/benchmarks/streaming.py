@@ -1,10 +1,11 @@
 """Streaming plans, executed, against the always-on policy and against plans that make one pair at a time."""
 
 import random
-import statistics
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+from msgspec import structs
 
 from apcd.core.models.registry import path_model
 from apcd.core.network.options import PlannerOptions
@@ -16,12 +17,14 @@ from apcd.tools.benchmarks import chains
 from apcd.tools.benchmarks.accuracy import truth
 from apcd.tools.benchmarks.chains import Case
 from apcd.tools.benchmarks.figure import Figure
+from apcd.tools.benchmarks.local_search import improved
 from apcd.tools.benchmarks.measuring import gains, times
 from apcd.tools.execute.measured import Measured
 from apcd.tools.simulator.execution import simulate
 
 _ON, _OFF = PlannerOptions(streaming=True), PlannerOptions()
 _PAIRS = 20_000  # Leaves a standard error of up to 0.7% in rate.
+_MOST_RAW_PAIRS = 300  # With more, the local search's short runs see too few pairs.
 
 
 class _Result(NamedTuple):
@@ -49,10 +52,7 @@ def run(quick: bool) -> Iterator[Figure]:
     streamed = [one for one in both if one.plan.streams]
     runs = [(one.plan, one.measured) for one in streamed]
     yield from truth("plans that stream", runs, rate=0.03, fidelity=0.002, standard_errors=0.0)
-    ceilings = [_part_of_ceiling(result) for result in streamed]
-    yield Figure(
-        "part of the ceiling", f"median {statistics.median(ceilings):.0%}, least {min(ceilings):.0%}"
-    )
+    yield from _against_local_search(2 if quick else 12, 60 if quick else 900)
     yield from _speed(3 if quick else 30)
 
 
@@ -73,14 +73,25 @@ def _always_on_hz(case: Case) -> float:
     return _executed(case, steps)[0].rate_hz if meets else 0.0
 
 
-def _part_of_ceiling(result: _Result) -> float:
-    """The ceiling is the least, over the links, of the raw rate over the raw pairs that a pair takes."""
-    route = result.case[0]
-    steps = zip(
-        result.plan.steps, path_model(route, result.plan.steps, _ON).each_step(route.links), strict=True
-    )
-    taken_s = {getattr(step, "link", None): made.makespan_s or 0.0 for step, made in steps}
-    return max(link.raw_pair_s / link.modes / taken_s[link.name] for link in route.links)
+def _against_local_search(count: int, changes: int) -> Iterator[Figure]:
+    """Every other chain has memories of 10 to 200 ms, where trees and cut-offs matter most."""
+    chance, ours, theirs, higher = random.Random(2), list[float](), [], []
+    while len(ours) < count:
+        links, memory = chance.randint(4, 8), {"t2_s": 10 ** chance.uniform(-2, -0.7), "memory_qubits": 6}
+        case = (
+            chains.testbed(chance, links, modes=3, **memory)
+            if len(ours) % 2
+            else chains.buffered(chance, links)
+        )
+        (route, request), plan = case, RoutePlanner(_ON).plan(*case, diagnose=False)
+        if plan.feasible and plan.streams and plan.predicted.raw_pairs < _MOST_RAW_PAIRS:
+            steps = improved(route, _ON, request.target_fidelity, plan.steps, changes)
+            ours.append(_executed(case, plan.steps)[1])
+            theirs.append(max(_executed(case, steps)[1], ours[-1]))
+            stricter = structs.replace(request, target_fidelity=0.95 * request.target_fidelity + 0.05)
+            higher.append(RoutePlanner(_ON).plan(route, stricter, diagnose=False).predicted.goodput_hz)
+    yield gains("against a long local search from the plan", ours, theirs)
+    yield gains("against the plan for a twentieth less error", ours, higher)
 
 
 def _speed(count: int) -> Iterator[Figure]:

@@ -1,251 +1,168 @@
 """The best streaming plan of a route.
 
-The flow model offers shapes. For the most promising, short runs find the highest rung of each ladder that
-meets the target. Whichever plan may still be the best is then run for longer, up to the run that predictions
-rest on. All work is counted in events, and the seeds are fixed, so one question always has one answer.
+Several walks on the queueing model each end at a draft, and these race. The one that promises most is
+simulated, for longer each time, and tuned again for what the model has missed. Only the winner gets the run
+that predictions rest on. All work is counted and the seeds are fixed, so one question always has one answer.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.models.stream.model import states_after
+from apcd.core.kernels.records import Rows, new_rows, view_of
 from apcd.core.models.stream.run import FIDELITY_ERROR, RATE_ERROR, Outcome, Run, settled
-from apcd.core.models.stream.stages import MAX_STEPS, encode_stages
+from apcd.core.models.stream.stages import encode_stages
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
-from apcd.core.physics.hardware import at_ends, hardware_table
-from apcd.core.physics.lines import TOGETHER
-from apcd.core.search.streaming.ladders import Layout
+from apcd.core.physics.hardware import hardware_table, idealised
+from apcd.core.physics.lines import GENERATE, PURIFY
+from apcd.core.search.streaming.annealing import Place, Walk, anneal, noise
+from apcd.core.search.streaming.queues import TINY, Flow
 from apcd.core.search.streaming.room import room
-from apcd.core.search.streaming.shapes import shapes
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.steps import Step
+from apcd.protocol.plans.circuits import CIRCUITS
+from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
 
 Steps = tuple[Step, ...]
 
-# Up to so many events in all, the search tries ladders, tells near rivals apart, and starts long runs.
-_FOR_LADDERS, _FOR_RIVALS, _IN_ALL = 500_000, 850_000, 1_300_000
-_SHORT, _MEDIUM, _LONG = range(3)
-_LENGTHS = ((20_000, 60_000, 200), (110_000, 200_000, 1000))
-"""Of short and medium runs: the fewest and the most events, and the pairs that are wanted."""
-
-# The fastest few, and then ever sparser ones, in case pairs age more than the flow model knows.
-_SHAPES_RANKED = (*range(8), 9, 11, 14, 18, 23, 29, 36, 44)
-_TRIES, _TRIES_AGAIN = 5, 2  # Short runs on one ladder. More would use up the other ladders' events.
-_SLACK_TO_CUT = 4.0
-"""Pairs that may wait for this many others need no cut-off."""
-_HOPE = 1.2
-"""How much faster than the flow model a stream can be."""
-_CUTOFF_RUNGS, _RUNGS_PER_DOUBLING = 25, 4  # Cut-offs 19% apart, over a factor of 64.
+_MOST_ROUNDS = 6  # In a row. With more, a run would see too few pairs to predict from.
+_WALKERS, _HEAT = 3, 0.12
+_WALKS, _TUNING = (70, 120, 250, 400, 600), 30
+"""The changes for each place of a draft. Ever longer walks are made until the best two agree."""
+_MOST_PLACES = 15  # A longer draft gets no more changes, since each costs more.
+_AGREED, _HOPELESS = 0.015, 0.1  # In merit, and in noise above the target's.
+_MODEL_ERROR, _HOPE = 0.06, 0.1
+"""In rate: what a run's own error is weighed against, and what a draft may gain by its first run."""
+_EVENTS, _EVENTS_A_PAIR = (25_000, 70_000), 200
+"""Of a draft's first and second runs. They go on up to four times as long if pairs take more events."""
+_MOST_RUNS, _MOST_EVENTS = 20, (1_000_000, 5_000_000)  # With a plan in hand, and without.
 _SURE = 2.0
 """The standard errors by which a plan clears its target."""
 _LOOSEST = 3.5
 """A plan is given up if the long run leaves more than this many times the errors that it aims for."""
-_FRONTIER_POINTS = 6  # Each takes a long run.
+_FRONTIER_POINTS, _FRONTIER_STEP = 6, 0.4  # Each takes a long run, and has a third less error than the last.
 
 
-class _Trial(NamedTuple):
+class _Entrant(NamedTuple):
+    draft: Rows[Place]
     steps: Steps
-    outcome: Outcome
-    length: int
-
-
-@dataclass
-class _Ladder:
-    rungs: int
-    steps: Callable[[int], Steps]
-    tried: dict[int, Steps] = field(default_factory=dict)
+    merit: float
+    """The logarithm of the model's pairs or bits a second."""
+    noise: float
+    promise: float
+    runs: int = 0
 
 
 class StreamSearch:
-    """For one set of link values. It keeps its short runs, which other targets can use."""
+    """For one set of link values."""
 
-    def __init__(self, route: Route, options: PlannerOptions) -> None:
-        self.route, self.options, self.table = route, options, hardware_table(route, options)
-        self._room = room(route)
-        self._modes = [min(link.modes, *ends) for link, ends in zip(route.links, self._room, strict=True)]
-        self._runs: dict[tuple[Steps, int], Outcome] = {}
+    def __init__(self, route: Route, options: PlannerOptions, *, secret_key: bool = False) -> None:
+        self._route, table = route, hardware_table(route, options)
+        protocol = next((name for name in ("dejmps", "bbpssw") if name in options.protocols), None)
+        circuits = [place for place, circuit in enumerate(CIRCUITS) if circuit.protocol == protocol]
+        most_rounds = min(options.max_rounds, _MOST_ROUNDS) if circuits else 0
+        choices = (np.resize(circuits or 0, 4), most_rounds, options.cutoffs, secret_key)
+        flows = new_rows(Flow, 2 * len(table) * (most_rounds + 1))
+        self._walk = Walk(table, idealised(table, memory=True), *choices, flows, np.zeros(1, np.int64))
+        # Walks start from a balanced tree without rounds, in which a few pairs can wait.
+        self._start = start = new_rows(Place, 2 * len(table) - 1)
+        nodes, modes = np.arange(1, len(table)), np.array([link.modes for link in route.links])
+        start["height"][1::2], start["cutoff"] = 1 + (nodes & -nodes), 2.0 if options.cutoffs else math.inf
+        start["modes"][::2], start["qubits"][::2] = modes, np.minimum(room(route), 2 * modes[:, None] + 6)
+        start["asap"] = start["newest"] = True
 
-    def best(self, target: float, to_beat: float, *, secret_key: bool) -> Steps | None:
+    def best(self, target: float, to_beat: float) -> Steps | None:
         """``to_beat`` is in pairs or bits a second, without the links' duty. None if no plan is found."""
-        return _Question(self, target, to_beat, secret_key).answer()
+        field: list[_Entrant] = []
+        for changes in _WALKS:
+            field.append(self._annealed(self._start, noise(target), changes))
+            field.sort(key=lambda each: each.promise)
+            if len(field) > 1 and field[-2].promise >= field[-1].promise - _AGREED:
+                break
+        best, least, events = None, math.log(to_beat) if to_beat else -math.inf, 0
+        for _ in range(_MOST_RUNS):
+            field.sort(key=lambda each: each.promise)
+            if not field or field[-1].promise <= least or events > _MOST_EVENTS[best is None]:
+                break
+            outcome = self._run((one := field.pop()).steps, one.runs)
+            events, is_long = events + outcome.events, one.runs == len(_EVENTS)
+            merit = -math.log(outcome.seconds)
+            merit += math.log(maps.secret_fraction(outcome.state) + TINY) if self._walk.secret_key else 0.0
+            if merit == -math.inf or (is_long and not _is_precise(outcome)):
+                continue
+            if not is_long or outcome.state[0] - _SURE * outcome.fidelity_error < target:
+                field += self._corrected(one, outcome, merit, target)
+            elif merit - _SURE * outcome.rate_error > least:
+                best, least = one.steps, merit + _AGREED
+        return best
 
     def survey(self) -> Iterator[Steps]:
-        """A few plans from the fastest to the purest."""
-        layouts = self.layouts(0.5, math.inf)
-        asap = bool(at_ends(self.table, "p_bsm").min() == 1.0)
-        for place in np.unique(np.linspace(0, len(layouts) - 1, min(_FRONTIER_POINTS, len(layouts))).round()):
-            layout = layouts[int(place)]()
-            steps = layout.steps((layout.lean + layout.rungs) // 2, asap=asap)
-            if len(steps) <= MAX_STEPS and _is_precise(self.run(steps, _LONG)):
-                yield steps
+        """A few plans from the fastest to ever purer ones."""
+        allowed = noise(0.0)
+        for _ in range(_FRONTIER_POINTS):
+            one = self._annealed(self._start, allowed, _WALKS[1])
+            if one.noise <= allowed and _is_precise(self._run(one.steps, len(_EVENTS))):
+                yield one.steps
+            allowed = min(allowed, one.noise) - _FRONTIER_STEP
 
-    def layouts(self, target: float, slowest_s: float) -> list[Callable[[], Layout]]:
-        found = shapes(self.table, self._room, self._modes, self.options, target, slowest_s)
-        return [partial(Layout, self.route, self.table, shape, self._modes) for shape in found]
+    def _corrected(self, one: _Entrant, outcome: Outcome, merit: float, target: float) -> Iterator[_Entrant]:
+        """Tuned for the noise that the model has missed. If that fails or costs much, it also walks again."""
+        doubt = _SURE * min(outcome.fidelity_error, FIDELITY_ERROR) + 0.3 * one.runs * outcome.fidelity_error
+        allowed = one.noise + noise(target + doubt) - noise(outcome.state[0])
+        new = self._annealed(one.draft, allowed, _TUNING)
+        if new.noise <= allowed:
+            missed = (merit - one.merit) / (1.0 + (outcome.rate_error / _MODEL_ERROR) ** 2)
+            yield new._replace(promise=new.merit + missed, runs=min(one.runs + 1, len(_EVENTS)))
+        if new.noise > allowed or new.merit < one.merit - _MODEL_ERROR:
+            yield self._annealed(one.draft, allowed, _WALKS[1])
 
-    def run(self, steps: Steps, length: int) -> Outcome:
-        if length == _LONG:
-            return settled(self.table, encode_stages(self.route.tree(steps)))
-        if (steps, length) not in self._runs:
-            fewest, most, pairs = _LENGTHS[length]
-            run = Run(self.table, encode_stages(self.route.tree(steps)), seed=length, patience=fewest / 2)
-            run.advance(fewest, fewest)
-            run.advance(most, pairs)
-            self._runs[steps, length] = run.outcome()
-        return self._runs[steps, length]
-
-
-class _Question:
-    def __init__(self, search: StreamSearch, target: float, to_beat: float, secret_key: bool) -> None:
-        self._search, self._target, self._to_beat, self._secret_key = search, target, to_beat, secret_key
-        self._ladders: list[_Ladder] = []
-        self._known: dict[Steps, _Trial] = {}
-        self._events = 0
-        self._optimism = 0.0
-        """By how much short runs have been found to overrate the fidelity."""
-
-    def answer(self) -> Steps | None:
-        for ladder, hope in self._offers():
-            if self._events >= _FOR_LADDERS:
-                break
-            if hope > self._best_merit():
-                self._ladders.append(ladder)
-                self._climb(ladder, _TRIES)
-        while self._events < _IN_ALL:
-            is_early = self._events < _FOR_RIVALS
-            trials = [(one, self._known[steps]) for one in self._ladders for steps in one.tried.values()]
-            best = max(trials, key=lambda each: self._promise(each[1], is_early), default=None)
-            if best is None or best[1].length == _LONG or self._merit(best[1], 1.0) <= self._to_beat:
-                break
-            self._confirm(*best, best[1].length + 1 if is_early else _LONG)
-        long = [one for one in self._known.values() if one.length == _LONG]
-        sure = [one for one in long if self._merit(one, -_SURE) > self._to_beat]
-        return max(sure, key=self._merit).steps if sure else None
-
-    def _promise(self, trial: _Trial, is_early: bool) -> tuple[bool, float]:
-        """Late in the search there may be only one more run, so it goes to a plan that is sure to pass."""
-        if is_early:
-            return True, self._merit(trial, 1.0)
-        is_sure = trial.length == _LONG or self._clearance(trial) >= trial.outcome.fidelity_error
-        return is_sure and self._merit(trial) > self._to_beat, self._merit(trial)
-
-    def _confirm(self, ladder: _Ladder, trial: _Trial, length: int) -> None:
-        longer = self._run(trial.steps, length)
-        if -math.inf < self._clearance(longer) < 0.0:
-            missed = self._clearance(trial) - self._clearance(longer)
-            # Late in the search there is no time for another miss.
-            self._optimism += missed if length == _LONG else 0.25 * missed
-            self._climb(ladder, _TRIES_AGAIN)
-
-    def _offers(self) -> Iterator[tuple[_Ladder, float]]:
-        """Ladders, the most promising first, each with the most that it might deliver."""
-        search, slowest_s = self._search, _HOPE / self._to_beat if self._to_beat else math.inf
-        layouts = search.layouts(self._target, slowest_s)
-        success = at_ends(search.table, "p_bsm").min()
-        offers = []
-        for layout in (layouts[place]() for place in _SHAPES_RANKED if place < len(layouts)):
-            if len(layout.steps(0, asap=False)) > MAX_STEPS:
-                continue
-            wait_s, worth = self._affordable_wait_s(layout), self._worth(layout.shape.state)
-            hope, slack = worth / layout.shape.seconds, wait_s / layout.shape.seconds
-            # Rough parts of the hope that each kind of ladder reaches, to put them in order.
-            buffered, cut = slack / (slack + 0.7) * min(slack / 0.4, 1.0), slack / (slack + 0.9)
-            for asap in (True, False) if success < 1.0 else (True,):
-                suits = 1.0 if asap == (success > 0.9) else 0.75
-                offers.append(
-                    (hope * buffered * suits, _Ladder(layout.rungs, partial(layout.steps, asap=asap)), hope)
-                )
-            if search.options.cutoffs and slack < _SLACK_TO_CUT and len(search.table) > 1:
-                for asap in (False, True) if slack < 1.0 and success > 0.9 else (False,):
-                    cutoffs = _Ladder(_CUTOFF_RUNGS, partial(_with_cutoff, layout, asap, wait_s))
-                    offers.append((hope * cut * (0.75 if asap else 1.0), cutoffs, hope))
-        for _, ladder, hope in sorted(offers, key=lambda offer: -offer[0]):
-            yield ladder, _HOPE * hope
-
-    def _affordable_wait_s(self, layout: Layout) -> float:
-        """How long the pairs may wait for each swap."""
-        search, shape = self._search, layout.shape
-        stages = encode_stages(search.route.tree(layout.steps(0, asap=False)))
-        takers = stages["ends"]["taker"]
-        waits = 0.1 * shape.seconds * ((stages["line"]["kind"][takers] == TOGETHER) & (takers >= 0))
-        fresh, aged = (
-            states_after(search.table, stages, each).states[-1, 0] for each in (0.0 * waits, waits)
+    def _annealed(self, draft: Rows[Place], allowed: float, changes: int) -> _Entrant:
+        walkers, heat = (1, 0.0) if changes == _TUNING else (_WALKERS, _HEAT)
+        best, drafts = (view_of(Place, bytearray(draft.tobytes() * n)) for n in (walkers, walkers + 1))
+        anneal(
+            self._walk,
+            best,
+            drafts,
+            scores := np.zeros((walkers, 4)),
+            changes * min(len(draft), _MOST_PLACES),
+            heat,
+            allowed,
         )
-        spare = shape.state[0] - self._target
-        if self._secret_key:
-            spare = min(spare, 0.08 * maps.secret_fraction(shape.state))
-        return float(0.2 * shape.seconds * max(spare, 1e-9) / max(fresh - aged, 1e-12))
+        draft, (merit, excess) = best[: len(draft)], scores[0, :2].tolist()
+        # Near the target, a part in a hundred of noise costs up to five of the rate.
+        promise = merit + _HOPE - 5.0 * max(excess, 0.0) if excess < _HOPELESS else -math.inf
+        return _Entrant(draft, tuple(self._steps(draft)), merit, allowed + excess, promise)
 
-    def _climb(self, ladder: _Ladder, tries: int) -> None:
-        """Find the highest rung that meets the target, by false position."""
-        for _ in range(tries):
-            clearances = {rung: self._clearance(self._known[steps]) for rung, steps in ladder.tried.items()}
-            high = min(
-                (rung for rung, by in clearances.items() if -math.inf < by < 0.0), default=ladder.rungs
-            )
-            low = max((rung for rung in clearances if rung < high), default=-1)
-            if high - low <= (1 if high == ladder.rungs or low < 0 else max(high // 12, 1)):
-                break
-            if high == ladder.rungs:
-                rung = high - 1
-            elif self._known[ladder.tried[high]].outcome.seconds * self._best_merit() >= 1.0:
-                break
-            elif low < 0 or clearances[low] < 0.0:
-                rung = low + (high - low + 1) // 3
+    def _steps(self, draft: Rows[Place]) -> Iterator[Step]:
+        flows = self._walk.flows[: len(draft) + draft["rounds"].sum()]
+        fields = flows[["line", "modes", "cutoff_s", "newest"]].tolist()  # type: ignore[call-overload]
+        for at, ((kind, circuit, left, right, _, middle, *_), modes, cutoff_s, newest) in enumerate(fields):
+            if kind == GENERATE:
+                qubits = tuple(flows["ends"]["qubits"][at].tolist())
+                yield Generate(self._route.links[middle].name, modes=modes, qubits=qubits)
+            elif kind == PURIFY:
+                yield Purify.of(CIRCUITS[circuit], left, left)
             else:
-                part = clearances[low] / (clearances[low] - clearances[high])
-                rung = low + round(min(max(part, 0.15), 0.85) * (high - low))
-            self._try(ladder, min(max(rung, low + 1), high - 1))
-        if self._secret_key:  # Fresher pairs hold more key.
-            met = [rung for rung, steps in ladder.tried.items() if self._clearance(self._known[steps]) >= 0.0]
-            for part in (0.6, 0.35, 0.15) if met else ():
-                self._try(ladder, int(part * max(met)))
+                yield Swap(
+                    node=self._route.nodes[middle],
+                    left=left,
+                    right=right,
+                    cutoff_s=float(f"{cutoff_s:.3g}") if cutoff_s < math.inf else None,
+                    asap=bool(flows["is_joined"][[left, right]].any()),
+                    take="newest" if newest else "oldest",
+                )
 
-    def _try(self, ladder: _Ladder, rung: int) -> None:
-        ladder.tried[rung] = steps = ladder.steps(rung)
-        if steps not in self._known:
-            self._run(steps, _SHORT)
-
-    def _run(self, steps: Steps, length: int) -> _Trial:
-        self._known[steps] = trial = _Trial(steps, self._search.run(steps, length), length)
-        self._events += trial.outcome.events
-        return trial
-
-    def _clearance(self, trial: _Trial) -> float:
-        """Minus infinity if it delivers too seldom to tell."""
-        outcome = trial.outcome
-        if outcome.seconds == math.inf or (trial.length == _LONG and not _is_precise(outcome)):
-            return -math.inf
-        doubt = _SURE * outcome.fidelity_error
-        if trial.length != _LONG:
-            doubt = max(0.5 * doubt, min(doubt, _SURE * FIDELITY_ERROR)) + self._optimism
-        return outcome.state[0] - doubt - self._target
-
-    def _worth(self, state: tuple[float, float, float, float]) -> float:
-        return maps.secret_fraction(state) if self._secret_key else 1.0
-
-    def _merit(self, trial: _Trial, errors: float = -1.0) -> float:
-        """With so many standard errors added. The best of many noisy runs is a lucky one."""
-        if self._clearance(trial) < 0.0:
-            return 0.0
-        outcome = trial.outcome
-        return self._worth(outcome.state) / outcome.seconds * math.exp(errors * outcome.rate_error)
-
-    def _best_merit(self) -> float:
-        return max([self._to_beat, *map(self._merit, self._known.values())])
-
-
-def _with_cutoff(layout: Layout, asap: bool, wait_s: float, rung: int) -> Steps:
-    """The newest pair is fresh however full the buffer is, but the oldest is not."""
-    cutoff_s = float(f"{0.5 * wait_s * 2.0 ** (rung / _RUNGS_PER_DOUBLING):.3g}")
-    buffers = layout.lean if asap else (layout.lean + layout.rungs) // 2
-    return layout.steps(buffers, asap=asap, cutoff_s=cutoff_s)
+    def _run(self, steps: Steps, runs: int) -> Outcome:
+        """Rivals share a seed, and so their luck. The long run has another, so no choice flatters it."""
+        table, stages = self._walk.table, encode_stages(self._route.tree(steps))
+        if runs == len(_EVENTS):
+            return settled(table, stages)
+        run = Run(table, stages, seed=runs, patience=(events := _EVENTS[runs]) / 4)
+        run.advance(events, events)
+        run.advance(4 * events, events // _EVENTS_A_PAIR)
+        return run.outcome()
 
 
 def _is_precise(outcome: Outcome) -> bool:

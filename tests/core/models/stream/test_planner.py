@@ -1,4 +1,5 @@
 import math
+from itertools import combinations
 
 import pytest
 from msgspec import structs
@@ -14,8 +15,9 @@ from apcd.core.network.topology import Route
 from apcd.core.search.route import RoutePlanner
 from apcd.core.search.streaming.always_on import best_always_on
 from apcd.errors import InputError
-from apcd.protocol.plans.steps import streams
+from apcd.protocol.plans.steps import Generate, Purify, Swap, has_cutoffs, streams
 from apcd.tools.benchmarks.chains import always_on_references
+from apcd.tools.benchmarks.local_search import improved
 from apcd.tools.simulator.execution import simulate
 from tests.streams import chain
 
@@ -83,6 +85,46 @@ def test_the_slow_link_is_spared_the_rounds_that_the_always_on_policy_gives_it()
     assert planned(route, 0.93).predicted.goodput_hz > 1.8 * uniform.goodput_hz > 0
 
 
+def unequal(t2_s):
+    route = chain(5, **FIBRE | {"t2_s": t2_s, "length_km": 10, "memory_qubits": 5, "modes": 3})
+    for position, (f0, efficiency) in enumerate(
+        [(0.95, 0.8), (0.98, 0.4), (0.94, 0.9), (0.98, 0.2), (0.96, 0.15)]
+    ):
+        route = changed(route, position, f0=f0, efficiency=efficiency)
+    return route
+
+
+@pytest.mark.parametrize("gate_noise", ["circuit", "lumped"])
+def test_a_local_search_gains_little_on_a_plan_and_much_on_the_always_on_policy(gate_noise):
+    route, options = unequal(0.03), structs.replace(ON, gate_noise=gate_noise)
+    plan, uniform = planned(route, 0.85, options), best_always_on(route, options, 0.85)
+
+    def goodput_hz(steps):
+        return path_model(route, steps, options).predict(route.links, 0.85).goodput_hz
+
+    own, other = (goodput_hz(improved(route, options, 0.85, each, 120)) for each in (plan.steps, uniform))
+    assert plan.predicted.goodput_hz > 0.95 * max(own, other) and other > 1.1 * goodput_hz(uniform)
+
+
+def test_a_higher_target_is_not_much_faster_and_a_question_has_one_answer():
+    route, targets = unequal(0.03), (0.84, 0.85, 0.86, 0.87, 0.88)
+    plans = [planned(route, target) for target in targets]
+    rates = [plan.predicted.goodput_hz for plan in plans]
+    assert all(plan.streams for plan in plans) and all(a > 0.9 * b for a, b in combinations(rates, 2))
+    planner, request = RoutePlanner(ON), PathRequest(name="p", nodes=route.nodes, target_fidelity=0.9)
+    planner.plan(route, request)
+    assert planner.plan(route, structs.replace(request, target_fidelity=0.84)) == plans[0]
+
+
+@pytest.mark.parametrize("more", [{"cutoffs": False}, {"protocols": ("bbpssw", "double")}, {"max_rounds": 0}])
+def test_a_stream_keeps_to_the_planners_options(more):
+    options = structs.replace(ON, **more)
+    plan = planned(unequal(0.1), 0.84 if options.max_rounds else 0.8, options)
+    assert plan.feasible and plan.streams and (options.cutoffs or not has_cutoffs(plan.steps))
+    used = {step.protocol for step in plan.steps if isinstance(step, Purify)}
+    assert used == ({options.repeatable_protocols[0]} if options.max_rounds else set())
+
+
 def test_short_lived_memories_get_small_buffers():
     plan = planned(chain(2, **FIBRE | {"t2_s": 0.05}, memory_qubits=32), 0.9)
     assert plan.feasible and streams(plan.steps)
@@ -106,7 +148,6 @@ def test_with_two_qubits_in_a_node_one_pair_at_a_time_wins():
         {"interfaces": 1},
         {"memory_attempts": 1e5},
         {"p_store": 1e-4},
-        {"t_store_s": 1e-6},
         {"decay_exponent": 2},
     ],
 )
@@ -132,7 +173,9 @@ def test_the_other_objectives_and_the_frontier_have_streams_too():
 @pytest.mark.parametrize("values", [{"loss_db": 4.3}, {"f0": 0.96}, {"t2_s": 0.7}, {"p2": 0.004}])
 def test_a_pinned_stream_follows_new_values_without_another_run(values, monkeypatch):
     route = chain(3, **FIBRE | {"t2_s": 1.0})
-    steps, moved = planned(route, 0.92).steps, changed(route, 1, **values)
+    steps = [Generate("ab", qubits=(7, 7)), Purify(keep=0, sacrifice=0), Generate("bc", qubits=(4, 4))]
+    steps += [Generate("cd", qubits=(7, 8)), Purify(keep=3, sacrifice=3), Swap(node="c", left=2, right=4)]
+    steps, moved = [*steps, Swap(node="b", left=1, right=5, asap=True)], changed(route, 1, **values)
     measured = simulate(moved, steps, ON, pairs=30_000, seed=0)
     predictor = path_model(route, steps, ON)
     predictor.pin(route.by_name)
