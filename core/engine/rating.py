@@ -86,6 +86,11 @@ class Rater(NamedTuple):
         return structs.replace(plan, reason="; ".join(reasons))
 
 
+def unexplained(plan: AnyPlan) -> AnyPlan:
+    """To assess it for the verdict alone: finding a reason for a miss takes several more predictions."""
+    return structs.replace(plan, reason="it misses its target") if plan.feasible else plan
+
+
 def stopped(plan: AnyPlan, reason: str | None) -> AnyPlan:
     """The plan as one that the nodes are not to run."""
     plan = structs.replace(plan, frontier=()) if plan.frontier else plan

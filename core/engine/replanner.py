@@ -11,7 +11,7 @@ from apcd.core.engine.estimation.reading import Reading
 from apcd.core.engine.estimation.table import LinkTable
 from apcd.core.engine.publishing import PendingPlans, has_drifted
 from apcd.core.engine.queue import Lanes
-from apcd.core.engine.rating import Rater, stopped
+from apcd.core.engine.rating import Rater, stopped, unexplained
 from apcd.core.engine.refresh import BLOCKED, IDLE, OUTDATED, repredicted, with_frontier_of
 from apcd.core.engine.search import Doubt, Search, Setup, Snapshot
 from apcd.core.engine.states import Phase, Standing
@@ -49,7 +49,7 @@ class Replanner:
             self.enqueue(task, Trigger("retry", "another try"))
         if task.plan is None:
             return
-        actual = self._assess(task, task.plan, now)
+        actual = self._assess(task, unexplained(task.plan), now)
         if not (task.search or task.is_stale) and (
             trigger := self._search_reason(task, task.plan, actual, now)
         ):
@@ -137,7 +137,9 @@ class Replanner:
             self._checks.wake(task.name, allowed_at)
         else:
             task.refreshed_at = now
-            trigger = _REFRESH if same_verdict or actual.feasible else self._breakage(actual)
+            trigger = _REFRESH
+            if published.feasible and not actual.feasible:  # Only now is its reason needed.
+                trigger, actual = self._breakage(actual), self.rater(task).assess(published)
             self._publish(task, with_frontier_of(published, actual, self.rater(task)), trigger)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:

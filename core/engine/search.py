@@ -16,7 +16,7 @@ from apcd.core.engine.caution import cautious_choice
 from apcd.core.engine.decision import Trigger
 from apcd.core.engine.estimation.reading import Reading, worse_links
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.engine.rating import Rater
+from apcd.core.engine.rating import Rater, unexplained
 from apcd.core.models.model import Links
 from apcd.core.models.requests import AnyRequest
 from apcd.core.network.options import PlannerOptions
@@ -163,7 +163,7 @@ class Search:
         holder: AnyPlan | None = None
         if self.held and self.trigger.cause not in _UNCONDITIONAL:
             rater.planner.model(self.held).pin(rater.links)
-            holder = rater.assess(self.held)
+            holder = rater.assess(unexplained(self.held))
         working = self._left = holder if holder and holder.feasible else None
         search = partial(self._search, rater, holder)
         first = search(target + policy.margin) if policy.margin else None

@@ -6,6 +6,7 @@ from msgspec import structs
 from apcd.core.engine.estimation.table import SavedBeliefs
 from apcd.core.engine.machine import Engine
 from apcd.core.engine.policy import ReplanPolicy
+from apcd.core.models import reasons
 from apcd.core.models.cv.request import CVRequest
 from apcd.core.models.ghz.request import GHZRequest
 from apcd.core.models.registry import path_model
@@ -296,3 +297,19 @@ def test_a_frontier_is_that_of_the_newest_values():
     driver = Driver(links("ab"), [path("ab")])
     driver.send("ab", f0=0.93)
     assert driver.engine.frontier_search("ab")()[0].predicted.fidelity == pytest.approx(0.93)
+
+
+def test_a_broken_plan_is_diagnosed_only_if_it_is_published(monkeypatch):
+    engine = Engine(Network(links("ab")), [path("ab")], PlannerOptions(), ReplanPolicy())
+    engine.settle(0.0)
+    reason, given = reasons.reason, []
+    monkeypatch.setattr(reasons, "reason", lambda *all_of: given.append(reason(*all_of)) or given[-1])
+    engine.observe("ab", {"f0": 0.88}, 10.0)
+    (search,) = engine.take_searches(10.0)
+    search.run()
+    assert search.plan.feasible
+    assert not given
+    engine.take_searches(12.0)  # The search has not come back.
+    (stop,) = engine.take_decisions(12.0)
+    assert (stop.cause, stop.plan.feasible, [stop.plan.reason]) == ("below_target", False, given)
+    assert stop.plan.reason.startswith("limited by raw fidelity")
