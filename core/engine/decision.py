@@ -16,6 +16,10 @@ class Trigger(NamedTuple):
     cause: Cause
     why: str
 
+    @property
+    def is_breakage(self) -> bool:
+        return self.cause in ("link_down", "below_target")
+
 
 class Decision(NamedTuple):
     """A plan to publish."""

@@ -102,7 +102,7 @@ class PendingPlans:
         """Those that give up time on a link come before those that take it."""
         if self.timetable.changed:
             self.held_until = self._pause_ends(now)
-            is_urgent = any(one.cause in ("link_down", "below_target") for one in self._waiting.values())
+            is_urgent = any(one.is_breakage for one in self._waiting.values())
             if not (more_to_come or (routes_may_move and not is_urgent)) or now >= self.held_until:
                 self._arrange(now)
         if not self._waiting:

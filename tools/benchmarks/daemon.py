@@ -83,7 +83,7 @@ def _latency(daemon: LocalDaemon, count: int) -> Figure:
     return Figure(
         "telemetry that breaks a 4-link plan, until the new plan is at a subscriber: median",
         f"{format_seconds(median(times))}, {median(times) / median(floor):.1f}× the floor",
-        f"bare asyncio relay {format_seconds(median(floor))}; target 5×; a plan also waits for the disk, "
+        f"bare asyncio relay {format_seconds(median(floor))}; target 4×; a plan also waits for the disk, "
         f"where a bare sync takes {format_seconds(_bare_sync_s(daemon.config.parent))}",
     )
 
@@ -106,13 +106,15 @@ def _latency_beside_slow_paths(daemon: LocalDaemon, slow: int, count: int) -> Fi
         _wait(lambda: len(control.snapshot()) > slow)
         idle, before = median(_replans(daemon, count + 1)), slow_changes()
         with _sampling(unsettle, 0.2) as moments:
-            busy = sorted(_replans(daemon, count))
+            busy = list(_replans(daemon, count))
         changes = slow_changes() - before
+    of_three = median(max(busy[start : start + 3]) for start in range(0, count, 3))
+    times = (median(busy), of_three, max(busy))
     return Figure(
-        f"a 4-link path's new plan, beside slow searches of {slow} more: median, and slowest of {count}",
-        f"{format_seconds(median(busy))}, {format_seconds(busy[-1])}; "
-        f"{median(busy) / idle:.1f}× and {busy[-1] / idle:.1f}× its idle time",
-        f"idle {format_seconds(idle)}; target 10×; "
+        f"a 4-link path's new plan, beside slow searches of {slow} more: "
+        f"median, median slowest of three, and slowest of {count}",
+        ", ".join(f"{format_seconds(one)} ({one / idle:.1f}× idle)" for one in times),
+        f"idle {format_seconds(idle)}; target 5× for the slowest of three; "
         f"the others changed plan {changes} times in {moments[-1] - moments[0]:.1f} s",
     )
 

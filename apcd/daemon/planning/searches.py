@@ -3,7 +3,8 @@
 A request's next search goes in a lane by the processor time of its last one, and no lane waits for another.
 Quick searches run one after another, since more at once would only contend for the interpreter. They are
 handed over in handfuls, and if one turns out to be slow, another thread takes on the rest. Slow ones are
-mostly in kernels, which release the interpreter, so each slow lane runs two at a time.
+mostly in kernels, which release the interpreter, so each slow lane runs two at a time. They stand aside for
+a moment while a quick search mends a broken plan, which then has the interpreter and a processor to itself.
 
 While telemetry comes faster than it is read, planning and reading take turns. Side by side they would
 spend their time handing the interpreter to and fro, and planning would run on ever older values. Reading has
@@ -45,6 +46,8 @@ _TURN_S = 0.03
 """A thread takes no further quick search after this long."""
 _REST_PER_WORK = 2.5  # In a flood, reading gets this many times the time of planning.
 _REST_PER_URGENT_WORK = 0.3  # The same while a plan misses its target.
+_ASIDE_S = 0.01  # Enough to search, save and publish a short path's plan.
+_ASIDE_PER_WORK = 3.0  # However many plans break, a slow search keeps a quarter of its time.
 _LEAST_PAUSE_S = 0.002  # Lets other threads have the interpreter.
 
 _log = structlog.get_logger()
@@ -74,7 +77,7 @@ class Searches:
         self._unfinished = 0
         self._turn: asyncio.Future[None] | None = None
         self._turn_began = self._search_began = 0.0
-        self._rest_until = 0.0
+        self._rest_until = self._aside_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._poked = False
 
@@ -113,7 +116,7 @@ class Searches:
             self._take_back(now)
             if not self.flooded:
                 self._decided()
-                if not (self._ready or self._engine.backlog):
+                if not (self._ready or self._engine.has_urgent_work):
                     # The checks below would take the interpreter from the thread that saves the new plan.
                     self._timer = self._loop.call_later(_LEAST_PAUSE_S, self._step)
                     return
@@ -143,6 +146,8 @@ class Searches:
             worker = self._long
         else:
             self._ready.append(job)
+            if job.trigger.is_breakage:
+                self._aside_until = time.monotonic() + _ASIDE_S
             return
         worker.submit(partial(self._search, job)).add_done_callback(lambda _: self.poke())
 
@@ -188,7 +193,7 @@ class Searches:
     def _search(self, job: Search) -> None:
         began, failure = time.thread_time(), None
         try:
-            with self._counters.search_seconds.time(), checking(partial(_give_up_if_unwanted, job)):
+            with self._counters.search_seconds.time(), checking(self._checkpoint(job)):
                 job.run()
             if job.plan and job.plan.feasible and len(job.plan.nodes) > _LONG_LINKS:
                 split(job.plan)
@@ -198,6 +203,19 @@ class Searches:
         except Exception as error:
             failure = error
         self._done.append((job, failure))
+
+    def _checkpoint(self, job: Search) -> Callable[[], None]:
+        may_wait_from = time.monotonic() + (0.0 if job.lane else _OVERTAKE_S)
+
+        def check() -> None:
+            nonlocal may_wait_from
+            if not job.wanted:
+                raise _UnwantedError
+            if may_wait_from <= (now := time.monotonic()) < (until := self._aside_until):
+                may_wait_from += (until - now) * (1.0 + 1.0 / _ASIDE_PER_WORK)
+                time.sleep(until - now)
+
+        return check
 
     def _take_back(self, now: float) -> None:
         while self._done:
@@ -214,11 +232,6 @@ class Searches:
 
 def _least_busy(workers: list[Worker]) -> Worker:
     return min(workers, key=lambda worker: worker.pending)
-
-
-def _give_up_if_unwanted(job: Search) -> None:
-    if not job.wanted:
-        raise _UnwantedError
 
 
 def _size(job: Search) -> float:

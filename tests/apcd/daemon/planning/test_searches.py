@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -91,3 +92,25 @@ async def test_a_search_ends_when_its_request_is_removed_or_changed(bench):
     bench.may_end.set()
     await bench.until(lambda: SLOW[0] in bench.engine.plans)
     assert bench.engine.plans[SLOW[0]].target_fidelity == 0.8
+
+
+async def test_slow_searches_stand_aside_only_for_a_plan_that_has_broken(bench, monkeypatch):
+    sleepers = set()
+    monkeypatch.setattr(module.time, "sleep", lambda _: sleepers.add(threading.get_ident()))
+    monkeypatch.setattr(module, "_ASIDE_S", PATIENCE_S)
+    await bench.until(lambda: "quick" in bench.engine.plans)
+    assert not sleepers
+    bench.engine.observe("ab", {"f0": 0.8}, time.monotonic())
+    await bench.until(lambda: len(sleepers) >= len(SLOW))
+
+
+async def test_a_slow_search_keeps_a_quarter_of_its_time_however_many_plans_break(bench, monkeypatch):
+    clock = [0.0]
+    fake = SimpleNamespace(monotonic=lambda: clock[0], sleep=lambda s: clock.append(clock.pop() + s))
+    monkeypatch.setattr(module, "time", fake)
+    check = bench.searches._checkpoint(SimpleNamespace(lane=1, wanted=True))
+    for _ in range(1000):
+        bench.searches._aside_until = clock[0] + module._ASIDE_S
+        check()
+        clock[0] += 0.001
+    assert clock[0] == pytest.approx(4.0, rel=0.01)
