@@ -21,7 +21,7 @@ _LEAST_WARM_UP, _MOST_WARM_UP = 16, 2048
 
 RATE_ERROR, FIDELITY_ERROR = 0.007, 0.0003
 """The standard errors at which a prediction's run ends."""
-_FEWEST_PAIRS, _FEWEST_EVENTS, _MOST_EVENTS = 1000, 150_000, 1_600_000
+_FEWEST_PAIRS, _FEWEST_EVENTS, MOST_EVENTS = 1000, 150_000, 1_600_000
 """The fewest make those errors believable, and the most take about a tenth of a second."""
 _SEED = 1 << 62
 """Not one that a user would give to ``apcd simulate``, which is to be an independent run."""
@@ -149,13 +149,13 @@ def settled(table: Table, stages: Stages) -> Outcome:
 
 @lru_cache(maxsize=256)
 def _settled(table: bytes, stages: bytes) -> Outcome:
-    run = Run(view_of(LinkRow, table), view_of(Stage, stages), _SEED, patience=_MOST_EVENTS / 12)
+    run = Run(view_of(LinkRow, table), view_of(Stage, stages), _SEED, patience=MOST_EVENTS / 12)
     run.advance(_FEWEST_EVENTS, 1 << 20)
     pairs = _FEWEST_PAIRS
     while True:
-        run.advance(_MOST_EVENTS, pairs)
+        run.advance(MOST_EVENTS, pairs)
         outcome = run.outcome()
         is_precise = outcome.rate_error <= RATE_ERROR and outcome.fidelity_error <= FIDELITY_ERROR
-        if is_precise or run.is_swamped or run.events >= _MOST_EVENTS:
+        if is_precise or run.is_swamped or run.events >= MOST_EVENTS:
             return outcome
         pairs = run.delivered * 5 // 4

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apcd.core.kernels.records import Rows, new_rows, view_of
-from apcd.core.models.stream.run import FIDELITY_ERROR, RATE_ERROR, Outcome, Run, settled
+from apcd.core.models.stream.run import FIDELITY_ERROR, MOST_EVENTS, RATE_ERROR, Outcome, Run, settled
 from apcd.core.models.stream.stages import encode_stages
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
@@ -37,7 +37,7 @@ _MODEL_ERROR, _HOPE = 0.06, 0.1
 """In rate: what a run's own error is weighed against, and what a draft may gain by its first run."""
 _EVENTS, _EVENTS_A_PAIR = (25_000, 70_000), 200
 """Of a draft's first and second runs. They go on up to four times as long if pairs take more events."""
-_MOST_RUNS, _MOST_EVENTS = 20, (1_000_000, 5_000_000)  # With a plan in hand, and without.
+_MOST_RUNS, _IN_ALL = 20, (1_000_000, 8_000_000)  # Events, with a plan in hand, and without.
 _SURE = 2.0
 """The standard errors by which a plan clears its target."""
 _LOOSEST = 3.5
@@ -84,7 +84,7 @@ class StreamSearch:
         best, least, events = None, math.log(to_beat) if to_beat else -math.inf, 0
         for _ in range(_MOST_RUNS):
             field.sort(key=lambda each: each.promise)
-            if not field or field[-1].promise <= least or events > _MOST_EVENTS[best is None]:
+            if not field or field[-1].promise <= least or events > _IN_ALL[best is None]:
                 break
             outcome = self._run((one := field.pop()).steps, one.runs)
             events, is_long = events + outcome.events, one.runs == len(_EVENTS)
@@ -109,7 +109,9 @@ class StreamSearch:
 
     def _corrected(self, one: _Entrant, outcome: Outcome, merit: float, target: float) -> Iterator[_Entrant]:
         """Tuned for the noise that the model has missed. If that fails or costs much, it also walks again."""
-        doubt = _SURE * min(outcome.fidelity_error, FIDELITY_ERROR) + 0.3 * one.runs * outcome.fidelity_error
+        error = outcome.fidelity_error  # The long run's will be its aim, or what its events can reach.
+        long_error = max(min(error, FIDELITY_ERROR), error * math.sqrt(outcome.events / MOST_EVENTS))
+        doubt = _SURE * long_error + 0.3 * one.runs * error
         allowed = one.noise + noise(target + doubt) - noise(outcome.state[0])
         new = self._annealed(one.draft, allowed, _TUNING)
         if new.noise <= allowed:
