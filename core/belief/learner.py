@@ -96,7 +96,7 @@ class Learner:
         belief, arms = self.belief, report.arms
         experiments = [self.delivery(request, arm, len(arms)) for arm in arms]
         tally = self.tally_of(request, arms) or Tally(arms)
-        self._check_report(report, tally, experiments[0].route, is_path)
+        self._check_report(report, tally, experiments[0].route)
         left, due, has_jumped = contrast(*experiments[0].ends(belief.said)), 0.0, False
         for index, experiment in enumerate(experiments if learns else ()):
             expected = experiment.expected(belief.links, belief.network)
@@ -116,12 +116,12 @@ class Learner:
             tally.add(report, due, left)
             self.tallies[request] = [*others, tally][-_KEPT:]
 
-    def _check_report(self, report: Report, tally: Tally, route: Route, is_path: bool) -> None:
+    def _check_report(self, report: Report, tally: Tally, route: Route) -> None:
         check_rounds(report.rounds, [arm.steps for arm in report.arms])
         counted_errors(report.counts, 1.0)
         tested = sum(total for _, total in report.counts.values())
-        if tested and not is_path:
-            raise InputError("counts are of pairs, and a GHZ request delivers none")
+        if tested and len(report.arms) > 1:
+            raise InputError("counts are of pairs, and a GHZ request with several leaves delivers none")
         if tested > report.pairs + tally.last_pairs + _TESTS_IN_FLIGHT:
             raise InputError(f"{tested} pairs cannot be tested of {report.pairs} that were delivered")
         attempts = report.seconds * min(link.modes / link.attempt_time_s for link in route.links)

@@ -69,6 +69,12 @@ def test_requests_take_turns_and_their_states_agree_with_the_model(load):
         assert mean_fidelity(moments, seen=True) == pytest.approx(mean_fidelity(moments), abs=0.04)
 
 
+def test_the_nodes_reports_of_a_ghz_request_with_one_leaf_are_taken(load):
+    config = load(LAB + GHZ.replace('["a", "c"]', '["a"]'))
+    result = rehearse(config, config.network, duration_s=30, seed=1)
+    assert result.problems == [] and sum(one.pairs for one in result.requests["abc"].moments) > 30
+
+
 def test_the_same_seed_gives_the_same_result(load):
     config = load(LAB + PATH)
     one, again, other = (rehearse(config, config.network, duration_s=12, seed=seed) for seed in (1, 1, 2))
