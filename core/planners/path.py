@@ -13,9 +13,10 @@ from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Route
 from apcd.core.planners.planner import AnyPlanner, Nodes, Planner
+from apcd.core.routing.claims import Use
 from apcd.core.routing.router import Router, bottleneck_cost, link_names
 from apcd.core.routing.shortlist import Shortlist
-from apcd.core.routing.traffic import NO_ROOM, Traffic, Use
+from apcd.core.routing.traffic import NO_ROOM, Traffic
 from apcd.core.search.route import RoutePlanner
 from apcd.protocol.plans.comparison import rank
 from apcd.protocol.plans.plan import Alternative, Plan

@@ -4,25 +4,22 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from apcd.core.routing.bookings import Bookings, Slots, earliest, length
-from apcd.core.routing.claims import Claim, connected
+from apcd.core.routing.claims import Use, connected
 from apcd.core.routing.sharing import ROUNDING, pack, packing_order
 
 _MOST_REPACKED = 32  # Requests. Packing a larger group again for each newcomer would stall the engine.
 
 
-def reserve(
-    claims: Mapping[str, Claim], needs: Mapping[str, float]
-) -> tuple[dict[str, Slots], dict[str, float]]:
-    """Admit each of ``needs``, in order, if it fits beside those admitted before it.
+def reserve(uses: Mapping[str, Use]) -> tuple[dict[str, Slots], dict[str, float]]:
+    """Admit each of ``uses``, in order, if it fits beside those admitted before it.
 
     Returns the slots of those admitted, and for each of the others the share that it could have had.
     """
     reserved: dict[str, Slots] = {}
     refused: dict[str, float] = {}
     users: defaultdict[str, dict[str, None]] = defaultdict(dict)
-    bookings = Bookings()
-    for name, need in needs.items():
-        claim = claims[name]
+    bookings, claims = Bookings(), {name: one.claim for name, one in uses.items()}
+    for name, (claim, _, need) in uses.items():
         free = bookings.free(claim)
         if length(free) >= need - ROUNDING:
             reserved[name] = earliest(free, need)
@@ -32,9 +29,8 @@ def reserve(
             group = connected([name], claims, users, _MOST_REPACKED + 1)
             packed = None
             if len(group) <= _MOST_REPACKED:
-                packed = pack(
-                    packing_order({one: claims[one] for one in group}), claims, needs, Bookings(), {}
-                )
+                order = packing_order({one: claims[one] for one in group})
+                packed = pack(order, claims, {one: uses[one].need for one in group}, Bookings(), {})
             if packed is None or packed.short:
                 refused[name] = length(free)
                 continue

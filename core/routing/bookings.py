@@ -7,6 +7,7 @@ from apcd.core.routing.claims import Claim
 
 Slots = tuple[tuple[float, float], ...]
 """Starts and ends, in order."""
+WHOLE: Slots = ((0.0, 1.0),)
 
 INSTANT = 1e-14
 """Times that are closer than this differ only by rounding."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apcd.core.network.link import Link
-from apcd.core.routing.bookings import Bookings, Slots, joined
+from apcd.core.routing.bookings import WHOLE, Bookings, Slots, joined
 from apcd.core.routing.pace import Pace
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Turns
@@ -24,7 +24,6 @@ _WINDOWS_PER_CYCLE = 8.0  # The timetable lasts so many, so that a link that is 
 _MOST_TRIED_ANEW = 40  # A group of more paths keeps its cycle: trying all would stall the engine.
 _SHARE_TOLERANCE = 0.005  # Or every drift of a rate would send the nodes new instructions.
 _ROUNDING = 1e-9
-_WHOLE = ((0.0, 1.0),)
 
 
 class _Need(NamedTuple):
@@ -85,7 +84,7 @@ class Calendar:
 
     def kept_alone(self, name: str) -> float:
         """The part of its rate that a plan keeps with its links to itself."""
-        turns = self._best({name: _WHOLE}, 0.0).turns
+        turns = self._best({name: WHOLE}, 0.0).turns
         return self.paces[name].share(turns[name]) if turns else 1.0
 
     def _best(self, slots: Mapping[str, Slots], cycle_s: float) -> _Layout:
@@ -109,7 +108,7 @@ def alone(plan: AnyPlan, links: Mapping[str, Link]) -> Calendar:
     """That of a plan with its links to itself."""
     calendar = Calendar()
     calendar.put(plan, links)
-    calendar.lay_out([plan.path], {plan.path: _WHOLE}, 0.0)
+    calendar.lay_out([plan.path], {plan.path: WHOLE}, 0.0)
     return calendar
 
 

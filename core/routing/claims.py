@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from apcd.core.network.link import Link, node_tables
 from apcd.core.network.resource import Load, load_of, peak_load
@@ -10,6 +11,13 @@ from apcd.protocol.plans.kinds import AnyPlan
 
 Claim = tuple[tuple[str, float], ...]
 """Resources, each with the fraction of it that is needed: links, what they share, interfaces and memories."""
+
+
+class Use(NamedTuple):
+    claim: Claim
+    weight: float
+    need: float = 0.0
+    """The share that gives ``min_rate_hz``."""
 
 
 def claim_of(plan: AnyPlan, links: Mapping[str, Link]) -> Claim:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apcd.core.routing.bookings import Bookings, Slots, earliest, joined, length
+from apcd.core.routing.bookings import WHOLE, Bookings, Slots, earliest, joined, length
 from apcd.core.routing.claims import Claim
 
 _PRICE_ROUNDS = 150  # They bring the mean of the logarithms to within 0.001 of its best.
@@ -49,7 +49,7 @@ def share_out(
 ) -> dict[str, Slots]:
     """Each claim's slots. They include those ``reserved`` for it."""
     if len(claims) == 1:  # The usual case, and on a long path the rest would take as long as its search.
-        return dict.fromkeys(claims, ((0.0, 1.0),))
+        return dict.fromkeys(claims, WHOLE)
     fixed = Bookings()
     for name, claim in claims.items():
         fixed.book(claim, reserved.get(name, ()))
@@ -85,12 +85,17 @@ def pack(
     reserved: Mapping[str, Slots],
 ) -> Packing:
     """Each takes the earliest free time. If no order fits all, the result is that of the first."""
-    tries = []
-    for _ in range(_ORDERS):
+    tries, has_parts = [], any(part < 1.0 for name in order for _, part in claims[name])
+    for wraps in [False] * _ORDERS + [True] * has_parts:
         slots, bookings = {}, Bookings(fixed)
         for name in order:
-            slots[name] = earliest(bookings.free(claims[name], reserved.get(name, ())), shares[name])
-            bookings.book(claims[name], slots[name])
+            claim, own = claims[name], reserved.get(name, ())
+            free = bookings.free(claim, own)
+            if wraps:  # McNaughton's rule: users of part of a resource follow one another round the cycle.
+                start = max(bookings.mean_load(one) / part % 1 if part < 1 else 0.0 for one, part in claim)
+                free = bookings.free(claim, (*own, (0.0, start))) + bookings.free(claim, (*own, (start, 1.0)))
+            slots[name] = joined(earliest(free, shares[name]))
+            bookings.book(claim, slots[name])
         short = [name for name in order if length(slots[name]) < shares[name] - ROUNDING]
         tries.append(Packing(slots, bookings, short))
         if not short:

@@ -13,9 +13,9 @@ from msgspec import structs
 
 from apcd.core.network.link import Link
 from apcd.core.routing.admission import reserve
-from apcd.core.routing.bookings import Slots, length
+from apcd.core.routing.bookings import WHOLE, Slots, length
 from apcd.core.routing.calibration import Calendar
-from apcd.core.routing.claims import Claim, connected
+from apcd.core.routing.claims import Claim, Use, connected
 from apcd.core.routing.sharing import share_out
 from apcd.core.routing.trading import Trading
 from apcd.core.routing.traffic import Traffic, use_of
@@ -32,14 +32,11 @@ LONGEST_CYCLE_S = 4096.0  # About an hour, so that one very slow path cannot kee
 
 _MOST_ARRANGED_WHOLE = 40  # More would block the engine for too long at each change.
 """Different claims in one group."""
-_WHOLE = ((0.0, 1.0),)
 _MORE = 1.0001  # So that a reservation that falls short does not only approach its min_rate_hz.
 
 
 class _Demand(NamedTuple):
-    claim: Claim
-    weight: float
-    need: float
+    use: Use
     min_rate_hz: float
     turn_s: float
 
@@ -78,12 +75,13 @@ class Timetable:
             return
         if self.calendar.put(plan, links):
             self.changed[name] = None
-        least_s, before = _least_turn_s(plan), self._demands.get(name)
-        least_s += 2 * PAIRS_PER_TURN * self.calendar.paces[name].start_s
+        pace, before = self.calendar.paces[name], self._demands.get(name)
+        lost_s = pace.start_s + (0.5 + pace.buffered) * (plan.predicted.makespan_s or 0.0)
+        least_s = 2 * PAIRS_PER_TURN * lost_s
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
-        self._demand(name, _Demand(*use, min_rate_hz, turn_s))
+        self._demand(name, _Demand(use, min_rate_hz, turn_s))
 
     def admit(self, name: str) -> None:
         """Its least rate was admitted by an earlier timetable."""
@@ -101,7 +99,7 @@ class Timetable:
         if demand == before:
             return
         self.changed[name] = None
-        self._reserve_again |= any(one and one.need for one in (before, demand))
+        self._reserve_again |= any(one and one.use.need for one in (before, demand))
         if demand:
             self._demands[name] = demand
         else:
@@ -125,8 +123,8 @@ class Timetable:
         for name in sorted(done & self._reserved.keys() & self.calendar.turns.keys()):
             demand, had = self._demands[name], self.share(name) * self.calendar.paces[name].rate_hz
             if had < demand.min_rate_hz:  # Calibration takes from its slots, so it must reserve more.
-                factor = _MORE * demand.min_rate_hz / max(had, demand.min_rate_hz / 2.0)
-                self._demand(name, demand._replace(need=factor * length(self._slots[name])))
+                need = length(self._slots[name]) * _MORE / max(had / demand.min_rate_hz, 0.5)
+                self._demand(name, demand._replace(use=demand.use._replace(need=need)))
         return renewed | self.arrange(order) if self.changed else renewed
 
     def applied(self, plan: SomePlan) -> SomePlan:
@@ -137,7 +135,7 @@ class Timetable:
         if slots and name in self.calendar.turns:
             if share := self.share(name):
                 return with_share(plan, share, self.calendar.turns[name])
-        elif slots == _WHOLE:
+        elif slots == WHOLE:
             return with_share(plan, 1.0)
         elif slots:
             cycle_s = self._cycle_s[name]
@@ -158,7 +156,8 @@ class Timetable:
             used = sum(part * length(self._slots[one]) for one, part in users)
             return round(used, 2), sum(part * self._weights[one] for one, part in users)
 
-        claim = self._demands[name].claim if name in self._demands and self._slots.get(name) != _WHOLE else ()
+        demand = self._demands.get(name)
+        claim = demand.use.claim if demand and self._slots.get(name) != WHOLE else ()
         shared = [one for one, _ in claim if any(user != name for user in self._users.get(one, ()))]
         return _described(max(shared, key=pressure)) if shared else None
 
@@ -169,7 +168,7 @@ class Timetable:
             return "all the time of its links and nodes is reserved for the min_rate_hz of other requests"
         asked_hz, share = self._demands[plan.path].min_rate_hz, self._refused[plan.path]
         alone_hz = plan.predicted.rate_hz * self.calendar.kept_alone(plan.path)
-        most_hz = min(alone_hz, asked_hz / self._demands[plan.path].need * _MORE) * share
+        most_hz = min(alone_hz, asked_hz / self._demands[plan.path].use.need * _MORE) * share
         short_hz = asked_hz - most_hz
         cause = "with its links to itself" if share == 1.0 else "in the time that earlier requests leave"
         return f"min_rate_hz {asked_hz:g} is missed by {short_hz:.5g} Hz: it makes {most_hz:.5g} Hz {cause}"
@@ -177,15 +176,10 @@ class Timetable:
     def _reserve(self, order: Iterable[str]) -> list[str]:
         """Returns those whose reservation or refusal is new."""
         self._reserve_again = False
-        asking = {
-            name: one for name in (*self._seniors, *order) if (one := self._demands.get(name)) and one.need
-        }
-        before = self._refused | self._reserved
-        self._reserved, self._refused = reserve(
-            {name: one.claim for name, one in asking.items()},
-            {name: one.need for name, one in asking.items()},
-        )
-        self._seniors |= {name: asking[name].min_rate_hz for name in self._reserved}
+        demands, before = self._demands, self._refused | self._reserved
+        uses = {name: demands[name].use for name in (*self._seniors, *order) if name in demands}
+        self._reserved, self._refused = reserve({name: use for name, use in uses.items() if use.need})
+        self._seniors |= {name: demands[name].min_rate_hz for name in self._reserved}
         return [name for name, now in (self._refused | self._reserved).items() if now != before.get(name)]
 
     def _enter(self, name: str) -> list[str]:
@@ -197,7 +191,7 @@ class Timetable:
             table.pop(name, None)
         self._trading.forget(name)
         if name in self._demands and name not in self._refused:
-            self._claims[name], self._weights[name] = self._demands[name].claim, self._demands[name].weight
+            self._claims[name], self._weights[name], _ = self._demands[name].use
             for resource, part in self._claims[name]:
                 self._users.setdefault(resource, {})[name] = part
         return [resource for resource, _ in (*old, *self._claims.get(name, ()))]
@@ -213,10 +207,8 @@ class Timetable:
                 self._trading.forget(name)
         self._slots |= slots
         for name, own in slots.items():
-            takes_turns = own and own != _WHOLE
-            self._least_cycle_s[name] = self._demands[name].turn_s * (
-                len(own) / length(own) if takes_turns else 0.0
-            )
+            turns = len(own) / length(own) if own and own != WHOLE else 0.0
+            self._least_cycle_s[name] = self._demands[name].turn_s * turns
         return slots
 
     def _set_cycle(self, group: list[str]) -> list[str]:
@@ -234,12 +226,6 @@ class Timetable:
 def _described(resource: str) -> str:
     name, _, kind = resource.partition("/")
     return f"the {kind} of node {name}" if kind in ("interfaces", "memory") else f"{kind or 'link'} {name}"
-
-
-def _least_turn_s(plan: AnyPlan) -> float:
-    """A stream loses the pairs in its buffers, which are at most as many as one link end has qubits."""
-    halves = 2 * max(plan.arms[0].tree.link_needs.values()) if plan.streams else 1
-    return PAIRS_PER_TURN * halves * (plan.predicted.makespan_s or 0.0)
 
 
 def with_share(plan: SomePlan, share: float, turns: Turns | None = None) -> SomePlan:

@@ -8,11 +8,11 @@ move for a gain raises one sum that all requests have in common, and moves canno
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from apcd.core.network.link import Link
+from apcd.core.routing.admission import reserve
 from apcd.core.routing.bookings import FULL
-from apcd.core.routing.claims import Claim, claim_of
+from apcd.core.routing.claims import Claim, Use, claim_of
 from apcd.protocol.plans.kinds import AnyPlan
 
 NO_ROOM = 1e9
@@ -20,13 +20,6 @@ NO_ROOM = 1e9
 _LEAST_FREE = 1e-6  # Of a resource that is all reserved, so that a share has a logarithm.
 _ROUNDED_UP = 1.0 + 1e-13  # So that rounding never leaves a rate just below its min_rate_hz.
 _IDLE = (0.0, 0.0)
-
-
-class Use(NamedTuple):
-    claim: Claim
-    weight: float
-    need: float = 0.0
-    """The share that gives ``min_rate_hz``."""
 
 
 def use_of(plan: AnyPlan, links: Mapping[str, Link], weight: float, min_rate_hz: float | None) -> Use | None:
@@ -55,7 +48,7 @@ class Traffic:
             return
         if old:
             self._count(name, old, -1.0)
-        if use and (self._fits(use) or (old and old.claim == use.claim and use.need <= 1.0)):
+        if use and ((old and old.claim == use.claim and use.need <= 1.0) or self._fits(use)):
             self._count(name, use, 1.0)
         # A reservation drifts with its rate, and only a large step of it is news.
         before, after = (one and (*one[:2], round(one.need, 1)) for one in (old, self.uses.get(name)))
@@ -108,8 +101,10 @@ class Traffic:
         return peak, reserved
 
     def _fits(self, use: Use) -> bool:
-        needs = (self._loads.get(resource, _IDLE)[1] + part * use.need for resource, part in use.claim)
-        return not use.need or max(use.need, *needs) <= FULL
+        """Whether its least rate is admitted after those that it meets. Totals miss a pairwise overlap."""
+        met = (name for resource, _ in use.claim for name in self._users.get(resource, ()) if use.need)
+        asking = {name: self.uses[name] for name in met if self.uses[name].need} | {"": use}
+        return sum(one.need for one in asking.values()) <= FULL or "" in reserve(asking)[0]
 
     def _rivals(self, claim: Claim) -> dict[str, float]:
         """The weights of those that can never work at the same time."""

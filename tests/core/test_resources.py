@@ -176,3 +176,13 @@ def test_a_job_pauses_a_path_with_which_it_shares_no_node():
 @pytest.mark.parametrize("attempt_s", [3e-3, 1e-5])
 def test_paths_that_take_turns_deliver_their_predicted_goodput(attempt_s):
     assert delivered_parts(("ab", "de"), attempt_s, 2000) == pytest.approx([1, 1], abs=0.05)
+
+
+@pytest.mark.parametrize(("count", "capacity"), [(3, 2), (4, 3), (5, 2), (7, 4)])
+def test_links_share_a_capacity_evenly(count, capacity):
+    names = ["ab", "cd", "ef", "gh", "ij", "kl", "mn"][:count]
+    switch = Resource(name="r", links=tuple(names), capacity=capacity)
+    plans = APCController(links(*names), map(path, names), resources=[switch]).plan_all()
+    assert [plan.share for plan in plans] == pytest.approx([capacity / count] * count)
+    slots = [slot for plan in plans for slot in plan.turns.slots]
+    assert max(sum(a <= start + 1e-9 < b for a, b in slots) for start, _ in slots) == capacity

@@ -15,7 +15,8 @@ from apcd.core.network.node import Node
 from apcd.core.network.resource import Resource
 from apcd.core.network.topology import Network
 from apcd.core.planners.path import MANY_REQUESTS
-from apcd.core.routing.traffic import Traffic, Use
+from apcd.core.routing.claims import Use
+from apcd.core.routing.traffic import Traffic
 from apcd.tools.benchmarks.topologies import mesh
 from tests.core.engine.driver import Driver, changes
 from tests.core.routing.best import best_mean_share
@@ -58,6 +59,15 @@ def test_a_request_leaves_a_link_to_one_that_has_no_other(order):
 def test_a_second_route_is_taken_if_it_has_a_quarter_of_the_rate(loss_db, expected):
     """Sharing halves two goodputs. A quarter is 6 dB."""
     assert vias(settled(ways(3, loss_db), [asking("1"), asking("2")])) == expected
+
+
+def test_a_least_rate_leaves_a_route_that_overlaps_two_others_pairwise():
+    """On the star no link has over 0.8 reserved, but no two of the three can work at once."""
+    network = [*links("ha", "hb", "hc", loss_db=3), *links("ax", "xc", loss_db=6.5)]
+    least_hz = 0.4 * APCController(network).plan(path("ahb")).predicted.rate_hz
+    requests = [path("ahb", min_rate_hz=least_hz), path("bhc", min_rate_hz=least_hz)]
+    plans = settled(network, [*requests, routed("ac", min_rate_hz=least_hz, weight=1000)])
+    assert all(plan.predicted.goodput_hz >= least_hz for plan in plans.values())
 
 
 def test_the_heavier_request_gets_the_route_that_is_not_shared():
