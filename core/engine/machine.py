@@ -170,7 +170,7 @@ class Engine:
 
     def windows(self, links: Iterable[Link]) -> dict[str, Turns]:
         """When each of these calibrates, if it does."""
-        return self._pending.calendar.windows(links)
+        return self._pending.timetable.calendar.windows(links)
 
     def lack(self, name: str) -> float:
         """The part of a request's fidelity that the believed links do not explain."""

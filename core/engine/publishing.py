@@ -37,7 +37,8 @@ def has_drifted(published: AnyPlan, actual: AnyPlan) -> bool:
 def _says_more(published: AnyPlan, plan: AnyPlan) -> bool:
     """Whether a plan with the published steps is worth publishing."""
     return (
-        has_drifted(published, plan)
+        plan.turns != published.turns  # First, since a new cycle changes those of every plan in a group.
+        or has_drifted(published, plan)
         or abs(plan.share - published.share) > _SHARE_TOLERANCE
         or structs.replace(plan, predicted=published.predicted, share=published.share) != published
     )
@@ -58,7 +59,6 @@ class PendingPlans:
         self._alone: dict[str, AnyPlan] = {}
         self._waiting: dict[str, Trigger] = {}
         self.timetable = Timetable()
-        self.calendar = self.timetable.calendar
         self._arranged_at: float | None = None
         self._awaited: set[str] | None = None
 
@@ -105,14 +105,8 @@ class PendingPlans:
             is_urgent = any(one.is_breakage for one in self._waiting.values())
             if not (more_to_come or (routes_may_move and not is_urgent)) or now >= self.held_until:
                 self._arrange(now)
-        if not self._waiting:
-            return []
-        decisions = []
-        for name in [
-            name
-            for name in self._waiting
-            if name not in self.timetable.changed or not self._alone[name].feasible
-        ]:
+        decisions, unarranged = [], self.timetable.changed
+        for name in [one for one in self._waiting if one not in unarranged or not self._alone[one].feasible]:
             trigger = self._waiting.pop(name)
             before = self.published.get(name)
             plan = self._alone[name]
@@ -122,8 +116,7 @@ class PendingPlans:
                 decisions.append(Decision(name, plan, *trigger, changed=True))
             elif _says_more(before, plan):
                 decisions.append(Decision(name, plan, *trigger, changed=False))
-        if len(decisions) > 1:
-            decisions.sort(key=self._appetite)
+        decisions.sort(key=self._appetite)
         self.published.update({decision.name: decision.plan for decision in decisions})
         return decisions
 

@@ -34,12 +34,5 @@ def rank(plan: AnyPlan) -> tuple[bool, float, float]:
     return (False, plan.predicted.makespan_s is not None, plan.predicted.fidelity)
 
 
-def beats(challenger: AnyPlan, holder: AnyPlan, by: float) -> bool:
-    """Whether one feasible plan is better than another by more than the fraction ``by``."""
-    if by == 0.0:
-        return rank(challenger) > rank(holder)
-    return merit(challenger) > merit(holder) + math.log1p(by)
-
-
 def _log(value: float) -> float:
     return math.log(value) if value > 0.0 else -math.inf

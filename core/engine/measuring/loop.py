@@ -19,7 +19,6 @@ from apcd.core.routing.bookings import length
 from apcd.core.routing.pace import Pace
 from apcd.errors import InputError
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Turns
 from apcd.protocol.plans.steps import has_cutoffs
 from apcd.protocol.wire.replies import Correction, Measured
 
@@ -46,8 +45,7 @@ class Loop:
         self.fade_at = math.inf
         self._updates_seen = 0
         self._effects: dict[str, tuple[AnyPlan, float, float]] = {}
-        self._in_use: dict[str, tuple[str, ...]] = {}
-        self._turns: dict[str, Turns | None] = {}
+        self._decided: dict[str, AnyPlan] = {}
 
     def take_report(self, task: Task, report: Report, now: float) -> bool:
         """Says whether it shows that the steps' cut-offs let no pair through."""
@@ -56,7 +54,7 @@ class Loop:
         testing, learns = self.orders.testing(task, now), self._replanner.setup.policy.feedback
         kept, is_path = 1.0 - (testing.link_test_fraction if testing else 0.0), task.request.table == "path"
         if report.seconds and task.plan:
-            turns, starts = self._turns.get(task.name), float(report.starts or 0)
+            turns, starts = self._decided.get(task.name, task.plan).turns, float(report.starts or 0)
             if report.starts is None and turns and turns.slots:
                 starts = report.seconds * len(turns.slots) / length(turns.slots)
             if starts:  # Whatever ended the runs, the work that they lost is not the hardware's pace.
@@ -129,15 +127,17 @@ class Loop:
     def remove(self, name: str) -> None:
         self._learner.forget(name)
         self.orders.forget(name)
-        for table in (self._in_use, self._turns, self._effects):
+        for table in (self._decided, self._effects):
             table.pop(name, None)
 
     def decided(self, plan: AnyPlan, now: float) -> None:
-        links, before = plan.links if plan.share else (), self._in_use.get(plan.path, ())
-        self._turns[plan.path] = plan.turns
+        last, self._decided[plan.path] = self._decided.get(plan.path), plan
+        if last and last.steps is plan.steps and bool(last.share) == bool(plan.share):
+            return  # A new cycle brings a thousand of these at once.
+        links, before = (one.links if one and one.share else () for one in (plan, last))
         if links != before:
             self._table.expect_samples(set(links).difference(before), now)
-            self._in_use[plan.path], self._updates_seen = links, -1
+            self._updates_seen = -1
             self.fade(now)
 
     def is_in_use(self, link: str, least_hz: float = 0.0) -> bool:
