@@ -16,7 +16,6 @@ from apcd.core.network.request import PathRequest
 from apcd.core.network.topology import Network
 from apcd.daemon.process.garbage import GarbageCollector
 from apcd.terminal import format_seconds
-from apcd.tools.benchmarks.calibration import kept_rate
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.loaded import loaded_grids
 from apcd.tools.benchmarks.measuring import megabytes, times
@@ -77,7 +76,6 @@ def run(quick: bool) -> Iterator[Figure]:
         gc.unfreeze()
         gc.enable()
     yield from taking_turns(quick)
-    yield kept_rate(quick)
 
 
 def _mesh(width: int, height: int, count: int) -> Iterator[Figure]:

@@ -137,7 +137,8 @@ async def _serve(hardware: Network, config: Config, file: Path, seed: int, port:
     from apcd.tools.testbed.lab import Lab
     from apcd.tools.testbed.remote import LabServer
 
-    device = partial(devices_of(config), Lab(hardware, asyncio.get_running_loop(), seed))
+    lab = Lab(hardware, asyncio.get_running_loop(), seed)
+    device, lab.crowding.tell = partial(devices_of(config), lab), say
     if port is None:
         names = dict.fromkeys(node for link in config.network.links.values() for node in link.nodes)
         await run_live(read_document(file), names, device)

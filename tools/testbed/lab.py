@@ -79,9 +79,9 @@ class Lab:
         self.states = States(self.random)
         self.nodes = {name: network.nodes.get(name) or Node(name=name) for name in network.neighbours}
         self.qubits: dict[str, dict[Qubit, Held]] = {name: {} for name in self.nodes}
-        self.raw_pairs, self.crowding = 0, Crowding(network)
         self.is_strict = isinstance(clock, VirtualClock)
         """In real time, a qubit that outlasts a calibration may be an application's own."""
+        self.raw_pairs, self.crowding = 0, Crowding(network, in_real_time=not self.is_strict)
         self._stations = {name: _Station(link, _ends(link)) for name, link in network.links.items()}
         self._at = {
             node: {link.name: self._stations[link.name] for link in links.values()}
@@ -225,9 +225,8 @@ class Lab:
             count = self._made(station, each) if count is None else count
             each.outcome.cancel()
             each.outcome = None
-            self.crowding.note(
-                station.link, any(one.outcome for one in station.tries.values()), self.clock.time()
-            )
+            is_attempting = any(one.outcome for one in station.tries.values())
+            self.crowding.note(station.link, is_attempting, self.clock.time())
             for node, asking in each.asking.items():
                 asking.attempts += count
                 self._attempts[node] += count

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import json
 import socket
 import subprocess
@@ -78,19 +79,25 @@ def star(*gates):
     return text + "".join(table.format(*each) for each in enumerate(gates))
 
 
+@contextlib.contextmanager
+def served(config):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "apcd", "testbed", config, "--serve", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as server:
+        try:
+            assert b"run each node with" in server.stdout.readline()
+            yield server, port
+        finally:
+            server.terminate()
+
+
 @pytest.fixture
 def port(tmp_path):
     """Of ``apcd testbed --serve``, for a star whose merge has no one-qubit gate."""
     (tmp_path / "star.toml").write_text(star([0, 1, 1]))
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "apcd", "testbed", "star.toml", "--serve", str(port)]
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as server:
-        try:
-            assert b"run each node with" in server.stdout.readline()
-            yield port
-        finally:
-            server.terminate()
+    with served(tmp_path / "star.toml") as (_, port):
+        yield port
 
 
 async def test_served_devices_merge_with_the_requests_fusion_gates(port):
@@ -112,6 +119,27 @@ async def test_served_devices_merge_with_the_requests_fusion_gates(port):
         await devices["h"].free(keep)
     for device in devices.values():
         await device.close()
+
+
+async def test_a_served_lab_says_that_a_resource_is_overloaded(tmp_path):
+    link = '[[link]]\nname = "{0}"\nnodes = ["h", "{0}"]\nf0 = 1\nloss_db = 90\nattempt_s = 1e-3\n'
+    resource = '[[resource]]\nname = "switch"\nlinks = ["x", "y"]\n'
+    (tmp_path / "lab.toml").write_text(link.format("x") + link.format("y") + resource)
+    with served(tmp_path / "lab.toml") as (server, port):
+        devices = {node: RemoteDevice(node, port) for node in "hxy"}
+        for device in devices.values():
+            await device.open()
+        ends = [(node, partner, leaf) for leaf in "xy" for node, partner in (("h", leaf), (leaf, "h"))]
+        await asyncio.gather(  # Each attempts for a second, in vain.
+            *(
+                devices[node].create(CreateRequest(link=leaf, partner=partner, name="n", max_attempts=1000))
+                for node, partner, leaf in ends
+            )
+        )
+        for device in devices.values():
+            await device.close()
+        server.terminate()
+        assert b"resource 'switch' has capacity = 1, but x, y attempted at once" in server.stdout.read()
 
 
 def test_a_served_hub_cannot_merge_in_two_ways(tmp_path):
