@@ -75,9 +75,10 @@ class Timetable:
             return
         if self.calendar.put(plan, links):
             self.changed[name] = None
-        pace, before = self.calendar.paces[name], self._demands.get(name)
-        lost_s = pace.start_s + (0.5 + pace.buffered) * (plan.predicted.makespan_s or 0.0)
-        least_s = 2 * PAIRS_PER_TURN * lost_s
+        # A stream loses the pairs in its buffers, which are at most as many as one link end has qubits.
+        pairs = max(plan.arms[0].tree.link_needs.values()) if plan.streams else 0.5
+        lost_s = self.calendar.paces[name].start_s + pairs * (plan.predicted.makespan_s or 0.0)
+        least_s, before = 2 * PAIRS_PER_TURN * lost_s, self._demands.get(name)
         turn_s = max(1.25 * least_s, SHORTEST_TURN_S)
         if before and least_s <= before.turn_s <= 2.0 * turn_s:  # A drifting rate changes no turn.
             turn_s = before.turn_s
