@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from apcd.core.belief.hardware import Belief
 from apcd.core.belief.tally import Z_95, interval_around
+from apcd.core.belief.variables import LACK
 from apcd.core.engine.search import Doubt
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.replies import Verdict
 
-TOLERANCE = 0.005
-"""How far below the target a confirmed interval may reach. Half of it would take four times the pairs."""
+_TOLERANCE, _OF_ALLOWED_ERROR = 0.005, 0.25
+"""How far below the target a confirmed interval may reach, at most. Half would take four times the pairs."""
 _MEASURED, _SMALL_DOUBT = 0.4, 0.01
 """Counts have the main say once the deviation is this part of the config's, or else this small."""
 _UNCOUNTED = 0.2
@@ -39,9 +40,12 @@ def assurance(
         return Assurance(interval, "unconfirmed" if plan.feasible else "missed", None, goodput_hz * kept)
     # A wide margin on the config's word confirms nothing, since a config may be wrong everywhere alike.
     measured_sd = max(_MEASURED * math.sqrt(belief.variance_before(doubt.slopes)), _SMALL_DOUBT)
-    wanted = min((fidelity - target + TOLERANCE) / Z_95, measured_sd)
+    tolerance = min(_TOLERANCE, _OF_ALLOWED_ERROR * (1.0 - target))
+    wanted = min((fidelity - target + tolerance) / Z_95, measured_sd)
     if sd <= wanted:
         return Assurance(interval, "confirmed", None, goodput_hz * kept)
+    if wanted < LACK.sd:  # Tests cannot tell so small an error from their own readout's.
+        return Assurance(interval, "unconfirmed", None, goodput_hz * kept)
     # The variance falls as one over the time for which the links have been counted.
     since = max((belief.watches[name].upset_at for name in plan.links if name in belief.watches), default=now)
     return Assurance(

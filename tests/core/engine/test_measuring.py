@@ -58,6 +58,14 @@ def test_a_wrong_config_is_learnt_by_probes(hardware, target):
     assert lab.engine.links["ab"].total_loss_db == pytest.approx(lab.true["ab"].loss_db, abs=0.2)
 
 
+def test_a_target_finer_than_the_counts_can_show_is_never_confirmed():
+    lab = Lab(slow_links("ab", f0=0.99, t2_s=1e3, p2=1e-4, p_meas=1e-4), [path("ab", 0.998)], "probing")
+    lab.run(600)
+    (low, _), verdict, confirm_s, _ = lab.assurance
+    assert lab.plan.feasible and 0.993 < low < 0.9975
+    assert (verdict, confirm_s) == ("unconfirmed", None)
+
+
 def test_the_papers_model_meets_its_target_on_real_circuits():
     lab = Lab(slow_links("ab", "bc"), [path("abc", 0.85)], "probing", model="paper")
     lab.change(f0=0.925)
