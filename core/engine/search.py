@@ -31,6 +31,7 @@ from apcd.protocol.plans.steps import has_cutoffs
 _LONG_PLAN_LINKS = 64
 """From here on, encoding a plan takes several milliseconds."""
 _CLOSER_BY = 0.005
+_SURE_OF_A_GAIN = 2.0  # In standard deviations of the counted rate.
 _UNCONDITIONAL = ("request", "forced")
 _DOUBT_HEEDED = 0.6
 """Of the doubt that counts leave, where nodes report on the plan. Running it then settles the doubt."""
@@ -165,6 +166,11 @@ class Search:
             rater.planner.model(self.held).pin(rater.links)
             holder = rater.assess(unexplained(self.held))
         working = self._left = holder if holder and holder.feasible else None
+        if working and belief.counted:  # A few heralds must not move a path, and the next few move it back.
+            slopes = {Key("heralds", name): 1.0 / len(working.links) for name in working.links}
+            slopes |= {Key("pace", name): 1.0 for name in working.links}
+            doubt = _SURE_OF_A_GAIN * math.sqrt(belief.counted.estimate(slopes, -math.inf)[1])
+            self.reroute_gain = max(self.reroute_gain, math.expm1(doubt))
         search = partial(self._search, rater, holder)
         first = search(target + policy.margin) if policy.margin else None
         if not (first and first.feasible):

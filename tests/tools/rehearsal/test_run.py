@@ -59,6 +59,17 @@ def test_a_dark_link_is_named_and_the_best_detour_taken():
     assert sum(one.pairs for one in course.moments[-15:]) > 0
 
 
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_first_few_heralds_do_not_move_a_path_between_like_routes(load, seed):
+    direct = '[[link]]\nname = "a-c"\nnodes = ["a", "c"]\nloss_db = 23.5\n'
+    routed = '[[path]]\nname = "ac"\nsource = "a"\ndestination = "c"\ntarget_fidelity = 0.85\n'
+    config = load(
+        LAB.replace("2e-4", "1e-3").replace("0.96", "0.97").replace("t2_s = 2.0", "") + direct + routed
+    )
+    changes = rehearse(config, config.network, duration_s=40, seed=seed).requests["ac"].changes
+    assert {change.nodes for change in changes} == {("a", "c")}
+
+
 def test_requests_take_turns_and_their_states_agree_with_the_model(load):
     config = load(LAB + PATH + GHZ)
     result = rehearse(config, config.network, duration_s=120, seed=1)
