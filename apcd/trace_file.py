@@ -53,8 +53,9 @@ def header_line(**about: object) -> bytes:
 def sample_line(sample: Sample) -> bytes:
     values = {"delivered": sample.values} if sample.kind == "path" else sample.values
     record = {"ts": sample.ts, sample.kind: sample.link, **values}
-    if record.get("t2_s") == math.inf:
-        record["t2_s"] = "inf"  # JSON has no such number.
+    for key in ("t1_s", "t2_s"):
+        if record.get(key) == math.inf:
+            record[key] = "inf"  # JSON has no such number.
     if sample.stamp is not None:
         record["stamp"] = sample.stamp
     if sample.truth is not None:

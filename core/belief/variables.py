@@ -31,9 +31,9 @@ READ_AS: dict[str, tuple[Quantity, ...]] = {
     "f0": OF_STATE,
     "loss_db": ("heralds",),
     **dict.fromkeys(("attempt_s", *NODE_TIMES), ("pace",)),
-    "t2_s": ("decay",),
+    **dict.fromkeys(("t1_s", "t2_s"), ("decay",)),
     "p2": ("p2",),
-    "p_meas": ("p_meas",),
+    **dict.fromkeys(("p_meas", "p_meas_0", "p_meas_1"), ("p_meas",)),
 }
 """By telemetry key, what an instrument's reading speaks of."""
 
@@ -154,6 +154,9 @@ def _shifted_end(link: Link, name: str, offsets: Mapping[Key, float]) -> Node | 
                 )
             else:
                 values[quantity] = min(value, 0.5)
+    if "p_meas" in values and (end := link.at(name)).p_meas_0 is not None:
+        more = values["p_meas"] - end.p_meas
+        values |= {f"p_meas_{bit}": min(max(one + more, 0.0), 1.0) for bit, one in enumerate(end.misreads)}
     if not values:
         return link.node(name)
     node = copy.copy(link.node(name) or _plain_node(name))

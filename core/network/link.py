@@ -20,7 +20,7 @@ from apcd.core.network.checked import (
     check_name,
     field_types,
 )
-from apcd.core.network.node import END_KEYS, CoherenceTime, MemoryNoise, Node
+from apcd.core.network.node import END_KEYS, NODE_METRICS, CoherenceTime, MemoryNoise, Node
 from apcd.errors import InputError, suggestion
 from apcd.protocol.plans.maps import Bell, werner
 from apcd.protocol.plans.tree import Hop
@@ -35,7 +35,7 @@ MAX_MODES = 256  # As many as a stream can fill qubits at one end.
 _DEFAULT_RESET_S = 1e-5  # A guess, so that an attempt on a link of no length still takes time.
 _BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four places pass.
 
-METRICS = ("loss_db", "f0", "bell", "p1", "p2", "p_meas", "t2_s", "up", "attempt_s")
+METRICS = ("loss_db", "f0", "bell", *NODE_METRICS, "up", "attempt_s")
 """The keys that telemetry may change."""
 
 
@@ -50,12 +50,16 @@ class Link(Named, frozen=True, kw_only=True):
     attempt_s: PositiveSeconds | None = None
     f0: Probability | None = None
     bell: tuple[Probability, Probability, Probability, Probability] | None = None
+    t1_s: CoherenceTime = math.inf
     t2_s: CoherenceTime = math.inf
     memory_noise: MemoryNoise | None = None
     """None leaves the law to the model: see ``PlannerOptions.memory_noise_of``."""
     p1: Probability = 0.0
     p2: Probability = 0.0
     p_meas: Probability = 0.0
+    p_meas_0: Probability | None = None
+    p_meas_1: Probability | None = None
+    """The chance to misread a qubit that is in 0, or in 1. None leaves it to ``p_meas``."""
     p_bsm: PositiveProbability = 1.0
     memory_qubits: Annotated[int, Meta(ge=1, le=1_000_000)] = 8
     t_1q_s: Seconds = 0.0
@@ -125,6 +129,16 @@ class Link(Named, frozen=True, kw_only=True):
         elif abs(sum(self.bell) - 1.0) > _BELL_SUM_TOLERANCE:
             raise InputError(f"bell must be four weights that sum to 1, not to {sum(self.bell):.6g}")
 
+    def check_lifetimes(self) -> None:
+        """For a config. Two measured values may cross by noise, so ``at`` caps those of telemetry."""
+        for name, node in zip(self.nodes, self.ends, strict=True):
+            t1_s, t2_s = (getattr(node, key, None) or getattr(self, key) for key in ("t1_s", "t2_s"))
+            if 2.0 * t1_s < t2_s < math.inf:
+                raise InputError(
+                    f"t2_s can be at most twice t1_s, but link {self.name!r} has t2_s = {t2_s:g} "
+                    f"and t1_s = {t1_s:g} at node {name!r}"
+                )
+
     @property
     def is_usable(self) -> bool:
         return self.up and not self.barred
@@ -181,10 +195,25 @@ class Link(Named, frozen=True, kw_only=True):
         return self.ends[self.nodes.index(name)]
 
     def at(self, name: str) -> "Link":
-        """The link as one of its nodes has it: with that node's gates and memory in place of its own."""
-        if (node := self.node(name)) is None:
-            return self
-        return self.unchecked({key: value for key in END_KEYS if (value := getattr(node, key)) is not None})
+        """The link as one of its nodes has it: with that node's gates and memory in place of its own.
+
+        Its ``p_meas`` is the mean over both states, and its ``t2_s`` no more than ``t1_s`` allows.
+        """
+        end = self
+        if node := self.node(name):
+            own = {key: value for key in END_KEYS if (value := getattr(node, key)) is not None}
+            end = self.unchecked({"p_meas_0": None, "p_meas_1": None} | own if "p_meas" in own else own)
+        if end.p_meas_0 is end.p_meas_1 is None and end.t1_s == math.inf:
+            return end
+        zero, one = end.misreads
+        by_state = {"p_meas_0": zero, "p_meas_1": one, "p_meas": (zero + one) / 2.0}
+        return end.unchecked(by_state | {"t2_s": min(end.t2_s, 2.0 * end.t1_s)})
+
+    @property
+    def misreads(self) -> tuple[float, float]:
+        """The chance to misread 0, and 1."""
+        zero, one = (self.p_meas if each is None else each for each in (self.p_meas_0, self.p_meas_1))
+        return zero, one
 
     def multiplexed(self, modes: int) -> "Link":
         """The link of one mode that heralds as often as this one does with so many, if one pair is kept."""

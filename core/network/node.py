@@ -13,22 +13,25 @@ from apcd.protocol.wire.messages import NODE_TIMES
 MemoryNoise = Literal["depolarizing", "dephasing"]
 CoherenceTime = Annotated[float, Meta(ge=1e-15)]
 
-END_KEYS = ("t2_s", "memory_noise", "p1", "p2", "p_meas", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s")
-"""The keys whose value at a node replaces that of every link end there."""
-
-NODE_METRICS = ("p1", "p2", "p_meas", "t2_s")
+NODE_METRICS = ("p1", "p2", "p_meas", "p_meas_0", "p_meas_1", "t1_s", "t2_s")
 """The keys that telemetry may change, beside the times that a node takes of itself."""
+
+END_KEYS = (*NODE_METRICS, "memory_noise", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s")
+"""The keys whose value at a node replaces that of every link end there."""
 
 
 class Node(Named, frozen=True, kw_only=True):
     """A ``[[node]]`` table. None leaves a value to each link, or sets no limit."""
 
     table: ClassVar[str] = "node"
+    t1_s: CoherenceTime | None = None
     t2_s: CoherenceTime | None = None
     memory_noise: MemoryNoise | None = None
     p1: Probability | None = None
     p2: Probability | None = None
     p_meas: Probability | None = None
+    p_meas_0: Probability | None = None
+    p_meas_1: Probability | None = None
     p_bsm: PositiveProbability | None = None
     t_1q_s: Seconds | None = None
     t_2q_s: Seconds | None = None

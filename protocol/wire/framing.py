@@ -30,19 +30,19 @@ Body = TypeVar("Body", bound=msgspec.Struct)
 
 _ERROR_LENGTH = 200  # Keeps an error to about two lines of a log.
 _BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four decimals pass.
-_ALLOWED = dict.fromkeys(("f0", "f0_sd", "p1", "p2", "p_meas"), "a number from 0 to 1") | {
+_ERRORS = ("p1", "p2", "p_meas", "p_meas_0", "p_meas_1")
+_ALLOWED = dict.fromkeys(("f0", "f0_sd", *_ERRORS), "a number from 0 to 1") | {
     **dict.fromkeys(("link", "node", "path"), "text of 1 to 200 characters"),
     **dict.fromkeys(("heralds", "pairs", "steps_version"), "a whole number, 0 or more"),
     "v": f"{WIRE_VERSION}",
     "ts": "a time in Unix seconds",
     "loss_db": "a number from 0 to 300",
     "bell": "four numbers from 0 to 1",
-    "t2_s": "a positive, finite number",
     "up": "true or false",
     "counts": "a map from xx, yy or zz to two whole numbers, [same, total]",
     "attempts": "a whole number, 1 or more",
     "alpha": "a number from 1e-6 to 0.999",
-    "attempt_s": "a positive, finite number",
+    **dict.fromkeys(("t1_s", "t2_s", "attempt_s"), "a positive, finite number"),
     **dict.fromkeys(("seconds", *NODE_TIMES), "a finite number, 0 or more"),
 }
 _JSON_START = re.compile(
@@ -50,7 +50,7 @@ _JSON_START = re.compile(
     [\s\[]* \{ \s* ["'}]""",
     re.DOTALL | re.VERBOSE,
 )
-_NODE_KEYS = ("p1", "p2", "p_meas", "t2_s", *NODE_TIMES)
+_NODE_KEYS = (*_ERRORS, "t1_s", "t2_s", *NODE_TIMES)
 _OPS = [request.__struct_config__.tag for request in get_args(Request)]
 
 

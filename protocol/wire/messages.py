@@ -53,6 +53,9 @@ class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, o
     t_2q_s: _Duration | UnsetType = UNSET
     t_meas_s: _Duration | UnsetType = UNSET
     t_store_s: _Duration | UnsetType = UNSET
+    t1_s: Annotated[float, Meta(ge=1e-15, le=1e300)] | UnsetType = UNSET
+    p_meas_0: _Probability | UnsetType = UNSET
+    p_meas_1: _Probability | UnsetType = UNSET
 
     @property
     def values(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from msgspec import structs
 
-from apcd.core.engine.estimation.metrics import METRICS
+from apcd.core.engine.estimation.metrics import LIFETIMES, METRICS
 from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
@@ -138,7 +138,8 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
     believed = {
         key: values[key]
         for key in METRICS
-        if key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key]
+        if key in values
+        and (key in status.doubts or key in counted or status.newest.get(key, values[key]) != values[key])
     }
     read = with_raw_pair(status.reported)
     measured = read.union(counted)
@@ -156,7 +157,7 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
         believed=believed,
         f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now) if counted else 0.0),
         dark=said.up and not link.up,
-        unmeasured=tuple(key for key in METRICS if key not in measured),
+        unmeasured=tuple(key for key in METRICS if key in values and key not in measured),
         paused=engine.telemetry.is_paused(name),
     )
 
@@ -184,4 +185,4 @@ def _node(daemon: Components, name: str, mistakes: Findings) -> NodeStatus | Non
 
 def _worst(ends: list[Link], metrics: Collection[str]) -> dict[str, float]:
     """Each end of a link, and each link of a node, may have its own values."""
-    return {key: (min if key == "t2_s" else max)(getattr(end, key) for end in ends) for key in metrics}
+    return {key: (min if key in LIFETIMES else max)(getattr(end, key) for end in ends) for key in metrics}

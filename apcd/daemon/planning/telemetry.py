@@ -232,4 +232,5 @@ def _shape(m: Telemetry) -> tuple[bool, ...]:
     return (
         m.ts is None, m.loss_db is UNSET, m.f0 is UNSET, m.bell is UNSET, m.p1 is UNSET,
         m.p2 is UNSET, m.p_meas is UNSET, m.t2_s is UNSET, m.up is UNSET,
+        m.t1_s is UNSET, m.p_meas_0 is UNSET, m.p_meas_1 is UNSET,
     )  # fmt: skip

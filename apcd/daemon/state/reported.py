@@ -1,5 +1,6 @@
 """Keeping what links and nodes reported across restarts and reloads."""
 
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
@@ -22,9 +23,10 @@ _RAW_PAIR = {"f0", "bell"}  # Two ways to say one thing, so an edit of either is
 
 def link_values(link: Link) -> dict[str, Any]:
     """All its metrics, with those that the link only implies filled in."""
-    plain = {key: getattr(link, key) for key in ("p1", "p2", "p_meas", "t2_s", "up")} | {
-        "attempt_s": link.attempt_time_s
-    }
+    plain = {key: value for key in (*NODE_METRICS, "up") if (value := getattr(link, key)) is not None}
+    if link.t1_s == math.inf:
+        del plain["t1_s"]
+    plain["attempt_s"] = link.attempt_time_s
     return {"loss_db": link.total_loss_db, "f0": link.f0 or link.state[0], "bell": list(link.state), **plain}
 
 

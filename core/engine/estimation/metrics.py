@@ -8,6 +8,9 @@ from apcd.core.network.link import MAX_LOSS_DB, Link
 from apcd.core.network.node import Node
 
 LONGEST_T2_S = 1e12
+LIFETIMES = ("t1_s", "t2_s")
+LIKE = {"t1_s": "t2_s", "p_meas_0": "p_meas", "p_meas_1": "p_meas"}
+"""The metrics that take another's threshold and smoothing."""
 _SHORTEST_GAP_S = 1.0
 
 
@@ -27,20 +30,22 @@ class Metric(NamedTuple):
     """Its threshold is at least this many."""
 
     def number(self, value: float) -> float:
-        if self.key != "t2_s":
+        if self.key not in LIFETIMES:
             return value
         return math.log(value if value < LONGEST_T2_S else LONGEST_T2_S)
 
     def value(self, number: float) -> float:
         """The inverse of ``number``, within the range that hardware can have."""
         number = min(max(number, self.low), self.high)
-        return math.exp(number) if self.key == "t2_s" else number
+        return math.exp(number) if self.key in LIFETIMES else number
 
     def read(self, hardware: Link | Node) -> float | None:
         """The number of a link or a node. None where a node leaves it to its links."""
         if isinstance(hardware, Link) and self.key in ("f0", "loss_db"):
             return hardware.state[0] if self.key == "f0" else hardware.total_loss_db
         value = getattr(hardware, self.key)
+        if value is None and LIKE.get(self.key) == "p_meas":
+            value = hardware.p_meas
         return None if value is None else self.number(value)
 
     def usual_drift(self, gap_s: float) -> float:
@@ -49,7 +54,7 @@ class Metric(NamedTuple):
 
     def is_round(self, number: float) -> bool:
         """Whether it has four digits at most, as a value that somebody typed has."""
-        value = math.exp(number) if self.key == "t2_s" else number
+        value = math.exp(number) if self.key in LIFETIMES else number
         return math.isclose(value, float(f"{value:.4g}"), rel_tol=1e-9)
 
 
@@ -64,6 +69,7 @@ METRICS = {
         Metric("t2_s", -1, math.log(2e-15), math.log(LONGEST_T2_S), 0.3, 0.6),
     )
 }
+METRICS |= {key: METRICS[like]._replace(key=key) for key, like in LIKE.items()}
 
 ERROR_SHARE = Metric("share", 1, 0.0, 1.0, 0.04, 0.5, news_sigmas=0.7)
 """One basis's part of the sum of a raw pair's three error rates."""
@@ -71,5 +77,5 @@ ERROR_SHARE = Metric("share", 1, 0.0, 1.0, 0.04, 0.5, news_sigmas=0.7)
 
 def limits(thresholds: Thresholds) -> dict[str, float]:
     """Each metric's threshold, as a number."""
-    plain = {key: getattr(thresholds, key) for key in METRICS if key != "t2_s"}
-    return plain | {"t2_s": math.log1p(thresholds.t2_fraction)}
+    plain = {key: getattr(thresholds, LIKE.get(key, key)) for key in METRICS if key not in LIFETIMES}
+    return plain | dict.fromkeys(LIFETIMES, math.log1p(thresholds.t2_fraction))

@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from apcd.core.belief.counts import BASES, Admixture, bell_with
 from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
-from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS, Metric
+from apcd.core.engine.estimation.metrics import ERROR_SHARE, LIKE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
     COUNTED_KEYS,
     EXACT_KEYS,
@@ -175,7 +175,7 @@ class Monitor(Generic[Hardware]):
 
     def _start(self, series: str, metric: Metric, known: float) -> Estimate:
         name = (type(self.said).__name__, self.said.name, series)
-        smoothing_s = getattr(self._smoothing, series if series in METRICS else "f0")
+        smoothing_s = getattr(self._smoothing, LIKE.get(series, series) if series in METRICS else "f0")
         trust = self._trust if series in METRICS else self._trust_in_the_mix
         self.read_anew.append(series)
         estimate = self._estimates[series] = self._estimator(name, metric, known, smoothing_s, trust)
