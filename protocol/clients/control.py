@@ -13,6 +13,7 @@ from apcd.protocol.sockets.readers import AsyncSocket
 from apcd.protocol.wire import replies, requests
 from apcd.protocol.wire.framing import Body, decode_reply, encode_request
 from apcd.protocol.wire.messages import PlanUpdate
+from apcd.protocol.wire.timeline import Timeline
 
 QUEUE_MESSAGES = 1000  # ZeroMQ's default. A snapshot repairs what a full queue drops.
 _LOOK_AGAIN_S = 0.2  # For a daemon that starts in another default folder. A look costs three connects.
@@ -98,7 +99,17 @@ class ControlClient(_Control):
 
     def history(self, path: str | None = None, limit: int = 50) -> tuple[replies.Change, ...]:
         """The latest changes, oldest first."""
-        return self._call(requests.GetHistory(path=path, limit=limit), replies.History).changes
+        return self.history_page(path, limit).changes
+
+    def history_page(
+        self, path: str | None = None, limit: int = 50, before: int | None = None
+    ) -> replies.History:
+        """Its ``earlier``, given as ``before``, fetches the page before it."""
+        return self._call(requests.GetHistory(path=path, limit=limit, before=before), replies.History)
+
+    def timeline(self, window_s: float = 86_400.0, **choice: Any) -> Timeline:
+        """What was recorded. The choices are ``until_ts``, ``path``, ``link`` and ``points``."""
+        return self._call(requests.GetTimeline(window_s=window_s, **choice), Timeline)
 
     def frontier(self, path: str) -> tuple[dict[str, Any], ...]:
         return self._call(requests.GetFrontier(path=path), replies.Frontier).points

@@ -131,6 +131,8 @@ class History(Reply, frozen=True, kw_only=True):
     """The reply to ``history``."""
 
     changes: tuple[Change, ...]
+    earlier: int | None = None
+    """If there are earlier changes: the ``before`` that asks for them."""
 
 
 class SwitchStatus(Struct, frozen=True, kw_only=True):

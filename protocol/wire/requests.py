@@ -37,6 +37,19 @@ class GetHistory(_Request, frozen=True, kw_only=True, tag="history"):
 
     path: Name | None = None
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 50
+    before: Annotated[int, Meta(ge=0, le=2**62)] | None = None
+    """The ``earlier`` of a reply, for the changes before those."""
+
+
+class GetTimeline(_Request, frozen=True, kw_only=True, tag="timeline"):
+    """The record of the ``window_s`` up to ``until_ts``, or now: of everything, or of a path or a link."""
+
+    window_s: Annotated[float, Meta(gt=0, le=1e9)] = 86_400.0
+    until_ts: Annotated[float, Meta(ge=0, le=1e11)] | None = None
+    path: Name | None = None
+    link: Name | None = None
+    points: Annotated[int, Meta(ge=1, le=1000)] = 400
+    """The most for each path and link. A large network gets fewer."""
 
 
 class GetFrontier(_Request, frozen=True, kw_only=True, tag="frontier"):
@@ -174,6 +187,7 @@ Request = (
     GetSnapshot
     | GetStatus
     | GetHistory
+    | GetTimeline
     | GetFrontier
     | AddPath
     | ChangePath

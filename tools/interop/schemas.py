@@ -9,7 +9,7 @@ from apcd.protocol.plans.cv import CVPlan
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.plan import Alternative, Plan
 from apcd.protocol.runtime.messages import PeerMessage
-from apcd.protocol.wire import applications, jobs, messages, replies, requests
+from apcd.protocol.wire import applications, jobs, messages, replies, requests, timeline
 
 Schema = dict[str, Any]
 
@@ -33,6 +33,7 @@ _FROM_DAEMON: dict[str, Any] = {
     "jobs": jobs.JobOrders,
     "reply-status": replies.Status,
     "reply-history": replies.History,
+    "reply-timeline": timeline.Timeline,
     "reply-frontier": replies.Frontier,
     "reply-pause": replies.Paused,
     "answer": applications.Answer,  # A node sends this one, by the same rules.

@@ -14,7 +14,7 @@ from apcd.daemon.monitoring.status import read_status
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.messages import PlanUpdate
-from apcd.protocol.wire.replies import Frontier, History, Paused, PauseStatus, Reply, Snapshot
+from apcd.protocol.wire.replies import Frontier, Paused, PauseStatus, Reply, Snapshot
 
 _LOOK_AGAIN_S = 0.02  # About what a switch takes.
 
@@ -31,7 +31,9 @@ def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[
         case requests.GetStatus():
             return read_status(daemon)
         case requests.GetHistory():
-            return _history(daemon, request)
+            return daemon.saver.history(request.path, request.limit, request.before)
+        case requests.GetTimeline():
+            raise RefusedError("nothing has been recorded")
         case requests.GetFrontier():
             return _frontier(daemon, request.path)
         case requests.Join():
@@ -126,11 +128,6 @@ async def _first_snapshot(daemon: Components, paths: tuple[str, ...] | None) -> 
     with contextlib.suppress(TimeoutError):  # Clients wait no longer, even if the kernels are compiling.
         await asyncio.wait_for(daemon.first_plans.wait(), requests.FIRST_PLANS_S)
     return _snapshot(daemon, paths)
-
-
-async def _history(daemon: Components, request: requests.GetHistory) -> History:
-    await daemon.saver.saved()
-    return History(changes=tuple(await daemon.saver.history(request.path, request.limit)))
 
 
 async def _frontier(daemon: Components, path: str) -> Frontier:

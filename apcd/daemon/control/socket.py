@@ -29,10 +29,17 @@ _MAX_UNANSWERED = {
     requests.GetFrontier: 8,
     requests.GetStatus: 8,
     requests.GetHistory: 8,
+    requests.GetTimeline: 8,
     requests.Pause: 8,
 }
 _DEFAULT_UNANSWERED = 1000  # These wait for the disk, and each takes memory meanwhile.
-_READING = (requests.GetSnapshot, requests.GetStatus, requests.GetHistory, requests.GetFrontier)
+_READING = (
+    requests.GetSnapshot,
+    requests.GetStatus,
+    requests.GetHistory,
+    requests.GetTimeline,
+    requests.GetFrontier,
+)
 _ACTING = (
     requests.Join,
     requests.Ack,

@@ -14,7 +14,7 @@ from apcd.daemon.process.worker import Worker
 from apcd.daemon.state.folder import StateFolder
 from apcd.daemon.state.store import Batch, Progress, Store
 from apcd.protocol.errors import RefusedError
-from apcd.protocol.wire.replies import Change
+from apcd.protocol.wire.replies import Change, History
 
 _RETRY_S = 1.0  # Sooner would keep a full disk busy, and later would leave more unsaved.
 
@@ -61,9 +61,10 @@ class Saver:
         self.when_saved(done.set)
         await done.wait()
 
-    async def history(self, path: str | None, limit: int) -> list[Change]:
+    async def history(self, path: str | None, limit: int, before: int | None) -> History:
+        await self.saved()
         try:
-            return await self.worker.submit(partial(self._store.history, path, limit))
+            return await self.worker.submit(partial(self._store.history, path, limit, before))
         except (sqlite3.Error, ValueError) as error:
             raise RefusedError(f"the history cannot be read: {error}", "failed") from None
 

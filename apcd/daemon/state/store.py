@@ -19,7 +19,7 @@ from apcd.daemon.state.old_learning import OldLearning
 from apcd.daemon.switching.versions import VersionedPlan
 from apcd.errors import ApcdError
 from apcd.protocol.wire.measuring import Abilities
-from apcd.protocol.wire.replies import Change, PauseStatus
+from apcd.protocol.wire.replies import Change, History, PauseStatus
 
 SCHEMA_VERSION = 1
 
@@ -206,10 +206,12 @@ class Store:
             self.close()
             raise
 
-    def history(self, path: str | None, limit: int) -> list[Change]:
-        query = "SELECT value FROM history WHERE ?1 IS NULL OR path = ?1 ORDER BY id DESC LIMIT ?2"
-        rows = self._open().execute(query, (path, limit)).fetchall()
-        return [msgspec.msgpack.decode(value, type=Change) for (value,) in reversed(rows)]
+    def history(self, path: str | None, limit: int, before: int | None = None) -> History:
+        query = """SELECT id, value FROM history WHERE (?1 IS NULL OR path = ?1) AND (?3 IS NULL OR id < ?3)
+            ORDER BY id DESC LIMIT ?2 + 1"""
+        rows = self._open().execute(query, (path, limit, before)).fetchall()
+        changes = tuple(msgspec.msgpack.decode(value, type=Change) for _, value in reversed(rows[:limit]))
+        return History(changes=changes, earlier=rows[limit - 1][0] if len(rows) > limit else None)
 
     def close(self) -> None:
         database, self._database = self._database, None

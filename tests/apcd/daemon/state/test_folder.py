@@ -91,6 +91,10 @@ def test_the_history_is_bounded(tmp_path):
             Change(ts=0.0, path="pq"[version % 2], version=version, event="in_force", why="")
         )
         store.write(batch, history_length=4)
-    assert [change.version for change in store.history(None, 100)] == [6, 7, 8, 9]
-    assert [change.version for change in store.history("p", 1)] == [8]
+    assert [change.version for change in store.history(None, 100).changes] == [6, 7, 8, 9]
+    assert [change.version for change in store.history("p", 1).changes] == [8]
+    newer = store.history(None, 2)
+    older = store.history(None, 2, newer.earlier)
+    assert [change.version for change in older.changes + newer.changes] == [6, 7, 8, 9]
+    assert older.earlier is None
     store.close()
