@@ -11,6 +11,12 @@ from apcd.protocol.wire.messages import Instruction, Message, PlanUpdate, Switch
 
 AgentState = Literal["live", "silent", "superseded"]
 Verdict = Literal["confirmed", "unconfirmed", "missed"]
+Severity = Literal["critical", "warning"]
+About = Literal["daemon", "path", "link", "node", "telemetry"]
+Health = Literal[
+    "no_plan", "paused", "stopped", "not_running", "below_target", "resting", "unmeasured", "unconfirmed",
+    "confirmed",
+]  # fmt: skip
 
 
 class Reply(Message, frozen=True, kw_only=True):
@@ -177,6 +183,24 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     """Its plan needs a link or a node that is paused."""
     limited_by: str | None = None
     """The link or resource on which it has to take turns."""
+    links: tuple[str, ...] = ()
+    not_running: str | None = None
+    """Why its nodes do not run a plan that meets its target. Its goodput is then zero."""
+
+    @property
+    def health(self) -> Health:
+        """The first of these that holds. Only the last three deliver pairs that may be on target."""
+        states: dict[Health, object] = {
+            "no_plan": self.version is None,
+            "paused": self.paused,
+            "stopped": not self.feasible,
+            "not_running": self.not_running,
+            "below_target": self.verdict == "missed",
+            "resting": self.resting,
+            "confirmed": self.verdict == "confirmed",
+            "unconfirmed": self.fidelity_interval or (self.measured and self.measured.fidelity is not None),
+        }
+        return next((state for state, holds in states.items() if holds), "unmeasured")
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -244,6 +268,24 @@ class JobStatus(Struct, frozen=True, kw_only=True):
     reason: str | None = None
 
 
+class Problem(Struct, frozen=True):
+    """It stays the same problem for as long as its ``kind`` and ``subject`` do."""
+
+    kind: str
+    severity: Severity
+    about: About
+    """What sort of thing the ``subject`` names. That of a daemon's problem may be empty."""
+    subject: str
+    sentence: str
+    detail: str = ""
+    """The part of the sentence that gives a reason or a figure."""
+    paths: tuple[str, ...] = ()
+    """Those whose plans need the subject."""
+
+    def bears_on(self, path: str) -> bool:
+        return self.about == "daemon" or path in self.paths
+
+
 class Status(Reply, frozen=True, kw_only=True):
     """The reply to ``status``. ``problems`` is empty when all is well."""
 
@@ -258,6 +300,8 @@ class Status(Reply, frozen=True, kw_only=True):
     jobs: tuple[JobStatus, ...] = ()
     """Those that have not ended, in their order, and then the last few that have."""
     pauses: tuple[PauseStatus, ...] = ()
+    ranked_problems: tuple[Problem, ...] = ()
+    """What ``problems`` sums up. The gravest come first, and causes before what follows from them."""
 
     def job_counts(self) -> str:
         counts = ((name.partition("jobs_")[2], count) for name, count in self.counters.items())

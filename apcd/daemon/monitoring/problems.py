@@ -1,110 +1,112 @@
 """What the status calls a problem. A target that is not yet confirmed is none, and nor is what is paused."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from apcd.daemon.components import Components
-from apcd.protocol.wire.replies import AgentStatus, LinkStatus, PathStatus, Status
+from apcd.daemon.monitoring.kinds import KINDS, MISTAKES
+from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.protocol.wire.replies import PathStatus, Problem
 
-_NAMES_PER_PROBLEM = 5  # So that a problem stays one line.
+_NAMES_PER_LINE = 5
 _HUNG_S = 30.0  # Far longer than a usual search or write.
 _FAR_SLOWER = 0.1  # The "ten times" of the problems' words.
+_RANKS = {kind: rank for rank, kind in enumerate(KINDS)}
 
-Findings = dict[str, list[str]]
-"""Each kind of problem, and who has it."""
-
-
-def problems(daemon: Components, status: Status, mistakes: Findings, now: float) -> Iterator[str]:
-    """``mistakes`` are those of telemetry's senders."""
-    stale_s, configured = daemon.config.replan.stale_s, daemon.config.network.links
-    faint = [
-        name
-        for name, link in daemon.engine.links.items()
-        if link.is_usable and link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
-    ]
-    refused = [f"{name}: {cause}" for name, cause in daemon.receiver.refusals.current(now, stale_s)]
-    paths = [one for one in status.paths if not one.paused or one.switch]
-    links = [one for one in status.links if not one.paused]
-    agents = [one for one in status.agents if not one.paused]
-    undisturbed = [one for one in paths if now - daemon.engine.loop.paused_at(one.path) > stale_s]
-    yield from _own_problems(daemon, now)
-    yield from _worded(_network_findings(paths, undisturbed, links, agents, stale_s), ", ")
-    yield from _worded({"heralds come over ten times less often than the config describes": faint}, ", ")
-    yield from (f"node {one.node!r} has stopped: {one.fault}" for one in agents if one.fault)
-    yield from _worded(mistakes | {"telemetry is refused": refused}, "; ")
+_Findings = Iterator[tuple[str, str, object]]
+"""A kind, a subject, and a detail in words. ``True`` is no detail, and what is false is no problem."""
 
 
-def _own_problems(daemon: Components, now: float) -> Iterator[str]:
-    if not daemon.planning.is_set():
-        yield "the planner is being compiled, so the stored plans hold and telemetry waits"
-    if problem := daemon.saver.obstacle():
-        yield f"the state cannot be saved: {problem}"
-    for part in daemon.hung(_HUNG_S, now):
-        yield f"the {part} has been at one piece of work for over {_HUNG_S:g} s"
-    if daemon.folder.set_aside and daemon.folder.set_aside.exists():
-        yield f"the store was damaged, and is kept as {daemon.folder.set_aside}"
-    if now < daemon.agents.held_until:
-        yield f"state was lost, so agents are held idle for another {daemon.agents.held_until - now:.1f} s"
-    if daemon.recorder and daemon.recorder.problem:
-        yield f"the recording cannot be written: {daemon.recorder.problem}"
-    if daemon.reload_error:
-        yield f"the last reload failed, so an older config is running: {daemon.reload_error}"
-    for name, reason in daemon.request_list.unfit.items():
-        yield f"request {name!r}, from run time, does not fit the config: {reason}"
-    if count := daemon.counters.counts["internal_errors"]:
-        yield f"internal errors, which the log describes: {count}"
+def current_problems(daemon: Components, paths: Iterable[PathStatus] | None = None) -> tuple[Problem, ...]:
+    """The gravest first, and causes before what follows from them. ``paths`` spares it their outlines."""
+    now, found = time.monotonic(), []
+    users: dict[tuple[str, str], list[str]] = defaultdict(list)
+    if paths is None:
+        paths = (path_outline(daemon, name, now) for name in daemon.engine.requests)
+    paths = [one for one in paths if one.path in daemon.engine.requests and (one.switch or not one.paused)]
+    for one in paths:
+        for about, names in (("path", [one.path]), ("link", one.links), ("node", one.nodes)):
+            for name in names:
+                users[about, name].append(one.path)
+    sources = [_of_daemon(daemon, now), _of_links(daemon, now), _of_nodes(daemon, now)]
+    for findings in sources + [_of_path(daemon, one, now) for one in paths]:
+        for kind, subject, detail in findings:
+            if detail:
+                words = "" if detail is True else str(detail)
+                found.append(KINDS[kind].problem(kind, subject, words, users))
+    return tuple(sorted(found, key=lambda one: (one.severity != "critical", _RANKS[one.kind])))
 
 
-def _network_findings(
-    paths: Sequence[PathStatus],
-    undisturbed: Sequence[PathStatus],
-    links: Sequence[LinkStatus],
-    agents: Sequence[AgentStatus],
-    stale_s: float,
-) -> Findings:
-    """``undisturbed`` are the paths that no job has paused of late."""
-    # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
-    below_target = [one for one in paths if one.version and not one.feasible]
-    corrected = [(one.path, one.correction) for one in paths if one.correction]
-    return {
-        "target out of reach": [one.path for one in below_target if not one.switch],
-        "below target until the nodes take a newer plan": [one.path for one in below_target if one.switch],
-        "a newer plan is blocked": [one.path for one in paths if one.switch and one.switch.refusals],
-        "on trial, as nothing else can measure its links": [path for path, one in corrected if one.on_trial],
-        "cut-offs let no pair through, so plans do without": [
-            path for path, one in corrected if one.without_cutoffs
-        ],
-        "over ten times slower than the config describes": [
-            path for path, one in corrected if one.rate_factor < _FAR_SLOWER
-        ],
-        "no report has come of the plan in force": [
-            one.path for one in undisturbed if _is_unheard(one, stale_s)
-        ],
-        "delivers under half of its predicted rate": [one.path for one in undisturbed if _is_slow(one)],
-        "link down": [one.link for one in links if not (one.values["up"] or one.dark)],
-        "link dark, as its heralds have stopped": [one.link for one in links if one.dark],
-        "stale telemetry": [one.link for one in links if one.stale],
-        "silent agent": [one.node for one in agents if one.state == "silent"],
-        "agent refuses a plan in force": [one.node for one in agents if one.refusals],
-        "node waits for a peer": [
-            f"{one.node} for {peer}" for one in agents for peer in one.waiting_for if one.state == "live"
-        ],
-    }
+def in_lines(problems: Sequence[Problem]) -> Iterator[str]:
+    """A line for each kind, with the first few that have it."""
+    lines: dict[str, list[str]] = {}
+    for one in problems:
+        heading, entry = KINDS[one.kind].line.format(one.subject, one.detail).partition("\0")[::2]
+        lines.setdefault(heading, []).append(entry)
+    for heading, entries in lines.items():
+        more = f" and {len(entries) - _NAMES_PER_LINE} more" if len(entries) > _NAMES_PER_LINE else ""
+        yield heading + ("; " if ": " in entries[0] else ", ").join(entries[:_NAMES_PER_LINE]) + more
 
 
-def _is_slow(path: PathStatus) -> bool:
-    measured = path.measured
-    return bool(
-        measured and measured.same_steps and 2 * measured.rate_interval_hz[1] < (path.goodput_hz or 0)
-    )
+def _of_daemon(daemon: Components, now: float) -> _Findings:
+    set_aside = daemon.folder.set_aside
+    yield "compiling", "", not daemon.planning.is_set()
+    yield "not_saved", "", daemon.saver.obstacle()
+    yield from (("hung", part, f"{_HUNG_S:g} s") for part in daemon.hung(_HUNG_S, now))
+    yield "store_damaged", "", set_aside and set_aside.exists() and set_aside
+    yield "state_lost", "", now < daemon.agents.held_until and f"{daemon.agents.held_until - now:.1f} s"
+    yield "not_recorded", "", daemon.recorder and daemon.recorder.problem
+    yield "reload_failed", "", daemon.reload_error
+    yield from (("request_unfit", *one) for one in daemon.request_list.unfit.items())
+    yield "internal_errors", "", daemon.counters.counts["internal_errors"]
+    for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
+        yield "telemetry_refused", name, cause
 
 
-def _is_unheard(path: PathStatus, stale_s: float) -> bool:
-    is_running = path.feasible and path.share and (path.age_s or 0.0) > stale_s
-    return bool(is_running and path.correction and path.measured and not path.measured.same_steps)
+def _of_links(daemon: Components, now: float) -> _Findings:
+    table, configured = daemon.engine.telemetry, daemon.config.network.links
+    for name, link in daemon.engine.links.items():
+        status = table.status(name, now, in_use=daemon.engine.loop.is_in_use(name))
+        yield from ((f"link_{MISTAKES[finding]}", name, detail) for finding, detail in status.problems)
+        if not table.is_paused(name):
+            yield "link_dark" if table.belief.said[name].up else "link_down", name, not link.up
+            yield "link_stale", name, status.stale
+            is_faint = link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
+            yield "link_faint", name, link.is_usable and is_faint
 
 
-def _worded(findings: Findings, joint: str) -> Iterator[str]:
-    for finding, names in findings.items():
-        if names:
-            more = f" and {len(names) - _NAMES_PER_PROBLEM} more" if len(names) > _NAMES_PER_PROBLEM else ""
-            yield f"{finding}: {joint.join(names[:_NAMES_PER_PROBLEM])}{more}"
+def _of_nodes(daemon: Components, now: float) -> _Findings:
+    table = daemon.engine.telemetry
+    for name in table.nodes:
+        for finding, detail in table.node_status(name, now).problems:
+            yield f"node_{MISTAKES[finding]}", name, detail
+    for name in daemon.config.network.neighbours:
+        yield "node_left", name, daemon.agents.has_left(name) and ("node", name) not in table.paused
+    for one in daemon.agents.statuses(now):
+        if one.state != "superseded" and ("node", one.node) not in table.paused:
+            yield "node_silent", one.node, one.state == "silent"
+            yield "node_fault", one.node, one.fault
+            yield "node_refuses", one.node, "; ".join(map(": ".join, one.refusals.items()))
+            yield "node_waits", one.node, one.state == "live" and " and ".join(one.waiting_for)
+
+
+def _of_path(daemon: Components, path: PathStatus, now: float) -> _Findings:
+    name, measured, stale_s = path.path, path.measured, daemon.config.replan.stale_s
+    if path.version and not path.feasible:
+        # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
+        yield "path_awaits_plan" if path.switch else "path_stopped", name, path.reason or "it has no plan"
+    yield "path_not_running", name, path.not_running
+    if path.health == "below_target" and measured:
+        yield "path_below_target", name, f"{measured.fidelity:.4f}, below its target {path.target_fidelity:g}"
+    refusals = path.switch.refusals.items() if path.switch else ()
+    yield "path_blocked", name, "; ".join(f"node {node}: {reason}" for node, reason in refusals)
+    if correction := path.correction:
+        yield "path_on_trial", name, correction.on_trial
+        yield "path_without_cutoffs", name, correction.without_cutoffs
+        yield "path_far_slower", name, correction.rate_factor < _FAR_SLOWER
+    if measured and path.goodput_hz and now - daemon.engine.loop.paused_at(name) > stale_s:  # By no job.
+        if not measured.same_steps:
+            yield "path_unreported", name, path.feasible and bool(correction) and (path.age_s or 0) > stale_s
+        elif (twice_hz := 2 * measured.rate_interval_hz[1]) < path.goodput_hz:
+            yield "path_slow", name, twice_hz < (assured(daemon, path, now).goodput_hz or 0.0)

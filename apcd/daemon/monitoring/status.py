@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
@@ -13,10 +12,10 @@ from apcd.core.engine.estimation.metrics import LIFETIMES, METRICS
 from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
-from apcd.daemon.monitoring.problems import Findings, problems
+from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.daemon.monitoring.problems import current_problems, in_lines
 from apcd.daemon.state.reported import link_values, with_raw_pair
-from apcd.daemon.state.requests import request_kind
-from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status, SwitchStatus
+from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status
 
 _TURN_S = 0.004  # How long a status may keep heartbeats and telemetry waiting.
 _LIMITS = ("memory_qubits", "interfaces")
@@ -26,16 +25,17 @@ Row = TypeVar("Row")
 
 async def read_status(daemon: Components) -> Status:
     engine = daemon.engine
-    mistakes: Findings = defaultdict(list)
     paths = await _rows(lambda: engine.requests, lambda name: _path(daemon, name))
-    found = await _rows(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name, mistakes))
+    found = await _rows(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name))
     nodes = {one.node: one for one in found if one}
-    links = await _rows(lambda: engine.links, lambda name: _link(daemon, name, nodes, mistakes))
+    links = await _rows(lambda: engine.links, lambda name: _link(daemon, name, nodes))
     now, paused = time.monotonic(), engine.telemetry.paused
-    status = Status(
+    problems = current_problems(daemon, paths)
+    return Status(
         epoch=daemon.epoch,
         uptime_s=now - daemon.started,
-        problems=(),
+        problems=tuple(in_lines(problems)),
+        ranked_problems=problems,
         paths=paths,
         links=links,
         agents=tuple(
@@ -46,7 +46,6 @@ async def read_status(daemon: Components) -> Status:
         nodes=tuple(nodes.values()),
         pauses=tuple(daemon.pauses.current.values()),
     )
-    return structs.replace(status, problems=tuple(problems(daemon, status, mistakes, now)))
 
 
 async def _rows(present: Callable[[], Collection[str]], row: Callable[[str], Row]) -> tuple[Row, ...]:
@@ -62,69 +61,13 @@ async def _rows(present: Callable[[], Collection[str]], row: Callable[[str], Row
 
 
 def _path(daemon: Components, name: str) -> PathStatus:
-    request = daemon.engine.requests[name]
-    status = PathStatus(
-        path=name,
-        kind=request_kind(request),
-        target_fidelity=request.target_fidelity,
-        switch=_switch(daemon, name),
-        resting=daemon.engine.is_resting(name),
-    )
-    versioned = daemon.dispatcher.switcher.in_force.get(name)
-    if versioned is None or (plan := versioned.plan) is None:
-        return status
-    now, is_paused = time.monotonic(), any(map(daemon.engine.telemetry.is_paused, plan.links))
-    measured, correction = daemon.engine.loop.feedback(name, plan, now)
-    if daemon.planning.is_set():
-        interval, verdict, confirm_s, goodput_hz = daemon.engine.assurance(name, plan, now)
-    else:  # It would wait for the kernels.
-        interval, verdict, confirm_s, goodput_hz = None, None, None, plan.predicted.goodput_hz
-    return structs.replace(
-        status,
-        version=versioned.version,
-        steps_version=versioned.steps_version,
-        nodes=plan.nodes,
-        feasible=plan.feasible,
-        reason=plan.reason,
-        fidelity=plan.predicted.fidelity,
-        share=plan.share,
-        limited_by=daemon.engine.limit(name),
-        why=versioned.steps_why,
-        age_s=max(0.0, time.time() - versioned.steps_ts),
-        measured=measured,
-        correction=correction,
-        fidelity_interval=interval,
-        verdict=None if is_paused else verdict,
-        confirm_s=confirm_s,
-        goodput_hz=goodput_hz,
-        paused=is_paused,
-    )
+    now = time.monotonic()
+    return assured(daemon, path_outline(daemon, name, now), now)
 
 
-def _switch(daemon: Components, path: str) -> SwitchStatus | None:
-    switcher, now = daemon.dispatcher.switcher, time.monotonic()
-    transition, refusal = switcher.transitions.get(path), daemon.dispatcher.refusals.get(path)
-    if transition and transition.phase != "save":
-        return SwitchStatus(
-            version=transition.versioned.version,
-            phase=transition.phase,
-            waiting_for=tuple(switcher.waiting_for(transition)),
-            refusals=refusal.reasons if refusal else {},
-            age_s=now - (refusal or transition).since,
-        )
-    if refusal:
-        version = refusal.versioned.version
-        return SwitchStatus(
-            version=version, phase="refused", refusals=refusal.reasons, age_s=now - refusal.since
-        )
-    return None
-
-
-def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes: Findings) -> LinkStatus:
+def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus]) -> LinkStatus:
     engine, belief, now = daemon.engine, daemon.engine.telemetry.belief, time.monotonic()
     status = engine.telemetry.status(name, now, in_use=engine.loop.is_in_use(name))
-    for finding, detail in status.problems:
-        mistakes[finding].append(f"{name}: {detail}")
     link, said = belief.links[name], belief.said[name]
     counted = belief.counted(name) if name in belief.watches else []
     values = link_values(link)
@@ -162,7 +105,7 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus], mistakes:
     )
 
 
-def _node(daemon: Components, name: str, mistakes: Findings) -> NodeStatus | None:
+def _node(daemon: Components, name: str) -> NodeStatus | None:
     """None if only the config has spoken of it."""
     table, known = daemon.engine.telemetry, daemon.abilities.by_node.get(name)
     counted = table.belief.counted(name, of_node=True) if table.belief.watches else []
@@ -171,8 +114,6 @@ def _node(daemon: Components, name: str, mistakes: Findings) -> NodeStatus | Non
     if not (counted or limits or name in table.nodes):
         return None
     status = table.node_status(name, time.monotonic())
-    for finding, detail in status.problems:
-        mistakes[finding].append(f"node {name}: {detail}")
     ends = [table.believed[link.name].at(name) for link in daemon.config.network.neighbours[name].values()]
     return NodeStatus(
         node=name,

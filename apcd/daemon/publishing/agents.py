@@ -148,16 +148,40 @@ class Agents:
         if now >= self._old_lifetimes_end and (progress.recovering or progress.lifetime_s != lifetime_s):
             self._saver.advance(recovering=False, lifetime_s=lifetime_s)
 
+    def has_left(self, node: str) -> bool:
+        """A node that never had an agent, or was forgotten, may follow the published plans by other means."""
+        return node not in self._registry and node in self._abilities.by_node
+
     def absence(self, node: str, now: float) -> str | None:
         """Why the node cannot work on a job now."""
+        if (why := self._outage(node, now)) or (
+            (own := self._registry.newest(node).peering) and own.abilities
+        ):
+            return why
+        return f"the agent of node {node!r} has not said that it can run jobs, as apcd's runtime does"
+
+    def stoppage(self, versioned: VersionedPlan, now: float) -> str | None:
+        """Why the nodes do not run a plan in force."""
+        nodes = versioned.plan.nodes if versioned.plan else ()
+        known = [node for node in nodes if node in self._abilities.by_node or node in self._registry]
+        if why := next(filter(None, (self._outage(node, now) for node in known)), None):
+            return why
+        for node in known:
+            session = self._registry.newest(node)
+            if why := session.refusals.get(versioned.path) or self._switcher.inability(versioned, node):
+                return f"node {node!r} cannot run it: {why}"
+            for peer in session.peering.waiting_for if session.peering else ():
+                if peer in nodes:
+                    return f"node {node!r} cannot reach node {peer!r}"
+        return None
+
+    def _outage(self, node: str, now: float) -> str | None:
         if node not in self._registry:
             return f"node {node!r} is not running"
         session = self._registry.newest(node)
         if self._state(session, now) != "live":
             return f"node {node!r} is silent"
-        if not (session.peering and session.peering.abilities):
-            return f"the agent of node {node!r} has not said that it can run jobs, as apcd's runtime does"
-        if session.peering.fault:
+        if session.peering and session.peering.fault:
             return f"node {node!r} has stopped: {session.peering.fault}"
         if self._is_taking_over(node, now):
             return f"node {node!r} waits for an earlier agent to stop"

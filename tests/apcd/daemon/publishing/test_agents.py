@@ -71,7 +71,7 @@ async def test_a_refusal_stops_a_plan_that_misses_its_target_and_shows(daemon):
         refused, in_force = (one for one in control.history(limit=3) if one.feasible)
     assert (refused.event, refused.why) == ("refused", "node a: one qubit only")
     assert "below its target" in in_force.why
-    assert daemon.status().problems == ()
+    assert daemon.status().problems == ("agent has left: a", "not running: ac")
 
 
 async def test_a_blocked_path_is_out_of_reach_once_no_plan_meets_its_target(daemon):
@@ -217,6 +217,8 @@ def test_the_manuals_examples_work(daemon):
                 assert example.wait() == 0
     assert daemon.status().links[0].values["loss_db"] == 3.1
     assert re.fullmatch(
-        r"\|run ac 1.0 \(Generate.*\n\|ac \d+ 0\.9\d*\n\|\d+ points; \(\)\n", "|".join(outputs)
+        r"\|run ac 1.0 \(Generate.*\n"
+        r"\|ac \d+ 0\.9\d*\n\|\d+ points; \('agent has left: b', 'not running: ac'\)\n",
+        "|".join(outputs),
     )
     assert daemon.status().agents == ()
