@@ -20,7 +20,7 @@ _COMMANDS = {
     "Get started": {
         "demo": ("apcd.tools.commands.demo", "Watch a daemon follow drifting links."),
         "init": ("apcd.tools.commands.init", "Write a commented config for a kind of hardware."),
-        "import": ("apcd.tools.commands.import_", "Turn a SeQUeNCe, GraphML or GML topology into a config."),
+        "import": ("apcd.tools.commands.import_", "Turn a simulator's network or a map into a config."),
         "check": ("apcd.commands.check", "Validate a config."),
     },
     "Find and test plans": {

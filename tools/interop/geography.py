@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
+from apcd.errors import InputError
+
 _EARTH_RADIUS_KM = 6371.0
 _SWEEPS = 100  # With fewer, a long run of unplaced nodes is spread less evenly.
 
@@ -17,6 +19,12 @@ class Place(NamedTuple):
     longitude: float
     detour_km: float = 0.0
     """Of a node that stands in another's place: the fibre that is known to lie between the two."""
+
+
+def place_at(latitude: float, longitude: float) -> Place:
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360):
+        raise InputError(f"latitude {latitude:g} and longitude {longitude:g} are not degrees: save as WGS 84")
+    return Place(math.radians(latitude), math.radians(longitude))
 
 
 def distance_km(a: Place, b: Place) -> float:

@@ -1,24 +1,30 @@
 """From another tool's topology file to a commented config."""
 
+import json
+import re
 import tomllib
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Container, Iterator
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import networkx as nx
+from msgspec import ValidationError
 
 from apcd.config import CONFIG_VERSION, MAX_FILE_BYTES, build_config, decoded, read_bytes
-from apcd.core.network.link import FIBRE_DB_PER_KM, MAX_LOSS_DB
+from apcd.core.network.link import FIBRE_DB_PER_KM, LINK_KEYS, MAX_LOSS_DB
+from apcd.core.network.node import END_KEYS
 from apcd.errors import InputError
 from apcd.settings import DaemonSettings
 from apcd.tables import located
 from apcd.terminal import printable
 from apcd.toml_text import FENCED, is_fenced, toml_value
-from apcd.tools.interop.graphs import GML_START, read_gml, read_graphml
+from apcd.tools.interop.geojson import read_geojson
+from apcd.tools.interop.graphs import GML_START, read_gml, read_graphml, read_node_link
 from apcd.tools.interop.sequence_topology import read_sequence_topology
-from apcd.tools.interop.topology import ImportedLink, Topology, Value, some, unique_names
+from apcd.tools.interop.squidasm import parse_yaml, read_squidasm
+from apcd.tools.interop.topology import ImportedLink, Topology, Value, malformed, some, unique_names
 
 MAX_PAIRS = 100_000  # Pairs grow with the square of the nodes, and each is a table of the config.
 
@@ -27,20 +33,9 @@ _DARK = {
     "loss_db": Value(MAX_LOSS_DB, "the limit on a link's loss, which this one is beyond"),
     "up": Value(False, "its loss"),
 }
-_LEFT_TO_DEFAULT = {
-    "loss_db": "0.2 dB per km",
-    "attempt_s": "light over the link plus 10 µs",
-    "efficiency": "1",
-    "t2_s": "no memory decay",
-    "p_bsm": "swaps always succeed",
-    "memory_qubits": "8",
-    "p1": "no error",
-    "p2": "no error",
-    "p_meas": "no error",
-    "t_1q_s": "no time",
-    "t_2q_s": "no time",
-    "t_meas_s": "no time",
-}
+_OWN_KEYS = {"name", "length_km", "loss_db", "up"}  # Not for [defaults], even where all links agree.
+_DEFAULTS = "Keys left unset mean 0.2 dB per km, attempts of light's time plus 10 µs, 8 qubits and no noise."
+_YAML_START = re.compile(r"""^[ \t]*["']?stacks["']?[ \t]*:""", re.MULTILINE)
 
 
 class Imported(NamedTuple):
@@ -58,10 +53,7 @@ def import_topology(
         report = _report(topology)
         pairs = _all_pairs(topology.links) if all_pairs else []
         lines = [f"# Imported from {printable(file.name)}.", "#", *(f"# {line}" for line in report)]
-        lines += [f"version = {CONFIG_VERSION}", *_limits(len(topology.links), len(pairs))]
-        if topology.planner:
-            lines += ["", "[planner]", *_commented(topology.planner.items())]
-        lines += _link_tables(topology.links)
+        lines += [f"version = {CONFIG_VERSION}", *_network_tables(topology, len(pairs))]
         lines += _path_tables(pairs, topology.links[0].nodes, target_fidelity)
         text = "\n".join(lines) + "\n"
         if len(text.encode()) > MAX_FILE_BYTES:
@@ -80,25 +72,46 @@ def _read(file: Path, length: str | None) -> Topology:
         raise InputError("is empty")
     if first == b"<":
         return read_graphml(data.lstrip(), length)
-    if first == b"{":
-        if length is not None:
-            raise InputError("--length is for GraphML and GML: SeQUeNCe's distances are always in m")
-        return read_sequence_topology(decoded(data))
     try:
         text = decoded(data)
     except InputError:
+        if first == b"{":
+            raise
         text = data.decode("latin-1")  # GML's own encoding.
-    if is_fenced(text):
+    if first == b"{":
+        with malformed("JSON"):
+            document = json.loads(text)  # Python's own decoder takes the Infinity that its encoder writes.
+    elif is_fenced(text):
         raise InputError(FENCED)
-    if not GML_START.search(text):
-        raise InputError("is neither a SeQUeNCe topology (a JSON object) nor GraphML (XML) nor GML")
-    return read_gml(text, length)
+    elif GML_START.search(text):
+        return read_gml(text, length)
+    else:
+        document = parse_yaml(text) if _YAML_START.search(text) else None
+    keys = document.keys() if isinstance(document, dict) else set()
+    try:
+        if keys & {"features", "geometry"}:
+            kind = "GeoJSON"
+            return read_geojson(document, length)
+        if keys & {"qconnections", "qchannels", "stacks"}:
+            kind = "SquidASM network" if "stacks" in keys else "SeQUeNCe router topology"
+            if length is not None:
+                raise InputError(f"--length is for graphs and maps: a {kind} has its own units")
+            return read_squidasm(document) if "stacks" in keys else read_sequence_topology(document)
+        if "nodes" in keys and keys & {"links", "edges"}:
+            kind = "node-link JSON"
+            return read_node_link(document, length)
+    except ValidationError as error:
+        raise InputError(f"not a valid {kind} file: {error}") from None
+    raise InputError(
+        "is of no kind that can be imported: GraphML, GML, node-link JSON (nodes, and links or edges), "
+        "GeoJSON (features), SeQUeNCe's JSON (qconnections or qchannels) or SquidASM's YAML (stacks)"
+    )
 
 
 def _tidied(topology: Topology) -> Topology:
     """With usable names, one link between two nodes, and a name and a raw state for every link."""
     notes = list(topology.notes)
-    names = dict(zip(topology.nodes, unique_names(topology.nodes), strict=True))
+    names = dict(zip(topology.nodes, unique_names(list(topology.nodes)), strict=True))
     if renamed := [f"{old!r} is now {new!r}" for old, new in names.items() if old != new]:
         notes.append(f"Some names cannot be part of a topic: {some(renamed)}.")
 
@@ -129,7 +142,8 @@ def _tidied(topology: Topology) -> Topology:
         )
     for link in dark:
         link.values.update(_DARK)
-    return Topology([name for name in names.values() if name in linked], links, notes, topology.planner)
+    nodes = {names[node]: values for node, values in topology.nodes.items() if names[node] in linked}
+    return Topology(nodes, links, notes, topology.planner)
 
 
 def _is_dark(link: ImportedLink) -> bool:
@@ -137,49 +151,44 @@ def _is_dark(link: ImportedLink) -> bool:
 
 
 def _report(topology: Topology) -> list[str]:
-    links = topology.links
-    assumed = Counter((key, v.origin) for link in links for key, v in link.values.items() if v.assumed)
-    lines = ["Assumed, because the file does not say:"]
-    for (key, origin), count in assumed.items():
-        values = {_toml(v.value) for link in links if (v := link.values.get(key)) and v.origin == origin}
-        stated = f"{key} = {values.pop()}" if len(values) == 1 else key
-        lines.append(f"  {stated}{_on(count, len(links))}: {origin}")
-    lines += [f"  {key} = {_toml(v.value)}: {v.origin}" for key, v in topology.planner.items() if v.assumed]
-    defaulted: dict[str, list[str]] = {}
-    for key, meaning in _LEFT_TO_DEFAULT.items():
-        if count := sum(key not in link.values for link in links):
-            defaulted.setdefault(f"{_on(count, len(links))}: {meaning}", []).append(key)
-    lines += [f"  {', '.join(keys)}{meaning} (apcd's default)" for meaning, keys in defaulted.items()]
-    if len(lines) == 1:
-        lines = ["Nothing had to be assumed."]
-    return [printable(line) for line in lines + topology.notes]
+    lines = []
+    of_links = [link.values for link in topology.links]
+    for noun, tables in {"links": of_links, "nodes": topology.nodes.values(), "": [topology.planner]}.items():
+        assumed = defaultdict(list)
+        for key, (value, origin, is_assumed) in (item for table in tables for item in table.items()):
+            if is_assumed:
+                assumed[key, origin].append(_toml(value))
+        for (key, origin), values in assumed.items():
+            stated = f"{key} = {values[0]}" if len(set(values)) == 1 else key
+            share = f" on {len(values)} of {len(tables)} {noun}" if len(values) < len(tables) else ""
+            lines.append(f"  {stated}{share}: {origin}")
+    heading = ["Assumed, because the file does not say:"] if lines else []
+    return [printable(line) for line in (*heading, *dict.fromkeys(lines), _DEFAULTS, *topology.notes)]
 
 
-def _on(count: int, total: int) -> str:
-    return "" if count == total else f" on {count} of {total} links"
+def _network_tables(topology: Topology, paths: int) -> Iterator[str]:
+    needed, usual = {"max_links": len(topology.links), "max_paths": paths}, DaemonSettings()
+    yield from _table("[daemon]", {}, **{key: n for key, n in needed.items() if n > getattr(usual, key)})
+    yield from _table("[planner]", topology.planner)
+    of_nodes = _shared(list(topology.nodes.values()), END_KEYS)
+    of_links = _shared([link.values for link in topology.links], LINK_KEYS.keys() - _OWN_KEYS)
+    yield from _table("[defaults]", of_nodes | of_links)
+    for name, values in topology.nodes.items():
+        if own := {key: value for key, value in values.items() if key not in of_nodes}:
+            yield from _table("[[node]]", own, name=name)
+    for link in topology.links:
+        own = {key: value for key, value in link.values.items() if key not in ("name", *of_links)}
+        yield from _table("[[link]]", own, name=link.value("name"), nodes=link.nodes)
 
 
-def _link_tables(links: list[ImportedLink]) -> Iterator[str]:
-    shared = {
-        key: value
-        for key, value in links[0].values.items()
-        if key not in ("name", "length_km", "loss_db", "up")
-        and all(link.values.get(key) == value for link in links)
-    }
-    if shared:
-        yield from ("", "[defaults]", *_commented(shared.items()))
-    for link in links:
-        yield from (
-            "",
-            "[[link]]",
-            f"name = {_toml(link.values['name'].value)}",
-            f"nodes = {_toml(link.nodes)}",
-        )
-        yield from _commented(item for item in link.values.items() if item[0] not in {"name", *shared})
+def _shared(tables: list[dict[str, Value]], keys: Container[str]) -> dict[str, Value]:
+    return {key: v for key, v in tables[0].items() if key in keys and all(t.get(key) == v for t in tables)}
 
 
-def _commented(values: Iterable[tuple[str, Value]]) -> Iterator[str]:
-    for key, (value, origin, assumed) in values:
+def _table(heading: str, commented: dict[str, Value], **plain: object) -> Iterator[str]:
+    yield from ("", heading) if commented or plain else ()
+    yield from (f"{key} = {_toml(value)}" for key, value in plain.items())
+    for key, (value, origin, assumed) in commented.items():
         yield f"{f'{key} = {_toml(value)}':<22} # {'assumed:' if assumed else 'from'} {printable(origin)}"
 
 
@@ -192,29 +201,13 @@ def _all_pairs(links: list[ImportedLink]) -> list[tuple[str, str]]:
     return [pair for part in parts for pair in combinations(part, 2)]
 
 
-def _limits(links: int, paths: int) -> list[str]:
-    """The daemon's limits, where this network is beyond their defaults."""
-    needed, usual = {"max_links": links, "max_paths": paths}, DaemonSettings()
-    raised = [f"{key} = {count}" for key, count in needed.items() if count > getattr(usual, key)]
-    return ["", "[daemon]", *raised] if raised else []
-
-
-def _path_tables(
-    pairs: list[tuple[str, str]], example: tuple[str, str], target_fidelity: float
-) -> Iterator[str]:
+def _path_tables(pairs: list[tuple[str, str]], example: tuple[str, str], target: float) -> Iterator[str]:
     if not pairs:
-        yield from (
-            "",
-            "# Add a request like this one. --all-pairs adds one for each connected pair of nodes.",
-        )
-        yield from (f"# {line}" for line in _path_table("first", example, target_fidelity))
-    for name, pair in zip(unique_names([f"{a}:{b}" for a, b in pairs]), pairs, strict=True):
-        yield from ("", *_path_table(name, pair, target_fidelity))
-
-
-def _path_table(name: str, ends: tuple[str, str], target_fidelity: float) -> list[str]:
-    keys = {"name": name, "source": ends[0], "destination": ends[1], "target_fidelity": target_fidelity}
-    return ["[[path]]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
+        yield "\n# Add a request like this one. --all-pairs adds one for each connected pair of nodes."
+    names = unique_names([f"{a}:{b}" for a, b in pairs] or ["first"])
+    for name, (a, b) in zip(names, pairs or [example], strict=True):
+        lines = _table("[[path]]", {}, name=name, source=a, destination=b, target_fidelity=target)
+        yield from lines if pairs else (f"# {line}" for line in lines if line)
 
 
 def _toml(value: object) -> str:

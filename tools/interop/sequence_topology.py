@@ -4,14 +4,12 @@ Its distances are in m and its attenuations in dB/m. A link is two fibres that m
 belongs to nodes there and to links here, so each link combines the values of its two routers.
 """
 
-import json
 import math
 from collections import Counter, defaultdict
 from statistics import fmean
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-import msgspec
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, convert, field
 
 from apcd.core.network.checked import Probability
 from apcd.core.network.link import FIBRE_DB_PER_KM, FIBRE_KM_PER_S
@@ -133,14 +131,8 @@ class _Hop(NamedTuple):
     middle: _Template
 
 
-def read_sequence_topology(text: str) -> Topology:
-    try:
-        # SeQUeNCe reads with Python's own decoder, which takes Infinity.
-        file = msgspec.convert(json.loads(text), _File, strict=False)
-    except msgspec.ValidationError as error:
-        raise InputError(f"not a SeQUeNCe router topology: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid JSON: {error}") from None
+def read_sequence_topology(document: Any) -> Topology:
+    file = convert(document, _File, strict=False)
     if twice := [name for name, count in Counter(node.name for node in file.nodes).items() if count > 1]:
         raise InputError(f"the name {twice[0]!r} is given to two nodes")
     routers = {node.name: node for node in file.nodes if node.type != "BSMNode"}
@@ -154,7 +146,7 @@ def read_sequence_topology(text: str) -> Topology:
 
     has_states = file.formalism == "bell_diagonal"
     planner = _STATE_PLANNER if has_states else _BOOKKEEPING_PLANNER
-    topology = Topology(list(routers), notes=_notes(file, hops, has_states), planner=planner)
+    topology = Topology({name: {} for name in routers}, notes=_notes(file, hops, has_states), planner=planner)
     delays = defaultdict(list)
     for line in (*file.cchannels, *file.cconnections):
         delays[frozenset((line.source or line.node1, line.destination or line.node2))].append(line.seconds)

@@ -1,12 +1,15 @@
 """A topology read from another tool's file, with the origin of every value."""
 
+import math
+import reprlib
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from apcd.core.network.checked import MAX_NAME_LENGTH
-from apcd.errors import shortened
+from apcd.errors import InputError, shortened
 from apcd.names import is_name
 
 
@@ -30,11 +33,31 @@ class ImportedLink(NamedTuple):
 class Topology:
     """``notes`` say what was dropped or changed. Names are still as the file spells them."""
 
-    nodes: list[str]
+    nodes: dict[str, dict[str, Value]]
+    """With the keys of each one's ``[[node]]`` table."""
     links: list[ImportedLink] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     planner: dict[str, Value] = field(default_factory=dict)
     """The keys of ``[planner]`` that make apcd's gate noise that of the source."""
+
+
+@contextmanager
+def malformed(language: str, *errors: type[Exception]) -> Iterator[None]:
+    """Parsers leave a malformed file to fail wherever it does."""
+    errors += (ValueError, LookupError, TypeError, AttributeError, RecursionError)
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(f"not valid {language}: {' '.join(str(error).split())}") from None
+
+
+def number(key: str, value: Any) -> float:
+    with suppress(TypeError, ValueError, OverflowError):
+        if math.isfinite(result := float(value)):
+            return result
+    raise InputError(f"{key} must be a number, not {reprlib.repr(value)}")
 
 
 def _allowed(name: str) -> str:

@@ -163,9 +163,14 @@ def test_a_bad_sequence_file_is_refused_with_the_cause(sequence, document, messa
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"[1]", "neither"),
+        (b"[1]", "no kind that can be imported"),
+        (b'{"nodes": [], "rows": 3}', "no kind that can be imported"),
+        (b"fidelity: 0.9", "no kind that can be imported"),
+        (b'{"nodes": [1], "links": []}', r"node-link JSON file: Expected `object`"),
+        (b'{"nodes": [{"id": 1}, {"id": 1}], "links": []}', "same id"),
+        (b'{"nodes": [], "links": [{"source": 1}]}', "a source and a target"),
         (b"{\n", "not valid JSON.*line 2"),
-        (b"<a>", "not valid XML"),
+        (b"<a>", "not valid GraphML: no element found"),
         (b"<a/>", "GraphML"),
         (b"graph [ node [ id 0 ", "not valid GML"),
         (b"graph [ node 5 ]", "not valid GML"),
@@ -276,6 +281,33 @@ def test_gml_may_repeat_labels_and_edges(tmp_path, encoding):
     config, _ = imported(tmp_path / "net")
     assert list(config.network.links) == ["Malmö-Hub~2", "Hub~2-Hub~3"]
     assert (config.network.link("Malmö-Hub~2").length_km, config.planner.circuit_noise) == (7.5, True)
+
+
+@pytest.mark.parametrize("key", ["links", "edges"])
+def test_node_link_json_reads_as_the_same_graph_in_graphml(tmp_path, graphml, key):
+    nodes = [(0, {"name": "Weir"}), (1, {"name": "007"}), (2, {})]
+    file = graphml([(0, 1, {"length_m": 1500, "f0": 0.9}), (1, 2, {"length_km": 4.0})], nodes)
+    document = nx.node_link_data(nx.read_graphml(file, node_type=int))
+    document[key] = document.pop("edges", None) or document.pop("links")
+    (tmp_path / "net").write_text(json.dumps(document))
+    links = imported(tmp_path / "net")[0].network.links
+    assert links == imported(file)[0].network.links
+    assert list(links) == ["Weir-007", "007-2"]
+
+
+def test_dist_is_in_km_unless_the_option_says_otherwise(graphml):
+    file = graphml([("a", "b", {"dist": 25})])
+    for length, km in ((None, 25), ("dist:m", 0.025)):
+        config, report = imported(file, length=length)
+        assert (config.network.link("a-b").length_km, "--length dist:m" in report) == (km, not length)
+
+
+def test_node_link_ends_may_be_positions_or_names(tmp_path):
+    links = [{"source": 0, "target": 1}, {"source": "b", "target": "typo"}]
+    (tmp_path / "net").write_text(json.dumps({"nodes": [{"name": "a"}, {"name": "b"}], "links": links}))
+    config, report = imported(tmp_path / "net")
+    assert list(config.network.links) == ["a-b", "b-typo"]
+    assert "added as nodes: typo." in report
 
 
 def test_graphml_needs_no_namespace(tmp_path):
