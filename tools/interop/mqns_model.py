@@ -55,7 +55,7 @@ def as_modelled(route: Route, pairs: Pairs, options: PlannerOptions) -> Route:
 
 def unmodelled_keys(links: Iterable[Link]) -> list[str]:
     """The keys that are set on these links or their nodes, and that no simulation in MQNS can honour."""
-    return sorted({key for part, key in unhonoured(links, _HONOURED) if getattr(part, key) != 0})
+    return sorted({key for _, key in unhonoured(links, _HONOURED)})
 
 
 def _modelled(link: Link, pairs: Pairs, options: PlannerOptions) -> Link:

@@ -120,6 +120,20 @@ def test_keys_that_mqns_cannot_honour_are_named():
     assert run(config, substitute=True).report[-1].endswith("of the config: duty, memory_attempts.")
 
 
+@pytest.mark.parametrize(
+    ("link", "table", "named"),
+    [
+        ("calibrate_every_s = 9\ncalibrate_s = 1", "", "calibrate_every_s, calibrate_s"),
+        ("t1_s = 1e3", '[[node]]\nname = "b"\np_meas_0 = 0\np1 = 0', "p_meas_0, t1_s"),
+        ("", '[[node]]\nname = "b"\nt1_s = inf\np_meas_1 = 0.001', "p_meas_1"),
+        ("", '[[resource]]\nname = "switch"\nlinks = ["a-b", "b-c"]', "[[resource]]"),
+    ],
+)
+def test_shared_equipment_calibration_and_hardware_are_named(link, table, named):
+    config = load(table, path("ab", 0.6, "ab"), links=LINKS.replace("f0 = 0.9", f"f0 = 0.9\n{link}"))
+    assert run(config, substitute=True).report[-1].endswith(f"of the config: {named}.")
+
+
 def test_a_key_that_no_list_names_is_not_honoured():
     class Newer(Link, frozen=True, kw_only=True):
         drift_hz: float = 0.0
