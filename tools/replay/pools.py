@@ -1,10 +1,10 @@
 """Counts of raw pairs and heralds, pooled into readings with a stated error, for hindsight to smooth."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from apcd.core.belief.counts import ENOUGH_HERALDS, Measured, counted_loss
+from apcd.core.belief.counts import BASES, ENOUGH_HERALDS, Measured, counted_loss
 from apcd.core.engine.estimation.level import Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, METRICS
 from apcd.core.engine.estimation.monitor import Estimate
@@ -46,8 +46,11 @@ class Pools:
             self._add_tests(sample["probe"].counts, step.alpha, now)
 
     def finish(self) -> None:
-        self._read_loss()
-        self._read_state()
+        """Counts that never filled a pool make no series, and are left to the belief, which needs no pools."""
+        if "loss_db" in self._series:
+            self._read_loss()
+        if "f0" in self._series or self._is_full(BASES):
+            self._read_state()
 
     def _add_heralds(self, attempts: int, heralds: int, alpha: float | None, now: float) -> None:
         if not self._attempts:
@@ -65,7 +68,7 @@ class Pools:
 
     def _add_tests(self, counts: Counts, alpha: float | None, now: float) -> None:
         """Bases may take turns, so a pool is read when one that has enough comes again."""
-        if any(self._tested(basis) >= _ENOUGH_TESTS for basis in counts):
+        if self._is_full(counts):
             self._read_state()
         if not self._tests:
             self._tests_from = now
@@ -73,6 +76,9 @@ class Pools:
             if total:
                 before = self._tests.get((basis, alpha), (0, 0))
                 self._tests[basis, alpha] = (before[0] + same, before[1] + total)
+
+    def _is_full(self, bases: Iterable[str]) -> bool:
+        return any(self._tested(basis) >= _ENOUGH_TESTS for basis in bases)
 
     def _tested(self, basis: str) -> int:
         return sum(total for (own, _), (_, total) in self._tests.items() if own == basis)
