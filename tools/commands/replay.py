@@ -15,11 +15,9 @@ from apcd.tools.commands.progress import progress_bar
 from apcd.tools.commands.report_options import ReportFiles, TimelineFile, check_reports, write_reports
 from apcd.tools.logs.log import Log
 from apcd.tools.logs.text.options import LogOptions
-from apcd.tools.replay.result import ORACLE, POLICIES, ReplayResult, policies_named
+from apcd.tools.replay.result import POLICIES, ReplayResult, policies_named
 from apcd.tools.replay.table import score_tables
 from apcd.tools.traces.sending import paced, send_sample
-
-_MANY_SAMPLES = 50_000  # The oracle takes minutes for more.
 
 
 @with_log_options
@@ -92,8 +90,6 @@ def _score(config: Config, log: Log, policies: list[str], truth: bool) -> Replay
 
     if log.start == log.end:
         print_note("all samples have the same time, so no time passes and every score is 0")
-    if ORACLE in policies and len(log) > _MANY_SAMPLES:
-        print_note(f"the oracle re-plans on each of {len(log):,} samples; --policy adaptive is much faster")
     prepare_kernels(streaming=config.planner.streaming)
     with progress_bar("Replaying", len(log)) as advance:
         return replay(config, log, policies, truth=truth, progress=advance)

@@ -8,8 +8,12 @@ import numpy as np
 from msgspec import structs
 
 from apcd.config import Config
-from apcd.core.engine.rating import Rater
+from apcd.core.engine.estimation.metrics import limits
+from apcd.core.engine.estimation.reading import Reading, movement
+from apcd.core.engine.policy import Thresholds
+from apcd.core.engine.rating import Rater, unexplained
 from apcd.core.models.ghz.layout import with_memory_shares
+from apcd.core.models.model import Links
 from apcd.core.models.paper.choices import chain_steps, choice_of
 from apcd.core.network.link import Link
 from apcd.core.network.topology import Route
@@ -32,16 +36,30 @@ UNPURIFIED = f"{STATIC}-raw"
 ALWAYS_ON = f"{STATIC}-always-on"
 _ALPHAS_TRIED = 16  # Each is evaluated with each cut-off.
 _CUTOFFS_TRIED = 6  # Down to a 32nd of the memory's life.
+_NEAR = limits(Thresholds())  # A search after each lesser move too would gain about 0.2%.
 
 
 class Oracle:
-    """Plans afresh whenever the world changes."""
+    """Plans afresh when a link has moved since its last search, and whenever a plan misses its target."""
 
     def __init__(self, config: Config, world: World) -> None:
         self._world, self._planners = world, true_planners(config)
         self._plans: dict[str, AnyPlan] = {}
+        self._searched_on: Links = {}
 
     def plans(self, changed: Collection[str]) -> list[AnyPlan]:
+        links, then = self._world.links, self._searched_on
+        if then and not any(movement(Reading(then[n], {}), Reading(links[n], {}), _NEAR) for n in changed):
+            touched = (plan for plan in self._plans.values() if any(name in changed for name in plan.links))
+            if all(self._rater(plan.path).glance(unexplained(plan)).feasible for plan in touched):
+                return []
+        self._searched_on = dict(links)
+        return self._search([name for name, link in links.items() if link is not then.get(name)])
+
+    def _rater(self, name: str) -> Rater:
+        return Rater(self._planners[name], self._world.links, self._world.lack(name))
+
+    def _search(self, changed: Collection[str]) -> list[AnyPlan]:
         fresh: dict[str, AnyPlan] = {}
 
         def plan(name: str, stay_on: Nodes, gain: float) -> AnyPlan:
@@ -49,8 +67,7 @@ class Oracle:
             if name not in self._plans or planner.chooses_routes or not planner.links.isdisjoint(changed):
                 if name not in fresh:
                     planner.forget_routes()
-                rater = Rater(planner, self._world.links, self._world.lack(name))
-                target = planner.request.target_fidelity
+                rater, target = self._rater(name), planner.request.target_fidelity
                 fresh[name] = (
                     rater.plan(target, stay_on, gain)
                     if rater.lack
@@ -58,8 +75,7 @@ class Oracle:
                 )
             return fresh.get(name) or self._plans[name]
 
-        if changed or not self._plans:
-            self._plans = plan_together(self._planners, self._world.links, plan)
+        self._plans = plan_together(self._planners, self._world.links, plan)
         return list(fresh.values())
 
 

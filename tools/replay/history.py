@@ -50,4 +50,5 @@ class History:
             changes_omitted=self._omitted[request.name],
             links=tuple(self._used[request.name]),
             frontier=self._controller.frontier(request) if isinstance(request, PathRequest) else (),
+            weight=request.weight,
         )

@@ -46,7 +46,7 @@ class Pools:
             self._add_tests(sample["probe"].counts, step.alpha, now)
 
     def finish(self) -> None:
-        """Counts that never filled a pool make no series, and are left to the belief, which needs no pools."""
+        """Counts that never filled a pool make no series, and are left to the belief."""
         if "loss_db" in self._series:
             self._read_loss()
         if "f0" in self._series or self._is_full(BASES):

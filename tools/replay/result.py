@@ -1,8 +1,9 @@
 """What a replay found. Its size does not grow with the length of the trace."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 
-from msgspec import Struct
+from msgspec import Struct, to_builtins
 
 from apcd.errors import InputError, suggestion
 from apcd.protocol.plans.kinds import AnyPlan
@@ -15,6 +16,7 @@ PAPER = "paper"
 STATIC = "static"
 POLICIES = (ADAPTIVE, ORACLE, FROZEN, PAPER, STATIC)
 SCORE_COLUMNS = ("good_pairs", "seconds_below_target", "plan_changes", "regret", "note")
+LEVEL = 0.005  # A smaller gain or loss does not show in two decimals.
 
 
 def policies_named(texts: Iterable[str]) -> list[str]:
@@ -53,6 +55,11 @@ class Score(Struct, frozen=True, kw_only=True):
     """From the pairs that surely met the target to those that may have, given the noise in the log."""
 
     @property
+    def delivers(self) -> bool:
+        """Pairs count by their chance, so a hopeless plan still has a sliver of one."""
+        return self.good_pairs >= 1.0
+
+    @property
     def never_ran(self) -> bool:
         return self.note is not None and all(fidelity is None for fidelity in self.timeline.fidelity)
 
@@ -79,6 +86,49 @@ class RequestResult(Struct, frozen=True, kw_only=True):
     """Those that the adaptive policy's plans used."""
     frontier: tuple[Alternative, ...]
     """On the last values at which the links were up. Empty for GHZ and CV requests."""
+    weight: float = 1.0
+
+
+class Standing(Struct, frozen=True, kw_only=True):
+    """How one policy served several requests as a whole."""
+
+    good_pairs: float
+    seconds_below_target: float
+    """The mean of the requests, by weight."""
+    unserved: tuple[str, ...]
+    """The requests that got not one good pair."""
+    adaptive_gain: float | None
+    """Adaptive's good pairs over these: the geometric mean, by weight, of the requests that both served."""
+    gain_in_doubt: bool
+    """Whether it is a gain or a loss only through differences that the log's noise could explain."""
+
+
+def standings(requests: Mapping[str, RequestResult]) -> dict[str, Standing]:
+    """Of the policies that all have. A sum of pairs would reward starving the slow requests."""
+    every, found = list(requests.values()), {}
+    for policy in (name for name in every[0].scores if all(name in one.scores for one in every)):
+        rows = [(one.weight, one.scores[ADAPTIVE], one.scores[policy]) for one in every]
+        both = [(weight, own, other) for weight, own, other in rows if own.delivers and other.delivers]
+        gain = sure = 0.0
+        for weight, own, other in both:
+            gain += (part := weight * math.log(own.good_pairs / other.good_pairs))
+            sure += 0.0 if own.cannot_be_told_from(other) else part
+        below_s = sum(weight * other.seconds_below_target for weight, _, other in rows)
+        found[policy] = Standing(
+            good_pairs=sum(other.good_pairs for *_, other in rows),
+            seconds_below_target=below_s / sum(one.weight for one in every),
+            unserved=tuple(name for name, one in requests.items() if not one.scores[policy].delivers),
+            adaptive_gain=math.exp(gain / sum(weight for weight, *_ in both)) if both else None,
+            gain_in_doubt=gain != 0.0 and gain * sure <= 0.0,
+        )
+    return found
+
+
+def rivals(found: Mapping[str, Standing]) -> list[str]:
+    """The best baseline, and then ``frozen``. To serve more requests comes before any gain."""
+    baselines = [policy for policy in found if policy not in (ADAPTIVE, ORACLE)]
+    baselines.sort(key=lambda policy: (len(found[policy].unserved), found[policy].adaptive_gain or 0.0))
+    return [policy for policy in baselines if policy in (baselines[0], FROZEN)]
 
 
 class ReplayResult(Struct, frozen=True, kw_only=True):
@@ -91,6 +141,11 @@ class ReplayResult(Struct, frozen=True, kw_only=True):
     requests: dict[str, RequestResult]
     estimated: bool = False
     """Whether they are on an estimate, because the log has noise or reports that differ from the model."""
+
+    @property
+    def network(self) -> dict[str, Standing]:
+        """By policy."""
+        return standings(self.requests)
 
     @property
     def scored_on(self) -> str:
@@ -113,6 +168,7 @@ class ReplayResult(Struct, frozen=True, kw_only=True):
             for name, r in self.requests.items()
         }
         return {
+            "network": to_builtins(self.network),
             "paths": paths,
             "start": self.start,
             "end": self.end,

@@ -1,6 +1,6 @@
 """A replay's scores for the terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from rich.console import Group, RenderableType
 from rich.text import Text
@@ -8,6 +8,9 @@ from rich.text import Text
 from apcd.commands.render import new_table
 from apcd.terminal import format_duration, printable
 from apcd.tools.replay.result import ADAPTIVE, ORACLE, STATIC, ReplayResult, RequestResult
+from apcd.tools.replay.verdict import AS_A_WHOLE, by_interest, verdict
+
+_MOST_REQUESTS = 5  # Each takes a screen.
 
 
 def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
@@ -15,7 +18,13 @@ def score_tables(result: ReplayResult, *, synthetic: bool) -> RenderableType:
     samples = f"{result.samples:,} {kind}{'s' * (result.samples != 1)}"
     scored = f", scored on {result.basis}" * (result.truth or result.estimated)
     heading = f"{samples} over {format_duration(result.end - result.start)}{scored}"
-    parts = [part for name, request in result.requests.items() for part in _request(name, request)]
+    ranked, count = by_interest(result.requests, _MOST_REQUESTS)
+    parts = [part for name in list(ranked)[:count] for part in _request(name, ranked[name])]
+    if count < len(ranked):
+        left = f"{len(ranked) - count:,} of {len(ranked):,} requests, on which the least happened"
+        parts.append(Text(f"\nLeft out: {left}. --json and --report have them all."))
+    if len(ranked) > 1:
+        parts += [Text(f"\nThe network: {AS_A_WHOLE}", style="bold"), *_said(ranked)]
     return Group(Text(heading), *parts)
 
 
@@ -43,26 +52,11 @@ def _request(name: str, request: RequestResult) -> Iterator[RenderableType]:
         first = f"{folded[0]}: {printable(request.scores[folded[0]].note or '')}"
         count = "1 static policy" if len(folded) == 1 else f"{len(folded)} static policies"
         yield Text(f"{count} can never run ({first})", style="dim")
-    yield from _verdict(request)
+    yield from _said({name: request})
 
 
-def _verdict(request: RequestResult) -> Iterator[Text]:
-    adaptive = request.scores[ADAPTIVE].good_pairs
-    others = {name: s.good_pairs for name, s in request.scores.items() if name not in (ADAPTIVE, ORACLE)}
-    best = max(others, key=others.__getitem__, default=None)
-    if not adaptive and request.changes and (reason := request.changes[-1].plan.reason):
-        yield Text(f"adaptive delivered nothing: {printable(reason)}")
-    elif adaptive and best and others[best]:
-        yield Text(f"adaptive delivered {adaptive / others[best]:.2f} times the best baseline, {best}")
-        if request.scores[ADAPTIVE].cannot_be_told_from(request.scores[best]):
-            ranges = [
-                " to ".join(map(_pairs, request.scores[name].good_pairs_range)) for name in (ADAPTIVE, best)
-            ]
-            yield Text(
-                f"but the log is too noisy to tell them apart: {ranges[0]} good pairs, against {ranges[1]}"
-            )
-    elif adaptive and best:
-        yield Text("no baseline delivered a good pair")
+def _said(requests: Mapping[str, RequestResult]) -> Iterator[Text]:
+    return (Text(printable(sentence)) for sentence in verdict(requests))
 
 
 def _pairs(count: float) -> str:

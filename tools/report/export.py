@@ -42,7 +42,7 @@ def replay_json(result: ReplayResult, log: Log) -> str:
     document = msgspec.structs.asdict(result)
     document["paths"] = document.pop("requests")
     sources, notes = ([printable(text) for text in texts] for texts in (log.sources, log.notes))
-    return as_json(sources=sources, synthetic=log.synthetic, notes=notes, **document)
+    return as_json(sources=sources, synthetic=log.synthetic, notes=notes, network=result.network, **document)
 
 
 def as_json(**document: object) -> str:

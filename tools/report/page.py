@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.resources import files
+from itertools import islice
 from pathlib import PurePath
 from xml.etree.ElementTree import Element
 
@@ -12,6 +13,7 @@ from apcd.config import Config
 from apcd.terminal import format_duration
 from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ADAPTIVE, ReplayResult, RequestResult
+from apcd.tools.replay.verdict import AS_A_WHOLE, by_interest, verdict
 from apcd.tools.report import figures, scores
 from apcd.tools.report.axes import time_axis
 from apcd.tools.report.markup import Content, bullets, element, format_moment, page, remark
@@ -28,7 +30,7 @@ _TERMS = {
     "below target": "The time in which the plan in force missed the target or could not run.",
     "regret": "The good pairs that the oracle delivered beyond a policy's own.",
     "adaptive": "The daemon's own decisions, with the settings below.",
-    "oracle": "Plans again at every change of the very values that are scored.",
+    "oracle": "Plans again whenever the very values that are scored have moved.",
     "frozen": "Keeps one plan: the config's or one of adaptive's, whichever suits the whole log best.",
     "paper": "The daemon's decisions, with the planner of Kulkarni, Sünkel and Kölle.",
     "static": "The same rounds of one protocol on every link.",
@@ -64,15 +66,16 @@ def _header(result: ReplayResult, log: Log) -> Element:
 
 
 def _main(result: ReplayResult, log: Log, config: Config) -> Iterator[Element]:
-    regrets = {name: request.scores[ADAPTIVE].regret or 0.0 for name, request in result.requests.items()}
-    by_regret = sorted(regrets, key=lambda name: -regrets[name])[:_MOST_REQUESTS]
-    shown = {name: request for name, request in result.requests.items() if name in by_regret}
+    ranked, count = by_interest(result.requests, _MOST_REQUESTS)
+    shown = dict(islice(ranked.items(), count))
     anchors = {name: f"request{number}" for number, name in enumerate(shown, 1)}
-    if len(result.requests) > 1:
+    if len(ranked) > 1:
+        yield element("h2", "The network ", element("small", AS_A_WHOLE))
+        yield bullets("ul", verdict(ranked))
         yield element("h2", "All requests under adaptive control")
-        yield scores.overview(result.requests, anchors, result.end - result.start)
-    if len(shown) < len(result.requests):
-        yield remark(f"The {len(shown)} with the most regret are shown below. The exports hold all.")
+        yield scores.overview(ranked, anchors, result.end - result.start)
+    if count < len(ranked):
+        yield remark(f"Not drawn: the last {len(ranked) - count:,}, the quietest. --timeline has them all.")
     links = {link: config.network.links[link] for request in shown.values() for link in request.links}
     telemetry = bin_telemetry(log, links, result)
     for name, request in shown.items():
@@ -85,6 +88,7 @@ def _request(
     time = time_axis(result.start, result.end)
     yield element("h2", name, " ", element("small", f"target fidelity {request.target_fidelity:g}"))
     yield scores.headline(request)
+    yield bullets("ul", verdict({name: request}))
     yield from scores.score_tables(request, result.end - result.start)
     yield element("h3", "What each policy is predicted to deliver")
     yield figures.delivery(request, time)

@@ -4,7 +4,17 @@ from collections.abc import Iterator, Mapping
 from xml.etree.ElementTree import Element
 
 from apcd.terminal import format_duration
-from apcd.tools.replay.result import ADAPTIVE, FROZEN, ORACLE, PAPER, STATIC, RequestResult, Score
+from apcd.tools.replay.result import (
+    ADAPTIVE,
+    FROZEN,
+    ORACLE,
+    PAPER,
+    STATIC,
+    RequestResult,
+    Score,
+    rivals,
+    standings,
+)
 from apcd.tools.report.markup import Content, element, table
 
 _HEADINGS = ("good pairs", "below target", "plan changes", "regret")
@@ -39,11 +49,13 @@ def score_tables(request: RequestResult, duration_s: float) -> Iterator[Element]
 
 
 def overview(requests: Mapping[str, RequestResult], anchors: Mapping[str, str], duration_s: float) -> Element:
-    rows = (
-        [element("a", name, href=f"#{anchors[name]}") if name in anchors else name, *_cells(own, duration_s)]
-        for name, own in ((name, request.scores[ADAPTIVE]) for name, request in requests.items())
-    )
-    return table("overview", ("request", *_HEADINGS), rows)
+    rows = []
+    for name, request in requests.items():
+        found = standings({name: request})
+        gains = [f"{gain:.2f}× {policy}" for policy in rivals(found) if (gain := found[policy].adaptive_gain)]
+        link = element("a", name, href=f"#{anchors[name]}") if name in anchors else name
+        rows.append([link, ", ".join(gains), *_cells(request.scores[ADAPTIVE], duration_s)])
+    return table("overview", ("request", "gain", *_HEADINGS), rows)
 
 
 def format_count(count: float) -> str:
@@ -55,13 +67,12 @@ def format_count(count: float) -> str:
 
 
 def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:
-    if not other.good_pairs:
+    if not other.delivers:
         return _tile("none", f"under {rival}", style)
     ratio = own.good_pairs / other.good_pairs
     if style == ORACLE:
         return _tile(f"{ratio:.1%}", "of the oracle's, which knows the values that are scored", style)
-    words = f"those of {rival}" + ", but the log is too noisy to tell" * own.cannot_be_told_from(other)
-    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", words, style)
+    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", f"those of {rival}", style)
 
 
 def _tile(figure: str, words: str, style: str) -> Element:

@@ -76,6 +76,14 @@ def test_counts_that_bear_the_config_out_leave_a_plan_at_the_edge_its_pairs(sour
     assert raw.good_pairs == pytest.approx(199 * RAW_HZ, rel=0.01)
 
 
+def test_a_few_tests_of_raw_pairs_do_not_drown_many_of_delivered_ones():
+    log = log_of(of_the_path, [0.95] * 30, 100)
+    log.samples.insert(0, Sample(0.0, "ab", {"counts": {"xx": [1, 1], "yy": [0, 1]}}))
+    own = judged(log, "adaptive")
+    assert own.seconds_below_target < 0.01
+    assert own.timeline.fidelity[0] == pytest.approx(0.95, abs=0.015)
+
+
 def test_counts_in_each_basis_tell_the_kind_of_error():
     def dephased(rng, fidelity, tests):
         return {"counts": counts(rng, fidelity, tests, np.array([1, 1, 0]))}, "link"

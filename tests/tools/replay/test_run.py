@@ -72,6 +72,12 @@ def test_every_policy_is_scored_on_its_plan_in_force():
     assert result == replay(config(), DIP)
 
 
+def test_the_oracle_answers_the_least_move_that_takes_its_plan_below_target():
+    log = trace((0, {"f0": 0.8802}), (10, {"f0": 0.8801}), (20, {"f0": 0.8799}), (30, {}))
+    oracle = replay(config(), log, ["oracle"]).requests["ab"].scores["oracle"]
+    assert (oracle.seconds_below_target, oracle.plan_changes) == (0, 1)
+
+
 def test_a_static_policy_that_exceeds_the_memory_delivers_nothing_and_says_why():
     found = replay(config(), DIP).requests["ab"].scores
     assert found["static-dejmps-2"].good_pairs > 0

@@ -8,6 +8,7 @@ from msgspec import structs
 from apcd.tools.report.page import render_page
 from tests.browser import CHROMIUM, Browser
 from tests.helpers import ROOT, run_apcd
+from tests.tools.replay.test_verdict import result_of
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 
@@ -123,19 +124,20 @@ def test_scoring_on_values_before_noise_is_stated(show, outage):
         assert ("values before noise" in header) == truth
 
 
-def test_of_many_requests_all_are_listed_and_those_with_the_most_regret_drawn(show, outage):
-    request = outage.result.requests[outage.path]
-    own = request.scores["adaptive"]
-    requests = {
-        f"r{n}": structs.replace(request, scores={"adaptive": structs.replace(own, regret=n)})
-        for n in range(20)
-    }
-    page = show(structs.replace(outage.result, requests=requests))
-    assert page.each(".overview td:first-child", "e.textContent") == list(requests)
+def test_of_many_requests_all_are_listed_and_those_that_gained_or_lost_are_drawn(show):
+    page = show(result_of({f"r{n}": (100, {5: 50, 17: 400, 19: 80}.get(n, 100)) for n in range(20)}))
+    listed = page.each(".overview td:first-child", "e.textContent")
+    assert (listed[:3], len(listed)) == (["r17", "r5", "r19"], 20)
     linked = page.each(
         ".overview a", "[e.textContent, document.querySelector(e.hash + ' h2').firstChild.data]"
     )
-    assert linked == [[f"r{n}", f"r{n} "] for n in range(8, 20)]
+    assert linked == [[name, f"{name} "] for name in listed[:3]]
+    assert (
+        "lost to the best baseline, frozen: it delivered 0.98"
+        in page.each("main > ul li", "e.textContent")[0]
+    )
+    assert "it delivered 0.25 times" in page.each("#request1 li", "e.textContent")[0]
+    assert "Not drawn: the last 17" in page.each("main > .remark", "e.textContent")[0]
 
 
 @pytest.mark.parametrize("duration_s", [0, 600])
