@@ -176,5 +176,5 @@ def _speed(config: Path, trace: Path, rows: int) -> Figure:
         f"apcd replay --policy adaptive, {rows:,} rows of a 3-link chain",
         f"{time.monotonic() - began:.1f} s ({usage.ru_utime + usage.ru_stime:.1f} s of CPU), "
         f"{megabytes(usage.ru_maxrss):.0f} MB",
-        "target 40 s a million",
+        "target 20 s a million",
     )

@@ -42,7 +42,7 @@ def _request(name: str, request: RequestResult) -> Iterator[RenderableType]:
         if oracle:
             cells.append(f"{score.good_pairs / oracle.good_pairs:.1%}" if oracle.good_pairs else "")
             cells.append(_pairs(score.regret or 0.0))
-        cells += [format_duration(score.seconds_below_target), f"{score.plan_changes:,}"]
+        cells += [format_duration(round(score.seconds_below_target, 2)), f"{score.plan_changes:,}"]
         table.add_row(policy + " *" * bool(score.note), *cells, style="bold" if policy == ADAPTIVE else None)
         if score.note:
             notes.append(Text(f"* {policy}: {printable(score.note)}", style="dim"))

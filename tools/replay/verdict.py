@@ -23,7 +23,7 @@ def verdict(requests: Mapping[str, RequestResult]) -> Iterator[str]:
         if (gain := other.adaptive_gain) and gain < 1.0 - LEVEL:
             yield f"adaptive lost to {name}: it delivered {gain:.2f} times as much{noise}"
             if own.seconds_below_target < (1.0 - LEVEL) * other.seconds_below_target:
-                mine, theirs = (format_duration(one.seconds_below_target) for one in (own, other))
+                mine, theirs = (format_duration(round(one.seconds_below_target, 2)) for one in (own, other))
                 yield f"it kept to the target for longer, though: {mine} below it, against {theirs}"
         elif gain:
             yield f"adaptive delivered {gain:.2f} times {name}{noise}"

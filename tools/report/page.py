@@ -87,7 +87,6 @@ def _request(
 ) -> Iterator[Content]:
     time = time_axis(result.start, result.end)
     yield element("h2", name, " ", element("small", f"target fidelity {request.target_fidelity:g}"))
-    yield scores.headline(request)
     yield bullets("ul", verdict({name: request}))
     yield from scores.score_tables(request, result.end - result.start)
     yield element("h3", "What each policy is predicted to deliver")

@@ -6,9 +6,6 @@ from xml.etree.ElementTree import Element
 from apcd.terminal import format_duration
 from apcd.tools.replay.result import (
     ADAPTIVE,
-    FROZEN,
-    ORACLE,
-    PAPER,
     STATIC,
     RequestResult,
     Score,
@@ -18,26 +15,15 @@ from apcd.tools.replay.result import (
 from apcd.tools.report.markup import Content, element, table
 
 _HEADINGS = ("good pairs", "below target", "plan changes", "regret")
-_RIVALS = {ORACLE: "the oracle", FROZEN: "one plan, frozen", PAPER: "the paper's planner"}
 
 
 def featured(request: RequestResult) -> dict[str, str]:
     """The policies that are drawn, each with its style: of the static ones, only the best."""
-    styles = {policy: policy for policy in (ADAPTIVE, *_RIVALS) if policy in request.scores}
+    styles = {policy: policy for policy in request.scores if not policy.startswith(STATIC)}
     static = {policy: score for policy, score in request.scores.items() if policy.startswith(STATIC)}
     if static:
         styles[max(static, key=lambda policy: static[policy].good_pairs)] = STATIC
     return styles
-
-
-def headline(request: RequestResult) -> Element:
-    own = request.scores[ADAPTIVE]
-    tiles = [_tile(format_count(own.good_pairs), "good pairs under adaptive control", ADAPTIVE)]
-    for policy, style in featured(request).items():
-        if policy != ADAPTIVE:
-            rival = _RIVALS.get(policy, "the best static plan")
-            tiles.append(_comparison(own, request.scores[policy], rival, style))
-    return element("div", *tiles, class_="tiles")
 
 
 def score_tables(request: RequestResult, duration_s: float) -> Iterator[Element]:
@@ -66,19 +52,6 @@ def format_count(count: float) -> str:
     return f"{count:,.0f}" if 100 <= abs(count) < 1e6 else f"{count:.3g}"
 
 
-def _comparison(own: Score, other: Score, rival: str, style: str) -> Element:
-    if not other.delivers:
-        return _tile("none", f"under {rival}", style)
-    ratio = own.good_pairs / other.good_pairs
-    if style == ORACLE:
-        return _tile(f"{ratio:.1%}", "of the oracle's, which knows the values that are scored", style)
-    return _tile(f"{ratio:.2f}×" if ratio < 100 else f"{format_count(ratio)}×", f"those of {rival}", style)
-
-
-def _tile(figure: str, words: str, style: str) -> Element:
-    return element("p", element("strong", figure), " ", words, class_=style)
-
-
 def _score_table(request: RequestResult, styles: Mapping[str, str], duration_s: float) -> Element:
     most = max(score.good_pairs for score in request.scores.values()) or 1.0
     rows = []
@@ -91,7 +64,7 @@ def _score_table(request: RequestResult, styles: Mapping[str, str], duration_s: 
 
 
 def _cells(score: Score, duration_s: float) -> list[Content]:
-    below = score.seconds_below_target
+    below = round(score.seconds_below_target, 2)
     return [
         format_count(score.good_pairs),
         f"{format_duration(below)} ({below / (duration_s or 1.0):.1%})",
