@@ -39,6 +39,7 @@ _COMMANDS = {
     "See what it is doing": {
         "view": ("apcd.tools.commands.view", "Serve a live page of the network, plans and problems."),
         "status": ("apcd.commands.status", "Show a daemon's links, plans and agents."),
+        "timeline": ("apcd.commands.timeline", "Show what has happened: pairs, outages and problems."),
         "watch": ("apcd.commands.watch", "Print plans as they are published."),
         "record": ("apcd.tools.commands.record", "Write live telemetry and plans to a trace."),
     },

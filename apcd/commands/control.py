@@ -124,11 +124,9 @@ def forget(bus: Bus, node: Annotated[str, typer.Argument(help="A node whose agen
 @with_bus
 def pause(bus: Bus, kind: Kind, name: Part, duration: Duration = None) -> None:
     """Take a link or a node out. It returns once the paths on it have moved or stopped."""
-    given = re.fullmatch(r"([0-9]*\.?[0-9]+) ?([smhd])", duration or "")
-    if duration is not None and not (given and float(given[1])):
-        raise InputError(f"--for must be a time above 0 with its unit, s, m, h or d, not {duration!r}")
+    for_s = None if duration is None else seconds_of("--for", duration)
     with ControlClient(bus) as control:
-        reply = control.pause(kind, name, float(given[1]) * _UNITS_S[given[2]] if given else None)
+        reply = control.pause(kind, name, for_s)
     print(f"Paused {kind} {printable(name)}")
     for path, nodes in reply.moved.items():
         print(printable(f"{path} has moved to {' – '.join(nodes)}"))
@@ -143,6 +141,13 @@ def resume(bus: Bus, kind: Kind, name: Part) -> None:
     with ControlClient(bus) as control:
         control.resume(kind, name)
     print(f"Resumed {kind} {printable(name)}")
+
+
+def seconds_of(option: str, duration: str) -> float:
+    given = re.fullmatch(r"([0-9]*\.?[0-9]+) ?([smhd])", duration)
+    if not (given and 0 < (seconds := float(given[1]) * _UNITS_S[given[2]]) <= 1e9):
+        raise InputError(f"{option} must be a time above 0 with its unit, s, m, h or d, not {duration!r}")
+    return seconds
 
 
 def _parse(assignments: list[str]) -> dict[str, Any]:

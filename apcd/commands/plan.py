@@ -1,14 +1,20 @@
 """``apcd plan``"""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
-from msgspec import to_builtins
+from msgspec import convert, structs, to_builtins
 
+from apcd.commands.bus_options import find_bus
 from apcd.commands.render import LEGEND, plan_table, plan_tree
 from apcd.config import load_config
 from apcd.core.models.honours import unused
+from apcd.core.network.link import Link
+from apcd.core.network.topology import Network
+from apcd.errors import InputError
+from apcd.protocol import ControlClient
 from apcd.terminal import console, print_json, warn
 
 
@@ -19,9 +25,16 @@ def command(
         bool,
         typer.Option("--explain", help="Show where fidelity and time go, and what is most worth improving."),
     ] = False,
+    learnt: Annotated[
+        bool, typer.Option("--learnt", help="Plan on what the config's running daemon believes of its links.")
+    ] = False,
+    key: Annotated[Path | None, typer.Option(envvar="APCD_KEY", help="For a daemon that has keys.")] = None,
 ) -> None:
     """Plan every request of a config once. An infeasible plan is no error: it comes with its reason."""
     loaded = load_config(config)
+    if learnt:
+        with ControlClient(find_bus(config, key=key)) as control:
+            loaded = replace(loaded, network=_believed(loaded.network, control.learnt()))
     # Only now, so that --help and a config error do not wait for Numba.
     from apcd.commands.kernels import prepare_kernels
     from apcd.commands.render_explanation import explanation_tables
@@ -55,3 +68,15 @@ def command(
         for part in (plan_tree(plan), *(explanation_tables(plan, explanations[index]) if explain else ())):
             output.print()
             output.print(part)
+
+
+def _believed(network: Network, learnt: dict[str, dict[str, Any]]) -> Network:
+    """What the daemon has not learnt stays as the config has it, so an edited config asks "what if"."""
+    if not learnt.keys() & network.links.keys():
+        raise InputError("--learnt: the daemon that answered has none of this config's links")
+    links = []
+    for name, link in network.links.items():
+        values = structs.asdict(link) | learnt.get(name, {})
+        # A believed duty may pass 1, which no config may.
+        links.append(convert(to_builtins(values | {"duty": 1}), Link).unchecked({"duty": values["duty"]}))
+    return Network(links)

@@ -17,7 +17,7 @@ from apcd.core.engine.machine import Engine
 from apcd.daemon.bus.access import Access
 from apcd.daemon.bus.publisher import PlanPublisher, Publication
 from apcd.daemon.bus.sockets import Sockets
-from apcd.daemon.planning.reports import Reports
+from apcd.daemon.planning.deliveries import Deliveries
 from apcd.daemon.planning.scheduler import ReplanTimer
 from apcd.daemon.planning.searches import Searches
 from apcd.daemon.planning.telemetry import TelemetryReceiver
@@ -46,6 +46,7 @@ class Components:
         self.epoch = secrets.token_hex(8)
         self.started = time.monotonic()
         self.reload_error: str | None = None
+        self.timeline_error: str | None = None
         self.planning = asyncio.Event()
         """Set once the kernels are loaded. Until then nothing may call one, and the stored plans hold."""
         self.first_plans = asyncio.Event()
@@ -59,7 +60,7 @@ class Components:
         )
         self.reported = ReportedValues(self.engine.telemetry, config.network, stored, self.saver)
         self.learnt = Learnt(self.engine, stored, self.saver)
-        reports = Reports(self.engine, self.learnt)
+        self.deliveries = Deliveries(self.engine, self.learnt)
         self.recorder = self._start_recording()
         self.publisher = PlanPublisher(sockets.plans, self._retained)
         self.searches = Searches(self.engine, self.counters, lambda: self.dispatcher.collect())
@@ -77,7 +78,7 @@ class Components:
             recorder=self.recorder,
             counters=self.counters,
             poke=self.searches.poke,
-            took_force=reports.took_force,
+            took_force=self.deliveries.took_force,
         )
         self.dispatcher.restore(stored.plans)
         self.agents = Agents(self.engine, self.abilities, self.dispatcher, self.saver, settings)
@@ -90,7 +91,7 @@ class Components:
             self.recorder,
             self.counters,
             settings.max_samples_per_s,
-            reports,
+            self.deliveries,
         )
         self.pauses = Pauses(self.engine, stored.pauses, self.saver, self.receiver.record)
         self.scheduler = ReplanTimer(config.replan, self._mark_due)

@@ -23,6 +23,7 @@ from apcd.daemon.control.answers import answer
 from apcd.daemon.control.socket import Control
 from apcd.daemon.monitoring.metrics import serve_metrics
 from apcd.daemon.monitoring.status import read_status
+from apcd.daemon.monitoring.timeline import Timekeeper
 from apcd.daemon.process.garbage import GarbageCollector
 from apcd.daemon.process.logs import Log
 from apcd.daemon.process.systemd import notify, watchdog_s
@@ -53,9 +54,10 @@ class Service:
         self._log = log
         self._sockets = sockets
         self._daemon = daemon = Components(config, folder, sockets)
+        self._timekeeper = Timekeeper(daemon)
         limit = config.daemon.max_requests_per_s
         self._control = Control(
-            sockets.control, partial(answer, daemon), daemon.access, daemon.counters, limit
+            sockets.control, partial(answer, daemon, self._timekeeper), daemon.access, daemon.counters, limit
         )
         self._telemetry = SocketReader(
             sockets.telemetry, daemon.receiver.take, after_batch=self._after_telemetry
@@ -106,6 +108,7 @@ class Service:
             began = await loading
             await _until(daemon.has_plans, began + FIRST_PLANS_S)
             daemon.first_plans.set()
+            tasks.create_task(self._timekeeper.run())
             await _until(self._is_idle, began + FIRST_PLANS_S)
             self._garbage.accept_heap()
             self._announce_ready()
@@ -267,7 +270,7 @@ class Service:
         daemon.learnt.save()
         try:
             async with asyncio.timeout(_PATIENCE_AT_EXIT_S):
-                await daemon.saver.close()
+                await asyncio.gather(daemon.saver.close(), self._timekeeper.close())
                 if daemon.recorder:
                     await daemon.recorder.close()
         except TimeoutError:

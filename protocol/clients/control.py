@@ -111,6 +111,9 @@ class ControlClient(_Control):
         """What was recorded. The choices are ``until_ts``, ``path``, ``link`` and ``points``."""
         return self._call(requests.GetTimeline(window_s=window_s, **choice), Timeline)
 
+    def learnt(self) -> dict[str, dict[str, Any]]:
+        return self._call(requests.GetLearnt(), replies.Learnt).links
+
     def frontier(self, path: str) -> tuple[dict[str, Any], ...]:
         return self._call(requests.GetFrontier(path=path), replies.Frontier).points
 

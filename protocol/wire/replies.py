@@ -84,6 +84,12 @@ class Frontier(Reply, frozen=True, kw_only=True):
     points: tuple[dict[str, Any], ...]
 
 
+class Learnt(Reply, frozen=True, kw_only=True):
+    """The reply to ``learnt``. By link: each key that is believed to differ from the config."""
+
+    links: dict[str, dict[str, Any]]
+
+
 class Paused(Reply, frozen=True, kw_only=True):
     """The reply to ``pause``. By path: the nodes that it now runs on, or why it has stopped."""
 

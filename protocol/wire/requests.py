@@ -52,6 +52,10 @@ class GetTimeline(_Request, frozen=True, kw_only=True, tag="timeline"):
     """The most for each path and link. A large network gets fewer."""
 
 
+class GetLearnt(_Request, frozen=True, kw_only=True, tag="learnt"):
+    """How the links that the daemon plans on differ from its config's."""
+
+
 class GetFrontier(_Request, frozen=True, kw_only=True, tag="frontier"):
     """A path's trade-off between rate and fidelity on the present link values."""
 
@@ -188,6 +192,7 @@ Request = (
     | GetStatus
     | GetHistory
     | GetTimeline
+    | GetLearnt
     | GetFrontier
     | AddPath
     | ChangePath

@@ -21,6 +21,7 @@ from apcd.protocol import ControlClient
 from apcd.terminal import format_seconds
 from apcd.tools.benchmarks import daemon_peers
 from apcd.tools.benchmarks.daemon_networks import GOOD_F0, SLOW_LINKS, WORSE_F0, long_chain, ring, slow_paths
+from apcd.tools.benchmarks.daemon_timeline import month_of_timeline
 from apcd.tools.benchmarks.figure import Figure
 from apcd.tools.benchmarks.measuring import resident_mb, timed
 from apcd.tools.demo.local_daemon import LocalDaemon, local_daemon
@@ -45,6 +46,7 @@ def run(quick: bool) -> Iterator[Figure]:
         yield from _soak(daemon, size, messages)
     with _daemon(long_chain(size)) as daemon:
         yield _long_path(daemon, size)
+    yield month_of_timeline(size)
 
 
 def _replans(daemon: LocalDaemon, count: int) -> Iterator[float]:

@@ -34,6 +34,7 @@ _FROM_DAEMON: dict[str, Any] = {
     "reply-status": replies.Status,
     "reply-history": replies.History,
     "reply-timeline": timeline.Timeline,
+    "reply-learnt": replies.Learnt,
     "reply-frontier": replies.Frontier,
     "reply-pause": replies.Paused,
     "answer": applications.Answer,  # A node sends this one, by the same rules.

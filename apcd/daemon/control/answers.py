@@ -11,15 +11,18 @@ import msgspec
 from apcd.daemon.components import Components
 from apcd.daemon.control.socket import Answer
 from apcd.daemon.monitoring.status import read_status
+from apcd.daemon.monitoring.timeline import Timekeeper
 from apcd.protocol.errors import RefusedError
 from apcd.protocol.wire import requests
 from apcd.protocol.wire.messages import PlanUpdate
-from apcd.protocol.wire.replies import Frontier, Paused, PauseStatus, Reply, Snapshot
+from apcd.protocol.wire.replies import Frontier, Learnt, Paused, PauseStatus, Reply, Snapshot
 
 _LOOK_AGAIN_S = 0.02  # About what a switch takes.
 
 
-def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[Answer]:
+def answer(
+    daemon: Components, timekeeper: Timekeeper, request: requests.Request
+) -> Answer | Awaitable[Answer]:
     """A request that changes something is answered once that is saved."""
     match request:
         case requests.Ack():
@@ -33,7 +36,9 @@ def answer(daemon: Components, request: requests.Request) -> Answer | Awaitable[
         case requests.GetHistory():
             return daemon.saver.history(request.path, request.limit, request.before)
         case requests.GetTimeline():
-            raise RefusedError("nothing has been recorded")
+            return timekeeper.read(request)
+        case requests.GetLearnt():
+            return _learnt(daemon)
         case requests.GetFrontier():
             return _frontier(daemon, request.path)
         case requests.Join():
@@ -128,6 +133,12 @@ async def _first_snapshot(daemon: Components, paths: tuple[str, ...] | None) -> 
     with contextlib.suppress(TimeoutError):  # Clients wait no longer, even if the kernels are compiling.
         await asyncio.wait_for(daemon.first_plans.wait(), requests.FIRST_PLANS_S)
     return _snapshot(daemon, paths)
+
+
+def _learnt(daemon: Components) -> Learnt:
+    links, values = daemon.config.network.links, msgspec.structs.asdict
+    pairs = {name: (values(link), values(links[name])) for name, link in daemon.engine.links.items()}
+    return Learnt(links={name: dict(now.items() - said.items()) for name, (now, said) in pairs.items()})
 
 
 async def _frontier(daemon: Components, path: str) -> Frontier:

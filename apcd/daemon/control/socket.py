@@ -39,6 +39,7 @@ _READING = (
     requests.GetHistory,
     requests.GetTimeline,
     requests.GetFrontier,
+    requests.GetLearnt,
 )
 _ACTING = (
     requests.Join,

@@ -1,0 +1,152 @@
+"""Looking at the daemon every so often, for the record."""
+
+import asyncio
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+
+import structlog
+from msgspec import json
+
+from apcd.core.engine.estimation.metrics import LONGEST_T2_S
+from apcd.daemon.components import Components
+from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.daemon.monitoring.problems import current_problems
+from apcd.daemon.monitoring.status import _rows as in_turns
+from apcd.daemon.process.worker import Worker
+from apcd.daemon.state import timeline
+from apcd.daemon.state.reported import link_values
+from apcd.daemon.state.timeline import METRICS, VERDICTS, Look, PathLook, Span
+from apcd.protocol.errors import RefusedError
+from apcd.protocol.wire.replies import PathStatus, Problem
+from apcd.protocol.wire.requests import MAX_REASON_LENGTH, GetTimeline
+from apcd.protocol.wire.timeline import Timeline
+
+_PAUSE_S, _LONGEST_PAUSE_S, _PAUSE_PER_WORK = 1.0, 20.0, 50  # Looking takes 2% of the loop's time.
+_WRITE_EVERY_S = 10.0  # What a crash loses. A problem's start and end are written at once.
+_LONGEST_LOOK_S = 60.0  # Of a process that was frozen for longer, nothing is known.
+_MAX_LOOKS, _MAX_SPANS = 30, 20_000  # These wait in memory while the disk is full.
+_ON_TARGET = ("confirmed", "unconfirmed", "unmeasured")
+
+_Links = Sequence[tuple[object, ...]]
+_log = structlog.get_logger()
+
+
+class Timekeeper:
+    def __init__(self, daemon: Components) -> None:
+        self._daemon = daemon
+        self._file = daemon.folder.store_file.with_name(timeline.FILE_NAME)
+        self._worker, self._writing = Worker("timeline"), asyncio.Lock()
+        self._started_ts: float | None = time.time()
+        self._looked_at = self._written_at = time.monotonic()
+        self._last = Look(time.time(), 0.0, [], [])
+        self._stop = Span(0.0, "stop", "vanished", "", text="The record breaks off, as after a crash.")
+        self._open: dict[tuple[str, str, str, str], Span] = {}
+        self._looks: deque[Look] = deque(maxlen=_MAX_LOOKS)
+        self._spans: deque[Span] = deque(maxlen=_MAX_SPANS)
+
+    async def run(self) -> None:
+        self._looked_at = time.monotonic()
+        while True:
+            began = time.monotonic()
+            # A task of its own, so that a fault is reported and the record goes on.
+            await asyncio.wait([asyncio.create_task(self.look())])
+            pause_s = min(max(_PAUSE_PER_WORK * (self._looked_at - began), _PAUSE_S), _LONGEST_PAUSE_S)
+            await asyncio.sleep(pause_s)
+
+    async def look(self) -> None:
+        daemon, engine = self._daemon, self._daemon.engine
+
+        def path(name: str) -> PathStatus:
+            return assured(daemon, path_outline(daemon, name, time.monotonic()), time.monotonic())
+
+        def link(name: str) -> tuple[object, ...]:
+            """Of a node's values, it has the worse end's."""
+            own = engine.links[name]
+            ends = [link_values(own.at(node)) for node in own.nodes]
+            values = (worst(ends[0][key], ends[1][key]) for key, worst in METRICS.items())
+            return (name, own.up, *(min(value, LONGEST_T2_S) for value in values))
+
+        links = await in_turns(lambda: engine.links, link)
+        paths = await in_turns(lambda: engine.requests, path)
+        self.note(paths, links, current_problems(daemon, paths))
+        if self._spans or self._looked_at >= self._written_at + _WRITE_EVERY_S:
+            await self.write()
+
+    def note(self, paths: Sequence[PathStatus], links: _Links, problems: Sequence[Problem]) -> None:
+        outages = self._note_spans(paths, problems)
+        self._note_look([_path_look(one, one.path in outages) for one in paths], links)
+
+    async def read(self, request: GetTimeline) -> Timeline:
+        await self.write()
+        try:
+            read = partial(timeline.read, self._file, request, time.time(), is_live=True)
+            return await self._worker.submit(read)
+        except sqlite3.Error as error:
+            raise RefusedError(f"{self._file} cannot be read: {error}", "failed") from None
+
+    async def close(self) -> None:
+        self._note_look(self._last.paths, self._last.links)  # For the pairs that have come since.
+        self._stop = Span(0.0, "stop", "stopped", "", text="It was shut down.")
+        await self.write()
+
+    def _note_look(self, paths: list[PathLook], links: _Links) -> None:
+        before, self._looked_at = self._looked_at, time.monotonic()
+        seconds = min(max(self._looked_at - before, 1e-3), _LONGEST_LOOK_S)  # Means divide by it.
+        self._last = Look(time.time(), seconds, paths, links)
+        take = self._daemon.deliveries.collect
+        self._looks.append(self._last._replace(paths=[PathLook(*one[:-3], *take(one.name)) for one in paths]))
+
+    def _note_spans(self, paths: Sequence[PathStatus], problems: Sequence[Problem]) -> set[str]:
+        """Returns the paths that are out. The cause of an outage is the first problem that bears on it."""
+        ts, present = time.time(), {}
+        causes = {path: one for one in reversed(problems) for path in one.paths}
+        out = [one.path for one in paths if one.health not in (*_ON_TARGET, "paused", "resting")]
+        for about, subject, one, users in [
+            *((one.about, one.subject, one, one.paths) for one in problems),
+            *(("outage", path, causes[path], (path,)) for path in out if path in causes),
+        ]:
+            words, named = one.sentence[:MAX_REASON_LENGTH], json.encode(users).decode()
+            span = Span(ts, about, one.kind, subject, one.severity, words, named)
+            key = (about, one.kind, subject, one.subject)
+            known = self._open.get(key)
+            if known and known.start_ts <= ts:  # Else the clock has stepped back, and it starts anew.
+                del self._open[key]
+                is_graver = span.severity == "critical" != known.severity
+                span = span._replace(start_ts=known.start_ts) if is_graver else known
+            if span is not known:
+                self._spans.append(span)
+            present[key] = span
+        self._spans += (one._replace(end_ts=max(ts, one.start_ts)) for one in self._open.values())
+        self._open = present
+        return causes.keys() & out
+
+    async def write(self) -> None:
+        async with self._writing:
+            looks, spans, daemon = list(self._looks), list(self._spans), self._daemon
+            self._looks.clear()
+            self._spans.clear()
+            self._written_at, stop = time.monotonic(), self._stop._replace(start_ts=time.time())
+            started_ts, self._started_ts = self._started_ts, None
+            if daemon.timeline_error:  # The file may be a new one, or spans may have been dropped.
+                spans += self._open.values()
+            try:
+                await self._worker.submit(partial(timeline.write, self._file, looks, spans, stop, started_ts))
+                daemon.timeline_error = None
+            except (sqlite3.Error, OSError) as error:
+                if not daemon.timeline_error:
+                    _log.error("cannot write the timeline", file=str(self._file), error=str(error))
+                daemon.timeline_error, self._started_ts = str(error), started_ts
+                if getattr(error, "sqlite_errorname", "") in ("SQLITE_CORRUPT", "SQLITE_NOTADB"):
+                    self._file.replace(f"{self._file}.damaged")
+                self._looks = deque([*looks, *self._looks], _MAX_LOOKS)
+                self._spans = deque([*dict.fromkeys(spans), *self._spans], _MAX_SPANS)
+
+
+def _path_look(path: PathStatus, is_out: bool) -> PathLook:
+    is_on_target = path.health in _ON_TARGET
+    predicted = path.fidelity if is_on_target or path.health == "below_target" else None
+    verdict = VERDICTS.index(path.verdict) if path.verdict else None
+    return PathLook(path.path, path.target_fidelity, predicted, verdict, is_on_target, is_out)
