@@ -7,8 +7,8 @@ from typing import NamedTuple
 from msgspec import structs
 
 from apcd.core.jobs.durations import Duration
+from apcd.core.models.grid.model import GridModel
 from apcd.core.models.model import Links
-from apcd.core.models.registry import path_model
 from apcd.core.network.link import Link
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.request import PathRequest
@@ -32,6 +32,7 @@ class Option(NamedTuple):
     plan: Plan
     route: Route
     ends: tuple[End, ...]
+    ages_s: tuple[float, float]
     unaged: float
     """The fidelity of a pair that never had to wait."""
     most_held: int
@@ -68,8 +69,9 @@ class Option(NamedTuple):
     def _after_holding(self, seconds: float) -> float:
         """The ends store it, and go on attempting."""
         state = self.plan.predicted.bell
-        for end, link in zip(self.ends, (self.route.links[0], self.route.links[-1]), strict=True):
-            state = after_holding(state, end, seconds, seconds / link.attempt_time_s)
+        for end in (0, -1):
+            attempts = seconds / self.route.links[end].attempt_time_s
+            state = after_holding(state, self.ends[end], seconds, attempts, self.ages_s[end] / seconds)
         return state[0]
 
 
@@ -105,10 +107,10 @@ def search_menu(
         for each in (*planner.frontier(route, request), Alternative(best.steps, best.predicted)):
             if each.predicted.rate_hz:
                 plan = structs.replace(best, **structs.asdict(each), feasible=True, reason=None)
-                model = path_model(route, each.steps, options)
-                unaged = model.fidelity_on(idealised(model.table(route.links), memory=True))
+                model = GridModel(route, route.tree(each.steps), options)
+                unaged = model.fidelity_on(idealised(table := model.table(route.links), memory=True))
                 most_held = min(_room(route, end, model.tree.node_needs) for end in (0, -1))
-                found.append(Option(plan, route, ends, unaged, most_held, claim, own))
+                found.append(Option(plan, route, ends, model.ages_s(table), unaged, most_held, claim, own))
     return Menu(tuple(found), None if found else obstacle, {name: links[name] for name in shortlist.links})
 
 

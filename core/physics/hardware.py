@@ -152,10 +152,17 @@ def end_of(link: Link, name: str, options: PlannerOptions) -> End:
     )
 
 
-def after_holding(state: maps.Bell, end: End, seconds: float, attempts: float = 0.0) -> maps.Bell:
-    """One qubit of the pair is stored, and waits while its node makes so many attempts."""
-    parity, phase = ((hz * seconds) ** end.decay_exponent for hz in (end.parity_hz, end.phase_hz))
-    worn = (attempts * end.decay_per_attempt) ** end.decay_exponent
+def after_holding(
+    state: maps.Bell, end: End, seconds: float, attempts: float = 0.0, age: float = 0.0
+) -> maps.Bell:
+    """One qubit of the pair is stored, and waits while its node makes so many attempts.
+
+    Its ``age`` is in such waits. Where that would lessen the loss it is left out, as a mean age flatters.
+    """
+    power = end.decay_exponent
+    older = (1.0 + age) ** power - age**power if power > 1.0 else 1.0
+    parity, phase = (older * (hz * seconds) ** power for hz in (end.parity_hz, end.phase_hz))
+    worn = older * (attempts * end.decay_per_attempt) ** power
     return maps.depolarize(maps.decohere(state, math.exp(-parity), math.exp(-phase - worn)), end.store_kept)
 
 

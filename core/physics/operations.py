@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from apcd.core.kernels.jit import helper, inlined
-from apcd.core.kernels.primitives import bell
+from apcd.core.kernels.primitives import Four, bell
 from apcd.core.kernels.records import Rows
 from apcd.core.physics.hardware import End, LinkRow, Table
 from apcd.core.physics.lines import LEFT_FIRST, PURIFY, RIGHT_FIRST, TO_CHECK, TOGETHER, Line
@@ -60,17 +60,17 @@ class Operation(NamedTuple):
     lag_s: float
     """The end of ``store_s`` that is spent on telling the second input to start. It counts as waiting."""
     success: float
-    kept: Decay
-    """What lumped gate noise and the ageing during the operation leave of the output."""
     noise: RoundNoise
     """A swap uses only ``right_misread``."""
     first: Memories
     second: Memories
     store_s: float
-    store_kept: Decay
-    """What storing, and the time that it takes, leave of the first input."""
     unflipped: Ends
-    """The same for each of its qubits' own Z, which EPL needs."""
+    """What storing, and the time that it takes, leave of each first qubit's own Z, which EPL needs."""
+    store_kept: Decay
+    """The same for the first input's correlations. This and ``kept`` are of new qubits: see ``keeping``."""
+    kept: Decay
+    """What lumped gate noise and the ageing during the operation leave of the output."""
 
 
 @helper
@@ -142,6 +142,19 @@ def kept_after(memories: Memories, seconds: float, attempts: Ends) -> Decay:
     parity, phase = exposure(memories, seconds, attempts)
     kept = math.exp(-phase)
     return (kept if parity == phase else 1.0 if parity == 0.0 else math.exp(-parity), kept)
+
+
+@helper
+def _aged(memories: Memories, age: Four, seconds: float, attempts: Ends) -> tuple[Four, Decay]:
+    """Two qubits' seconds and attempts after a wait, and what they keep as a multiple of what new ones do."""
+    parity = phase = 0.0
+    for end in range(2):
+        memory, old_s, borne = memories[end], age[end], age[2 + end]
+        old, new = _qubit_exposure(memory, old_s, borne), _qubit_exposure(memory, seconds, attempts[end])
+        both = _qubit_exposure(memory, old_s + seconds, borne + attempts[end])
+        parity, phase = parity + old[0] + new[0] - both[0], phase + old[1] + new[1] - both[1]
+    older = (age[0] + seconds, age[1] + seconds, age[2] + attempts[0], age[3] + attempts[1])
+    return older, (math.exp(min(parity, 50.0)), math.exp(min(phase, 50.0)))  # By then nothing is left.
 
 
 @inlined
@@ -216,14 +229,54 @@ def operation(
         given_up_s,
         lag_s,
         success,
-        kept,
         noise,
         first,
         second,
         store_s + lag_s,
-        store_kept,
         unflipped,
+        store_kept,
+        kept,
     )
+
+
+@inlined
+def keeping(op: Operation, first: Decay, output: Decay) -> Operation:
+    """The step on older qubits, which keep these multiples of what new ones do."""
+    store_kept = (op.store_kept[0] * first[0], op.store_kept[1] * first[1])
+    return Operation(*(op[:-2] + (store_kept, (op.kept[0] * output[0], op.kept[1] * output[1]))))  # noqa: RUF005
+
+
+@inlined
+def output_memories(op: Operation) -> Memories:
+    return (op.second[0], op.first[1]) if op.kind == RIGHT_FIRST else (op.first[0], op.second[1])
+
+
+@inlined
+def has_ages(op: Operation) -> bool:
+    """Whether what a wait costs depends on a qubit's age."""
+    return (
+        not op.first[0].exponent
+        == op.first[1].exponent
+        == op.second[0].exponent
+        == op.second[1].exponent
+        == 1.0
+    )
+
+
+@helper
+def on_ages(
+    op: Operation, early: Four, late: Four, side: int, wait_s: float, attempts: Ends
+) -> tuple[Decay, Decay, Four]:
+    """What ``keeping`` needs when the input ``side`` is the early one and waits, and the output's age."""
+    memories, none = op.second if side else op.first, (0.0, 0.0)
+    age, stored = _aged(memories, early, op.store_s - op.lag_s, none)
+    attempts = (attempts[0] * (memories[0].per_attempt > 0.0), attempts[1] * (memories[1].per_attempt > 0.0))
+    age, waited = _aged(memories, age, op.lag_s + wait_s, attempts)
+    if op.kind != PURIFY:
+        left, right = (late, age) if side or op.kind == RIGHT_FIRST else (age, late)
+        age = (left[0], right[1], left[2], right[3])
+    age, done = _aged(output_memories(op), age, op.gate_s + op.herald_s, none)
+    return (stored[0] * waited[0], stored[1] * waited[1]), done, age
 
 
 @inlined

@@ -29,10 +29,14 @@ class History:
     far_since: float
     born: float
     """When the oldest raw pair that went into it was heralded."""
-    stored: float | None = None
-    """When this end's qubit was stored, if that came after ``since``."""
+    stored: bool = False
+    """Whether this end's qubit was stored after ``since``."""
     attempts: float = 0.0
     """That this node has made after ``since``."""
+    ages_s: tuple[float, float] = (0.0, 0.0)
+    """Of this end's qubit at ``since``, and of the other at ``far_since``."""
+    borne: float = 0.0
+    """The attempts that this end's qubit bore before ``since``."""
     in_phase: tuple[Bell, float] | None = None
     """A single-click pair's state and bias, as EPL sees them."""
     spent: Sequence["History"] = ()
@@ -53,16 +57,17 @@ class History:
         """The far qubit is taken to be held still, and to have been stored and disturbed as this one was."""
         if self.far_end is None:
             return None
-        own, far = self._kept(self.end, self.since, now), self._kept(self.far_end, self.far_since, now)
+        own, far = self._kept(self.end, now), self._kept(self.far_end, now, is_far=True)
         fidelity = maps.decohere(self.state, own[0] * far[0], own[1] * far[1])[0]
         return min(max(0.25 + self.scale * (fidelity - 0.25), 0.0), 1.0)
 
-    def _kept(self, end: EndNoise, since: float, until: float) -> tuple[float, float]:
-        """What one qubit's wait leaves of the parity and of the phase. Storing begins a new wait."""
-        split, kept = (since, 1.0) if self.stored is None else (max(self.stored, since), end.store_kept)
-        rate, power = end.phase_hz, end.decay_exponent
-        timed = (rate * (split - since)) ** power + (rate * max(until - split, 0.0)) ** power
-        phase = kept * math.exp(-timed - (end.decay_per_attempt * self.attempts) ** power)
+    def _kept(self, end: EndNoise, until: float, *, is_far: bool = False) -> tuple[float, float]:
+        """What one qubit's wait leaves of the parity and of the phase."""
+        age_s, wait_s = self.ages_s[is_far], max(until - (self.far_since if is_far else self.since), 0.0)
+        clocks = (end.phase_hz, age_s, wait_s), (end.decay_per_attempt, self.borne, self.attempts)
+        kept, power = end.store_kept if self.stored else 1.0, end.decay_exponent
+        timed, worn = ((rate * (old + more)) ** power - (rate * old) ** power for rate, old, more in clocks)
+        phase = kept * math.exp(-timed - worn)
         return kept * math.exp(-timed) if end.parity_hz else kept, phase
 
     def after_swap(self, news: object, *, is_left: bool) -> "History | None":
@@ -70,10 +75,9 @@ class History:
         if not isinstance(news, Joined):
             return None
         own, far = (news.left_s, news.right_s) if is_left else (news.right_s, news.left_s)
-        shift = self.since - own
-        return History(
-            news.state, self.end, self.since, far + shift, news.born_s + shift, self.stored, self.attempts
-        )
+        shift, ages_s = self.since - own, (self.ages_s[0], news.ages_s[is_left])
+        times = self.since, far + shift, news.born_s + shift
+        return History(news.state, self.end, *times, self.stored, self.attempts, ages_s, self.borne)
 
     def enter_round(self, spent: Sequence["History | None"], began: float, now: float) -> Worn | None:
         """This end's part of a round."""
@@ -81,8 +85,8 @@ class History:
         if len(self.spent) < len(spent):
             return None
         at = _acted(began, now, len(spent) * end.round_s)
-        keep, sacrifice, *check = (each._kept(end, each.since, at) for each in (self, *self.spent))
-        self.attempts = 0.0
+        keep, sacrifice, *check = (each._kept(end, at) for each in (self, *self.spent))
+        self.borne, self.attempts = self.borne + self.attempts, 0.0
         return Worn(keep, sacrifice, end.turn_kept, end.cnot_kept, end.p_meas, at - self.since, *check)
 
     def after_round(self, circuit: Circuit, own: object, far: object) -> "History | None":
@@ -106,7 +110,8 @@ class History:
         state = maps.depolarize(state, turns) if turn == TWIRL else state
         born = min(each.born for each in (self, *self.spent))
         since, far_since = self.since + own.waited_s, self.far_since + far.waited_s
-        return History(state, self.end, since, far_since, born, None, self.attempts)
+        ages_s = self.ages_s[0] + max(own.waited_s, 0.0), self.ages_s[1] + max(far.waited_s, 0.0)
+        return History(state, self.end, since, far_since, born, False, self.attempts, ages_s, self.borne)
 
 
 def _acted(began: float, now: float, usual_s: float) -> float:
@@ -120,7 +125,7 @@ def swap_errors(left: History | None, right: History | None, began: float, now: 
         return None
     a, b = left.end, right.end
     at, gates = _acted(began, now, max(a.swap_s, b.swap_s)), min(a.swap_kept, b.swap_kept)
-    one, two = left._kept(a, left.since, at), right._kept(b, right.since, at)
+    one, two = left._kept(a, at), right._kept(b, at)
     errors = maps.decohere((1.0, 0.0, 0.0, 0.0), gates * one[0] * two[0], gates * one[1] * two[1])
     return maps.misread(errors, max(a.p_meas, b.p_meas))
 
@@ -129,4 +134,5 @@ def joined(left: History | None, right: History | None, errors: Bell | None) -> 
     if left is None or right is None or errors is None:
         return None
     state = maps.swap(maps.swap(left.state, right.state), errors)
-    return Joined(state, left.far_since, right.far_since, min(left.born, right.born))
+    ages_s = left.ages_s[1], right.ages_s[1]
+    return Joined(state, left.far_since, right.far_since, min(left.born, right.born), ages_s)

@@ -17,6 +17,7 @@ _Count = Annotated[int, Meta(ge=0)]
 _Bit = Annotated[int, Meta(ge=0, le=1)]
 _Fraction = Annotated[float, Meta(ge=0, le=1)]
 _Clock = Annotated[float, Meta(ge=-1e12, le=1e12)]
+_Span = Annotated[float, Meta(ge=0, le=1e12)]
 _Weight = Annotated[float, Meta(ge=-1, le=2)]  # Rounding may take one just past 0 or 1.
 
 PROBE = "/"
@@ -84,6 +85,8 @@ class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
     """When those waits began, on the sender's clock."""
     born_s: _Clock
     """When its oldest raw pair was heralded."""
+    ages_s: tuple[_Span, _Span] = (0.0, 0.0)
+    """Of the left qubit and the right, when their waits began."""
 
 
 class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):

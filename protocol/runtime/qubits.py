@@ -288,7 +288,7 @@ class Qubits:
         if not half.stored:
             half.stored = True
             if half.history:
-                half.history.stored = self.scheduler.now
+                half.history.stored = True
             await self.apply("store", keeps=half)
 
     async def measure(self, half: Half, basis: Axis) -> int:

@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 
 from apcd.core.kernels.jit import helper, kernel
-from apcd.core.kernels.primitives import State, bell, put, set_bell
+from apcd.core.kernels.primitives import State, bell, get, put, set_bell
 from apcd.core.kernels.records import Floats, Rows, new_rows
 from apcd.core.physics.hardware import Table, at_ends
 from apcd.core.physics.lines import GENERATE, PURIFY, RIGHT_FIRST, TOGETHER, Encoded, Line
@@ -21,7 +21,10 @@ from apcd.core.physics.operations import (
     apply,
     bias_of,
     biases_after,
+    has_ages,
+    keeping,
     kept_after,
+    on_ages,
     operation_of,
     raw_pair,
     takes_raw_pairs,
@@ -41,6 +44,7 @@ class _Frame:
     """Of the first input, once ``first_s`` is no longer ``_NOT_YET``."""
     first_s: float
     bias: float
+    age: Annotated[Floats, 1, 4]
     elapsed_s: float
     try_from_s: float
     store_s: float
@@ -142,11 +146,12 @@ def _execute(
         if len(log):
             burst, from_s = log[position].bursts[log[position].count % _BURSTS], frames[step].try_from_s
             burst.from_s, burst.to_s, log[position].count = from_s, from_s + seconds, log[position].count + 1
-        step = caller
+        step, age = caller, (0.0, 0.0, 0.0, 0.0)
         while step >= 0:
             frame, line = frames[step], lines[step]
             if frame.first_s == _NOT_YET:
                 set_bell(frame.first, state)
+                put(frame.age, 0, age)
                 frame.first_s, frame.bias = seconds + frame.store_s, bias
                 break
             op, waits_from, wait = operation_of(table, lines, step), frame.first_s, seconds
@@ -161,6 +166,10 @@ def _execute(
             else:
                 attempts = _attempts_beside(table, line, log, first_waits, since_s, since_s + wait)
                 waited = kept_after(op.first if first_waits else op.second, op.lag_s + wait, attempts)
+                if has_ages(op):
+                    early, late = (get(frame.age, 0), age) if first_waits else (age, get(frame.age, 0))
+                    before, after, age = on_ages(op, early, late, 1 - first_waits, wait, attempts)
+                    op = keeping(op, before, after)
                 first, biases = bell(frame.first), biases_after(op, frame.bias, bias, wait)
                 bias = bias_of(op, first, state, waited)
                 state, success = apply(op, first, state, waited, biases)

@@ -34,6 +34,9 @@ class Held:
     attempts: float
     """How many its node had made by ``since``."""
     run: str = ""
+    age_s: float = 0.0
+    borne: float = 0.0
+    """The time and the attempts that it had been through by ``since``."""
 
 
 @dataclass
@@ -163,17 +166,19 @@ class Lab:
         """The qubit, with the noise of the wait that ends now."""
         if (held := self.qubits[node].get(qubit)) is None:
             raise HardwareError(f"qubit {qubit!r} holds nothing")
-        now, limits = self.clock.time(), held.node
+        now, life, power = self.clock.time(), held.node.memory_attempts, held.node.decay_exponent
         if now > held.since:
-            exposure = ((now - held.since) / held.end.t2_s) ** limits.decay_exponent
+            before, held.age_s = held.age_s, held.age_s + (now - held.since)
+            exposure = (held.age_s / held.end.t2_s) ** power - (before / held.end.t2_s) ** power
             if held.end.memory_noise != "depolarizing":
                 self.states.dephase(-math.expm1(-exposure) / 2, held.index)
             else:
                 self.states.depolarise(-0.75 * math.expm1(-exposure / 2), held.index)
             held.since = now
-        if limits.memory_attempts < math.inf:
-            before, held.attempts = held.attempts, self._attempts_by(node)
-            exposure = (max(held.attempts - before, 0) / limits.memory_attempts) ** limits.decay_exponent
+        if life < math.inf:
+            made, before = self._attempts_by(node), held.borne
+            held.attempts, held.borne = made, before + max(made - held.attempts, 0)
+            exposure = (held.borne / life) ** power - (before / life) ** power
             self.states.dephase(-math.expm1(-exposure) / 2, held.index)
         return held
 

@@ -39,6 +39,9 @@ class Arrivals:
     pace: Annotated[Floats, PACE_CELLS, 4]
     biases: Annotated[Floats, PACE_CELLS]
     """Of a check, on the pace's grid."""
+    ages_cell_s: float
+    ages: Annotated[Floats, 3, PACE_CELLS, 4]
+    """From ``start_s`` on: those of the left qubit and the right, and what the pairs count for."""
 
 
 _TAIL = CELLS + 1
@@ -103,6 +106,12 @@ def deposit(rows: Floats, count: int, position: float, factor: float, weights: W
             put(rows, below + 1, plus(get(rows, below + 1), factor * above, weights))
 
 
+@inlined
+def between(rows: Floats, position: float) -> Weights:
+    below, above = int(position), position - int(position)
+    return plus(plus(NOTHING, 1.0 - above, get(rows, below)), above, get(rows, below + 1))
+
+
 @helper
 def extent(source: Input) -> tuple[float, float]:
     """The soonest arrival, and the time by which nearly all have come."""
@@ -160,9 +169,7 @@ def on_grid(source: Input, cell_s: float, until_s: float, cells: Floats) -> tupl
             begun = min((since_s - done * pair.grain_s) / blur_s, 1.0)
             so_far = plus(NOTHING, chance + (1.0 - chance) * begun * pair.grain_s / pair.mean_s, total)
         elif since_s < grid_s:
-            position = since_s / arrivals.cell_s
-            below, above = int(position), position - int(position)
-            so_far = plus(plus(NOTHING, 1.0 - above, get(by_edge, below)), above, get(by_edge, below + 1))
+            so_far = between(by_edge, since_s / arrivals.cell_s)
         else:
             beyond = (since_s - grid_s) / arrivals.tail_s
             so_far = plus(get(by_edge, CELLS), -math.expm1(-beyond), get(by_edge, _TAIL))

@@ -14,11 +14,14 @@ from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, TOGETHER, Line
 from apcd.core.physics.operations import (
     Decay,
+    Ends,
     Memories,
     Operation,
     bias_of,
     biases_after,
     exposure,
+    has_ages,
+    on_ages,
     operation_of,
     outcome,
     takes_raw_pairs,
@@ -75,6 +78,23 @@ def _kept(kind: int, memories: Memories, awaited: Pair, waits: _Waits) -> Decay:
     return (1.0 / (1.0 + parity * (1.0 + bend * parity)), 1.0 / (1.0 + phase * (1.0 + bend * phase)))
 
 
+@helper
+def _aged(
+    op: Operation, inputs: tuple[Pair, Pair], part: float, wait_s: float, waited: Decay
+) -> tuple[Decay, Ends]:
+    """``waited`` at the inputs' mean ages, and the output's. The second waits in this ``part`` of tries."""
+    parity = phase = left_s = right_s = 0.0
+    for side in range(2):
+        early, late, share = inputs[side], inputs[1 - side], part if side else 1.0 - part
+        # A qubit is taken to have borne attempts all its life at the pace of this wait's.
+        pace, (a, b) = attempts_during(op.kind, late, 1.0), early.ages_s
+        ages, attempts = (a, b, a * pace[0], b * pace[1]), (wait_s * pace[0], wait_s * pace[1])
+        more, done, ages = on_ages(op, ages, (*late.ages_s, 0.0, 0.0), side, wait_s, attempts)
+        parity, phase = parity + share * more[0] * done[0], phase + share * more[1] * done[1]
+        left_s, right_s = left_s + share * ages[0], right_s + share * ages[1]
+    return (min(waited[0] * parity, 1.0), min(waited[1] * phase, 1.0)), (left_s, right_s)
+
+
 @inlined
 def _delay_and_scale(pair: Pair) -> tuple[float, float]:
     scale_s = min(max(pair.sd_s, 1e-9 * pair.mean_s), pair.mean_s)
@@ -100,7 +120,7 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
         waits = _Waits(waits.chance, delay_s + waits.mean_s + later_s, waits.variance)
         begins_s, begins_variance, late = first.mean_s + op.store_s, first.sd_s**2, (0.0, 1.0 - waits.chance)
         waited = _kept(op.kind, op.first, second, _Waits(1.0, op.lag_s + waits.mean_s, waits.variance))
-        variance = begins_variance + waits.variance
+        variance, part = begins_variance + waits.variance, 0.0
         soonest_s = op.store_s + min(first.soonest_s + waits.mean_s, first.mean_s + second.soonest_s)
     else:
         # The side with the shorter delay has a lead. It may come within that lead, or after the other side.
@@ -136,6 +156,9 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
             else (overtaken, 1.0 - waits.chance - overtaken)
         )
 
+    waited, ages_s = (
+        _aged(op, (first, second), part, waits.mean_s, waited) if has_ages(op) else (waited, (0.0, 0.0))
+    )
     biases = biases_after(op, first.bias, second.bias, waits.mean_s)
     state, success = maps.normalised(outcome(op, first.state, second.state, waited, biases))
     tries, done_s = (
@@ -150,9 +173,8 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
     mean_s = done_s + (tries - 1.0) * failed.mean_s
     sd_s = math.sqrt(max(variance + (tries - 1.0) * (failed.variance + tries * failed.mean_s**2), 0.0))
     bias = bias_of(op, first.state, second.state, waited)
-    return made_from(
-        op.kind, first, second, late, tries, state, bias, (mean_s, sd_s, soonest_s + op.gate_s + op.herald_s)
-    )
+    times_s = (mean_s, sd_s, soonest_s + op.gate_s + op.herald_s, ages_s)
+    return made_from(op.kind, first, second, late, tries, state, bias, times_s)
 
 
 @helper

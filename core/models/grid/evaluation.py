@@ -11,6 +11,7 @@ from apcd.core.kernels.jit import helper, kernel
 from apcd.core.kernels.primitives import mixed
 from apcd.core.kernels.records import Floats, Indices, Rows, new_rows
 from apcd.core.models.figures import Figures
+from apcd.core.models.grid.ages import after_failures, with_ages
 from apcd.core.models.grid.arrivals import (
     Arrivals,
     Endings,
@@ -25,7 +26,7 @@ from apcd.core.models.grid.recent import Delivered, Recent, bits, borrowed, own_
 from apcd.core.models.grid.tries import fill_biases, in_turn, together
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, TOGETHER, Encoded, Line
-from apcd.core.physics.operations import Operation, apply, operation_of, takes_raw_pairs
+from apcd.core.physics.operations import Operation, apply, has_ages, operation_of, takes_raw_pairs
 from apcd.protocol.plans.circuits import CHECK
 
 
@@ -70,10 +71,14 @@ def _step(
     (first, second), cutoff_s = inputs, max(cutoff_s - op.lag_s, 0.0)
     count, cell_s, late = 0, 1.0, (0.0, 0.0)
     if max(first.pair.mean_s, second.pair.mean_s) < NEVER_S:
+        if has_ages(op):
+            op = with_ages(op, inputs, cutoff_s, horizon_s, scratch, arrivals)
         if op.kind == TOGETHER:
             count, cell_s, late = together(op, first, second, cutoff_s, horizon_s, scratch, tries)
         else:
             count, cell_s, late = in_turn(op, first, second, cutoff_s, horizon_s, scratch, tries)
+        if has_ages(op):
+            after_failures(tries[:count], arrivals)
     pair, skew = first.pair, 0.0
     unaged, success = apply(
         op, first.pair.state, second.pair.state, (1.0, 1.0), first.pair.bias * second.pair.bias
@@ -84,7 +89,8 @@ def _step(
     else:
         state, needed, mean_s, sd_s, skew = until_success(tries[:count], cell_s, scratch[0], arrivals)
         state = state if mean_s < NEVER_S else unaged
-        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, 0.0, (mean_s, sd_s, 0.0))
+        times_s = (mean_s, sd_s, 0.0, (0.0, 0.0))
+        pair = made_from(op.kind, first.pair, second.pair, late, needed, state, 0.0, times_s)
         in_time = 1.0 - late[0] - late[1]
         if mean_s < NEVER_S and in_time > 0.0:
             passes = min(1.0 / (needed * in_time), 1.0)

@@ -54,6 +54,12 @@ class GridModel(PathModel):
         delivered = evaluate(table := self.table(links), self.encoded)
         return [prediction(table, figures_of(delivered, step), 0.0) for step in self._steps.tolist()]
 
+    def ages_s(self, table: Table) -> tuple[float, float]:
+        """Roughly, those of a delivered pair's qubits. They are 0 where decay is exponential."""
+        pairs = new_rows(PairRow, len(self.encoded.lines))
+        _estimate(table, *self.encoded, pairs, pairs, np.empty(len(pairs), np.int64))
+        return pairs.item(-1)[-2:]
+
     def glance(self, plan: Plan, links: Links, *fidelities: float) -> Plan:
         own = self.route.with_values(links).links
         if self._lacking or plan.objective == "secret_key" or not all(link.is_usable for link in own):

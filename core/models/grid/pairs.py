@@ -27,6 +27,8 @@ class Pair(NamedTuple):
     """How many its two nodes make for it."""
     soonest_s: float
     """About when it starts to arrive at its full pace. Only the estimate works this out."""
+    ages_s: Ends
+    """The means of its two qubits'. Only the estimate works these out, and only where they matter."""
 
 
 class PairRow:
@@ -41,21 +43,21 @@ class PairRow:
     left_attempts: float
     right_attempts: float
     soonest_s: float
+    left_age_s: float
+    right_age_s: float
 
 
 @inlined
 def load(row: PairRow) -> Pair:
-    attempts = (row.left_attempts, row.right_attempts)
-    return Pair(
-        bell(row.state), row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts, row.soonest_s
-    )
+    rest = (row.left_attempts, row.right_attempts), row.soonest_s, (row.left_age_s, row.right_age_s)
+    return Pair(bell(row.state), row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, *rest)
 
 
 @inlined
 def store(row: PairRow, pair: Pair) -> None:
     set_bell(row.state, pair.state)
-    _, row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts, row.soonest_s = pair
-    row.left_attempts, row.right_attempts = attempts
+    _, row.raw_pairs, row.mean_s, row.sd_s, row.grain_s, row.bias, attempts, row.soonest_s, ages_s = pair
+    (row.left_attempts, row.right_attempts), (row.left_age_s, row.right_age_s) = attempts, ages_s
 
 
 @helper
@@ -64,7 +66,7 @@ def generate(link: LinkRow, alpha: float, in_phase: bool) -> Pair:
     attempt_s, attempts = link.attempt_s, 1.0 / success
     mean_s = attempt_s * attempts
     sd_s = mean_s * math.sqrt(1.0 - success)
-    return Pair(state, 1.0, mean_s, sd_s, attempt_s, bias, (attempts, attempts), attempt_s)
+    return Pair(state, 1.0, mean_s, sd_s, attempt_s, bias, (attempts, attempts), attempt_s, (0.0, 0.0))
 
 
 @inlined
@@ -90,7 +92,7 @@ def made_from(
     tries: float,
     state: Bell,
     bias: float,
-    times_s: tuple[float, float, float],
+    times_s: tuple[float, float, float, Ends],
 ) -> Pair:
     """The output of a step that takes so many tries, in which each input is ``late`` with some chance."""
     a, b = tries * _part_spent(first, late[0]), tries * _part_spent(second, late[1])
@@ -105,5 +107,5 @@ def made_from(
         left, right = b * second.attempts[0], a * first.attempts[1]
     raw_pairs = min(a * first.raw_pairs + b * second.raw_pairs, NEVER_S)
     attempts = (min(left, NEVER_S), min(right, NEVER_S))
-    mean_s, sd_s, soonest_s = times_s
-    return Pair(state, raw_pairs, min(mean_s, NEVER_S), min(sd_s, NEVER_S), 0.0, bias, attempts, soonest_s)
+    mean_s, sd_s = min(times_s[0], NEVER_S), min(times_s[1], NEVER_S)
+    return Pair(state, raw_pairs, mean_s, sd_s, 0.0, bias, attempts, times_s[2], times_s[3])

@@ -75,7 +75,7 @@ def _whole_attempts(seconds: float, grain_s: float) -> float:
 
 
 @inlined
-def _longest_wait(cutoff_s: float, grain_s: float) -> float:
+def longest_wait(cutoff_s: float, grain_s: float) -> float:
     """Where waits are whole attempts, the middle between the last that passes and the first that does not."""
     allowed_s = cutoff_s * (1.0 + WAIT_TOLERANCE)
     return (
@@ -110,7 +110,7 @@ def in_turn(
     """The first input is made and stored, and waits for as long as the second takes."""
     firsts, seconds, given, sums = scratch[0], scratch[1], scratch[2], scratch[3]
     grain_s, (soonest_s, latest_s) = second.pair.grain_s, extent(second)
-    longest_s = _longest_wait(min(cutoff_s, horizon_s), grain_s)
+    longest_s = longest_wait(min(cutoff_s, horizon_s), grain_s)
     finest_s = _FINEST * min(first.pair.mean_s + second.pair.mean_s, horizon_s)
     waits_s = max(min(longest_s, latest_s + 0.5 * grain_s) - (soonest_s - 0.5 * grain_s), grain_s)
     first_from_s, first_to_s = extent(first)
@@ -278,7 +278,7 @@ def together(
 ) -> tuple[int, float, Ends]:
     """Both sides of a swap start at once, and the earlier one waits."""
     grain_s = left.pair.grain_s if left.pair.grain_s == right.pair.grain_s else 0.0
-    longest_s, a, b = _longest_wait(cutoff_s, grain_s), extent(left), extent(right)
+    longest_s, a, b = longest_wait(cutoff_s, grain_s), extent(left), extent(right)
     until_s = min(min(a[1], b[1]) + longest_s, horizon_s)
     quick_s, slow_s = min(left.pair.grain_s, right.pair.grain_s), max(left.pair.grain_s, right.pair.grain_s)
     if grain_s == 0.0 and max(cutoff_s, slow_s) < _FEW_ATTEMPTS * quick_s:

@@ -125,13 +125,13 @@ def _apply(w: Stream, step: int, first: Bell, second: Bell) -> tuple[Bell, float
         0.0,
         0.0,
         1.0,
-        (kept, kept),
         noisy,
         ideal,
         ideal,
         0.0,
         whole,
         whole,
+        (kept, kept),
     )
     return apply(op, first, second, whole, 0.0)
 

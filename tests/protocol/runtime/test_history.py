@@ -7,6 +7,7 @@ import pytest
 from msgspec import structs
 
 from apcd.core.models.registry import path_model
+from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.daemon.switching.programs import noise_of
 from apcd.protocol.plans.steps import Generate, Purify, Swap
@@ -14,6 +15,7 @@ from apcd.protocol.runtime.application import Application
 from apcd.protocol.wire.measuring import Measuring
 from apcd.tools.benchmarks.goodness import CASES as BENCHMARKED, Case, bins, sample
 from apcd.tools.testbed.device import VirtualDevice
+from apcd.tools.testbed.execution import execute
 from apcd.tools.testbed.network import VirtualNetwork, orders
 from apcd.tools.testbed.witness import Witness
 from tests.virtual import AB, SWAPPED, line, plan, running
@@ -113,3 +115,17 @@ def test_a_new_belief_reaches_a_run_without_ending_it():
     testbed.clock.run(0.02, lambda: False)
     assert (*seen[0].expected, *seen[-1].expected) == pytest.approx((0.9, 0.9, 0.75, 0.75))
     assert len({each.name.partition("/")[0] for each in seen}) == 1
+
+
+@pytest.mark.parametrize("exponent", [0.5, 3.0])
+def test_claims_and_true_states_age_a_qubit_by_its_whole_age(exponent):
+    memory = {"t2_s": 0.012, "memory_noise": "dephasing", "decay_exponent": exponent, "memory_attempts": 8}
+    network = line("abc", Node(name="c", **memory), each=[{"attempt_s": 3e-3}, {}])
+    steps = (*SWAPPED, *(Purify(keep=keep, sacrifice=2, rotation="none") for keep in (2, 3)))
+    # The kept qubit waits 2 ms for its swap, and 3 ms and one attempt for each sacrifice, which waits 2 ms.
+    exposure = (8 / 12) ** exponent + (2 / 8) ** exponent + 2 * (2 / 12) ** exponent
+    fidelity = (1 + math.exp(-exposure)) / 2
+    for end in taken(network, steps, 0.1):
+        assert end[0][2] == pytest.approx(fidelity)
+    measured = execute(plan("abc", steps), network, pairs=1000, seed=3)
+    assert measured.fidelity == pytest.approx(fidelity, abs=0.045)

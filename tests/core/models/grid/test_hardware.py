@@ -44,7 +44,7 @@ def test_an_ordered_swap_follows_its_closed_form(order, exponent, attempts):
 
     k = np.arange(1, attempts + 1)
     heralds = second * (1 - second) ** (k - 1)
-    exposure = (k / 500) ** exponent + (k * 1e-3 / 2) ** exponent + (0.01 / 2) ** exponent
+    exposure = (k / 500) ** exponent + ((0.01 + k * 1e-3) / 2) ** exponent
     phase = (heralds * np.exp(-exposure)).sum() / heralds.sum()
     try_s = 1e-3 / first + 0.01 + heralds.sum() * (1e-3 / second + 0.02)
     fidelity = (1 + 0.96 * (1 + 2 * phase)) / 4
