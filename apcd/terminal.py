@@ -10,6 +10,18 @@ from rich.console import Console
 from apcd.names import is_printable
 
 _UNITS_OF_TIME = (("days", 86400, 3), ("h", 3600, 2), ("min", 60, 2))
+HEALTH = {
+    "no_plan": ("no plan yet", "yellow"),
+    "paused": ("paused", "yellow"),
+    "stopped": ("stopped", "red"),
+    "not_running": ("not running", "red"),
+    "below_target": ("measured below target", "red"),
+    "resting": ("waiting for applications", ""),
+    "unmeasured": ("unmeasured", ""),
+    "unconfirmed": ("unconfirmed", "yellow"),
+    "confirmed": ("confirmed", "green"),
+}
+"""The words and the colour of each ``PathStatus.health``."""
 
 
 def printable(text: str) -> str:

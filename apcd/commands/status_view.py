@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
+from itertools import groupby
 
 import msgspec
 from rich.console import Group, RenderableType
@@ -10,6 +11,7 @@ from rich.text import Text
 
 from apcd.commands.render import Row, table
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.messages import PlanUpdate
 from apcd.protocol.wire.replies import (
     AgentStatus,
@@ -22,9 +24,9 @@ from apcd.protocol.wire.replies import (
     PathStatus,
     Status,
 )
-from apcd.terminal import format_rate, format_seconds, format_share, printable
+from apcd.terminal import HEALTH, format_rate, format_seconds, format_share, printable
 
-_VERDICT_STYLES = {"confirmed": "green", "unconfirmed": "yellow", "missed": "red"}
+_MOST_OF_A_KIND = 5  # So that many of one kind leave the others on the screen.
 
 
 def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableType:
@@ -33,17 +35,21 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
     parts: list[RenderableType] = [
         Text(f"Up {_age(status.uptime_s)}. Samples: {samples}. Plan changes: {counters['plan_changes']:,}.")
     ]
-    parts += [_text(f"! {problem}", "red") for problem in status.problems] or [Text("No problems.", "green")]
+    lines = list(_problems(status)) or [_text(one, "red") for one in status.problems]  # An older daemon's.
+    parts += lines or [Text("No problems.", "green")]
     for one in status.pauses:
         until = (
             f"{datetime.fromtimestamp(one.until_ts):%Y-%m-%d %H:%M:%S}" if one.until_ts else "it is resumed"
         )
         parts.append(_text(f"Planned: {one.kind} {one.name} is paused until {until}.", "yellow"))
     if status.paths:
-        headings = ("path", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
+        headings = ("path", "state", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
         parts += ["", table(headings, map(_path_row, status.paths))]
-        parts.append(Text("Goodput is what applications can get, after tests and probes.", "dim"))
-        parts += [note for path in status.paths for note in _path_notes(path, plans.get(path.path))]
+        parts.append(
+            Text("Fidelity and goodput are predicted. Goodput is what tests leave for applications.", "dim")
+        )
+        for path in status.paths:
+            parts += [_text(f"{path.path}: {note}") for note in _path_notes(path, plans.get(path.path))]
     if counts := status.job_counts():
         parts += ["", Text(f"Jobs: {counts}.")]
     if status.jobs:
@@ -56,7 +62,17 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
     if status.nodes:
         parts += [table(("node", "believed", "reported", "last sample"), map(_node_row, status.nodes)), ""]
     agents = table(("agent", "state", "last heard"), map(_agent_row, status.agents))
-    return Group(*parts, agents if status.agents else Text("No agents: plans take force at once."))
+    return Group(*parts, agents if status.agents else Text("No node is connected."))
+
+
+def _problems(status: Status) -> Iterator[Text]:
+    for (severity, _), group in groupby(status.ranked_problems, lambda one: (one.severity, one.kind)):
+        lines = [one.sentence for one in group]
+        if len(lines) > _MOST_OF_A_KIND:
+            lines[_MOST_OF_A_KIND:] = [f"And {len(lines) - _MOST_OF_A_KIND:,} more of this kind."]
+        yield from (
+            _text(f"{severity}: {one}", "red" if severity == "critical" else "yellow") for one in lines
+        )
 
 
 def history_view(changes: Sequence[Change]) -> RenderableType:
@@ -65,14 +81,15 @@ def history_view(changes: Sequence[Change]) -> RenderableType:
 
 
 def _path_row(path: PathStatus) -> Row:
-    target = f"{path.target_fidelity:g}"
+    target, state = f"{path.target_fidelity:g}", Text(*HEALTH[path.health])
     if path.version is None:
-        return (path.path, "-", "-", target, "-", "-", "no plan yet")
+        return (path.path, state, "-", "-", target, "-", "-", "")
     steps = "" if path.steps_version == path.version else f" (steps {path.steps_version})"
     return (
         path.path,
+        state,
         f"{path.version}{steps}",
-        Text(f"{path.fidelity:.4f}", "green" if path.feasible else "red"),
+        f"{path.fidelity:.4f}" if path.goodput_hz or path.health == "resting" else "-",
         target,
         format_rate(path.goodput_hz or 0.0),
         format_share(path.share or 0.0),
@@ -80,45 +97,39 @@ def _path_row(path: PathStatus) -> Row:
     )
 
 
-def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[Text]:
+def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[str]:
     if update and update.plan and path.feasible:
-        yield _text(f"{path.path}: {msgspec.convert(update.plan, AnyPlan).summary()}")
-    if path.verdict:
-        yield _text(f"{path.path}: {_verdict(path)}", _VERDICT_STYLES[path.verdict])
+        yield msgspec.convert(update.plan, AnyPlan).summary()
+    if why := path.not_running or path.reason:
+        yield why
+    elif path.health == "unmeasured":
+        yield "nothing is measured yet, so its figures rest on the config alone"
+    elif path.fidelity_interval and path.health != "below_target":
+        wait = f"; about {_age(max(path.confirm_s, 10))} to confirm" if path.confirm_s is not None else ""
+        yield (
+            "the true fidelity is {:.4f} to {:.4f}, with 95% confidence".format(*path.fidelity_interval)
+            + wait
+        )
     if path.limited_by:
-        yield _text(f"{path.path}: its share is limited by {path.limited_by}")
-    if path.resting:
-        yield _text(f"{path.path}: waiting for applications at both ends")
+        yield f"it takes turns on {path.limited_by}, which limits its share"
     if path.measured:
-        yield _text(f"{path.path}: {_feedback(path.measured, path.correction)}")
-    if path.reason:
-        yield _text(f"{path.path}: {path.reason}", "yellow" if path.paused else "red")
-    if switch := path.switch:
-        for node, reason in switch.refusals.items():
-            yield _text(f"{path.path}: blocked for {_age(switch.age_s)} by node {node}: {reason}", "red")
-        if switch.waiting_for:
-            yield _text(
-                f"{path.path}: version {switch.version} waits for {', '.join(switch.waiting_for)}", "yellow"
-            )
+        yield _feedback(path.measured, path.correction)
+    if path.switch and path.switch.waiting_for:
+        yield f"version {path.switch.version} waits for an answer from {', '.join(path.switch.waiting_for)}"
 
 
-def _verdict(path: PathStatus) -> str:
-    if path.fidelity_interval is None:
-        return f"{path.verdict}: nothing is measured, so the figures are the config's word"
-    words = "{}: the true fidelity is {:.4f} to {:.4f}".format(path.verdict, *path.fidelity_interval)
-    return words if path.confirm_s is None else f"{words}; about {_age(max(path.confirm_s, 10))} to confirm"
-
-
-def _feedback(measured: Measured, correction: Correction | None) -> str:
+def _feedback(measured: Measured, correction: Correction | None = None) -> str:
     figures = f"rate {format_rate(measured.rate_hz)}"
     if measured.fidelity is not None and measured.fidelity_interval:
         low, high = measured.fidelity_interval
         figures = f"fidelity {measured.fidelity:.4f} ({low:.4f} to {high:.4f}), {figures}"
-    reports = f"{measured.reports:,} report{'s' * (measured.reports != 1)}"
-    words = f"measured {figures} in {reports}{'' if measured.same_steps else ' of earlier steps'}"
-    if correction is None:
-        return words
-    return f"{words}; correction: fidelity {correction.fidelity:+.4f}, rate ×{correction.rate_factor:.3g}"
+    words = f"measured {figures} in {counted(measured.reports, 'report')}"
+    if not measured.same_steps:
+        return f"the previous plan {words}"
+    if correction:
+        words += f"; tests correct the predicted fidelity by {correction.fidelity:+.4f}"
+        words += f" and the rate by ×{correction.rate_factor:.3g}"
+    return words
 
 
 def _link_row(link: LinkStatus) -> Row:
@@ -167,9 +178,9 @@ def _change_row(change: Change) -> Row:
     outcome = Text(change.event, "red" if change.event == "refused" else "")
     if change.event == "in_force":
         figures = f"fidelity {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
-        outcome = Text(figures) if change.feasible else Text("infeasible", "red")
+        outcome = Text(figures) if change.feasible else Text("stopped", "red")
     time = f"{datetime.fromtimestamp(change.ts):%Y-%m-%d %H:%M:%S}"
-    why = f"{change.why}; {_feedback(change.measured, change.correction)}" if change.measured else change.why
+    why = f"{change.why}; {_feedback(change.measured)}" if change.measured else change.why
     return (change.path, time, str(change.version), outcome, why)
 
 

@@ -47,6 +47,6 @@ def _line(update: PlanUpdate) -> str:
         return f"{head}  removed  ({update.why})"
     plan: AnyPlan = msgspec.convert(update.plan, AnyPlan)
     if not plan.feasible:
-        return f"{head}  infeasible: {plan.reason}  ({update.why})"
+        return f"{head}  stopped: {plan.reason}  ({update.why})"
     figures = f"fidelity {plan.predicted.fidelity:.4f}  {format_rate(plan.predicted.goodput_hz)}"
     return f"{head}  {figures}  {plan.summary()}  ({update.why})"

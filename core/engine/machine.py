@@ -51,7 +51,7 @@ from apcd.protocol.wire.measuring import Abilities, Measuring
 _CHECKED_LINKS_PER_CALL = 600  # More would keep the caller from its telemetry for longer.
 _LINKS_WORTH_ONE_CHECK = 5  # What a check costs however short its route.
 _NO_CUTOFFS = Trigger("delivered", "its cut-offs let no pair through")
-_ABILITIES = Trigger("config", "a node has said what it can run")
+_ABILITIES = Trigger("config", "a node has reported what its hardware can do")
 
 
 class Engine:
@@ -290,7 +290,7 @@ class Engine:
         task.trigger = Trigger("start", "planned again after a restart")
         return task.plan is not None
 
-    def refuse(self, name: str, in_force: AnyPlan | None, now: float, why: str = "a node refused") -> None:
+    def refuse(self, name: str, in_force: AnyPlan | None, now: float, why: str = "a node") -> None:
         """The nodes did not take the last decision, which is offered again later.
 
         They still have ``in_force``, and run it for as long as it is feasible.

@@ -143,6 +143,8 @@ class PendingPlans:
         for name in sorted(self.timetable.arrange(self._requests)):
             if (before := self.published.get(name)) and name not in self._waiting:
                 share = self.timetable.share(name)
-                why = f"its share of the links went from {before.share:.3g} to {share:.3g}"
+                why = (
+                    f"its share of the links' time went from {100 * before.share:.3g}% to {100 * share:.3g}%"
+                )
                 same = abs(share - before.share) < _SHARE_TOLERANCE
-                self._waiting[name] = Trigger("share", "the timetable was rearranged" if same else why)
+                self._waiting[name] = Trigger("share", "its turns on the links were moved" if same else why)

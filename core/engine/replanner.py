@@ -27,9 +27,9 @@ _SEARCH_PATIENCE_S = 1.0
 _LEAST_WAIT_S, _LONGEST_WAIT_S, _WAIT_PER_AGE = 10.0, 300.0, 0.2
 """Counts bring a search once they have grown by this part since the last upset: a tenth less doubt."""
 _REPORTS_GATHER_S = 0.5  # Those of a path's nodes come nearly together.
-_REFRESH = Trigger("refresh", "the same steps, predicted on newer values")
-_REFUSED = Trigger("refresh", "not every node accepted the new plan")
-_COUNTED = Trigger("delivered", "more has been measured")
+_REFRESH = Trigger("refresh", "the prediction was updated, and the steps stay")
+_IN_REACH = Trigger("threshold", "the target is within reach again")
+_COUNTED = Trigger("delivered", "more test results have come in")
 # These causes are urgent. Of several, a plan names the highest: what a user did comes first.
 _PRECEDENCE = {"request": 3, "forced": 3, "config": 2, "start": 2, "link_down": 1, "below_target": 1}
 
@@ -46,7 +46,7 @@ class Replanner:
         if now < task.retry_at:
             self._checks.wake(task.name, task.retry_at)
         elif task.search is None:
-            self.enqueue(task, Trigger("retry", "another try"))
+            self.enqueue(task, Trigger("retry", "an earlier try had failed"))
         if task.plan is None:
             return
         actual = self._assess(task, unexplained(task.plan), now)
@@ -93,7 +93,7 @@ class Replanner:
         if not (why or low <= actual.predicted.fidelity <= high):
             why = f"the plan in force has {'gained' if actual.predicted.fidelity > high else 'lost'} fidelity"
         if actual.feasible and not published.feasible:
-            why = why or "the target is within reach again"
+            why = why or _IN_REACH.why
         trigger = Trigger("threshold", why) if why else task.due or self._new_counts(task, now)
         held_until = task.changed_at + self.setup.policy.hold_down_s
         if trigger and now < held_until and published.feasible:
@@ -108,7 +108,10 @@ class Replanner:
             return None
         upset_at, name = max((watches[name].upset_at, name) for name in counted)
         if upset_at > task.searched_at:
-            due_at, trigger = upset_at + _REPORTS_GATHER_S, Trigger("delivered", f"{name} was measured anew")
+            due_at, trigger = (
+                upset_at + _REPORTS_GATHER_S,
+                Trigger("delivered", f"tests show a change on {name}"),
+            )
         else:
             wait_s = min(max(_WAIT_PER_AGE * (task.searched_at - upset_at), _LEAST_WAIT_S), _LONGEST_WAIT_S)
             due_at, trigger = task.searched_at + wait_s, _COUNTED
@@ -122,9 +125,10 @@ class Replanner:
         if down := [name for name in actual.links if not self._links.believed[name].up]:
             return Trigger("link_down", f"{down[0]} is {'dark' if self._belief.said[down[0]].up else 'down'}")
         fidelity, target = actual.predicted.fidelity, actual.target_fidelity
-        return Trigger(
-            "below_target", f"the plan in force fell to {fidelity:.4f}, below its target {target:g}"
+        fault = (
+            f"fell to {fidelity:.4f}, below its target {target:g}" if fidelity < target else "became too slow"
         )
+        return Trigger("below_target", f"the plan in force {fault}")
 
     def _refresh(self, task: Task, published: AnyPlan, actual: AnyPlan, now: float) -> None:
         """Correct a published prediction. A search that is on its way gets a moment to do better."""
@@ -137,12 +141,13 @@ class Replanner:
             self._checks.wake(task.name, allowed_at)
         else:
             task.refreshed_at = now
-            trigger = _REFRESH
             if published.feasible and not actual.feasible:  # Only now is its reason needed.
-                trigger, actual = self._breakage(actual), self.rater(task).assess(published)
-            self._publish(task, with_frontier_of(published, actual, self.rater(task)), trigger)
+                actual = self.rater(task).assess(published)
+            self._publish(task, with_frontier_of(published, actual, self.rater(task)), _REFRESH)
 
     def _publish(self, task: Task, plan: AnyPlan, trigger: Trigger) -> None:
+        if trigger is _REFRESH and task.plan and task.plan.feasible != plan.feasible:
+            trigger = _IN_REACH if plan.feasible else self._breakage(plan)
         refused, why = task.refusal
         if (
             task.standing is Standing.REFUSED
@@ -151,6 +156,7 @@ class Replanner:
             and plan.predicted.makespan_s
         ):
             plan = structs.replace(plan, reason=f"{BLOCKED} ({why})")
+            trigger = Trigger(trigger.cause, f"{trigger.why}, and a new plan is blocked by {why}")
         task.plan, task.untrue_since = plan, math.inf
         self._pending.put(plan, trigger)
 
@@ -230,17 +236,19 @@ class Replanner:
         if in_force is None:
             return
         self._pending.restore(in_force)
+        blocked = Trigger("refresh", f"a new plan is blocked by {why}")
         if not self.checker(task).can_follow(in_force):
-            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), _REFUSED)
+            self._pending.put(stopped(in_force, f"{OUTDATED} ({why})"), blocked)
             return
         asked = structs.replace(with_share(in_force, 1.0), target_fidelity=task.request.target_fidelity)
         actual = repredicted(asked, self.rater(task))
         if in_force.feasible:
+            task.plan = asked
             self._publish(task, actual, _REFRESH)
             self._watch(task, task.planned_on)
             self._checks.due[task.name] = None
         else:  # Calling it feasible would be one more offer.
-            self._pending.put(stopped(actual, f"{IDLE} ({why})"), _REFUSED)
+            self._pending.put(stopped(actual, f"{IDLE} ({why})"), blocked)
 
     def _adopt(self, task: Task, search: Search, plan: AnyPlan, now: float) -> None:
         task.doubt = search.doubt

@@ -9,61 +9,19 @@ groups:
         annotations:
           summary: The daemon is not answering. Nodes stop when their plans' lifetime ends.
 
-      - alert: ApcdPathStopped
-        expr: apcd_path_feasible == 0 unless apcd_path_paused == 1
-        for: 2m
-        labels: {severity: critical}
-        annotations:
-          summary: Path {{ $labels.path }} has no plan that meets its request. apcd status says why.
-
-      - alert: ApcdMeasuredBelowTarget
-        expr: apcd_path_measured_fidelity_high < apcd_path_target_fidelity and apcd_path_feasible == 1
-        for: 10m
-        labels: {severity: critical}
-        annotations:
-          summary: The pairs of path {{ $labels.path }} are measured to be below their target fidelity.
-
-      - alert: ApcdStateNotSaved
-        expr: increase(apcd_saves_failed_total[2m]) > 0
+      # Each problem is an alert of its own, with the labels kind, subject and severity.
+      # The window keeps one that comes and goes from starting its wait afresh.
+      - alert: ApcdCritical
+        expr: max_over_time(apcd_problem{severity="critical"}[2m])
         for: 3m
-        labels: {severity: critical}
         annotations:
-          summary: The daemon cannot save its state, and a restart would lose it. Check the disk.
+          summary: "{{ $labels.kind }} {{ $labels.subject }}: pairs or state are being lost. apcd status says more."
 
-      - alert: ApcdPlanBlocked
-        expr: apcd_path_blocked == 1
-        for: 2m
-        labels: {severity: warning}
-        annotations:
-          summary: A node refuses, or does not answer, a newer plan for path {{ $labels.path }}.
-
-      - alert: ApcdAgentSilent
-        expr: apcd_agent_live == 0 unless apcd_agent_paused == 1
-        for: 1m
-        labels: {severity: warning}
-        annotations:
-          summary: The agent of node {{ $labels.node }} is silent, so its paths cannot change plan.
-
-      - alert: ApcdLinkDown
-        expr: apcd_link_up == 0 unless apcd_link_dark == 1 unless apcd_link_paused == 1
+      - alert: ApcdWarning
+        expr: max_over_time(apcd_problem{severity="warning"}[2m])
         for: 5m
-        labels: {severity: warning}
         annotations:
-          summary: Link {{ $labels.link }} is down.
-
-      - alert: ApcdLinkDark
-        expr: apcd_link_dark == 1 unless apcd_link_paused == 1
-        for: 1m
-        labels: {severity: warning}
-        annotations:
-          summary: The heralds of link {{ $labels.link }} have stopped, and nobody has said that it is down.
-
-      - alert: ApcdTelemetryStale
-        expr: apcd_link_stale == 1
-        for: 1m
-        labels: {severity: warning}
-        annotations:
-          summary: Link {{ $labels.link }} sends no telemetry, so its plans rest on old values.
+          summary: "{{ $labels.kind }} {{ $labels.subject }}: apcd status says more."
 
       - alert: ApcdTelemetryRefused
         expr: increase(apcd_samples_refused_total[5m]) > 0
@@ -78,10 +36,3 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Paths change plan more than every 10 s on average, and each change loses pairs.
-
-      - alert: ApcdOtherProblem
-        expr: apcd_problems > 0 unless on (job, instance) ALERTS{alertname=~"Apcd.+", alertname!="ApcdOtherProblem"}
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: apcd status lists a problem, such as a failed reload or an internal error.

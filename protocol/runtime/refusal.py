@@ -5,6 +5,7 @@ import math
 from apcd.errors import InputError
 from apcd.protocol.plans.program import Program
 from apcd.protocol.plans.tree import Tree
+from apcd.protocol.plans.words import counted
 from apcd.protocol.runtime.device import Device
 
 MAX_HEIGHT = 100
@@ -32,7 +33,7 @@ def refusal(program: Program, node: str, device: Device) -> str | None:
     qubits, interfaces = _needs(program, trees, node)
     # A node with no memory can still be an end that measures each photon at once.
     if qubits > max(1, math.inf if device.memory_qubits is None else device.memory_qubits):
-        return f"the plan holds {qubits} qubits at once, and the device has {device.memory_qubits}"
+        return f"the plan holds {counted(qubits, 'qubit')} at once, and the device has {device.memory_qubits}"
     if device.interfaces is not None and interfaces > device.interfaces:
         return f"the plan attempts {interfaces} links at once, and the device can attempt {device.interfaces}"
     return None

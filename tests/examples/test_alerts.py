@@ -15,38 +15,22 @@ RULES = ROOT / "examples" / "prometheus" / "alerts.yml"
 
 WELL = {
     "up": "1",
-    "apcd_problems": "0",
     'apcd_path_version{path="p"}': "1",
-    'apcd_path_feasible{path="p"}': "1",
-    'apcd_path_blocked{path="p"}': "0",
-    'apcd_path_target_fidelity{path="p"}': "0.9",
-    'apcd_path_measured_fidelity_high{path="p"}': "0.91",
-    'apcd_link_up{link="l"}': "1",
-    'apcd_link_stale{link="l"}': "0",
-    'apcd_link_dark{link="l"}': "0",
-    'apcd_agent_live{node="n"}': "1",
-    "apcd_saves_failed_total": "3",
     "apcd_samples_refused_total": "3",
     "apcd_plan_changes_total": "0+2",
 }
+STALE = 'apcd_problem{kind="link_stale",severity="warning",subject="l"}'
 FAULTS = {
     "ApcdDown": {"up": "0"},
-    "ApcdPathStopped": {'apcd_path_feasible{path="p"}': "0", "apcd_problems": "1"},
-    "ApcdMeasuredBelowTarget": {'apcd_path_measured_fidelity_high{path="p"}': "0.89"},
-    "ApcdStateNotSaved": {"apcd_saves_failed_total": "0+60", "apcd_problems": "1"},
-    "ApcdPlanBlocked": {'apcd_path_blocked{path="p"}': "1", "apcd_problems": "1"},
-    "ApcdAgentSilent": {'apcd_agent_live{node="n"}': "0", "apcd_problems": "1"},
-    "ApcdLinkDown": {'apcd_link_up{link="l"}': "0", "apcd_problems": "1"},
-    "ApcdLinkDark": {'apcd_link_up{link="l"}': "0", 'apcd_link_dark{link="l"}': "1", "apcd_problems": "1"},
-    "ApcdTelemetryStale": {'apcd_link_stale{link="l"}': "1", "apcd_problems": "1"},
+    "ApcdCritical": {'apcd_problem{kind="link_down",severity="critical",subject="l"}': "1"},
+    "ApcdWarning": {STALE: "1"},
     "ApcdTelemetryRefused": {"apcd_samples_refused_total": "0+1"},
     "ApcdPlansFlapping": {"apcd_plan_changes_total": "0+10"},
-    "ApcdOtherProblem": {"apcd_problems": "1"},
 }
 
 
-def case(alert, values):
-    """Half an hour of these values, after which just that alert fires."""
+def case(alerts, values):
+    """Half an hour of these values, after which just these alerts fire, so many times each."""
 
     def labelled(series):
         name, _, labels = series.rstrip("}").partition("{")
@@ -62,16 +46,21 @@ def case(alert, values):
             {
                 "expr": 'count by (alertname) (ALERTS{alertstate="firing"})',
                 "eval_time": "30m",
-                "exp_samples": [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else [],
+                "exp_samples": [
+                    {"labels": f'{{alertname="{one}"}}', "value": n} for one, n in alerts.items()
+                ],
             }
         ],
     }
 
 
 @pytest.mark.skipif(shutil.which("promtool") is None, reason="needs promtool")
-def test_each_fault_fires_its_own_alert_and_no_other(tmp_path):
+def test_each_fault_fires_its_own_alert_and_masks_no_other(tmp_path):
     assert set(re.findall(r"alert: (\w+)", RULES.read_text())) == FAULTS.keys()
-    cases = [case(alert, values) for alert, values in {None: {}, **FAULTS}.items()]
+    cases = [case({}, {}), *(case({alert: 1}, values) for alert, values in FAULTS.items())]
+    at_once = {series: value for fault in FAULTS.values() for series, value in fault.items()}
+    at_once[STALE.replace("link_stale", "reload_failed")] = "1"
+    cases.append(case(dict.fromkeys(FAULTS, 1) | {"ApcdWarning": 2}, at_once))
     (tmp_path / "cases.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": cases}))
     for words in (("check", "rules", RULES), ("test", "rules", tmp_path / "cases.yml")):
         done = subprocess.run(["promtool", *words], capture_output=True, text=True)

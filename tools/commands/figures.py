@@ -10,6 +10,7 @@ import typer
 from apcd.commands.kernels import prepare_kernels
 from apcd.commands.render import new_table
 from apcd.errors import ApcdError, InputError, suggestion
+from apcd.protocol.plans.words import counted
 from apcd.terminal import console, printable
 from apcd.tools.commands.progress import progress_bar
 from apcd.tools.figures.catalogue import FIGURES
@@ -52,7 +53,7 @@ def command(
                 table.add_row(str(_NUMBERS[name]), *finding)
             advance(1)
     console().print(table)
-    print(f"Wrote {len(chosen)} picture{'s' * (len(chosen) != 1)} to {printable(str(out))}")
+    print(f"Wrote {counted(len(chosen), 'picture')} to {printable(str(out))}")
 
 
 def _figure_name(word: str) -> str:

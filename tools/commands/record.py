@@ -13,6 +13,7 @@ from apcd.commands.following import run_until_stopped
 from apcd.errors import ApcdError, InputError
 from apcd.protocol import Bus
 from apcd.protocol.clients.subscriber import Follower
+from apcd.protocol.plans.words import counted
 from apcd.terminal import printable
 from apcd.tools.commands.log_options import print_note
 from apcd.tools.traces.recording import Recording
@@ -39,8 +40,9 @@ def command(
                 print(f"Recording to {name}", file=sys.stderr, flush=True)
                 with suppress(asyncio.CancelledError):
                     await recording.run(follower, seconds)
-        missed = f", and missed {recording.missed:,} samples" if recording.missed else ""
-        print(f"Wrote {recording.samples:,} samples and {recording.plans:,} plans to {name}{missed}")
+        missed = f", and missed {counted(recording.missed, 'sample')}" if recording.missed else ""
+        samples, plans = counted(recording.samples, "sample"), counted(recording.plans, "plan")
+        print(f"Wrote {samples} and {plans} to {name}{missed}")
 
     if keep is not None and max_mb is None:
         raise InputError("--keep counts the files that --max-mb fills: give that too")

@@ -9,6 +9,7 @@ from apcd.commands.bus_options import with_bus
 from apcd.config import Config, load_config
 from apcd.errors import InputError
 from apcd.protocol import Bus, TelemetryPublisher
+from apcd.protocol.plans.words import counted
 from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
@@ -80,7 +81,7 @@ def _send(log: Log, bus: Bus, speed: float) -> None:
         for sample in paced(log, speed):
             send_sample(publisher, sample)
             advance(1)
-    print(f"Sent {len(log):,} samples to {bus.telemetry}")
+    print(f"Sent {counted(len(log), 'sample')} to {bus.telemetry}")
 
 
 def _score(config: Config, log: Log, policies: list[str], truth: bool) -> ReplayResult:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from apcd.errors import InputError
+from apcd.protocol.plans.words import counted
 from apcd.terminal import console, print_json
 from apcd.tools.commands.log_options import load_log, print_note, with_log_options
 from apcd.tools.commands.progress import progress_bar
@@ -105,7 +106,7 @@ def _run(study: "Study", jobs: int | None, cluster: str | None) -> "Rows":
     total, noted = len(study.grid), time.monotonic()
     finished: dict[int, Rows] = {}
     outcomes = on_cluster(study, cluster) if cluster else on_pool(study, jobs)
-    with closing(outcomes), progress_bar(f"Sweeping {total:,} points", total) as advance:
+    with closing(outcomes), progress_bar(f"Sweeping {counted(total, 'point')}", total) as advance:
         for number, rows in outcomes:
             finished[number] = rows
             advance(1)

@@ -53,7 +53,7 @@ def _change(change: Change) -> list[str]:
     plan = change.plan
     lines = [f"{change.seconds:5.1f} s  plan v{change.version}: {change.why}"]
     if not plan.feasible:
-        return [*lines, f"{_INDENT}paused: {plan.reason}", ""]
+        return [*lines, f"{_INDENT}stopped: {plan.reason}", ""]
     fidelity = f"fidelity {plan.predicted.fidelity:.4f} (target {plan.target_fidelity:g})"
     lines.append(f"{_INDENT}{fidelity}, {format_rate(plan.predicted.goodput_hz)}")
     return [*lines, *(_INDENT + line.plain for line in diagram(plan, _DIAGRAM_WIDTH)), ""]

@@ -72,7 +72,9 @@ def _title(state: DemoState, width: int) -> Text:
 
 def _links(state: DemoState, width: int) -> Iterator[Text]:
     chart = _chart_width(width)
-    yield Text(f"{'Link':<11}{'raw fidelity, as learnt':<{chart + 7}}{'95% doubt':>12}{'truth':>10}", "bold")
+    yield Text(
+        f"{'Link':<11}{'raw fidelity, as learnt':<{chart + 7}}{'uncertainty':>12}{'truth':>10}", "bold"
+    )
     for link in state.links:
         name, used, true = link.link, link.link in state.plan.links, state.hardware[link.link]
         line = Text(f"{name:<11}", "" if used else "dim")
@@ -90,7 +92,7 @@ def _plan(state: DemoState, width: int) -> Iterator[Text]:
         heading.append(f"{format_rate(state.path.goodput_hz or 0.0)} for applications, after tests")
         yield heading
     else:
-        yield heading.append(f"paused: {change.plan.reason}", "red")
+        yield heading.append(f"stopped: {change.plan.reason}", "red")
     drawing = diagram(change.plan, width)
     yield from (*drawing, *[Text()] * (_DIAGRAM_LINES - len(drawing)))
 
@@ -110,7 +112,7 @@ def _fidelities(state: DemoState, width: int) -> Iterator[Text]:
     yield Text.assemble(
         (f"End-to-end fidelity, target {target:g} |  ", "bold"), (verdict_words(state.path), colour)
     )
-    said, true, doubt = (Text(f"{name:<11}") for name in ("apcd says", "truth", "95% doubt"))
+    said, true, doubt = (Text(f"{name:<11}") for name in ("apcd says", "truth", "error bar"))
     if bounds:
         said.append(f"{state.path.fidelity:.3f}  ").append(ruler(*bounds, "━", colour))
         said.append(f"{bounds[0]:.3f} to {bounds[1]:.3f}".rjust(22))

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from apcd.errors import ApcdError
+from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.replies import Status
 
 _POLL_S = 0.02  # Each poll costs the daemon a status.
@@ -27,7 +28,7 @@ def receipt(before: Status, status: Callable[[], Status], sent: Counter[str]) ->
             seen, moved_at = total, time.monotonic()
         if total >= count or time.monotonic() > moved_at + _STANDSTILL_S:
             why = "; ".join(one for one in after.problems if any(_names(one, name) for name in sent))
-            share = f"{min(refused or ignored, count):,} of {count:,} samples"
+            share = f"{min(refused or ignored, count):,} of {counted(count, 'sample')}"
             if refused and (why or total <= count):
                 raise ApcdError(f"the daemon refused {share}: {why or 'its log has the cause'}")
             if ignored and (why or total <= count):

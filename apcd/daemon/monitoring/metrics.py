@@ -19,14 +19,14 @@ _Gauges = dict[str, tuple[str, Callable[[Any], float | None]]]
 
 _PATH_GAUGES: _Gauges = {
     "version": ("The version in force.", lambda path: path.version),
-    "feasible": ("1 if the plan in force meets its target.", lambda path: path.feasible),
+    "feasible": ("1 if the plan in force is predicted to meet its target.", lambda path: path.feasible),
     "fidelity": ("The predicted fidelity.", lambda path: path.fidelity),
     "fidelity_low": ("The lower end of the 95% interval of the true fidelity.", lambda path: _bound(path, 0)),
     "fidelity_high": ("The upper end of that interval.", lambda path: _bound(path, 1)),
     "confirmed": ("1 if measurements confirm the target.", lambda path: path.verdict == "confirmed"),
     "confirm_seconds": ("About how long confirming it will take.", lambda path: path.confirm_s),
     "target_fidelity": ("The requested fidelity.", lambda path: path.target_fidelity),
-    "goodput_hz": ("The goodput that is left for applications.", lambda path: path.goodput_hz),
+    "goodput_hz": ("What applications can get: 0 if it is not running.", lambda path: path.goodput_hz),
     "share": ("The fraction of the time for which the path has its links.", lambda path: path.share),
     "paused": ("1 if its plan needs a link or a node that is paused.", lambda path: path.paused),
     "blocked": (
@@ -87,6 +87,11 @@ class _StatusCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status = asyncio.run_coroutine_threadsafe(self._status(), self._loop).result(_PATIENCE_S)
         yield GaugeMetricFamily("apcd_problems", "How many problems the status lists.", len(status.problems))
+        labels = ("kind", "severity", "subject")
+        problem = GaugeMetricFamily("apcd_problem", "1 for each problem, while it lasts.", labels=labels)
+        for one in status.ranked_problems:
+            problem.add_metric((one.kind, one.severity, one.subject), 1.0)
+        yield problem
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"apcd_{name}", meaning, status.counters[name])
         live = sum(job.state in ("offered", "waiting", "running") for job in status.jobs)

@@ -2,12 +2,13 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 
 from apcd.daemon.components import Components
-from apcd.daemon.monitoring.kinds import KINDS, MISTAKES
+from apcd.daemon.monitoring.kinds import ABOUT, CRITICAL, KINDS, MISTAKES
 from apcd.daemon.monitoring.paths import assured, path_outline
-from apcd.protocol.wire.replies import PathStatus, Problem
+from apcd.protocol.wire.replies import PathStatus, Problem, Severity
 
 _NAMES_PER_LINE = 5
 _HUNG_S = 30.0  # Far longer than a usual search or write.
@@ -20,30 +21,43 @@ _Findings = Iterator[tuple[str, str, object]]
 
 def current_problems(daemon: Components, paths: Iterable[PathStatus] | None = None) -> tuple[Problem, ...]:
     """The gravest first, and causes before what follows from them. ``paths`` spares it their outlines."""
-    now, found = time.monotonic(), []
+    now, requests = time.monotonic(), daemon.engine.requests
+    paths = paths or (path_outline(daemon, name, now) for name in requests)
     users: dict[tuple[str, str], list[str]] = defaultdict(list)
-    if paths is None:
-        paths = (path_outline(daemon, name, now) for name in daemon.engine.requests)
-    paths = [one for one in paths if one.path in daemon.engine.requests and (one.switch or not one.paused)]
-    for one in paths:
-        for about, names in (("path", [one.path]), ("link", one.links), ("node", one.nodes)):
-            for name in names:
-                users[about, name].append(one.path)
     sources = [_of_daemon(daemon, now), _of_links(daemon, now), _of_nodes(daemon, now)]
-    for findings in sources + [_of_path(daemon, one, now) for one in paths]:
-        for kind, subject, detail in findings:
-            if detail:
-                words = "" if detail is True else str(detail)
-                found.append(KINDS[kind].problem(kind, subject, words, users))
+    for one in paths:
+        if one.path in requests and (one.switch or not one.paused):
+            sources.append(_of_path(daemon, one, now))
+            for about, names in (("link", one.links), ("node", one.nodes)):
+                for name in names:
+                    users[about, name].append(one.path)
+    details: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for kind, subject, detail in chain(*sources):
+        if detail:
+            details[kind, subject].append("" if detail is True else str(detail))
+    found = (_problem(*key, "; ".join(words), users) for key, words in details.items())
     return tuple(sorted(found, key=lambda one: (one.severity != "critical", _RANKS[one.kind])))
 
 
-def in_lines(problems: Sequence[Problem]) -> Iterator[str]:
+def _problem(kind: str, subject: str, detail: str, users: Mapping[tuple[str, str], list[str]]) -> Problem:
+    about = ABOUT.get(kind.partition("_")[0], "daemon")
+    paths = (subject,) if about == "path" else tuple(users.get((about, subject), ()))
+    words, has_heading, _ = KINDS[kind][-1].partition(": |")
+    words = (f"{about} {{0}}: {words}{': {1}' * bool(detail)}" if has_heading else words).format(
+        subject, detail
+    )
+    severity: Severity = "critical" if kind in CRITICAL and (paths or about == "daemon") else "warning"
+    return Problem(kind, severity, about, subject, f"{words[0].upper()}{words[1:]}.", detail, paths)
+
+
+def in_lines(problems: Iterable[Problem]) -> Iterator[str]:
     """A line for each kind, with the first few that have it."""
-    lines: dict[str, list[str]] = {}
+    lines: dict[str, list[str]] = defaultdict(list)
     for one in problems:
-        heading, entry = KINDS[one.kind].line.format(one.subject, one.detail).partition("\0")[::2]
-        lines.setdefault(heading, []).append(entry)
+        heading, entry = (
+            part.format(one.subject, one.detail) for part in KINDS[one.kind][0].partition("|")[::2]
+        )
+        lines[heading].append(entry)
     for heading, entries in lines.items():
         more = f" and {len(entries) - _NAMES_PER_LINE} more" if len(entries) > _NAMES_PER_LINE else ""
         yield heading + ("; " if ": " in entries[0] else ", ").join(entries[:_NAMES_PER_LINE]) + more
@@ -58,7 +72,7 @@ def _of_daemon(daemon: Components, now: float) -> _Findings:
     yield "state_lost", "", now < daemon.agents.held_until and f"{daemon.agents.held_until - now:.1f} s"
     yield "not_recorded", "", daemon.recorder and daemon.recorder.problem
     yield "reload_failed", "", daemon.reload_error
-    yield from (("request_unfit", *one) for one in daemon.request_list.unfit.items())
+    yield from (("path_unfit", *one) for one in daemon.request_list.unfit.items())
     yield "internal_errors", "", daemon.counters.counts["internal_errors"]
     for name, cause in daemon.receiver.refusals.current(now, daemon.config.replan.stale_s):
         yield "telemetry_refused", name, cause
@@ -96,6 +110,7 @@ def _of_path(daemon: Components, path: PathStatus, now: float) -> _Findings:
     if path.version and not path.feasible:
         # Nodes are only asked about a plan that meets its target, so a switch shows that it is within reach.
         yield "path_awaits_plan" if path.switch else "path_stopped", name, path.reason or "it has no plan"
+    yield "path_unplanned", name, not path.version and daemon.first_plans.is_set()
     yield "path_not_running", name, path.not_running
     if path.health == "below_target" and measured:
         yield "path_below_target", name, f"{measured.fidelity:.4f}, below its target {path.target_fidelity:g}"

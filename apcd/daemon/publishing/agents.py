@@ -172,7 +172,7 @@ class Agents:
                 return f"node {node!r} cannot run it: {why}"
             for peer in session.peering.waiting_for if session.peering else ():
                 if peer in nodes:
-                    return f"node {node!r} cannot reach node {peer!r}"
+                    return f"node {node!r} is waiting for node {peer!r}"
         return None
 
     def _outage(self, node: str, now: float) -> str | None:

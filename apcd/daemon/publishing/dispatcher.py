@@ -29,7 +29,7 @@ from apcd.protocol.wire.replies import Change
 
 _OTHER_LINKS_PER_WRITE = 16  # They share the plan's write to the disk, and more would delay the plan.
 _SLICE_S = 0.004  # How long proposing may keep clients waiting.
-_OTHER_TIMES = "its route has other times"
+_OTHER_TIMES = "a delay or a duration on its route has changed"
 
 _log = structlog.get_logger()
 

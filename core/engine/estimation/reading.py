@@ -37,7 +37,7 @@ def movement(then: Reading, now: Reading, limits: Mapping[str, float]) -> str | 
             return why
     sd, sd_then = now.doubts.get(("", "f0"), 0.0), then.doubts.get(("", "f0"), 0.0)
     if max(sd, sd_then) > max(_CHANGE_OF_DOUBT * min(sd, sd_then), limits["f0"] / _LEAST_DOUBT):
-        return f"{link.name} f0 is known {'more' if sd < sd_then else 'less'} surely"
+        return f"the uncertainty of {link.name} f0 went from ±{sd_then:.2g} to ±{sd:.2g}"
     for name in link.nodes if link.ends != before.ends else ():
         for key in NODE_TIMES:
             if (new_s := getattr(link.node(name), key, None)) and new_s != getattr(

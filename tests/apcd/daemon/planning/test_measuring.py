@@ -104,7 +104,7 @@ def test_probes_confirm_a_path_and_what_they_show_lasts_until_that_value_is_edit
         wait_until(lambda: daemon.status().paths[0].verdict == "confirmed")
         learnt = believed_f0(daemon)
         assert learnt == pytest.approx([0.985] * 3, abs=0.004)
-        assert "confirmed: the true fidelity is 0.9" in shown() and "0.9600*" not in shown()
+        assert " confirmed " in shown() and "the true fidelity is 0.9" in shown() and "0.9600*" not in shown()
 
         assert daemon.reload()["event"] == "reloaded"
         assert believed_f0(daemon) == pytest.approx(learnt, abs=2e-4)
@@ -204,7 +204,7 @@ def test_reported_times_reach_the_program_of_a_running_node(tmp_path):
         for options in (["--link", "a-b", "--attempt-s", "0.010001"], ["--node", "a", "--t-store-s", "2e-3"]):
             assert run_apcd("send", "--config", daemon.config_file, *options).returncode == 0
         wait_until(lambda: (chain()["hops"][0]["attempt_s"], chain()["store_s"][0]) == (0.010001, 2e-3))
-        assert daemon.status().paths[0].why == "its route has other times"
+        assert daemon.status().paths[0].why == "a delay or a duration on its route has changed"
 
 
 def test_a_dark_link_is_named_and_the_silence_of_an_idle_one_or_a_removed_path_is_no_problem(tmp_path):

@@ -35,7 +35,7 @@ def test_the_loop_closes_survives_a_kill_is_replayed_and_can_be_reset(tmp_path):
                 if number == 2:
                     wait_until(lambda: daemon.snapshot()["ac"].steps_version > 1)
         assert truly(daemon.snapshot()["ac"], true).fidelity >= 0.927
-        assert "correction: fidelity -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
+        assert "predicted fidelity by -0.0" in run_apcd("status", "--config", daemon.config_file).stdout
         with daemon.control() as control:
             change = control.history()[1]
         assert change.measured.fidelity_interval[0] < change.measured.fidelity < 0.92

@@ -62,6 +62,10 @@ async def test_a_refusal_stops_a_plan_that_misses_its_target_and_shows(daemon):
         assert now.plan["steps"] == before.plan["steps"]
         assert now.plan["predicted"]["fidelity"] < 0.93
         assert status.paths[0].switch.refusals == {"a": "one qubit only"}
+        assert re.fullmatch(
+            r"the plan in force fell to 0\.9\d+, below its target 0\.93, .* blocked by node a: .*",
+            status.paths[0].why,
+        )
         assert status.problems == (
             "below target until the nodes take a newer plan: ac",
             "a newer plan is blocked: ac",
