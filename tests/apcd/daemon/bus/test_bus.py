@@ -348,7 +348,7 @@ def test_status_shows_problems_and_names_as_text(daemon):
     wait_until(lambda: not daemon.snapshot()["follow"].plan["feasible"])
     shown = cli(daemon, "status", "--check")
     assert shown.returncode == 1
-    assert "link down: follow" in shown.stdout
+    assert "critical: Link follow is down." in shown.stdout
     assert ODD in shown.stdout
     command = [*APCD, "status", "--watch", "--json", "--every", "0.05", "-c", daemon.config_file]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:

@@ -26,8 +26,9 @@ async def test_a_path_delivers_nothing_once_a_node_has_left_until_it_is_paused_o
         assert found(daemon) == []  # A lab may only subscribe to plans.
         async with contextlib.AsyncExitStack() as others:
             for node in "ab":
-                await others.enter_async_context(Agent(node, daemon.bus))
-            async with Agent("c", daemon.bus):
+                await anext(await others.enter_async_context(Agent(node, daemon.bus)))
+            async with Agent("c", daemon.bus) as agent:
+                await anext(agent)
                 assert found(daemon) == []
             assert found(daemon) == [
                 ("node_left", "c", "critical", ("ac",)),
@@ -43,7 +44,7 @@ async def test_a_path_delivers_nothing_once_a_node_has_left_until_it_is_paused_o
         with daemon.control() as control:
             control.forget("a")
             control.forget("b")
-            control.pause(node="c")
+            control.pause("node", "c")
         assert (found(daemon), health(daemon)) == ([], {"ac": "paused", "ab": "resting"})
 
 
@@ -77,7 +78,7 @@ def test_many_stale_links_do_not_hide_one_that_is_down(tmp_path):
             ("path_stopped", "ac", "critical", ("ac",)),
             ("link_down", "s8", "warning", ()),
         ]
-        assert [one.subject for one in daemon.status().ranked_problems if one.bears_on("ac")][0] == "b-c"
+        assert {one.subject for one in daemon.status().ranked_problems if one.bears_on("ac")} == {"b-c", "ac"}
         lines = run_apcd("status", "--config", daemon.config_file).stdout.splitlines()
         assert lines[1] == "critical: Link b-c is down."
         assert re.fullmatch(r"warning: And \d more of this kind\.", lines[9])

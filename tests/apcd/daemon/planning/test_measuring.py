@@ -97,7 +97,7 @@ def test_probes_confirm_a_path_and_what_they_show_lasts_until_that_value_is_edit
             assert result.returncode == 0, result.stdout
             return " ".join(result.stdout.split())
 
-        assert "unconfirmed: nothing is measured" in shown() and "a-b 0.9600*" in shown()
+        assert "ac: nothing is measured" in shown() and "a-b 0.9600*" in shown()
         with bare.sender(daemon) as socket:
             for link in ("a-b", "b-c", "c-d"):  # A Werner state errs in 2/3 of its infidelity.
                 assert send(socket, daemon, f"telemetry/{link}/", link=link, probe=probed(link, 100, 10_000))
@@ -152,7 +152,7 @@ def test_the_status_needs_no_kernel_while_they_compile(tmp_path):
             send(socket, daemon, "telemetry/a-b/", link="a-b", probe=probed("a-b", 20))
         assert daemon.terminate() == 0
         start_compiling(daemon, tmp_path)
-        assert "being compiled" in daemon.status().problems[0]
+        assert "compiling" in [one.kind for one in daemon.status().ranked_problems]
         with bare.sender(daemon) as socket:
             bare.report(socket, "a-b", probe=probed("a-b", 20) | {"hold_s": 1.0})
         daemon.status()
@@ -163,7 +163,7 @@ def test_the_status_needs_no_kernel_while_they_compile(tmp_path):
 def test_what_a_lab_switches_off_is_not_asked_for(tmp_path):
     # A path that cannot run leaves its link idle, and one that barely meets its target is worth measuring.
     config = LAB.replace("= 0.9\n", "= 0.915\n") + IDLE
-    with DaemonProcess(tmp_path, config) as daemon, described(daemon, "abcd") as (a, _, _, d):
+    with DaemonProcess(tmp_path, config) as daemon, described(daemon, "abcd") as (a, b, c, d):
 
         def asked(setting):
             """What is spent on the path, and the idle link's probes."""
@@ -182,7 +182,11 @@ def test_what_a_lab_switches_off_is_not_asked_for(tmp_path):
         assert asked("feedback = false") == (False, False, False)
         assert asked("probes = false") == (True, False, False)
         assert asked("measure_share = 0") == (False, False, True)
+        for node in (a, b, c):
+            node.join()
         assert daemon.status().paths[0].goodput_hz == daemon.snapshot()["ac"].plan["predicted"]["goodput_hz"]
+        for node in (a, b, c):
+            node.ask("leave")
 
         asked("feedback = false")
         with bare.sender(daemon) as socket:
