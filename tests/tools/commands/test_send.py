@@ -120,7 +120,7 @@ def test_without_a_config_names_are_checked_against_the_daemon(daemon):
         ("", "give either a log"),
         ("--f0 0.9", "say whose values"),
         ("--link a-b --f0 93", "f0 must be a number from 0 to 1"),
-        ("--link a-b --f0 0.9 --alpha 0.1", "refused 1 of 1 samples: telemetry is refused: a-b: alpha"),
+        ("--link a-b --f0 0.9 --alpha 0.1", "refused 1 of 1 sample: telemetry is refused: a-b: alpha"),
         ("absent.csv --follow", "absent.csv: cannot be read"),
         ("log.csv --speed 0", "must be above 0"),
     ],

@@ -92,4 +92,4 @@ def test_a_frame_fills_the_screen_and_no_more(plan, width, height):
     assert len(lines) == height
     assert max(map(len, lines)) <= width
     assert "".join(lines).translate(ASCII_STAND_INS).isascii()
-    assert width < 80 or any("paused: link 'r1-r2' is down" in line for line in lines)
+    assert width < 80 or any("stopped: link 'r1-r2' is down" in line for line in lines)

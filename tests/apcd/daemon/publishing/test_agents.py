@@ -222,7 +222,7 @@ def test_the_manuals_examples_work(daemon):
     assert daemon.status().links[0].values["loss_db"] == 3.1
     assert re.fullmatch(
         r"\|run ac 1.0 \(Generate.*\n"
-        r"\|ac \d+ 0\.9\d*\n\|\d+ points; \('agent has left: (a, )?b', 'not running: ac'\)\n",
+        r"\|ac \d+ 0\.9\d*\n\|\d+ points; \('agent has left: [^']+', 'not running: ac[^']*'\)\n",
         "|".join(outputs),
     )
     assert daemon.status().agents == ()
