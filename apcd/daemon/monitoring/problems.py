@@ -7,7 +7,8 @@ from itertools import chain
 
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.kinds import ABOUT, CRITICAL, KINDS, MISTAKES
-from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.daemon.monitoring.paths import assured
+from apcd.daemon.monitoring.turns import in_turns
 from apcd.protocol.wire.replies import PathStatus, Problem, Severity
 
 _NAMES_PER_LINE = 5
@@ -19,12 +20,12 @@ _Findings = Iterator[tuple[str, str, object]]
 """A kind, a subject, and a detail in words. ``True`` is no detail, and what is false is no problem."""
 
 
-def current_problems(daemon: Components, paths: Iterable[PathStatus] | None = None) -> tuple[Problem, ...]:
-    """The gravest first, and causes before what follows from them. ``paths`` spares it their outlines."""
+async def current_problems(daemon: Components, paths: Iterable[PathStatus]) -> tuple[Problem, ...]:
+    """The gravest first, and causes before what follows from them. Outlines will do for ``paths``."""
+    of_links = await in_turns(lambda: daemon.engine.links, lambda name: list(_of_link(daemon, name)))
     now, requests = time.monotonic(), daemon.engine.requests
-    paths = paths or (path_outline(daemon, name, now) for name in requests)
     users: dict[tuple[str, str], list[str]] = defaultdict(list)
-    sources = [_of_daemon(daemon, now), _of_links(daemon, now), _of_nodes(daemon, now)]
+    sources = [_of_daemon(daemon, now), chain(*of_links), _of_nodes(daemon, now)]
     for one in paths:
         if one.path in requests and (one.switch or not one.paused):
             sources.append(_of_path(daemon, one, now))
@@ -78,16 +79,15 @@ def _of_daemon(daemon: Components, now: float) -> _Findings:
         yield "telemetry_refused", name, cause
 
 
-def _of_links(daemon: Components, now: float) -> _Findings:
-    table, configured = daemon.engine.telemetry, daemon.config.network.links
-    for name, link in daemon.engine.links.items():
-        status = table.status(name, now, in_use=daemon.engine.loop.is_in_use(name))
-        yield from ((f"link_{MISTAKES[finding]}", name, detail) for finding, detail in status.problems)
-        if not table.is_paused(name):
-            yield "link_dark" if table.belief.said[name].up else "link_down", name, not link.up
-            yield "link_stale", name, status.stale
-            is_faint = link.attempt_success < _FAR_SLOWER * configured[name].attempt_success
-            yield "link_faint", name, link.is_usable and is_faint
+def _of_link(daemon: Components, name: str) -> _Findings:
+    table, link = daemon.engine.telemetry, daemon.engine.links[name]
+    status = table.status(name, time.monotonic(), in_use=daemon.engine.loop.is_in_use(name))
+    yield from ((f"link_{MISTAKES[finding]}", name, detail) for finding, detail in status.problems)
+    if not table.is_paused(name):
+        yield "link_dark" if table.belief.said[name].up else "link_down", name, not link.up
+        yield "link_stale", name, status.stale
+        is_faint = link.attempt_success < _FAR_SLOWER * daemon.config.network.links[name].attempt_success
+        yield "link_faint", name, link.is_usable and is_faint
 
 
 def _of_nodes(daemon: Components, now: float) -> _Findings:

@@ -1,10 +1,8 @@
 """The reply to ``status``."""
 
-import asyncio
 import math
 import time
-from collections.abc import Callable, Collection
-from typing import TypeVar
+from collections.abc import Collection
 
 from msgspec import structs
 
@@ -14,23 +12,21 @@ from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.paths import assured, path_outline
 from apcd.daemon.monitoring.problems import current_problems, in_lines
+from apcd.daemon.monitoring.turns import in_turns
 from apcd.daemon.state.reported import link_values, with_raw_pair
 from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status
 
-_TURN_S = 0.004  # How long a status may keep heartbeats and telemetry waiting.
 _LIMITS = ("memory_qubits", "interfaces")
-
-Row = TypeVar("Row")
 
 
 async def read_status(daemon: Components) -> Status:
     engine = daemon.engine
-    paths = await _rows(lambda: engine.requests, lambda name: _path(daemon, name))
-    found = await _rows(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name))
+    paths = await in_turns(lambda: engine.requests, lambda name: _path(daemon, name))
+    found = await in_turns(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name))
     nodes = {one.node: one for one in found if one}
-    links = await _rows(lambda: engine.links, lambda name: _link(daemon, name, nodes))
+    links = await in_turns(lambda: engine.links, lambda name: _link(daemon, name, nodes))
+    problems = await current_problems(daemon, paths)
     now, paused = time.monotonic(), engine.telemetry.paused
-    problems = current_problems(daemon, paths)
     return Status(
         epoch=daemon.epoch,
         uptime_s=now - daemon.started,
@@ -46,18 +42,6 @@ async def read_status(daemon: Components) -> Status:
         nodes=tuple(nodes.values()),
         pauses=tuple(daemon.pauses.current.values()),
     )
-
-
-async def _rows(present: Callable[[], Collection[str]], row: Callable[[str], Row]) -> tuple[Row, ...]:
-    """A large network is read in turns, between which names may go."""
-    rows, turn_ends = [], time.monotonic() + _TURN_S
-    for name in list(present()):
-        if name in present():
-            rows.append(row(name))
-        if time.monotonic() > turn_ends:
-            await asyncio.sleep(0)
-            turn_ends = time.monotonic() + _TURN_S
-    return tuple(rows)
 
 
 def _path(daemon: Components, name: str) -> PathStatus:

@@ -14,7 +14,7 @@ from apcd.core.engine.estimation.metrics import LONGEST_T2_S
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.paths import assured, path_outline
 from apcd.daemon.monitoring.problems import current_problems
-from apcd.daemon.monitoring.status import _rows as in_turns
+from apcd.daemon.monitoring.turns import in_turns
 from apcd.daemon.process.worker import Worker
 from apcd.daemon.state import timeline
 from apcd.daemon.state.reported import link_values
@@ -71,7 +71,7 @@ class Timekeeper:
 
         links = await in_turns(lambda: engine.links, link)
         paths = await in_turns(lambda: engine.requests, path)
-        self.note(paths, links, current_problems(daemon, paths))
+        self.note(paths, links, await current_problems(daemon, paths))
         if self._spans or self._looked_at >= self._written_at + _WRITE_EVERY_S:
             await self.write()
 
