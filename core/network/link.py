@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
 import msgspec
 from msgspec import Meta, structs
@@ -27,6 +27,8 @@ from apcd.protocol.plans.tree import Hop
 
 Alpha = Annotated[float, Meta(ge=1e-6, le=0.999)]
 """The bright-state population of a single-click attempt."""
+BellState = Literal["phi+", "psi+", "psi-", "phi-"]
+BELL_STATES: tuple[BellState, ...] = get_args(BellState)
 
 FIBRE_KM_PER_S = 2e5  # Light in glass of index 1.5.
 FIBRE_DB_PER_KM = 0.2  # Standard fibre at 1550 nm.
@@ -84,6 +86,8 @@ class Link(Named, frozen=True, kw_only=True):
     calibrate_every_s: Annotated[float, Meta(ge=0.01, le=1e7)] | None = None
     """The longest time from the start of one calibration to that of the next."""
     calibrate_s: PositiveSeconds | None = None
+    bell_state: BellState = "phi+"
+    """The state that it is meant to make. ``bell`` is kept as if that had been corrected to Φ+."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +100,8 @@ class Link(Named, frozen=True, kw_only=True):
                 f"length_km implies a loss above {MAX_LOSS_DB:g} dB; is it in km? Or set loss_db"
             )
         self._check_state()
+        if self.bell and (turn := BELL_STATES.index(self.bell_state)) and self.bell[turn] > self.bell[0]:
+            structs.force_setattr(self, "bell", tuple(self.bell[at ^ turn] for at in range(4)))
         self._check_single_click()
         if (self.calibrate_s is None) != (self.calibrate_every_s is None):
             key = "calibrate_every_s" if self.calibrate_s else "calibrate_s"

@@ -36,7 +36,7 @@ class TelemetryPublisher:
     def send(self, link: str, /, *, ts: float | None = None, **values: Any) -> None:
         """Send any of ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` and ``up``.
 
-        ``f0_sd`` is the standard error of the fidelity. ``counts`` can take the place of ``f0``, and
+        ``f0_sd`` is the standard error of the fidelity. ``counts`` or QBERs can replace ``f0``, and
         ``attempts`` with ``heralds`` that of ``loss_db``. On a single-click link, ``alpha`` is the setting
         at which they were measured. ``ts`` is when, in Unix seconds. NumPy values are fine.
         """

@@ -12,7 +12,7 @@ from msgspec import UNSET
 from apcd.names import is_name
 from apcd.protocol.errors import MalformedError, RefusedError
 from apcd.protocol.wire.measuring import Counts, Parity
-from apcd.protocol.wire.messages import NODE_TIMES, WIRE_VERSION, Delivered, Telemetry
+from apcd.protocol.wire.messages import NODE_TIMES, QBERS, WIRE_VERSION, Delivered, Telemetry
 from apcd.protocol.wire.replies import Failure, Reply
 from apcd.protocol.wire.requests import Request
 
@@ -31,14 +31,14 @@ Body = TypeVar("Body", bound=msgspec.Struct)
 _ERROR_LENGTH = 200  # Keeps an error to about two lines of a log.
 _BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four decimals pass.
 _ERRORS = ("p1", "p2", "p_meas", "p_meas_0", "p_meas_1")
-_ALLOWED = dict.fromkeys(("f0", "f0_sd", *_ERRORS), "a number from 0 to 1") | {
+_ALLOWED = dict.fromkeys(("f0", "f0_sd", *QBERS, *_ERRORS), "a number from 0 to 1") | {
     **dict.fromkeys(("link", "node", "path"), "text of 1 to 200 characters"),
     **dict.fromkeys(("heralds", "pairs", "steps_version"), "a whole number, 0 or more"),
     "v": f"{WIRE_VERSION}",
     "ts": "a time in Unix seconds",
     "loss_db": "a number from 0 to 300",
     "bell": "four numbers from 0 to 1",
-    "up": "true or false",
+    **dict.fromkeys(("up", "as_measured"), "true or false"),
     "counts": "a map from xx, yy or zz to two whole numbers, [same, total]",
     "attempts": "a whole number, 1 or more",
     "alpha": "a number from 1e-6 to 0.999",
@@ -142,7 +142,7 @@ def _check_state(message: Telemetry) -> None:
             raise MalformedError("f0 and bell both describe the raw pair: give only one")
         if abs(sum(message.bell) - 1.0) > _BELL_SUM_TOLERANCE:
             raise MalformedError(f"bell must be four weights that sum to 1, not to {sum(message.bell):.6g}")
-    elif message.f0 is UNSET and message.f0_sd is not UNSET:
+    elif message.f0_sd is not UNSET and message.values.keys().isdisjoint(("f0", *QBERS)):
         raise MalformedError("f0_sd is the standard error of f0 or bell: give one of them too")
     if message.counts is not UNSET:
         if message.f0 is not UNSET or message.bell is not UNSET:

@@ -13,6 +13,8 @@ WIRE_VERSION = 1
 
 NODE_TIMES = ("delay_s", "t_1q_s", "t_2q_s", "t_meas_s", "t_store_s")
 """What a node can time for itself."""
+QBERS = ("qber_x", "qber_y", "qber_z")
+"""In each basis, the share of raw pairs with wrong outcomes."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 UnixSeconds = Annotated[float, Meta(ge=0, le=1e19)]
@@ -53,6 +55,10 @@ class Telemetry(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, o
     t_2q_s: _Duration | UnsetType = UNSET
     t_meas_s: _Duration | UnsetType = UNSET
     t_store_s: _Duration | UnsetType = UNSET
+    qber_x: _Probability | UnsetType = UNSET
+    qber_y: _Probability | UnsetType = UNSET
+    qber_z: _Probability | UnsetType = UNSET
+    as_measured: bool | UnsetType = UNSET
     t1_s: Annotated[float, Meta(ge=1e-15, le=1e300)] | UnsetType = UNSET
     p_meas_0: _Probability | UnsetType = UNSET
     p_meas_1: _Probability | UnsetType = UNSET

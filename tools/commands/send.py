@@ -3,7 +3,7 @@
 import json
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +15,7 @@ import typer
 from apcd.commands.bus_options import with_bus
 from apcd.config import load_config
 from apcd.core.belief.counts import BASES
+from apcd.core.engine.estimation.bases import in_frame, qbers_in
 from apcd.core.engine.estimation.sample import SAMPLE_TYPES, checked_node_sample, checked_sample
 from apcd.errors import InputError
 from apcd.protocol import Bus, BusError, ControlClient, TelemetryPublisher
@@ -71,6 +72,9 @@ def command(
     p_meas: Annotated[float | None, _value("The error of a measurement.")] = None,
     up: Annotated[bool | None, _value("Whether the link works.", "--up/--down")] = None,
     f0_sd: Annotated[float | None, _value("The standard error of the fidelity.")] = None,
+    qber_x: Annotated[float | None, _value("In place of --f0: the share of wrong outcomes in X.")] = None,
+    qber_y: Annotated[float | None, _value("That in Y.")] = None,
+    qber_z: Annotated[float | None, _value("That in Z.")] = None,
     xx: Annotated[
         _Counts, _value("In place of --f0: pairs with equal outcomes in X, and all measured.")
     ] = None,
@@ -92,6 +96,8 @@ def command(
     values = {key: given[key] for key in SAMPLE_TYPES if key in given}
     if counts := {basis: given[basis] for basis in BASES if basis in given}:
         values["counts"] = counts
+    if counts or bell:
+        values["as_measured"] = True
     if node is not None and (log_options.link or not values):
         raise InputError("--node takes the place of --link, as in --node b --t2-s 0.5")
     logs = logs or []
@@ -141,7 +147,8 @@ def _from_options(values: dict[str, Any], link: str | None, links: Collection[st
     names = LinkNames(links, {})
     if link is None and len(links or ()) != 1:
         raise InputError(f"say whose values these are, as in --link {names.example}")
-    return Sample(time.time(), names.require(link or names.example, "--link"), checked_sample(values))
+    link, values = names.require(link or names.example, "--link"), checked_sample(values)
+    return Sample(time.time(), link, in_frame(links[link], values) if isinstance(links, Mapping) else values)
 
 
 def _send_live(log: Path, links: Collection[str] | None, options: LogOptions, deliver: _Deliver) -> None:
@@ -172,6 +179,8 @@ def _sender(bus: Bus, before: Status | None, stamps: Stamps | None) -> Iterator[
 
 def _show(sample: Sample) -> None:
     plain = msgspec.to_builtins(sample.values)
-    values = (f"{key}={json.dumps(plain[key])}" for key in SAMPLE_TYPES if key in plain)
+    values = [f"{key}={json.dumps(plain[key])}" for key in SAMPLE_TYPES if key in plain]
+    if len(rates := qbers_in(plain).values()) == 2 and "as_measured" not in plain:
+        values.append(f"(fidelity from {max(1 - sum(rates), 0):.4g} to {1 - max(rates):.4g})")
     name = printable(sample.link if sample.kind == "link" else f"{sample.kind} {sample.link}")
     print(format_time(sample.ts), name, *values, flush=True)

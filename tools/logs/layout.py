@@ -8,13 +8,11 @@ from pathlib import PurePath
 from shlex import quote
 from typing import Any, NamedTuple
 
-from apcd.core.engine.estimation.sample import PLAIN_KEYS
 from apcd.core.network.node import NODE_METRICS
 from apcd.errors import InputError
 from apcd.tools.logs.columns.column import Column, listed, only_one
-from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities
-from apcd.tools.logs.columns.outages import RAW_KEYS
-from apcd.tools.logs.columns.quantities import KEY_RATE, LOSS, QBER, QUANTITIES, Quantity
+from apcd.tools.logs.columns.headings import Headings, Meaning, named_quantities, split_labels
+from apcd.tools.logs.columns.quantities import KEY_RATE, LOSS, TRANSMITTANCE, WORD, Quantity
 from apcd.tools.logs.columns.rows import Header
 from apcd.tools.logs.columns.survey import Survey
 from apcd.tools.logs.columns.values import (
@@ -26,11 +24,13 @@ from apcd.tools.logs.columns.values import (
 )
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import quoted
+from apcd.tools.logs.text.options import METRIC_HELP
 from apcd.tools.logs.times.column import TimeColumn
 from apcd.tools.logs.times.search import TimeSearch
 from apcd.tools.logs.times.zones import TitleZone, Zones, title_zone, zone_in_headings
 
 _CACHED_COLUMNS = 32
+_IDLE_WORDS = {"raw", "sifted", "mean", "avg", "average", "measured", "estimated", "total", "link", "db"}
 
 
 class UnusableHeader(InputError):
@@ -54,8 +54,6 @@ class Layout:
     """A row that names a node, and no link, is that node's."""
     fields: dict[str | None, list[Field]]
     """By link. Under None stand the fields of the link that each row names."""
-    is_plain: bool
-    """Whether each field gives a telemetry key that stands alone."""
 
 
 class Layouts:
@@ -96,7 +94,6 @@ class Layouts:
             link.at if link else None,
             node.at if node else None,
             fields,
-            all(field.key in PLAIN_KEYS for group in fields.values() for field in group),
         )
 
     def _besides_times(self, columns: list[Column], times: list[Column]) -> list[Column]:
@@ -155,7 +152,7 @@ class Layouts:
         return (
             f"no column is a known metric of a link (there are {listed(columns)}): say what they hold, as in "
             f"--map {column.option(metric)} or --map {column.option(f'{self._links.example}/{metric}')}. "
-            f"The metrics are {', '.join(quantity.name for quantity in QUANTITIES)}"
+            + METRIC_HELP
         )
 
     def _has_valid_unit(self, column: Column, quantity: Quantity) -> bool:
@@ -196,11 +193,9 @@ class Layouts:
             for column in rivals:
                 if column != best:
                     self._notes.remark(f"{key} is taken from column {best.label}, not {column.label}")
-                    if columns[column] is QBER and field.key != QBER.name:  # It still shows the outages.
-                        fields.append(self._field(column, QBER))
-            may_have_sd = key == "f0" and not any(quantity.key == "f0_sd" for quantity in columns.values())
+            may_have_sd = key in ("f0", "error_rate") and all(q.key != "f0_sd" for q in columns.values())
             if may_have_sd and any(map(has_uncertainty, self._survey.first_cells(best))):
-                fields.append(field._replace(key="f0_sd", read=partial(read_uncertainty, field.read)))
+                fields.append(field._replace(key=f"{key}_sd", read=partial(read_uncertainty, field.read)))
         return fields
 
     def _field(self, column: Column, quantity: Quantity) -> Field:
@@ -210,10 +205,8 @@ class Layouts:
             # Instruments give few digits, so cells repeat.
             is_cached = len(self._readers) < _CACHED_COLUMNS
             self._readers[name, meaning] = lru_cache(maxsize=2048)(read) if is_cached else read
-        key = quantity.name if quantity.name in RAW_KEYS else quantity.key
-        if quantity is LOSS and meaning.unit in ("%", "fraction"):
-            key = "transmittance"  # All of the light may be lost.
-        return Field(at, name, key, self._readers[name, meaning])
+        may_be_dark = quantity is TRANSMITTANCE or (quantity is LOSS and meaning.unit in ("%", "fraction"))
+        return Field(at, name, "transmittance" if may_be_dark else quantity.key, self._readers[name, meaning])
 
 
 def _link_and_node(columns: list[Column]) -> tuple[Column | None, Column | None]:
@@ -228,8 +221,10 @@ def _link_and_node(columns: list[Column]) -> tuple[Column | None, Column | None]
 
 
 def _likely_metric(column: Column, row: list[str], *, must_be_one: bool = False) -> str | None:
-    """For a hint: what some words of the heading name. Only a transmittance, in dB, can be negative."""
-    spans = named_quantities(tidy(column.name))
-    named = next((quantity.name for start, end, quantity, _ in spans if end - start > 1), None)
-    is_negative = tidy(row[column.at]).startswith("-") and is_number(row[column.at])
+    """For a hint: what the heading names, if no other word may change that."""
+    text = tidy(split_labels(column.name)[0]).casefold()
+    spans = (span for span in named_quantities(text) if span[1] - span[0] > 1)
+    rests = ((quantity, WORD.findall(f"{text[:start]} {text[end:]}")) for start, end, quantity, _ in spans)
+    named = next((quantity.name for quantity, rest in rests if _IDLE_WORDS.issuperset(rest)), None)
+    is_negative = tidy(row[column.at]).startswith("-") and is_number(row[column.at])  # Only a transmittance.
     return "transmittance" if is_negative and (named == LOSS.name if named else must_be_one) else named

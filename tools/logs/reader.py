@@ -8,14 +8,15 @@ The samples still bear the marks of ``outages``.
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 from shlex import quote
 from typing import Any
 
 from msgspec import structs
 
-from apcd.core.engine.estimation.sample import checked_node_sample
+from apcd.core.engine.estimation.bases import in_frame
+from apcd.core.engine.estimation.sample import PLAIN_KEYS, checked_node_sample
 from apcd.core.network.checked import check_name
 from apcd.errors import InputError, suggestion
 from apcd.tools.logs.columns.headings import Headings
@@ -27,6 +28,7 @@ from apcd.tools.logs.columns.together import join_parts
 from apcd.tools.logs.formats.delimited import DelimitedTable
 from apcd.tools.logs.formats.header_search import head_of
 from apcd.tools.logs.formats.json_rows import is_json, json_records, json_rows
+from apcd.tools.logs.formats.series import series_rows
 from apcd.tools.logs.formats.trace import recorded_samples
 from apcd.tools.logs.layout import Field, Layout, Layouts, UnusableHeader
 from apcd.tools.logs.text.lines import Text, tidy
@@ -44,6 +46,7 @@ class Reader:
         self.has_metrics = False
         """Whether any value has been read but key rates, which only tell outages."""
         self._options, self._notes, self._links = options, notes, LinkNames(links, options.rename)
+        self._configured = links if isinstance(links, Mapping) else {}
         self.headings = Headings(options, self._links)
         self._has_values: dict[str, bool] = {}
         """By column of the file being read."""
@@ -63,6 +66,8 @@ class Reader:
 
     def _begin(self, text: Text) -> Iterator[Sample]:
         while not is_json(head := head_of(text.preview())):
+            if any(series_rows(head, Notes())):
+                return self._from_rows(text, series_rows, None)
             try:
                 table = DelimitedTable(head, self.headings, self._options, live=text.live)
                 return self._from_rows(text, table.rows, table.separator)
@@ -82,7 +87,18 @@ class Reader:
                 self._notes.skip(line, "row", trouble)
             else:
                 self.has_metrics = True
-                yield sample if link == sample.link else structs.replace(sample, link=link)
+                yield from self._framed(line, structs.replace(sample, link=link))
+
+    def _framed(self, line: int, sample: Sample) -> Iterator[Sample]:
+        """With no config at hand, the daemon does this."""
+        try:
+            if sample.kind == "link" and sample.link in self._configured:
+                sample = structs.replace(
+                    sample, values=in_frame(self._configured[sample.link], sample.values)
+                )
+            yield sample
+        except InputError as error:
+            self._notes.skip(line, "row", str(error))
 
     def _from_rows(self, text: Text, split: _RowSplitter, separator: str | None) -> Iterator[Sample]:
         notes, headings = self._notes, self.headings
@@ -91,28 +107,30 @@ class Reader:
         )
         rows, outages = widened(split(text.lines(notes), notes), headings), OutageSigns(notes)
         layouts = Layouts(headings, survey, live=text.live)
+        named: dict[str, set[str]] = {}
         for line, ts, layout, cells in self._timed(rows, layouts, keys_vary=separator is None):
             is_empty = True
             for link, fields in layout.fields.items():
                 if not (values := self._values(line, fields, cells)):
                     continue
                 is_empty = False
+                kind, _, name = link.rpartition("/") if link else ("link", "", cells[layout.link_at or 0])
+                node = "" if link or layout.node_at is None else tidy(cells[layout.node_at])
+                if kind == "node" or (node and (layout.link_at == layout.node_at or not tidy(name))):
+                    yield from self._of_node(line, ts, node or name, values)
+                    continue
+                link, trouble = self._link_of(name) if kind else (name, "")
                 if link is None:
-                    name = cells[layout.link_at or 0]
-                    node = "" if layout.node_at is None else tidy(cells[layout.node_at])
-                    if node and (layout.link_at == layout.node_at or not tidy(name)):
-                        yield from self._of_node(line, ts, node, values)
-                        continue
-                    link, trouble = self._link_of(name)
-                    if link is None:
-                        notes.skip(line, "row", trouble)
-                        continue
+                    notes.skip(line, "row", trouble)
+                    continue
                 self.has_metrics = self.has_metrics or values.keys() != {"key_rate"}
-                if not layout.is_plain or values.get("loss_db") == math.inf:
-                    outages.mark(line, ts, link, values)
-                    join_parts(line, values, notes)
-                if values:
+                if PLAIN_KEYS.issuperset(values) and values.get("loss_db") != math.inf:
                     yield Sample(ts, link, values)
+                    continue
+                outages.mark(line, ts, link, values)
+                join_parts(line, values, named.setdefault(link, set()), notes)
+                if values:
+                    yield from self._framed(line, Sample(ts, link, values))
             if is_empty:
                 notes.pass_over(line, "no value to read")
         outages.finish()

@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from apcd.protocol.wire.messages import QBERS
 from apcd.trace_file import Sample
 
 _BLOCK = 256  # Samples in one statement. With one each, SQLite would take longer than reading the log.
@@ -101,7 +102,8 @@ def _agree(earlier: Sample, later: Sample) -> bool:
         and later.kind != "path"
         and _STAND_ALONE.isdisjoint(joined)
         and later.values.items() <= joined.items()
-        and not ("f0" in joined and "bell" in joined)
+        and ("f0" in joined) + ("bell" in joined) + any(key in joined for key in QBERS) <= 1
+        and earlier.values.get("as_measured") == later.values.get("as_measured")
     )
 
 

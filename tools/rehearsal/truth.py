@@ -13,6 +13,7 @@ from apcd.errors import InputError
 from apcd.protocol.plans.ghz import GHZPlan
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Plan
+from apcd.protocol.wire.messages import QBERS
 from apcd.tools.logs.log import Log
 from apcd.tools.testbed.execution import on_real_circuits
 from apcd.tools.testbed.lab import Lab
@@ -38,10 +39,11 @@ def changes_in(log: Log, hardware: Network) -> Iterator[Change]:
             yield Change(time_s, name, given, of_node=True)
         elif sample.kind == "link":
             values = {key: value for key, value in given.items() if key in METRICS}
-            if "counts" in given or "attempts" in given:
+            is_by_basis = not given.keys().isdisjoint(("counts", *QBERS))
+            if is_by_basis or "attempts" in given:
                 estimate.observe(name, given, time_s)
                 estimate.settle(time_s)
-                if "counts" in given:
+                if is_by_basis:
                     values["bell"] = estimate.links[name].state
                 if "attempts" in given:
                     values["loss_db"] = estimate.links[name].total_loss_db

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from math import inf
 from typing import Any
 
-from apcd.core.engine.estimation.sample import METRIC_OF, PLAIN_KEYS, taken_at_its_word
+from apcd.core.engine.estimation.sample import METRIC_OF, PLAIN_KEYS, SETTINGS, taken_at_its_word
 from apcd.core.network.link import Link
 from apcd.tools.replay.bins import Bins, Held
 from apcd.tools.replay.result import ReplayResult
@@ -35,5 +35,5 @@ def _as_metrics(values: Mapping[str, Any], link: Link) -> Mapping[str, Any]:
     if PLAIN_KEYS.issuperset(values):
         return values
     link = taken_at_its_word(link, values)
-    metrics = dict.fromkeys(METRIC_OF.get(key, key) for key in values if key not in ("alpha", "probe"))
+    metrics = dict.fromkeys(METRIC_OF.get(key, key) for key in values if key not in (*SETTINGS, "probe"))
     return {key: link.state[0] if key == "f0" else getattr(link, key) for key in metrics}

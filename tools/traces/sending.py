@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from apcd.protocol import TelemetryPublisher
 from apcd.trace_file import Sample
 
-_LONGEST_T2_S = 1e300  # The wire has no infinity.
+_LONGEST_S = 1e300  # The wire has no infinity.
 _FIRST_DATE = 6e8  # 1989. A log whose times all lie before it counts from its own start.
 
 
@@ -25,8 +25,7 @@ def paced(samples: Iterable[Sample], speed: float | None) -> Iterator[Sample]:
 def send_sample(publisher: TelemetryPublisher, sample: Sample, ts: float | None = None) -> None:
     """Without ``ts``, it counts as measured now."""
     values = sample.values
-    if values.get("t2_s", 0) > _LONGEST_T2_S:
-        values = values | {"t2_s": _LONGEST_T2_S}
+    values = values | {key: _LONGEST_S for key in ("t1_s", "t2_s") if values.get(key, 0) > _LONGEST_S}
     # A recorded report is of steps that this daemon never published, and a pause is no telemetry.
     if sample.kind != "path" and "paused" not in values:
         (publisher.send if sample.kind == "link" else publisher.send_node)(sample.link, ts=ts, **values)

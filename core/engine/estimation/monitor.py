@@ -1,9 +1,11 @@
 """What the instruments say of one link or node."""
 
-from collections.abc import Callable, Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from apcd.core.belief.counts import BASES, Admixture, bell_with
+from apcd.core.belief.counts import BASES, Admixture, bell_with, error_rates
+from apcd.core.engine.estimation.bases import qbers_in, state_from
 from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import ERROR_SHARE, LIKE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
@@ -24,6 +26,8 @@ from apcd.core.network.node import Node
 Hardware = TypeVar("Hardware", Link, Node)
 
 _LEAST_DISAGREEMENT = 0.1  # Of a metric's typical spread.
+_UNSEEN = "unseen"  # The series of the doubt that unmeasured bases leave, which no number of samples lessens.
+_OF_PAIR = (*BASES, _UNSEEN)
 
 
 class Estimate(Protocol):
@@ -76,6 +80,9 @@ class Monitor(Generic[Hardware]):
         self._estimates: dict[str, Estimate] = {}
         self._read_at: dict[str, float] = {}
         self._reported: dict[str, None] = {}
+        self._qbers: dict[str, float] = {}
+        """Bases may take turns, so each holds until its next."""
+        self._counted: set[str] = set()
 
     @property
     def reported(self) -> dict[str, Any]:
@@ -85,7 +92,10 @@ class Monitor(Generic[Hardware]):
     @property
     def doubts(self) -> dict[str, float]:
         """The standard deviation of each metric's number, where it has one."""
-        return {key: one.sd for key, one in self._estimates.items() if one.sd}
+        doubts = {key: one.sd for key, one in self._estimates.items() if one.sd and key != _UNSEEN}
+        if (unseen := self._estimates.get(_UNSEEN)) and unseen.level:
+            doubts["f0"] = math.hypot(doubts.get("f0", 0.0), unseen.level)
+        return doubts
 
     def restore(
         self,
@@ -99,12 +109,12 @@ class Monitor(Generic[Hardware]):
         self._reported.update(dict.fromkeys(values))
         self.senders.stamps.update(stamps)
         for key in values:
-            for series in ("f0", *BASES) if key in ("f0", "bell") else (key,):
+            for series in ("f0", *_OF_PAIR) if key in ("f0", "bell") else (key,):
                 self._estimates.pop(series, None)
                 self.newest.pop(series, None)
         metrics = {METRIC_OF.get(key, key) for key in self._reported}
         for series, one in saved.items():
-            if ("f0" if series in BASES else series) in metrics:
+            if ("f0" if series in _OF_PAIR else series) in metrics:
                 estimate = self._start(series, METRICS.get(series, ERROR_SHARE), 0.0)
                 assert isinstance(estimate, Level)
                 estimate.restore(one, wall_offset)
@@ -118,7 +128,7 @@ class Monitor(Generic[Hardware]):
         silent = [
             key
             for key in self._estimates
-            if self._read_at.get("f0" if key in BASES else key, before) < before
+            if self._read_at.get("f0" if key in _OF_PAIR else key, before) < before
         ]
         for key in silent:
             del self._estimates[key]
@@ -200,18 +210,41 @@ class NodeMonitor(Monitor[Node]):
 class LinkMonitor(Monitor[Link]):
     def observe(self, sample: Mapping[str, Any], mixed: Admixture | None, arrival: Arrival) -> bool:
         """The sample is checked and in order. Says whether any of it counted. Its counts are the belief's."""
-        news: dict[str, Any] = {}
+        news, rates, unseen = dict[str, Any](), dict[str, float](), 0.0
         if PLAIN_KEYS.issuperset(sample):
             counted = self._take_plain(sample, arrival, news)
         else:
             plain = {key: value for key, value in sample.items() if key in PLAIN_KEYS and key != "f0"}
             counted = self._take_plain(plain, arrival, news) or not COUNTED_KEYS.isdisjoint(sample)
+            if rates := qbers_in(sample):
+                self._qbers |= rates
+                bell, unseen = state_from(self._qbers, self._configured)
+                sample = {**sample, "bell": bell}
             if "f0" in sample or "bell" in sample:
                 counted |= self._take_pair(sample, mixed, arrival, news)
         if not counted and sample:
             return False
+        if "f0" in sample or "bell" in sample:
+            self._qbers = self._qbers if rates else {}
+            self._doubt(unseen, arrival.now)
         self._conclude(news, arrival.now)
         return True
+
+    def note_counted(self, bases: Iterable[str], believed: Link, now: float) -> None:
+        """A lab may never count in some basis, where the belief only has the config's mix to go by."""
+        self._counted.update(bases)
+        rates = {
+            key: rate
+            for key, rate in zip(BASES, error_rates(believed.state), strict=True)
+            if key in self._counted
+        }
+        if rates and "f0" not in self._estimates:
+            self._doubt(state_from(rates, self._configured)[1], now)
+
+    def _doubt(self, unseen: float, now: float) -> None:
+        series = self._estimates.get(_UNSEEN) or (self._start(_UNSEEN, ERROR_SHARE, 0.0) if unseen else None)
+        if series and series.add(unseen, 0.0, now):
+            self.said = self.said.unchecked({})  # Another object, so that the change is looked at.
 
     def _take_pair(
         self, sample: Mapping[str, Any], mixed: Admixture | None, arrival: Arrival, news: dict[str, Any]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cache
+from itertools import combinations, product
 from typing import Annotated, Any
 
 import msgspec
@@ -18,13 +19,14 @@ from apcd.core.belief.counts import (
     counted_loss,
     error_rates,
 )
+from apcd.core.engine.estimation.bases import in_frame, qbers_in, state_from
 from apcd.core.engine.estimation.metrics import METRICS
 from apcd.core.network.checked import PositiveSeconds, Probability, Seconds, check_field
 from apcd.core.network.link import Alpha, Link
 from apcd.core.network.node import CoherenceTime, check_node_keys
 from apcd.errors import InputError, suggestion
 from apcd.protocol.wire.measuring import Count, Counts, Probed
-from apcd.protocol.wire.messages import NODE_TIMES
+from apcd.protocol.wire.messages import NODE_TIMES, QBERS
 
 SAMPLE_TYPES: dict[str, Any] = {
     "loss_db": Annotated[float, Meta(ge=0, le=METRICS["loss_db"].high)],
@@ -35,6 +37,8 @@ SAMPLE_TYPES: dict[str, Any] = {
     "up": bool,
     "f0_sd": Probability,
     "counts": Counts,
+    **dict.fromkeys(QBERS, Probability),
+    "as_measured": bool,
     "attempts": Annotated[int, Meta(ge=1, le=10**18)],
     "heralds": Count,
     "alpha": Alpha,
@@ -43,10 +47,12 @@ SAMPLE_TYPES: dict[str, Any] = {
     **dict.fromkeys(NODE_TIMES, Seconds),
 }
 
-METRIC_OF = dict.fromkeys(("bell", "f0_sd", "counts", "probe"), "f0") | dict.fromkeys(
+METRIC_OF = dict.fromkeys(("bell", "f0_sd", "counts", "probe", *QBERS), "f0") | dict.fromkeys(
     ("attempts", "heralds"), "loss_db"
 )
 """The keys that are another way to give a metric."""
+SETTINGS = ("alpha", "as_measured")
+"""Those that say how the others were measured."""
 
 EXACT_KEYS = frozenset(("up", "attempt_s", *NODE_TIMES))
 """Those that are taken at their word. A node sends a time only once it is sure of it."""
@@ -56,7 +62,8 @@ COUNTED_KEYS = frozenset(("counts", "heralds", "probe"))
 _BELL_SUM_TOLERANCE = 1e-3
 _LEAST_ERRORS = 1e-3  # Shares of less mean nothing.
 _NO_ERRORS = 1e-9
-_RIVALS = (("f0", "bell"), ("f0", "counts"), ("bell", "counts"), ("loss_db", "heralds"))
+_STATES = ("f0", "bell", "counts")
+_RIVALS = (*combinations(_STATES, 2), *product(_STATES, QBERS), ("loss_db", "heralds"))
 
 
 @cache
@@ -116,7 +123,7 @@ def _check_together(sample: Mapping[str, Any]) -> None:
             raise InputError(f"{one} and {other} both describe the {what}: give only one")
     if "bell" in sample and abs(sum(sample["bell"]) - 1.0) > _BELL_SUM_TOLERANCE:
         raise InputError(f"bell must be four weights that sum to 1, not to {sum(sample['bell']):.6g}")
-    if "f0_sd" in sample and "f0" not in sample and "bell" not in sample:
+    if "f0_sd" in sample and sample.keys().isdisjoint(("f0", "bell", *QBERS)):
         raise InputError("f0_sd is the standard error of f0 or bell: give one of them too")
     if ("attempts" in sample) != ("heralds" in sample):
         raise InputError("attempts and heralds go together: give both")
@@ -175,8 +182,14 @@ def error_mix(link: Link, rates: Mapping[str, float]) -> list[float]:
     usual = dict(zip(BASES, error_rates(link.state) if link.state[0] < 1.0 else (1.0,) * 3, strict=True))
     known = [basis for basis in BASES if basis in rates]
     scale = sum(max(rates[basis], 0.0) for basis in known) / (sum(usual[basis] for basis in known) or 1.0)
-    mix = [max(rates[basis], 0.0) if basis in rates else usual[basis] * scale for basis in BASES]
+    guesses = {basis: _third(usual[basis] * scale, [rates[one] for one in known]) for basis in BASES}
+    mix = [max(rates.get(basis, guesses[basis]), 0.0) for basis in BASES]
     return mix if any(mix) else list(usual.values())
+
+
+def _third(guess: float, rates: list[float]) -> float:
+    """Two error rates hold the third between their difference and their sum."""
+    return min(max(guess, abs(rates[0] - rates[1])), sum(rates)) if len(rates) == 2 else guess
 
 
 def usual_shares(link: Link) -> list[float]:
@@ -202,16 +215,19 @@ def fidelity_from(errors: Mapping[str, Measured], mix: list[float]) -> Measured 
     part = sum(rate for basis, rate in zip(BASES, mix, strict=True) if basis in errors) / sum(mix)
     if not part:
         return None
-    total, variance = (
-        sum(one.value for one in errors.values()),
+    rates, variance = (
+        [one.value for one in errors.values()],
         sum(one.variance or 0.0 for one in errors.values()),
     )
-    return Measured(1.0 - total / (2.0 * part), variance / (2.0 * part) ** 2)
+    unmeasured = _third(sum(rates) / part - sum(rates), rates)
+    return Measured(1.0 - (sum(rates) + unmeasured) / 2.0, variance / (2.0 * part) ** 2)
 
 
 def taken_at_its_word(link: Link, values: Mapping[str, Any]) -> Link:
     """The link as this one sample describes it."""
-    sample = checked_sample(values)
+    sample = in_frame(link, checked_sample(values))
+    if rates := qbers_in(sample):
+        sample["bell"] = state_from(rates, link)[0]
     plain = {key: value for key, value in sample.items() if key in PLAIN_KEYS or key == "bell"}
     alpha = alpha_of(link, sample)
     if "heralds" in sample:

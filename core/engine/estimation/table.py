@@ -4,9 +4,10 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from apcd.core.belief.counts import admixture
+from apcd.core.belief.counts import BASES, admixture
 from apcd.core.belief.hardware import Belief
 from apcd.core.belief.learner import Learner
+from apcd.core.engine.estimation.bases import in_frame
 from apcd.core.engine.estimation.level import SavedLevel, Trust
 from apcd.core.engine.estimation.metrics import limits
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, LinkMonitor, NodeMonitor, believe
@@ -14,7 +15,7 @@ from apcd.core.engine.estimation.reading import Reading, movement
 from apcd.core.engine.estimation.sample import COUNTED_KEYS, PLAIN_KEYS, alpha_of, checked_sample
 from apcd.core.engine.estimation.senders import Problem
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.network.link import Link
+from apcd.core.network.link import BELL_STATES, Link
 from apcd.core.network.node import NODE_METRICS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -130,7 +131,7 @@ class LinkTable:
         monitor, checked = self._links.get(link) or self._link(link), checked_sample(values)
         is_plain, alpha = PLAIN_KEYS.issuperset(checked), None
         if not is_plain:  # All that can refuse a sample comes before anything changes.
-            alpha = alpha_of(monitor.said, checked)
+            alpha, checked = alpha_of(monitor.said, checked), in_frame(monitor.said, checked)
             self.learner.check_sample(link, checked)
             if not COUNTED_KEYS.isdisjoint(checked) and self.is_paused(link):
                 return False
@@ -150,6 +151,10 @@ class LinkTable:
         if not (is_plain or COUNTED_KEYS.isdisjoint(sample)):
             monitor.retire(arrival.now - self._policy.stale_s)
             self.learner.take_sample(link, sample, alpha, arrival.now, probes=self._policy.feedback)
+            if counts := sample.get("counts"):  # Nodes, which send heralds too, test in every basis.
+                monitor.note_counted(
+                    BASES if "heralds" in sample else counts, self.believed[link], arrival.now
+                )
         return counted
 
     def observe_node(self, node: str, values: Mapping[str, Any], arrival: Arrival) -> bool:
@@ -228,6 +233,12 @@ class LinkTable:
         problems = list(monitor.senders.problems(now, self._policy.stale_s))
         if stopped := [] if silent else self._stopped(monitor, now):
             problems.append(Problem("an instrument has stopped", f"{', '.join(stopped)} no longer comes"))
+        if (
+            isinstance(monitor, LinkMonitor)
+            and max((state := self.believed[monitor.said.name].state)[1:]) > 0.5
+        ):
+            seen = BELL_STATES[state.index(max(state)) ^ BELL_STATES.index(monitor.said.bell_state)]
+            problems.append(Problem("pairs are not in their link's bell_state", f"they look like {seen}"))
         silent_s = None if monitor.heard_at is None else now - monitor.heard_at
         stamps = dict(monitor.senders.stamps)
         return SourceStatus(

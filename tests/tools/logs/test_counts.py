@@ -5,6 +5,7 @@ import pytest
 from apcd.tools.logs.log import read_log
 
 COUNTS = {"xx": [90, 100], "yy": [8, 100], "zz": [95, 100]}
+MEASURED = {"counts": COUNTS, "as_measured": True}
 
 
 def read(tmp_path, text):
@@ -20,10 +21,10 @@ def read(tmp_path, text):
         ("Fidelity (%),fidelity std (%)", "93,2", {"f0": 0.93, "f0_sd": 0.02}),
         ("f0", "0.93 ± 0.02", {"f0": 0.93, "f0_sd": 0.02}),
         ("Fidelity (%)", "93.0(15)", {"f0": 0.93, "f0_sd": 0.015}),
-        ("QBER (%)", "4.0 +/- 1", {"f0": 0.94, "f0_sd": 0.015, "up": True}),
+        ("QBER (%)", "4.0 +/- 1", {"qber_x": 0.04, "qber_z": 0.04, "f0_sd": 0.015, "up": True}),
         ("f0,f0_sd,loss_db", ",0.02,3", {"loss_db": 3}),
         ("attempts,heralds,alpha", "1e6,412,0.1", {"attempts": 10**6, "heralds": 412, "alpha": 0.1}),
-        ("xx_same,xx_total,yy_same,yy_total,zz_same,zz_total", "90,100,8,100,95,100", {"counts": COUNTS}),
+        ("xx_same,xx_total,yy_same,yy_total,zz_same,zz_total", "90,100,8,100,95,100", MEASURED),
     ],
 )
 def test_a_table_passes_on_what_it_has(tmp_path, columns, cells, values):
@@ -37,7 +38,7 @@ def test_wire_messages_of_links_and_nodes_read_as_they_are(tmp_path):
         '{"v": 1, "ts": 1773756001, "node": "b", "t2_s": 0.5}',
     ]
     samples, _ = read(tmp_path, "\n".join(lines))
-    assert samples == [("link", "a-b", {"counts": COUNTS}), ("node", "b", {"t2_s": 0.5})]
+    assert samples == [("link", "a-b", MEASURED), ("node", "b", {"t2_s": 0.5})]
 
 
 def test_impossible_counts_are_skipped_and_the_rest_of_the_row_is_kept(tmp_path):

@@ -33,6 +33,11 @@ EXPECTED = [
 ]
 
 
+def both(qber):
+    """What a QBER of no basis gives."""
+    return {"qber_x": qber, "qber_z": qber, "up": True}
+
+
 def listed(log):
     return [(sample.ts, sample.link, sample.values) for sample in log]
 
@@ -213,7 +218,7 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
         ("ts,link,f0\n46104.375,a-b,0.9", "--unit ts=excel", (NINE, {"f0": 0.9})),
         ("ts,link,f0\n1,a-b,93.5", "--unit f0=%", (1, {"f0": 0.935})),
         ("ts,link,F0 [%]\n1,a-b,0.935", "--unit 'F0 [%]=fraction'", (1, {"f0": 0.935})),
-        ("ts,link,QBER\n1,a-b,0.8", "--unit QBER=%", (1, {"f0": 0.988, "up": True})),
+        ("ts,link,QBER\n1,a-b,0.8", "--unit QBER=%", (1, both(0.008))),
         ("ts,link,T2\n1,a-b,0.5", "--unit T2=s", (1, {"t2_s": 0.5})),
         ("ts,link,Loss\n1,a-b,0.5", "--unit Loss=dB", (1, {"loss_db": 0.5})),
         ("ts;link;T2 (ms)\n1;a-b;1,250", "--decimal point", (1, {"t2_s": 1.25})),
@@ -222,10 +227,10 @@ def test_the_hour_that_comes_twice_keeps_its_order(read, direction):
         ("ts,link,Loss\n1,a-b,-3", "--map Loss=transmittance", (1, {"loss_db": 3, "up": True})),
         ("ts,link,Level\n1,a-b,-6.5", "--map Level=transmittance", (1, {"loss_db": 6.5, "up": True})),
         ("ts,link,Bob loss\n1,a-b,-2", "--map 'Bob loss=transmittance'", (1, {"loss_db": 2, "up": True})),
-        ("ts,link,SKR,raw_qber\n1,a-b,9,0.02", "--map raw_qber=qber", (1, {"f0": 0.97, "up": True})),
+        ("ts,link,SKR,raw_qber\n1,a-b,9,0.02", "--map raw_qber=qber", (1, both(0.02))),
         ("ts,f0\n1,0.9", "--link a-b", (1, {"f0": 0.9})),
         ("ts,a-b,b-c\n1,0.9,", "--metric f0", (1, {"f0": 0.9})),
-        ("ts,link,Stage 2 fidelity\n1,a-b,0.9", "--map 'Stage 2 fidelity=f0'", (1, {"f0": 0.9})),
+        ("ts,link,Mean fidelity\n1,a-b,0.9", "--map 'Mean fidelity=f0'", (1, {"f0": 0.9})),
         ("ts,link,f0,f0\n1,a-b,0.9,0.8", "--map '#4=ignore'", (1, {"f0": 0.9})),
         ("ts,time,link,f0\n1,2,a-b,0.9", "--map ts=time", (1, {"f0": 0.9})),
         ("T2 in ms\nts,q0,q1\n1,5,6", "--map q0=a-b", (1, {"t2_s": 0.005})),
@@ -326,8 +331,8 @@ def test_a_row_from_an_unset_clock_is_pointed_out(read):
 @pytest.mark.parametrize(
     ("heading", "cell", "expected"),
     [
-        ("QBER (%)", "4", {"f0": 0.94, "up": True}),
-        ("Visibility", "0.92", {"f0": 0.94}),
+        ("QBER (%)", "4", both(0.04)),
+        ("Visibility", "0.92", both(0.04)),
         ("Transmittance", "0.01", {"loss_db": 20, "up": True}),
         ("Transmission (dB)", "-7", {"loss_db": 7, "up": True}),
         ("Transmittance", "0", {"up": False}),
@@ -337,13 +342,13 @@ def test_a_row_from_an_unset_clock_is_pointed_out(read):
         ("Loss (dB)", "Inf", {"up": False}),
         ("Loss", "∞", {"up": False}),
         ("Transmission (dB)", "-inf", {"up": False}),
-        ("CNOT error rate [%]", "1.5", {"p2": 0.015}),
+        ("CNOT error rate [%]", "1.5", {"p2": 0.01875}),
         ("f0", "0.934(12)", {"f0": 0.934, "f0_sd": 0.012}),
         ("f0", "0.93 ± 0.01", {"f0": 0.93, "f0_sd": 0.01}),
         ("T2", "120 +/- 5 ms", {"t2_s": 0.12}),
         ("p2", "1.2(3)e-3", {"p2": 0.0012}),
         ("Status", "DOWN", {"up": False}),
-        ("bell", "0.9 0.05 0.03 0.02", {"bell": [0.9, 0.05, 0.03, 0.02]}),
+        ("bell", "0.9 0.05 0.03 0.02", {"bell": [0.9, 0.05, 0.03, 0.02], "as_measured": True}),
     ],
 )
 def test_conversions(read, heading, cell, expected):
@@ -358,8 +363,7 @@ def test_a_zero_qber_is_an_outage_only_with_a_zero_key_rate(read, shape):
     else:
         text = "ts,metric,value\n" + "".join(f"{ts},qber,{q}\n{ts},key rate,{r}\n" for ts, q, r in rows)
     log = read(text, link="a-b")
-    up = {"up": True}
-    assert values(log) == [{"f0": 0.97} | up, {"up": False}, {"f0": 0.82} | up, {"f0": 1}]
+    assert values(log) == [both(0.02), {"up": False}, both(0.12), {"qber_x": 0, "qber_z": 0}]
     assert "may be an outage" in notes(log)
 
 
@@ -422,7 +426,7 @@ def test_rename_and_map_fit_any_log_to_the_config(read):
     text = "when,fibre,tau [us],V\n1774256400,north,250,96\n"
     mapping = {"fibre": "link", "tau [us]": "t2_s", "V": "b-c/visibility"}
     log = read(text, map=mapping, rename={"north": "a-b"}, unit={"visibility": "%"})
-    assert listed(log) == [(NINE, "a-b", {"t2_s": 0.00025}), (NINE, "b-c", {"f0": 0.97})]
+    assert listed(log) == [(NINE, "a-b", {"t2_s": 0.00025}), (NINE, "b-c", both(0.02))]
 
 
 def test_files_in_any_order_merge_as_a_stable_sort_does(read):
@@ -491,7 +495,7 @@ def test_a_damaged_log_gives_valid_samples_or_a_clear_error(read, spelling):
 
 @pytest.mark.parametrize("time", ["2026_03_23 09:00", "23_03_2026 09:00", "2026_03_23_09_00_00"])
 def test_underscores_may_join_a_date(read, time):
-    assert listed(read(f"Date,Link,CZ error\n{time},a-b,6.2(4)E-03")) == [(NINE, "a-b", {"p2": 0.0062})]
+    assert listed(read(f"Date,Link,CZ error\n{time},a-b,6.2(4)E-03")) == [(NINE, "a-b", {"p2": 0.00775})]
 
 
 @pytest.mark.parametrize("cell", ["0.12(1)", "0.12 ± 0.01", "120 ms"])
@@ -503,7 +507,7 @@ def test_key_rates_alone_are_no_telemetry_and_the_hint_names_the_metric(read):
     text = "ts,link,metric,value\n1,a-b,SKR,50\n1,a-b,Sifted QBER,0.04\n"
     with pytest.raises(InputError, match="--map 'Sifted QBER=qber'"):
         read(text)
-    assert values(read(text, map={"Sifted QBER": "qber"})) == [{"f0": 0.94, "up": True}]
+    assert values(read(text, map={"Sifted QBER": "qber"})) == [both(0.04)]
 
 
 def test_no_metric_is_suggested_for_a_column_that_has_none(read):

@@ -4,7 +4,7 @@ from shlex import quote
 from typing import NamedTuple
 
 from apcd.errors import InputError
-from apcd.tools.logs.columns.headings import Meaning
+from apcd.tools.logs.columns.headings import Meaning, split_labels
 from apcd.tools.logs.text.lines import MAX_CELL_LENGTH
 from apcd.tools.logs.text.notes import quoted
 
@@ -22,8 +22,9 @@ class Column(NamedTuple):
 
     def option(self, value: str) -> str:
         """As the argument of ``--map`` or ``--unit``, which the user must be able to type."""
-        is_typable = 0 < len(self.name) <= MAX_CELL_LENGTH and self.name.isprintable()
-        return quote(f"{self.name if is_typable else f'#{self.at + 1}'}={value}")
+        name = split_labels(self.name)[0] or self.name
+        is_typable = 0 < len(name) <= MAX_CELL_LENGTH and name.isprintable()
+        return quote(f"{name if is_typable else f'#{self.at + 1}'}={value}")
 
     def doubt(self, trouble: str, advice: str) -> InputError:
         return InputError(f"column {self.label} {trouble}: give {advice}")
@@ -42,6 +43,8 @@ def only_one(columns: list[Column], what: str, role: str | None = None) -> Colum
     columns = [column for column in columns if column.meaning.is_mapped] or columns
     if len(columns) < 2:
         return next(iter(columns), None)
-    first, second = (c._replace(name="") if columns[0].name == columns[1].name else c for c in columns[:2])
+    first, second = (
+        c._replace(name="") if columns[0].option("") == columns[1].option("") else c for c in columns[:2]
+    )
     option = first.option(role) if role and not first.meaning.is_mapped else second.option("ignore")
     raise InputError(f"columns {listed(columns)} each give {what}: choose with --map {option}")

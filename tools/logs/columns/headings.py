@@ -21,7 +21,7 @@ from apcd.tools.logs.columns.quantities import (
 from apcd.tools.logs.text.dates import ZONE_IN_TEXT, stated_zone
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import quoted
-from apcd.tools.logs.text.options import LogOptions
+from apcd.tools.logs.text.options import METRIC_HELP, LogOptions
 
 MAX_COLUMNS = 20_000
 TIME_PARTS = ("year", "month", "hour", "minute", "second", "am_pm", "zone")
@@ -34,6 +34,8 @@ _ROLE_SPELLINGS = {
     "metric": "parameter param quantity variable measurement field key eventtype",
     "value": "val reading",
     "unit": "units",
+    "basis": "measurementbasis",
+    "tags": "labels",
 }
 _ROLES = {name: role for role, others in _ROLE_SPELLINGS.items() for name in (role, *others.split())}
 _TITLE_FILLER = {"time", "times", "rate", "rates", "history", "log", "values", "measured", "daily", "in"}
@@ -43,7 +45,10 @@ _TIME_FORMAT = re.compile(r"(?i)(yy|dd|mm|hh|ss|[-/.,: tzf])+")
 _POWER_OF_TEN = re.compile(r"(?<![^\W_x])(10 ?(\^|\*\*)?-|10(\^|\*\*)|1[eE][-+]?)\d+")
 _IDLE_WORDS = {"", "z", "iso", "iso8601", "unix", "epoch", "local"}
 _MAX_WORDS = 16
-_PUNCTUATION = " \t_-./:,()[]"
+_PUNCTUATION = " \t_-./:,()[]<>⟨⟩〈〉√"
+_LABELLED = re.compile(r"(?:\w+\.(?=[a-z]))?([^{]*?) ?(\{.*[=:].*\}|,\w+=.*)")
+_LABEL = re.compile(r'(\w+) ?[=:] ?"?([^",{}]+)')
+
 
 _Choice = TypeVar("_Choice")
 
@@ -51,9 +56,10 @@ _Choice = TypeVar("_Choice")
 @dataclass(frozen=True)
 class Meaning:
     role: str | None = None
-    """time, link, metric, value, unit, ignore or one of ``TIME_PARTS``. A measurement has none."""
+    """One of ``_ROLE_SPELLINGS``, ignore or one of ``TIME_PARTS``. A measurement has none."""
     quantity: Quantity | None = None
     link: str | None = None
+    """Or from a label, and still unchecked, ``link/NAME`` or ``node/NAME``. No link's name has a slash."""
     unit: str | None = None
     """As ``find_unit`` names it, or else as written."""
     unit_is_certain: bool = False
@@ -90,8 +96,8 @@ class Headings:
         """``number`` counts columns from 1. The title may say what columns named after links hold."""
         if number > MAX_COLUMNS:
             raise InputError(f"has more than {MAX_COLUMNS:,} columns, which is the limit")
-        keys = [f"#{number}", _key(heading)]
-        meaning = self._read(heading)
+        name, labels = split_labels(heading)
+        keys, meaning = [f"#{number}", _key(heading), _key(name)], self._read(name)
         if mapped := self._choose("--map", self._mapped, keys):
             meaning = replace(
                 mapped,
@@ -99,10 +105,12 @@ class Headings:
                 quantity=mapped.quantity or (None if mapped.role else meaning.quantity),
                 link=mapped.link or (None if meaning.link_is_guess else meaning.link),
                 unit=(mapped.role == meaning.role == "time" and meaning.unit)
-                or _stated_unit(heading)
+                or _stated_unit(name)
                 or mapped.unit,
                 zone=(meaning.zone or stated_zone(tidy(heading))) if mapped.role == "time" else None,
             )
+        if labels and meaning.role in (None, "value"):
+            meaning = _labelled(meaning, name, labels)
         is_bare = meaning.role == "value" or (meaning.role is None and meaning.link)
         if is_bare and not meaning.quantity and (shared := self.shared_metric(title)):
             meaning = replace(meaning, role=None, quantity=shared[0], unit=meaning.unit or shared[1])
@@ -176,6 +184,24 @@ class Headings:
         return None
 
 
+def _labelled(meaning: Meaning, name: str, labels: dict[str, str]) -> Meaning:
+    meaning = Meaning(unit=meaning.unit) if meaning.link_is_guess else meaning
+    stem = meaning.quantity.name if meaning.quantity else name
+    if "basis" in labels and (found := find_quantity(f"{stem} {labels['basis']}")):
+        meaning = replace(meaning, quantity=found[0])
+    owner = next((f"{kind}/{labels[kind]}" for kind in ("link", "node") if kind in labels), None)
+    return meaning if name and meaning.is_unknown else replace(meaning, link=meaning.link or owner)
+
+
+def split_labels(heading: str) -> tuple[str, dict[str, str]]:
+    """Of a series such as ``f0{link="a-b"}``, ``lab.f0 {link: a-b}`` or ``f0,link=a-b``."""
+    if not (match := _LABELLED.fullmatch(tidy(heading))):
+        return heading, {}
+    pairs = dict(_LABEL.findall(match[2].replace("\\", "")))
+    labels = {_ROLES.get(squash(key), key): value for key, value in pairs.items()} | pairs
+    return match[1] or labels.get("__name__", ""), labels
+
+
 def named_quantities(text: str) -> Iterator[tuple[int, int, Quantity, str | None]]:
     """The start, end, quantity and unit of each run of words that names a quantity, the longest first."""
     words = list(WORD.finditer(text))[:_MAX_WORDS]
@@ -239,10 +265,9 @@ def _title_metric(line: str) -> tuple[Quantity, str | None] | None:
 
 
 def _metric(text: str, option: str) -> tuple[Quantity, str | None]:
-    names = [quantity.name for quantity in QUANTITIES]
     if not (found := find_quantity(text)):
-        hint = suggestion(text, names) or "."
-        raise InputError(f"{option}: {quoted(text)} is not a metric{hint} The metrics are {', '.join(names)}")
+        hint = suggestion(text, (quantity.name for quantity in QUANTITIES)) or "."
+        raise InputError(f"{option}: {quoted(text)} is not a metric{hint} {METRIC_HELP}")
     return found
 
 

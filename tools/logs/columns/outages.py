@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from apcd.core.network.link import MAX_LOSS_DB
+from apcd.protocol.wire.messages import QBERS
 from apcd.tools.logs.text.notes import Notes
 from apcd.trace_file import Sample
 
 RAW_KEYS = frozenset({"qber", "key_rate", "transmittance"})
-"""Under these keys stand f0, whether there is any key, and loss_db. Once marked, whether the link works."""
+"""Under the last two stand whether there is any key, and loss_db. Once marked, all say if the link works."""
 
-_NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db", "counts"})
+_NEEDS_LIGHT = frozenset({"f0", "bell", "loss_db", "counts", *QBERS})
 
 
 class OutageSigns:
@@ -23,8 +24,8 @@ class OutageSigns:
 
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
-        self._latest: dict[str, tuple[float, bool | None, int]] = {}
-        """By link: a time, whether there was key then, and the line of a zero QBER that waits to know."""
+        self._latest: dict[str, tuple[float, bool | None, int, dict[str, float]]] = {}
+        """By link: a time, whether there was key then, and the line and the zero QBERs that wait to know."""
 
     def mark(self, line: int, ts: float, link: str, values: dict[str, Any]) -> None:
         if values.get("loss_db") == math.inf:
@@ -34,26 +35,27 @@ class OutageSigns:
             values["transmittance"] = loss_db <= MAX_LOSS_DB
             if loss_db <= MAX_LOSS_DB:
                 values["loss_db"] = loss_db
-        at, has_key, zero_line = self._latest.get(link, (ts, None, 0))
-        if at != ts or ("qber" in values and "key_rate" in values):
+        rates = {key: values.pop(key) for key in ("error_rate", *QBERS) if key in values}
+        at, has_key, zero_line, zeros = self._latest.get(link, (ts, None, 0, {}))
+        if at != ts or (rates and "key_rate" in values):
             self._give_up(zero_line)
-            has_key, zero_line = None, 0
-        has_key, f0 = values.get("key_rate", has_key), values.pop("qber", None)
+            has_key, zero_line, zeros = None, 0, {}
+        has_key = values.get("key_rate", has_key)
         if values.get("key_rate") is False:  # A poor link makes pairs, but no key.
             del values["key_rate"]
-        if f0 == 1:
-            zero_line, f0 = line, None
+        if rates and not any(rates.values()):
+            zero_line, zeros, rates = line, zeros | rates, {}
         if zero_line and has_key is False:
             self._notes.remark("a zero QBER with a zero key rate is read as an outage")
             values.pop("f0", None)
             values["qber"] = False
-        elif f0 is not None or (zero_line and has_key):
-            values.setdefault("f0", 1.0 if f0 is None else f0)
-            values["qber"] = True
-        self._latest[link] = ts, has_key, zero_line if has_key is None else 0
+        elif rates or (zero_line and has_key):
+            values |= zeros | rates | {"qber": True}
+            zero_line, zeros = 0, {}
+        self._latest[link] = (ts, has_key, zero_line, zeros) if has_key is None else (ts, has_key, 0, {})
 
     def finish(self) -> None:
-        for _, _, zero_line in self._latest.values():
+        for _, _, zero_line, _ in self._latest.values():
             self._give_up(zero_line)
 
     def _give_up(self, zero_line: int) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from apcd.core.engine.estimation.sample import checked_sample
 from apcd.tools.logs.columns import quantities
 from apcd.tools.logs.columns.column import Column
-from apcd.tools.logs.columns.quantities import LOSS, T2, TRANSMITTANCE, Quantity, find_unit
+from apcd.tools.logs.columns.quantities import LOSS, SECONDS, T2, TRANSMITTANCE, Quantity, find_unit
 from apcd.tools.logs.columns.survey import MAYBE_THOUSANDS, NUMBER_AND_UNIT, Survey, evident_mark
 from apcd.tools.logs.text.lines import tidy
 from apcd.tools.logs.text.notes import Unreadable
@@ -68,8 +68,9 @@ class _Numbers:
         self._unit = ""
         self._low, self._high, self._exponent = 1.0, 0.0, ""  # Nothing is in range until the unit is settled.
         self._convert = quantity.convert
-        # Only T2 can run into thousands. A mark is crossed off once it is known to be the decimal one.
-        self._doubtful_marks = {".", ","} if quantity is T2 else set()
+        # Only a time can run into thousands. A mark is crossed off once it is known to be the decimal one.
+        self._is_time = quantity.units is SECONDS
+        self._doubtful_marks = {".", ","} if self._is_time else set()
 
     def read(self, cell: str) -> float | None:
         """The quick way, for plain numbers in range."""
@@ -103,7 +104,7 @@ class _Numbers:
         if not match[3]:
             self._low, self._high, self._convert = scale.low, scale.high, scale.convert
             self._exponent = f"e{power}" if power else ""
-        if scale.formula:
+        if scale.formula and scale.convert:
             self._survey.notes.remark(f"{quantity.name} is converted by {scale.formula}")
         value = float(number.scaleb(power))
         if not scale.low <= value <= scale.high:
@@ -115,7 +116,7 @@ class _Numbers:
     def _decimal(self, match: re.Match[str]) -> Decimal:
         digits, mark = match[1], evident_mark(match[1])
         if MAYBE_THOUSANDS.fullmatch(digits):
-            mark = self._survey.decimal_mark(digits, self._column) if self._quantity is T2 else digits[-4]
+            mark = self._survey.decimal_mark(digits, self._column) if self._is_time else digits[-4]
             self._doubtful_marks.discard(mark)
         return Decimal(re.sub(rf"[^-+\d{mark}]", "", digits).replace(",", ".") + (match[2] or ""))
 
@@ -124,7 +125,7 @@ class _Numbers:
         column, quantity, stated = self._column, self._quantity, self._column.meaning.unit
         if stated and (stated != "%" or column.meaning.unit_is_certain):
             return stated
-        if quantity is T2:
+        if self._is_time:
             raise column.unit_doubt("has no unit", "s", "ms or us")
         matches = [first, *map(_number_in, self._survey.first_cells(column))]
         numbers = [n for match in matches if match and not match[3] and (n := float(self._decimal(match)))]

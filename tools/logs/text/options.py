@@ -10,6 +10,11 @@ from typing import Any
 from apcd.errors import InputError
 from apcd.tools.logs.text.dates import ORDERS, find_zone
 
+METRIC_HELP = (
+    "A metric is a telemetry key, qber, visibility (or _x, _y, _z), a correlator such as xx, coincidences "
+    "such as hv, hom_visibility, infidelity_1q, fidelity_1q (or _2q), transmittance or key_rate."
+)
+
 
 def _option(form: str | None, text: str, default: Any = None) -> Any:
     return field(default=default, metadata={"metavar": form, "help": text})
@@ -28,8 +33,7 @@ class LogOptions:
     map: Mapping[str, str] = _pairs(
         "COLUMN=MEANING",
         "What a column holds: METRIC, LINK/METRIC, time, link, metric, value, unit or ignore; or year, "
-        "month, hour, minute, second, am_pm or zone. A metric is a telemetry key, qber, visibility, "
-        "transmittance or key_rate.",
+        "month, hour, minute, second, am_pm or zone. " + METRIC_HELP,
     )
     unit: Mapping[str, str] = _pairs(
         "COLUMN=UNIT", "The unit of a column or metric: %, fraction, dB, s, ms..."

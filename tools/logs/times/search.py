@@ -148,7 +148,9 @@ class TimeSearch:
         return [c for c in self._spare() if 2 * len([*filter(test, self._cells(c))]) > len(self._cells(c))]
 
     def _spare(self) -> list[Column]:
-        return [c for c in self._columns if c.meaning.is_unknown and c not in self._parts.values()]
+        free = [c for c in self._columns if c not in self._parts.values()]
+        hour = None if any(bare_name(c.name) == "hv" for c in free) else "hh"  # Beside HV, it counts pairs.
+        return [c for c in free if c.meaning.is_unknown or bare_name(c.name) == hour]
 
     def _all(self, column: Column, test: _Test) -> bool:
         return bool(self._cells(column)) and all(map(test, self._cells(column)))
