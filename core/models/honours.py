@@ -56,7 +56,8 @@ COMMON = {
         "f0",
         "bell",
     }
-    | {"memory_qubits", "up", "duty", "calibrate_every_s", "calibrate_s", "p_dark", "phase_locked"},
+    | {"memory_qubits", "up", "duty", "calibrate_every_s", "calibrate_s", "p_dark", "phase_locked"}
+    | {"bell_state"},
     "node": {*END_KEYS, *DERIVED, "name"},
 }
 _ONLY_GRID: dict[Column, Verdict] = {

@@ -110,4 +110,5 @@ def _node(daemon: Components, name: str) -> NodeStatus | None:
 
 def _worst(ends: list[Link], metrics: Collection[str]) -> dict[str, float]:
     """Each end of a link, and each link of a node, may have its own values."""
-    return {key: (min if key in LIFETIMES else max)(getattr(end, key) for end in ends) for key in metrics}
+    given = {key: [one for end in ends if (one := getattr(end, key)) is not None] for key in metrics}
+    return {key: (min if key in LIFETIMES else max)(each) for key, each in given.items() if each}

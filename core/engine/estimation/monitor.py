@@ -233,7 +233,7 @@ class LinkMonitor(Monitor[Link]):
     def note_counted(self, bases: Iterable[str], believed: Link, now: float) -> None:
         """A lab may never count in some basis, where the belief only has the config's mix to go by."""
         self._counted.update(bases)
-        rates = {
+        rates: dict[str, float] = {
             key: rate
             for key, rate in zip(BASES, error_rates(believed.state), strict=True)
             if key in self._counted

@@ -137,3 +137,16 @@ def test_a_dry_run_prints_any_name_in_any_locale():
         "send", "--dry-run", "-", input="ts,link,F0 (%)\n1,Köln,93.5\n", env=ascii_only, encoding="utf-8"
     )
     assert done.stdout == "1970-01-01T00:00:01Z K\\xf6ln f0=0.935\n"
+
+
+def test_a_labs_own_measurements_reach_the_status(tmp_path):
+    with DaemonProcess(tmp_path) as daemon:
+        other = send(daemon, "--link", "a-b", "--xx", 965, 1000, "--yy", 965, 1000, "--zz", 35, 1000)
+        assert other.returncode == 2 and "look like psi+" in other.stderr
+        rows = "link,node,QBER,QBER X,p_meas_0\na-b,,0.005,0.075,\n,b,,,0.004\n"
+        assert send(daemon, "-", input=rows).returncode == 0
+        for _ in range(2):  # The doubt outlasts a restart.
+            assert reaches(daemon, "a-b", f0=pytest.approx(0.9225))
+            assert daemon.status().links[0].f0_sd == pytest.approx(0.005 / 12**0.5)
+            daemon.terminate()
+            daemon.start()
