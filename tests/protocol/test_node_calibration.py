@@ -59,4 +59,4 @@ async def test_an_idle_link_calibrates_and_a_job_works_around_it(tmp_path):
                 assert not lab.raw_pairs
             own, theirs = await both
             assert len(set(own) & set(theirs)) == 20
-        assert not daemon.status().problems
+        assert daemon.status().problems == ("agent has left: a, b, c",)

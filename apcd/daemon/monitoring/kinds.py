@@ -10,6 +10,7 @@ MISTAKES = {
     "a sender's clock has stepped back": "clock_stepped",
     "two senders disagree": "senders_disagree",
     "a value seems to be in the wrong unit": "wrong_unit",
+    "pairs are not in their link's bell_state": "wrong_bell_state",
 }
 """Those of telemetry's senders, by the engine's words."""
 
