@@ -66,9 +66,9 @@ class Operation(NamedTuple):
     second: Memories
     store_s: float
     unflipped: Ends
-    """What storing, and the time that it takes, leave of each first qubit's own Z, which EPL needs."""
+    """What storing leaves of each first qubit's own Z, which EPL needs."""
     store_kept: Decay
-    """The same for the first input's correlations. This and ``kept`` are of new qubits: see ``keeping``."""
+    """What storing and its time leave of the first input. This and ``kept`` are of new qubits."""
     kept: Decay
     """What lumped gate noise and the ageing during the operation leave of the output."""
 
@@ -219,7 +219,6 @@ def operation(
     aged = kept_after(first, store_s, (0.0, 0.0)) if store_s else (1.0, 1.0)
     done = kept_after(output, gate_s + herald_s, (0.0, 0.0))
     kept, moved = (reliability * done[0], reliability * done[1]), left * right
-    unflipped = _unflipped(first, store_s, (left, right)) if gates.only_ones else (1.0, 1.0)
     store_kept = (moved * aged[0], moved * aged[1])
     return Operation(
         kind,
@@ -233,7 +232,7 @@ def operation(
         first,
         second,
         store_s + lag_s,
-        unflipped,
+        (left, right),
         store_kept,
         kept,
     )
@@ -301,7 +300,7 @@ def biases_after(op: Operation, first: float, second: float, wait_s: float) -> f
     """
     if not op.gates.only_ones:
         return second
-    left, right = _unflipped(op.first, wait_s, op.unflipped)
+    left, right = _unflipped(op.first, op.store_s + wait_s, op.unflipped)
     return 0.5 * (left + right) * (first * second)
 
 

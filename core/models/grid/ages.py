@@ -50,7 +50,7 @@ def _wait(
         memory, age = memories[end], ages[0]
         timed, kept = _clock(age[0], age[1], memory.phase_hz * seconds, memory.exponent, spared)
         worn, borne = _clock(age[2], age[3], memory.per_attempt * attempts[end], memory.exponent, spared)
-        ages, phase = (ages[1], timed + worn), phase * kept * borne
+        ages, phase = (ages[1], timed + worn), phase * kept * borne  # Twice round is in order again.
         parity *= kept if memory.parity_hz else 1.0
     return ages, (parity, phase)
 
@@ -91,10 +91,8 @@ def with_ages(
         (b_s, *on_grid(second, b_s, until_s, cells[1])),
     )
     blur_s, grain_s = max(a_s * together, b_s), estimate.grain_of_waits(op.kind, first.pair, second.pair)
-    made.ages_cell_s, longest_s = (
-        _REACH * (blur_s if together else a_s + b_s),
-        tries.longest_wait(cutoff_s, grain_s),
-    )
+    longest_s = tries.longest_wait(cutoff_s, grain_s)
+    made.ages_cell_s = _REACH * (blur_s if together else a_s + b_s)
     # The part of the output that an endless wait would spare, since a round weeds out errors.
     x, y, dead = first.pair.state, second.pair.state, kept_after(op.first, 1e30, (0.0, 0.0))
     x, y = ops.outcome(op, x, y, (dead[0], 0.0), 0.0), ops.outcome(op, x, y, (1.0, 1.0), 0.0)
@@ -102,12 +100,7 @@ def with_ages(
     own, rows = ops.output_memories(op), made.ages[:]
     stored = _wait(op.first, _NEW, op.store_s - op.lag_s, (0.0, 0.0), 0.0)[1]
     done = _wait(own, _NEW, done_s, (0.0, 0.0), 0.0)[1]
-    before = after = (
-        1e-300,
-        1e-300,
-        1e-300,
-        1e-300,
-    )  # The parity and phase kept, and the same by new qubits.
+    before = after = (1e-300, 1e-300, 1e-300, 1e-300)
     rows[:] = 0.0
     for side in range(1 + together):
         early, late, memories = inputs[side], inputs[1 - side], op.second if side else op.first
@@ -122,6 +115,7 @@ def with_ages(
             if not weight > 0.0:
                 continue
             wait_s = round(0.5 * (from_s + to_s) / grain_s) * grain_s if grain_s else 0.5 * (from_s + to_s)
+            # The cells take turns at the two counts of attempts that have their spread.
             left, right = pace.attempts_within(late, late_s, 1.0 if (i + j) % 2 else -1.0)
             attempts = ops.attempts_beside(op.kind, (left * wait_s / late_s, right * wait_s / late_s))
             usual = pairs.attempts_during(op.kind, late.pair, wait_s) if together else attempts
@@ -143,6 +137,7 @@ def with_ages(
 
 @helper
 def _ratio(kept: Four) -> Decay:
+    """Of the parity and phase that the qubits keep to those that new ones would."""
     return min(kept[0] / kept[2], 1e3), min(kept[1] / kept[3], 1e3)  # Beyond this both are next to nothing.
 
 

@@ -72,3 +72,15 @@ def test_holding_a_pair_goes_on_from_the_age_that_its_plan_left():
     assert (age_s, other_s) == pytest.approx((6.0, 0.0), abs=1e-6)
     held = after_holding((1.0, 0.0, 0.0, 0.0), end_of(route.links[0], "n0", OPTIONS), 4.0, age=age_s / 4.0)
     assert held[0] == pytest.approx((1 + math.exp(0.3**2 - 0.5**2)) / 2)
+
+
+def test_epl_sees_the_flips_of_storing_and_waiting_as_one_age():
+    """Decay that has the same exposure by the round must leave the same pair, whatever its exponent."""
+    link = {"f0": 1.0, "alpha": (0.1, 0.5), "efficiency": 1.0, "attempt_s": 1e-3}
+    steps = [Generate("l0", alpha=0.4), Purify(protocol="epl", keep=0, sacrifice=0, cutoff_s=1.01e-3)]
+    found = []
+    for exponent in (1.0, 4.0):
+        node = {"t2_s": 2e-3 / 0.2 ** (1 / exponent), "t_store_s": 1e-3, "memory_noise": "depolarizing"}
+        predicted, measured = both(chain(link, tables=memories(2, exponent, **node)), steps, 100)
+        found += [predicted, measured.fidelity]
+    assert found == pytest.approx([found[0]] * 4, abs=1e-3)
