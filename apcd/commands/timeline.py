@@ -86,6 +86,8 @@ def _parts(record: Timeline, path: str | None, link: str | None) -> Iterator[Ren
         for one in sorted(record.paths, key=lambda one: -one.outage_s)
     ]
     periods = {"Outages": record.outages, "Stops of the daemon": record.stops, "Problems": record.problems}
+    if link and not path:
+        del periods["Outages"]  # Only paths have them.
     counts = ", ".join(f"{title.lower()}: {len(own) or 'none'}" for title, own in periods.items())
     yield f"From {_when(since)} to {_when(until)}. {counts.capitalize()}."
     if record.left_out:

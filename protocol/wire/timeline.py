@@ -22,7 +22,7 @@ class PathPoint(Struct, frozen=True, kw_only=True):
     """For how long the daemon ran and had the request."""
     on_target_s: float
     outage_s: float
-    """What is neither this nor on target was spent paused, or waiting for applications."""
+    """What is neither this nor on target was spent paused, on trial, or waiting for applications."""
 
 
 class LinkPoint(Struct, frozen=True, kw_only=True):

@@ -26,7 +26,7 @@ from apcd.protocol.wire.timeline import Timeline
 
 _PAUSE_S, _LONGEST_PAUSE_S, _PAUSE_PER_WORK = 1.0, 20.0, 50  # Looking takes 2% of the loop's time.
 _WRITE_EVERY_S = 10.0  # What a crash loses. A problem's start and end are written at once.
-_LONGEST_LOOK_S = 60.0  # Of a process that was frozen for longer, nothing is known.
+_LONGEST_LOOK_S = 30.0  # Of a process that was frozen for longer, nothing is known.
 _MAX_LOOKS, _MAX_SPANS = 30, 20_000  # These wait in memory while the disk is full.
 _ON_TARGET = ("confirmed", "unconfirmed", "unmeasured")
 
@@ -146,7 +146,7 @@ class Timekeeper:
 
 
 def _path_look(path: PathStatus, is_out: bool) -> PathLook:
-    is_on_target = path.health in _ON_TARGET
-    predicted = path.fidelity if is_on_target or path.health == "below_target" else None
+    is_on_target = path.health in _ON_TARGET and not (path.correction and path.correction.on_trial)
+    predicted = path.fidelity if path.health in (*_ON_TARGET, "below_target") else None
     verdict = VERDICTS.index(path.verdict) if path.verdict else None
     return PathLook(path.path, path.target_fidelity, predicted, verdict, is_on_target, is_out)

@@ -16,7 +16,7 @@ from apcd.daemon.state import timeline
 from apcd.daemon.state.timeline import Look, PathLook, Span
 from apcd.errors import InputError
 from apcd.protocol import TelemetryPublisher
-from apcd.protocol.wire.replies import PathStatus, Problem
+from apcd.protocol.wire.replies import Correction, PathStatus, Problem
 from apcd.protocol.wire.requests import GetTimeline
 from tests.apcd.daemon.true_reports import drawn_report, truly
 from tests.daemon_process import PATIENCE_S, DaemonProcess, wait_until
@@ -51,9 +51,15 @@ class Lab:
         self.pairs += 3
         return 3, 100, 0.94
 
-    async def run(self, seconds, fidelity=0.95, problems=()):
+    async def run(self, seconds, fidelity=0.95, problems=(), **more):
         path = PathStatus(
-            path="p", kind="path", target_fidelity=0.9, version=1, feasible=not problems, fidelity=fidelity
+            path="p",
+            kind="path",
+            target_fidelity=0.9,
+            version=1,
+            feasible=not problems,
+            fidelity=fidelity,
+            **more,
         )
         for look in range(round(seconds / 30)):
             self.keeper.note([path], [("l", not problems, fidelity, 1.0, 0, 0, 0, 1.0)], problems)
@@ -151,6 +157,16 @@ def test_the_record_goes_on_after_a_failed_write(tmp_path, monkeypatch, fault):
         assert not lab.daemon.timeline_error
 
     asyncio.run(story())
+
+
+def test_a_trial_is_no_time_on_target(tmp_path, monkeypatch):
+    async def story():
+        lab = Lab(tmp_path, monkeypatch)
+        await lab.run(60, correction=Correction(fidelity=0.0, rate_factor=1.0, on_trial=True))
+        return await lab.read(HOUR)
+
+    (path,) = asyncio.run(story()).paths
+    assert path.on_target_s == 0 < path.recorded_s
 
 
 def test_a_view_is_bounded_and_keeps_the_longest_periods(tmp_path):
