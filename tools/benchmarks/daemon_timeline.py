@@ -30,6 +30,7 @@ def month_of_timeline(size: int) -> Figure:
                 for step, kept in STEPS_KEPT.items():
                     ages = range(min(_MONTH_S, (kept - 1) * step), 0, -step)
                     database.executemany(copy, [(step, age, _NOW // step * step) for age in ages])
+            database.execute("UPDATE steps SET rowid = ts * 100000 + step")  # As if written in order.
         views = [
             GetTimeline(window_s=age, path=one) for one in (None, "p7") for age in (3600, 86_400, _MONTH_S)
         ]

@@ -169,7 +169,7 @@ def read(file: Path, asked: GetTimeline, now: float, *, is_live: bool) -> Timeli
             if name is not None and name not in names[table]:
                 raise InputError(f"the record has no {table[:-1]} {name!r}{suggestion(name, names[table])}")
         points = min(asked.points, max(_POINTS_SHOWN // (sum(map(len, names.values())) * is_all or 1), 1))
-        step = _step(database, since, asked.window_s / max(points / 2, 10))
+        step = _step(database, since, asked.window_s / max(points / 2, 6))  # Six bound the widening.
         since, until = since // step * step, min(math.ceil(until / step) * step, now)
         step_s = step * max(math.ceil((until - since) / step / points), 1)
         given = {"step": step, "since": since, "until": until, "step_s": step_s, "is_all": is_all}

@@ -204,12 +204,14 @@ def test_a_daemon_records_a_loss_of_heralds_and_plans_are_made_on_what_it_learnt
             really = truly(SimpleNamespace(plan={key: learnt[key] for key in first.plan}), true).fidelity
             assert really == pytest.approx(learnt["predicted"]["fidelity"], abs=0.008) and really > 0.925
             publisher.send("a-b", attempts=10**9, heralds=0)
-            wait_until(lambda: control.timeline().outages)
+            cause = wait_until(lambda: [one.text for one in control.timeline().outages if "a-b" in one.text])[
+                0
+            ]
         control.remove("ac")
         wait_until(lambda: all(one.end_ts for one in control.timeline().outages))
         assert len(json.loads(shown("timeline", "--changes", "--json"))) == len(control.history())
         daemon.kill()
-        assert "a-b is dark" in shown("timeline", "--state", daemon.state_dir, "--path", "ac")
+        assert cause in shown("timeline", "--state", daemon.state_dir, "--path", "ac")
         daemon.start()
         view = control.timeline(HOUR, path="ac")
         assert daemon.terminate() == 0
