@@ -40,7 +40,12 @@ def command(
     with ControlClient(bus) as control:
 
         def fetch() -> _Report:
-            return control.history(path, limit) if history else control.status()
+            if not history:
+                return control.status()
+            page = control.history_page(path, limit)
+            if page.earlier and not watch:
+                warn("there are earlier changes: raise --limit, or use apcd timeline --changes")
+            return page.changes
 
         report = fetch()
         if watch:

@@ -6,7 +6,7 @@ from apcd.protocol.plans.steps import Generate, Purify, Step, Swap
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def purified(rounds: int) -> str:

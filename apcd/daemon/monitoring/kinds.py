@@ -40,6 +40,7 @@ KINDS = CRITICAL | {
     "reload_failed": ("the last reload failed, so an older config is running: {1}",),
     "store_damaged": ("the store was damaged, and is kept as {1}",),
     "not_recorded": ("the recording cannot be written: {1}",),
+    "no_timeline": ("the timeline cannot be written: {1}",),
     "internal_errors": ("internal errors, which the log describes: {1}",),
     "path_blocked": ("a newer plan is blocked: |{0}", "a newer plan for path {0} is blocked by {1}"),
     "path_slow": ("delivers under half of its predicted rate: |{0}",),

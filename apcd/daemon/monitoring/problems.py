@@ -72,6 +72,7 @@ def _of_daemon(daemon: Components, now: float) -> _Findings:
     yield "store_damaged", "", set_aside and set_aside.exists() and set_aside
     yield "state_lost", "", now < daemon.agents.held_until and f"{daemon.agents.held_until - now:.1f} s"
     yield "not_recorded", "", daemon.recorder and daemon.recorder.problem
+    yield "no_timeline", "", daemon.timeline_error
     yield "reload_failed", "", daemon.reload_error
     yield from (("path_unfit", *one) for one in daemon.request_list.unfit.items())
     yield "internal_errors", "", daemon.counters.counts["internal_errors"]

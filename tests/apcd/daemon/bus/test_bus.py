@@ -340,7 +340,8 @@ def test_the_commands_follow_a_change_made_from_the_command_line(daemon):
             watch.kill()
             agent.kill()
     assert daemon.status().agents == ()
-    assert "the request was changed" in cli(daemon, "status", "--history", "cli").stdout
+    latest = cli(daemon, "status", "--history", "--limit", "1", "cli")
+    assert "the request was changed" in latest.stdout and "there are earlier changes" in latest.stderr
 
 
 def test_status_shows_problems_and_names_as_text(daemon):
