@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from apcd.core.jobs.durations import Duration
-from apcd.core.jobs.menu import Option
+from apcd.core.jobs.menu import Menu, Option
 from apcd.protocol.plans.program import Program
 from apcd.protocol.wire.jobs import JobOrder, JobRequest, Outcome
 from apcd.protocol.wire.replies import JobStatus
@@ -21,6 +21,8 @@ class Job:
     asked_at: float
     version: int
     wanted: int
+    menu: Menu | None = None
+    """What it chose from. It chooses again if its route fails."""
     program: Program | None = None
     link_test_fraction: float = 0.0
     sessions: tuple[str, ...] = ()

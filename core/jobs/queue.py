@@ -63,18 +63,33 @@ class JobQueue:
     ) -> Job:
         """Raises ``RefusedError``, and then nothing has changed."""
         self.check_room(asker)
-        admission = Admission(
-            options, self.live, self._reserves.values(), doubt, self._now - asked_at, self._now
-        )
-        option, duration, *_ = admission.choose(request)
-        self._admitted += 1
-        job = Job(name, asker, request, option, duration, asked_at, self._admitted, request.pairs)
-        self.jobs[name] = job
+        option, duration, *_ = self._admission(options, self.live, doubt, asked_at).choose(request)
+        job = self.jobs[name] = Job(name, asker, request, option, duration, asked_at, 0, request.pairs)
+        self._enter(job)
+        return job
+
+    def move(self, job: Job, options: Sequence[Option], doubt: float) -> None:
+        """Admit it again, as if it had no pair yet. Raises ``RefusedError``, and then nothing has changed."""
+        others, told = [one for one in self.live if one is not job], job.told
+        choice = self._admission(options, others, doubt, job.asked_at).choose(job.request)
+        job.option, job.duration, self.live = choice.option, choice.duration, others
+        for node in set(told).difference(job.told):
+            self._close(job, node)
+        self._enter(job)
+        self.changed.update(told, job.told)
+        self._give_turns()
+
+    def _admission(
+        self, options: Sequence[Option], queue: list[Job], doubt: float, since: float
+    ) -> Admission:
+        return Admission(options, queue, self._reserves.values(), doubt, self._now - since, self._now)
+
+    def _enter(self, job: Job) -> None:
+        job.version = self._admitted = self._admitted + 1
         insort(self.live, job, key=lambda one: -one.request.priority)
         for node in job.told:
-            self._of_node.setdefault(node, {})[name] = job
+            self._of_node.setdefault(node, {})[job.name] = job
         self.changed.update(job.ends)
-        return job
 
     def hear(self, node: str, news: JobNews) -> None:
         if (job := self._of_node.get(node, {}).get(news.name)) is None:

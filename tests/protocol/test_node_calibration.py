@@ -38,7 +38,7 @@ async def test_an_idle_link_calibrates_and_a_job_works_around_it(tmp_path):
     async def names(job):
         return [pair.name async for pair in await job]
 
-    with DaemonProcess(tmp_path, NETWORK) as daemon:
+    with DaemonProcess(tmp_path, NETWORK + "[replan]\nprobes = false\n") as daemon:
         lab = Lab(load_config(daemon.config_file).network, asyncio.get_running_loop(), 0)
         async with asyncio.timeout(PATIENCE_S), contextlib.AsyncExitStack() as stack:
             made = (

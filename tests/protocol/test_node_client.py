@@ -56,7 +56,7 @@ asyncio.run(main())
 
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
-    with DaemonProcess(tmp_path_factory.mktemp("client"), CONFIG) as daemon:
+    with DaemonProcess(tmp_path_factory.mktemp("client"), CONFIG + "[replan]\nprobes = false\n") as daemon:
         yield daemon
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from apcd.config import load_config
-from apcd.protocol import Node, NodeSettings, RefusedError
+from apcd.protocol import Bus, Node, NodeSettings, RefusedError
+from apcd.protocol.wire import keys
 from apcd.protocol.wire.messages import Delivered
 from apcd.tools.testbed.device import VirtualDevice
 from apcd.tools.testbed.lab import Lab
@@ -26,20 +27,26 @@ nodes = ["a", "b"]
 name = "bc"
 nodes = ["b", "c"]
 """
+UNPROBED = "[replan]\nprobes = false\n" + NETWORK  # So that only jobs hold qubits and test pairs.
 
 
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
-    with DaemonProcess(tmp_path_factory.mktemp("jobs"), NETWORK, heartbeat_s=0.2, lifetime_s=2) as daemon:
+    with DaemonProcess(tmp_path_factory.mktemp("jobs"), UNPROBED, heartbeat_s=0.2, lifetime_s=2) as daemon:
         yield daemon
 
 
 @contextlib.asynccontextmanager
-async def line(daemon, **settings):
+async def line(daemon, bus_of=None, **settings):
     lab = Lab(load_config(daemon.config_file).network, asyncio.get_running_loop(), 0)
     async with asyncio.timeout(PATIENCE_S), contextlib.AsyncExitStack() as stack:
         made = (
-            Node(name, VirtualDevice(lab, name), daemon.bus, settings=NodeSettings(**settings))
+            Node(
+                name,
+                VirtualDevice(lab, name),
+                bus_of(name) if bus_of else daemon.bus,
+                settings=NodeSettings(**settings),
+            )
             for name in "abc"
         )
         yield lab, *[await stack.enter_async_context(node) for node in made]
@@ -84,10 +91,51 @@ async def test_both_ends_get_just_the_pairs_asked_for_and_only_links_are_reporte
 
 
 async def test_jobs_alone_get_their_links_measured(tmp_path):
-    with DaemonProcess(tmp_path, NETWORK.replace("0.002", "0.008")) as own:
+    with DaemonProcess(tmp_path, UNPROBED.replace("0.002", "0.008")) as own:
         async with line(own, report_s=0.1) as (_, a, b, _):
             while "f0" in (await asyncio.to_thread(own.status)).links[0].unmeasured:
                 await asyncio.gather(*map(outcomes, await begin(a, b, pairs=30)))
+
+
+@pytest.mark.parametrize("has_begun", [False, True])
+async def test_a_job_whose_link_fails_is_done_on_another_route(tmp_path, has_begun):
+    with DaemonProcess(tmp_path, UNPROBED + '[[link]]\nname = "ac"\nnodes = ["a", "c"]\n') as own:
+        async with line(own) as (lab, a, b, c):
+            jobs = [await a.request("c", fidelity=0.9, pairs=5)]
+            if has_begun:
+                jobs.append(await c.accept())
+                await asyncio.gather(*map(anext, jobs))
+            assert (await asyncio.to_thread(own.status)).jobs[0].nodes == ("a", "c")
+            await asyncio.to_thread(own.send, "ac", up=False)
+            while (await asyncio.to_thread(own.status)).jobs[0].nodes != ("a", "b", "c"):
+                assert not jobs[0].outcome
+            jobs += [] if has_begun else [await c.accept()]
+            here, there = await asyncio.gather(*map(outcomes, jobs))
+            assert (here, len(here), len(jobs[0].shared)) == (there, 5 - has_begun, 5)
+            await at_rest(lab, a, b, c)
+
+
+async def test_nodes_that_each_have_only_their_own_key_do_jobs_and_probe_between_them(tmp_path):
+    config = NETWORK
+    keys.write_key_pair(tmp_path / "daemon")
+    for name, links in {"a": ["ab"], "b": ["ab", "bc"], "c": ["bc"]}.items():
+        public = keys.public_key(keys.write_key_pair(tmp_path / name)[0]).decode()
+        config += (
+            f'[[daemon.client]]\nname = "{name}"\nkey = "{public}"\nnodes = ["{name}"]\nlinks = {links}\n'
+        )
+    with DaemonProcess(tmp_path, config, key="daemon.key_secret") as own:
+
+        def bus_of(name):
+            return Bus(
+                **own.addresses, key=tmp_path / f"{name}.key_secret", server_key=tmp_path / "daemon.key"
+            )
+
+        async with line(own, bus_of) as (_, a, _, c):
+            for _ in range(2):
+                jobs = await begin(a, c, pairs=5)
+                here, there = await asyncio.gather(*map(outcomes, jobs))
+                assert (here, len(here), jobs[1].outcome) == (there, 5, "done")
+                await until(lambda: any(runs.is_open for runs in c._driver.machine._probes.values()))
 
 
 async def test_an_offer_waits_for_the_application_of_its_purpose(daemon):

@@ -12,6 +12,7 @@ from apcd.daemon.process.worker import Worker
 
 _MOST_MENUS = 1024  # Each has some tens of plans.
 _REFRESH_S = 5.0  # For small moves of the links. About as long as nodes take to report.
+_REST_PER_SEARCH = 10.0  # Times as long as it took, so that large menus leave the processor free.
 
 Ends = tuple[str, str]
 
@@ -19,7 +20,7 @@ Ends = tuple[str, str]
 class _Entry(NamedTuple):
     menu: Menu
     setup: Setup
-    searched_at: float
+    refresh_at: float
 
 
 class Menus:
@@ -31,12 +32,12 @@ class Menus:
     def at_hand(self, ends: Ends) -> Menu | None:
         """One that is close enough to the believed links. If they have moved at all, the next is closer."""
         entry, links = self._entries.get(ends), self._engine.links
-        if entry is None or entry.setup is not self._engine.setup or entry.menu.is_outdated(links):
+        if entry is None or entry.setup is not self._engine.setup:
             return None
         has_moved = any(links[name] is not then for name, then in entry.menu.links.items())
-        if has_moved and time.monotonic() > entry.searched_at + _REFRESH_S:
+        if has_moved and time.monotonic() > entry.refresh_at and not self._searches:
             self.search(ends)
-        return entry.menu
+        return None if entry.menu.is_outdated(links) else entry.menu
 
     def search(self, ends: Ends) -> asyncio.Task[Menu]:
         if ends not in self._searches:
@@ -44,11 +45,8 @@ class Menus:
         return self._searches[ends]
 
     async def _search(self, ends: Ends) -> Menu:
-        setup, links, whole = (
-            self._engine.setup,
-            dict(self._engine.links),
-            self._engine.loop.orders.slots.whole,
-        )
+        setup, links, began = self._engine.setup, dict(self._engine.links), time.monotonic()
+        whole = self._engine.loop.orders.slots.whole
         try:
             menu = await self._worker.submit(
                 partial(search_menu, setup.router, setup.options, links, whole, *ends)
@@ -56,7 +54,8 @@ class Menus:
         finally:
             del self._searches[ends]
         self._entries.pop(ends, None)
-        self._entries[ends] = _Entry(menu, setup, time.monotonic())
+        now = time.monotonic()
+        self._entries[ends] = _Entry(menu, setup, now + max(_REFRESH_S, _REST_PER_SEARCH * (now - began)))
         if len(self._entries) > _MOST_MENUS:
             del self._entries[next(iter(self._entries))]
         return menu

@@ -4,17 +4,17 @@ import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 
 from msgspec import structs
 
 from apcd.core.belief.variables import OF_RATE, Key
 from apcd.core.engine.machine import Engine
-from apcd.core.engine.measuring.worth import watched_part
+from apcd.core.engine.measuring.worth import TIME_TO_COME_S, watched_part
 from apcd.core.jobs.admission import Reserve
 from apcd.core.jobs.job import Job
-from apcd.core.jobs.menu import Menu, whole_node
+from apcd.core.jobs.menu import Menu, Option, whole_node
 from apcd.core.jobs.queue import JobQueue
 from apcd.daemon.bus.publisher import PlanPublisher
 from apcd.daemon.planning.menus import Menus
@@ -75,11 +75,15 @@ class Jobs:
                 raise InputError(f"another job has the name {asked.name!r}")
         elif menu:
             with self._noting_refusals(menu.links):
-                self._admit(asked, menu, asked_at)
+                job = self._queue.admit(asked.name, asked.node, asked.request, *self._usable(menu), asked_at)
+            job.menu = menu
+            self._equip(job)
+            self._counts["jobs_admitted"] += 1
         self._publish()
         return self._orders(asked.node)
 
-    def _admit(self, asked: AskJob, menu: Menu, asked_at: float) -> None:
+    def _usable(self, menu: Menu) -> tuple[list[Option], float]:
+        """The options that can run now, and the doubt about their links' rates."""
         now, routes = time.monotonic(), {one.route.nodes: one.route for one in menu.options}
         obstacles = {nodes: self._obstacle(nodes, tuple(one.by_name), now) for nodes, one in routes.items()}
         if not (options := [one for one in menu.options if not obstacles[one.route.nodes]]):
@@ -89,14 +93,15 @@ class Jobs:
         ]
         belief, links = self._engine.telemetry.belief, {name for one in options for name in one.route.by_name}
         rates = ({Key(quantity, name): 1.0 for quantity in OF_RATE} for name in links)
-        doubt = math.sqrt(max(belief.variance(rate, now) for rate in rates))
         self._queue.keep_rates(self._reserves())
-        job = self._queue.admit(asked.name, asked.node, asked.request, options, doubt, asked_at)
+        return options, math.sqrt(max(belief.variance(rate, now) for rate in rates))
+
+    def _equip(self, job: Job) -> None:
         job.program = program_of(job.option.plan, self._engine.links, self._engine.setup.options)
         if (policy := self._engine.setup.policy).feedback:
             job.link_test_fraction = watched_part(job.option.route.links, policy.measure_share)
+            self._engine.loop.orders.expect_jobs(job.option.route, job.option.plan.steps, time.monotonic())
         job.sessions = self._sessions(job)
-        self._counts["jobs_admitted"] += 1
 
     def tell(self, told: TellJobs) -> JobOrders:
         self._switcher.registry.current(told.node, told.session)
@@ -111,6 +116,11 @@ class Jobs:
         self._queue.advance(time.monotonic())
         for job in list(self._queue.live):
             obstacle = self._obstacle(job.nodes, job.option.plan.links, now)
+            if obstacle and job.menu:
+                with suppress(RefusedError):
+                    self._queue.move(job, *self._usable(job.menu))
+                    self._equip(job)
+                    continue
             if obstacle or job.sessions != self._sessions(job):
                 self._queue.end(job, "failed", obstacle or "one of its nodes has started anew")
         self._waiting = {
@@ -119,6 +129,8 @@ class Jobs:
             if paths and not self._agents.absence(node, now)
         }
         self._engine.set_awaited(set(filter(self._is_awaited, chain(*self._waiting.values()))))
+        for ends in {job.ends for job in self._recent if now < job.ended_at + TIME_TO_COME_S}:
+            self._menus.at_hand(ends)  # Probes move the belief, and the next job should not wait for plans.
         if now >= self._repeat_at and self._queue.jobs:
             self._repeat_at = now + _REPEAT_S
             self._queue.forget_old()

@@ -6,20 +6,26 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from msgspec import structs
 
+from apcd.core.belief.counts import BASES
+from apcd.core.belief.experiments import PlannedPairs
 from apcd.core.belief.learner import Learner
 from apcd.core.engine.measuring.probes import SHORTEST_WINDOW_S, Slots, jobs, probe_of, window_s
-from apcd.core.engine.measuring.worth import Need, need_of
+from apcd.core.engine.measuring.worth import TIME_TO_COME_S, Need, need_of
 from apcd.core.engine.policy import ReplanPolicy
 from apcd.core.engine.task import Task
 from apcd.core.network.link import Link
+from apcd.core.network.options import PlannerOptions
+from apcd.core.network.topology import Route
 from apcd.core.routing.router import link_cost
 from apcd.protocol.plans.kinds import AnyPlan
+from apcd.protocol.plans.steps import Step
 from apcd.protocol.wire.measuring import Abilities, Measuring, Probe, Testing
 
 _NEED_LASTS_S = 5.0  # About as long as nodes take to report.
 _IDLE_ORDER = (0, 1, 0, 2)  # Of the jobs. Half are raw pairs, which show soonest that a link is mended.
 _WINDOWS_PER_IDLE_JOB = 4  # The two ends learn of the next one up to a second apart.
 _SECOND_LOOK_S = 60.0  # Some dozens of pairs on a slow link.
+_KNOWN_SD = 0.005  # Of a job's fidelity. Half of it would take four times the pairs.
 _SUSPECT_COST = 0.3  # About a quarter of a route's rate.
 _PART_FOR_A_SUSPECT = 1.0 / 16.0
 
@@ -39,6 +45,8 @@ class Orders:
     def configure(self, policy: ReplanPolicy) -> None:
         self._policy, self.slots = policy, Slots(self._belief.network)
         self._needs: dict[str, tuple[object, float, Need]] = {}
+        self._of_jobs: dict[str, tuple[PlannedPairs, float]] = {}
+        """By link, the plan of its last job, and until when more are expected."""
 
     def of(self, node: str, now: float) -> Measuring:
         links = self._belief.network.neighbours.get(node, {}).values()
@@ -51,8 +59,22 @@ class Orders:
         )
 
     def look_again(self, links: Iterable[str], now: float) -> None:
-        """A job was refused. With no path on these links, nothing else would show that they are mended."""
-        self._look_until |= {name: now + _SECOND_LOOK_S for name in links if name in self._belief.watches}
+        """As when a job was refused: with no path on these links, nothing else would show them to be good."""
+        self._look_until |= dict.fromkeys(links, now + _SECOND_LOOK_S)
+
+    def expect_jobs(self, route: Route, steps: tuple[Step, ...], now: float) -> None:
+        """Jobs test too few pairs to learn from, so their links are probed between them."""
+        pairs = PlannedPairs(route, PlannerOptions(), steps)
+        self._of_jobs |= dict.fromkeys(route.by_name, (pairs, now + TIME_TO_COME_S))
+
+    def _is_doubted_by_jobs(self, link: str, now: float) -> bool:
+        pairs, until = self._of_jobs.get(link, (None, -math.inf))
+        if pairs and self._look_until.get(link, -math.inf) <= now < until:
+            expected = pairs.expected(self._belief.links, self._belief.network)
+            slopes = expected.slopes[: len(BASES)].sum(axis=0) / 2.0  # Each error shows in two bases.
+            if self._belief.variance(dict(zip(expected.keys, slopes, strict=True)), now) > _KNOWN_SD**2:
+                self.look_again([link], now)
+        return now < self._look_until.get(link, -math.inf)
 
     def can_probe(self, link: str) -> bool:
         said, is_allowed = self._belief.said[link], self._policy.feedback and self._policy.probes
@@ -90,8 +112,7 @@ class Orders:
 
     def _probe(self, name: str, now: float) -> Probe | None:
         watchers = list(self._watchers(name))
-        is_wanted = watchers or now < self._look_until.get(name, -math.inf)
-        if not (is_wanted and self.can_probe(name)) or any(task.request.table == "cv" for task in watchers):
+        if not self.can_probe(name) or any(task.request.table == "cv" for task in watchers):
             return None
         link = self._belief.links[name]
         whole, users = self.slots.ends(link), [task for task, _ in self.running([link])]
@@ -104,18 +125,22 @@ class Orders:
             window = max(self._need(task, now).window_s for task in users)
             turns = self.slots.turns(link, window, min(need.part, 0.5))
             return probe_of(link, need.probes[name], turns, whole, goes_first=True)
-        # An idle link is probed for free, unless its nodes are busy. Then only one that may be mended is.
+        if not ((is_doubted := self._is_doubted_by_jobs(name, now)) or watchers):
+            return None
+        # An idle link is probed for free. If its nodes are busy, jobs must doubt it or it must look broken.
         configured = self._belief.network
-        near = [plan for _, plan in self.running(configured.links_at(whole))]
+        near = list(self.running(configured.links_at(whole)))
+        is_doubted &= not any(task.request.min_rate_hz for task, _ in near)
         window = window_s(
-            max([configured.links[name].raw_pair_s, *(one.predicted.makespan_s or 0.0 for one in near)])
+            max([configured.links[name].raw_pair_s, *(one.predicted.makespan_s or 0.0 for _, one in near)])
         )
         is_suspect = not link.up or link_cost(link) > link_cost(configured.links[name]) + _SUSPECT_COST
-        if near and not (is_suspect and self._policy.measure_share >= _PART_FOR_A_SUSPECT):
+        if near and not ((is_suspect or is_doubted) and self._policy.measure_share >= _PART_FOR_A_SUSPECT):
             return None
-        own = jobs(link, (), window) if link.up and not near else jobs(link, (), window)[:1]
-        turn = _IDLE_ORDER[math.floor(now / (_WINDOWS_PER_IDLE_JOB * window)) % len(_IDLE_ORDER)]
+        own = jobs(link, (), window)[: None if link.up and (is_doubted or not near) else 1]
         turns = self.slots.turns(link, window, _PART_FOR_A_SUSPECT if near else 1.0)
+        each_s = max(_WINDOWS_PER_IDLE_JOB * window, turns.cycle_s if turns else 0.0)
+        turn = _IDLE_ORDER[math.floor(now / each_s) % len(_IDLE_ORDER)]
         return probe_of(link, own[turn % len(own)], turns, whole, goes_first=bool(near))
 
     def running(self, links: Iterable[Link]) -> Iterator[tuple[Task, AnyPlan]]:

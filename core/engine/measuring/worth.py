@@ -21,7 +21,7 @@ from apcd.core.network.link import Link
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.wire.measuring import Testing
 
-_TIME_TO_COME_S = 1500.0
+TIME_TO_COME_S = 1500.0
 _SHARPNESS = 3  # Spending pays most when it is early, so it falls off fast once it no longer pays in full.
 _LEAST_REGRET, _MOST_REGRET = 0.02, 0.3  # A search cannot see a plan that the doubt hides altogether.
 LEAST_PART = 1.0 / 64.0  # Windows that are rarer come too late to be of use.
@@ -78,7 +78,7 @@ def need_of(
     part = 0.0
     if gain := max(by_probes, by_tests):
         regret = min(max(doubt.regret, _LEAST_REGRET), _MOST_REGRET)
-        worth = _TIME_TO_COME_S * regret * gain / (2.0 * variance)
+        worth = TIME_TO_COME_S * regret * gain / (2.0 * variance)
         spent = most * min(worth, 1.0) ** _SHARPNESS
         part, tested = (
             (spent / windows, tested) if gain == by_probes else (0.0, max(tested, _rounded_down(spent)))

@@ -180,17 +180,33 @@ def test_a_least_rate_is_kept_and_a_silent_node_fails_its_job(tmp_path):
         assert a.end_of(job) == "failed: node 'b' is silent"
 
 
-def test_a_link_that_went_dark_under_a_job_is_probed_once_a_job_is_refused(daemon, nodes):
+def test_a_link_that_went_dark_under_a_job_is_probed_until_it_is_mended(daemon, nodes):
     a, _, _ = nodes
     job = a.ask("b")
     daemon.send("a-b", attempts=100_000, heralds=0)
     assert a.end_of(job) == "failed: link 'a-b' is dark"
-    assert not a.describe().measuring.probes
     assert a.refusal("b").startswith("unsupported")
     assert [probe.link for probe in a.describe().measuring.probes] == ["a-b"]
     daemon.send("a-b", attempts=100, heralds=80)
     wait_until(lambda: all(link.values["up"] for link in daemon.status().links))
     assert a.ask("b").phase == "offered"
+
+
+def test_links_are_probed_once_a_job_is_admitted_or_refused(tmp_path):
+    with (
+        DaemonProcess(tmp_path, ON_DEMAND, ack_timeout_s=100, lifetime_s=300) as own,
+        own.control() as control,
+    ):
+        a, b, _ = (StandIn(control, node) for node in "abc")
+
+        def probed():
+            return [(probe.link, probe.goes_first) for probe in b.describe().measuring.probes]
+
+        assert not probed()
+        a.ask("b")
+        assert probed() == [("a-b", False)]
+        assert b.refusal("c", fidelity=1).startswith("unsupported")
+        assert probed() == [("a-b", False), ("b-c", False)]
 
 
 def test_jobs_that_share_only_a_resource_take_turns_and_pause_the_other_link(tmp_path):
