@@ -73,8 +73,11 @@ def inlined(function: Function) -> Function:
 for _map in (
     maps.werner,
     circuits.turned,
+    circuits.in_memory,
+    circuits.out_of_step,
     circuits.accepted,
     maps.normalised,
+    maps.parity,
     maps.misread,
     maps.swap,
     maps.depolarize,

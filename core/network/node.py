@@ -47,8 +47,20 @@ class Node(Named, frozen=True, kw_only=True):
     t_store_s: Seconds = 0.0
     delay_s: Seconds = 0.0
     """The time beyond light's that a message takes to or from it. That of both its nodes is added."""
+    store_pauli: tuple[Probability, Probability, Probability] = (0.0, 0.0, 0.0)
+    """The chances that storing adds an X, a Y or a Z error, in the memory's own basis."""
+    store_basis: Literal["z", "x"] = "z"
+    """The pair's axis that storing lays along the memory's z."""
+    store_success: PositiveProbability = 1.0
+    t_restart_s: Seconds = 0.0
+    """For so long it cannot attempt, after it has given a qubit up."""
     from_device: tuple[str, ...] = ()
     """The keys whose values are the device's own limits, which no model refuses."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if math.fsum(self.store_pauli) > 1.0:
+            raise InputError("store_pauli has the chances of X, Y and Z errors, so its sum is at most 1")
 
     @property
     def can_swap(self) -> bool:

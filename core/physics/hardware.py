@@ -16,7 +16,7 @@ from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import GateCounts, circuit_named
+from apcd.protocol.plans.circuits import ABOUT_Y, NO_TURN, GateCounts, circuit_named, in_memory, turned
 
 UNLIMITED = 1 << 40
 """Stands for a count that a node sets no limit on. No config can give one as large."""
@@ -38,6 +38,8 @@ class GateCosts(NamedTuple):
     turn_kept: float
     cnot_kept: float
     p_meas: float
+    skew: float
+    """How far the readout error of each state is from ``p_meas``."""
 
 
 class End(NamedTuple):
@@ -45,10 +47,16 @@ class End(NamedTuple):
 
     parity_hz: float
     phase_hz: float
+    relax_hz: float
     decay_exponent: float
     decay_per_attempt: float
     store_kept: float
     store_s: float
+    store_errors: State
+    """In the pair's basis."""
+    store_turns: int
+    store_success: float
+    restart_s: float
     delay_s: float
     gates: GateCosts
     p_bsm: float
@@ -119,7 +127,8 @@ class HardwareTable:
             phase_kept=link.phase_locked,
             may_epl="epl" not in lacked,
             may_order="order" not in lacked,
-            may_double="double" not in lacked,
+            # No model has a round that fails while its sacrifice is stored.
+            may_double="double" not in lacked and all(end.store_success == 1.0 for end in link.ends if end),
             duty=link.duty,
             light_s=link.length_km / FIBRE_KM_PER_S,
             left=(near := end_of(link, left, self._options)),
@@ -131,25 +140,39 @@ class HardwareTable:
 def end_of(link: Link, name: str, options: PlannerOptions) -> End:
     link, node = link.at(name), link.node(name) or _PLAIN_NODE
     qubits = UNLIMITED if node.memory_qubits is None else node.memory_qubits
-    dephases = options.memory_noise_of(link) == "dephasing"
-    parity_hz, phase_hz = maps.qubit_decay_hz(
-        link.t2_s if qubits else math.inf, dephases, node.decay_exponent
-    )
+    parity_hz, phase_hz, relax_hz = decay_rates(link, options, node.decay_exponent) if qubits else (0.0,) * 3
     errors, times = (link.p1, link.p2, link.p_meas), (link.t_1q_s, link.t_2q_s, link.t_meas_s)
+    skew, (x, y, z), turns = abs(link.misreads[0] - link.p_meas), node.store_pauli, node.store_basis == "x"
     return End(
         parity_hz=parity_hz,
         phase_hz=phase_hz,
+        relax_hz=relax_hz,
         decay_exponent=node.decay_exponent,
         decay_per_attempt=1.0 / node.memory_attempts,
         store_kept=max(1.0 - 4.0 * node.p_store / 3.0, 0.0),
         store_s=node.t_store_s,
+        store_errors=turned((1.0 - x - y - z, x, y, z), ABOUT_Y if turns else NO_TURN),  # type: ignore[arg-type]
+        store_turns=turns,
+        store_success=node.store_success,
+        restart_s=node.t_restart_s if qubits else 0.0,
         delay_s=0.0 if options.model == "paper" else node.delay_s,
-        gates=_gate_costs(errors, times, options.purify_gates, options.swap_gates, options.circuit_noise),
+        gates=_gate_costs(
+            errors, skew, times, options.purify_gates, options.swap_gates, options.circuit_noise
+        ),
         p_bsm=link.p_bsm,
         qubits=min(link.memory_qubits, qubits),
         node_qubits=qubits,
         interfaces=node.interfaces or UNLIMITED,
     )
+
+
+def decay_rates(end: Link, options: PlannerOptions, exponent: float = 1.0) -> _Triple:
+    """A qubit's rates of parity and phase, and one of relaxation that stays exponential if those do not."""
+    if end.t1_s == math.inf:
+        return *maps.qubit_decay_hz(end.t2_s, options.memory_noise_of(end) == "dephasing", exponent), 0.0
+    if exponent == 1.0:
+        return 1.0 / end.t1_s, 1.0 / end.t2_s, 0.0
+    return 0.0, (1.0 - 0.5 * end.t2_s / end.t1_s) ** (1.0 / exponent) / end.t2_s, 1.0 / end.t1_s
 
 
 def after_holding(
@@ -163,12 +186,16 @@ def after_holding(
     older = (1.0 + age) ** power - age**power if power > 1.0 else 1.0
     parity, phase = (older * (hz * seconds) ** power for hz in (end.parity_hz, end.phase_hz))
     worn = older * (attempts * end.decay_per_attempt) ** power
-    return maps.depolarize(maps.decohere(state, math.exp(-parity), math.exp(-phase - worn)), end.store_kept)
+    relaxed = end.relax_hz * seconds
+    parity, phase = (
+        end.store_kept * math.exp(-each) for each in (parity + relaxed, phase + worn + relaxed / 2)
+    )
+    return in_memory(state, parity, phase, (end.store_turns,) * 2, end.store_errors)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=4096)
 def _gate_costs(
-    errors: _Triple, times: _Triple, purify: GateCounts, swap: GateCounts, circuit: bool
+    errors: _Triple, skew: float, times: _Triple, purify: GateCounts, swap: GateCounts, circuit: bool
 ) -> GateCosts:
     def kept(counts: GateCounts) -> float:
         return maps.gate_reliability(*errors, counts)
@@ -187,10 +214,11 @@ def _gate_costs(
         1.0,
         1.0,
         0.0,
+        0.0,
     )
     if not circuit:
         return lumped
-    single = {"turn_kept": kept((1, 0, 0)), "cnot_kept": kept((0, 1, 0)), "p_meas": errors[2]}
+    single = {"turn_kept": kept((1, 0, 0)), "cnot_kept": kept((0, 1, 0)), "p_meas": errors[2], "skew": skew}
     return lumped._replace(round_kept=1.0, unturned_kept=1.0, swap_kept=kept((2, 1, 0)), **single)
 
 
@@ -215,12 +243,12 @@ def idealised(table: Table, *, gates: bool = False, memory: bool = False, attemp
     ideal = copied(table)
     for end in (ideal["left"], ideal["right"]):
         if gates:
-            end["store_kept"] = 1.0
+            end["store_kept"], end["store_errors"] = 1.0, maps.PERFECT
             for field in GateCosts._fields:
                 if not field.endswith("_s"):
                     end["gates"][field] = field.endswith("_kept")
         if memory:
-            end["parity_hz"] = end["phase_hz"] = 0.0
+            end["parity_hz"] = end["phase_hz"] = end["relax_hz"] = 0.0
         if memory or attempts:
             end["decay_per_attempt"] = 0.0
     return ideal

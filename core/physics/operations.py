@@ -18,6 +18,8 @@ from apcd.protocol.plans.circuits import (
     RoundNoise,
     accepted,
     checked,
+    in_memory,
+    out_of_step,
     selected,
 )
 from apcd.protocol.plans.maps import Bell
@@ -44,9 +46,24 @@ class Memory(NamedTuple):
     phase_hz: float
     exponent: float
     per_attempt: float
+    relax_hz: float
 
 
 Memories = tuple[Memory, Memory]
+
+
+class Storing(NamedTuple):
+    """What storing does to a step's first input, beyond ``store_kept``."""
+
+    errors: Bell
+    turned: Decay
+    """The shares of its decay that come in the turned basis."""
+    success: float
+    reverses: bool
+    """Whether both qubits are turned, on a link whose phase is not locked."""
+
+
+PLAIN_STORING = Storing(maps.PERFECT, (0.0, 0.0), 1.0, False)
 
 
 class Operation(NamedTuple):
@@ -56,7 +73,7 @@ class Operation(NamedTuple):
     herald_s: float
     """Until all the span's nodes have its result."""
     given_up_s: float
-    """The same for the news of a cut-off."""
+    """The same for the news of a cut-off, and with ``restart_s``."""
     lag_s: float
     """The end of ``store_s`` that is spent on telling the second input to start. It counts as waiting."""
     success: float
@@ -64,6 +81,9 @@ class Operation(NamedTuple):
     """A swap uses only ``right_misread``."""
     first: Memories
     second: Memories
+    restart_s: float
+    """Between a try that failed and the next."""
+    storing: Storing
     store_s: float
     unflipped: Ends
     """What storing leaves of each first qubit's own Z, which EPL needs."""
@@ -115,18 +135,17 @@ def _slowest_s(table: Table, start: int, end: int) -> float:
 
 @inlined
 def _memory(end: End, disturbed: bool) -> Memory:
-    return Memory(
-        end.parity_hz, end.phase_hz, end.decay_exponent, end.decay_per_attempt if disturbed else 0.0
-    )
+    per_attempt = end.decay_per_attempt if disturbed else 0.0
+    return Memory(end.parity_hz, end.phase_hz, end.decay_exponent, per_attempt, end.relax_hz)
 
 
 @inlined
 def _qubit_exposure(memory: Memory, seconds: float, attempts: float) -> Decay:
-    parity, phase, exponent, per_attempt = memory
+    parity, phase, exponent, per_attempt, relax = memory
     if exponent == 1.0:
         return (parity * seconds, phase * seconds + per_attempt * attempts)
-    timed = math.pow(phase * seconds, exponent)
-    return (timed if parity > 0.0 else 0.0, timed + math.pow(per_attempt * attempts, exponent))
+    timed = math.pow(phase * seconds, exponent) + 0.5 * relax * seconds
+    return (timed if parity > 0.0 else relax * seconds, timed + math.pow(per_attempt * attempts, exponent))
 
 
 @inlined
@@ -189,7 +208,7 @@ def operation(
             reliability *= a.unturned_kept * b.unturned_kept
         elif gates.part == CHECK:
             gate_s, reliability, heralds = 0.0, 1.0, 0.0
-        noise = RoundNoise(turns, a.cnot_kept * b.cnot_kept, a.p_meas, b.p_meas)
+        noise = RoundNoise(turns, a.cnot_kept * b.cnot_kept, a.p_meas, b.p_meas, a.skew, b.skew)
         light, inner = light_s(table, start, end), _slowest_s(table, start, end)
         quick, slow = min(near.delay_s, far.delay_s), max(near.delay_s, far.delay_s)
         herald_s, lag_s = heralds * (light + slow + max(quick, inner)), 0.0
@@ -200,7 +219,7 @@ def operation(
         left_end, right_end = table[middle].left, table[middle - 1].right
         a, b, success = right_end.gates, left_end.gates, min(right_end.p_bsm, left_end.p_bsm)
         gate_s, reliability = max(a.swap_s, b.swap_s), min(a.swap_kept, b.swap_kept)
-        noise = RoundNoise(1.0, 1.0, 0.0, max(a.p_meas, b.p_meas))
+        noise = RoundNoise(1.0, 1.0, 0.0, max(a.p_meas, b.p_meas), 0.0, 0.0)
         light, own = max(light_s(table, start, middle), light_s(table, middle, end)), left_end.delay_s
         before, after = _slowest_s(table, start, middle), _slowest_s(table, middle, end)
         herald_s = given_up_s = heralds * (light + own + max(near.delay_s, before, after, far.delay_s))
@@ -219,20 +238,31 @@ def operation(
     aged = kept_after(first, store_s, (0.0, 0.0)) if store_s else (1.0, 1.0)
     done = kept_after(output, gate_s + herald_s, (0.0, 0.0))
     kept, moved = (reliability * done[0], reliability * done[1]), left * right
+    one, other = _storing(left_end, stores & LEFT), _storing(right_end, stores & RIGHT)
+    shares = _turned_shares(first, one.turned, other.turned, table[middle - (kind == RIGHT_FIRST)])
+    errors = maps.swap(one.errors, other.errors)
+    if shares[1] > 0.0:  # Storing's own loss is no part of the decay that is shared out.
+        errors, moved = maps.depolarize(errors, moved), 1.0
+    reverses = one.turned[1] * other.turned[1] > table[start].phase_kept
+    storing = Storing(errors, shares, one.success * other.success, reverses)
+    unflipped = (left * maps.parity(one.errors), right * maps.parity(other.errors))
+    restart_s = max(near.restart_s, far.restart_s, left_end.restart_s)
     store_kept = (moved * aged[0], moved * aged[1])
     return Operation(
         kind,
         gates,
         gate_s,
         herald_s,
-        given_up_s,
+        given_up_s + restart_s,
         lag_s,
         success,
         noise,
         first,
         second,
+        restart_s,
+        storing,
         store_s + lag_s,
-        (left, right),
+        unflipped,
         store_kept,
         kept,
     )
@@ -286,6 +316,32 @@ def operation_of(table: Table, lines: Rows[Line], step: int) -> Operation:
     )
 
 
+@inlined
+def _storing(end: End, stores: int) -> Storing:
+    turns = 1.0 * end.store_turns
+    return (
+        Storing(bell(end.store_errors), (turns, turns), end.store_success, False) if stores else PLAIN_STORING
+    )
+
+
+@inlined
+def _turned_shares(memories: Memories, left: Decay, right: Decay, beside: LinkRow) -> Decay:
+    """Where only one qubit is turned, the two are compared over the time of a raw pair."""
+    if left[1] == right[1]:
+        return left
+    own, other = memories if left[1] else (memories[1], memories[0])
+    attempts = 1.0 / beside.attempt_success
+    a = _qubit_exposure(own, attempts * beside.attempt_s, attempts)
+    b = _qubit_exposure(other, attempts * beside.attempt_s, attempts)
+    return (a[0] / (a[0] + b[0] + 1e-300), a[1] / (a[1] + b[1] + 1e-300))
+
+
+@inlined
+def unstored_s(op: Operation) -> float:
+    """From the first input's arrival to the next try, if storing fails."""
+    return op.store_s - op.lag_s + op.herald_s + op.restart_s
+
+
 @helper
 def _unflipped(memories: Memories, seconds: float, before: Ends) -> Ends:
     left, right = _qubit_exposure(memories[0], seconds, 0.0), _qubit_exposure(memories[1], seconds, 0.0)
@@ -306,7 +362,8 @@ def biases_after(op: Operation, first: float, second: float, wait_s: float) -> f
 
 @inlined
 def _stored(op: Operation, first: Bell, waited: Decay) -> Bell:
-    return maps.decohere(first, waited[0] * op.store_kept[0], waited[1] * op.store_kept[1])
+    parity, phase = waited[0] * op.store_kept[0], waited[1] * op.store_kept[1]
+    return in_memory(first, parity, phase, op.storing.turned, op.storing.errors)
 
 
 @inlined
@@ -330,6 +387,13 @@ def outcome(op: Operation, first: Bell, second: Bell, waited: Decay, biases: flo
         if op.gates.part == DOUBLE:
             kept = selected(first, second, biases, op.gates.turn, op.noise)
         else:
+            shares = op.storing.turned
+            if shares[1] > 0.0 and op.gates.only_ones:  # Dephasing then flips the qubits.
+                parity, phase = waited[0] * op.store_kept[0] + 1e-300, waited[1] * op.store_kept[1]
+                unflipped = math.sqrt(phase ** shares[1] / parity ** shares[0])
+                biases *= unflipped
+                if op.storing.reverses:
+                    first = out_of_step(first, unflipped * op.unflipped[0], unflipped * op.unflipped[1])
             kept = accepted(first, second, op.gates, op.noise, biases)
         return maps.decohere(kept, op.kept[0], op.kept[1])
     joined = maps.swap(first, second)

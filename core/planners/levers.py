@@ -70,7 +70,8 @@ def _add_one(change: str, key: str) -> Lever:
 
 LEVERS = (
     Lever("halve the raw error", ("bell",), lambda state: 1.0 - state[0], _halved_errors),
-    _halve("halve p1, p2 and p_meas", "p1", "p2", "p_meas"),
+    _halve("halve p1, p2 and p_meas", "p1", "p2", "p_meas", "p_meas_0", "p_meas_1"),
+    _double("t1_s"),
     _double("t2_s"),
     _halve("halve loss_db", "loss_db"),
     Lever(
@@ -86,6 +87,9 @@ LEVERS = (
     _add_one("add an interface", "interfaces"),
     _double("memory_attempts"),
     _halve("halve p_store and t_store_s", "p_store", "t_store_s"),
+    Lever("halve store_pauli", ("store_pauli",), sum, lambda errors: tuple(each / 2.0 for each in errors)),
+    _halve_the_rest("halve storing failures", "store_success"),
+    _halve("halve t_restart_s", "t_restart_s"),
     _halve("halve delay_s", "delay_s"),
     _halve_the_rest("halve the calibration's share (duty)", "duty"),
     _halve("halve p_dark", "p_dark"),

@@ -28,6 +28,7 @@ _TABLES: tuple[Axis, ...] = ("z", "x")
 _TURNS = [Rotation("x", 90), Rotation("y", 90), Rotation("z", 90), Rotation("x", -90), Rotation("z", -90)]
 """Those that the runtime gives to ``purify``."""
 _STANDARD_ERRORS = 3.0  # A coin passes one look in 700.
+_MOST_STORES = 100  # Storing that works one time in ten then all but never gives up.
 _TRIES_PER_TRIAL = 8
 """Enough for a Bell measurement that has four results and fails half of the time."""
 _REPEATS = 10
@@ -178,8 +179,13 @@ class _End:
         return herald.qubit, bit ^ flip
 
     async def _two_qubits(self, basis: Axis, *turns: Rotation) -> tuple[Qubit, Qubit, int, int]:
-        first, first_bit = await self._qubit(basis, *turns[:1])
-        first = await self._call("store", first)
+        for _ in range(_MOST_STORES):
+            fresh, first_bit = await self._qubit(basis, *turns[:1])
+            if (first := await self._call("store", fresh)) is not False:
+                break
+            await self._call("free", fresh)
+        else:
+            raise DeviceError(f"store() failed {_MOST_STORES} times in a row")
         second, second_bit = await self._qubit(basis, *turns[1:])
         return first, second, first_bit, second_bit
 

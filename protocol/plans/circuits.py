@@ -6,7 +6,7 @@ Bennett et al., PRL 76, 722 (BBPSSW); Deutsch et al., PRL 77, 2818 (DEJMPS); Nic
 
 from typing import Literal, NamedTuple
 
-from apcd.protocol.plans.maps import Bell, depolarize, normalised, swap
+from apcd.protocol.plans.maps import Bell, decohere, depolarize, normalised, swap
 
 Protocol = Literal["dejmps", "bbpssw", "epl", "double"]
 Rotation = Literal["x", "y", "none"]
@@ -35,6 +35,9 @@ class RoundNoise(NamedTuple):
     cnots_kept: float
     left_misread: float
     right_misread: float
+    left_skew: float = 0.0
+    right_skew: float = 0.0
+    """One state is misread so much more often, and the other so much less."""
 
 
 NOISELESS = RoundNoise(1.0, 1.0, 0.0, 0.0)
@@ -104,16 +107,34 @@ def turned(state: Bell, turn: int) -> Bell:
     return state
 
 
+def in_memory(state: Bell, parity: float, phase: float, shares: tuple[float, float], errors: Bell) -> Bell:
+    """After storing's ``errors`` and decay. These ``shares`` of both losses come with X and Z exchanged."""
+    if shares[1] > 0.0:
+        state = turned(decohere(turned(state, ABOUT_Y), parity ** shares[0], phase ** shares[1]), ABOUT_Y)
+        parity, phase = parity ** (1.0 - shares[0]), phase ** (1.0 - shares[1])
+    state = decohere(state, parity, phase)
+    return swap(state, errors) if errors[0] < 1.0 else state
+
+
+def out_of_step(keep: Bell, left: float, right: float) -> Bell:
+    """EPL doubles an unlocked phase if both kept qubits have flipped. Each keeps so much of its Z."""
+    return decohere(keep, 1.0, 1.0 - (1.0 - left) * (1.0 - right) / (2.0 + 2.0 * left * right + 1e-300))
+
+
 def accepted(keep: Bell, sacrifice: Bell, gates: Gates, noise: RoundNoise, biases: float) -> Bell:
     """The kept pair of one round, weighted by its chance. ``biases`` is the product of the inputs'."""
-    rotated, cnots, u, v = noise
+    rotated, cnots, u, v, s, t = noise
     a, b, c, d = turned(depolarize(keep, rotated), gates.turn)
     e, f, g, h = turned(depolarize(sacrifice, rotated), gates.turn)
     both, misread = (a + b + c + d) * (e + f + g + h), u + v - 2.0 * u * v
-    # Two bright pairs never give two ones.
-    share, bright = (0.5, 0.25 * both * biases * cnots * (1.0 - u - v)) if gates.only_ones else (1.0, 0.0)
-    even, odd = share * cnots * (1.0 - misread), share * cnots * misread
-    white = share * (1.0 - cnots) * both / 8.0
+    even, odd, white, bright = cnots * (1.0 - misread), cnots * misread, (1.0 - cnots) * both / 8.0, 0.0
+    if gates.only_ones:
+        # Each end heralds on the state that is the less often read falsely.
+        true, false = (1.0 - u - s) * (1.0 - v - t), (u - s) * (v - t)
+        either = (1.0 - 2.0 * s) * (1.0 - 2.0 * t)
+        even, odd = 0.5 * cnots * (true + false), 0.5 * cnots * (either - true - false)
+        # Two bright pairs never give two ones.
+        white, bright = 0.5 * either * white, 0.25 * both * biases * cnots * (true - false)
     kept = (
         even * (a * e + d * h) + odd * (a * f + d * g) + white,
         even * (b * f + c * g) + odd * (b * e + c * h) + white - bright,
@@ -130,10 +151,10 @@ def checked(sacrifice: Bell, check: Bell, turn: int, noise: RoundNoise) -> tuple
     of the sacrifice, a failed check, or a phase error. The number is the part of the flips that also carry a
     phase error. It only moves weight between the kept pair's two bit errors.
     """
-    rotated, cnots, u, v = noise
+    rotated, cnots, u, v, _, _ = noise
     a, b, c, d = turned(depolarize(sacrifice, rotated), turn)
     # With X and Z exchanged, the check is a round that keeps the sacrifice.
-    ideal_gate = RoundNoise(1.0, 1.0, u, v)
+    ideal_gate = RoundNoise(1.0, 1.0, u, v, 0.0, 0.0)
     e, h, g, f = accepted((a, d, c, b), turned(check, ABOUT_Y), Gates(NO_TURN, False, PLAIN), ideal_gate, 0.0)
     misread, total = u + v - 2.0 * u * v, check[0] + check[1] + check[2] + check[3]
     e, f, g, h = swap((e, f, g, h), (cnots * (1.0 - misread), cnots * misread, 0.0, 0.0))

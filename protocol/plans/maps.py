@@ -10,6 +10,8 @@ import math
 Bell = tuple[float, float, float, float]
 """The weights of Φ+, Ψ+, Ψ− and Φ−."""
 
+PERFECT = (1.0, 0.0, 0.0, 0.0)
+
 
 def werner(fidelity: float) -> Bell:
     error = (1.0 - fidelity) / 3.0
@@ -71,6 +73,11 @@ def decohere(state: Bell, parity_kept: float, phase_kept: float) -> Bell:
     odd = (b - c) * phase_kept * 0.5
     white = 0.25 * (a + b + c + d)
     return (white + parity + even, white - parity + odd, white - parity - odd, white + parity - even)
+
+
+def parity(state: Bell) -> float:
+    """Its ZZ correlation. Of one qubit's errors, it is what they leave of that qubit's Z."""
+    return 1.0 - 2.0 * (state[1] + state[2])
 
 
 def misread(state: Bell, p_meas: float) -> Bell:

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from apcd.protocol.plans.maps import Bell
+from apcd.protocol.plans.maps import PERFECT, Bell
 
 
 class EndNoise(Struct, frozen=True, kw_only=True):
@@ -20,6 +20,11 @@ class EndNoise(Struct, frozen=True, kw_only=True):
     round_s: float
     swap_s: float
     delay_s: float
+    relax_hz: float = 0.0
+    skew: float = 0.0
+    """How much more often than ``p_meas`` a 0 is misread. A 1 is misread so much less often."""
+    store_errors: Bell = PERFECT
+    store_turns: bool = False
 
 
 class LinkNoise(Struct, frozen=True, kw_only=True):

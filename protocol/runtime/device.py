@@ -131,8 +131,11 @@ class Device(ABC):
     @abstractmethod
     async def free(self, qubit: Qubit) -> None: ...
 
-    async def store(self, qubit: Qubit) -> Qubit:
-        """Move a qubit to where it survives further attempts, and return its new name."""
+    async def store(self, qubit: Qubit) -> Qubit | Literal[False]:
+        """Move a qubit to where it survives further attempts, and return its new name.
+
+        False says that its state was lost. It keeps its name, and is freed as usual.
+        """
         return qubit
 
     async def purify(self, keep: Qubit, sacrifice: Qubit, rotations: tuple[Rotation, ...]) -> int:

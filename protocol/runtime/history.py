@@ -13,7 +13,17 @@ from dataclasses import dataclass
 from typing import Self
 
 from apcd.protocol.plans import maps
-from apcd.protocol.plans.circuits import NO_TURN, TWIRL, Circuit, RoundNoise, accepted, checked, selected
+from apcd.protocol.plans.circuits import (
+    NO_TURN,
+    TWIRL,
+    Circuit,
+    RoundNoise,
+    accepted,
+    checked,
+    in_memory,
+    out_of_step,
+    selected,
+)
 from apcd.protocol.plans.maps import Bell
 from apcd.protocol.plans.noise import EndNoise, LinkNoise
 from apcd.protocol.runtime.messages import Joined, Worn
@@ -57,18 +67,22 @@ class History:
         """The far qubit is taken to be held still, and to have been stored and disturbed as this one was."""
         if self.far_end is None:
             return None
-        own, far = self._kept(self.end, now), self._kept(self.far_end, now, is_far=True)
-        fidelity = maps.decohere(self.state, own[0] * far[0], own[1] * far[1])[0]
+        own, far = self._errors(self.end, now), self._errors(self.far_end, now, is_far=True)
+        fidelity = maps.swap(self.state, maps.swap(own, far))[0]
         return min(max(0.25 + self.scale * (fidelity - 0.25), 0.0), 1.0)
 
-    def _kept(self, end: EndNoise, until: float, *, is_far: bool = False) -> tuple[float, float]:
-        """What one qubit's wait leaves of the parity and of the phase."""
+    def _errors(self, end: EndNoise, until: float, *, is_far: bool = False) -> Bell:
+        """The chances of the Pauli errors that one qubit's wait adds."""
         age_s, wait_s = self.ages_s[is_far], max(until - (self.far_since if is_far else self.since), 0.0)
         clocks = (end.phase_hz, age_s, wait_s), (end.decay_per_attempt, self.borne, self.attempts)
         kept, power = end.store_kept if self.stored else 1.0, end.decay_exponent
         timed, worn = ((rate * (old + more)) ** power - (rate * old) ** power for rate, old, more in clocks)
-        phase = kept * math.exp(-timed - worn)
-        return kept * math.exp(-timed) if end.parity_hz else kept, phase
+        relaxed = end.relax_hz * wait_s
+        parity = kept * math.exp(-relaxed - (end.parity_hz and timed * end.parity_hz / end.phase_hz))
+        turns, errors = (end.store_turns, end.store_errors) if self.stored else (False, maps.PERFECT)
+        return in_memory(
+            maps.PERFECT, parity, kept * math.exp(-timed - worn - relaxed / 2), (turns, turns), errors
+        )
 
     def after_swap(self, news: object, *, is_left: bool) -> "History | None":
         """Of the longer pair that this qubit is now an end of."""
@@ -85,25 +99,27 @@ class History:
         if len(self.spent) < len(spent):
             return None
         at = _acted(began, now, len(spent) * end.round_s)
-        keep, sacrifice, *check = (each._kept(end, at) for each in (self, *self.spent))
+        errors = tuple(each._errors(end, at) for each in (self, *self.spent))
         self.borne, self.attempts = self.borne + self.attempts, 0.0
-        return Worn(keep, sacrifice, end.turn_kept, end.cnot_kept, end.p_meas, at - self.since, *check)
+        return Worn(errors, end.turn_kept, end.cnot_kept, end.p_meas, abs(end.skew), at - self.since)
 
     def after_round(self, circuit: Circuit, own: object, far: object) -> "History | None":
         """Of the pair that passed, from what the two ends said."""
-        if not (isinstance(own, Worn) and isinstance(far, Worn)):
+        if not (isinstance(own, Worn) and isinstance(far, Worn) and len(own.errors) == len(far.errors)):
             return None
         other, *checks = self.spent
         keep, sacrifice, biases, turn = self.state, other.state, 0.0, circuit.gates.turn
         if circuit.raw_only and self.in_phase and other.in_phase:
             (keep, one), (sacrifice, two) = self.in_phase, other.in_phase
-            biases = one * two * (own.keep[0] + far.keep[0]) / 2
-        keep = maps.decohere(keep, own.keep[0] * far.keep[0], own.keep[1] * far.keep[1])
-        sacrifice = maps.decohere(sacrifice, own.spent[0] * far.spent[0], own.spent[1] * far.spent[1])
+            unflipped = maps.parity(own.errors[0]), maps.parity(far.errors[0])
+            biases = one * two * sum(unflipped) / 2
+            keep = keep if keep == self.state else out_of_step(keep, *unflipped)
+        errors = list(map(maps.swap, own.errors, far.errors))
+        keep, sacrifice = maps.swap(keep, errors[0]), maps.swap(sacrifice, errors[1])
         turns = 1.0 if turn == NO_TURN else own.turn_kept * far.turn_kept
-        noise = RoundNoise(turns, own.cnot_kept * far.cnot_kept, own.p_meas, far.p_meas)
+        noise = RoundNoise(turns, own.cnot_kept * far.cnot_kept, own.p_meas, far.p_meas, own.skew, far.skew)
         if checks:
-            check = maps.decohere(checks[0].state, own.check[0] * far.check[0], own.check[1] * far.check[1])
+            check = maps.swap(checks[0].state, errors[2])
             state, _ = maps.normalised(selected(keep, *checked(sacrifice, check, turn, noise), turn, noise))
         else:
             state, _ = maps.normalised(accepted(keep, sacrifice, circuit.gates, noise, biases))
@@ -125,8 +141,7 @@ def swap_errors(left: History | None, right: History | None, began: float, now: 
         return None
     a, b = left.end, right.end
     at, gates = _acted(began, now, max(a.swap_s, b.swap_s)), min(a.swap_kept, b.swap_kept)
-    one, two = left._kept(a, at), right._kept(b, at)
-    errors = maps.decohere((1.0, 0.0, 0.0, 0.0), gates * one[0] * two[0], gates * one[1] * two[1])
+    errors = maps.depolarize(maps.swap(left._errors(a, at), right._errors(b, at)), gates)
     return maps.misread(errors, max(a.p_meas, b.p_meas))
 
 

@@ -19,6 +19,7 @@ _Fraction = Annotated[float, Meta(ge=0, le=1)]
 _Clock = Annotated[float, Meta(ge=-1e12, le=1e12)]
 _Span = Annotated[float, Meta(ge=0, le=1e12)]
 _Weight = Annotated[float, Meta(ge=-1, le=2)]  # Rounding may take one just past 0 or 1.
+_Weights = tuple[_Weight, _Weight, _Weight, _Weight]
 
 PROBE = "/"
 """A probe goes by this and its link's name. No path's name has a slash."""
@@ -79,7 +80,7 @@ class Beat(_Message, frozen=True, kw_only=True, tag="beat"):
 class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
     """A swapped pair's expected state, but for the present waits of its two qubits."""
 
-    state: tuple[_Weight, _Weight, _Weight, _Weight]
+    state: _Weights
     left_s: _Clock
     right_s: _Clock
     """When those waits began, on the sender's clock."""
@@ -90,16 +91,15 @@ class Joined(Struct, frozen=True, array_like=True, tag="joined", gc=False):
 
 
 class Worn(Struct, frozen=True, array_like=True, tag="worn", gc=False):
-    """What one end's waits left of the parity and phase of a round's pairs, and that end's gates."""
+    """The Pauli errors that one end's waits added to each of a round's pairs, and that end's gates."""
 
-    keep: tuple[_Fraction, _Fraction]
-    spent: tuple[_Fraction, _Fraction]
+    errors: tuple[_Weights, ...]
     turn_kept: _Fraction
     cnot_kept: _Fraction
     p_meas: _Fraction
+    skew: _Fraction
     waited_s: _Clock
     """By the kept qubit."""
-    check: tuple[_Fraction, _Fraction] = (1.0, 1.0)
 
 
 Wear = Joined | Worn | None

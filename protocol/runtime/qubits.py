@@ -249,7 +249,7 @@ class Qubits:
                 self.forget(half)
             for half in kept:
                 half.busy = False
-                if name == "store":
+                if name == "store" and value is not False:
                     half.qubit = value
                 if half in self._leaving:
                     self._free(half)
@@ -284,12 +284,17 @@ class Qubits:
         self.start(name, tuple(half.qubit for half in halves), finish, keywords)
         return result
 
-    async def store(self, half: Half) -> None:
+    async def store(self, half: Half) -> bool:
+        """False if its state was lost."""
         if not half.stored:
             half.stored = True
             if half.history:
                 half.history.stored = True
-            await self.apply("store", keeps=half)
+            if await self.apply("store", keeps=half) is False:
+                if half.history:
+                    half.history.state = (0.25, 0.25, 0.25, 0.25)
+                return False
+        return True
 
     async def measure(self, half: Half, basis: Axis) -> int:
         """The corrected outcome."""

@@ -56,8 +56,9 @@ class Rounds(NamedTuple):
             self.finished()
             steps.tally.delivered.pairs += 1
             due = scope.scheduler.now + probe.hold_s
-            if probe.hold_s:
-                await steps.qubits.store(half)
+            if probe.hold_s and not await steps.qubits.store(half):
+                steps.qubits.free(half)
+                continue
             held.append(scope.spawn(test(half, name, due)))
             if len(held) >= probe.at_once or not probe.hold_s:
                 await held.popleft()

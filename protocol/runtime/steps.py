@@ -161,11 +161,11 @@ class Steps:
 
     async def _purify(self, branch: Branch, step: Purify, scope: Scope, name: str) -> Half | None:
         keep = await self.make(branch.inputs[0], scope, name + "a")
-        await self._store(branch.store_s, scope, keep)
+        await self._store(branch, branch.store_s, scope, name, keep)
         in_time = self._cut_off(branch, step.cutoff_s if keep else None, scope, name)
         sacrifice, check = await self.make(branch.inputs[1], scope, name + "b"), None
         if len(branch.inputs) > 2:
-            await self._store(branch.inputs[1].storing_s(branch.stores), scope, sacrifice)
+            await self._store(branch, branch.inputs[1].storing_s(branch.stores), scope, name, sacrifice)
             check = await self.make(branch.inputs[2], scope, name + "c")
         in_time()
         if keep and sacrifice:  # The nodes between the ends have neither.
@@ -189,6 +189,10 @@ class Steps:
         rotations = tuple(self._rotation(branch, axis) for axis in axes)
         for half, axis in zip((keep, sacrifice), axes, strict=False):
             half.turn(axis)
+        if step.circuit.gates.only_ones and sacrifice.history and sacrifice.history.end.skew > 0.0:
+            # A 0 is then the less often read falsely, so it is made the herald.
+            await self.qubits.apply("rotate", "x", 180, keeps=sacrifice)
+            sacrifice.x ^= 1
         # The same calls as ``Device.purify`` makes, but each is timed.
         if check or not self.qubits.purifies_at_once:
             for half, rotation in zip((keep, sacrifice), rotations, strict=False):
@@ -238,7 +242,7 @@ class Steps:
         else:
             one = await self.make(first, scope, name + "a")
             self.tell(second.inner, name + "b", 0)  # The news travels while the qubit is stored.
-            await self._store(branch.store_s, scope, one)
+            await self._store(branch, branch.store_s, scope, name, one)
             in_time = self._cut_off(branch, step.cutoff_s, scope, name)
             other = await self.make(second, scope, name + "b")
             in_time()
@@ -266,11 +270,15 @@ class Steps:
         right = scope.spawn(side(branch.inputs[1], name + "b"))
         return [await side(branch.inputs[0], name + "a"), await right]
 
-    async def _store(self, seconds: float, scope: Scope, half: Half | None) -> None:
+    async def _store(
+        self, branch: Branch, seconds: float, scope: Scope, name: str, half: Half | None
+    ) -> None:
         stored = scope.scheduler.now + seconds
-        if half:
-            await self.qubits.store(half)
+        is_lost = half and not await self.qubits.store(half)
         await scope.sleep_until(stored)
+        if is_lost:
+            self.tell(branch.places, name, None)
+            await scope.sleep_until(math.inf)  # That news ends this task.
 
     def _cut_off(self, branch: Branch, cutoff_s: float | None, scope: Scope, name: str) -> Callable[[], None]:
         """Give the try up after ``cutoff_s``, unless the returned function is called first."""

@@ -56,6 +56,8 @@ def plans(settings, **options):
     link = link if "bell" in link else {"f0": 0.94} | link
     if link.keys() & {"p_dark", "phase_locked"}:
         link = {"alpha": (0.05, 0.2), "efficiency": 1e-3} | link
+    if link.keys() & {"calibrate_s", "calibrate_every_s"}:  # They go together, and the first is the shorter.
+        link = {"calibrate_s": 1e-3, "calibrate_every_s": 1e7} | link
     aim = {"target_fidelity": 0.9}
     try:
         requests = [

@@ -31,13 +31,14 @@ def command(
     )
     planned = new_table("experiment", ">rate", ">gain", "plan", title="The planner, at apcd's fidelity above")
     prepare_kernels()
-    for name, lab, steps, fidelity, rate_hz in experiments():
+    for name, lab, steps, fidelity, rate_hz, kept_share in experiments():
         own = lab.predict(steps)
         fidelities = (f"{fidelity:.3f}", f"{own.fidelity:.3f}", f"{own.fidelity - fidelity:+.3f}")
-        compared.add_row(name, *fidelities, format_rate(rate_hz) if rate_hz else "", format_rate(own.rate_hz))
+        own_hz = kept_share * own.rate_hz
+        compared.add_row(name, *fidelities, format_rate(rate_hz), format_rate(own_hz))
         plan = lab.plan(own.fidelity)
         best_hz = plan.predicted.goodput_hz
-        planned.add_row(name, format_rate(best_hz), f"{best_hz / own.rate_hz:.2f}×", plan.summary())
+        planned.add_row(name, format_rate(best_hz), f"{best_hz / own_hz:.2f}×", plan.summary())
     console().print(compared, planned)
     if figure:
         from apcd.tools.figures.distillation import kalb

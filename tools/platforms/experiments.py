@@ -15,6 +15,8 @@ from apcd.tools.platforms.catalogue import config_text
 
 KALB_FIDELITIES = {0.176: (0.729, 0.027), 0.276: (0.646, 0.024), 0.398: (0.584, 0.024), 0.492: (0.506, 0.021)}
 """By alpha, the measured fidelity and its standard error, from the authors' notebooks."""
+KALB_RATES_HZ = {0.176: 0.0442, 0.276: 0.0874, 0.398: 0.1366, 0.492: 0.162}
+"""Of the same pairs, by the authors' own model and their measured share of time spent attempting."""
 
 
 class Lab(NamedTuple):
@@ -24,11 +26,11 @@ class Lab(NamedTuple):
     route: Route
 
     @classmethod
-    def on(cls, platform: str, **nodes: dict[str, float]) -> "Lab":
-        """``nodes`` has other values for some nodes' keys."""
+    def on(cls, platform: str, **links: float) -> "Lab":
+        """``links`` has other values for all its links."""
         document = tomllib.loads(config_text(platform))
-        for table in document.get("node", ()):
-            table.update(nodes.get(table["name"], {}))
+        for table in document["link"]:
+            table.update(links)
         config = build_config(document, Path())
         return cls(config, config.network.route(document["path"][0]["nodes"]))
 
@@ -50,33 +52,39 @@ class Experiment(NamedTuple):
     steps: tuple[Step, ...]
     """The lab's own protocol."""
     fidelity: float
-    rate_hz: float | None
+    rate_hz: float
     """Like ``fidelity``, as published."""
+    kept_share: float = 1.0
+    """Of the rate of its steps, where the lab waited for longer and kept only the quick pairs."""
 
 
-def kalb_steps(lab: Lab, alpha: float) -> tuple[Step, ...]:
-    """The published fidelities are those of pairs whose second half came within 50 attempts."""
-    return Generate("a-b", alpha), Purify(protocol="epl", keep=0, sacrifice=0, cutoff_s=lab.seconds(50))
+def kalb_steps(lab: Lab, alpha: float, attempts: int = 50) -> tuple[Step, ...]:
+    """The published pairs are those whose second half came within 50 attempts."""
+    return Generate("a-b", alpha), Purify(protocol="epl", keep=0, sacrifice=0, cutoff_s=lab.seconds(attempts))
 
 
-def _swap_in_turn(lab: Lab, attempts: int) -> tuple[Step, ...]:
-    swap = Swap(node="bob", left=0, right=1, order="left_first", cutoff_s=lab.seconds(attempts))
-    return Generate("alice-bob", 0.05), Generate("bob-charlie", 0.05), swap
+def _kalb(lab: Lab, alpha: float) -> Experiment:
+    """The lab waited for 500 attempts. A try then gives as many quick pairs, but takes longer."""
+    (link,), try_s = lab.route.links, []
+    for attempts in (50, 500):
+        figures, passes = path_model(
+            lab.route, kalb_steps(lab, alpha, attempts), lab.config.planner
+        ).observed([link])
+        try_s.append(figures.seconds * passes[1] * (1.0 - (1.0 - link.success_at(alpha)) ** attempts))
+    published = KALB_FIDELITIES[alpha][0], KALB_RATES_HZ[alpha]
+    return Experiment(
+        f"Kalb 2017, alpha {alpha}", lab, kalb_steps(lab, alpha), *published, try_s[0] / try_s[1]
+    )
 
 
 def experiments() -> list[Experiment]:
-    """The swaps' cut-offs and alpha, and the better memory of 2022, are assumed."""
-    pair, link, chain, ions = map(Lab.on, ("nv-pair", "nv-link", "nv-chain", "ion-repeater"))
-    better = Lab.on("nv-chain", bob={"memory_attempts": 5300})
-    swap = Swap(node="trap", left=0, right=1, cutoff_s=ions.seconds(190))
+    """Humphreys's rates are per second of attempting. The swap's cut-off and alpha are assumed."""
+    pair, link, chain = Lab.on("nv-pair"), Lab.on("nv-link", duty=1.0), Lab.on("nv-chain")
+    swap = Swap(node="bob", left=0, right=1, order="left_first", cutoff_s=chain.seconds(450))
+    in_turn = Generate("alice-bob", 0.05), Generate("bob-charlie", 0.05), swap
     return [
-        *(
-            Experiment(f"Kalb 2017, alpha {alpha}", pair, kalb_steps(pair, alpha), fidelity, None)
-            for alpha, (fidelity, _) in KALB_FIDELITIES.items()
-        ),
+        *(_kalb(pair, alpha) for alpha in KALB_FIDELITIES),
         Experiment("Humphreys 2018, alpha 0.05", link, (Generate("a-b", 0.05),), 0.81, 6.0),
         Experiment("Humphreys 2018, alpha 0.3", link, (Generate("a-b", 0.3),), 0.60, 39.0),
-        Experiment("Pompili 2021", chain, _swap_in_turn(chain, 450), 0.551, 0.025),
-        Experiment("Hermans 2022", better, _swap_in_turn(better, 1000), 0.61, 0.01),
-        Experiment("Krutyanskiy 2023", ions, (Generate("a-trap"), Generate("trap-b"), swap), 0.72, 9.2),
+        Experiment("Pompili 2021", chain, in_turn, 0.551, 0.025),
     ]

@@ -28,6 +28,7 @@ from apcd.core.physics.operations import (
     operation_of,
     raw_pair,
     takes_raw_pairs,
+    unstored_s,
 )
 
 # Random numbers at a time: few for a short run, and never so many that Ctrl-C has to wait.
@@ -159,10 +160,12 @@ def _execute(
             if op.kind == TOGETHER:
                 waits_from, wait = min(frame.first_s, seconds), abs(frame.first_s - seconds)
             since_s, cutoff_s, success = frame.try_from_s + waits_from, settings[step] - op.lag_s, 0.0
-            if wait > cutoff_s + WAIT_TOLERANCE * attempt_s:
-                took_s = waits_from + cutoff_s + op.given_up_s
+            is_stored = uniforms[drawn] < op.storing.success  # The same draw then decides the step.
+            if not is_stored or wait > cutoff_s + WAIT_TOLERANCE * attempt_s:
+                took_s = waits_from + (cutoff_s + op.given_up_s if is_stored else unstored_s(op) - op.store_s)
+                drawn += op.storing.success < 1.0
                 for link in log[line.start : line.end]:
-                    _stop(link, since_s + cutoff_s)
+                    _stop(link, since_s + cutoff_s if is_stored else since_s)
             else:
                 attempts = _attempts_beside(table, line, log, first_waits, since_s, since_s + wait)
                 waited = kept_after(op.first if first_waits else op.second, op.lag_s + wait, attempts)
@@ -174,6 +177,8 @@ def _execute(
                 bias = bias_of(op, first, state, waited)
                 state, success = apply(op, first, state, waited, biases)
                 took_s, drawn = waits_from + wait + op.gate_s + op.herald_s, drawn + 1
+                success *= op.storing.success
+                took_s += op.restart_s if uniforms[drawn - 1] >= success else 0.0
             frame.elapsed_s, frame.first_s = frame.elapsed_s + took_s, _NOT_YET
             frame.try_from_s += 0.0 if step == last else took_s
             if uniforms[drawn - 1] >= success:

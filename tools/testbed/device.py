@@ -1,12 +1,13 @@
 """A node of the virtual hardware."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apcd.core.network.link import Link
 from apcd.protocol.plans.circuits import GateCounts
 from apcd.protocol.runtime.device import Axis, BellState, CreateRequest, Declared, Device, Herald, Qubit
-from apcd.tools.testbed.lab import HardwareError, Held, Lab
+from apcd.tools.testbed.lab import UNTURNED, HardwareError, Held, Lab
 from apcd.tools.testbed.states import turned
 
 _Degrees = Annotated[float, Meta(ge=-360, le=360)]
@@ -19,7 +20,7 @@ FUSION_GATES: GateCounts = (1, 1, 1)
 class VirtualDevice(Device):
     """A gate acts at the start of its time. A half turn is free, as is a change of frame in hardware.
 
-    A swap and a merge take the gates that the config counts for them, with the worse values of the two links.
+    A swap and a merge take the gates that the config counts for them, on the worse of the two links.
     """
 
     any_angle = True
@@ -59,12 +60,16 @@ class VirtualDevice(Device):
         with self._lab.calibration(self._node, link) as seconds:
             await self._sleep(seconds)
 
-    async def store(self, qubit: Qubit) -> Qubit:
-        held = self._lab.touch(self._node, qubit)
-        self._states.depolarise(held.node.p_store, held.index)
-        await self._sleep(held.node.t_store_s)
+    async def store(self, qubit: Qubit) -> Qubit | Literal[False]:
+        held, random = self._lab.touch(self._node, qubit), self._lab.random
+        node, held.axes = held.node, (3, 2, 1) if held.node.store_basis == "x" else UNTURNED
+        is_lost = node.store_success < 1.0 and random.random() >= node.store_success
+        self._states.depolarise(0.75 if is_lost else node.p_store, held.index)
+        if total := sum(node.store_pauli):
+            self._states.flip(total, held.index, random.choices(held.axes, node.store_pauli)[0])
+        await self._sleep(node.t_store_s)
         self._lab.touch(self._node, qubit)
-        return qubit
+        return False if is_lost else qubit
 
     async def rotate(self, qubit: Qubit, axis: Axis, degrees: float) -> None:
         held = self._lab.touch(self._node, qubit)
@@ -75,27 +80,34 @@ class VirtualDevice(Device):
 
     async def cnot(self, control: Qubit, target: Qubit) -> None:
         one, other = self._lab.touch(self._node, control), self._lab.touch(self._node, target)
-        self._cnot(one, other)
+        self._cnot(one, other, max(one.end.p2, other.end.p2))
         await self._sleep(max(one.end.t_2q_s, other.end.t_2q_s))
 
     async def measure(self, qubit: Qubit, basis: Axis) -> int:
         held = self._lab.take(self._node, qubit)
-        outcome = self._lab.read(held, basis, held.end.p_meas)
+        outcome = self._lab.read(held, basis, held.end)
         await self._sleep(held.end.t_meas_s)
         return outcome
 
     async def free(self, qubit: Qubit) -> None:
-        self._states.measure(self._lab.take(self._node, qubit).index)
+        held = self._lab.take(self._node, qubit)
+        self._states.measure(held.index)
+        await self._sleep(held.node.t_restart_s)
 
     async def bell_measure(self, left: Qubit, right: Qubit) -> BellState | None:
         one, other = self._lab.take(self._node, left), self._lab.take(self._node, right)
-        misread = self._merge(one, other, self._swap_gates)
-        state = BellState(self._lab.read(one, "x", misread) + 2 * self._lab.read(other, "z", misread))
+        turns = self._swap_gates[0]
+        worse = min(
+            one.end, other.end, key=lambda end: (1 - 4 * end.p1 / 3) ** turns * (1 - 16 * end.p2 / 15)
+        )
+        reader = self._merge(one, other, turns, worse.p1, worse.p2)
+        state = BellState(self._lab.read(one, "x", reader) + 2 * self._lab.read(other, "z", reader))
         return state if await self._succeeds(one, other, self._swap_gates) else None
 
     async def fuse(self, keep: Qubit, other: Qubit) -> int | None:
         kept, merged = self._lab.touch(self._node, keep), self._lab.take(self._node, other)
-        outcome = self._lab.read(merged, "z", self._merge(kept, merged, self._fusion_gates))
+        p1, p2 = max(kept.end.p1, merged.end.p1), max(kept.end.p2, merged.end.p2)
+        outcome = self._lab.read(merged, "z", self._merge(kept, merged, self._fusion_gates[0], p1, p2))
         return outcome if await self._succeeds(kept, merged, self._fusion_gates) else None
 
     async def teleport(self, qubit: Qubit, *, theta: _Degrees, phi: _Degrees = 0.0) -> tuple[int, int]:
@@ -110,20 +122,21 @@ class VirtualDevice(Device):
         # Finding Φ+ projects this half on the input's mirror image, and the other results on its half turns.
         x, y, z = turned(turned((0.0, 0.0, 1.0), "y", theta), "z", -phi)
         bits = divmod(self._states.project(held.index, [(x, y, z), (-x, -y, z), (x, -y, -z), (-x, y, -z)]), 2)
-        flip_x, flip_z = (bit ^ (self._lab.random.random() < held.end.p_meas) for bit in bits)
+        flip_x, flip_z = (bit ^ (self._lab.random.random() < held.end.misreads[bit]) for bit in bits)
         await self._sleep(held.end.t_1q_s + held.end.t_2q_s + 2 * held.end.t_meas_s)
         return flip_x, flip_z
 
-    def _cnot(self, control: Held, target: Held) -> None:
+    def _cnot(self, control: Held, target: Held, p2: float) -> None:
+        control.axes = target.axes = UNTURNED
         self._states.cnot(control.index, target.index)
-        self._states.depolarise(max(control.end.p2, target.end.p2), control.index, target.index)
+        self._states.depolarise(p2, control.index, target.index)
 
-    def _merge(self, control: Held, target: Held, gates: GateCounts) -> float:
-        """The gates before the readout. Returns the readout's error."""
-        for _ in range(gates[0]):
-            self._states.depolarise(max(control.end.p1, target.end.p1), target.index)
-        self._cnot(control, target)
-        return max(control.end.p_meas, target.end.p_meas)
+    def _merge(self, control: Held, target: Held, turns: int, p1: float, p2: float) -> Link:
+        """The gates before the readout. Returns the end whose readout counts."""
+        for _ in range(turns):
+            self._states.depolarise(p1, target.index)
+        self._cnot(control, target, p2)
+        return max(control.end, target.end, key=lambda end: end.p_meas)
 
     async def _succeeds(self, one: Held, other: Held, gates: GateCounts) -> bool:
         ends = (one.end, other.end)

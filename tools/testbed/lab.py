@@ -19,6 +19,8 @@ from apcd.tools.testbed.clock import Cancellable, Clock, VirtualClock
 from apcd.tools.testbed.crowding import Crowding
 from apcd.tools.testbed.states import States
 
+UNTURNED = (1, 2, 3)
+
 
 class HardwareError(Exception):
     """A call that real hardware could not carry out."""
@@ -37,6 +39,8 @@ class Held:
     age_s: float = 0.0
     borne: float = 0.0
     """The time and the attempts that it had been through by ``since``."""
+    axes: tuple[int, int, int] = UNTURNED
+    """The pair's Paulis that are X, Y and Z to its memory."""
 
 
 @dataclass
@@ -170,8 +174,13 @@ class Lab:
         if now > held.since:
             before, held.age_s = held.age_s, held.age_s + (now - held.since)
             exposure = (held.age_s / held.end.t2_s) ** power - (before / held.end.t2_s) ** power
-            if held.end.memory_noise != "depolarizing":
-                self.states.dephase(-math.expm1(-exposure) / 2, held.index)
+            if (t1_s := held.end.t1_s) < math.inf:
+                # Twirled damping is an X and a Y error, each by its own chance. They make up part of T2.
+                for which in held.axes[:2]:
+                    self.states.flip(-math.expm1((held.since - now) / (2 * t1_s)) / 2, held.index, which)
+                exposure *= 1 - held.end.t2_s / (2 * t1_s)
+            if held.end.memory_noise != "depolarizing" or t1_s < math.inf:
+                self.states.flip(-math.expm1(-exposure) / 2, held.index, held.axes[2])
             else:
                 self.states.depolarise(-0.75 * math.expm1(-exposure / 2), held.index)
             held.since = now
@@ -179,7 +188,7 @@ class Lab:
             made, before = self._attempts_by(node), held.borne
             held.attempts, held.borne = made, before + max(made - held.attempts, 0)
             exposure = (held.borne / life) ** power - (before / life) ** power
-            self.states.dephase(-math.expm1(-exposure) / 2, held.index)
+            self.states.flip(-math.expm1(-exposure) / 2, held.index, held.axes[2])
         return held
 
     def take(self, node: str, qubit: Qubit) -> Held:
@@ -191,8 +200,9 @@ class Lab:
         self._attempt(station)
         return held
 
-    def read(self, held: Held, basis: Axis, error: float) -> int:
-        return self.states.measure(held.index, basis) ^ (self.random.random() < error)
+    def read(self, held: Held, basis: Axis, end: Link) -> int:
+        outcome = self.states.measure(held.index, basis)
+        return outcome ^ (self.random.random() < end.misreads[outcome])
 
     def _attempts_by(self, node: str) -> int:
         tries = ((station, each) for station in self._at[node].values() for each in station.tries.values())
@@ -255,7 +265,7 @@ class Lab:
                 index, self.nodes[node], station.ends[node], self.clock.time(), self._attempts_by(node), run
             )
             if basis := asking.request.basis:
-                outcome = self.read(held, basis, held.end.p_meas)
+                outcome = self.read(held, basis, held.end)
                 asking.answer(Herald(attempts=asking.attempts, bell_state=state, outcome=outcome))
             else:
                 self.qubits[node][qubit := next(self._names)] = held

@@ -85,9 +85,9 @@ class States:
                 error, which = divmod(error, 4)
                 self.pauli(index, which)
 
-    def dephase(self, chance: float, index: int) -> None:
+    def flip(self, chance: float, index: int, which: int) -> None:
         if chance and self._random.random() < chance:
-            self.pauli(index, 3)
+            self.pauli(index, which)
 
     def measure(self, index: int, basis: Axis = "z") -> int:
         """The qubit is unused after it. Stim's own measurements would fill a record without end."""

@@ -83,6 +83,10 @@ def _end_noise(link: Link, name: str, options: PlannerOptions) -> EndNoise:
         round_s=end.gates.round_s,
         swap_s=end.gates.swap_s,
         delay_s=node.delay_s if node else 0.0,
+        relax_hz=end.relax_hz,
+        skew=own.misreads[0] - own.p_meas,
+        store_errors=end.store_errors if end.node_qubits else maps.PERFECT,  # type: ignore[arg-type]
+        store_turns=bool(end.store_turns),
     )
 
 

@@ -24,6 +24,7 @@ from apcd.core.network.link import FIBRE_KM_PER_S, Link, node_tables
 from apcd.core.network.node import Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Route
+from apcd.core.physics.hardware import decay_rates
 from apcd.protocol.plans import maps
 
 
@@ -169,15 +170,13 @@ def _as_at(link: Link, party: str) -> Link:
     """With the party's own gates and memory. One that measures each photon at once never ages."""
     node = link.node(party)
     if node and node.memory_qubits == 0:
-        link = link.with_node(node.updated({"t2_s": math.inf}))
+        link = link.with_node(node.updated({"t1_s": math.inf, "t2_s": math.inf}))
     return link.at(party)
 
 
 def _decay_hz(links: Sequence[Link], options: PlannerOptions) -> Floats:
     """Rows of the parity and phase rates of one qubit of each link."""
-    return np.array(
-        [maps.qubit_decay_hz(link.t2_s, options.memory_noise_of(link) == "dephasing") for link in links]
-    ).T
+    return np.array([decay_rates(link, options)[:2] for link in links]).T
 
 
 def _lumped_merge(kept: Link, merged: Link, gates: tuple[int, int, int]) -> tuple[float, float, float]:

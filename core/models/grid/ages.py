@@ -51,7 +51,9 @@ def _wait(
         timed, kept = _clock(age[0], age[1], memory.phase_hz * seconds, memory.exponent, spared)
         worn, borne = _clock(age[2], age[3], memory.per_attempt * attempts[end], memory.exponent, spared)
         ages, phase = (ages[1], timed + worn), phase * kept * borne  # Twice round is in order again.
-        parity *= kept if memory.parity_hz else 1.0
+        parity *= kept ** (memory.parity_hz / memory.phase_hz) if memory.parity_hz else 1.0
+        relaxed = math.exp(-0.5 * memory.relax_hz * seconds) if memory.relax_hz else 1.0
+        parity, phase = parity * relaxed * relaxed, phase * relaxed
     return ages, (parity, phase)
 
 

@@ -25,6 +25,7 @@ from apcd.core.physics.operations import (
     operation_of,
     outcome,
     takes_raw_pairs,
+    unstored_s,
 )
 from apcd.protocol.plans import maps
 
@@ -167,9 +168,14 @@ def estimate(op: Operation, first: Pair, second: Pair, cutoff_s: float) -> Pair:
     )
     given_up_s = begins_s + cutoff_s + op.given_up_s if waits.chance < 1.0 - 1e-9 else done_s
     failed = _either(
-        _Waits(waits.chance * (1.0 - success), done_s, variance),
+        _Waits(waits.chance * (1.0 - success), done_s + op.restart_s, variance),
         _Waits(max(1.0 - waits.chance, 0.0), given_up_s, begins_variance),
     )
+    if op.storing.success < 1.0:
+        stored, unstored = op.storing.success, first.mean_s + unstored_s(op)
+        failed = _Waits(stored * failed.chance, failed.mean_s, failed.variance)
+        failed = _either(failed, _Waits(1.0 - stored, unstored, begins_variance))
+        tries, late = tries / stored, (0.0, 1.0 - stored * waits.chance)
     mean_s = done_s + (tries - 1.0) * failed.mean_s
     sd_s = math.sqrt(max(variance + (tries - 1.0) * (failed.variance + tries * failed.mean_s**2), 0.0))
     bias = bias_of(op, first.state, second.state, waited)

@@ -107,15 +107,18 @@ def fill_pace(
             a = _counts(a_pace, ends[0] * a_ran_s, ends[1] * a_ran_s)
             b = _counts(_pace(second, b_s), ends[1] * b_ran_s, ends[0] * b_ran_s)
             news_s = op.herald_s if passes else op.given_up_s
-            ends_s, wins = stops_s + passes * op.gate_s + news_s, passes * success
+            ends_s, wins = stops_s + passes * op.gate_s + news_s, passes * success * op.storing.success
             # Paces, since moving a count to the nearest times of the grid would widen its spread.
             pace, chance = (
                 _counts(_sum(a, 1.0, b, 1.0), 1.0 / ends_s, 1.0 / ends_s),
                 max(a_chance * b_chance, 0.0),
             )
-            deposit(chances, PACE_CELLS, ends_s / cell_s, chance, (wins, 1.0 - wins, 0.0, 0.0))
+            again_s = ends_s + passes * op.restart_s
+            slower = _counts(pace, ends_s / again_s, ends_s / again_s)
+            deposit(chances, PACE_CELLS, ends_s / cell_s, chance, (wins, 0.0, 0.0, 0.0))
+            deposit(chances, PACE_CELLS, again_s / cell_s, chance, (0.0, 1.0 - wins, 0.0, 0.0))
             deposit(good, PACE_CELLS, ends_s / cell_s, chance * wins, pace)
-            deposit(bad, PACE_CELLS, ends_s / cell_s, chance * (1.0 - wins), pace)
+            deposit(bad, PACE_CELLS, again_s / cell_s, chance * (1.0 - wins), slower)
 
     # The renewal equation again, with the counts.
     stays = 1.0 / max(1.0 - chances[0, 1], 1e-9)

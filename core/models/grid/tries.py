@@ -43,6 +43,7 @@ from apcd.core.physics.operations import (
     exposure,
     kept_after,
     outcome,
+    unstored_s,
 )
 from apcd.protocol.plans.circuits import DOUBLE
 
@@ -62,6 +63,14 @@ def _end(tries: Endings, row: int, seconds: float, delivers: Weights, chance: fl
     ending.succeeds, ending.zz, ending.xx, ending.yy = delivers
     ending.seconds, ending.fails = seconds, max(chance - delivers[0], 0.0)
     return row + 1
+
+
+@inlined
+def _done(op: Operation, tries: Endings, row: int, seconds: float, delivers: Weights, chance: float) -> int:
+    """Tries whose gates have run. One that failed lasts until the next can begin."""
+    if op.restart_s > 0.0:
+        row, chance = _end(tries, row, seconds + op.restart_s, NOTHING, chance - delivers[0]), 0.0
+    return _end(tries, row, seconds, delivers, chance)
 
 
 @inlined
@@ -145,6 +154,12 @@ def in_turn(
             deposit(given[k * reach :], reach, position, 1.0, correlations(made))
 
     rows, late = 0, 0.0 if all_pass else 1.0 - met
+    stored = op.storing.success
+    for i in range(count if stored < 1.0 else 0):
+        rows = _end(
+            tries, rows, first_s + i * cell_s + unstored_s(op), NOTHING, firsts[i, 0] * (1.0 - stored)
+        )
+        put(firsts, i, plus(NOTHING, stored, get(firsts, i)))
     clear(sums, count + reach)
     for k in range(1 if raw else 4):
         for i in range(count):
@@ -155,11 +170,11 @@ def in_turn(
         chance = 0.0
         for i in range(max(n - reach + 1, 0), min(n + 1, count)):
             chance += firsts[i, 0] * given[4 * reach + n - i, 0]
-        rows = _end(tries, rows, done_s + n * cell_s, get(sums, n), chance)
+        rows = _done(op, tries, rows, done_s + n * cell_s, get(sums, n), chance)
     for i in range(0 if all_pass else count):
         abandoned_s = first_s + i * cell_s + op.store_s + cutoff_s + op.given_up_s
         rows = _end(tries, rows, abandoned_s, NOTHING, firsts[i, 0] * late)
-    return rows, cell_s, (0.0, late)
+    return rows, cell_s, (0.0, late + (1.0 - stored) * (1.0 - late))
 
 
 @helper
@@ -256,11 +271,11 @@ def _attempt_by_attempt(
                 parity, phase = kept_after(memories, wait_s, attempts_during(TOGETHER, late, wait_s))
                 put(made, j, plus(get(made, j), chance * late_p, (1.0, parity, phase, phase)))
                 chance *= 1.0 - late_p
-            rows = _end(tries, rows, came_s + cutoff_s + op.herald_s, NOTHING, chance)
+            rows = _end(tries, rows, came_s + cutoff_s + op.given_up_s, NOTHING, chance)
             too_late += chance
         for j in range(1, lates):
             done_s = j * late.grain_s + op.gate_s + op.herald_s
-            rows = _end(tries, rows, done_s, _times(get(made, j), fresh), made[j, 0])
+            rows = _done(op, tries, rows, done_s, _times(get(made, j), fresh), made[j, 0])
         idle, missed = idle * waiting, (too_late, missed[1]) if side else (0.0, too_late)
     rows = _end(tries, rows, until_s, NOTHING, idle)
     return rows, until_s / CELLS, (missed[0] + idle, missed[1] + idle)
@@ -312,7 +327,7 @@ def together(
             came = get(late, j)
             made = _times(_times((met, zz, xx, yy), came), noise)
             done_s = late_s + j * cell_s + excess_s / max(met, 1e-300) + op.gate_s + op.herald_s
-            rows = _end(tries, rows, done_s, made, met * came[0])
+            rows = _done(op, tries, rows, done_s, made, met * came[0])
 
         j, passed, too_late = 0, 0.0, 0.0
         for i in range(earlies if longest_s < max(a[1], b[1]) - min(a[0], b[0]) else 0):
@@ -320,7 +335,7 @@ def together(
             while j < lates and j + 1 <= edge:
                 j, passed = j + 1, passed + late[j, 0]
             chance = early[i, 0] * (1.0 - passed - (late[j, 0] * max(edge - j, 0.0) if j < lates else 0.0))
-            rows = _end(tries, rows, early_s + i * cell_s + cutoff_s + op.herald_s, NOTHING, chance)
+            rows = _end(tries, rows, early_s + i * cell_s + cutoff_s + op.given_up_s, NOTHING, chance)
             too_late += chance
         missed = (too_late, missed[1]) if side else (0.0, too_late)
     return rows, max((length_s - grain_s) / CELLS, finest_s), missed

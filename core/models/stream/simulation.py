@@ -23,7 +23,7 @@ from apcd.core.models.stream.stages import DELIVERED, MAX_QUBITS
 from apcd.core.models.stream.state import LOGGED, ROOM, Half, Stream
 from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, PURIFY, Line
-from apcd.core.physics.operations import GATES, Memory, Operation, apply, light_s, operation
+from apcd.core.physics.operations import GATES, PLAIN_STORING, Memory, Operation, apply, light_s, operation
 from apcd.protocol.plans import maps
 from apcd.protocol.plans.circuits import RoundNoise
 from apcd.protocol.plans.maps import Bell
@@ -115,8 +115,8 @@ def _aged(w: Stream, index: int) -> Bell:
 @helper
 def _apply(w: Stream, step: int, first: Bell, second: Bell) -> tuple[Bell, float]:
     line, noise, kept = w.stages[step].line, w.steps[step].noise, w.steps[step].kept
-    noisy = RoundNoise(noise.turns_kept, noise.cnots_kept, noise.left_misread, noise.right_misread)
-    ideal, whole = (Memory(0.0, 0.0, 1.0, 0.0), Memory(0.0, 0.0, 1.0, 0.0)), (1.0, 1.0)
+    noisy = RoundNoise(noise.turns_kept, noise.cnots_kept, noise.left_misread, noise.right_misread, 0.0, 0.0)
+    ideal, whole = (Memory(0.0, 0.0, 1.0, 0.0, 0.0), Memory(0.0, 0.0, 1.0, 0.0, 0.0)), (1.0, 1.0)
     op = Operation(
         line.kind,
         GATES[line.circuit],
@@ -128,6 +128,8 @@ def _apply(w: Stream, step: int, first: Bell, second: Bell) -> tuple[Bell, float
         noisy,
         ideal,
         ideal,
+        0.0,
+        PLAIN_STORING,
         0.0,
         whole,
         whole,
@@ -399,7 +401,7 @@ def _prepare(w: Stream, ageless: Table, steps: int, seed: int) -> None:
                 own.noise,
             )
             own.gate_s, own.success, own.kept = op.gate_s, op.success, op.kept[0]
-            noise.turns_kept, noise.cnots_kept, noise.left_misread, noise.right_misread = op.noise  # type: ignore[misc]
+            noise.turns_kept, noise.cnots_kept, noise.left_misread, noise.right_misread = op.noise[:4]  # type: ignore[misc]
     for link in range(len(ageless)):
         _attempt(w, link, 0.0)
 

@@ -10,6 +10,7 @@ from tests.helpers import ROOT, chain
 
 VALUES = {"alpha": (0.1, 0.2), "modes": 2, "interfaces": 2, "memory_qubits": 4, "memory_attempts": 1e4}
 VALUES |= {"decay_exponent": 2, "p_store": 1e-3, "t_store_s": 1e-6, "delay_s": 1e-3}
+VALUES |= {"store_pauli": (0, 0, 1e-3), "store_basis": "x", "store_success": 0.9, "t_restart_s": 1e-3}
 VALUES |= {"resources": (("switch", 1),)}
 OWNERS = {"planner": "`[planner]`", "ghz": "a GHZ request"}
 ASKED = {

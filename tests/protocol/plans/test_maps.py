@@ -234,7 +234,7 @@ def test_a_round_under_circuit_noise_is_its_noisy_circuit(keep, sacrifice, error
     rho = pauli_errors(pauli_errors(evolved(rho, cnot(0, 2) @ cnot(1, 3)), [0, 2], p2), [1, 3], p2)
     noise = ((1 - 4 * p1 / 3) ** 2, (1 - 16 * p2 / 15) ** 2, u, v)
     expected = weights(read(rho, [(0, 0), (1, 1)], u, v))
-    assert accepted(keep, sacrifice, DEJMPS_X.gates, noise, 0.0) == pytest.approx(expected)
+    assert accepted(keep, sacrifice, DEJMPS_X.gates, RoundNoise(*noise), 0.0) == pytest.approx(expected)
 
 
 def clicked(intended, alpha, transmission, p_dark):
@@ -255,7 +255,23 @@ def test_single_clicks_and_epl_are_their_density_matrices(intended, alpha, beta,
     assert (*keep, z) == pytest.approx((*weights(first), (first[1, 1] - first[2, 2]).real))
     rho = evolved(np.kron(first, second), cnot(0, 2) @ cnot(1, 3))
     expected = weights(read(rho, [(1, 1)], u, v))
-    assert accepted(keep, sacrifice, EPL.gates, (1.0, 1.0, u, v), z * w) == pytest.approx(expected, abs=1e-12)
+    assert accepted(keep, sacrifice, EPL.gates, RoundNoise(1.0, 1.0, u, v), z * w) == pytest.approx(
+        expected, abs=1e-12
+    )
+
+
+@given(states, st.floats(0.01, 0.5), st.tuples(*[st.floats(0, 0.1)] * 4))
+def test_epl_under_readout_by_state_is_its_density_matrix(intended, alpha, errors):
+    pair, (state, _, z) = clicked(intended, alpha, 1e-3, 2e-6), maps.single_click(intended, alpha, 1e-3, 2e-6)
+    rho = evolved(np.kron(pair, pair) / np.trace(pair) ** 2, cnot(0, 2) @ cnot(1, 3))
+    (false_a, miss_a), (false_b, miss_b), bits = sorted(errors[:2]), sorted(errors[2:]), np.eye(2)[:, None]
+    expected = sum(
+        (false_a, 1 - miss_a)[a] * (false_b, 1 - miss_b)[b] * evolved(rho, kron(ONE, ONE, bits[a], bits[b]))
+        for a, b in product((0, 1), repeat=2)
+    )
+    means, skews = ((miss_a + s * false_a, miss_b + s * false_b) for s in (1, -1))
+    noise = RoundNoise(1.0, 1.0, *np.array([*means, *skews]) / 2)
+    assert accepted(state, state, EPL.gates, noise, z * z) == pytest.approx(weights(expected), abs=1e-12)
 
 
 @given(states, st.floats(0, 0.2))

@@ -51,12 +51,23 @@ def test_a_plans_tree_shows_alpha_and_the_order_of_a_swap():
 def test_the_manual_has_the_present_figures_and_no_lab_beats_the_planner():
     page = (ROOT / "docs/why/experiments.md").read_text(encoding="utf-8")
     rows = [line.split("|")[2:-1] for line in page.splitlines() if re.match(r"\| [A-Z]", line)]
-    for (published, fidelity, _, rate_hz, planned_hz), each in zip(rows, experiments(), strict=True):
+    for (published, fidelity, *rates_hz), each in zip(rows, experiments(), strict=True):
         own = each.lab.predict(each.steps)
         best_hz = each.lab.plan(own.fidelity).predicted.goodput_hz
         assert (float(published), float(fidelity)) == approx((each.fidelity, own.fidelity), abs=0.001)
-        assert (float(rate_hz), float(planned_hz)) == approx((own.rate_hz, best_hz), rel=0.05)
+        expected = (each.rate_hz, each.kept_share * own.rate_hz, best_hz)
+        assert tuple(map(float, rates_hz)) == approx(expected, rel=0.05)
         assert best_hz > 0.98 * own.rate_hz
+
+
+@pytest.mark.parametrize(("name", "count", "gap"), [("Kalb", 4, 0.09), ("Humphreys", 2, 0.025)])
+def test_the_platforms_come_near_to_what_was_published(name, count, gap):
+    found = [each for each in experiments() if each.name.startswith(name)]
+    assert len(found) == count
+    for each in found:
+        own = each.lab.predict(each.steps)
+        assert own.fidelity == approx(each.fidelity, abs=gap)
+        assert each.kept_share * own.rate_hz == approx(each.rate_hz, rel=0.15)
 
 
 def test_a_daemon_on_a_platform_shows_alpha_and_epl(tmp_path):
