@@ -268,9 +268,11 @@ class Machine:
         paths = [runs for runs in able if not (runs.probe or runs.job)]
         chosen = list(self._jobs.values())  # The daemon runs none that exclude each other.
         probes = [(runs.probe, runs) for runs in able if runs.probe and not self._stands_by]
+        # A link is not idle while a job's pairs are held, since attempts would disturb them.
+        holds = any(isinstance(one, Quota) and one.lent for one in self.handovers.values())
         for probe, runs in sorted(probes, key=lambda each: (not each[0].goes_first, each[0].link)):
             if not any(runs.displaces(other) or other.displaces(runs) for other in chosen) and (
-                probe.goes_first or not any(map(runs.displaces, self.paths.values()))
+                probe.goes_first or not (holds or any(map(runs.displaces, self.paths.values())))
             ):
                 chosen.append(runs)
         working = [

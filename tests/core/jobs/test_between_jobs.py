@@ -1,10 +1,14 @@
 """A lab in which only jobs run, with real runtimes on a virtual clock. The hardware is synthetic."""
 
+from functools import partial
+
 import pytest
 
 from apcd.config import load_config
 from apcd.core.jobs.menu import search_menu
 from apcd.core.models.registry import path_model
+from apcd.protocol.runtime.messages import JOB
+from apcd.protocol.runtime.quota import Quota
 from apcd.protocol.runtime.settings import NodeSettings
 from apcd.tools.rehearsal.control import Control
 from apcd.tools.testbed.network import VirtualNetwork
@@ -61,6 +65,17 @@ def test_probing_ends_once_the_doubt_is_small(load):
     testbed.clock.run(130)
     assert testbed.lab.raw_pairs
     assert not probed(engine, 130)
+
+
+def test_idle_probes_wait_while_a_finished_jobs_pair_is_held(load):
+    testbed, _, _ = after_a_job(config := load(LAB), config.network)
+    node = testbed.node("b")
+    quota = node.machine.handovers[JOB + "done"] = Quota(node.machine.qubits, lent={object()})
+    testbed.clock.run(15)
+    assert not testbed.lab.raw_pairs
+    node.do(partial(quota.returned, *quota.lent))
+    testbed.clock.run(20)
+    assert testbed.lab.raw_pairs
 
 
 def test_beside_a_busy_node_every_kind_of_probe_gets_a_turn_unless_a_least_rate_needs_the_time(load):
