@@ -246,3 +246,11 @@ async def test_it_checks_the_second_end_too():
 )
 async def test_it_names_a_mistake_of_one_end_with_no_memory(kind, options, problem):
     assert problem in "\n".join(await problems(kind, VirtualDevice, memory=(0, 0), **options))
+
+
+@pytest.mark.parametrize(("success", "words"), [(0.5, ""), (1e-12, "store() failed 100 times in a row")])
+async def test_storing_may_fail_but_not_always(success, words):
+    nodes = [Node(name=name, memory_qubits=2, store_success=success) for name in "ab"]
+    lab = Lab(line("ab", *nodes, attempt_s=1e-9), asyncio.get_running_loop(), 0)
+    found = await check_devices({name: VirtualDevice(lab, name) for name in "ab"}, "ab", pairs=10)
+    assert bool(found) == bool(words) and all(words in str(each) for each in found)
