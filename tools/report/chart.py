@@ -90,6 +90,15 @@ class Lanes:
             index += count
         self._add(label, box, style)
 
+    def spans(self, label: Element | None, parts: Iterable[tuple[float, float, str, str]]) -> None:
+        """Each has a start, an end, a tip and a style."""
+        lane = element("svg", role="img", aria_label="over time")
+        for start, end, tip, style in parts:
+            left, right = self._x.percent(start), self._x.percent(end)
+            place = {"x": f"{left:.2f}%", "width": f"{max(right - left, 0.01):.2f}%", "height": "100%"}
+            lane.append(element("rect", element("title", tip), class_=style, **place))
+        self._rows.append(element("div", label, lane, class_="lane"))
+
     def figure(self, kind: str) -> Element:
         scale = element("svg", *_x_grid(self._x, labelled=True), class_="scale")
         return element("figure", element("figcaption", self._title), *self._rows, scale, class_=kind)

@@ -3,33 +3,24 @@
 import asyncio
 import contextlib
 import time
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import msgspec
 
 from apcd.protocol.clients.control import AsyncControl
 from apcd.protocol.errors import BusError
 from apcd.protocol.plans.kinds import AnyPlan
-from apcd.protocol.plans.plan import Alternative
 from apcd.protocol.sockets.bus import Bus
 from apcd.protocol.wire import replies, requests
+from apcd.protocol.wire.framing import Body
 from apcd.tools.view.layout import Layout, lay_out
-from apcd.tools.view.readings import Readings
 
 _POLL_S = 1.0  # The page asks as often.
-_CHANGES_SHOWN = 50  # As many as a table has rows.
-
 _TIMEOUT_S = 3.0  # The page soon says that the daemon is gone.
-_FRONTIER_TIMEOUT_S = 120.0  # A search may wait behind the daemon's own.
-_FRONTIER_LIFETIME_S = 10.0
-"""A frontier costs the daemon a search."""
-
-
-class Frontier(NamedTuple):
-    points: tuple[Alternative, ...] = ()
-    failure: str | None = None
-    steps_version: int | None = None
-    at: float = 0.0
+_PATIENCE_S = 120.0  # A frontier's search may wait behind the daemon's own.
+_REST = 20  # A question rests this many times as long as it took, so an open page costs the daemon little.
+_LONGEST_REST_S = 30.0  # An answer that nobody has wanted for as long again is dropped.
 
 
 class Mirror:
@@ -42,33 +33,27 @@ class Mirror:
         self.failure: str | None = None
         self.paths: dict[str, replies.PathStatus] = {}
         self.plans: dict[str, AnyPlan] = {}
-        self.readings: dict[str, Readings] = {}
         self.layout = Layout((), {}, 1.0)
         self._versions: dict[str, int] = {}
-        self._frontiers: dict[str, Frontier] = {}
-        self._changes: dict[str, tuple[replies.Change, ...]] = {}
-        self._wanted_frontier: asyncio.Queue[str] = asyncio.Queue(maxsize=1)
+        self._answers: dict[Hashable, tuple[float, Any]] = {}
+        self._asking: dict[type, asyncio.Task[None]] = {}
 
     async def follow(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._poll())
-            tasks.create_task(self._fetch_frontiers())
-
-    async def _poll(self) -> None:
-        with contextlib.closing(AsyncControl(self.bus)) as control:
+        with contextlib.closing(AsyncControl(self.bus)) as control, contextlib.ExitStack() as ending:
+            ending.callback(self._give_up)
             while True:
                 try:
                     await self._refresh(control)
                 except (BusError, msgspec.ValidationError) as error:
                     self.failure = str(error)
-                    for readings in self.readings.values():
-                        readings.take(self.heard_ts + _POLL_S, None)
+                    self._give_up()
                 await asyncio.sleep(_POLL_S)
 
     async def _refresh(self, control: AsyncControl) -> None:
         status = await control.call(requests.GetStatus(), replies.Status, _TIMEOUT_S)
         if self.status and status.epoch != self.status.epoch:
             self._versions.clear()
+            self._give_up()
         paths = {one.path: one for one in status.paths}
         newer = tuple(name for name, one in paths.items() if one.version != self._versions.get(name))
         snapshot = await control.call(requests.GetSnapshot(paths=newer), replies.Snapshot, _TIMEOUT_S)
@@ -79,46 +64,35 @@ class Mirror:
             self.plans[update.path] = msgspec.convert(update.plan, AnyPlan)
             self._versions[update.path] = update.version
         self.status, self.paths, self.heard_ts, self.failure = status, paths, time.time(), None
-        for table in (self.plans, self.readings, self._versions, self._frontiers, self._changes):
-            for name in table.keys() - paths.keys():
-                del table[name]
-        for name, path in paths.items():
-            self.readings.setdefault(name, Readings()).take(self.heard_ts, path)
+        for name in self.plans.keys() - paths.keys():
+            del self.plans[name], self._versions[name]
+        oldest = time.monotonic() - _LONGEST_REST_S
+        self._answers = {key: one for key, one in self._answers.items() if one[0] > oldest}
 
-    async def changes(self, path: str) -> tuple[replies.Change, ...]:
-        """Oldest first. If the daemon does not answer, those that it gave last."""
-        if not self.failure:
-            request = requests.GetHistory(path=path, limit=_CHANGES_SHOWN)
-            with contextlib.suppress(BusError), contextlib.closing(AsyncControl(self.bus)) as control:
-                self._changes[path] = (await control.call(request, replies.History, _TIMEOUT_S)).changes
-        return self._changes.get(path, ())
+    async def ask(
+        self, request: requests.Request, reply: type[Body], *, wait_s: float = _POLL_S, about: Hashable = None
+    ) -> Body | str:
+        """The last answer, or why there is none. An old one is asked for again, one of a kind at a time."""
+        key = (request, about)
+        is_due = self._answers.get(key, (0.0,))[0] <= time.monotonic()
+        if is_due and not self.failure and (reply not in self._asking or self._asking[reply].done()):
+            self._asking[reply] = asyncio.create_task(self._fetch(key, request, reply))
+            await asyncio.wait([self._asking[reply]], timeout=wait_s)
+        answer: Body | str = self._answers.get(key, (0.0, "Asking the daemon…"))[1]
+        return answer
 
-    def frontier(self, path: str) -> Frontier | None:
-        """The last that was fetched. If that is out of date, another is asked for."""
-        known = self._frontiers.get(path)
-        if not self.failure and not self._is_fresh(path):
-            with contextlib.suppress(asyncio.QueueFull):
-                self._wanted_frontier.put_nowait(path)
-        return known
+    async def _fetch(self, key: Hashable, request: requests.Request, reply: type[Body]) -> None:
+        start = time.monotonic()
+        answer: Body | str
+        try:
+            with contextlib.closing(AsyncControl(self.bus)) as control:
+                answer = await control.call(request, reply, _PATIENCE_S)
+        except BusError as error:
+            answer = f"This cannot be shown: {error}."
+        now = time.monotonic()
+        self._answers[key] = (now + min(_POLL_S + _REST * (now - start), _LONGEST_REST_S), answer)
 
-    def _is_fresh(self, path: str) -> bool:
-        known = self._frontiers.get(path)
-        if known is None or known.steps_version != self.paths[path].steps_version:
-            return False
-        return time.monotonic() - known.at < _FRONTIER_LIFETIME_S
-
-    async def _fetch_frontiers(self) -> None:
-        with contextlib.closing(AsyncControl(self.bus)) as control:
-            while True:
-                path = await self._wanted_frontier.get()
-                if path not in self.paths or self._is_fresh(path):
-                    continue
-                version, failure = self.paths[path].steps_version, None
-                points: tuple[Alternative, ...] = ()
-                try:
-                    request = requests.GetFrontier(path=path)
-                    reply = await control.call(request, replies.Frontier, _FRONTIER_TIMEOUT_S)
-                    points = msgspec.convert(reply.points, tuple[Alternative, ...])
-                except (BusError, msgspec.ValidationError) as error:
-                    failure = str(error)
-                self._frontiers[path] = Frontier(points, failure, version, time.monotonic())
+    def _give_up(self) -> None:
+        """No answer comes from a daemon that has hung or was replaced."""
+        for task in self._asking.values():
+            task.cancel()

@@ -3,39 +3,41 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from urllib.parse import urlencode
+from os.path import commonprefix
 from xml.etree.ElementTree import Element
 
 from apcd.protocol.wire.replies import AgentStatus, LinkStatus, Status
 from apcd.tools.report.markup import element
 from apcd.tools.view.layout import FLATTEST, Layout
+from apcd.tools.view.query import Query
 
+COLOURS = 8  # The style sheet has as many for lines.
 _MOST_NAMED = 40  # More names would cover each other.
+_LONGEST_NAME = 18  # Half of a phone's map.
+_LETTER_PX, _LINE_PX = 8.5, 15  # Of a wide font, at the style sheet's size.
+_TALLEST_PX = 416  # Leaves room for the problems on a laptop's screen.
+_WIDTHS_PX = {"narrow": 300, "medium": 620, "wide": 960}  # The least that the map has on each sort of screen.
 _ROUTE_SPACING_PX = 4  # A little more than a line is wide.
 _MARGIN = 2.5
 """Around the routes of a close-up, in lengths of a link."""
 
-LINK_HEALTH = {"good": "up", "stale": "no telemetry of late", "bad": "down or dark"}
+LINK_HEALTH = {"good": "up", "stale": "no telemetry of late", "bad": "down or dark", "absent": "paused"}
 NODE_HEALTH = {
     "good": "agent live",
     "stale": "agent held up",
-    "bad": "agent silent or failed",
-    "absent": "no agent",
+    "bad": "agent silent, failed or gone",
+    "absent": "no agent, or paused",
 }
 
 _Places = Mapping[str, tuple[float, float]]
 
 
-def path_address(name: str) -> str:
-    return f"?{urlencode({'path': name})}"
-
-
 def link_health(link: LinkStatus) -> str:
-    return "bad" if not link.values["up"] else "stale" if link.stale else "good"
+    return "absent" if link.paused else "bad" if not link.values["up"] else "stale" if link.stale else "good"
 
 
-def node_health(agent: AgentStatus | None) -> str:
-    if agent is None:
+def node_health(agent: AgentStatus) -> str:
+    if agent.paused:
         return "absent"
     if agent.state == "silent" or agent.fault:
         return "bad"
@@ -54,22 +56,27 @@ def network_map(
     if close_up and on_route and len(places) > _MOST_NAMED:
         places, height = _around(on_route, layout)
     shown = {name: link for name, link in links.items() if all(node in places for node in link.nodes)}
-    agents = {agent.node: agent for agent in status.agents if agent.state != "superseded"}
+    health = dict.fromkeys(places, "absent")
+    health |= {agent.node: node_health(agent) for agent in status.agents if agent.state != "superseded"}
+    health |= {one.subject: "bad" for one in status.ranked_problems if one.kind == "node_left"}
     is_small = len(places) <= _MOST_NAMED
-    named = places if is_small else on_route if len(on_route) <= _MOST_NAMED / 2 else ()
+    wanted = places if is_small else on_route if len(on_route) <= _MOST_NAMED else ()
+    named = sorted(wanted, key=lambda one: (health[one] != "bad", one not in on_route, places[one]))
     bad_last = sorted(shown.values(), key=lambda one: link_health(one) != "good")
     drawing = element(
         "svg",
         *(_link(link, places, height) for link in bad_last),
         *_routes(routes, shown, places, height),
-        *(_node(node, at, height, agents.get(node), named=node in named) for node, at in places.items()),
-        style=f"aspect-ratio: {1 / height:.3f}; max-width: {26 / height:.1f}rem",
+        *(_node(node, at, height, health[node]) for node, at in places.items()),
+        *(label for screen in _WIDTHS_PX for label in _labels(named, places, height, screen)),
+        style=f"aspect-ratio: {1 / height:.3f}; max-width: {_TALLEST_PX / height:.0f}px",
         class_="small" if is_small else "large",
         role="group",
         aria_label="The network",
     )
-    keys = [(f"stroke {health}", text) for health, text in LINK_HEALTH.items()]
-    keys += [(f"spot {health}", text) for health, text in NODE_HEALTH.items()]
+    seen = set(map(link_health, bad_last))
+    keys = [(f"stroke {style}", text) for style, text in LINK_HEALTH.items() if style in seen]
+    keys += [(f"spot {style}", text) for style, text in NODE_HEALTH.items() if style in health.values()]
     names = ((f"stroke link{number}", path) for number, path in enumerate(routes))
     return element("div", drawing, legend(names), legend(keys), class_="map")
 
@@ -114,21 +121,40 @@ def _routes(
             shift = f"translate({aside * math.sin(angle):.1f} {-aside * math.cos(angle):.1f})"
             lines.append(_line(links[name], places, height, path, transform=shift))
             drawn[name] += 1
-        yield element("a", *lines, href=path_address(path), class_=f"route link{number}", tabindex=-1)
+        yield element("a", *lines, href=Query(path).address(), class_=f"route link{number}", tabindex=-1)
 
 
-def _node(
-    node: str, at: tuple[float, float], height: float, agent: AgentStatus | None, *, named: bool
-) -> Element:
-    (x, y), health = _percent(at, height), node_health(agent)
+def _node(node: str, at: tuple[float, float], height: float, health: str) -> Element:
+    x, y = _percent(at, height)
     spot = element("circle", element("title", f"{node}: {NODE_HEALTH[health]}"), cx=x, cy=y, r=4)
-    side = "first" if at[0] < 0.05 else "last" if at[0] > 0.95 else None
-    label = element("text", _shortened(node), x=x, y=y, dy=-15, class_=side) if named else None
-    return element("a", spot, label, href=f"?{urlencode({'q': node})}", class_=f"node {health}", tabindex=-1)
+    return element("a", spot, href=Query(q=node).address(), class_=f"node {health}", tabindex=-1)
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= 18 else f"{name[:17]}…"
+def _labels(nodes: Sequence[str], places: _Places, height: float, screen: str) -> Iterator[Element]:
+    """Each on the nearest free line above or below its node. One that finds none is left to the tooltip."""
+    width = min(_WIDTHS_PX[screen], _TALLEST_PX / height)
+    taken = [(width * places[node][0], width * places[node][1], 8.0) for node in nodes]
+    for node, (x, y, _) in zip(nodes, taken.copy(), strict=True):
+        name = _shortened(node, nodes)
+        half = _LETTER_PX * (len(name) + 1) / 2
+        middle = min(max(x, half - _LINE_PX), width + _LINE_PX - half)
+        for dy in (-19, 19, -35, 35):
+            if all(abs(middle - a) > half + c or abs(y + dy - b) >= _LINE_PX for a, b, c in taken):
+                taken.append((middle, y + dy, half))
+                across, down = _percent(places[node], height)
+                leader = element("line", y1=math.copysign(8, dy), y2=dy - math.copysign(7, dy))
+                text = element("text", name, x=round(middle - x), y=dy)
+                yield element("svg", leader, text, x=across, y=down, class_=f"name {screen}")
+                break
+
+
+def _shortened(name: str, names: Collection[str]) -> str:
+    """To the part that tells it from the name most like it."""
+    starts = (commonprefix([name, other]) for other in names if other != name)  # noqa: RUF071
+    alike = max(map(len, starts), default=0)
+    start = alike - _LONGEST_NAME // 3 if len(name) > _LONGEST_NAME and alike > _LONGEST_NAME / 2 else 0
+    end = start + _LONGEST_NAME
+    return "…" * (start > 0) + name[start:end] + "…" * (end < len(name))
 
 
 def _percent(at: tuple[float, float], height: float) -> tuple[str, str]:

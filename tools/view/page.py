@@ -1,34 +1,41 @@
 """The overview and a path's page, as named sections. A page keeps its sections whatever the daemon does."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
 from xml.etree.ElementTree import Element
 
 from apcd.protocol.plans.plan import Plan
-from apcd.protocol.wire.replies import Change, PathStatus, Status
+from apcd.protocol.plans.words import counted
+from apcd.protocol.wire.replies import Frontier, History, PathStatus, Problem, Status
+from apcd.protocol.wire.requests import GetFrontier, GetHistory, GetTimeline
+from apcd.protocol.wire.timeline import Timeline
 from apcd.terminal import format_duration, format_rate
 from apcd.tools.report.markup import Content, bullets, element, format_moment, page, remark
 from apcd.tools.view import charts, tables
 from apcd.tools.view.mirror import Mirror
-from apcd.tools.view.network_map import network_map
+from apcd.tools.view.network_map import COLOURS, network_map
 from apcd.tools.view.plan_tree import plan_drawing
-from apcd.tools.view.problems import Problem, problems
+from apcd.tools.view.query import SPANS_S, Query
+from apcd.tools.view.record import record, spans
 
-_OVERVIEW = ("summary", "map", "paths", "jobs", "timetable", "links", "agents")
-_OF_A_PATH = ("summary", "map", "plan", "over-time", "frontier", "timetable", "changes", "links")
+_OVERVIEW = ("summary", "map", "paths", "record", "jobs", "timetable", "links", "agents")
+_OF_A_SEARCH = ("summary", "paths", "links", "agents", "jobs", "map", "record", "timetable")
+_OF_A_PATH = ("summary", "map", "plan", "record", "changes", "frontier", "timetable", "links")
 _MOST_PROBLEMS = 8  # More would push the map off the screen.
-_MOST_ROUTES = 8  # The style sheet has eight colours.
 
 _Parts = dict[str, Iterable[Content]]
+Answer = TypeVar("Answer")
 
 
-def document(path: str | None, search: str, parts: Mapping[str, Element]) -> str:
+def document(query: Query, parts: Mapping[str, Element]) -> str:
+    path = query.path
     head = (
         element("link", rel="icon", href="data:,"),
         *(element("link", rel="stylesheet", href=name) for name in ("report.css", "view.css")),
         element("script", src="view.js", defer=""),
     )
     hint = "Find a path, link or node"
-    box = element("input", type="search", name="q", value=search, placeholder=hint, aria_label=hint)
+    box = element("input", type="search", name="q", value=query.q, placeholder=hint, aria_label=hint)
     title = element("h1", element("a", "apcd", href="."), path and f" / {path}")
     unreachable = "This page has lost apcd view, so what it shows is out of date. It keeps trying."
     body = (
@@ -39,17 +46,56 @@ def document(path: str | None, search: str, parts: Mapping[str, Element]) -> str
     return page(f"{path} – apcd" if path else "apcd", head, body)
 
 
-async def sections(mirror: Mirror, path: str | None, search: str) -> dict[str, Element]:
-    changes = await mirror.changes(path) if path in mirror.paths and path else ()
-    parts: _Parts = {"state": _state(mirror)}
+async def sections(mirror: Mirror, query: Query) -> dict[str, Element]:
+    path = query.path
+    link = (
+        next((one.link for one in mirror.status.links if one.link == query.q), None)
+        if mirror.status
+        else None
+    )
+    asked = GetTimeline(window_s=SPANS_S[query.span], until_ts=query.until, path=path, link=link)
+    timeline = await mirror.ask(asked, Timeline)
+    parts: _Parts = {}
+    if path is not None:
+        history = await mirror.ask(
+            GetHistory(path=path, limit=tables.MOST_ROWS, before=query.before), History
+        )
+        parts["changes"] = _answered("Changes of plan", history, lambda one: tables.changes_table(one, query))
+        if isinstance(plan := mirror.plans.get(path), Plan):
+            frontier = await mirror.ask(GetFrontier(path=path), Frontier, wait_s=0, about=plan.links)
+            parts["frontier"] = _answered("Frontier", frontier, lambda one: charts.frontier_chart(one, plan))
+    matches = _matcher(mirror, query.q)
+    heading, *drawn = _answered("What happened", timeline, lambda one: record(one, query, matches))
+    parts |= {"state": _state(mirror), "record": [heading, spans(query), *drawn]}
     if (status := mirror.status) and path is None:
-        parts |= _overview(mirror, status, search)
-    elif status and path in mirror.paths and path:
-        parts |= _path_page(mirror, status, mirror.paths[path], changes)
-    elif status:
-        parts["summary"] = [element("p", f"The daemon has no path named {path}.")]
-    names = ("state", "problems", *(_OVERVIEW if path is None else _OF_A_PATH))
+        parts |= _overview(mirror, status, query, timeline)
+    elif status and path:
+        parts["problems"] = _problems(status, lambda one: one.bears_on(path))
+        parts["summary"] = [element("p", f"The daemon has no path named {path} now.")]
+        parts |= _path_page(mirror, status, mirror.paths[path]) if path in mirror.paths else {}
+    names = (
+        "state",
+        "problems",
+        *(_OF_A_PATH if path is not None else _OF_A_SEARCH if query.q else _OVERVIEW),
+    )
     return {name: element("section", *parts.get(name, ()), id=name) for name in names}
+
+
+def _answered(title: str, answer: Answer | str, draw: Callable[[Answer], Iterable[Content]]) -> list[Content]:
+    return _titled(title, [remark(answer)] if isinstance(answer, str) else draw(answer))
+
+
+def _matcher(mirror: Mirror, search: str) -> Callable[..., bool]:
+    """A path also matches by its nodes and links. Node 1 is not to be lost among nodes 10 to 199."""
+    wanted, is_exact = search.strip().casefold(), search in mirror.layout.places
+    parts = {one.link: one.nodes for one in mirror.status.links} if mirror.status and wanted else {}
+    parts |= {name: (*one.nodes, *one.links) for name, one in mirror.paths.items() if wanted}
+
+    def matches(*names: str) -> bool:
+        found = (one.casefold() for name in names for one in (name, *parts.get(name, ())))
+        return not wanted or any(wanted == one if is_exact else wanted in one for one in found)
+
+    return matches
 
 
 def _state(mirror: Mirror) -> Iterator[Element]:
@@ -67,99 +113,113 @@ def _state(mirror: Mirror) -> Iterator[Element]:
         yield remark(f"Asking the daemon at {mirror.bus.control}…")
 
 
-def _problems(found: Sequence[Problem]) -> list[Element]:
-    if not found:
-        return [element("p", "There are no problems.", class_="calm")]
-    items = [tables.path_link(path, text) if path else text for text, path in found[:_MOST_PROBLEMS]]
-    if len(found) > _MOST_PROBLEMS:
-        items.append(f"There are {len(found) - _MOST_PROBLEMS:,} more, which the tables list first.")
-    return [bullets("ul", items, class_="alarm")]
+def _problems(status: Status, belongs: Callable[[Problem], bool]) -> Iterator[Element]:
+    def item(problem: Problem) -> Element:
+        query = Query(problem.subject) if problem.about == "path" else Query(q=problem.subject)
+        words = element("a", problem.sentence, href=None if problem.about == "daemon" else query.address())
+        return element(
+            "span", tables.badge(tables.SEVERITIES[problem.severity], problem.severity), " ", words
+        )
+
+    found = [one for one in status.ranked_problems if belongs(one)]
+    if found:
+        style = f"alarm {tables.SEVERITIES[found[0].severity]}"
+        yield bullets("ul", map(item, found[:_MOST_PROBLEMS]), class_=style)
+    elif not status.ranked_problems:
+        yield element("p", "There are no problems.", class_="calm")
+    if rest := found[_MOST_PROBLEMS:]:
+        critical = sum(one.severity == "critical" for one in rest)
+        more = f"{len(rest):,} more, {critical:,} critical"
+        last = remark("Search to see others.") if len(rest) > tables.MOST_ROWS else None
+        yield element(
+            "details", element("summary", more), bullets("ul", map(item, rest[: tables.MOST_ROWS])), last
+        )
+    if others := len(status.ranked_problems) - len(found):
+        yield element("p", element("a", f"{counted(others, 'problem')} elsewhere", href="."), class_="remark")
+    for pause in status.pauses:
+        until = f"{format_moment(round(pause.until_ts))} UTC" if pause.until_ts else "it is resumed"
+        yield remark(f"{pause.kind.title()} {pause.name} is paused until {until}.")
 
 
-def _overview(mirror: Mirror, status: Status, search: str) -> _Parts:
-    def matches(*names: str) -> bool:
-        return any(wanted == name.casefold() if is_exact else wanted in name.casefold() for name in names)
-
-    def links_of(path: PathStatus) -> tuple[str, ...]:
-        return mirror.plans[path.path].links if path.path in mirror.plans else ()
-
-    # Node 1 is not to be lost among nodes 10 to 199.
-    wanted, is_exact = search.strip().casefold(), search in mirror.layout.places
-    paths = [one for one in status.paths if not wanted or matches(one.path, *one.nodes, *links_of(one))]
-    paths.sort(key=lambda one: tables.path_health(one)[0] == "good")
-    routes = {one.path: links_of(one) for one in paths if one.feasible}
-    drawn = dict(list(routes.items())[:_MOST_ROUTES])
-    more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
-    states = [tables.path_health(one) for one in status.paths]
-    by_config = sum(words.endswith("the config's word") for _, words in states)
-    on_target = "paths on target" + f", {by_config:,} by the config's word" * bool(by_config)
-    tiles = _tiles(
-        (_count(style == "good" for style, _ in states), on_target),
-        (_count(link.values["up"] for link in status.links), "links up"),
-        (_count(one.state == "live" for one in status.agents if one.state != "superseded"), "agents live"),
-        (f"{status.counters['plan_changes']:,}", "changes of plan"),
+def _overview(mirror: Mirror, status: Status, query: Query, timeline: Timeline | str) -> _Parts:
+    ranks = {(one.about, one.subject): -rank for rank, one in enumerate(status.ranked_problems[::-1], 1)}
+    matches = _matcher(mirror, query.q)
+    paths = sorted(
+        (one for one in status.paths if matches(one.path)), key=lambda one: ranks.get(("path", one.path), 0)
     )
-    searched = element("p", f"Showing what matches “{search}”. ", element("a", "Show all", href="."))
-    drawing = network_map(status, mirror.layout, drawn, close_up=bool(wanted))
-    plans = [mirror.plans[name] for name in routes if name in mirror.plans]
-    links = [one for one in status.links if matches(one.link, *one.nodes)]
+    links = sorted(
+        (one for one in status.links if matches(one.link)), key=lambda one: ranks.get(("link", one.link), 0)
+    )
+    agents = [one for one in status.agents if one.state != "superseded" and matches(one.node)]
+    agents.sort(key=lambda one: ranks.get(("node", one.node), 0))
     jobs, counts = [one for one in status.jobs if matches(*one.nodes)], status.job_counts()
+    routes = {one.path: one.links for one in paths if one.feasible}
+    drawn = dict(list(routes.items())[:COLOURS])
+    more = f"{len(drawn)} of {len(routes):,} routes are drawn. Search, or choose a node, to see others."
+    drawing = network_map(status, mirror.layout, drawn, close_up=bool(query.q))
+    plans = [mirror.plans[name] for name in routes if name in mirror.plans]
+    found = "Showing what matches" if paths or links or agents else "No path, link or node now matches"
+    searched = element("p", f"{found} “{query.q}”. ", element("a", "Show all", href="."))
     return {
-        "problems": _problems(list(problems(status))),
-        "summary": [tiles, searched if wanted else None],
-        "map": _titled("Network", [drawing, remark(more) if drawn != routes else None]),
-        "paths": _titled("Paths", tables.paths_table(paths)),
+        "problems": _problems(status, lambda one: one.about == "daemon" or matches(one.subject)),
+        "summary": [searched if query.q else _sums(status, query, timeline)],
+        "map": _titled("Network", [drawing, remark(more) if drawn != routes else None])
+        if links or paths
+        else (),
+        "paths": _titled("Paths", tables.paths_table(paths)) if paths else (),
         "jobs": _titled("Jobs", [remark(f"{counts}."), *tables.jobs_table(jobs)]) if counts else (),
-        "timetable": _titled("Timetable", charts.timetable(plans)),
-        "links": _titled("Links", tables.links_table(links)),
-        "agents": _titled("Agents", tables.agents_table([one for one in status.agents if matches(one.node)])),
+        "timetable": _titled("Timetable", charts.timetable(plans)) if plans else (),
+        "links": _titled("Links", tables.links_table(links)) if links else (),
+        "agents": _titled("Agents", tables.agents_table(agents)) if agents else (),
     }
 
 
-def _path_page(mirror: Mirror, status: Status, path: PathStatus, changes: Sequence[Change]) -> _Parts:
-    plan, found = mirror.plans.get(path.path), list(problems(status))
-    shown = [one for about in (path.path, None) for one in found if one.path == about]
-    if others := {one.path for one in found} - {path.path, None}:
-        shown.append(Problem(f"The overview has the problems of {len(others):,} more of the paths."))
-    parts: _Parts = {
-        "problems": _problems(shown),
-        "changes": _titled("Changes of plan", tables.changes_table(changes)),
+def _sums(status: Status, query: Query, timeline: Timeline | str) -> Element:
+    health: list[str] = [one.health for one in status.paths]
+    notes = {
+        "unmeasured": "by the config's word",
+        "unconfirmed": "more unconfirmed",
+        "resting": "more waiting",
     }
-    if plan is None:
-        return parts | {"summary": [element("p", "This path has no plan yet.")]}
+    words = "".join(f", {count:,} {note}" for state, note in notes.items() if (count := health.count(state)))
+    outages = (
+        "–" if isinstance(timeline, str) else f"{len(timeline.outages):,}{'+' * bool(timeline.left_out)}"
+    )
+    when = f"in {'that' if query.until else 'the last'} {query.span}"
+    return _tiles(
+        (_count(one in ("confirmed", "unmeasured") for one in health), f"paths on target{words}"),
+        (_count(link.values["up"] and not link.paused for link in status.links), "links up"),
+        (_count(one.state == "live" for one in status.agents if one.state != "superseded"), "agents live"),
+        (outages, element("a", f"outage{'s' * (outages != '1')} {when}", href="#record")),
+    )
+
+
+def _path_page(mirror: Mirror, status: Status, path: PathStatus) -> _Parts:
+    if (plan := mirror.plans.get(path.path)) is None:
+        return {"summary": [element("p", "This path has no plan yet.")]}
     links, nodes = set(plan.links), set(plan.nodes)
     neighbours = [one for one in mirror.plans.values() if one is not plan and not nodes.isdisjoint(one.nodes)]
     neighbours.sort(key=lambda one: links.isdisjoint(one.links))
+    measured = tables.measured_words(path.measured)
     tiles = _tiles(
         (f"{path.target_fidelity:g}", "target fidelity"),
         (tables.figure(path.fidelity), f"fidelity: {tables.fidelity_words(path)}"),
-        _measured(path),
+        (measured[0], f"measured: {measured[1]}") if measured else ("–", "no fidelity measured"),
         (format_rate(path.goodput_hz or 0.0), "goodput, after tests and probes"),
-        (f"{plan.share:.0%}", "share of the time"),
+        (f"{plan.share:.0%}", f"share of the time, {tables.limit_words(path)}".removesuffix(", ")),
     )
-    about = f" {tables.route_words(path)}: {plan.summary()}"
-    if isinstance(plan, Plan):
-        parts["frontier"] = _titled("Frontier", charts.frontier_chart(mirror.frontier(path.path), plan))
-    return parts | {
+    return {
         "summary": [
-            element("p", tables.badge(tables.path_health(path)[0], tables.verdict_words(path)), about),
+            element("p", tables.path_badge(path), f" {tables.route_words(path)}: {plan.summary()}"),
+            element("p", f"Its plan last changed {tables.ago(path.age_s)}: {path.why}."),
             tiles,
             _correction(path),
         ],
         "map": _titled("Route", [network_map(status, mirror.layout, {path.path: plan.links}, close_up=True)]),
         "plan": _titled("Plan" if plan.feasible else "The closest plan", plan_drawing(plan)),
-        "over-time": _titled(
-            "Over time", charts.over_time(mirror.readings[path.path], changes, mirror.heard_ts)
-        ),
         "timetable": _titled("Timetable", charts.timetable([plan, *neighbours])) if plan.turns else (),
         "links": _titled("Links", tables.links_table([one for one in status.links if one.link in links])),
     }
-
-
-def _measured(path: PathStatus) -> tuple[str, str]:
-    if path.measured is None or path.measured.fidelity is None:
-        return "–", "no fidelity measured"
-    return tables.figure(path.measured.fidelity), f"measured: {tables.interval(path.measured)}"
 
 
 def _correction(path: PathStatus) -> Element | None:
@@ -175,7 +235,7 @@ def _titled(title: str, content: Iterable[Content]) -> list[Content]:
     return [element("h2", title), *content]
 
 
-def _tiles(*tiles: tuple[str, str]) -> Element:
+def _tiles(*tiles: tuple[str, Content]) -> Element:
     return element(
         "div", *(element("p", element("strong", big), small) for big, small in tiles), class_="tiles"
     )

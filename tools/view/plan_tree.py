@@ -9,13 +9,11 @@ from apcd.protocol.plans.steps import ROLES, Purify, Step
 from apcd.protocol.plans.tree import Tree
 from apcd.tools.report.markup import bullets, element, remark
 
-_MOST_ARMS = 8  # Each takes much of a screen, and the list above has them all.
-
 
 def plan_drawing(plan: AnyPlan) -> Iterator[Element]:
     if lines := plan.describe():
         yield bullets("ul", lines)
-    yield from (_tree(arm.tree) for arm in plan.arms[:_MOST_ARMS])
+    yield element("div", *(_tree(arm.tree) for arm in plan.arms), class_="arms")
     if not lines:
         yield remark("Each step makes a pair between the nodes that it spans. The top one is delivered.")
 
@@ -44,7 +42,7 @@ def _tree(tree: Tree) -> Element:
         for index, (step, label) in enumerate(zip(steps, labels_of(tree), strict=True))
     ]
     names = (
-        element("b", node, title=node, style=f"grid-row: {max(rows) + 1}; grid-column: {place + 1}")
+        element("b", node, style=f"grid-row: {max(rows) + 1}; grid-column: {place + 1}")
         for place, node in enumerate(nodes)
     )
     grid = element("div", *stems, *boxes, *names, class_="tree", style=f"--links: {len(nodes) - 1}")
@@ -64,6 +62,6 @@ def _sources(step: Step) -> Element | None:
     if not isinstance(step, Purify):
         return None
     words = ", ".join(f"{role} #{source}" for role, source in zip(ROLES, step.inputs, strict=False))
-    if step.inputs == (step.keep, step.keep):
-        words = f"from two of #{step.keep}"
+    if len(set(step.inputs)) == 1:
+        words = f"from {'two' if len(step.inputs) == 2 else 'three'} of #{step.keep}"
     return element("small", words, class_="sources")

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from importlib.resources import files
 
+import msgspec
 import zmq
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -18,6 +19,7 @@ from apcd.protocol import Bus
 from apcd.tools.report.markup import html
 from apcd.tools.view.mirror import Mirror
 from apcd.tools.view.page import document, sections
+from apcd.tools.view.query import Query
 
 LOOPBACK = "127.0.0.1"
 
@@ -76,13 +78,12 @@ def _application(mirror: Mirror, address: str, host_names: Collection[str]) -> w
         return response
 
     async def page(request: web.Request) -> web.Response:
-        path, search = request.query.get("path"), request.query.get("q", "")
-        text = document(path, search, await sections(mirror, path, search))
+        text = document(_query(request), await sections(mirror, _query(request)))
         return web.Response(text=text, content_type="text/html")
 
     async def news(request: web.Request) -> web.Response:
         held = request.query.get("have", "").split(",")
-        parts = await sections(mirror, request.query.get("path"), request.query.get("q", ""))
+        parts = await sections(mirror, _query(request))
         texts = {name: html(part) for name, part in parts.items()}
         marks = {
             name: hashlib.sha256(f"{name}{text}".encode()).hexdigest()[:16] for name, text in texts.items()
@@ -98,6 +99,13 @@ def _application(mirror: Mirror, address: str, host_names: Collection[str]) -> w
     application.add_routes([web.get("/", page), web.get("/news", news)])
     application.add_routes(web.get(f"/{name}", file) for name in _FILES)
     return application
+
+
+def _query(request: web.Request) -> Query:
+    try:
+        return msgspec.convert(dict(request.query), Query, strict=False)
+    except msgspec.ValidationError as error:
+        raise web.HTTPBadRequest(text=f"The page's address is wrong: {error}\n") from None
 
 
 def is_loopback(host: str) -> bool:

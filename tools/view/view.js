@@ -5,16 +5,11 @@ const EVERY_MS = 1000;
 const PATIENCE_MS = 10000;
 let have = "";
 
-function isInUse(section) {
-  const selection = getSelection();
-  return !selection.isCollapsed && selection.containsNode(section, true);
-}
-
-// Only what differs is touched, so that scrolling, focus, tooltips and clicks outlast an update.
+// Only what differs is touched, so that scrolling, focus, selected text and clicks outlast an update.
 function patch(old, fresh) {
   if (old.isEqualNode(fresh)) return;
   if (old.nodeName !== fresh.nodeName || old.nodeType !== Node.ELEMENT_NODE) return old.replaceWith(fresh);
-  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) old.setAttribute(name, value);
   const [before, after] = [[...old.childNodes], [...fresh.childNodes]];
   after.forEach((child, index) => (index < before.length ? patch(before[index], child) : old.append(child)));
@@ -28,14 +23,9 @@ async function update() {
   const news = await response.json();
   have = news.have;
   for (const [name, html] of Object.entries(news.sections)) {
-    const section = document.getElementById(name);
-    if (name !== "state" && isInUse(section)) {
-      have = "";
-      continue;
-    }
     const template = document.createElement("template");
     template.innerHTML = html;
-    patch(section, template.content.firstChild);
+    patch(document.getElementById(name), template.content.firstChild);
   }
 }
 

@@ -1,14 +1,17 @@
 import math
+import re
 from itertools import combinations
 
 import networkx
 import pytest
 
-from apcd.protocol.wire.replies import LinkStatus, PathStatus, Status
+from apcd.protocol.wire.replies import LinkStatus, Measured, PathStatus
+from apcd.protocol.wire.timeline import PathPoint, PathRecord, Period, Timeline
+from apcd.tools.report.markup import element
 from apcd.tools.view.layout import lay_out
-from apcd.tools.view.problems import problems
-from apcd.tools.view.readings import KEPT_S, Readings
-from apcd.tools.view.tables import path_health, verdict_words
+from apcd.tools.view.query import Query
+from apcd.tools.view.record import record
+from apcd.tools.view.tables import links_table, path_badge, paths_table
 
 GRAPHS = {
     "one link": networkx.path_graph(2),
@@ -32,26 +35,53 @@ def test_a_chain_runs_from_left_to_right():
     assert [x for x, _ in layout.places.values()] == pytest.approx([0, 0.5, 1], abs=0.01)
 
 
-def test_hours_of_changes_are_kept_small_and_the_last_hour_stays_true():
-    readings, end = Readings(), 4 * int(KEPT_S)
-    for ts in range(0, end + 1, 4):
-        readings.take(ts, PathStatus(path="p", kind="path", target_fidelity=0.9, fidelity=ts / end))
-    assert len(readings.times) <= 240
-    drawn = [reading.fidelity * end for reading in readings.binned(end - KEPT_S, end, 6)]
-    assert drawn == pytest.approx([end - KEPT_S * left / 6 for left in range(5, -1, -1)], abs=60)
+def night(problems=()):
+    """A synthetic 1,000 minutes. The path is out in minutes 200 to 300, and the daemon in 605 to 800."""
+
+    def point(minute):
+        fidelity, out_s = (None, 600) if 200 <= minute < 300 else (0.95, 0)
+        return PathPoint(
+            ts=60 * minute, target=0.9, predicted=fidelity, predicted_worst=fidelity, measured=None,
+            measured_worst=None, verdict=None, pairs=0, recorded_s=600, on_target_s=600 - out_s,
+            outage_s=out_s,
+        )  # fmt: skip
+
+    points = tuple(point(minute) for minute in range(0, 1000, 10) if not 605 < minute < 800)
+    path = PathRecord(path="p", pairs=1, recorded_s=48_000, on_target_s=42_000, outage_s=6000, points=points)
+    timeline = Timeline(
+        since_ts=0, until_ts=60_000, step_s=600, paths=(path,), links={}, problems=tuple(problems),
+        outages=(period(200, 300, "Link ab is down."),), stops=(period(605, 800, "the daemon was stopped"),),
+    )  # fmt: skip
+    return element("div", *record(timeline, Query("p"), lambda name: True))
 
 
-def test_nothing_is_drawn_for_a_time_without_the_daemon():
-    readings, path = Readings(), PathStatus(path="p", kind="path", target_fidelity=0.9, fidelity=0.95)
-    for ts, seen in ((2, path), (3, None), (4, path)):
-        readings.take(ts, seen)
-    assert [reading.fidelity for reading in readings.binned(0, 4, 4)] == [None, 0.95, None, 0.95]
+def period(start, end, text, severity="critical"):
+    return Period(start_ts=60 * start, end_ts=60 * end, kind="", subject="p", severity=severity, text=text)
+
+
+def test_an_outage_and_a_stop_of_the_daemon_are_gaps_in_the_line():
+    drawn = night()
+    runs = re.findall(r"M([\d.]+) [\d.]+H([\d.]+)", drawn.find(".//path[@class='line predicted']").get("d"))
+    assert [float(x) for run in runs for x in run] == pytest.approx([0, 20, 30, 60.5, 80, 100], abs=0.21)
+    assert "".join(drawn[0].itertext()).endswith(
+        "1 pair reported, on target 87.5% of the time at work, out for 100.0 min. "
+        "The daemon was stopped for 3.2 h, which leaves gaps."
+    )
+
+
+def test_long_warnings_push_no_outage_out_of_the_record():
+    text = "".join(night(period(0, 900, "A link is stale.", "warning") for _ in range(60)).itertext())
+    assert "Path p. Link ab is down." in text
+    assert "This leaves out 12 more." in text
 
 
 @pytest.mark.parametrize(
     ("known", "style", "words"),
     [
-        ({"verdict": "unconfirmed"}, "good", "on target by the config's word"),
+        ({"verdict": "unconfirmed"}, "absent", "unmeasured"),
+        ({"verdict": "missed"}, "bad", "measured below target"),
+        ({"not_running": "node a was shut down"}, "bad", "not running"),
+        ({"resting": True}, "absent", "waiting for applications"),
         ({"verdict": "confirmed", "fidelity_interval": (0.9, 0.92)}, "good", "confirmed"),
         ({"verdict": "unconfirmed", "fidelity_interval": (0.8, 1)}, "stale", "unconfirmed"),
         (
@@ -63,11 +93,24 @@ def test_nothing_is_drawn_for_a_time_without_the_daemon():
 )
 def test_a_measured_path_is_green_only_once_it_is_confirmed(known, style, words):
     path = PathStatus(path="p", kind="path", target_fidelity=0.9, version=1, feasible=True, **known)
-    assert (path_health(path)[0], verdict_words(path)) == (style, words)
+    assert (path_badge(path).get("class"), path_badge(path).text) == (f"badge {style}", words)
 
 
-def test_a_dark_link_is_named_once():
-    link = LinkStatus(link="ab", values={"up": False}, age_s=1, stale=False, dark=True)
-    said = ("link dark, as its heralds have stopped: ab",)
-    status = Status(epoch="", uptime_s=1, problems=said, paths=(), links=(link,), agents=(), counters={})
-    assert [one.sentence for one in problems(status)] == ["Link ab is dark: its heralds have stopped."]
+@pytest.mark.parametrize(
+    ("bounds", "same_steps", "shown"),
+    [((0.3, 0.95), True, "0.30 to 0.95few tests so far"), ((0.65, 0.69), False, "")],
+)
+def test_no_figure_of_a_few_tests_or_of_another_plan_stands_beside_a_confirmed_target(
+    bounds, same_steps, shown
+):
+    rates = {"rate_hz": 1, "rate_interval_hz": (0, 2)}
+    measured = Measured(reports=1, same_steps=same_steps, fidelity=0.67, fidelity_interval=bounds, **rates)
+    path = PathStatus(path="p", kind="path", target_fidelity=0.9, verdict="confirmed", measured=measured)
+    assert "".join(next(paths_table([path])).find(".//td[@data-heading='tested pairs']").itertext()) == shown
+
+
+def test_a_link_is_shown_as_it_is_believed_and_not_by_its_last_sample():
+    values = {"up": True, "f0": 0.8, "loss_db": 1.0, "t2_s": 1.0}
+    link = LinkStatus(link="ab", values=values, believed={"f0": 0.95}, f0_sd=0.01, age_s=1, stale=False)
+    cell = next(links_table([link])).find(".//td[@data-heading='raw fidelity']")
+    assert list(cell.itertext()) == ["0.9500", "± 0.0100"]

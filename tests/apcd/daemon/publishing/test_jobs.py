@@ -19,6 +19,7 @@ from apcd.protocol.wire.measuring import Abilities
 from apcd.protocol.wire.replies import NodeSnapshot, Peers, Reply
 from apcd.tools.view.mirror import Mirror
 from apcd.tools.view.page import sections
+from apcd.tools.view.query import Query
 from tests.daemon_process import PATIENCE_S, TWO_LINKS, DaemonProcess, free_ports, wait_until
 from tests.helpers import run_apcd
 
@@ -103,7 +104,7 @@ def test_a_job_is_offered_run_and_done_without_a_line_of_history(daemon, nodes):
     assert "2 pairs at 0.9 within 60 s: [b]key" in shown
     mirror = Mirror(daemon.bus)
     mirror.status = structs.replace(daemon.status(), paths=(), links=(), agents=())
-    assert "2 pairs at 0.9" in tostring(asyncio.run(sections(mirror, None, ""))["jobs"], "unicode")
+    assert "2 pairs at 0.9" in tostring(asyncio.run(sections(mirror, Query()))["jobs"], "unicode")
     with urllib.request.urlopen(f"http://{daemon.settings['metrics']}/metrics") as page:
         assert b"apcd_jobs_done_total 1.0" in page.read()
 
