@@ -36,7 +36,7 @@ class _Recipe:
 
     def write(self, lines: list[tuple[int, ...]], settings: list[float], plan: object) -> int:
         """Append this step after its inputs. The depth is at most the rounds times log(path length)."""
-        kind, circuit, first, second, start, middle, end, stored = self.line
+        (kind, circuit, _, _, start, middle, end, stored), first, second = self.line, 0, 0
         if kind != GENERATE:
             a, b = self.first, self.second
             first = a.index if a.written_to is plan else a.write(lines, settings, plan)

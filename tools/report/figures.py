@@ -7,7 +7,7 @@ from apcd.commands.render import step_labels
 from apcd.protocol.plans.kinds import AnyPlan
 from apcd.protocol.plans.plan import Alternative, Plan, Prediction
 from apcd.protocol.plans.steps import depth
-from apcd.protocol.plans.words import purified
+from apcd.protocol.plans.words import counted, purified
 from apcd.terminal import format_rate
 from apcd.tools.replay.result import ADAPTIVE, PlanChange, RequestResult
 from apcd.tools.report.axes import Axis, linear_axis, rate_axis
@@ -81,7 +81,9 @@ def plan_changes(request: RequestResult, time: Axis) -> Iterator[Element]:
     yield lanes.figure("causes")
     yield table("changes", ("time", "why", "new plan", "fidelity", "rate"), map(_change_row, request.changes))
     if request.changes_omitted:
-        yield remark(f"{request.changes_omitted:,} later changes are counted, but neither listed nor drawn.")
+        yield remark(
+            f"The totals have {counted(request.changes_omitted, 'later change')} that this leaves out."
+        )
 
 
 def frontier(

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 from msgspec import json
 
 from apcd.config import Config
+from apcd.protocol.plans.words import counted
 from apcd.terminal import format_duration
 from apcd.tools.logs.log import Log
 from apcd.tools.replay.result import ADAPTIVE, ReplayResult, RequestResult
@@ -54,7 +55,7 @@ def _sources(log: Log) -> str:
 def _header(result: ReplayResult, log: Log) -> Element:
     label = element("mark", "synthetic data") if log.synthetic else None
     period = f"{format_moment(result.start)} to {format_moment(result.end)} UTC"
-    facts = f"{result.samples:,} samples over {format_duration(result.end - result.start)}, {period}"
+    facts = f"{counted(result.samples, 'sample')} over {format_duration(result.end - result.start)}, {period}"
     facts += f", scored on {result.basis}"
     notes = None
     if log.notes:
