@@ -26,6 +26,7 @@ from apcd.protocol.plans.tree import Tree
 # A forecast serves while no step's error or time has moved by this fraction. Its own error is then at most
 # this part of the plan's error times that move, beside the grid's noise. The tests hold it to both.
 _REACH, _ERROR_PER_MOVE, _GRID_NOISE = 0.05, 0.1, 2e-5
+_FEW_CUTOFFS = 4  # The chance to beat each is only estimated, so more of them shorten the reach.
 
 
 class GridModel(PathModel):
@@ -35,6 +36,8 @@ class GridModel(PathModel):
         self._steps = np.flatnonzero(self.encoded.lines["circuit"] < len(CIRCUITS))  # Checks are no steps.
         self._is_multiplexed = max(tree.modes.values()) > 1
         self._forecast: Forecast | None = None
+        cutoffs = sum(step.cutoff_s is not None for step in tree.steps)
+        self._reach = _REACH * _FEW_CUTOFFS / max(cutoffs, _FEW_CUTOFFS)
 
     def table(self, links: Sequence[Link]) -> Table:
         return super().table(
@@ -70,7 +73,7 @@ class GridModel(PathModel):
             fidelity = figures.state[0]
             error = _GRID_NOISE + _ERROR_PER_MOVE * moved * (1.0 - fidelity)
             is_clear = all(abs(fidelity - other) > error for other in fidelities)
-            if moved <= _REACH and fidelity - error >= plan.target_fidelity and is_clear:
+            if moved <= self._reach and fidelity - error >= plan.target_fidelity and is_clear:
                 predicted = prediction(table, figures, plan.target_fidelity)
                 return structs.replace(
                     plan, feasible=True, reason=None, predicted=predicted, share=1.0, frontier=()
