@@ -32,6 +32,7 @@ _LONG_PLAN_LINKS = 64
 """From here on, encoding a plan takes several milliseconds."""
 _CLOSER_BY = 0.005
 _SURE_OF_A_GAIN = 2.0  # In standard deviations of the counted rate.
+_SURE_GAIN = 0.75  # A larger one is taken in any doubt, since a route that has failed leaves few counts.
 _UNCONDITIONAL = ("request", "forced")
 _DOUBT_HEEDED = 0.6
 """Of the doubt that counts leave, where nodes report on the plan. Running it then settles the doubt."""
@@ -170,7 +171,7 @@ class Search:
             slopes = {Key("heralds", name): 1.0 / len(working.links) for name in working.links}
             slopes |= {Key("pace", name): 1.0 for name in working.links}
             doubt = _SURE_OF_A_GAIN * math.sqrt(belief.counted.estimate(slopes, -math.inf)[1])
-            self.reroute_gain = max(self.reroute_gain, math.expm1(doubt))
+            self.reroute_gain = max(self.reroute_gain, min(math.expm1(doubt), _SURE_GAIN))
         search = partial(self._search, rater, holder)
         first = search(target + policy.margin) if policy.margin else None
         if not (first and first.feasible):
