@@ -81,9 +81,7 @@ def plan_changes(request: RequestResult, time: Axis) -> Iterator[Element]:
     yield lanes.figure("causes")
     yield table("changes", ("time", "why", "new plan", "fidelity", "rate"), map(_change_row, request.changes))
     if request.changes_omitted:
-        yield remark(
-            f"The totals have {counted(request.changes_omitted, 'later change')} that this leaves out."
-        )
+        yield remark(f"The totals also count {counted(request.changes_omitted, 'later change')}.")
 
 
 def frontier(

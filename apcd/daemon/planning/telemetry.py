@@ -223,8 +223,9 @@ def _connection(frame: zmq.Frame) -> int | None:
 
 
 def _is_plain(m: Telemetry) -> bool:
-    """Counts add up, and bases complete one another, so a later message does not outdate them."""
+    """Counts add up, bases complete one another, and another Bell state is refused. Those are not merged."""
     is_whole = m.qber_x is m.qber_y is m.qber_z is m.as_measured is UNSET and not m.node
+    is_whole = is_whole and (m.bell is UNSET or m.bell[0] > 0.5)
     return is_whole and m.f0_sd is m.counts is m.attempts is m.alpha is m.probe is m.attempt_s is UNSET
 
 
