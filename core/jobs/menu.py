@@ -49,10 +49,11 @@ class Option(NamedTuple):
         one, fidelity = Duration.of_pair(self.plan.predicted, doubt), self.plan.predicted.fidelity
         part = self._passing(fidelity, request.fidelity)
         if request.together and request.pairs > 1:
+            part *= (stored := math.prod(end.store_success for end in self.ends))
             for _ in range(2):  # Pairs that age too much are made again, and then the others wait longer.
                 held_s = one.until(request.pairs - 1, part).at_most_s(_HELD_DEVIATIONS)
                 fidelity = self._after_holding(held_s)
-                part = _HELD_IN_TIME * self._passing(fidelity, request.fidelity)
+                part = stored * _HELD_IN_TIME * self._passing(fidelity, request.fidelity)
         return fidelity, one.until(request.pairs, part) if fidelity >= request.fidelity else None
 
     def _passing(self, mean: float, floor: float) -> float:

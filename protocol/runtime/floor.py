@@ -26,7 +26,7 @@ class Floor:
         partner = root.right if steps.node == root.left else root.left
         steps.qubits.give(half, self._scope)
         held = [*self._held, (name, half)]
-        poor = "".join("01"[self._expected(each) < application.floor] for _, each in held)
+        poor = "".join("01"[each.lost or self._expected(each) < application.floor] for _, each in held)
         steps.mail.post(partner, label, 0, f"{name} {poor}")
         news = await steps.mail.next_from(partner, self._scope, label)
         its_name, _, its_poor = (news.pair or "").partition(" ")

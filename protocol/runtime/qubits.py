@@ -29,6 +29,8 @@ class Half:
     outcome: int | None = None
     """With ``basis``, what a device with no memory read. It is not corrected."""
     stored: bool = False
+    lost: bool = False
+    """Storing has ruined its state."""
     born: float = 0.0
     """When its own qubit was heralded."""
     history: History | None = None
@@ -284,17 +286,14 @@ class Qubits:
         self.start(name, tuple(half.qubit for half in halves), finish, keywords)
         return result
 
-    async def store(self, half: Half) -> bool:
-        """False if its state was lost."""
+    async def store(self, half: Half) -> None:
         if not half.stored:
             half.stored = True
             if half.history:
                 half.history.stored = True
-            if await self.apply("store", keeps=half) is False:
-                if half.history:
-                    half.history.state = (0.25, 0.25, 0.25, 0.25)
-                return False
-        return True
+            half.lost = await self.apply("store", keeps=half) is False
+            if half.lost and half.history:  # A stream or a GHZ state goes on with it.
+                half.history.state = (0.25, 0.25, 0.25, 0.25)
 
     async def measure(self, half: Half, basis: Axis) -> int:
         """The corrected outcome."""

@@ -45,7 +45,10 @@ class Rounds(NamedTuple):
 
         async def test(half: Half, name: str, due: float) -> None:
             await scope.sleep_until(due)
-            await steps.test(root, half, name, steps.basis_of(name), steps.tally.delivered)
+            if half.lost:  # Only now, so that both ends have room for the next pair at the same time.
+                steps.qubits.free(half)
+            else:
+                await steps.test(root, half, name, steps.basis_of(name), steps.tally.delivered)
 
         for name in map(str, itertools.count()):
             while probe.link in steps.qubits.occupied:
@@ -56,9 +59,8 @@ class Rounds(NamedTuple):
             self.finished()
             steps.tally.delivered.pairs += 1
             due = scope.scheduler.now + probe.hold_s
-            if probe.hold_s and not await steps.qubits.store(half):
-                steps.qubits.free(half)
-                continue
+            if probe.hold_s:
+                await steps.qubits.store(half)
             held.append(scope.spawn(test(half, name, due)))
             if len(held) >= probe.at_once or not probe.hold_s:
                 await held.popleft()
@@ -110,8 +112,9 @@ class Rounds(NamedTuple):
         if application and (application.floor or application.together):
             pairs = await self.floor.passed(name, half, application)
         for name, half in pairs:
-            self.handover.take(f"{steps.terms.run}/{name}", half)
-            if half.owner:  # There is no application.
+            if not half.lost:
+                self.handover.take(f"{steps.terms.run}/{name}", half)
+            if half.owner:  # No application has taken it.
                 steps.qubits.free(half)
 
     def _rate(self, half: Half) -> None:

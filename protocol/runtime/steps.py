@@ -274,9 +274,10 @@ class Steps:
         self, branch: Branch, seconds: float, scope: Scope, name: str, half: Half | None
     ) -> None:
         stored = scope.scheduler.now + seconds
-        is_lost = half and not await self.qubits.store(half)
+        if half:
+            await self.qubits.store(half)
         await scope.sleep_until(stored)
-        if is_lost:
+        if half and half.lost:
             self.tell(branch.places, name, None)
             await scope.sleep_until(math.inf)  # That news ends this task.
 

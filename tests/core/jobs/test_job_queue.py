@@ -148,6 +148,16 @@ def test_the_time_that_a_refusal_names_is_enough_and_not_far_more(ends, pairs, f
     assert 0.4 * needed_s < np.quantile(times, 0.95) < needed_s
 
 
+def test_pairs_that_are_held_together_take_longer_where_storing_fails():
+    def needed_s(success):
+        network = Network(links("ab", attempt_s=1e-3, loss_db=22), [Node(name="a", store_success=success)])
+        menu = search_menu(Router(network), PlannerOptions(), network.links, Slots(network).whole, "a", "b")
+        raw = next(one for one in menu.options if len(one.plan.steps) == 1)
+        return raw.rated(JobRequest(partner="b", pairs=4, fidelity=0.5, together=True), 0.0)[1].at_most_s(0.0)
+
+    assert needed_s(0.5) == pytest.approx(2 * needed_s(1.0), rel=0.1)
+
+
 def test_the_fidelity_and_the_pairs_that_a_refusal_names_can_be_had():
     desk = Desk()
     code, words = desk.refusal("ac", fidelity=0.9999)

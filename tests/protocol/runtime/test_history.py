@@ -91,6 +91,15 @@ def test_both_ends_are_handed_the_same_pairs_and_none_under_the_floor(steps, ter
     assert min(fidelity for _, _, fidelity, _ in unfiltered) < 0.85
 
 
+@pytest.mark.parametrize("together", [False, True])
+def test_a_half_whose_storing_failed_is_not_handed_over(together):
+    network = line("abc", Node(name="a", store_success=0.5))
+    lossy, other = taken(network, SWAPPED, 0.4, hold=2, together=together)
+    assert min(fidelity for _, _, fidelity, _ in lossy) == pytest.approx(1)
+    assert {name for name, *_ in lossy} <= {name for name, *_ in other}
+    assert 0.4 < len(lossy) / 400 < 0.6 and (len(other) == len(lossy)) == together
+
+
 @pytest.mark.parametrize("steps", [SWAPPED, (*SWAPPED, Purify(keep=2, sacrifice=2)), STREAM])
 def test_nothing_is_claimed_behind_a_node_that_tells_no_waits(steps):
     network, seen = line("abc"), []

@@ -97,6 +97,17 @@ def test_a_held_probe_shows_the_memory_while_the_link_goes_on():
     assert not bench.telemetry("counts") + bench.delivered()
 
 
+def test_a_held_probe_tests_only_pairs_that_both_ends_stored_and_keeps_its_gap():
+    bench = Bench(line("ab", *(Node(name=name, store_success=0.6) for name in "ab")))
+    bench.probing(bench.probe(hold_s=0.01, at_once=4))
+    bench.clock.run(10)
+    pairs = sum(each.pairs for each in bench.probed())
+    assert 950 < pairs <= 1001
+    assert_chance(counted(bench.probed())[1], pairs, 0.6 * 0.6)
+    same, total = counted(bench.probed(), "zz")
+    assert same == total > 50
+
+
 def test_a_purified_probe_counts_its_rounds_and_keeps_its_gap():
     bench = Bench(line("ab", f0=0.7))
     bench.probing(bench.probe(steps=PURIFIED))
