@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import reprlib
 from dataclasses import dataclass
@@ -130,7 +131,14 @@ def _build_network(document: dict[str, Any]) -> Network:
             nodes.append(build(Node, table))
             network.check_node(nodes[-1].name)
     with located("[[node]]"):
-        return Network(network.links.values(), nodes) if nodes else network
+        network = Network(network.links.values(), nodes) if nodes else network
+    for link in network.links.values():  # Measured lifetimes may cross by noise, so only a config's must not.
+        for name, node in zip(link.nodes, link.ends, strict=True):
+            t1_s, t2_s = (getattr(node, key, None) or getattr(link, key) for key in ("t1_s", "t2_s"))
+            if 2.0 * t1_s < t2_s < math.inf:
+                found = f"link {link.name!r} has t2_s = {t2_s:g} and t1_s = {t1_s:g} at node {name!r}"
+                raise InputError(f"t2_s can be at most twice t1_s, but {found}")
+    return network
 
 
 def _build_requests(document: dict[str, Any], network: Network) -> tuple[AnyRequest, ...]:

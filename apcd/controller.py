@@ -106,7 +106,7 @@ class APCController:
         return self._planner(asked).frontier(self._links)
 
     def update(self, link: str, **values: Any) -> None:
-        """Change a link's ``loss_db``, ``f0``, ``bell``, ``p1``, ``p2``, ``p_meas``, ``t2_s`` or ``up``.
+        """Change a link's ``loss_db``, ``f0``, ``bell``, ``up``, or any value that a node reports.
 
         It also takes ``counts``, ``attempts`` with ``heralds``, and ``alpha``, and believes them at once.
         """
@@ -114,7 +114,7 @@ class APCController:
         self._replace(taken_at_its_word(self._links[link], values))
 
     def update_node(self, node: str, **values: Any) -> None:
-        """Change ``p1``, ``p2``, ``p_meas`` or ``t2_s`` for every link end at a node."""
+        """Change an error or a lifetime, such as ``p2`` or ``t1_s``, for every link end at a node."""
         self._router.network.check_node(node)
         links = [self._links[link.name] for link in self._router.network.neighbours[node].values()]
         changed = (links[0].node(node) or Node(name=node)).updated(values)

@@ -77,6 +77,9 @@ def _believed(network: Network, learnt: dict[str, dict[str, Any]]) -> Network:
     links = []
     for name, link in network.links.items():
         values = structs.asdict(link) | learnt.get(name, {})
-        # A believed duty may pass 1, which no config may.
-        links.append(convert(to_builtins(values | {"duty": 1}), Link).unchecked({"duty": values["duty"]}))
+        # Unlike a config's, a believed duty may pass 1, and a believed bell is always corrected to Φ+.
+        believed = {"duty": values["duty"], "bell_state": link.bell_state}
+        links.append(
+            convert(to_builtins(values | {"duty": 1, "bell_state": "phi+"}), Link).unchecked(believed)
+        )
     return Network(links)

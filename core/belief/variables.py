@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import structs
 
-from apcd.core.network.link import MAX_LOSS_DB, Link
+from apcd.core.network.link import MAX_LOSS_DB, Link, misreads_with_mean
 from apcd.core.network.node import Node
 from apcd.core.network.topology import Network
 from apcd.protocol.wire.messages import NODE_TIMES
@@ -154,9 +154,8 @@ def _shifted_end(link: Link, name: str, offsets: Mapping[Key, float]) -> Node | 
                 )
             else:
                 values[quantity] = min(value, 0.5)
-    if "p_meas" in values and (end := link.at(name)).p_meas_0 is not None:
-        more = values["p_meas"] - end.p_meas
-        values |= {f"p_meas_{bit}": min(max(one + more, 0.0), 1.0) for bit, one in enumerate(end.misreads)}
+    if "p_meas" in values:
+        values |= misreads_with_mean(link.at(name), values["p_meas"])
     if not values:
         return link.node(name)
     node = copy.copy(link.node(name) or _plain_node(name))

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct, structs
 
 from apcd.core.network.checked import DERIVED
-from apcd.core.network.link import Link, unable_to
+from apcd.core.network.link import SOURCE_KEYS, Link, unable_to
 from apcd.core.network.node import END_KEYS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.resource import load_of, overload
@@ -44,20 +44,8 @@ class Rule(NamedTuple):
 
 
 COMMON = {
-    "link": {
-        *END_KEYS,
-        *DERIVED,
-        "name",
-        "nodes",
-        "length_km",
-        "loss_db",
-        "efficiency",
-        "attempt_s",
-        "f0",
-        "bell",
-    }
-    | {"memory_qubits", "up", "duty", "calibrate_every_s", "calibrate_s", "p_dark", "phase_locked"}
-    | {"bell_state"},
+    "link": {*END_KEYS, *DERIVED, *SOURCE_KEYS, "name", "memory_qubits", "p_dark", "phase_locked"}
+    | {"duty", "calibrate_every_s", "calibrate_s"},
     "node": {*END_KEYS, *DERIVED, "name"},
 }
 _ONLY_GRID: dict[Column, Verdict] = {

@@ -39,6 +39,8 @@ _BELL_SUM_TOLERANCE = 1e-3  # Weights that were rounded to four places pass.
 
 METRICS = ("loss_db", "f0", "bell", *NODE_METRICS, "up", "attempt_s")
 """The keys that telemetry may change."""
+SOURCE_KEYS = ("nodes", "length_km", "loss_db", "efficiency", "attempt_s", "f0", "bell", "bell_state", "up")
+"""Those that make a link a source of pairs. Every model and every export honours them."""
 
 
 class Link(Named, frozen=True, kw_only=True):
@@ -100,8 +102,8 @@ class Link(Named, frozen=True, kw_only=True):
                 f"length_km implies a loss above {MAX_LOSS_DB:g} dB; is it in km? Or set loss_db"
             )
         self._check_state()
-        if self.bell and (turn := BELL_STATES.index(self.bell_state)) and self.bell[turn] > self.bell[0]:
-            structs.force_setattr(self, "bell", tuple(self.bell[at ^ turn] for at in range(4)))
+        if self.bell and (bell := corrected(self.bell, self.bell_state))[0] > self.bell[0]:
+            structs.force_setattr(self, "bell", bell)
         self._check_single_click()
         if (self.calibrate_s is None) != (self.calibrate_every_s is None):
             key = "calibrate_every_s" if self.calibrate_s else "calibrate_s"
@@ -134,16 +136,6 @@ class Link(Named, frozen=True, kw_only=True):
             raise InputError("f0 and bell both describe the raw pair: give only one")
         elif abs(sum(self.bell) - 1.0) > _BELL_SUM_TOLERANCE:
             raise InputError(f"bell must be four weights that sum to 1, not to {sum(self.bell):.6g}")
-
-    def check_lifetimes(self) -> None:
-        """For a config. Two measured values may cross by noise, so ``at`` caps those of telemetry."""
-        for name, node in zip(self.nodes, self.ends, strict=True):
-            t1_s, t2_s = (getattr(node, key, None) or getattr(self, key) for key in ("t1_s", "t2_s"))
-            if 2.0 * t1_s < t2_s < math.inf:
-                raise InputError(
-                    f"t2_s can be at most twice t1_s, but link {self.name!r} has t2_s = {t2_s:g} "
-                    f"and t1_s = {t1_s:g} at node {name!r}"
-                )
 
     @property
     def is_usable(self) -> bool:
@@ -253,6 +245,20 @@ class Link(Named, frozen=True, kw_only=True):
         for key, value in values.items():
             structs.force_setattr(link, key, value)
         return link
+
+
+def corrected(bell: Bell, state: BellState) -> Bell:
+    """After the Pauli gate that exchanges this state and Φ+."""
+    turn = BELL_STATES.index(state)
+    return bell[turn], bell[1 ^ turn], bell[2 ^ turn], bell[3 ^ turn]
+
+
+def misreads_with_mean(hardware: Link | Node, p_meas: float) -> dict[str, float]:
+    """Errors by state would hide a new ``p_meas``, so they move to it and keep their ratio."""
+    if (zero := hardware.p_meas_0) is None or (one := hardware.p_meas_1) is None:
+        return {}
+    zero = 2.0 * p_meas * zero / (zero + one) if zero + one else p_meas
+    return {"p_meas_0": min(zero, 1.0), "p_meas_1": min(max(2.0 * p_meas - zero, 0.0), 1.0)}
 
 
 def node_tables(links: Iterable[Link]) -> dict[str, Node]:

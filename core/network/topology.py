@@ -101,7 +101,6 @@ class Network:
                 f"links {twin.name!r} and {link.name!r} both join nodes {a!r} and {b!r}; "
                 "two nodes may have one link"
             )
-        link.check_lifetimes()
         self.links[link.name] = link
         for resource, _ in link.resources:
             self.sharers.setdefault(resource, []).append(link)

@@ -283,13 +283,8 @@ def output_memories(op: Operation) -> Memories:
 @inlined
 def has_ages(op: Operation) -> bool:
     """Whether what a wait costs depends on a qubit's age."""
-    return (
-        not op.first[0].exponent
-        == op.first[1].exponent
-        == op.second[0].exponent
-        == op.second[1].exponent
-        == 1.0
-    )
+    (a, b), (c, d) = op.first, op.second
+    return not a.exponent == b.exponent == c.exponent == d.exponent == 1.0
 
 
 @helper
@@ -318,10 +313,8 @@ def operation_of(table: Table, lines: Rows[Line], step: int) -> Operation:
 
 @inlined
 def _storing(end: End, stores: int) -> Storing:
-    turns = 1.0 * end.store_turns
-    return (
-        Storing(bell(end.store_errors), (turns, turns), end.store_success, False) if stores else PLAIN_STORING
-    )
+    turned = (1.0 * end.store_turns, 1.0 * end.store_turns)
+    return Storing(bell(end.store_errors), turned, end.store_success, False) if stores else PLAIN_STORING
 
 
 @inlined

@@ -5,23 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from msgspec import structs
 
 from apcd.core.network.checked import DERIVED
-from apcd.core.network.link import Link
+from apcd.core.network.link import SOURCE_KEYS, Link
 from apcd.core.network.node import END_KEYS, Node
 
 _AT_AN_END = {*DERIVED, "name", "t2_s", "memory_noise", "p_bsm", "t_1q_s", "t_2q_s", "t_meas_s"}
-_OF_A_LINK = {
-    "nodes",
-    "length_km",
-    "loss_db",
-    "efficiency",
-    "attempt_s",
-    "f0",
-    "bell",
-    "bell_state",
-    "up",
-    "modes",
-}
-_BY_ALL = {"link": _AT_AN_END - {"resources"} | _OF_A_LINK, "node": _AT_AN_END}
+_BY_ALL = {"link": _AT_AN_END - {"resources"} | {*SOURCE_KEYS, "modes"}, "node": _AT_AN_END}
 _IDEAL = {field.name: field.default for field in structs.fields(Link) if field.name in END_KEYS}
 
 

@@ -1,18 +1,10 @@
 """Every kind of problem, in the order of their rank, with its words."""
 
+from apcd.core.engine.estimation.senders import Mistake
 from apcd.protocol.wire.replies import About
 
 ABOUT: dict[str, About] = {"path": "path", "link": "link", "node": "node", "telemetry": "telemetry"}
 """By a kind's first word. The other kinds are about the daemon."""
-
-MISTAKES = {
-    "an instrument has stopped": "instrument_stopped",
-    "a sender's clock has stepped back": "clock_stepped",
-    "two senders disagree": "senders_disagree",
-    "a value seems to be in the wrong unit": "wrong_unit",
-    "pairs are not in their link's bell_state": "wrong_bell_state",
-}
-"""Those of telemetry's senders, by the engine's words."""
 
 # Each has its line in ``Status.problems``, where ``|`` parts a heading from what is said of each subject.
 # Its sentence follows, unless the line will do. ``{0}`` is the subject, and ``{1}`` the detail.
@@ -50,7 +42,7 @@ KINDS = CRITICAL | {
     "path_without_cutoffs": ("cut-offs let no pair through, so plans do without: |{0}",),
     "link_faint": ("heralds come over ten times less often than the config describes: |{0}",),
     "telemetry_refused": ("telemetry is refused: |{0}: {1}", "telemetry for {0} is refused: {1}"),
-    **{f"link_{kind}": (words + ": |{0}: {1}",) for words, kind in MISTAKES.items()},
-    **{f"node_{kind}": (words + ": |node {0}: {1}",) for words, kind in MISTAKES.items()},
+    **{f"link_{kind.name}": (kind.value + ": |{0}: {1}",) for kind in Mistake},
+    **{f"node_{kind.name}": (kind.value + ": |node {0}: {1}",) for kind in Mistake},
     "link_stale": ("stale telemetry: |{0}", "link {0} sends no telemetry, so its values may be out of date"),
 }

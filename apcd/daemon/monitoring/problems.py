@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from apcd.daemon.components import Components
-from apcd.daemon.monitoring.kinds import ABOUT, CRITICAL, KINDS, MISTAKES
+from apcd.daemon.monitoring.kinds import ABOUT, CRITICAL, KINDS
 from apcd.daemon.monitoring.paths import assured
 from apcd.daemon.monitoring.turns import in_turns
 from apcd.protocol.wire.replies import PathStatus, Problem, Severity
@@ -83,7 +83,7 @@ def _of_daemon(daemon: Components, now: float) -> _Findings:
 def _of_link(daemon: Components, name: str) -> _Findings:
     table, link = daemon.engine.telemetry, daemon.engine.links[name]
     status = table.status(name, time.monotonic(), in_use=daemon.engine.loop.is_in_use(name))
-    yield from ((f"link_{MISTAKES[finding]}", name, detail) for finding, detail in status.problems)
+    yield from ((f"link_{kind.name}", name, detail) for kind, detail in status.problems)
     if not table.is_paused(name):
         yield "link_dark" if table.belief.said[name].up else "link_down", name, not link.up
         yield "link_stale", name, status.stale
@@ -94,8 +94,8 @@ def _of_link(daemon: Components, name: str) -> _Findings:
 def _of_nodes(daemon: Components, now: float) -> _Findings:
     table = daemon.engine.telemetry
     for name in table.nodes:
-        for finding, detail in table.node_status(name, now).problems:
-            yield f"node_{MISTAKES[finding]}", name, detail
+        for kind, detail in table.node_status(name, now).problems:
+            yield f"node_{kind.name}", name, detail
     for name in daemon.config.network.neighbours:
         yield "node_left", name, daemon.agents.has_left(name) and ("node", name) not in table.paused
     for one in daemon.agents.statuses(now):

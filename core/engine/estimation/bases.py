@@ -5,20 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from apcd.core.belief.counts import BASES, bell_with, error_rates, wrong_outcomes
-from apcd.core.network.link import BELL_STATES, Link
+from apcd.core.network.link import BELL_STATES, Link, corrected
 from apcd.errors import InputError
 from apcd.protocol.plans.maps import Bell
 from apcd.protocol.wire.messages import QBERS
 
 _BASIS_OF = dict(zip(QBERS, BASES, strict=True))
-_FLIPS = {
-    state: {
-        basis
-        for basis, rate in zip(BASES, error_rates([state == one for one in BELL_STATES]), strict=True)
-        if rate
-    }
-    for state in BELL_STATES
-}
+_FLIPS = {"phi+": (), "psi+": ("yy", "zz"), "psi-": ("xx", "zz"), "phi-": ("xx", "yy")}
 """The bases in which each state gives the outcomes that Φ+ never does."""
 _MOSTLY_WRONG = 2.0 / 3.0  # Noise leads towards a half. This takes a Werner state with no Φ+ in it.
 _SURE_SIGMAS = 3.0
@@ -33,10 +26,10 @@ def in_frame(link: Link, sample: Mapping[str, Any]) -> dict[str, Any]:
     """A checked sample as if the link made Φ+. Raises ``InputError`` if it is clearly of another state."""
     values = dict(sample)
     state = link.bell_state if values.pop("as_measured", False) else "phi+"
-    flips, turn = _FLIPS[state], BELL_STATES.index(state)
+    flips = _FLIPS[state]
     values |= {key: round(1.0 - values[key], 15) for key in values if _BASIS_OF.get(key) in flips}
     if flips and "bell" in values:
-        values["bell"] = tuple(values["bell"][at ^ turn] for at in range(4))
+        values["bell"] = corrected(values["bell"], state)
     if flips and "counts" in values:
         counts = values["counts"].items()
         values["counts"] = {key: (n - same if key in flips else same, n) for key, (same, n) in counts}
@@ -50,7 +43,7 @@ def in_frame(link: Link, sample: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _check_state(link: Link, values: Mapping[str, Any], flips: set[Any]) -> None:
+def _check_state(link: Link, values: Mapping[str, Any], flips: tuple[str, ...]) -> None:
     rates = (
         dict(zip(BASES, error_rates(values["bell"]), strict=True)) if "bell" in values else qbers_in(values)
     )
@@ -73,6 +66,12 @@ def _check_state(link: Link, values: Mapping[str, Any], flips: set[Any]) -> None
         f"the measurements look like {' or '.join(fits)}, and not {link.bell_state if flips else 'phi+'}: "
         f"if link {link.name!r} is meant to make that, {advice}"
     )
+
+
+def other_state(link: Link) -> str | None:
+    """The Bell state that most of its pairs are in, unless that is the one it is meant to make."""
+    weights = zip(BELL_STATES, corrected(link.state, link.bell_state), strict=True)
+    return next((state for state, weight in weights if weight > 0.5 and state != link.bell_state), None)
 
 
 def state_from(rates: Mapping[str, float], usual: Link) -> tuple[Bell, float]:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from apcd.core.belief.counts import BASES, Admixture, bell_with, error_rates
 from apcd.core.engine.estimation.bases import qbers_in, state_from
 from apcd.core.engine.estimation.level import Level, SavedLevel, Trust
-from apcd.core.engine.estimation.metrics import ERROR_SHARE, LIKE, METRICS, Metric
+from apcd.core.engine.estimation.metrics import ERROR_SHARE, LIFETIMES, LIKE, METRICS, Metric
 from apcd.core.engine.estimation.sample import (
     COUNTED_KEYS,
     EXACT_KEYS,
@@ -20,7 +20,7 @@ from apcd.core.engine.estimation.sample import (
 )
 from apcd.core.engine.estimation.senders import Senders
 from apcd.core.engine.policy import Smoothing
-from apcd.core.network.link import Link
+from apcd.core.network.link import Link, misreads_with_mean
 from apcd.core.network.node import Node
 
 Hardware = TypeVar("Hardware", Link, Node)
@@ -71,7 +71,7 @@ class Monitor(Generic[Hardware]):
         """The last sample of each metric that comes as a plain number, taken or not."""
         self.read_anew: list[str] = []
         """The metrics whose value no longer follows from the one before. Whoever takes note clears it."""
-        self.usual_t2_s: float | None = None
+        self.usual_s: dict[str, float] = {}
         """Where the config gives a node no lifetime of its own, that of its links."""
         self._configured: Hardware = configured
         self._smoothing = smoothing
@@ -136,8 +136,8 @@ class Monitor(Generic[Hardware]):
 
     def reconfigure(self, configured: Hardware, smoothing: Smoothing) -> None:
         """Put what telemetry reported on top of newly configured values."""
-        if configured.t2_s != self._configured.t2_s:
-            self.senders.forget_t2()
+        if any(getattr(configured, key) != getattr(self._configured, key) for key in LIFETIMES):
+            self.senders.odd_lifetimes.clear()
         self.said, self._configured = configured.updated(self.reported), configured
         if smoothing != self._smoothing:
             self._smoothing = smoothing
@@ -154,13 +154,17 @@ class Monitor(Generic[Hardware]):
     def _take_plain(self, sample: Mapping[str, Any], arrival: Arrival, news: dict[str, Any]) -> bool:
         """Put the values that change in ``news``, and say whether any value counted."""
         counted = False
+        if "p_meas" in sample:
+            sample = {**misreads_with_mean(self.said, sample["p_meas"]), **sample}
         for key, value in sample.items():
             if key in EXACT_KEYS:
                 counted, self._reported[key] = True, None
                 if value != getattr(self.said, key):
                     news[key] = value
                     self.read_anew.append(key)
-            elif key != "t2_s" or self.senders.admits_t2(value, self._configured.t2_s or self.usual_t2_s):
+            elif key not in LIFETIMES or self.senders.admits_lifetime(
+                key, value, getattr(self._configured, key) or self.usual_s[key]
+            ):
                 metric = METRICS[key]
                 number = metric.number(value)
                 if (changed := self._take(metric, number, None, arrival)) is None:

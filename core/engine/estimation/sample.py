@@ -20,10 +20,10 @@ from apcd.core.belief.counts import (
     error_rates,
 )
 from apcd.core.engine.estimation.bases import in_frame, qbers_in, state_from
-from apcd.core.engine.estimation.metrics import METRICS
+from apcd.core.engine.estimation.metrics import LIFETIMES, METRICS
 from apcd.core.network.checked import PositiveSeconds, Probability, Seconds, check_field
 from apcd.core.network.link import Alpha, Link
-from apcd.core.network.node import CoherenceTime, check_node_keys
+from apcd.core.network.node import NODE_METRICS, CoherenceTime, check_node_keys
 from apcd.errors import InputError, suggestion
 from apcd.protocol.wire.measuring import Count, Counts, Probed
 from apcd.protocol.wire.messages import NODE_TIMES, QBERS
@@ -32,8 +32,7 @@ SAMPLE_TYPES: dict[str, Any] = {
     "loss_db": Annotated[float, Meta(ge=0, le=METRICS["loss_db"].high)],
     "f0": Probability,
     "bell": tuple[Probability, Probability, Probability, Probability],
-    **dict.fromkeys(("p1", "p2", "p_meas", "p_meas_0", "p_meas_1"), Probability),
-    **dict.fromkeys(("t1_s", "t2_s"), CoherenceTime),
+    **{key: CoherenceTime if key in LIFETIMES else Probability for key in NODE_METRICS},
     "up": bool,
     "f0_sd": Probability,
     "counts": Counts,

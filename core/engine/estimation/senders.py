@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from enum import Enum
 from typing import NamedTuple
 
 from apcd.core.engine.estimation.metrics import LONGEST_T2_S, METRICS
@@ -20,9 +21,18 @@ _LEAST_SILENCE_S = 10.0
 _REGULAR_SAMPLES = 3
 
 
+class Mistake(Enum):
+    """Each name is a kind of problem in the status, and its value is that kind's words."""
+
+    instrument_stopped = "an instrument has stopped"
+    clock_stepped = "a sender's clock has stepped back"
+    senders_disagree = "two senders disagree"
+    wrong_unit = "a value seems to be in the wrong unit"
+    wrong_bell_state = "pairs are not in their link's bell_state"
+
+
 class Problem(NamedTuple):
-    finding: str
-    """The kind of mistake, in words that are the same for every link."""
+    kind: Mistake
     detail: str
 
 
@@ -74,7 +84,7 @@ class _Stream(Recurring):
 class Senders:
     """Of one link or node."""
 
-    __slots__ = ("_early_stamps", "_late", "_odd_t2", "_streams", "stamps")
+    __slots__ = ("_early_stamps", "_late", "_streams", "odd_lifetimes", "stamps")
 
     def __init__(self) -> None:
         self.stamps: dict[str, float] = {}
@@ -82,7 +92,7 @@ class Senders:
         self._early_stamps: dict[str, float] = {}
         self._streams: dict[str, _Stream] = {}
         self._late: dict[str, tuple[float, Recurring]] = {}
-        self._odd_t2: str | None = None
+        self.odd_lifetimes: dict[str, str] = {}
 
     @property
     def has_instruments(self) -> bool:
@@ -130,17 +140,14 @@ class Senders:
         stream.add(number, sender, least_step)
         return stream.rivals < _RIVALS_IN_A_ROW or (number - stream.there) * METRICS[key].worse > 0.0
 
-    def admits_t2(self, t2_s: float, configured_s: float | None) -> bool:
+    def admits_lifetime(self, key: str, seconds: float, configured_s: float) -> bool:
         """A lifetime far from the config's is probably in another unit. Believing a short one is safe."""
-        self._odd_t2 = None
-        if configured_s is None or max(t2_s, configured_s) >= LONGEST_T2_S:
-            return True
-        if t2_s >= configured_s * _WRONG_UNIT_FACTOR:
-            self._odd_t2 = f"t2_s = {t2_s:g} is ignored, as the config has {configured_s:g}"
-            return False
-        if t2_s <= configured_s / _WRONG_UNIT_FACTOR:
-            self._odd_t2 = f"t2_s = {t2_s:g} is believed, though the config has {configured_s:g}"
-        return True
+        self.odd_lifetimes.pop(key, None)
+        ratio = seconds / configured_s if max(seconds, configured_s) < LONGEST_T2_S else 1.0
+        if max(ratio, 1.0 / ratio) >= _WRONG_UNIT_FACTOR:
+            fate = "ignored, as" if ratio > 1.0 else "believed, though"
+            self.odd_lifetimes[key] = f"{key} = {seconds:g} is {fate} the config has {configured_s:g}"
+        return ratio < _WRONG_UNIT_FACTOR
 
     def stopped(self, now: float, stale_s: float) -> list[str]:
         """The metrics that are overdue. One that was only ever set once or twice is not expected again."""
@@ -155,17 +162,13 @@ class Senders:
         for metric, (behind_s, late) in self._late.items():
             if late.count >= _LATE_IN_A_ROW and late.goes_on(now, stale_s):
                 detail = f"{metric} is ignored, as its ts is {behind_s:.3g} s before an earlier sample's"
-                yield Problem("a sender's clock has stepped back", detail)
+                yield Problem(Mistake.clock_stepped, detail)
                 break
         for key, stream in self._streams.items():
             disagree = stream.returns >= _RETURNS_IN_A_ROW or stream.rivals >= _RIVALS_IN_A_ROW
             if disagree and stream.goes_on(now, stale_s):
                 low, high = sorted(map(METRICS[key].value, (stream.here, stream.there)))
                 yield Problem(
-                    "two senders disagree", f"{key} goes to and fro between {low:.4g} and {high:.4g}"
+                    Mistake.senders_disagree, f"{key} goes to and fro between {low:.4g} and {high:.4g}"
                 )
-        if self._odd_t2:
-            yield Problem("a value seems to be in the wrong unit", self._odd_t2)
-
-    def forget_t2(self) -> None:
-        self._odd_t2 = None
+        yield from (Problem(Mistake.wrong_unit, detail) for detail in self.odd_lifetimes.values())

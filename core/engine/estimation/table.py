@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from apcd.core.belief.counts import BASES, admixture
 from apcd.core.belief.hardware import Belief
 from apcd.core.belief.learner import Learner
-from apcd.core.engine.estimation.bases import in_frame
+from apcd.core.engine.estimation.bases import in_frame, other_state
 from apcd.core.engine.estimation.level import SavedLevel, Trust
-from apcd.core.engine.estimation.metrics import limits
+from apcd.core.engine.estimation.metrics import LIFETIMES, limits
 from apcd.core.engine.estimation.monitor import Arrival, Estimator, LinkMonitor, NodeMonitor, believe
 from apcd.core.engine.estimation.reading import Reading, movement
 from apcd.core.engine.estimation.sample import COUNTED_KEYS, PLAIN_KEYS, alpha_of, checked_sample
-from apcd.core.engine.estimation.senders import Problem
+from apcd.core.engine.estimation.senders import Mistake, Problem
 from apcd.core.engine.policy import ReplanPolicy
-from apcd.core.network.link import BELL_STATES, Link
+from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS, Node
 from apcd.core.network.options import PlannerOptions
 from apcd.core.network.topology import Network
@@ -232,13 +232,9 @@ class LinkTable:
     def _status(self, monitor: LinkMonitor | NodeMonitor, now: float, silent: bool) -> SourceStatus:
         problems = list(monitor.senders.problems(now, self._policy.stale_s))
         if stopped := [] if silent else self._stopped(monitor, now):
-            problems.append(Problem("an instrument has stopped", f"{', '.join(stopped)} no longer comes"))
-        if (
-            isinstance(monitor, LinkMonitor)
-            and max((state := self.believed[monitor.said.name].state)[1:]) > 0.5
-        ):
-            seen = BELL_STATES[state.index(max(state)) ^ BELL_STATES.index(monitor.said.bell_state)]
-            problems.append(Problem("pairs are not in their link's bell_state", f"they look like {seen}"))
+            problems.append(Problem(Mistake.instrument_stopped, f"{', '.join(stopped)} no longer comes"))
+        if isinstance(monitor, LinkMonitor) and (seen := other_state(self.believed[monitor.said.name])):
+            problems.append(Problem(Mistake.wrong_bell_state, f"they look like {seen}"))
         silent_s = None if monitor.heard_at is None else now - monitor.heard_at
         stamps = dict(monitor.senders.stamps)
         return SourceStatus(
@@ -284,5 +280,5 @@ class LinkTable:
         configured = self._network.nodes.get(name) or Node(name=name)
         links = self._network.neighbours[name].values()
         monitor = NodeMonitor(configured, self._policy.smoothing_s, self._estimator, self._trust)
-        monitor.usual_t2_s = max(link.t2_s for link in links)
+        monitor.usual_s = {key: max(getattr(link, key) for link in links) for key in LIFETIMES}
         return monitor

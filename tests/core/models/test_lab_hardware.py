@@ -1,6 +1,7 @@
 """Relaxation, readout by state, storing and restarts, against independent references."""
 
 import math
+from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -9,6 +10,7 @@ from msgspec import structs
 from pytest import approx
 
 from apcd import APCController, GHZRequest, InputError, Node, PlannerOptions
+from apcd.config import build_config
 from apcd.core.models.grid.model import estimated
 from apcd.core.models.registry import path_model
 from apcd.core.network.topology import Network
@@ -53,14 +55,18 @@ def test_a_stored_qubit_is_its_density_matrix(t1_s, t2_s, power, basis):
 
 
 def test_a_t2_above_twice_t1_is_refused_in_a_config_and_capped_in_telemetry():
+    link = {"name": "l", "nodes": ["n0", "n1"], "f0": 0.9, "t2_s": 1.0}
     with pytest.raises(InputError, match=r"at most twice t1_s.*t2_s = 1 and t1_s = 0.4 at node 'n1'"):
-        chain({}, tables=({}, {"t1_s": 0.4}), f0=0.9, t2_s=1.0)
+        build_config({"link": [link], "node": [{"name": "n1", "t1_s": 0.4}]}, Path())
     values = {"f0": 0.99, "t2_s": 1.0, "attempt_s": 1e-2, "efficiency": 0.1}
     told = APCController((route := chain({}, {}, **values)).links)
     told.update_node("n1", t1_s=0.4, p_meas_0=0.03, p_meas_1=0.01)
     same = chain({}, {}, tables=({}, {"t1_s": 0.4, "p_meas": 0.02, "t2_s": 0.8}), **values)
     request = request_for(route, 0.5)
-    assert told.plan(request).predicted.bell == approx(APCController(same.links).plan(request).predicted.bell)
+    expected = approx(APCController(same.links).plan(request).predicted.bell)
+    assert told.plan(request).predicted.bell == expected
+    crossed = chain({}, {}, tables=({}, {"t1_s": 0.4, "p_meas": 0.02}), **values)  # As a replay has them.
+    assert APCController(crossed.links).plan(request).predicted.bell == expected
 
 
 @pytest.mark.parametrize("options", [{"model": "paper"}, {"streaming": True}, None])

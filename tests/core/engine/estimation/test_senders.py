@@ -4,17 +4,20 @@ import random
 
 import pytest
 
+from apcd.core.engine.estimation.senders import Mistake
 from tests.core.engine.driver import Driver, changes, stale_links
 from tests.networks import links, path
 
 
 @pytest.fixture
 def engine():
-    return Driver(links("ab", t2_s=0.2), [path("ab")], stale_s=60).engine
+    return Driver(
+        links("ab", t1_s=0.2, t2_s=0.2, p_meas_0=0.001, p_meas_1=0.003), [path("ab")], stale_s=60
+    ).engine
 
 
 def findings(engine, now):
-    return [problem.finding for problem in engine.telemetry.status("ab", now).problems]
+    return [problem.kind.value for problem in engine.telemetry.status("ab", now).problems]
 
 
 def test_a_clock_that_steps_back(engine):
@@ -53,20 +56,24 @@ def test_an_instrument_that_stops_while_another_goes_on(engine):
     engine.observe("ab", {"f0": 0.95, "p2": 0.001}, 0)
     for now in range(0, 100, 10):
         engine.observe("ab", {"loss_db": 3}, now)
-    assert engine.telemetry.status("ab", 90).problems == (
-        ("an instrument has stopped", "f0 no longer comes"),
-    )
+    assert engine.telemetry.status("ab", 90).problems == ((Mistake.instrument_stopped, "f0 no longer comes"),)
     assert stale_links(engine, 90) == ["ab"]
     engine.observe("ab", {"f0": 0.95}, 91)
     assert findings(engine, 91) == stale_links(engine, 91) == []
 
 
-def test_a_lifetime_in_milliseconds(engine):
-    engine.observe("ab", {"t2_s": 200, "f0": 0.95}, 0)
+@pytest.mark.parametrize("key", ["t1_s", "t2_s"])
+def test_a_lifetime_in_milliseconds(engine, key):
+    engine.observe("ab", {key: 200, "f0": 0.95}, 0)
     assert findings(engine, 0) == ["a value seems to be in the wrong unit"]
-    assert (engine.links["ab"].t2_s, engine.links["ab"].f0) == (0.2, 0.95)
-    engine.observe("ab", {"t2_s": 0.3}, 1)
-    assert (findings(engine, 1), engine.links["ab"].t2_s) == ([], 0.3)
+    assert (getattr(engine.links["ab"], key), engine.links["ab"].f0) == (0.2, 0.95)
+    engine.observe("ab", {key: 0.3}, 1)
+    assert (findings(engine, 1), getattr(engine.links["ab"], key)) == ([], pytest.approx(0.3))
+
+
+def test_a_mean_readout_error_moves_the_errors_by_state(engine):
+    engine.observe("ab", {"p_meas": 0.04}, 0)
+    assert engine.links["ab"].at("a").misreads == pytest.approx((0.02, 0.06))
 
 
 @pytest.mark.parametrize(("ts", "older"), [(None, 1998), (1999.5, 1999.4), (1e9, 1900)])
