@@ -153,7 +153,11 @@ class Dispatcher:
 
     def _timed(self, plan: AnyPlan, why: str) -> Proposal:
         times = times_of(plan, self._engine.links) if plan.feasible else None
-        return Proposal(plan.path, plan, plan.feasible, why, times)
+        new = Proposal(plan.path, plan, plan.feasible, why, times)
+        held = self.switcher.in_force.get(plan.path)
+        if times and held and held.times and new.is_same_work(held) and held.times.will_do_for(times, plan):
+            return new._replace(times=held.times)
+        return new
 
     def _proposal(self, decision: Decision) -> Proposal:
         proposal = self._timed(decision.plan, decision.why)

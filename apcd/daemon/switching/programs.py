@@ -15,6 +15,7 @@ from apcd.protocol.plans.program import Chain, Program
 from apcd.protocol.plans.tree import Hop
 
 _USUAL = PlannerOptions()
+_NEGLIGIBLE = 0.05  # Of a round or a cut-off. A wait that is wrong by less costs at most as much rate.
 
 
 class Times(msgspec.Struct, frozen=True):
@@ -23,6 +24,15 @@ class Times(msgspec.Struct, frozen=True):
     hops: dict[str, Hop]
     store_s: dict[str, float]
     """By node."""
+
+    def will_do_for(self, new: "Times", plan: AnyPlan) -> bool:
+        """Other times restart the nodes, and timed ones jitter. So they must matter to the plan."""
+        cutoffs = (step.cutoff_s for arm in plan.arms for step in arm.steps if step.cutoff_s)
+        slack_s = _NEGLIGIBLE * min((plan.predicted.makespan_s or 0.0, *cutoffs))
+        moves = [self.store_s.get(node, 0.0) - new.store_s.get(node, 0.0) for node in plan.nodes]
+        moves += [self.hops[name].attempt_s - hop.attempt_s for name, hop in new.hops.items()]
+        is_as_far = all(self.hops[name].light_s == hop.light_s for name, hop in new.hops.items())
+        return is_as_far and max(map(abs, moves)) <= slack_s
 
 
 def times_of(plan: AnyPlan | None, links: Mapping[str, Link]) -> Times | None:

@@ -205,9 +205,17 @@ def test_reported_times_reach_the_program_of_a_running_node(tmp_path):
             return node.join()["instructions"][0]["program"]["chains"][0]
 
         assert chain()["hops"][0]["attempt_s"] == 0.01
-        for options in (["--link", "a-b", "--attempt-s", "0.010001"], ["--node", "a", "--t-store-s", "2e-3"]):
+        first = daemon.status().paths[0].steps_version
+        for options in (["--link", "a-b", "--attempt-s", "0.010001"], ["--node", "a", "--t-store-s", "1e-5"]):
             assert run_apcd("send", "--config", daemon.config_file, *options).returncode == 0
-        wait_until(lambda: (chain()["hops"][0]["attempt_s"], chain()["store_s"][0]) == (0.010001, 2e-3))
+        with daemon.control() as control:
+            control.replan("ac")
+        assert daemon.status().paths[0].steps_version == first  # Jitter restarts no node.
+        assert (
+            run_apcd("send", "--config", daemon.config_file, "--node", "a", "--t-store-s", "5e-3").returncode
+            == 0
+        )
+        wait_until(lambda: (chain()["hops"][0]["attempt_s"], chain()["store_s"][0]) == (0.010001, 5e-3))
         assert daemon.status().paths[0].why == "a delay or a duration on its route has changed"
 
 
