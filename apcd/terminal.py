@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import time
 
 import msgspec
 from rich.console import Console
@@ -71,6 +72,10 @@ def format_duration(seconds: float) -> str:
         if seconds >= least * size:
             return f"{seconds / size:,.1f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def local_time(ts: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(ts))
 
 
 def format_share(share: float) -> str:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime
 from itertools import groupby
 
 import msgspec
@@ -24,7 +23,16 @@ from apcd.protocol.wire.replies import (
     PathStatus,
     Status,
 )
-from apcd.terminal import HEALTH, format_rate, format_seconds, format_share, printable
+from apcd.protocol.wire.timeline import Period
+from apcd.terminal import (
+    HEALTH,
+    format_duration,
+    format_rate,
+    format_seconds,
+    format_share,
+    local_time,
+    printable,
+)
 
 _MOST_OF_A_KIND = 5  # So that many of one kind leave the others on the screen.
 
@@ -32,15 +40,11 @@ _MOST_OF_A_KIND = 5  # So that many of one kind leave the others on the screen.
 def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableType:
     counters = status.counters
     samples = ", ".join(f"{counters[f'samples_{fate}']:,} {fate}" for fate in ("taken", "ignored", "refused"))
-    parts: list[RenderableType] = [
-        Text(f"Up {_age(status.uptime_s)}. Samples: {samples}. Plan changes: {counters['plan_changes']:,}.")
-    ]
-    lines = list(_problems(status)) or [_text(one, "red") for one in status.problems]  # An older daemon's.
-    parts += lines or [Text("No problems.", "green")]
+    uptime, changes = format_duration(round(status.uptime_s)), counters["plan_changes"]
+    parts: list[RenderableType] = [Text(f"Up {uptime}. Samples: {samples}. Plan changes: {changes:,}.")]
+    parts += _problems(status) if status.problems else [Text("No problems.", "green")]
     for one in status.pauses:
-        until = (
-            f"{datetime.fromtimestamp(one.until_ts):%Y-%m-%d %H:%M:%S}" if one.until_ts else "it is resumed"
-        )
+        until = local_time(one.until_ts) if one.until_ts else "it is resumed"
         parts.append(_text(f"Planned: {one.kind} {one.name} is paused until {until}.", "yellow"))
     if status.paths:
         headings = ("path", "state", ">version", ">fidelity", ">target", ">goodput", ">share", "last change")
@@ -53,7 +57,7 @@ def status_view(status: Status, plans: Mapping[str, PlanUpdate]) -> RenderableTy
     if counts := status.job_counts():
         parts += ["", Text(f"Jobs: {counts}.")]
     if status.jobs:
-        parts.append(table(("job", "asks for", "state", ">time", "why"), map(_job_row, status.jobs)))
+        parts.append(table(("job", "asks for", "state", ">time", "why"), map(job_row, status.jobs)))
     metrics = ("link", ">f0", ">loss", ">T2", ">p1", ">p2", ">p_meas", "last sample")
     parts += ["", table(metrics, map(_link_row, status.links))]
     if any(link.unmeasured for link in status.links):
@@ -93,7 +97,7 @@ def _path_row(path: PathStatus) -> Row:
         target,
         format_rate(path.goodput_hz or 0.0),
         format_share(path.share or 0.0),
-        f"{_age(path.age_s or 0.0)} ago: {path.why}",
+        f"{ago(path.age_s)}: {path.why}",
     )
 
 
@@ -105,11 +109,8 @@ def _path_notes(path: PathStatus, update: PlanUpdate | None) -> Iterator[str]:
     elif path.health == "unmeasured":
         yield "nothing is measured yet, so its figures rest on the config alone"
     elif path.fidelity_interval and path.health != "below_target":
-        wait = f"; about {_age(max(path.confirm_s, 10))} to confirm" if path.confirm_s is not None else ""
-        yield (
-            "the true fidelity is {:.4f} to {:.4f}, with 95% confidence".format(*path.fidelity_interval)
-            + wait
-        )
+        low, high = path.fidelity_interval
+        yield f"the true fidelity is {low:.4f} to {high:.4f}, with 95% confidence ({verdict_words(path)})"
     if path.limited_by:
         yield f"it takes turns on {path.limited_by}, which limits its share"
     if path.measured:
@@ -126,9 +127,19 @@ def _feedback(measured: Measured, correction: Correction | None = None) -> str:
     words = f"measured {figures} in {counted(measured.reports, 'report')}"
     if not measured.same_steps:
         return f"the previous plan {words}"
-    if correction:
-        words += f"; tests correct the predicted fidelity by {correction.fidelity:+.4f}"
-        words += f" and the rate by ×{correction.rate_factor:.3g}"
+    return f"{words}; {correction_words(correction)}" if correction else words
+
+
+def correction_words(one: Correction) -> str:
+    return (
+        f"tests correct the predicted fidelity by {one.fidelity:+.4f} and the rate by ×{one.rate_factor:.3g}"
+    )
+
+
+def verdict_words(path: PathStatus) -> str:
+    words = HEALTH[path.health][0]
+    if path.health == "unconfirmed" and path.confirm_s is not None:
+        return f"{words}, for about {format_duration(math.ceil(path.confirm_s))} more"
     return words
 
 
@@ -142,21 +153,16 @@ def _link_row(link: LinkStatus) -> Row:
     }
     marked = (Text(f"{cell}*", "dim") if key in link.unmeasured else cell for key, cell in cells.items())
     flags, style = (", paused", "yellow") if link.paused else (flags, "red" if flags else "")
-    return (link.link, *marked, Text(_ago(link.age_s) + flags, style))
+    return (link.link, *marked, Text(ago(link.age_s) + flags, style))
 
 
-def _job_row(job: JobStatus) -> Row:
-    return (
-        " – ".join(job.nodes),
-        job.request.summary(),
-        job.state,
-        format_seconds(job.seconds),
-        job.reason or "",
-    )
+def job_row(job: JobStatus) -> list[str]:
+    route, seconds = " – ".join(job.nodes), format_seconds(job.seconds)
+    return [route, job.request.summary(), job.state, seconds, job.reason or ""]
 
 
 def _node_row(node: NodeStatus) -> Row:
-    return (node.node, _listed(node.believed), _listed({**node.limits, **node.values}), _ago(node.age_s))
+    return (node.node, _listed(node.believed), _listed({**node.limits, **node.values}), ago(node.age_s))
 
 
 def _listed(values: Mapping[str, float]) -> Text:
@@ -171,7 +177,7 @@ def _agent_row(agent: AgentStatus) -> Row:
     refusals = "".join(f"; refuses {path}: {reason}" for path, reason in agent.refusals.items())
     refusals += f"; peer messages refused: {agent.peers_refused:,}" if agent.peers_refused else ""
     state = Text(agent.state, "green" if agent.state == "live" else "yellow" if agent.paused else "red")
-    return (agent.node, state, f"{_age(agent.age_s)} ago{refusals}")
+    return (agent.node, state, f"{ago(agent.age_s)}{refusals}")
 
 
 def _change_row(change: Change) -> Row:
@@ -179,21 +185,17 @@ def _change_row(change: Change) -> Row:
     if change.event == "in_force":
         figures = f"fidelity {change.fidelity:.4f}, {format_rate(change.goodput_hz or 0.0)}"
         outcome = Text(figures) if change.feasible else Text("stopped", "red")
-    time = f"{datetime.fromtimestamp(change.ts):%Y-%m-%d %H:%M:%S}"
     why = f"{change.why}; {_feedback(change.measured)}" if change.measured else change.why
-    return (change.path, time, str(change.version), outcome, why)
+    return (change.path, local_time(change.ts), str(change.version), outcome, why)
 
 
 def _text(words: str, style: str = "") -> Text:
     return Text(printable(words), style)
 
 
-def _ago(age_s: float | None) -> str:
-    return "none" if age_s is None else f"{_age(age_s)} ago"
+def ago(age_s: float | None) -> str:
+    return "never" if age_s is None else f"{format_duration(round(age_s))} ago"
 
 
-def _age(seconds: float) -> str:
-    for unit, length in (("d", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+def lasted(period: Period, now: float) -> str:
+    return format_duration((period.end_ts or now) - period.start_ts) + " so far" * (period.end_ts is None)

@@ -4,7 +4,6 @@ import sqlite3
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -14,13 +13,13 @@ from rich.console import RenderableType
 from apcd.commands.bus_options import with_bus
 from apcd.commands.control import seconds_of
 from apcd.commands.render import Row, table
-from apcd.commands.status_view import history_view
+from apcd.commands.status_view import history_view, lasted
 from apcd.errors import ApcdError, InputError
 from apcd.protocol import Bus, ControlClient, NoAnswerError
 from apcd.protocol.wire.replies import Change
 from apcd.protocol.wire.requests import GetTimeline
 from apcd.protocol.wire.timeline import LinkPoint, PathPoint, Timeline
-from apcd.terminal import console, format_duration, print_json
+from apcd.terminal import console, format_duration, local_time, print_json
 
 _ROWS = 24  # Of a path or a link: a screenful.
 
@@ -35,7 +34,7 @@ def command(
     state: Annotated[Path | None, typer.Option(help="Read this state folder, if the daemon is down.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="With every point.")] = False,
 ) -> None:
-    """Show what has happened: pairs, time on target, outages with their causes, and problems."""
+    """Show what has happened: pairs, confirmed time, outages with their causes, and problems."""
     window_s, points = seconds_of("--since", since), 400 if as_json else _ROWS
     if changes and (state or link):
         raise InputError("--changes asks a running daemon about its paths: drop --state and --link")
@@ -80,7 +79,7 @@ def _parts(record: Timeline, path: str | None, link: str | None) -> Iterator[Ren
         (
             one.path,
             f"{one.pairs:,}",
-            *map(format_duration, (one.recorded_s, one.on_target_s, one.outage_s)),
+            *map(format_duration, (one.confirmed_s, one.unconfirmed_s, one.outage_s)),
             " ".join(cause for cause, _ in causes[one.path].most_common(1)),
         )
         for one in sorted(record.paths, key=lambda one: -one.outage_s)
@@ -89,11 +88,11 @@ def _parts(record: Timeline, path: str | None, link: str | None) -> Iterator[Ren
     if link and not path:
         del periods["Outages"]  # Only paths have them.
     counts = ", ".join(f"{title.lower()}: {len(own) or 'none'}" for title, own in periods.items())
-    yield f"From {_when(since)} to {_when(until)}. {counts.capitalize()}."
+    yield f"From {local_time(since)} to {local_time(until)}. {counts.capitalize()}."
     if record.left_out:
         yield f"That leaves out {record.left_out:,} shorter ones: choose a path, or a shorter time."
     tables: list[tuple[str, str, list[Row]]] = [
-        ("Paths", "path,>pairs,>recorded,>on target,>out,main cause", list(sums)),
+        ("Paths", "path,>pairs,>target confirmed,>unconfirmed,>out,main cause", list(sums)),
         (
             "Over time",
             "from,>pairs,>predicted,>worst,>measured,>worst,verdict,>out",
@@ -106,14 +105,8 @@ def _parts(record: Timeline, path: str | None, link: str | None) -> Iterator[Ren
         ),
     ]
     for title, own in periods.items():
-        rows: list[Row] = [
-            (
-                _when(one.start_ts),
-                format_duration((one.end_ts or until) - one.start_ts) + " so far" * (one.end_ts is None),
-                f"{one.subject}: " * (title == "Outages") + one.text,
-            )
-            for one in own
-        ]
+        whose = "{0.subject}: {0.text}" if title == "Outages" else "{0.text}"
+        rows: list[Row] = [(local_time(one.start_ts), lasted(one, until), whose.format(one)) for one in own]
         tables.append((title, "from,>for,what", rows))
     for title, headings, rows in tables:
         if rows:
@@ -123,13 +116,9 @@ def _parts(record: Timeline, path: str | None, link: str | None) -> Iterator[Ren
 def _path_row(one: PathPoint) -> Row:
     fidelities = (one.predicted, one.predicted_worst, one.measured, one.measured_worst)
     figures = ("-" if value is None else f"{value:.4f}" for value in fidelities)
-    return (_when(one.ts), f"{one.pairs:,}", *figures, one.verdict or "-", format_duration(one.outage_s))
+    return (local_time(one.ts), f"{one.pairs:,}", *figures, one.verdict or "-", format_duration(one.outage_s))
 
 
 def _link_row(one: LinkPoint) -> Row:
     figures = (f"{values[key]:.4g}" for key in ("f0", "loss_db") for values in (one.believed, one.worst))
-    return (_when(one.ts), *figures, format_duration(one.down_s))
-
-
-def _when(ts: float) -> str:
-    return f"{datetime.fromtimestamp(ts).astimezone():%Y-%m-%d %H:%M:%S}"
+    return (local_time(one.ts), *figures, format_duration(one.down_s))

@@ -157,7 +157,7 @@ class Belief:
             # Dark counts do not follow the loss, and their noise makes the rest tell less.
             true = 1.0 - 2.0 * link.p_dark / link.success_at(alpha)
             count = Arrivals(true * max(heralds - (1.0 - true) * expected, 0.0), true * true * expected)
-            watch.missed = watch.stalled_s = 0.0
+            watch.missed, watch.stalled_s, watch.was_dark = 0.0, 0.0, False
             if self._take([Key("heralds", name)], np.ones((1, 1)), [count], now):
                 watch.upset_at = now
         else:
@@ -220,6 +220,7 @@ class Belief:
             self.forget([Key("pace", name)])
             return
         watch = self.watches[name]
+        watch.was_dark |= watch.is_dark
         silent_from = watch.silent_from - is_vague * max(watch.heard_at - watch.upset_at, 0.0)
         is_broken = self.is_broken(keys := self._fading(name, may_fade))
         if now > silent_from + (1.0 if is_broken else _FADED_OUT) * watch.fade_s:

@@ -27,8 +27,11 @@ class Watch(Struct):
     faded_at: float = -math.inf
     relapses: int = 0
     """How often it was taken up again because its values had faded, without then staying in use."""
+    was_dark: bool = False
+    """Plans may try it again, but nothing has shown that it works."""
 
     def heard(self, now: float) -> None:
+        self.was_dark = False
         if self.faded_at > self.heard_at:
             self.relapses = min(self.relapses + 1, _MOST_DOUBLINGS)
         elif now - self.faded_at > _GAPS_OF_SILENCE * self.fade_s:

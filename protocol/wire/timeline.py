@@ -5,7 +5,19 @@ from msgspec import Struct
 from apcd.protocol.wire.replies import Reply, Verdict
 
 
-class PathPoint(Struct, frozen=True, kw_only=True):
+class Sums(Struct, frozen=True, kw_only=True):
+    pairs: int
+    recorded_s: float
+    """For how long the daemon ran and had the request."""
+    confirmed_s: float
+    """Measurements confirmed its target."""
+    unconfirmed_s: float
+    """It ran, but its target rested on the config or on too few tests."""
+    outage_s: float
+    """The rest of the time was spent paused, or waiting for applications."""
+
+
+class PathPoint(Sums, frozen=True, kw_only=True):
     """A path from ``ts`` for one ``step_s``. Fidelities are None unless it ran."""
 
     ts: float
@@ -17,12 +29,6 @@ class PathPoint(Struct, frozen=True, kw_only=True):
     measured_worst: float | None
     verdict: Verdict | None
     """The worst of that time."""
-    pairs: int
-    recorded_s: float
-    """For how long the daemon ran and had the request."""
-    on_target_s: float
-    outage_s: float
-    """What is neither this nor on target was spent paused, on trial, or waiting for applications."""
 
 
 class LinkPoint(Struct, frozen=True, kw_only=True):
@@ -46,14 +52,10 @@ class Period(Struct, frozen=True, kw_only=True):
     text: str
 
 
-class PathRecord(Struct, frozen=True, kw_only=True):
+class PathRecord(Sums, frozen=True, kw_only=True):
     """A path's sums over the window, and its points. Where nothing was recorded there is no point."""
 
     path: str
-    pairs: int
-    recorded_s: float
-    on_target_s: float
-    outage_s: float
     points: tuple[PathPoint, ...]
 
 
@@ -67,7 +69,7 @@ class Timeline(Reply, frozen=True, kw_only=True):
     links: dict[str, tuple[LinkPoint, ...]]
     problems: tuple[Period, ...]
     outages: tuple[Period, ...]
-    """When a path was wanted and did not run on target. ``subject`` is the path, and ``text`` the cause."""
+    """When a path was wanted and was stopped, on trial or below target. ``subject`` is the path."""
     stops: tuple[Period, ...]
     """When the daemon did not run."""
     left_out: int = 0

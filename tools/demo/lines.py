@@ -2,12 +2,12 @@
 
 from rich.console import Console
 
+from apcd.commands.status_view import verdict_words
 from apcd.protocol.plans.words import counted
 from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import Change, DemoState
-from apcd.tools.view.tables import verdict_words
 
 _INDENT = " " * 9  # Under the words that follow the time.
 _DIAGRAM_WIDTH = 70  # With the indent, it fits 80 columns.

@@ -6,13 +6,14 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from apcd.commands.status_view import verdict_words
 from apcd.core.belief.tally import Z_95
 from apcd.terminal import format_rate
 from apcd.tools.demo.diagram import ASCII_STAND_INS, diagram
 from apcd.tools.demo.lines import summary
 from apcd.tools.demo.local_daemon import LocalDaemon
 from apcd.tools.demo.state import DemoState
-from apcd.tools.view.tables import path_health, verdict_words
+from apcd.tools.view.tables import path_health
 
 _BARS = "▁▂▃▄▅▆▇█"
 _RAW_RANGE = (0.85, 0.99)  # Where the demo's links are.

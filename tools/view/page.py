@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 from xml.etree.ElementTree import Element
 
+from apcd.commands.status_view import ago, correction_words
 from apcd.protocol.plans.plan import Plan
 from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.replies import Frontier, History, PathStatus, Problem, Status
 from apcd.protocol.wire.requests import GetFrontier, GetHistory, GetTimeline
 from apcd.protocol.wire.timeline import Timeline
-from apcd.terminal import format_duration, format_rate
+from apcd.terminal import HEALTH, format_duration, format_rate
 from apcd.tools.report.markup import Content, bullets, element, format_moment, page, remark
 from apcd.tools.view import charts, tables
 from apcd.tools.view.mirror import Mirror
@@ -48,11 +49,7 @@ def document(query: Query, parts: Mapping[str, Element]) -> str:
 
 async def sections(mirror: Mirror, query: Query) -> dict[str, Element]:
     path = query.path
-    link = (
-        next((one.link for one in mirror.status.links if one.link == query.q), None)
-        if mirror.status
-        else None
-    )
+    link = query.q if mirror.status and any(one.link == query.q for one in mirror.status.links) else None
     asked = GetTimeline(window_s=SPANS_S[query.span], until_ts=query.until, path=path, link=link)
     timeline = await mirror.ask(asked, Timeline)
     parts: _Parts = {}
@@ -73,12 +70,8 @@ async def sections(mirror: Mirror, query: Query) -> dict[str, Element]:
         parts["problems"] = _problems(status, lambda one: one.bears_on(path))
         parts["summary"] = [element("p", f"The daemon has no path named {path} now.")]
         parts |= _path_page(mirror, status, mirror.paths[path]) if path in mirror.paths else {}
-    names = (
-        "state",
-        "problems",
-        *(_OF_A_PATH if path is not None else _OF_A_SEARCH if query.q else _OVERVIEW),
-    )
-    return {name: element("section", *parts.get(name, ()), id=name) for name in names}
+    names = _OF_A_PATH if path is not None else _OF_A_SEARCH if query.q else _OVERVIEW
+    return {name: element("section", *parts.get(name, ()), id=name) for name in ("state", "problems", *names)}
 
 
 def _answered(title: str, answer: Answer | str, draw: Callable[[Answer], Iterable[Content]]) -> list[Content]:
@@ -175,21 +168,19 @@ def _overview(mirror: Mirror, status: Status, query: Query, timeline: Timeline |
 
 
 def _sums(status: Status, query: Query, timeline: Timeline | str) -> Element:
-    health: list[str] = [one.health for one in status.paths]
-    notes = {
-        "unmeasured": "by the config's word",
-        "unconfirmed": "more unconfirmed",
-        "resting": "more waiting",
-    }
-    words = "".join(f", {count:,} {note}" for state, note in notes.items() if (count := health.count(state)))
-    outages = (
-        "–" if isinstance(timeline, str) else f"{len(timeline.outages):,}{'+' * bool(timeline.left_out)}"
-    )
+    health = [one.health for one in status.paths]
+    others = ("unconfirmed", "unmeasured", "resting")
+    words = "".join(f", {health.count(one):,} {HEALTH[one][0]}" for one in others if one in health)
+    agents = [one.state == "live" for one in status.agents if one.state != "superseded"]
+    agents += [False for one in status.ranked_problems if one.kind == "node_left"]
+    outages = "–"
+    if not isinstance(timeline, str):  # Nodes stop when the daemon does.
+        outages = f"{len(timeline.outages) + len(timeline.stops):,}{'+' * bool(timeline.left_out)}"
     when = f"in {'that' if query.until else 'the last'} {query.span}"
     return _tiles(
-        (_count(one in ("confirmed", "unmeasured") for one in health), f"paths on target{words}"),
+        (_count(one == "confirmed" for one in health), f"paths confirmed on target{words}"),
         (_count(link.values["up"] and not link.paused for link in status.links), "links up"),
-        (_count(one.state == "live" for one in status.agents if one.state != "superseded"), "agents live"),
+        (_count(agents), "agents live"),
         (outages, element("a", f"outage{'s' * (outages != '1')} {when}", href="#record")),
     )
 
@@ -211,24 +202,15 @@ def _path_page(mirror: Mirror, status: Status, path: PathStatus) -> _Parts:
     return {
         "summary": [
             element("p", tables.path_badge(path), f" {tables.route_words(path)}: {plan.summary()}"),
-            element("p", f"Its plan last changed {tables.ago(path.age_s)}: {path.why}."),
+            element("p", f"Its plan last changed {ago(path.age_s)}: {path.why}."),
             tiles,
-            _correction(path),
+            remark(f"{correction_words(path.correction).capitalize()}.") if path.correction else None,
         ],
         "map": _titled("Route", [network_map(status, mirror.layout, {path.path: plan.links}, close_up=True)]),
         "plan": _titled("Plan" if plan.feasible else "The closest plan", plan_drawing(plan)),
         "timetable": _titled("Timetable", charts.timetable([plan, *neighbours])) if plan.turns else (),
         "links": _titled("Links", tables.links_table([one for one in status.links if one.link in links])),
     }
-
-
-def _correction(path: PathStatus) -> Element | None:
-    if (learnt := path.correction) is None:
-        return None
-    return remark(
-        f"The prediction includes a correction from measured pairs: {learnt.fidelity:+.4f} in fidelity, "
-        f"and {learnt.rate_factor:.2f} times the rate."
-    )
 
 
 def _titled(title: str, content: Iterable[Content]) -> list[Content]:

@@ -7,6 +7,8 @@ from xml.etree.ElementTree import Element
 
 from msgspec.structs import replace
 
+from apcd.commands.status_view import lasted
+from apcd.protocol.plans.words import counted
 from apcd.protocol.wire.timeline import LinkPoint, PathPoint, PathRecord, Period, Timeline
 from apcd.terminal import format_duration
 from apcd.tools.report.axes import Axis, linear_axis, time_axis
@@ -18,7 +20,7 @@ from apcd.tools.view.tables import MOST_ROWS, SEVERITIES, badge
 
 _MOST_LANES = 10  # About half a screen.
 _BINS = 500  # More than a record has steps, so none is skipped.
-_STATES = {"good": "on target", "stale": "partly out", "bad": "out", "absent": "paused, waiting or on trial"}
+_STATES = {"good": "confirmed", "hazy": "unconfirmed", "stale": "partly out", "bad": "out", "absent": "idle"}
 _LINES = {"target": "target", "measured": "measured, from that time's tests alone", "predicted": "predicted"}
 
 Point = TypeVar("Point", PathPoint, LinkPoint)
@@ -61,7 +63,7 @@ def record(timeline: Timeline, query: Query, matches: Callable[[str], bool]) -> 
         yield from _path_charts(_binned(paths[0].points, timeline, time), time)
     if query.q and 0 < len(links) <= COLOURS:
         yield from _link_charts({name: _binned(one, timeline, time) for name, one in links.items()}, time)
-    events = [(one, "stop", f"{one.text.capitalize()}.") for one in timeline.stops]
+    events = [(one, "stop", f"The daemon did not run. {one.text}") for one in timeline.stops]
     events += [(one, "outage", f"Path {one.subject}. {one.text}") for one in outages]
     causes = (one for one in problems if one.severity != "critical" or not one.kind.startswith("path_"))
     events += [(one, one.severity, one.text) for one in causes]  # The outages say the rest.
@@ -69,14 +71,10 @@ def record(timeline: Timeline, query: Query, matches: Callable[[str], bool]) -> 
 
 
 def _sums(paths: Sequence[PathRecord]) -> str:
-    good_s, out_s = sum(one.on_target_s for one in paths), sum(one.outage_s for one in paths)
-    count = sum(one.pairs for one in paths)
-    pairs = f"{count:,} pair{'s' * (count != 1)} reported"
-    if not good_s + out_s:
-        return f"{pairs}, never at work"
-    # Rounded down, so that an outage never reads as 100%.
-    words = f"{pairs}, on target {int(1000 * (good_s / (good_s + out_s))) / 10:g}% of the time at work"
-    return f"{words}, out for {format_duration(out_s)}" if out_s else words
+    pairs = f"{counted(sum(one.pairs for one in paths), 'pair')} reported"
+    keys = {"confirmed on target": "confirmed_s", "unconfirmed": "unconfirmed_s", "out": "outage_s"}
+    times = ((words, sum(getattr(one, key) for one in paths)) for words, key in keys.items())
+    return pairs + "".join(f", {words} for {format_duration(seconds)}" for words, seconds in times if seconds)
 
 
 def _within(period: Period, time: Axis) -> tuple[float, float]:
@@ -88,8 +86,10 @@ def _lanes(
 ) -> Iterator[Element]:
     def state(point: PathPoint | None) -> str:
         if point and point.outage_s:
-            return "stale" if point.on_target_s else "bad"
-        return "gap" if point is None else "good" if point.on_target_s else "absent"
+            return "stale" if point.confirmed_s or point.unconfirmed_s else "bad"
+        if point and point.unconfirmed_s:
+            return "hazy"
+        return "gap" if point is None else "good" if point.confirmed_s else "absent"
 
     lanes = Lanes("", time)
     for path in paths[:_MOST_LANES]:
@@ -144,16 +144,13 @@ def _link_charts(links: dict[str, list[LinkPoint | None]], time: Axis) -> Iterat
 def _events(events: list[tuple[Period, str, str]], timeline: Timeline, query: Query) -> Iterator[Element]:
     """Each has a word for its sort, and a sentence. Warnings never push out what is graver."""
 
-    def seconds(period: Period) -> float:
-        return (period.end_ts or timeline.until_ts) - period.start_ts
-
     def row(period: Period, sort: str, text: str) -> list[Content]:
         hour = replace(query, span="hour", until=round(period.start_ts + SPANS_S["hour"] / 2))
         start = element("a", format_moment(round(period.start_ts)), href=hour.address("record"))
-        lasted = format_duration(seconds(period)) + " so far" * (period.end_ts is None)
-        return [start, lasted, badge(SEVERITIES.get(sort, "bad"), sort), text]
+        return [start, lasted(period, timeline.until_ts), badge(SEVERITIES.get(sort, "bad"), sort), text]
 
-    events.sort(key=lambda one: (one[1] == "warning", one[1] == "outage", -seconds(one[0])))
+    events.sort(key=lambda one: one[0].start_ts - (one[0].end_ts or timeline.until_ts))
+    events.sort(key=lambda one: (one[1] == "warning", one[1] == "outage"))
     shown = sorted(events[:MOST_ROWS], key=lambda one: -one[0].start_ts)
     if shown:
         yield table("events", ("from (UTC)", "for", "", "what"), (row(*one) for one in shown))

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 from msgspec.structs import replace
 
+from apcd.commands.status_view import ago, job_row, verdict_words
 from apcd.protocol.wire.replies import (
     AgentStatus,
     Change,
@@ -16,7 +17,7 @@ from apcd.protocol.wire.replies import (
     Measured,
     PathStatus,
 )
-from apcd.terminal import HEALTH, format_duration, format_rate, format_seconds
+from apcd.terminal import HEALTH, format_rate, format_seconds
 from apcd.tools.report.markup import Content, element, format_moment, remark, table
 from apcd.tools.view.network_map import LINK_HEALTH, NODE_HEALTH, link_health, node_health
 from apcd.tools.view.query import Query
@@ -38,13 +39,6 @@ def path_health(path: PathStatus) -> tuple[str, str]:
     """A style, and the state in a word or two."""
     words, colour = HEALTH[path.health]
     return _STYLES.get(colour, "absent"), words
-
-
-def verdict_words(path: PathStatus) -> str:
-    words = path_health(path)[1]
-    if path.health == "unconfirmed" and path.confirm_s is not None:
-        return f"{words}, for about {format_duration(math.ceil(path.confirm_s))} more"
-    return words
 
 
 def path_badge(path: PathStatus) -> Element:
@@ -118,19 +112,16 @@ def links_table(links: Sequence[LinkStatus]) -> Iterator[Element]:
 def agents_table(agents: Sequence[AgentStatus]) -> Iterator[Element]:
     def row(agent: AgentStatus) -> list[Content]:
         health = node_health(agent)
-        return [
-            agent.node,
-            badge(health, "paused" if agent.paused else NODE_HEALTH[health]),
-            ago(agent.age_s),
-        ]
+        state = badge(health, "paused" if agent.paused else NODE_HEALTH[health])
+        return [agent.node, state, ago(agent.age_s)]
 
     return _listed("agents", ("node", "state", "last heard"), agents, row)
 
 
 def jobs_table(jobs: Sequence[JobStatus]) -> Iterator[Element]:
     def row(job: JobStatus) -> list[Content]:
-        state = badge(_JOB_STYLES.get(job.state, "absent"), job.state)
-        return [" – ".join(job.nodes), job.request.summary(), state, format_seconds(job.seconds), job.reason]
+        route, asked, state, *rest = job_row(job)
+        return [route, asked, badge(_JOB_STYLES.get(state, "absent"), state), *rest]
 
     return _listed("jobs", ("route", "asks for", "state", "time", "why"), jobs, row)
 
@@ -149,12 +140,10 @@ def changes_table(history: History, query: Query) -> Iterator[Element]:
 
     headings = ("time (UTC)", "why", "outcome", "predicted", "measured before", "goodput")
     yield from _listed("changes", headings, history.changes[::-1], row)
-    pages = [("Latest", None)] * (query.before is not None)
-    earlier = [] if history.earlier is None else [("Earlier", history.earlier)]
-    addresses = (
-        (words, replace(query, before=before).address("changes")) for words, before in (*pages, *earlier)
-    )
-    yield element("nav", *(element("a", words, href=address) for words, address in addresses))
+    pages: dict[str, int | None] = {"Latest": None} if query.before is not None else {}
+    pages |= {} if history.earlier is None else {"Earlier": history.earlier}
+    links = (element("a", key, href=replace(query, before=pages[key]).address("changes")) for key in pages)
+    yield element("nav", *links)
 
 
 def figure(fidelity: float | None) -> str:
@@ -163,10 +152,6 @@ def figure(fidelity: float | None) -> str:
 
 def _noted(content: Content, note: str) -> Element:
     return element("div", content, element("small", note))
-
-
-def ago(age_s: float | None) -> str:
-    return "never" if age_s is None else f"{format_duration(round(age_s))} ago"
 
 
 def _listed(

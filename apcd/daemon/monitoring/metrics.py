@@ -86,7 +86,7 @@ class _StatusCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = asyncio.run_coroutine_threadsafe(self._status(), self._loop).result(_PATIENCE_S)
-        yield GaugeMetricFamily("apcd_problems", "How many problems the status lists.", len(status.problems))
+        yield GaugeMetricFamily("apcd_problems", "How many problems there are.", len(status.ranked_problems))
         labels = ("kind", "severity", "subject")
         problem = GaugeMetricFamily("apcd_problem", "1 for each problem, while it lasts.", labels=labels)
         for one in status.ranked_problems:

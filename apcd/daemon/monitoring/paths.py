@@ -9,9 +9,8 @@ from apcd.daemon.state.requests import request_kind
 from apcd.protocol.wire.replies import PathStatus, SwitchStatus
 
 
-def path_outline(daemon: Components, name: str, now: float) -> PathStatus:
-    """All that is cheap to say. Its goodput is before tests and probes, and its only verdict is a miss."""
-    request = daemon.engine.requests[name]
+def path_status(daemon: Components, name: str) -> PathStatus:
+    request, now = daemon.engine.requests[name], time.monotonic()
     status = PathStatus(
         path=name,
         kind=request_kind(request),
@@ -23,10 +22,19 @@ def path_outline(daemon: Components, name: str, now: float) -> PathStatus:
     if versioned is None or (plan := versioned.plan) is None:
         return status
     is_paused = any(map(daemon.engine.telemetry.is_paused, plan.links))
-    not_running = daemon.agents.stoppage(versioned, now) if plan.feasible and not is_paused else None
+    down = (f"link {one!r} makes no pairs" for one in plan.links if not daemon.engine.loop.is_up(one))
+    is_wanted = plan.feasible and not is_paused
+    not_running = (daemon.agents.stoppage(versioned, now) or next(down, None)) if is_wanted else None
     measured, correction = daemon.engine.loop.feedback(name, plan, now)
     bounds = measured.fidelity_interval if measured and measured.same_steps else None
-    misses = not plan.feasible or (bounds and bounds[1] < request.target_fidelity)
+    interval, verdict, confirm_s, goodput_hz, limit = None, None, None, plan.predicted.goodput_hz, None
+    if daemon.planning.is_set():  # Else these would wait for the kernels.
+        interval, verdict, confirm_s, goodput_hz = daemon.engine.assurance(name, plan, now)
+        limit = daemon.engine.limit(name)
+    if is_paused or not_running:
+        verdict = confirm_s = None
+    elif not plan.feasible or (bounds and bounds[1] < request.target_fidelity):
+        verdict, confirm_s = "missed", None
     return structs.replace(
         status,
         version=versioned.version,
@@ -41,27 +49,13 @@ def path_outline(daemon: Components, name: str, now: float) -> PathStatus:
         age_s=max(0.0, time.time() - versioned.steps_ts),
         measured=measured,
         correction=correction,
-        verdict="missed" if misses and not (is_paused or not_running) else None,
-        goodput_hz=plan.predicted.goodput_hz if plan.feasible and not (is_paused or not_running) else 0.0,
+        limited_by=limit,
+        fidelity_interval=interval,
+        verdict=verdict,
+        confirm_s=confirm_s,
+        goodput_hz=goodput_hz if is_wanted and not not_running else 0.0,
         paused=is_paused,
         not_running=not_running,
-    )
-
-
-def assured(daemon: Components, path: PathStatus, now: float) -> PathStatus:
-    """An outline with the rest filled in, unless that would wait for the kernels."""
-    versioned = daemon.dispatcher.switcher.in_force.get(path.path)
-    if not (versioned and versioned.plan and daemon.planning.is_set()):
-        return path
-    interval, verdict, confirm_s, goodput_hz = daemon.engine.assurance(path.path, versioned.plan, now)
-    is_judged = path.verdict or path.paused or path.not_running
-    return structs.replace(
-        path,
-        limited_by=daemon.engine.limit(path.path),
-        fidelity_interval=interval,
-        verdict=path.verdict if is_judged else verdict,
-        confirm_s=None if is_judged else confirm_s,
-        goodput_hz=path.goodput_hz and goodput_hz,
     )
 
 

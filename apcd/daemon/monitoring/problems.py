@@ -7,13 +7,13 @@ from itertools import chain
 
 from apcd.daemon.components import Components
 from apcd.daemon.monitoring.kinds import ABOUT, CRITICAL, KINDS
-from apcd.daemon.monitoring.paths import assured
 from apcd.daemon.monitoring.turns import in_turns
 from apcd.protocol.wire.replies import PathStatus, Problem, Severity
 
 _NAMES_PER_LINE = 5
 _HUNG_S = 30.0  # Far longer than a usual search or write.
 _FAR_SLOWER = 0.1  # The "ten times" of the problems' words.
+_FAR_WORSE = 0.1  # In fidelity. Configs are often wrong by a few hundredths, and plans make up for that.
 _RANKS = {kind: rank for rank, kind in enumerate(KINDS)}
 
 _Findings = Iterator[tuple[str, str, object]]
@@ -21,7 +21,7 @@ _Findings = Iterator[tuple[str, str, object]]
 
 
 async def current_problems(daemon: Components, paths: Iterable[PathStatus]) -> tuple[Problem, ...]:
-    """The gravest first, and causes before what follows from them. Outlines will do for ``paths``."""
+    """The gravest first, and causes before what follows from them."""
     of_links = await in_turns(lambda: daemon.engine.links, lambda name: list(_of_link(daemon, name)))
     now, requests = time.monotonic(), daemon.engine.requests
     users: dict[tuple[str, str], list[str]] = defaultdict(list)
@@ -81,14 +81,16 @@ def _of_daemon(daemon: Components, now: float) -> _Findings:
 
 
 def _of_link(daemon: Components, name: str) -> _Findings:
-    table, link = daemon.engine.telemetry, daemon.engine.links[name]
-    status = table.status(name, time.monotonic(), in_use=daemon.engine.loop.is_in_use(name))
+    table, link, loop = daemon.engine.telemetry, daemon.engine.links[name], daemon.engine.loop
+    status = table.status(name, time.monotonic(), in_use=loop.is_in_use(name))
     yield from ((f"link_{kind.name}", name, detail) for kind, detail in status.problems)
     if not table.is_paused(name):
-        yield "link_dark" if table.belief.said[name].up else "link_down", name, not link.up
+        yield "link_dark" if table.belief.said[name].up else "link_down", name, not loop.is_up(name)
         yield "link_stale", name, status.stale
         is_faint = link.attempt_success < _FAR_SLOWER * daemon.config.network.links[name].attempt_success
         yield "link_faint", name, link.is_usable and is_faint
+        f0, said = link.state[0], table.belief.said[name].state[0]
+        yield "link_noisy", name, f0 < said - _FAR_WORSE and f"their fidelity is {f0:.2f}, not {said:.2f}"
 
 
 def _of_nodes(daemon: Components, now: float) -> _Findings:
@@ -100,7 +102,9 @@ def _of_nodes(daemon: Components, now: float) -> _Findings:
         yield "node_left", name, daemon.agents.has_left(name) and ("node", name) not in table.paused
     for one in daemon.agents.statuses(now):
         if one.state != "superseded" and ("node", one.node) not in table.paused:
-            yield "node_silent", one.node, one.state == "silent"
+            was_heard = daemon.dispatcher.switcher.registry.newest(one.node).has_spoken
+            silence = "no longer answers" if was_heard else "has not answered since the daemon started"
+            yield "node_silent", one.node, one.state == "silent" and silence
             yield "node_fault", one.node, one.fault
             yield "node_refuses", one.node, "; ".join(map(": ".join, one.refusals.items()))
             yield "node_waits", one.node, one.state == "live" and " and ".join(one.waiting_for)
@@ -117,12 +121,16 @@ def _of_path(daemon: Components, path: PathStatus, now: float) -> _Findings:
         yield "path_below_target", name, f"{measured.fidelity:.4f}, below its target {path.target_fidelity:g}"
     refusals = path.switch.refusals.items() if path.switch else ()
     yield "path_blocked", name, "; ".join(f"node {node}: {reason}" for node, reason in refusals)
-    if correction := path.correction:
+    if path.feasible and (correction := path.correction):
         yield "path_on_trial", name, correction.on_trial
         yield "path_without_cutoffs", name, correction.without_cutoffs
         yield "path_far_slower", name, correction.rate_factor < _FAR_SLOWER
     if measured and path.goodput_hz and now - daemon.engine.loop.paused_at(name) > stale_s:  # By no job.
         if not measured.same_steps:
-            yield "path_unreported", name, path.feasible and bool(correction) and (path.age_s or 0) > stale_s
-        elif (twice_hz := 2 * measured.rate_interval_hz[1]) < path.goodput_hz:
-            yield "path_slow", name, twice_hz < (assured(daemon, path, now).goodput_hz or 0.0)
+            yield (
+                "path_unreported",
+                name,
+                path.feasible and bool(path.correction) and (path.age_s or 0) > stale_s,
+            )
+        else:
+            yield "path_slow", name, 2 * measured.rate_interval_hz[1] < path.goodput_hz

@@ -10,18 +10,18 @@ from apcd.core.engine.estimation.metrics import LIFETIMES, METRICS
 from apcd.core.network.link import Link
 from apcd.core.network.node import NODE_METRICS
 from apcd.daemon.components import Components
-from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.daemon.monitoring.paths import path_status
 from apcd.daemon.monitoring.problems import current_problems, in_lines
 from apcd.daemon.monitoring.turns import in_turns
 from apcd.daemon.state.reported import link_values, with_raw_pair
-from apcd.protocol.wire.replies import LinkStatus, NodeStatus, PathStatus, Status
+from apcd.protocol.wire.replies import LinkStatus, NodeStatus, Status
 
 _LIMITS = ("memory_qubits", "interfaces")
 
 
 async def read_status(daemon: Components) -> Status:
     engine = daemon.engine
-    paths = await in_turns(lambda: engine.requests, lambda name: _path(daemon, name))
+    paths = await in_turns(lambda: engine.requests, lambda name: path_status(daemon, name))
     found = await in_turns(lambda: daemon.config.network.neighbours, lambda name: _node(daemon, name))
     nodes = {one.node: one for one in found if one}
     links = await in_turns(lambda: engine.links, lambda name: _link(daemon, name, nodes))
@@ -44,15 +44,10 @@ async def read_status(daemon: Components) -> Status:
     )
 
 
-def _path(daemon: Components, name: str) -> PathStatus:
-    now = time.monotonic()
-    return assured(daemon, path_outline(daemon, name, now), now)
-
-
 def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus]) -> LinkStatus:
     engine, belief, now = daemon.engine, daemon.engine.telemetry.belief, time.monotonic()
     status = engine.telemetry.status(name, now, in_use=engine.loop.is_in_use(name))
-    link, said = belief.links[name], belief.said[name]
+    link, said, up = belief.links[name], belief.said[name], engine.loop.is_up(name)
     counted = belief.counted(name) if name in belief.watches else []
     values = link_values(link)
     given = (
@@ -77,13 +72,13 @@ def _link(daemon: Components, name: str, nodes: dict[str, NodeStatus]) -> LinkSt
         measured.update(*ends)
     return LinkStatus(
         link=name,
-        values=given | {key: values[key] for key in counted if key not in read} | {"up": link.up},
+        values=given | {key: values[key] for key in counted if key not in read} | {"up": up},
         age_s=daemon.reported.age_s(name, status),
         stale=status.stale,
         nodes=link.nodes,
         believed=believed,
         f0_sd=math.hypot(status.doubts.get("f0", 0.0), belief.f0_sd(name, now) if counted else 0.0),
-        dark=said.up and not link.up,
+        dark=said.up and not up,
         unmeasured=tuple(key for key in METRICS if key in values and key not in measured),
         paused=engine.telemetry.is_paused(name),
     )

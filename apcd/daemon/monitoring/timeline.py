@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 import time
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
 
@@ -12,7 +12,7 @@ from msgspec import json
 
 from apcd.core.engine.estimation.metrics import LONGEST_T2_S
 from apcd.daemon.components import Components
-from apcd.daemon.monitoring.paths import assured, path_outline
+from apcd.daemon.monitoring.paths import path_status
 from apcd.daemon.monitoring.problems import current_problems
 from apcd.daemon.monitoring.turns import in_turns
 from apcd.daemon.process.worker import Worker
@@ -28,7 +28,7 @@ _PAUSE_S, _LONGEST_PAUSE_S, _PAUSE_PER_WORK = 1.0, 20.0, 50  # Looking takes 2% 
 _WRITE_EVERY_S = 10.0  # What a crash loses. A problem's start and end are written at once.
 _LONGEST_LOOK_S = 30.0  # Of a process that was frozen for longer, nothing is known.
 _MAX_LOOKS, _MAX_SPANS = 30, 20_000  # These wait in memory while the disk is full.
-_ON_TARGET = ("confirmed", "unconfirmed", "unmeasured")
+_RUNNING = ("confirmed", "unconfirmed", "unmeasured")
 
 _Links = Sequence[tuple[object, ...]]
 _log = structlog.get_logger()
@@ -43,7 +43,8 @@ class Timekeeper:
         self._looked_at = self._written_at = time.monotonic()
         self._last = Look(time.time(), 0.0, [], [])
         self._stop = Span(0.0, "stop", "vanished", "", text="The record breaks off, as after a crash.")
-        self._open: dict[tuple[str, str, str, str], Span] = {}
+        self._open: dict[tuple[str, ...], Span] = {}
+        self._blamed: dict[str, Counter[tuple[str, str]]] = defaultdict(Counter)
         self._looks: deque[Look] = deque(maxlen=_MAX_LOOKS)
         self._spans: deque[Span] = deque(maxlen=_MAX_SPANS)
 
@@ -59,25 +60,24 @@ class Timekeeper:
     async def look(self) -> None:
         daemon, engine = self._daemon, self._daemon.engine
 
-        def path(name: str) -> PathStatus:
-            return assured(daemon, path_outline(daemon, name, time.monotonic()), time.monotonic())
-
         def link(name: str) -> tuple[object, ...]:
             """Of a node's values, it has the worse end's."""
             own = engine.links[name]
             ends = [link_values(own.at(node)) for node in own.nodes]
             values = (worst(ends[0][key], ends[1][key]) for key, worst in METRICS.items())
-            return (name, own.up, *(min(value, LONGEST_T2_S) for value in values))
+            return (name, engine.loop.is_up(name), *(min(value, LONGEST_T2_S) for value in values))
 
         links = await in_turns(lambda: engine.links, link)
-        paths = await in_turns(lambda: engine.requests, path)
+        paths = await in_turns(lambda: engine.requests, partial(path_status, daemon))
         self.note(paths, links, await current_problems(daemon, paths))
         if self._spans or self._looked_at >= self._written_at + _WRITE_EVERY_S:
             await self.write()
 
     def note(self, paths: Sequence[PathStatus], links: _Links, problems: Sequence[Problem]) -> None:
-        outages = self._note_spans(paths, problems)
-        self._note_look([_path_look(one, one.path in outages) for one in paths], links)
+        causes = {path: one for one in reversed(problems) for path in one.paths}
+        looks = [_path_look(one, one.path in causes) for one in paths]
+        self._note_spans(problems, {one.name: causes[one.name] for one in looks if one.outage})
+        self._note_look(looks, links)
 
     async def read(self, request: GetTimeline) -> Timeline:
         await self.write()
@@ -99,29 +99,31 @@ class Timekeeper:
         take = self._daemon.deliveries.collect
         self._looks.append(self._last._replace(paths=[PathLook(*one[:-3], *take(one.name)) for one in paths]))
 
-    def _note_spans(self, paths: Sequence[PathStatus], problems: Sequence[Problem]) -> set[str]:
-        """Returns the paths that are out. The cause of an outage is the first problem that bears on it."""
+    def _note_spans(self, problems: Sequence[Problem], outages: dict[str, Problem]) -> None:
+        """An outage lasts until its path runs. Its cause is the problem that ranked first for longest."""
         ts, present = time.time(), {}
-        causes = {path: one for one in reversed(problems) for path in one.paths}
-        out = [one.path for one in paths if one.health not in (*_ON_TARGET, "paused", "resting")]
-        for about, subject, one, users in [
-            *((one.about, one.subject, one, one.paths) for one in problems),
-            *(("outage", path, causes[path], (path,)) for path in out if path in causes),
-        ]:
+        found: list[tuple[tuple[str, ...], Problem, tuple[str, ...], bool]]
+        found = [((one.about, one.subject, one.kind), one, one.paths, False) for one in problems]
+        for path, one in outages.items():
+            blamed, cause = self._blamed[path], (one.kind, one.subject)
+            if ("outage", path, "") not in self._open:
+                blamed.clear()
+            main = max(blamed, key=blamed.__getitem__, default=None)
+            blamed[cause] += 1
+            is_main = main != cause == max(blamed, key=blamed.__getitem__)
+            found.append((("outage", path, ""), one, (path,), is_main))
+        for key, one, users, is_main in found:
             words, named = one.sentence[:MAX_REASON_LENGTH], json.encode(users).decode()
-            span = Span(ts, about, one.kind, subject, one.severity, words, named)
-            key = (about, one.kind, subject, one.subject)
-            known = self._open.get(key)
+            span, known = Span(ts, key[0], one.kind, key[1], one.severity, words, named), self._open.get(key)
             if known and known.start_ts <= ts:  # Else the clock has stepped back, and it starts anew.
                 del self._open[key]
-                is_graver = span.severity == "critical" != known.severity
-                span = span._replace(start_ts=known.start_ts) if is_graver else known
+                is_news = is_main if key[0] == "outage" else span.severity == "critical" != known.severity
+                span = span._replace(start_ts=known.start_ts) if is_news else known
             if span is not known:
                 self._spans.append(span)
             present[key] = span
         self._spans += (one._replace(end_ts=max(ts, one.start_ts)) for one in self._open.values())
         self._open = present
-        return causes.keys() & out
 
     async def write(self) -> None:
         async with self._writing:
@@ -145,8 +147,10 @@ class Timekeeper:
                 self._spans = deque([*dict.fromkeys(spans), *self._spans], _MAX_SPANS)
 
 
-def _path_look(path: PathStatus, is_out: bool) -> PathLook:
-    is_on_target = path.health in _ON_TARGET and not (path.correction and path.correction.on_trial)
-    predicted = path.fidelity if path.health in (*_ON_TARGET, "below_target") else None
+def _path_look(path: PathStatus, has_problem: bool) -> PathLook:
+    """A trial is of a plan that was last known to fail, so it ends no outage."""
+    runs = path.health in _RUNNING and not (path.correction and path.correction.on_trial)
+    is_out = has_problem and not runs and path.health not in ("paused", "resting")
+    predicted = path.fidelity if runs or path.health == "below_target" else None
     verdict = VERDICTS.index(path.verdict) if path.verdict else None
-    return PathLook(path.path, path.target_fidelity, predicted, verdict, is_on_target, is_out)
+    return PathLook(path.path, path.target_fidelity, predicted, verdict, runs, is_out)

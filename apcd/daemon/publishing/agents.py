@@ -139,7 +139,7 @@ class Agents:
             if self._drop(node, lambda one: one.superseded and now >= one.expires + grace_s):
                 self._dispatcher.retry(node)
         self._switcher.tick(now)
-        silent = {session for session in self._registry if self._state(session, now) == "silent"}
+        silent = {one for one in self._registry if not one.superseded and self._is_overdue(one, now)}
         for session in silent - self._silent:
             if ("node", session.node) not in self._engine.telemetry.paused:
                 _log.warning("agent is silent", node=session.node)
@@ -233,8 +233,10 @@ class Agents:
     def _state(self, session: Session, now: float) -> AgentState:
         if session.superseded:
             return "superseded"
-        patience_s = self._settings.heartbeat_s + self._settings.ack_timeout_s
-        return "silent" if now - session.heard > patience_s else "live"
+        return "live" if session.has_spoken and not self._is_overdue(session, now) else "silent"
+
+    def _is_overdue(self, session: Session, now: float) -> bool:
+        return now - session.heard > self._settings.heartbeat_s + self._settings.ack_timeout_s
 
     def _drop(self, node: str, is_gone: Callable[[Session], bool]) -> bool:
         could_run, dropped = self._registry.can_run(node), self._registry.drop(node, is_gone)
@@ -249,6 +251,7 @@ class Agents:
     def _renew(self, session: Session) -> Lease:
         now, settings = time.monotonic(), self._settings
         session.heard, session.expires = now, max(session.expires, now + settings.lifetime_s)
+        session.has_spoken = True
         if session in self._silent:
             self._silent.remove(session)
             _log.info("agent is back", node=session.node)

@@ -14,7 +14,7 @@ from msgspec import json
 
 from apcd.errors import InputError, suggestion
 from apcd.protocol.wire.requests import GetTimeline
-from apcd.protocol.wire.timeline import LinkPoint, PathPoint, PathRecord, Period, Timeline
+from apcd.protocol.wire.timeline import LinkPoint, PathPoint, PathRecord, Period, Sums, Timeline
 
 FILE_NAME = "timeline.sqlite3"
 VERDICTS = ("missed", "unconfirmed", "confirmed")
@@ -31,7 +31,7 @@ class PathLook(NamedTuple):
     target: float
     predicted: float | None
     verdict: int | None
-    on_target: bool
+    runs: bool
     outage: bool
     pairs: int = 0
     tests: int = 0
@@ -68,7 +68,8 @@ _PATHS = {
     "predicted": ("sum", ":s * {predicted}"),
     "predicted_worst": ("min", "{predicted}"),
     "verdict": ("min", "{verdict}"),
-    "on_target_s": ("sum", ":s * {on_target}"),
+    "confirmed_s": ("sum", ":s * ({runs} AND {verdict} IS 2)"),
+    "unconfirmed_s": ("sum", ":s * ({runs} AND {verdict} IS NOT 2)"),
     "outage_s": ("sum", ":s * {outage}"),
     "pairs": ("sum", ":once * {pairs}"),
     "tests": ("sum", ":once * {tests}"),
@@ -87,7 +88,7 @@ _POINTS = {
     "paths": f"""'target', target, 'predicted', predicted / running_s, 'predicted_worst', predicted_worst,
         'measured', min(measured / tests, 1), 'measured_worst', min(measured_worst, 1),
         'verdict', json_extract('{json.encode(VERDICTS).decode()}', '$[' || (verdict | 0) || ']'),
-        'pairs', pairs | 0, 'recorded_s', recorded_s, 'on_target_s', on_target_s, 'outage_s', outage_s""",
+        'pairs', pairs | 0, {", ".join(f"'{key}', {key}" for key in Sums.__struct_fields__[1:])}""",
     "links": f"""'believed', json_object({", ".join(f"'{key}', {key} / recorded_s" for key in METRICS)}),
         'worst', json_object({", ".join(f"'{key}', {key}_worst" for key in METRICS)}), 'down_s', down_s""",
 }
@@ -95,6 +96,7 @@ _SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS names (id INTEGER PRIMARY KEY, name TEXT, tab TEXT, UNIQUE (name, tab));
 CREATE TABLE IF NOT EXISTS steps (step INT, ts INT, UNIQUE (step, ts));
 CREATE TABLE IF NOT EXISTS spans ({", ".join(Span._fields)}, UNIQUE (start_ts, about, kind, subject));
+CREATE UNIQUE INDEX IF NOT EXISTS one_cause ON spans (start_ts, subject) WHERE about = 'outage';
 CREATE INDEX IF NOT EXISTS unended ON spans (about) WHERE end_ts IS NULL;
 """ + "".join(
     f"""CREATE TABLE IF NOT EXISTS {table}
@@ -180,7 +182,7 @@ def read(file: Path, asked: GetTimeline, now: float, *, is_live: bool) -> Timeli
         }
         path = asked.path and json.encode(asked.path).decode()
         periods, count = _periods(database, given | {"path": path, "link": asked.link, "is_live": is_live})
-    sums = ("pairs", "recorded_s", "on_target_s", "outage_s")
+    sums = Sums.__struct_fields__
     return Timeline(
         since_ts=since,
         until_ts=until,

@@ -19,6 +19,8 @@ class Session:
     heard: float = 0.0
     expires: float = 0.0
     """When its plans' lifetime ends at the latest."""
+    has_spoken: bool = False
+    """To this daemon. One from the store may have died."""
     refusals: dict[str, str] = field(default_factory=dict)
     """By path: why it does not run the plan in force."""
     can_run: frozenset[str] = frozenset()

@@ -146,6 +146,11 @@ class Loop:
             one and one.feasible and one.predicted.rate_hz >= least_hz and link in one.links for one in plans
         )
 
+    def is_up(self, link: str) -> bool:
+        """Plans give a dark link another chance now and then. For an operator, only a herald mends it."""
+        links, watch = self._belief.links, self._belief.watches.get(link)
+        return link in links and links[link].up and not (watch and watch.was_dark and self.is_in_use(link))
+
     def is_stale(self, link: str, now: float) -> bool:
         return self._table.is_stale(link, now, in_use=self.is_in_use(link))
 

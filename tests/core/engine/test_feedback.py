@@ -124,6 +124,19 @@ def test_a_path_that_a_fault_has_stopped_comes_back_by_itself(nodes):
     assert lab.fidelity >= 0.85 and lab.rate_hz > 0.4 * before_hz  # Doubt may cost a round on each link.
 
 
+def test_a_dark_link_that_is_tried_again_is_not_up_until_it_heralds():
+    lab = Lab(slow_links("ab", "bc"), [path("abc", 0.85)], "counting")
+    lab.run(60)
+    lab.change("ab", loss_db=200.0)
+    lab.engine.observe("ab", {"attempts": 10**8, "heralds": 0}, lab.now)
+    lab.run(10)
+    assert not lab.plan.feasible
+    assert lab.run_until(lambda: lab.plan.feasible, 200) < math.inf
+    assert not lab.engine.loop.is_up("ab")
+    lab.change("ab", loss_db=20.0)
+    assert lab.run_until(lambda: lab.engine.loop.is_up("ab") and lab.plan.feasible, 60) < math.inf
+
+
 @OLD_NODES
 @pytest.mark.parametrize("fault", [{"loss_db": 200.0}, {"f0": 0.3}], ids=["dark", "noisy"])
 def test_a_path_returns_from_its_detour(nodes, fault):

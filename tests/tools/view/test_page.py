@@ -249,7 +249,7 @@ def test_a_thousand_links_and_paths_and_then_the_view_itself_ends(page, tmp_path
     with DaemonProcess(tmp_path, config) as daemon, view_of(daemon) as view:
         daemon.send("-".join(edges[900]), up=False)
         page.goto(view.url)
-        expect(page.locator("#summary")).to_contain_text("999 of 1,000paths on target, 999 by the config")
+        expect(page.locator("#summary")).to_contain_text("0 of 1,000paths confirmed on target, 999 unm")
         assert (page.locator("#map .link").count(), page.locator("#paths tbody tr").count()) == (1000, 50)
         expect(page.locator("#paths tbody tr").first).to_contain_text("p900")
         page.get_by_role("searchbox").fill("1.1")

@@ -42,12 +42,20 @@ def night(problems=()):
         fidelity, out_s = (None, 600) if 200 <= minute < 300 else (0.95, 0)
         return PathPoint(
             ts=60 * minute, target=0.9, predicted=fidelity, predicted_worst=fidelity, measured=None,
-            measured_worst=None, verdict=None, pairs=0, recorded_s=600, on_target_s=600 - out_s,
-            outage_s=out_s,
+            measured_worst=None, verdict=None, pairs=0, recorded_s=600, confirmed_s=600 - out_s,
+            unconfirmed_s=0, outage_s=out_s,
         )  # fmt: skip
 
     points = tuple(point(minute) for minute in range(0, 1000, 10) if not 605 < minute < 800)
-    path = PathRecord(path="p", pairs=1, recorded_s=48_000, on_target_s=42_000, outage_s=6000, points=points)
+    path = PathRecord(
+        path="p",
+        pairs=1,
+        recorded_s=48_000,
+        confirmed_s=30_000,
+        unconfirmed_s=12_000,
+        outage_s=6000,
+        points=points,
+    )
     timeline = Timeline(
         since_ts=0, until_ts=60_000, step_s=600, paths=(path,), links={}, problems=tuple(problems),
         outages=(period(200, 300, "Link ab is down."),), stops=(period(605, 800, "the daemon was stopped"),),
@@ -64,7 +72,7 @@ def test_an_outage_and_a_stop_of_the_daemon_are_gaps_in_the_line():
     runs = re.findall(r"M([\d.]+) [\d.]+H([\d.]+)", drawn.find(".//path[@class='line predicted']").get("d"))
     assert [float(x) for run in runs for x in run] == pytest.approx([0, 20, 30, 60.5, 80, 100], abs=0.21)
     assert "".join(drawn[0].itertext()).endswith(
-        "1 pair reported, on target 87.5% of the time at work, out for 100.0 min. "
+        "1 pair reported, confirmed on target for 8.3 h, unconfirmed for 3.3 h, out for 100.0 min. "
         "The daemon was stopped for 3.2 h, which leaves gaps."
     )
 

@@ -5,7 +5,10 @@ import contextlib
 import re
 import urllib.request
 
+import zmq
+
 from apcd.protocol import Agent, TelemetryPublisher
+from tests import bare
 from tests.daemon_process import TWO_LINKS, DaemonProcess, free_ports, wait_until
 from tests.helpers import run_apcd
 
@@ -82,3 +85,21 @@ def test_many_stale_links_do_not_hide_one_that_is_down(tmp_path):
         lines = run_apcd("status", "--config", daemon.config_file).stdout.splitlines()
         assert lines[1] == "critical: Link b-c is down."
         assert re.fullmatch(r"warning: And \d more of this kind\.", lines[9])
+
+
+def test_a_registered_node_is_not_live_after_a_restart_until_it_is_heard(tmp_path):
+    with DaemonProcess(tmp_path, ack_timeout_s=600) as daemon:
+        with bare.connected(zmq.REQ, daemon.bus.control) as control:
+            assert bare.ask(control, "join", node="b", session="dies")["ok"]
+        assert [one.state for one in daemon.status().agents] == ["live"]
+        daemon.kill()
+        daemon.start()
+        assert [one.state for one in daemon.status().agents] == ["silent"]
+        assert daemon.status().ranked_problems[0].detail == "has not answered since the daemon started"
+
+
+def test_a_link_whose_counts_are_far_worse_than_described_is_named(tmp_path):
+    with DaemonProcess(tmp_path) as daemon, TelemetryPublisher(daemon.bus) as publisher:
+        publisher.send("a-b", counts={"xx": (7333, 10_000), "yy": (2667, 10_000), "zz": (7333, 10_000)})
+        (noisy,) = wait_until(lambda: [one for one in daemon.status().ranked_problems if one.about == "link"])
+        assert noisy.subject == "a-b" and "worse than described: their fidelity is 0.60" in noisy.sentence

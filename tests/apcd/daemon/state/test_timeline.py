@@ -57,9 +57,8 @@ class Lab:
             kind="path",
             target_fidelity=0.9,
             version=1,
-            feasible=not problems,
             fidelity=fidelity,
-            **more,
+            **{"feasible": not problems} | more,
         )
         for look in range(round(seconds / 30)):
             self.keeper.note([path], [("l", not problems, fidelity, 1.0, 0, 0, 0, 1.0)], problems)
@@ -102,7 +101,7 @@ def test_days_across_restarts_keep_every_pair_a_short_dip_and_a_short_outage(tmp
         assert len(path.points) <= 100 and path.pairs == pairs
         assert path.outage_s == pytest.approx(90 + HOUR, abs=30)
         assert path.recorded_s == pytest.approx(11 * HOUR, abs=60)
-        assert path.on_target_s + path.outage_s == pytest.approx(path.recorded_s)
+        assert path.unconfirmed_s + path.outage_s == pytest.approx(path.recorded_s) and not path.confirmed_s
         assert min(one.predicted_worst or 1 for one in path.points) == 0.91
         assert min(one.predicted or 1 for one in path.points) > 0.949
         assert [one.measured for one in path.points] == pytest.approx([0.94] * len(path.points))
@@ -130,7 +129,7 @@ def test_a_clock_that_steps_loses_nothing(tmp_path, monkeypatch, step_s):
         return await lab.read(DAY)
 
     view = asyncio.run(story())
-    assert view.paths[0].on_target_s >= HOUR
+    assert view.paths[0].unconfirmed_s >= HOUR
     assert all(one.end_ts >= one.start_ts for one in view.problems)
 
 
@@ -159,14 +158,22 @@ def test_the_record_goes_on_after_a_failed_write(tmp_path, monkeypatch, fault):
     asyncio.run(story())
 
 
-def test_a_trial_is_no_time_on_target(tmp_path, monkeypatch):
+def test_one_outage_spans_its_trials_and_has_its_longest_cause(tmp_path, monkeypatch):
+    silent, trial = (structs.replace(DARK, kind=kind, sentence=kind) for kind in ("node_silent", "on_trial"))
+    on_trial = Correction(fidelity=0.0, rate_factor=1.0, on_trial=True)
+
     async def story():
         lab = Lab(tmp_path, monkeypatch)
-        await lab.run(60, correction=Correction(fidelity=0.0, rate_factor=1.0, on_trial=True))
+        await lab.run(30, problems=(silent,))
+        await lab.run(90, problems=(DARK,))
+        await lab.run(30, problems=(trial,), feasible=True, correction=on_trial)
+        await lab.run(30, problems=(silent,))
+        await lab.run(60, verdict="confirmed")
         return await lab.read(HOUR)
 
-    (path,) = asyncio.run(story()).paths
-    assert path.on_target_s == 0 < path.recorded_s
+    view = asyncio.run(story())
+    assert times(view.outages) == [(0, 180)] and view.outages[0].text == DARK.sentence
+    assert (view.paths[0].confirmed_s, view.paths[0].unconfirmed_s) == (60, 0)
 
 
 def test_a_view_is_bounded_and_keeps_the_longest_periods(tmp_path):
@@ -218,5 +225,5 @@ def test_a_daemon_records_a_loss_of_heralds_and_plans_are_made_on_what_it_learnt
     assert view.paths[0].pairs == report["pairs"]
     (measured,) = (one.measured for one in view.paths[0].points if one.measured)
     assert measured == pytest.approx(truly(first, true).fidelity, abs=0.02)
-    assert [(one.subject, one.kind) for one in view.outages][-1] == ("ac", "link_dark")
+    assert [(one.subject, one.kind) for one in view.outages] == [("ac", "link_dark")]
     assert [one.kind for one in view.stops] == ["vanished"]
