@@ -30,7 +30,8 @@ def test_the_store_in_the_default_folder_opens_whole_even_if_another_config_runs
         with daemon, daemon.control() as control:
             status, history = control.status(), msgspec.to_builtins(control.history(limit=1000))
             assert daemon.terminate() == 0
-        assert not [one for one in status.problems if "agent" not in one and "plan" not in one]
+        absent = ("node_silent", "node_left", "path_not_running", "path_blocked", "path_awaits_plan")
+        assert all(one.kind in absent for one in status.ranked_problems)  # Its agents are long gone.
         paths = {one.path: one for one in status.paths}
         assert {name: one.target_fidelity for name, one in paths.items()} == {
             one["path"]: one["target_fidelity"] for one in STORED["paths"]
