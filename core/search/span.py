@@ -224,7 +224,13 @@ def _goal(
         least = min(least, needed) if line else needed
     count = 3 * (min(how.bins, bins.MOST_BINS - 1) // 3 + 1)
     width = bins.narrowest_bin(min(limit - least, 1e3), count)
-    classes = min(how.classes, max(table[start].left.qubits, table[end - 1].right.qubits, 1))
+    qubits = (table[start].left.qubits, table[end - 1].right.qubits)
+    fewest = min(qubits) - 1
+    for side in sides:
+        fewest = min(fewest, side.free_left, side.free_right)
+    # Where even the last round leaves plenty of qubits, all pairs would be of one class.
+    is_ample = fewest - how.rounds >= how.classes - 1
+    classes = 1 if is_ample else min(how.classes, max(qubits[0], qubits[1], 1))
     return Goal(
         floor=how.floor,
         enough=how.enough * (end - start) / len(table),

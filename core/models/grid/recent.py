@@ -22,7 +22,7 @@ from apcd.core.physics.lines import GENERATE, Line
 from apcd.core.physics.operations import light_s
 
 _FEWEST_SLOTS, _MOST_SLOTS = 1024, 8192
-"""At 4 kB each: enough for all that a short path's search evaluates, and for a plan of 1,000 links."""
+"""At 7 kB each: enough for all that a short path's search evaluates, and for a plan of 1,000 links."""
 
 
 class Delivered:
