@@ -146,8 +146,9 @@ class TreeSearch:
             return best_of((found, finalists.best))
         found = finalists.tuned(found)
         rounds = int((found.encoded.lines["kind"] == PURIFY).sum()) / self.cache.length
-        if finalists.price < _DEAR and rounds < _MANY_ROUNDS:
-            is_thinned = self.cache.length > fine.block and rounds >= 1.0
+        is_thinned = self.cache.length > fine.block and rounds >= 1.0
+        # Where not every split is tried, a deep pass gains little over touching up unless fidelity is dear.
+        if finalists.price < _DEAR and (rounds < _MANY_ROUNDS or is_thinned):
             return finalists.touched_up(found) if is_thinned else found
         return (run(self.fine(table, aim, deep=True), found) or finalists).exchanged(found)
 

@@ -21,7 +21,7 @@ from apcd.core.physics.hardware import Table
 from apcd.core.physics.lines import GENERATE, Line
 from apcd.core.physics.operations import light_s
 
-_FEWEST_SLOTS, _MOST_SLOTS = 1024, 8192
+_FEWEST_SLOTS, _MOST_SLOTS = 1024, 16384
 """At 7 kB each: enough for all that a short path's search evaluates, and for a plan of 1,000 links."""
 
 
@@ -99,7 +99,8 @@ _idle: defaultdict[int, list[Recent]] = defaultdict(list)
 def borrowed(steps: int, *, roomy: bool) -> Iterator[Recent]:
     """The last results for such a plan that no other thread is using. ``roomy`` ones hold all its steps."""
     slots = max(_FEWEST_SLOTS, 1 << (3 * steps).bit_length())
-    slots = slots if roomy else min(slots, _MOST_SLOTS)
+    if not roomy:  # A plan that cannot be kept whole would overwrite each result before its next use.
+        slots = min(slots, _MOST_SLOTS) if steps < _MOST_SLOTS else _FEWEST_SLOTS
     try:
         recent = _idle[slots].pop()
     except IndexError:

@@ -28,6 +28,7 @@ def test_little_room_changes_no_prediction(monkeypatch, raw_pairs_first):
     recent.forget()
     roomy = path_model(route, steps, PlannerOptions()).predict(route.links, 0.5)
     monkeypatch.setattr(recent, "_MOST_SLOTS", 16)
+    monkeypatch.setattr(recent, "_FEWEST_SLOTS", 16)
     recent.forget()
     for _ in range(2):
         assert path_model(route, steps, PlannerOptions()).predict(route.links, 0.5) == roomy
