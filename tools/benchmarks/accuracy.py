@@ -27,7 +27,7 @@ _WIDE = PlannerOptions(cutoffs=False, frontier_width=200)
 def run(quick: bool) -> Iterator[Figure]:
     count = 10 if quick else 200
     usual = chains.planned(count, chains.testbed, 8, _OPTIONS)
-    yield from executed("depolarising memories", usual)
+    yield from executed("as drawn", usual)
     yield from executed(
         "dephasing memories, T2 5 to 50 ms", chains.planned(count // 2, chains.hard, 8, _OPTIONS)
     )
