@@ -155,9 +155,10 @@ class Dispatcher:
         times = times_of(plan, self._engine.links) if plan.feasible else None
         new = Proposal(plan.path, plan, plan.feasible, why, times)
         held = self.switcher.in_force.get(plan.path)
-        if times and held and held.times and new.is_same_work(held) and held.times.will_do_for(times, plan):
-            return new._replace(times=held.times)
-        return new
+        if not (times and held and held.times and times != held.times and new.is_same_work(held)):
+            return new
+        is_timed = times != times_of(plan, self._engine.telemetry.belief.network.links)  # No config jitters.
+        return new._replace(times=held.times) if is_timed and held.times.will_do_for(times, plan) else new
 
     def _proposal(self, decision: Decision) -> Proposal:
         proposal = self._timed(decision.plan, decision.why)

@@ -43,7 +43,7 @@ def exposed(monkeypatch):
     """Adds up the testbed's dephasing in place of drawing it, so that a few pairs give the fidelity."""
     total = Counter()
     monkeypatch.setattr(
-        States, "dephase", lambda _, chance, qubit: total.update(sum=-math.log1p(-2 * chance))
+        States, "flip", lambda _, chance, qubit, which: total.update(sum=-math.log1p(-2 * chance))
     )
     return total
 
