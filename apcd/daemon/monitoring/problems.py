@@ -67,12 +67,12 @@ def in_lines(problems: Iterable[Problem]) -> Iterator[str]:
 def _of_daemon(daemon: Components, now: float) -> _Findings:
     set_aside = daemon.folder.set_aside
     yield "compiling", "", not daemon.planning.is_set()
-    yield "not_saved", "", daemon.saver.obstacle()
+    yield "not_saved", "", (obstacle := daemon.saver.obstacle())
     yield from (("hung", part, f"{_HUNG_S:g} s") for part in daemon.hung(_HUNG_S, now))
     yield "store_damaged", "", set_aside and set_aside.exists() and set_aside
     yield "state_lost", "", now < daemon.agents.held_until and f"{daemon.agents.held_until - now:.1f} s"
     yield "not_recorded", "", daemon.recorder and daemon.recorder.problem
-    yield "no_timeline", "", daemon.timeline_error
+    yield "no_timeline", "", not obstacle and daemon.timeline_error  # One folder, so one cause.
     yield "reload_failed", "", daemon.reload_error
     yield from (("path_unfit", *one) for one in daemon.request_list.unfit.items())
     yield "internal_errors", "", daemon.counters.counts["internal_errors"]
